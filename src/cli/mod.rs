@@ -1,0 +1,32 @@
+//! One file per command: flags in, a config out.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::support::error::exit_status;
+
+#[derive(Parser)]
+#[command(name = "flextrain", version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+fn dispatch(command: Command) -> anyhow::Result<()> {
+    match command {}
+}
+
+/// Runs the command line of this process and returns its exit status.
+pub fn main() -> ExitCode {
+    match dispatch(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            crate::support::note(format_args!("error: {error:#}"));
+            ExitCode::from(exit_status(&error))
+        }
+    }
+}

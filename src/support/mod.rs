@@ -1,0 +1,24 @@
+//! Small things that every other module needs.
+
+pub mod error;
+pub mod files;
+pub mod progress;
+pub mod seed;
+
+pub use progress::note;
+
+/// "; did you mean `x`?" if one of `known` is close to `typed`, else nothing.
+pub fn suggestion<S: AsRef<str>>(typed: &str, known: impl IntoIterator<Item = S>) -> String {
+    let typed = typed.to_lowercase();
+    let likeness = |name: &str| {
+        let last = name.rsplit('.').next().unwrap_or(name);
+        strsim::normalized_damerau_levenshtein(&typed, name)
+            .max(0.95 * strsim::normalized_damerau_levenshtein(&typed, last))
+    };
+    known
+        .into_iter()
+        .map(|name| (likeness(name.as_ref()), name))
+        .filter(|(score, _)| *score >= 0.5)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map_or(String::new(), |(_, name)| format!("; did you mean `{}`?", name.as_ref()))
+}
