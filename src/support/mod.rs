@@ -4,6 +4,7 @@ pub mod error;
 pub mod files;
 pub mod progress;
 pub mod seed;
+pub mod text;
 
 pub use progress::note;
 
