@@ -6,6 +6,8 @@
 
 mod cli;
 
+mod report;
+
 mod support;
 
 pub use cli::main;

@@ -1,5 +1,7 @@
 //! One file per command: flags in, a config out.
 
+mod plot;
+
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -14,10 +16,15 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Draw figures and a report from the folders of runs or sweeps
+    Plot(plot::Args),
+}
 
 fn dispatch(command: Command) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Plot(args) => plot::run(args),
+    }
 }
 
 /// Runs the command line of this process and returns its exit status.

@@ -1,0 +1,46 @@
+//! `flextrain plot`: figures and a report from run folders.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::report;
+use crate::support::note;
+
+const EXAMPLES: &str = "\
+Examples:
+  flextrain plot runs/quickstart                     a sweep, into runs/quickstart/plots
+  flextrain plot runs/a runs/b --out comparison      two runs side by side
+  flextrain plot runs/mlp --sites 'fc2.*'            traces and histograms of one layer";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Folders of runs or sweeps, finished or not
+    #[arg(required = true, value_name = "RUN_OR_SWEEP_DIR")]
+    dirs: Vec<PathBuf>,
+
+    /// Where the figures and report.html go [default: plots in the one folder given, else ./plots]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    /// Sites to draw traces and histograms of, with * and ? as wildcards; may be repeated
+    /// [default: one layer's weights, activations and updates]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    sites: Vec<String>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let out = args.out.unwrap_or_else(|| match &args.dirs[..] {
+        [only] => only.join("plots"),
+        _ => PathBuf::from("plots"),
+    });
+    let table = report::write_report_of_sites(&args.dirs, &out, &args.sites)?;
+    match io::stdout().write_all(table.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
+        outcome => outcome.context("cannot print the table")?,
+    }
+    note(format_args!("wrote {} and its figures", out.join("report.html").display()));
+    Ok(())
+}

@@ -1,0 +1,16 @@
+//! A small chart layer that draws SVG, and turns it into PNG with a built-in font.
+
+mod axis;
+mod canvas;
+mod font;
+mod heatmap;
+mod page;
+mod plot;
+mod png;
+
+pub use axis::{Axis, Scale};
+pub use canvas::{Canvas, Colour, MUTED, Marker, Pen, Point, Text, escape};
+pub use heatmap::{Cell, heatmap};
+pub use page::{Key, MARGIN, Page};
+pub use plot::{Layer, Plot};
+pub use png::to_png;

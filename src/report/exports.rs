@@ -1,0 +1,124 @@
+//! The CSVs that the report writes: summary.csv and sites.csv.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::runs::{Experiment, Measure, Metric, Run, Sites, Status};
+use crate::support::files;
+
+/// The settings that summary.csv always has. Others get a column if the sweep varies them.
+const SETTINGS: [&str; 6] = ["model", "variant", "format", "rounding", "scaling", "seed"];
+
+const RESULTS: [&str; 8] = [
+    "train_loss",
+    "val_loss",
+    "top1_error",
+    "top5_error",
+    "fid",
+    "fid_dims",
+    "random_feature_distance",
+    "wasserstein_median",
+];
+
+/// Puts an apostrophe before text that a spreadsheet would run as a formula.
+fn defuse(cell: &str) -> String {
+    let formula = cell.trim_start().starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
+    if formula || cell.starts_with(['\t', '\r']) { format!("'{cell}") } else { cell.to_owned() }
+}
+
+fn number(value: Option<f64>) -> String {
+    value.map_or(String::new(), |value| value.to_string())
+}
+
+fn write(path: &Path, header: &[&str], rows: &[Vec<String>]) -> Result<()> {
+    files::replace_with(path, |file| {
+        let mut writer = csv::Writer::from_writer(file);
+        writer.write_record(header.iter().map(|name| defuse(name)))?;
+        for row in rows {
+            writer.write_record(row.iter().map(|cell| defuse(cell)))?;
+        }
+        Ok(writer.flush()?)
+    })
+}
+
+/// Empty unless the run finished, so that a script which averages a column averages final values.
+fn results(run: &Run) -> [Option<f64>; RESULTS.len()] {
+    if run.status() != Status::Finished {
+        return Default::default();
+    }
+    let mut results = run.evaluations.last().map_or_else(Default::default, |e| {
+        [
+            e.train_loss,
+            e.val_loss,
+            e.top1_error,
+            e.top5_error,
+            e.fid,
+            e.fid_dims,
+            e.random_feature_distance,
+            None,
+        ]
+    });
+    results[RESULTS.len() - 1] = Metric::Wasserstein.last(run);
+    results
+}
+
+/// One row for each run.
+pub fn summary(path: &Path, runs: &[Run], experiments: &[Experiment]) -> Result<()> {
+    let varied: BTreeSet<_> = experiments.iter().flat_map(Experiment::varied).collect();
+    let extra = varied.into_iter().filter(|key| !SETTINGS.contains(key));
+    let settings: Vec<_> = SETTINGS.into_iter().chain(extra).collect();
+    let header =
+        [&["run"][..], &settings, &["synthetic", "status", "step"], &RESULTS, &["writes", "overflows"]];
+    let mut rows = Vec::new();
+    for run in runs {
+        let totals = Sites::read([run])?.overflows();
+        let mut row = vec![run.name.clone()];
+        row.extend(settings.iter().map(|key| run.setting(key).to_owned()));
+        row.extend([
+            run.is_synthetic().to_string(),
+            run.status().name().to_owned(),
+            run.last_step().to_string(),
+        ]);
+        row.extend(results(run).map(number));
+        row.extend([totals.map(|totals| totals.1), totals.map(|totals| totals.0)].map(number));
+        rows.push(row);
+    }
+    write(path, &header.concat(), &rows)
+}
+
+/// One row for each site of each group.
+pub fn sites(path: &Path, experiment: &Experiment, sites: &[Sites]) -> Result<()> {
+    let names = ["group", "synthetic", "site", "role", "format", "writes", "overflows"];
+    let mut rows = Vec::new();
+    for (group, sites) in experiment.groups.iter().zip(sites) {
+        let synthetic = group.runs[0].is_synthetic().to_string();
+        for site in &sites.0 {
+            let mut row =
+                [&group.label, &synthetic, &site.name, &site.role, &site.format].map(String::clone).to_vec();
+            row.extend([site.writes, site.overflows].map(|count| count.to_string()));
+            // Seven digits are more than a mean of sampled shares has.
+            row.extend(
+                Measure::ALL.map(|m| site.mean(m).map_or(String::new(), |mean| (mean as f32).to_string())),
+            );
+            rows.push(row);
+        }
+    }
+    write(path, &[&names[..], &Measure::ALL.map(Measure::column)].concat(), &rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::defuse;
+
+    #[test]
+    fn only_formulas_are_changed() {
+        for plain in ["flex16+5", "-0.25", "-1e-5", "-inf", "critic.conv1.output@real", ""] {
+            assert_eq!(defuse(plain), plain);
+        }
+        for formula in ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\tx"] {
+            assert_eq!(defuse(formula), format!("'{formula}"));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The paper's histograms of log2 magnitudes, from histograms.csv.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+
+use super::selection::{BySite, Recorded};
+use super::{Figure, NARROW, SiteChoice, WIDE, example, page, seed_note};
+use crate::report::chart::{Axis, Colour, Key, Layer, Pen, Plot, Scale};
+use crate::report::runs::{Experiment, Run};
+use crate::report::style::percent;
+
+const FIRST_EPOCH: Colour = Colour(0xa6a6a6);
+/// log2 of the smallest step and of the limit of flex16+5, over all its exponents.
+const FLEX_REACH: (i64, i64) = (-31, 15);
+/// The powers of two that a 16-bit mantissa spans.
+const MANTISSA_SPAN: i64 = 15;
+
+#[derive(Default)]
+struct Histogram {
+    /// Counts by ⌊log2 |v|⌋.
+    bins: BTreeMap<i64, f64>,
+    zeros: f64,
+}
+
+type Epochs = BTreeMap<i64, Histogram>;
+
+impl Histogram {
+    fn total(&self) -> f64 {
+        (self.zeros + self.bins.values().sum::<f64>()).max(1.0)
+    }
+
+    /// The outline of the bars, in percent of all values.
+    fn outline(&self) -> Vec<(f64, f64)> {
+        let Some((&first, &last)) = self.bins.keys().next().zip(self.bins.keys().next_back()) else {
+            return vec![];
+        };
+        let total = self.total();
+        let top = (first..=last).flat_map(|bin| {
+            let height = 100.0 * self.bins.get(&bin).unwrap_or(&0.0) / total;
+            [(bin as f64, height), (bin as f64 + 1.0, height)]
+        });
+        [(first as f64, 0.0)].into_iter().chain(top).chain([(last as f64 + 1.0, 0.0)]).collect()
+    }
+
+    /// log2 of the ends of the range that flex16+5 would give these values.
+    fn flex_range(&self) -> Option<(i64, i64)> {
+        // One power of two up to the top of the highest bin, and one for Autoflex's factor α = 2.
+        let limit = (self.bins.keys().next_back()? + 2).clamp(FLEX_REACH.0 + MANTISSA_SPAN, FLEX_REACH.1);
+        Some((limit - MANTISSA_SPAN, limit))
+    }
+}
+
+fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
+    let mut sites = BySite::<Epochs>::default();
+    run.rows("histograms.csv", &["epoch", "site", "log2", "count"], |row| {
+        let histogram = sites.of(row).entry(row.count("epoch")? as i64).or_default();
+        let count = row.count("count")?;
+        match row.whole("log2")? {
+            None => histogram.zeros += count,
+            Some(bin) => {
+                ensure!(bin.abs() <= 1100.0, "log2 is {bin}, which no number has; mend or delete the row");
+                if count > 0.0 {
+                    *histogram.bins.entry(bin as i64).or_default() += count;
+                }
+            }
+        }
+        Ok(())
+    })?;
+    Ok(sites.recorded)
+}
+
+/// The first and last epoch with their colours, or only the last if there is just one.
+fn ends(epochs: &Epochs, colour: Colour) -> Vec<(i64, &Histogram, Colour)> {
+    let first =
+        epochs.first_key_value().filter(|_| epochs.len() > 1).map(|(epoch, h)| (*epoch, h, FIRST_EPOCH));
+    first.into_iter().chain(epochs.last_key_value().map(|(epoch, h)| (*epoch, h, colour))).collect()
+}
+
+fn plot(site: &Recorded<Epochs>, colour: Colour, leftmost: bool) -> Plot {
+    let ends = ends(&site.data, colour);
+    let x = Axis::new("log₂ |value|", Scale::Whole).holding([FLEX_REACH.0 as f64, FLEX_REACH.1 as f64]);
+    let y = Axis::new(if leftmost { "Share of values (%)" } else { "" }, Scale::Linear).holding([0.0]);
+    let mut plot = Plot::new(x, y).titled(site.site.clone());
+    let zeros: Vec<_> =
+        ends.iter().map(|(_, histogram, _)| percent(histogram.zeros / histogram.total())).collect();
+    plot.subtitle = format!("{}; zeros: {}", site.role_title(), zeros.join(" → "));
+    let peak =
+        ends.iter().flat_map(|(_, histogram, _)| histogram.outline()).fold(1.0, |peak, p| p.1.max(peak));
+    for (index, (_, histogram, colour)) in ends.into_iter().enumerate() {
+        let opacity = if colour == FIRST_EPOCH { 0.55 } else { 0.1 };
+        plot.layers.push(Layer::Area(histogram.outline(), colour, opacity));
+        if colour != FIRST_EPOCH {
+            plot.layers.push(Layer::Line(histogram.outline(), Pen::solid(colour, 1.2)));
+        }
+        if let Some((low, high)) = histogram.flex_range() {
+            let y = peak * (1.16 - 0.07 * index as f64);
+            plot.layers.push(Layer::Line(vec![(low as f64, y), (high as f64, y)], Pen::solid(colour, 4.0)));
+        }
+    }
+    plot
+}
+
+/// A figure for each group that has histograms.
+pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<Figure>> {
+    let mut figures = Vec::new();
+    for group in &experiment.groups {
+        let Some(run) = example(group, "histograms.csv") else { continue };
+        let recorded = read(run)?;
+        let (sites, colour) = (choice.choose(&recorded), group.pen.colour);
+        let Some(first) = sites.first() else { continue };
+        let columns = sites.len().min(3);
+        let subject = format!("magnitudes of stored values ({}, {})", group.label, seed_note(run));
+        let mut page = page(experiment, if columns > 1 { WIDE } else { NARROW }, &subject);
+        let key = |(epoch, _, colour)| Key::new(format!("epoch {epoch}"), Pen::solid(colour, 4.0));
+        page.legend(&ends(&first.data, colour).into_iter().map(key).collect::<Vec<_>>());
+        let plots: Vec<_> =
+            sites.iter().enumerate().map(|(i, site)| plot(site, colour, i % columns == 0)).collect();
+        page.plots(&plots, columns, 160.0);
+        page.note(
+            "The bars above mark the range that a flex16+5 mantissa would cover, with Autoflex's one bit of \
+             headroom over the largest value. Its exponent can move that range between −31 and 15.",
+        );
+        figures.push(Figure::new(format!("histograms-{}", group.label), page));
+    }
+    Ok(figures)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_marked_range_is_one_that_flex16_5_has() {
+        let range = |top| Histogram { bins: [(top, 1.0)].into(), zeros: 0.0 }.flex_range();
+        // A maximum of 0.4 predicts a little over 0.8, so the limit is 1 and the scale 2^-15.
+        assert_eq!(range(-2), Some((-15, 0)));
+        assert_eq!(range(-40), Some((-31, -16)));
+        assert_eq!(range(20), Some((0, 15)));
+    }
+}

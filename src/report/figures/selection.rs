@@ -1,0 +1,111 @@
+//! Choosing the few sites that a trace or histogram figure has room for.
+
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::Result;
+use wildmatch::WildMatch;
+
+use crate::report::runs::Row;
+use crate::support::error::usage;
+use crate::support::{note, suggestion};
+
+/// The most sites drawn for one run.
+const MOST_SITES: usize = 24;
+
+/// The roles of the paper's figures, under its names for them.
+const PAPER_ROLES: [(&str, &str); 3] =
+    [("weight", "Weights"), ("activation", "Activations"), ("gradient", "Updates (gradients)")];
+
+/// What was recorded at one site.
+pub struct Recorded<T> {
+    pub site: String,
+    pub role: String,
+    pub data: T,
+}
+
+impl<T> Recorded<T> {
+    pub fn role_title(&self) -> &str {
+        PAPER_ROLES.iter().find(|(role, _)| *role == self.role).map_or(&self.role, |(_, title)| title)
+    }
+}
+
+/// The user's patterns, and the sites that they have been tried on.
+pub struct SiteChoice {
+    patterns: Vec<(String, WildMatch)>,
+    seen: BTreeSet<String>,
+}
+
+impl SiteChoice {
+    pub fn new(patterns: &[String]) -> Self {
+        let patterns = patterns.iter().map(|pattern| (pattern.clone(), WildMatch::new(pattern))).collect();
+        Self { patterns, seen: BTreeSet::new() }
+    }
+
+    /// The sites that match, in the order of the patterns.
+    /// With no patterns: the weights, activations and updates of one layer, as in the paper.
+    pub fn choose<'a, T>(&mut self, recorded: &'a [Recorded<T>]) -> Vec<&'a Recorded<T>> {
+        self.seen.extend(recorded.iter().map(|one| one.site.clone()));
+        let mut chosen: Vec<usize> = Vec::new();
+        let places = || 0..recorded.len();
+        if self.patterns.is_empty() {
+            let weight = recorded.iter().find(|one| one.role == "weight");
+            let layer =
+                weight.and_then(|one| one.site.rsplit_once('.')).map(|(layer, _)| format!("{layer}."));
+            let elsewhere =
+                |&place: &usize| !layer.as_ref().is_some_and(|l| recorded[place].site.starts_with(l));
+            for (role, _) in PAPER_ROLES {
+                chosen.extend(places().filter(|&place| recorded[place].role == role).min_by_key(elsewhere));
+            }
+            chosen.extend(places());
+        }
+        for (_, pattern) in &self.patterns {
+            chosen.extend(places().filter(|&place| pattern.matches(&recorded[place].site)));
+        }
+        let mut taken = BTreeSet::new();
+        chosen.retain(|&place| taken.insert(place));
+        if self.patterns.is_empty() {
+            chosen.truncate(PAPER_ROLES.len());
+        } else if chosen.len() > MOST_SITES {
+            note(format_args!("--sites matches {} sites; drawing the first {MOST_SITES}", chosen.len()));
+            chosen.truncate(MOST_SITES);
+        }
+        chosen.into_iter().map(|place| &recorded[place]).collect()
+    }
+
+    /// Refuses a pattern that matched nothing in any run.
+    pub fn check(&self) -> Result<()> {
+        let unmatched =
+            self.patterns.iter().find(|(_, pattern)| !self.seen.iter().any(|site| pattern.matches(site)));
+        let Some((pattern, _)) = unmatched else { return Ok(()) };
+        let mend = match (self.seen.first(), suggestion(pattern, &self.seen)) {
+            (None, _) => "; train with --trace PATTERN to record some".to_owned(),
+            (Some(site), hint) if hint.is_empty() => format!("; they hold names such as `{site}`"),
+            (_, hint) => hint,
+        };
+        Err(usage(format!("--sites `{pattern}` matches no site in trace.csv or histograms.csv{mend}")))
+    }
+}
+
+/// Collects rows by site, in the order in which sites first appear.
+#[derive(Default)]
+pub struct BySite<T> {
+    places: HashMap<String, usize>,
+    pub recorded: Vec<Recorded<T>>,
+}
+
+impl<T: Default> BySite<T> {
+    /// The data of the site that a row names.
+    pub fn of(&mut self, row: &Row) -> &mut T {
+        let site = row.text("site");
+        let place = self.places.get(site).copied().unwrap_or_else(|| {
+            self.places.insert(site.to_owned(), self.recorded.len());
+            self.recorded.push(Recorded {
+                site: site.into(),
+                role: row.text("role").into(),
+                data: T::default(),
+            });
+            self.recorded.len() - 1
+        });
+        &mut self.recorded[place].data
+    }
+}

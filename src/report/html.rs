@@ -1,0 +1,133 @@
+//! report.html: one file with no scripts, which loads nothing.
+
+use super::chart::escape;
+use super::figures::Figure;
+use super::runs::{Experiment, Group, Measure, Site, Sites};
+use super::style::percent;
+use super::table::Table;
+
+/// How many of a group's worst sites are listed for each measure.
+const WORST_SITES: usize = 5;
+
+/// What the report says of one experiment.
+pub struct Section<'a> {
+    pub experiment: &'a Experiment<'a>,
+    /// One entry for each group.
+    pub sites: Vec<Sites>,
+    pub table: Table,
+    /// Figures under their headings, named as their files are.
+    pub results: Vec<Figure>,
+    pub health: Vec<Figure>,
+    pub tensors: Vec<Figure>,
+    pub sites_file: String,
+}
+
+/// A table whose rows each begin with a group, in its colour.
+fn table<'a>(header: &[String], rows: impl Iterator<Item = (&'a Group<'a>, Vec<String>)>) -> String {
+    let cells = |tag: &str, cells: &[String]| -> String {
+        cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect()
+    };
+    let mut html = format!("<div class=\"scroll\"><table>\n<tr>{}</tr>\n", cells("th", header));
+    for (group, rest) in rows {
+        let swatch = format!(r#"<span class="swatch" style="background:{}"></span>"#, group.pen.colour);
+        html += &format!("<tr><td>{swatch}{}</td>{}</tr>\n", escape(&group.label), cells("td", &rest));
+    }
+    html + "</table></div>\n"
+}
+
+fn figures(figures: &[Figure]) -> String {
+    let figure = |Figure { name, canvas }: &Figure| {
+        let name = escape(name);
+        format!("<figure>{}<figcaption>{name}.svg, .png</figcaption></figure>\n", canvas.svg())
+    };
+    format!("<div class=\"figures\">\n{}</div>\n", figures.iter().map(figure).collect::<String>())
+}
+
+fn site_cells(site: &Site) -> Vec<String> {
+    let value = |measure| match (measure, site.mean(measure)) {
+        (_, None) => "–".to_owned(),
+        (Measure::Bits, Some(bits)) => format!("{bits:.1}"),
+        (Measure::Overflows, Some(share)) if share > 0.0 => {
+            format!("{} ({})", site.overflows, percent(share))
+        }
+        (_, Some(share)) => percent(share),
+    };
+    [site.name.clone(), site.role.clone()].into_iter().chain(Measure::ALL.map(value)).collect()
+}
+
+impl Section<'_> {
+    fn worst_sites(&self, measure: Measure, heading: &str, open: bool) -> String {
+        let mut rows = Vec::new();
+        for (group, sites) in self.experiment.groups.iter().zip(&self.sites) {
+            rows.extend(
+                sites.worst(measure).into_iter().take(WORST_SITES).map(|site| (group, site_cells(site))),
+            );
+        }
+        let names = ["Format", "Site", "Role"].into_iter().chain(Measure::ALL.map(Measure::name));
+        let header: Vec<_> = names.map(str::to_owned).collect();
+        let body = if rows.is_empty() { "<p>None.</p>".to_owned() } else { table(&header, rows.into_iter()) };
+        format!(
+            "<details{}><summary>{heading}</summary>\n{body}</details>\n",
+            if open { " open" } else { "" }
+        )
+    }
+
+    fn runs(&self) -> String {
+        let groups = self.experiment.groups.iter();
+        let rows =
+            groups.flat_map(|group| group.runs.iter().map(move |run| (group, run))).map(|(group, run)| {
+                let mut cells =
+                    [&run.name, run.setting("seed"), run.status().name()].map(str::to_owned).to_vec();
+                cells.push(run.last_step().to_string());
+                let last = self.experiment.metrics().into_iter().map(|metric| metric.last(run));
+                cells.extend(last.map(|value| value.map_or("–".to_owned(), |value| format!("{value:.3}"))));
+                (group, cells)
+            });
+        let mut header = ["Format", "Folder", "Seed", "Status", "Step"].map(str::to_owned).to_vec();
+        header.extend(self.experiment.metrics().iter().map(|metric| format!("{}, latest", metric.name())));
+        format!("<h3>Runs</h3>\n{}", table(&header, rows))
+    }
+
+    fn html(&self) -> String {
+        let experiment = self.experiment;
+        let class = if experiment.runs().iter().any(|run| run.is_synthetic()) { "synthetic" } else { "note" };
+        let mut html = format!("<h2>{}</h2>\n", escape(&experiment.title()));
+        html += &format!("<p class=\"{class}\">{}</p>\n", escape(&experiment.data()));
+        let rows =
+            experiment.groups.iter().zip(&self.table.rows).map(|(group, row)| (group, row[1..].to_vec()));
+        html += &table(&self.table.header, rows);
+        html.extend(self.table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))));
+        html += &figures(&self.results);
+        if !self.health.is_empty() {
+            html += &format!("<h3>What each format loses</h3>\n{}", figures(&self.health));
+            html += &format!(
+                "<h3>The worst sites</h3>\n<p class=\"note\">Up to {WORST_SITES} for each format, over all \
+                 epochs and seeds. {} lists every site.</p>\n",
+                escape(&self.sites_file)
+            );
+            html += &self.worst_sites(Measure::Zeroed, "Most values lost to zero", true);
+            html += &self.worst_sites(Measure::Overflows, "Most overflows", true);
+            html += &self.worst_sites(Measure::Unchanged, "Most updates that changed nothing", false);
+            html += &self.worst_sites(Measure::AtLimit, "Longest at the end of the exponent range", false);
+        }
+        if !self.tensors.is_empty() {
+            html += &format!("<h3>Single tensors</h3>\n{}", figures(&self.tensors));
+        }
+        html + &self.runs()
+    }
+}
+
+pub fn page(sections: &[Section]) -> String {
+    let titles: Vec<_> = sections.iter().map(|section| section.experiment.title()).collect();
+    format!(
+        "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+         <meta http-equiv=\"Content-Security-Policy\" \
+         content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">\n\
+         <title>{}: flextrain report</title>\n<style>\n{}</style>\n</head>\n<body>\n\
+         <h1>flextrain report</h1>\n{}</body>\n</html>\n",
+        escape(&titles.join(", ")),
+        include_str!("report.css"),
+        sections.iter().map(Section::html).collect::<String>()
+    )
+}

@@ -1,0 +1,119 @@
+//! Run folders in, plots and tables out. Nothing here needs more than the files of a run.
+
+mod chart;
+mod exports;
+mod figures;
+mod html;
+mod runs;
+mod style;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rayon::prelude::*;
+
+use crate::support::files;
+use figures::{Figure, SiteChoice};
+use html::Section;
+use runs::{Experiment, Run, Sites, experiments, find_runs};
+use table::Table;
+
+/// Writes curves.svg in a run's folder, from however many rows it has so far.
+pub fn write_curves(run: &Path) -> Result<()> {
+    let runs = [Run::read(run, String::new())?];
+    files::replace(&run.join("curves.svg"), figures::curves::of_one_run(&experiments(&runs)[0]).svg())
+}
+
+/// Writes summary.csv in a sweep's folder: one row for each run, however it ended.
+pub fn write_summary(sweep: &Path) -> Result<()> {
+    let runs = find_runs(&[sweep.to_owned()])?;
+    exports::summary(&sweep.join("summary.csv"), &runs, &experiments(&runs))
+}
+
+/// Writes every figure and report.html for the runs in or below `dirs`, and returns the closing table.
+pub fn write_report(dirs: &[PathBuf], out: &Path) -> Result<String> {
+    write_report_of_sites(dirs, out, &[])
+}
+
+/// Like [`write_report`], with traces and histograms for the sites that match `patterns`, if any are given.
+pub fn write_report_of_sites(dirs: &[PathBuf], out: &Path, patterns: &[String]) -> Result<String> {
+    let runs = find_runs(dirs)?;
+    let experiments = experiments(&runs);
+    let (mut choice, mut names) = (SiteChoice::new(patterns), FileNames::default());
+    let sections: Result<Vec<_>> = experiments.iter().map(|e| section(e, &mut choice, &mut names)).collect();
+    let sections = sections?;
+    choice.check()?;
+
+    fs::create_dir_all(out).with_context(|| format!("cannot create the folder {}", out.display()))?;
+    let figures: Vec<_> =
+        sections.iter().flat_map(|s| [&s.results, &s.health, &s.tensors]).flatten().collect();
+    figures.par_iter().try_for_each(|Figure { name, canvas }| {
+        files::replace(&out.join(format!("{name}.svg")), canvas.svg())?;
+        let png = chart::to_png(canvas).with_context(|| format!("cannot draw {name}.png"))?;
+        files::replace(&out.join(format!("{name}.png")), png)
+    })?;
+    for section in sections.iter().filter(|section| !section.health.is_empty()) {
+        exports::sites(&out.join(&section.sites_file), section.experiment, &section.sites)?;
+    }
+    files::replace(&out.join("report.html"), html::page(&sections))?;
+
+    let text = |Section { experiment, table, .. }: &Section| match experiment.data() {
+        data if data.is_empty() => table.text(&experiment.title()),
+        data => table.text(&format!("{} on {data}", experiment.title())),
+    };
+    Ok(sections.iter().map(text).collect::<Vec<_>>().join("\n"))
+}
+
+fn section<'a>(
+    experiment: &'a Experiment,
+    choice: &mut SiteChoice,
+    names: &mut FileNames,
+) -> Result<Section<'a>> {
+    let sites: Vec<_> =
+        experiment.groups.par_iter().map(|group| Sites::read(group.runs.iter().copied())).collect();
+    let sites = sites.into_iter().collect::<Result<Vec<_>>>()?;
+    let mut results = figures::curves::figures(experiment);
+    results.extend(figures::widths::figures(experiment));
+    results.extend(figures::samples::figure(experiment)?);
+    let mut health = figures::health::figures(experiment, &sites);
+    let mut tensors = figures::autoflex::figures(experiment, choice)?;
+    tensors.extend(figures::histograms::figures(experiment, choice)?);
+    for figure in results.iter_mut().chain(&mut health).chain(&mut tensors) {
+        figure.name = names.fresh(experiment.model(), &figure.name);
+    }
+    let sites_file = names.fresh(experiment.model(), "sites") + ".csv";
+    Ok(Section {
+        experiment,
+        table: Table::new(experiment, &sites),
+        sites,
+        results,
+        health,
+        tensors,
+        sites_file,
+    })
+}
+
+/// Turns names that users chose into file names that are valid everywhere and never clash.
+#[derive(Default)]
+struct FileNames(BTreeSet<String>);
+
+impl FileNames {
+    fn fresh(&mut self, model: &str, subject: &str) -> String {
+        let name = format!("{model}-{subject}").to_lowercase();
+        let words = name.split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '+' | '_'));
+        let mut stem = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
+        stem.truncate(100);
+        let mut name = stem.clone();
+        let mut copy = 1;
+        while !self.0.insert(name.clone()) {
+            copy += 1;
+            name = format!("{stem}-{copy}");
+        }
+        name
+    }
+}

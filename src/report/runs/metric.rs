@@ -1,0 +1,132 @@
+//! The quantities that runs are compared by.
+
+use super::run::{Evaluation, Run};
+use crate::report::chart::Point;
+
+/// The steps in the trailing median of train.csv.
+const MEDIAN_WINDOW: f64 = 101.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Metric {
+    Top5,
+    Top1,
+    /// Over this many features (0 if not recorded). Different sizes cannot be compared.
+    Fid(u64),
+    RandomFeatures,
+    Wasserstein,
+    TrainingLoss,
+    ValidationLoss,
+}
+
+impl Metric {
+    pub fn name(self) -> String {
+        match self {
+            Self::Top1 => "Top-1 error (%)",
+            Self::Top5 => "Top-5 error (%)",
+            Self::Fid(0 | 2048) => "FID",
+            Self::Fid(dims) => return format!("FID ({dims} features)"),
+            Self::RandomFeatures => "Random-feature distance",
+            Self::Wasserstein => "Wasserstein estimate",
+            Self::TrainingLoss => "Training loss",
+            Self::ValidationLoss => "Validation loss",
+        }
+        .to_owned()
+    }
+
+    /// The name in a figure's file name.
+    pub fn slug(self) -> String {
+        match self {
+            Self::Top1 => "top1-error",
+            Self::Top5 => "top5-error",
+            Self::Fid(0 | 2048) => "fid",
+            Self::Fid(dims) => return format!("fid{dims}"),
+            Self::RandomFeatures => "random-feature-distance",
+            Self::Wasserstein => "wasserstein",
+            Self::TrainingLoss => "training-loss",
+            Self::ValidationLoss => "validation-loss",
+        }
+        .to_owned()
+    }
+
+    /// The measures of quality that these runs of one model have, the paper's first.
+    pub fn of_quality(runs: &[&Run]) -> Vec<Self> {
+        let rows = || runs.iter().flat_map(|run| &run.evaluations);
+        let mut metrics = vec![Self::Top1];
+        match runs.first().map(|run| run.setting("model")) {
+            Some("wgan") => {
+                metrics = rows().filter(|row| row.fid.is_some()).map(Self::fid_of).collect();
+                if rows().any(|row| row.fid.is_none() && row.random_feature_distance.is_some()) {
+                    metrics.push(Self::RandomFeatures);
+                }
+            }
+            Some("alexnet") if rows().any(|row| row.top5_error.is_some()) => metrics.push(Self::Top5),
+            _ => {}
+        }
+        metrics.sort();
+        metrics.dedup();
+        metrics
+    }
+
+    fn fid_of(row: &Evaluation) -> Self {
+        Self::Fid(row.fid_dims.unwrap_or(0.0) as u64)
+    }
+
+    fn at(self, row: &Evaluation) -> Option<f64> {
+        match self {
+            Self::Top1 => row.top1_error.map(|error| 100.0 * error),
+            Self::Top5 => row.top5_error.map(|error| 100.0 * error),
+            Self::Fid(_) => row.fid.filter(|_| Self::fid_of(row) == self),
+            Self::RandomFeatures => row.random_feature_distance,
+            Self::ValidationLoss => row.val_loss,
+            Self::TrainingLoss => row.train_loss,
+            Self::Wasserstein => None,
+        }
+    }
+
+    /// The metric against the epoch, or against the generator step for the Wasserstein estimate.
+    pub fn series(self, run: &Run) -> Vec<Point> {
+        let steps = run.steps.iter();
+        match self {
+            // A trailing window belongs at its middle. It is shorter during the first steps.
+            Self::Wasserstein => steps
+                .filter_map(|row| {
+                    Some((row.step - (row.step.min(MEDIAN_WINDOW) - 1.0) / 2.0, row.wasserstein_median?))
+                })
+                .collect(),
+            Self::TrainingLoss => steps.filter_map(|row| Some((run.epoch_at(row), row.loss?))).collect(),
+            _ => run.evaluations.iter().filter_map(|row| Some((row.epoch, self.at(row)?))).collect(),
+        }
+    }
+
+    /// The latest value: never the best, which would flatter a noisy format.
+    pub fn last(self, run: &Run) -> Option<f64> {
+        match self {
+            Self::Wasserstein => run.steps.last()?.wasserstein_median,
+            _ => self.at(run.evaluations.last()?),
+        }
+    }
+}
+
+/// A summary of one value over seeds.
+#[derive(Clone, Copy)]
+pub struct Spread {
+    pub count: usize,
+    pub mean: f64,
+    /// The sample standard deviation, which one value does not have.
+    pub deviation: Option<f64>,
+    pub least: f64,
+    pub most: f64,
+}
+
+impl Spread {
+    pub fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
+        let values: Vec<f64> = values.into_iter().collect();
+        let (least, most) =
+            (values.iter().copied().reduce(f64::min)?, values.iter().copied().reduce(f64::max)?);
+        let count = values.len();
+        let mean = values.iter().sum::<f64>() / count as f64;
+        let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+        let deviation = (count > 1).then(|| (squares / (count - 1) as f64).sqrt());
+        Some(Self { count, mean, deviation, least, most })
+    }
+}

@@ -1,0 +1,13 @@
+//! Reading run folders, and grouping them for comparison.
+
+mod group;
+mod metric;
+mod run;
+mod sheet;
+mod sites;
+
+pub use group::{Experiment, Group, experiments};
+pub use metric::{Metric, Spread};
+pub use run::{Run, Status, find_runs};
+pub use sheet::Row;
+pub use sites::{Measure, Site, Sites};

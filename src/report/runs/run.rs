@@ -1,0 +1,287 @@
+//! One run folder: its settings, its status and its learning curves.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
+use toml::Value;
+
+use super::sheet::{self, Row};
+use crate::support::text;
+
+/// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
+const SEARCH_DEPTH: usize = 3;
+
+/// A config's values under dotted keys.
+pub type Settings = BTreeMap<String, String>;
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Finished,
+    Diverged,
+    Interrupted,
+    /// Also what a killed run is left as.
+    #[default]
+    Running,
+    Failed,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Finished => "finished",
+            Self::Diverged => "diverged",
+            Self::Interrupted => "interrupted",
+            Self::Running => "running",
+            Self::Failed => "failed",
+        }
+    }
+
+    pub fn is_unfinished(self) -> bool {
+        matches!(self, Self::Interrupted | Self::Running)
+    }
+}
+
+/// What the report uses of run.json.
+#[derive(Default, Deserialize)]
+pub struct Record {
+    pub status: Status,
+    pub message: Option<String>,
+    pub data: Option<Data>,
+    pub step: Option<f64>,
+    pub steps_per_epoch: Option<f64>,
+    pub images_per_second: Option<f64>,
+}
+
+#[derive(Deserialize)]
+pub struct Data {
+    pub description: Option<String>,
+    pub synthetic: Option<bool>,
+    pub fingerprint: Option<serde_json::Value>,
+}
+
+/// A row of train.csv.
+pub struct Step {
+    pub step: f64,
+    epoch: f64,
+    /// The steps that use up data: the critic's for a WGAN, else `step`.
+    data_steps: f64,
+    pub loss: Option<f64>,
+    pub wasserstein_median: Option<f64>,
+}
+
+/// A row of eval.csv.
+pub struct Evaluation {
+    step: f64,
+    /// With its fraction.
+    pub epoch: f64,
+    pub train_loss: Option<f64>,
+    pub val_loss: Option<f64>,
+    pub top1_error: Option<f64>,
+    pub top5_error: Option<f64>,
+    pub fid: Option<f64>,
+    pub fid_dims: Option<f64>,
+    pub random_feature_distance: Option<f64>,
+}
+
+pub struct Run {
+    pub folder: PathBuf,
+    /// The folder's name, from the folder that the user gave on down.
+    pub name: String,
+    pub settings: Settings,
+    pub record: Record,
+    pub steps: Vec<Step>,
+    pub evaluations: Vec<Evaluation>,
+}
+
+fn flatten(key: &str, value: &Value, settings: &mut Settings) {
+    let below = |part: &str| if key.is_empty() { part.to_owned() } else { format!("{key}.{part}") };
+    match value {
+        Value::Table(table) => table.iter().for_each(|(part, value)| flatten(&below(part), value, settings)),
+        Value::Array(items) if items.iter().any(Value::is_table) => {
+            for (index, item) in items.iter().enumerate() {
+                flatten(&below(&(index + 1).to_string()), item, settings);
+            }
+        }
+        Value::String(text) => drop(settings.insert(key.to_owned(), text.clone())),
+        // A rate that passed through float32 would otherwise be labelled 0.10000000149011612.
+        Value::Float(number) if f64::from(*number as f32) == *number => {
+            settings.insert(key.to_owned(), (*number as f32).to_string());
+        }
+        other => drop(settings.insert(key.to_owned(), other.to_string())),
+    }
+}
+
+impl Run {
+    pub fn read(folder: &Path, name: String) -> Result<Self> {
+        let path = folder.join("config.toml");
+        let config: toml::Table =
+            text::read(&path)?.parse().with_context(|| format!("{} is not valid TOML", path.display()))?;
+        let mut settings = Settings::new();
+        flatten("", &Value::Table(config), &mut settings);
+        for key in ["model", "format"] {
+            ensure!(
+                settings.contains_key(key),
+                "{} has no `{key}`; add the one that the run used",
+                path.display()
+            );
+        }
+        // Read before the CSVs, so that a run which says it has finished has written all of them.
+        let path = folder.join("run.json");
+        let record = if path.exists() {
+            serde_json::from_str(&text::read(&path)?).with_context(|| {
+                format!(
+                    "{} is damaged; restore it, or delete it to plot the run as unfinished",
+                    path.display()
+                )
+            })?
+        } else {
+            Record::default()
+        };
+        let mut run =
+            Self { folder: folder.to_owned(), name, settings, record, steps: vec![], evaluations: vec![] };
+        run.steps = run.read_steps()?;
+        run.evaluations = run.read_evaluations()?;
+        Ok(run)
+    }
+
+    /// Calls `visit` for each row of one of the run's CSVs, whose header must have the `needed` columns.
+    pub fn rows(&self, file: &str, needed: &[&str], visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        let closed = matches!(self.status(), Status::Finished | Status::Diverged);
+        sheet::read(&self.folder.join(file), needed, closed, visit)
+    }
+
+    fn read_steps(&self) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        let value = if self.is_gan() { "wasserstein_median" } else { "loss" };
+        self.rows("train.csv", &["step", "epoch", value], |row| {
+            let step = row.count("step")?;
+            steps.push(Step {
+                step,
+                epoch: row.count("epoch")?,
+                data_steps: row.whole("critic_steps")?.unwrap_or(step),
+                loss: row.number("loss")?,
+                wasserstein_median: row.number("wasserstein_median")?,
+            });
+            Ok(())
+        })?;
+        steps.sort_by(|a, b| a.step.total_cmp(&b.step));
+        Ok(steps)
+    }
+
+    fn read_evaluations(&self) -> Result<Vec<Evaluation>> {
+        let mut evaluations = Vec::new();
+        let value = if self.is_gan() { "fid" } else { "top1_error" };
+        self.rows("eval.csv", &["epoch", "step", value], |row| {
+            let step = row.count("step")?;
+            let data_steps = if self.is_gan() { row.whole("critic_steps")? } else { Some(step) };
+            let epoch = row.count("epoch")?;
+            evaluations.push(Evaluation {
+                step,
+                epoch: data_steps.zip(self.steps_per_epoch()).map_or(epoch, |(steps, each)| steps / each),
+                train_loss: row.number("train_loss")?,
+                val_loss: row.number("val_loss")?,
+                top1_error: row.share("top1_error")?,
+                top5_error: row.share("top5_error")?,
+                fid: row.number("fid")?,
+                fid_dims: row.whole("fid_dims")?,
+                random_feature_distance: row.number("random_feature_distance")?,
+            });
+            Ok(())
+        })?;
+        // A spreadsheet may have sorted the rows by something else, and the last one is the result.
+        evaluations.sort_by(|a, b| a.step.total_cmp(&b.step));
+        Ok(evaluations)
+    }
+
+    /// A setting's value, or "" if it has none.
+    pub fn setting(&self, key: &str) -> &str {
+        self.settings.get(key).map_or("", String::as_str)
+    }
+
+    pub fn status(&self) -> Status {
+        self.record.status
+    }
+
+    pub fn is_gan(&self) -> bool {
+        self.setting("model") == "wgan"
+    }
+
+    pub fn is_synthetic(&self) -> bool {
+        let recorded = self.record.data.as_ref().and_then(|data| data.synthetic);
+        recorded.unwrap_or(self.setting("data") == "synthetic")
+    }
+
+    pub fn data_description(&self) -> Option<&str> {
+        self.record.data.as_ref()?.description.as_deref()
+    }
+
+    fn steps_per_epoch(&self) -> Option<f64> {
+        self.record.steps_per_epoch.filter(|&steps| steps > 0.0)
+    }
+
+    /// How many epochs had passed at a step.
+    pub fn epoch_at(&self, step: &Step) -> f64 {
+        self.steps_per_epoch().map_or(step.epoch, |each| step.data_steps / each)
+    }
+
+    /// How many epochs had passed when the run was last heard of.
+    pub fn last_epoch(&self) -> f64 {
+        let trained = self.steps.last().map_or(0.0, |step| self.epoch_at(step));
+        self.evaluations.last().map_or(trained, |evaluation| evaluation.epoch.max(trained))
+    }
+
+    pub fn last_step(&self) -> f64 {
+        let known =
+            [self.record.step, self.steps.last().map(|s| s.step), self.evaluations.last().map(|e| e.step)];
+        known.into_iter().flatten().fold(0.0, f64::max)
+    }
+}
+
+fn search(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> Result<()> {
+    let has = |file: &&str| folder.join(file).is_file();
+    if has(&"config.toml") && ["run.json", "train.csv", "eval.csv"].iter().any(has) {
+        found.push(folder.to_owned());
+    } else if depth > 0 {
+        let entries = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+        let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
+        paths.sort();
+        for path in paths {
+            if path.is_dir()
+                && !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+            {
+                search(&path, depth - 1, found)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Reads every run in or below `folders`, each once.
+pub fn find_runs(folders: &[PathBuf]) -> Result<Vec<Run>> {
+    let (mut runs, mut seen) = (Vec::new(), BTreeSet::new());
+    for given in folders {
+        let whole = given.canonicalize().with_context(|| format!("cannot open {}", given.display()))?;
+        ensure!(whole.is_dir(), "{} is a file; give the folder of a run or a sweep", given.display());
+        let mut found = Vec::new();
+        search(given, SEARCH_DEPTH, &mut found)?;
+        if found.is_empty() {
+            bail!(
+                "{} holds no runs; give a folder that training or a sweep wrote, with config.toml beside its CSVs",
+                given.display()
+            );
+        }
+        for folder in found {
+            let below = folder.strip_prefix(given).unwrap_or(&folder);
+            let own = whole.file_name().filter(|_| folders.len() > 1 || below.as_os_str().is_empty());
+            let parts: Vec<_> = own.into_iter().chain(below).map(|part| part.to_string_lossy()).collect();
+            if seen.insert(folder.canonicalize().unwrap_or_else(|_| folder.clone())) {
+                runs.push(Run::read(&folder, parts.join("/"))?);
+            }
+        }
+    }
+    Ok(runs)
+}

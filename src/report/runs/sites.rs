@@ -1,0 +1,123 @@
+//! tensors.csv, summed up for each site over epochs and seeds.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::run::Run;
+
+/// One way in which a format can fail a tensor.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Measure {
+    Zeroed,
+    /// The share of writes that overflowed.
+    Overflows,
+    /// The share of values that were out of range.
+    Overflowed,
+    Unchanged,
+    AtLimit,
+    Bits,
+}
+
+impl Measure {
+    pub const ALL: [Self; 6] =
+        [Self::Zeroed, Self::Overflows, Self::Overflowed, Self::Unchanged, Self::AtLimit, Self::Bits];
+
+    pub fn column(self) -> &'static str {
+        match self {
+            Self::Zeroed => "zeroed_share",
+            Self::Overflows => "overflow_rate",
+            Self::Overflowed => "overflowed_share",
+            Self::Unchanged => "unchanged_share",
+            Self::AtLimit => "limit_share",
+            Self::Bits => "bits_used",
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Zeroed => "Values lost to zero",
+            Self::Overflows => "Writes that overflowed",
+            Self::Overflowed => "Values out of range",
+            Self::Unchanged => "Weights left unchanged",
+            Self::AtLimit => "Exponent at its limit",
+            Self::Bits => "Bits used",
+        }
+    }
+}
+
+pub struct Site {
+    pub name: String,
+    pub role: String,
+    pub format: String,
+    pub writes: f64,
+    pub overflows: f64,
+    /// For each measure, its sum weighted by writes, and the sum of those weights.
+    sums: [(f64, f64); Measure::ALL.len()],
+}
+
+impl Site {
+    /// The mean over all writes, if the measure applies to this site.
+    pub fn mean(&self, measure: Measure) -> Option<f64> {
+        let (sum, weight) = self.sums[measure as usize];
+        (weight > 0.0).then(|| sum / weight)
+    }
+}
+
+/// Sites in the order of the file, which is that of the network.
+pub struct Sites(pub Vec<Site>);
+
+impl Sites {
+    pub fn read<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Result<Self> {
+        let (mut sites, mut places) = (Vec::new(), HashMap::<String, usize>::new());
+        for run in runs {
+            run.rows("tensors.csv", &["site", "role", "writes", "overflows"], |row| {
+                let name = row.text("site");
+                let place = places.get(name).copied().unwrap_or_else(|| {
+                    let [name, role, format] =
+                        ["site", "role", "format"].map(|column| row.text(column).to_owned());
+                    places.insert(name.clone(), sites.len());
+                    sites.push(Site {
+                        name,
+                        role,
+                        format,
+                        writes: 0.0,
+                        overflows: 0.0,
+                        sums: Default::default(),
+                    });
+                    sites.len() - 1
+                });
+                let site = &mut sites[place];
+                let (writes, overflows) = (row.count("writes")?, row.whole("overflows")?);
+                site.writes += writes;
+                site.overflows += overflows.unwrap_or(0.0);
+                for (measure, (sum, weight)) in Measure::ALL.into_iter().zip(&mut site.sums) {
+                    let value = match measure {
+                        Measure::Overflows => overflows.map(|overflows| overflows / writes),
+                        Measure::Bits => row.number(measure.column())?,
+                        _ => row.share(measure.column())?,
+                    };
+                    if let Some(value) = value.filter(|value| value.is_finite()) {
+                        *sum += value * writes;
+                        *weight += writes;
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(Self(sites))
+    }
+
+    /// (writes that overflowed, all writes), unless nothing was recorded.
+    pub fn overflows(&self) -> Option<(f64, f64)> {
+        self.0.iter().map(|site| (site.overflows, site.writes)).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
+    }
+
+    /// The sites where a measure is above zero, highest first.
+    pub fn worst(&self, measure: Measure) -> Vec<&Site> {
+        let value = |site: &Site| site.mean(measure).unwrap_or(0.0);
+        let mut sites: Vec<_> = self.0.iter().filter(|site| value(site) > 0.0).collect();
+        sites.sort_by(|a, b| value(b).total_cmp(&value(a)));
+        sites
+    }
+}

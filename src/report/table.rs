@@ -1,0 +1,142 @@
+//! The closing table: each group's result, beside float32's.
+
+use super::runs::{Experiment, Group, Metric, Sites, Spread, Status};
+use super::style::percent;
+
+const NOTHING: &str = "-";
+
+pub struct Table {
+    pub header: Vec<String>,
+    /// One for each group of the experiment.
+    pub rows: Vec<Vec<String>>,
+    pub notes: Vec<String>,
+}
+
+/// Decimals that show at least three digits of a metric's smallest result.
+fn decimals(experiment: &Experiment, metric: Metric) -> usize {
+    if matches!(metric, Metric::Top1 | Metric::Top5) {
+        return 2;
+    }
+    let values = experiment.runs().into_iter().filter_map(|run| metric.last(run)).map(f64::abs);
+    let smallest = values.filter(|value| value.is_normal()).fold(1.0, f64::min);
+    (2.0 - smallest.log10().floor()).min(8.0) as usize
+}
+
+fn mean_and_deviation(spread: Spread, decimals: usize, signed: bool) -> String {
+    let mean =
+        if signed { format!("{:+.decimals$}", spread.mean) } else { format!("{:.decimals$}", spread.mean) };
+    spread.deviation.map_or(mean.clone(), |deviation| format!("{mean} ± {deviation:.decimals$}"))
+}
+
+fn result(group: &Group, metric: Metric, decimals: usize) -> String {
+    if let Some(spread) = group.result(metric) {
+        let mark = if spread.count < group.runs.len() { " *" } else { "" };
+        return mean_and_deviation(spread, decimals, false) + mark;
+    }
+    // Unfinished seeds stand at different steps, so a mean of them would describe nothing.
+    let going =
+        group.with_status(Status::is_unfinished).filter_map(|run| Some((run.last_step(), metric.last(run)?)));
+    match going.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((_, value)) => format!("({value:.decimals$} so far)"),
+        None if group.runs.iter().any(|run| run.status() == Status::Diverged) => "diverged".to_owned(),
+        None => NOTHING.to_owned(),
+    }
+}
+
+fn difference(experiment: &Experiment, group: &Group, metric: Metric, decimals: usize) -> String {
+    match experiment.baseline(group).and_then(|baseline| group.difference(baseline, metric)) {
+        Some(spread) if spread.count < group.runs.len() => mean_and_deviation(spread, decimals, true) + " *",
+        Some(spread) => mean_and_deviation(spread, decimals, true),
+        None => NOTHING.to_owned(),
+    }
+}
+
+fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
+    let cells = || rows.iter().flat_map(|row| &row[1..]);
+    let mut notes = Vec::new();
+    if cells().any(|cell| cell.contains('±')) {
+        notes.push("Mean ± standard deviation over seeds. Differences are taken seed by seed.".to_owned());
+    }
+    if cells().any(|cell| cell.ends_with('*')) {
+        notes.push("* Over fewer seeds than were started: only finished runs count.".to_owned());
+    }
+    for run in experiment.runs() {
+        if matches!(run.status(), Status::Diverged | Status::Failed) {
+            let cause = run.record.message.as_ref().map_or(String::new(), |message| format!(": {message}"));
+            let when = match run.last_step() {
+                0.0 => String::new(),
+                step => format!(" at step {step}"),
+            };
+            notes.push(format!("{} {}{when}{cause}", run.name, run.status().name()));
+        }
+    }
+    let repeats = experiment.repeats.iter();
+    notes.extend(
+        repeats.map(|run| format!("{} is left out: another run has its settings and seed.", run.name)),
+    );
+    notes
+}
+
+impl Table {
+    /// `sites` holds one entry for each of the experiment's groups.
+    pub fn new(experiment: &Experiment, sites: &[Sites]) -> Self {
+        let groups = &experiment.groups;
+        let mut table = Self { header: Vec::new(), rows: vec![Vec::new(); groups.len()], notes: Vec::new() };
+        let mut column = |name: &str, cell: &dyn Fn(&Group, &Sites) -> String| {
+            table.header.push(name.to_owned());
+            for ((row, group), sites) in table.rows.iter_mut().zip(groups).zip(sites) {
+                row.push(cell(group, sites));
+            }
+        };
+        column("Format", &|group, _| group.label.clone());
+        column("Seeds", &|group, _| match group.troubles() {
+            troubles if troubles.is_empty() => group.runs.len().to_string(),
+            troubles => format!("{} ({troubles})", group.runs.len()),
+        });
+        let compared = groups.iter().any(|group| experiment.baseline(group).is_some());
+        for metric in experiment.metrics() {
+            let decimals = decimals(experiment, metric);
+            column(&metric.name(), &|group, _| result(group, metric, decimals));
+            if compared {
+                column("vs float32", &|group, _| difference(experiment, group, metric, decimals));
+            }
+        }
+        // With a choice of baselines, say which one was taken.
+        let several = groups.iter().filter(|group| group.is_float32()).count() > 1;
+        if compared && several {
+            column("Baseline", &|group, _| {
+                experiment.baseline(group).map_or(NOTHING, |b| &b.label).to_owned()
+            });
+        }
+        column("Overflows", &|_, sites| match sites.overflows() {
+            None => NOTHING.to_owned(),
+            Some((0.0, _)) => "0".to_owned(),
+            Some((overflows, writes)) => format!("{overflows} ({})", percent(overflows / writes)),
+        });
+        column("Images/s", &|group, _| {
+            let speeds =
+                group.runs.iter().filter_map(|run| run.record.images_per_second).filter(|&s| s > 0.0);
+            Spread::of(speeds)
+                .map_or(NOTHING.to_owned(), |s| format!("{:.*}", usize::from(s.mean < 100.0), s.mean))
+        });
+        table.notes = notes(experiment, &table.rows);
+        table
+    }
+
+    /// The table in aligned columns, for a terminal.
+    pub fn text(&self, heading: &str) -> String {
+        let lines = || [&self.header].into_iter().chain(&self.rows);
+        let width = |column: usize| lines().map(|line| line[column].chars().count()).max().unwrap_or(0);
+        let widths: Vec<_> = (0..self.header.len()).map(width).collect();
+        let aligned = lines().map(|line| {
+            let padded = line
+                .iter()
+                .zip(&widths)
+                .map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count() + 2));
+            padded.collect::<String>()
+        });
+        let all = [heading.to_owned()].into_iter().chain(aligned).chain(self.notes.iter().cloned());
+        // A name must not be able to send escape codes to the terminal.
+        all.map(|line| line.replace(char::is_control, " ").trim_end().to_owned() + "\n").collect()
+    }
+}
