@@ -1,0 +1,88 @@
+//! `Grid::round` on whole tensors. candle's own `round` sends ties away from zero and its `max` drops
+//! NaN, so neither is used bare.
+
+use anyhow::Result;
+use candle_core::{DType, Tensor};
+
+use super::{full, noise_like};
+use crate::engine::Stored;
+use crate::format::{Format, Grid, Rounding, power_of_two};
+use crate::quant::{Counts, Seen, Store};
+
+pub fn count(mask: &Tensor) -> Result<u64> {
+    Ok(mask.to_dtype(DType::U32)?.sum_all()?.to_scalar::<u32>()?.into())
+}
+
+/// Keeps NaN.
+pub fn clamp(x: &Tensor, low: f64, high: f64) -> Result<Tensor> {
+    let x = x.lt(low)?.where_cond(&full(low, x)?, x)?;
+    Ok(x.gt(high)?.where_cond(&full(high, &x)?, &x)?)
+}
+
+fn extremes(x: &Tensor) -> Result<[f32; 2]> {
+    if count(&x.ne(x)?)? > 0 {
+        return Ok([f32::NAN; 2]);
+    }
+    Ok([x.min_all()?.to_scalar::<f32>()?.min(0.0), x.max_all()?.to_scalar::<f32>()?.max(0.0)])
+}
+
+/// The spacing of the grid at each magnitude. Without bit operations, the exponent is found by bisection.
+fn spacing(magnitude: &Tensor, grid: &Grid) -> Result<Tensor> {
+    let Some((mantissa_bits, min_exponent)) = grid.binades else { return full(1.0, magnitude) };
+    let finite = clamp(magnitude, 0.0, f32::MAX.into())?;
+    let mut power = full(power_of_two(min_exponent), magnitude)?;
+    for leap in [64, 64, 64, 32, 16, 8, 4, 2, 1] {
+        let higher = (&power * power_of_two(leap))?;
+        power = finite.ge(&higher)?.where_cond(&higher, &power)?;
+    }
+    Ok((power * power_of_two(-mantissa_bits))?)
+}
+
+fn round_unbounded(x: &Tensor, grid: &Grid, store: &Store) -> Result<Tensor> {
+    let magnitude = x.abs()?;
+    let spacing = spacing(&magnitude, grid)?;
+    let steps = (magnitude / &spacing)?;
+    let whole = steps.floor()?;
+    let fraction = (steps - &whole)?;
+    let up = match store.rounding {
+        Rounding::TowardZero => fraction.gt(1.0)?,
+        Rounding::Stochastic => noise_like(store.noise_key, x)?.lt(&fraction)?,
+        Rounding::Nearest => {
+            let odd = ((&whole * 0.5)?.floor()? * 2.0)?.ne(&whole)?;
+            odd.where_cond(&fraction.ge(0.5)?, &fraction.gt(0.5)?)?
+        }
+    };
+    let rounded = ((whole + up.to_dtype(DType::F32)?)? * spacing)?;
+    // The reciprocal tells −0 from 0, and x itself tells −∞ from ∞.
+    Ok((x + x.recip()?)?.lt(0.0)?.where_cond(&rounded.neg()?, &rounded)?)
+}
+
+pub fn store(x: &Tensor, store: &Store) -> Result<(Stored, Seen)> {
+    let grid = store.format.grid();
+    let rounded = match store.format {
+        Format::FLOAT32 => x.clone(),
+        _ => round_unbounded(&(x * full(1.0 / store.scale(), x)?)?, &grid, store)?,
+    };
+    let beyond = |x: &Tensor| x.lt(grid.lowest)? + x.gt(grid.highest)?;
+    let mut codes = clamp(&rounded, grid.lowest, grid.highest)?;
+    if let Some(overflow) = grid.overflow {
+        let lost = match store.rounding {
+            Rounding::TowardZero => x.abs()?.eq(f64::INFINITY)?,
+            _ => beyond(&rounded)?,
+        };
+        codes = lost.where_cond(&(&codes * full(overflow, x)?)?, &codes)?;
+    }
+    let counts = store.count.then(|| {
+        let nonzero = count(&x.ne(0.0)?)?;
+        anyhow::Ok(Counts {
+            values: x.elem_count() as u64,
+            nonzero,
+            zeroed: nonzero - count(&codes.ne(0.0)?)?,
+            overflowed: count(&beyond(&rounded)?)?,
+            in_top_bit: count(&beyond(&(&rounded * 2.0)?)?)?,
+        })
+    });
+    let seen = Seen::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
+    let Store { format, shift, .. } = *store;
+    Ok((Stored { codes: codes.contiguous()?, format, shift, max_mantissa: seen.max_mantissa }, seen))
+}

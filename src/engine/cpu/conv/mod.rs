@@ -1,0 +1,109 @@
+//! The three convolution kernels, as matrix products over *words*.
+//!
+//! A word is 32 bits: one float, or two int16 mantissas that are neighbours along the sum. Once its
+//! operands are words, one routine ([`product`]) multiplies both kinds.
+
+mod filter_gradient;
+mod filters;
+mod geometry;
+mod product;
+mod sliding;
+
+use anyhow::Result;
+
+pub use filter_gradient::filter_gradient;
+pub use product::peak;
+pub use sliding::{forward, input_gradient};
+
+use super::simd::Simd;
+use super::source::{Codes, Held, integers};
+use crate::engine::Stored;
+
+/// The two operands of a product. `left` is broadcast a word at a time, and `right` is packed into panels.
+#[derive(Clone, Copy)]
+struct Operands<'a> {
+    left: Words<'a>,
+    right: Words<'a>,
+    /// Turns a sum of products of codes into a value.
+    factor: f32,
+    /// Present on the integer path.
+    bound: Option<product::Bound>,
+}
+
+impl<'a> Operands<'a> {
+    fn new(stored: [&Stored; 2], held: &'a [Held; 2]) -> Result<Self> {
+        let factor = (stored[0].scale() * stored[1].scale()) as f32;
+        let (left, right) = (held[0].source()?.codes, held[1].source()?.codes);
+        Ok(match (left, right, product::Bound::new(stored[0].max_mantissa, stored[1].max_mantissa)) {
+            (Codes::I16(left), Codes::I16(right), bound @ Some(_)) => {
+                Self { left: Words::Pairs(left), right: Words::Pairs(right), factor, bound }
+            }
+            _ => Self { left: Words::Floats(left), right: Words::Floats(right), factor, bound: None },
+        })
+    }
+
+    /// Terms of the sum in each word.
+    fn per_word(&self) -> usize {
+        if self.bound.is_some() { 2 } else { 1 }
+    }
+}
+
+/// An operand, to be read as words.
+#[derive(Clone, Copy)]
+enum Words<'a> {
+    Pairs(&'a [i16]),
+    Floats(Codes<'a>),
+}
+
+/// Beyond the end of any tensor, where loads give zeros: the partner of an odd one out.
+const NOWHERE: usize = usize::MAX / 2;
+
+impl<'a> Words<'a> {
+    /// The tensor itself, if its pixels of `channels` codes are whole words already.
+    fn in_place(self, channels: usize) -> Option<&'a [u32]> {
+        match self {
+            Self::Pairs(codes) if channels.is_multiple_of(2) => bytemuck::try_cast_slice(codes).ok(),
+            Self::Floats(Codes::F32(codes)) => Some(bytemuck::cast_slice(codes)),
+            _ => None,
+        }
+    }
+
+    /// Copies `pixels` pixels from position `at`, pairing neighbouring channels. May write junk over
+    /// up to a vector's worth of words after them.
+    #[inline(always)]
+    fn copy_pixels<S: Simd>(self, simd: S, at: usize, pixels: usize, channels: usize, to: &mut [u32]) {
+        let len = pixels * channels;
+        match self {
+            Self::Floats(codes) => codes.widen(simd, at, len, to),
+            Self::Pairs(codes) => {
+                let (from, to): (_, &mut [i16]) = (&codes[at..at + len], bytemuck::cast_slice_mut(to));
+                match channels {
+                    _ if channels.is_multiple_of(2) => to[..len].copy_from_slice(from),
+                    3 => pad_pixels(from, 3, to),
+                    _ => pad_pixels(from, channels, to),
+                }
+            }
+        }
+    }
+
+    /// One vector of words, pairing each code from `at` on with its counterpart from `partner` on.
+    #[inline(always)]
+    fn interleaved<S: Simd>(self, simd: S, at: usize, partner: usize) -> S::Vector {
+        match self {
+            Self::Floats(codes) => codes.vector(simd, at),
+            Self::Pairs(codes) => {
+                let low = simd.and(integers(simd, codes, at), simd.splat(0xffff));
+                simd.xor(low, simd.shift_left(integers(simd, codes, partner), simd.splat(16)))
+            }
+        }
+    }
+}
+
+/// Copies pixels with an odd number of channels, adding a zero to each.
+#[inline(always)]
+fn pad_pixels(from: &[i16], channels: usize, to: &mut [i16]) {
+    for (from, to) in from.chunks_exact(channels).zip(to.chunks_exact_mut(channels + 1)) {
+        to[..channels].copy_from_slice(from);
+        to[channels] = 0;
+    }
+}

@@ -1,0 +1,224 @@
+//! A convolution and its input gradient: a filter slides over a source, and each pixel of the result
+//! is a row of the product.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use super::super::memory::{Lent, OPERAND, RESULT};
+use super::super::simd::{Simd, WIDEST};
+use super::super::sink::{self, Sink};
+use super::super::source::Held;
+use super::super::tasks::{self, TASKS};
+use super::Operands;
+use super::filters::Filter;
+use super::geometry::{Axis, Shapes, Units};
+use super::product::{Left, Panels, Row, multiply};
+use crate::engine::{Finish, Stored, Window, Written};
+
+/// Words of the sum in one pass, so that a panel stays in the first cache.
+pub const DEPTH: usize = 256;
+
+pub fn forward<S: Simd>(simd: S, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+    let (shape @ [images, height, width, inputs], outputs) = (x.shape()?, filter.shape()?[3]);
+    ensure!(filter.shape()? == [window.size[0], window.size[1], inputs, outputs], "a filter does not fit its input");
+    let [rows, columns] = window.output([height, width])?;
+    slide(simd, [x, filter], Shapes::new(shape, outputs, window)?, false, [images, rows, columns, outputs], finish)
+}
+
+pub fn input_gradient<S: Simd>(
+    simd: S,
+    delta: &Stored,
+    filter: &Stored,
+    window: Window,
+    size: [usize; 2],
+    finish: &Finish,
+) -> Result<Written> {
+    let ([images, rows, columns, outputs], inputs) = (delta.shape()?, filter.shape()?[2]);
+    ensure!(filter.shape()? == [window.size[0], window.size[1], inputs, outputs], "a filter does not fit its delta");
+    ensure!(window.output(size)? == [rows, columns], "a delta does not fit its input");
+    let shape = [images, size[0], size[1], inputs];
+    slide(simd, [delta, filter], Shapes::new(shape, outputs, window)?, true, shape, finish)
+}
+
+/// The pixels of a unit that share their taps.
+struct Phase {
+    /// For a full unit, in the order of the result; a short unit takes the first ones.
+    rows: Vec<Row>,
+    taps: Vec<usize>,
+    offsets: Vec<u32>,
+}
+
+struct Plan<'a> {
+    filter: Filter<'a>,
+    axes: [Axis; 2],
+    units: Units,
+    /// Of the source and of the result.
+    channels: [usize; 2],
+    /// The result's channels in one task, a whole number of vectors.
+    block: usize,
+    /// The source as it lies, unless it needs padding or widening.
+    in_place: Option<&'a [u32]>,
+    /// Words from one source pixel, row and image to the next.
+    pitch: [usize; 3],
+    phases: Vec<Phase>,
+}
+
+fn slide<S: Simd>(
+    simd: S,
+    stored: [&Stored; 2],
+    shapes: Shapes,
+    transposed: bool,
+    result: [usize; 4],
+    finish: &Finish,
+) -> Result<Written> {
+    let held = stored.map(Held::new);
+    let Shapes { inputs, outputs, .. } = shapes;
+    let plan = Plan::new::<S>(Filter { operands: Operands::new(stored, &held)?, inputs, outputs, transposed }, shapes.pointwise());
+    let (units, blocks) = (plan.units.count(), plan.channels[1].div_ceil(plan.block));
+    // Filters that several units share are packed once. Otherwise each task packs as it goes, in its cache.
+    let passes: Vec<_> = plan.passes().collect();
+    let packed = (units > 1).then(|| {
+        tasks::collect(blocks * passes.len(), &|index| {
+            let (mut panels, (phase, depth)) = (Panels::default(), &passes[index % passes.len()]);
+            plan.filter.pack(simd, &phase.taps, depth.clone(), plan.columns(index / passes.len()), &mut panels);
+            panels
+        })
+    });
+    let groups = units.min(TASKS.max(units / 256)).min((result.iter().product::<usize>() * plan.depth() / (1 << 19)).max(1));
+    sink::run(simd, result, finish, blocks * groups, &|task, sink| {
+        let block = task / groups;
+        let packed = packed.as_ref().map(|packed| &packed[block * passes.len()..][..passes.len()]);
+        plan.run(simd, tasks::share(task % groups, groups, units), plan.columns(block), packed, sink);
+    })
+}
+
+impl<'a> Plan<'a> {
+    fn new<S: Simd>(filter: Filter<'a>, shapes: Shapes) -> Self {
+        let Shapes { images, input, output, inputs, outputs, window } = shapes;
+        let (axes, channels) = match filter.transposed {
+            true => (Axis::pair(window, output, input, true), [outputs, inputs]),
+            false => (Axis::pair(window, input, output, false), [inputs, outputs]),
+        };
+        let [vertical, horizontal] = axes;
+        let (per_pixel, phases) = (filter.words_per_tap(), vertical.phases() * horizontal.phases());
+        // Small filters stay in the first cache, and the sums should too. Large ones need many pixels
+        // to repay fetching them.
+        let small = window.taps() * per_pixel * channels[1] <= 1 << 14;
+        let pixels = if small { (4096 / channels[1]).clamp(32, 256) } else { 256 };
+        let units = Units::new(images, axes, pixels * phases);
+        let blocks = channels[1].div_ceil(256).max(if small { 1 } else { TASKS.div_ceil(units.count()) });
+        let block = channels[1].div_ceil(blocks).next_multiple_of(2 * S::LANES).min(channels[1].next_multiple_of(S::LANES));
+
+        let in_place = filter.operands.left.in_place(channels[0]).filter(|_| !vertical.is_padded() && !horizontal.is_padded());
+        let [height, width] = match in_place {
+            Some(_) => [vertical.source, horizontal.source],
+            None => [vertical.span(0..units.rows).len(), horizontal.whole_span().len()],
+        };
+        let pitch = [per_pixel, per_pixel * width, per_pixel * width * height];
+        let mut plan = Self { filter, axes, units, channels, block, in_place, pitch, phases: Vec::new() };
+        plan.phases = (0..phases).map(|phase| plan.phase(phase / horizontal.phases(), phase % horizontal.phases())).collect();
+        plan
+    }
+
+    fn phase(&self, down: usize, across: usize) -> Phase {
+        let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
+        let along = |axis: Axis, phase: usize, count: usize, pitch: usize| -> Vec<(usize, usize)> {
+            let outputs = (0..count).filter(|&output| axis.phase(output) == phase);
+            outputs.map(|output| (output, (axis.base(output) - axis.base(0)) as usize * pitch)).collect()
+        };
+        let (ys, xs) = (along(vertical, down, self.units.rows, row), along(horizontal, across, horizontal.output, pixel));
+        let mut phase = Phase { rows: Vec::with_capacity(self.units.images * ys.len() * xs.len()), taps: Vec::new(), offsets: Vec::new() };
+        for index in 0..self.units.images {
+            for &(y, from_y) in &ys {
+                let (from, to) = (index * image + from_y, (index * self.units.rows + y) * horizontal.output);
+                phase.rows.extend(xs.iter().map(|&(x, from_x)| Row { from: (from + from_x) as u32, to: ((to + x) * self.block) as u32 }));
+            }
+        }
+        for (tap_y, dy) in vertical.taps(down) {
+            for (tap_x, dx) in horizontal.taps(across) {
+                phase.taps.push(tap_y * horizontal.kernel + tap_x);
+                phase.offsets.extend((0..pixel).map(|word| (dy * row + dx * pixel + word) as u32));
+            }
+        }
+        phase
+    }
+
+    /// Words in the longest sum, and an allowance for storing its result.
+    fn depth(&self) -> usize {
+        self.phases.iter().map(|phase| phase.offsets.len()).max().unwrap_or(0) + 16
+    }
+
+    fn columns(&self, block: usize) -> Range<usize> {
+        tasks::block(block, self.block, self.channels[1])
+    }
+
+    /// Each phase's sum, in nearly equal parts of at most [`DEPTH`] words.
+    fn passes(&self) -> impl Iterator<Item = (&Phase, Range<usize>)> {
+        self.phases.iter().flat_map(|phase| {
+            let (len, parts) = (phase.offsets.len(), phase.offsets.len().div_ceil(DEPTH));
+            (0..parts).map(move |part| (phase, tasks::share(part, parts, len)))
+        })
+    }
+
+    /// Copies what a unit reads into `to`, as words, with zeros for padding.
+    #[inline(always)]
+    fn stage<S: Simd>(&self, simd: S, images: Range<usize>, rows: Range<usize>, to: &mut [u32]) {
+        let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
+        let (source, channels) = (self.filter.operands.left, self.channels[0]);
+        if vertical.source * horizontal.source == 1 && image == pixel && !vertical.is_padded() && !horizontal.is_padded() {
+            return source.copy_pixels(simd, images.start * channels, images.len(), channels, to);
+        }
+        let span = horizontal.whole_span();
+        let inside = horizontal.inside(&span);
+        let before = ((inside.start as isize - span.start).max(0) as usize * pixel).min(row);
+        for (index, source_image) in images.enumerate() {
+            for (line, y) in vertical.span(rows.clone()).enumerate() {
+                let to = &mut to[index * image + line * row..];
+                if (0..vertical.source as isize).contains(&y) {
+                    let at = (source_image * vertical.source + y as usize) * horizontal.source + inside.start;
+                    to[..before].fill(0);
+                    source.copy_pixels(simd, at * channels, inside.len(), channels, &mut to[before..]);
+                    to[before + inside.len() * pixel..row].fill(0);
+                } else {
+                    to[..row].fill(0);
+                }
+            }
+        }
+    }
+
+    fn run<S: Simd>(&self, simd: S, units: Range<usize>, columns: Range<usize>, packed: Option<&[Panels]>, sink: &mut Sink<S>) {
+        let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
+        let mut staged = Lent::new(&OPERAND, if self.in_place.is_some() { 0 } else { self.units.images * image + WIDEST });
+        let mut sums = Lent::new(&RESULT, self.units.images * self.units.rows * horizontal.output * self.block + WIDEST);
+        let mut own = Panels::default();
+        for (images, rows) in units.map(|unit| self.units.get(unit)) {
+            let pixels = images.len() * rows.len() * horizontal.output;
+            let words = match self.in_place {
+                Some(words) => &words[images.start * image + vertical.base(rows.start) as usize * row + horizontal.base(0) as usize * pixel..],
+                None => {
+                    simd.vectorize(
+                        #[inline(always)]
+                        || self.stage(simd, images.clone(), rows.clone(), &mut staged.1),
+                    );
+                    &staged.1
+                }
+            };
+            // A stride beyond the filter's size leaves pixels that no tap reaches.
+            if self.phases.iter().any(|phase| phase.taps.is_empty()) {
+                sums.1[..pixels * self.block].fill(0);
+            }
+            for (pass, (phase, depth)) in self.passes().enumerate() {
+                let panels = packed.map(|packed| &packed[pass]).unwrap_or_else(|| {
+                    self.filter.pack(simd, &phase.taps, depth.clone(), columns.clone(), &mut own);
+                    &own
+                });
+                let present = phase.rows.partition_point(|row| (row.to as usize) < pixels * self.block);
+                let left = Left { words, rows: &phase.rows[..present], offsets: &phase.offsets[depth.clone()] };
+                multiply(simd, left, panels, &mut sums.1, depth.start > 0);
+            }
+            let first = (images.start * vertical.output + rows.start) * horizontal.output;
+            sink.write_rows(first..first + pixels, columns.clone(), self.channels[1], &mut sums.1, self.block, self.filter.operands.factor);
+        }
+    }
+}

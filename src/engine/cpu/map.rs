@@ -1,0 +1,119 @@
+//! Kernels that treat each position alone.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use super::round::noise;
+use super::simd::{Simd, WIDEST, Wide};
+use super::sink::{self, Sink};
+use super::source::{Held, PerChannel, Source};
+use super::tasks::{self, TASKS};
+use crate::engine::{Finish, Lines, Map, Stored, Written};
+
+/// The fewest values worth a task, and the most that a task's float32 sums should run over.
+const TASK_SIZES: [usize; 2] = [1 << 14, 1 << 18];
+
+/// How many tasks share `len` positions, and each one's range.
+fn cut(len: usize) -> (usize, impl Fn(usize) -> Range<usize> + Sync) {
+    let size = len.div_ceil(TASKS).clamp(TASK_SIZES[0], TASK_SIZES[1]).next_multiple_of(WIDEST);
+    (len.div_ceil(size), move |task| tasks::block(task, size, len))
+}
+
+struct WideLines([PerChannel; 3]);
+
+impl WideLines {
+    fn new(lines: &Lines) -> Self {
+        Self([&lines.centre, &lines.gain, &lines.offset].map(|values| PerChannel::new(values)))
+    }
+
+    #[inline(always)]
+    fn at<S: Simd>(&self, x: Wide<S>, channel: usize) -> Wide<S> {
+        let (simd, [centre, gain, offset]) = (x.simd, &self.0);
+        (x - centre.wide(simd, channel)).mul_add(gain.wide(simd, channel), offset.wide(simd, channel))
+    }
+}
+
+pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
+    let operands = map.operands();
+    let shape = operands[0].shape()?;
+    ensure!(operands.iter().all(|operand| operand.codes.dims() == shape), "an operand is not of shape {shape:?}");
+    let held: Vec<Held> = operands.iter().map(|operand| Held::new(operand)).collect();
+    let sources: Vec<Source> = held.iter().map(Held::source).collect::<Result<_>>()?;
+    let (count, range) = cut(operands[0].len());
+    // Runs the kernel whose value at a position is the given expression.
+    macro_rules! kernel {
+        (|$at:pat_param, $channel:pat_param| $value:expr) => {
+            sink::run(simd, shape, finish, count, &|task, sink: &mut Sink<S>| {
+                sink.stream(range(task).start, range(task).len(), #[inline(always)] move |$at, $channel| $value)
+            })
+        };
+    }
+    let scaled = |index: usize, factor: f32| Source { scale: sources[index].scale * factor, ..sources[index] };
+    let first = sources[0];
+    match map {
+        Map::Sum(terms) => {
+            let term = |index: usize| terms.get(index).map(|term| scaled(index, term.0));
+            let (first, second, third) = (scaled(0, terms[0].0), term(1), term(2));
+            kernel!(|at, _| {
+                let mut sum = first.wide(simd, at);
+                if let Some(term) = second {
+                    sum = sum + term.wide(simd, at);
+                }
+                if let Some(term) = third {
+                    sum = sum + term.wide(simd, at);
+                }
+                sum
+            })
+        }
+        Map::Normalize { lines, .. } => {
+            let lines = &WideLines::new(lines);
+            kernel!(|at, channel| lines.at(first.wide(simd, at), channel))
+        }
+        Map::NormalizeBackward { gain, lines, .. } => {
+            let gain = &PerChannel::new(&gain.iter().map(|gain| gain * first.scale).collect::<Vec<_>>());
+            let (lines, x) = (&WideLines::new(lines), sources[1]);
+            kernel!(|at, channel| first.codes.wide(simd, at).mul_add(gain.wide(simd, channel), lines.at(x.wide(simd, at), channel)))
+        }
+        Map::MeanSquare { state, decay, factor, .. } => {
+            let (gradient, state) = (scaled(0, factor), state.map(|_| scaled(1, decay)));
+            kernel!(|at, _| {
+                let gradient = gradient.wide(simd, at);
+                let fresh = gradient * gradient * Wide::splat(simd, 1.0 - decay);
+                match state {
+                    Some(state) => state.wide(simd, at) + fresh,
+                    None => fresh,
+                }
+            })
+        }
+        Map::RmsStep { factor, epsilon, .. } => {
+            let (gradient, state) = (scaled(1, factor), sources[2]);
+            kernel!(|at, _| {
+                let epsilon = Wide::splat(simd, epsilon);
+                first.wide(simd, at) + gradient.wide(simd, at) / ((state.wide(simd, at) + epsilon).sqrt() + epsilon)
+            })
+        }
+        Map::Dropout { keep, key, .. } => {
+            kernel!(|at, _| noise(simd, key, at).less(Wide::splat(simd, keep)).select(first.wide(simd, at), Wide::bits(simd, 0)))
+        }
+    }
+}
+
+pub fn count_equal<S: Simd>(simd: S, a: &Stored, b: &Stored) -> Result<u64> {
+    let (held, len, lanes) = ([Held::new(a), Held::new(b)], a.len(), Wide::<S>::LANES);
+    let (a, b, (count, range)) = (held[0].source()?, held[1].source()?, cut(len));
+    let task = |task| {
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                let mut equal = 0;
+                for at in range(task).step_by(lanes) {
+                    equal += a.wide(simd, at).equal(b.wide(simd, at)).count();
+                }
+                equal
+            },
+        )
+    };
+    // The zeros that fill the last load are equal too.
+    Ok(tasks::reduce(count, &task, |left, right| left + right) - (len.next_multiple_of(lanes) - len) as u64)
+}

@@ -1,0 +1,90 @@
+//! AVX-512 with VNNI, whose `vpdpwssd` makes 32 int16 multiply-adds at once.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::{_mm512_castps_si512 as int, _mm512_castsi512_ps as float, *};
+
+use super::{Isa, Simd, intrinsics};
+
+#[derive(Clone, Copy)]
+pub struct Avx512(());
+
+impl Avx512 {
+    pub fn detect() -> Option<Self> {
+        let present = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vnni")
+            && is_x86_feature_detected!("popcnt");
+        present.then_some(Self(()))
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,popcnt")]
+fn enabled<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+type V = __m512;
+
+impl Simd for Avx512 {
+    const ISA: Isa = Isa::Avx512;
+    const LANES: usize = 16;
+    const ROWS: usize = 8;
+    type Vector = V;
+    type Mask = __mmask16;
+
+    #[inline(always)]
+    fn vectorize<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: `self` proves that the processor has the features.
+        unsafe { enabled(work) }
+    }
+
+    intrinsics! {
+        fn splat(bits: u32) -> V = _mm512_set1_ps(f32::from_bits(bits));
+        fn load(from: &[u32]) -> V = _mm512_loadu_ps(from[..16].as_ptr().cast());
+        fn store(a: V, to: &mut [u32]) -> () = _mm512_storeu_ps(to[..16].as_mut_ptr().cast(), a);
+        fn load_i16(from: &[i16]) -> V = float(_mm512_cvtepi16_epi32(_mm256_loadu_si256(from[..16].as_ptr().cast())));
+        fn store_i16(a: V, b: V, to: &mut [i16]) -> () = {
+            let (order, packed) = (_mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7), _mm512_packs_epi32(int(a), int(b)));
+            _mm512_storeu_si512(to[..32].as_mut_ptr().cast(), _mm512_permutexvar_epi64(order, packed))
+        };
+        fn load_f16(from: &[i16]) -> V = _mm512_cvtph_ps(_mm256_loadu_si256(from[..16].as_ptr().cast()));
+        fn store_f16(a: V, to: &mut [i16]) -> () =
+            _mm256_storeu_si256(to[..16].as_mut_ptr().cast(), _mm512_cvtps_ph::<_MM_FROUND_TO_NEAREST_INT>(a));
+
+        fn add(a: V, b: V) -> V = _mm512_add_ps(a, b);
+        fn sub(a: V, b: V) -> V = _mm512_sub_ps(a, b);
+        fn mul(a: V, b: V) -> V = _mm512_mul_ps(a, b);
+        fn div(a: V, b: V) -> V = _mm512_div_ps(a, b);
+        fn min(a: V, b: V) -> V = _mm512_min_ps(a, b);
+        fn max(a: V, b: V) -> V = _mm512_max_ps(a, b);
+        fn mul_add(a: V, b: V, c: V) -> V = _mm512_fmadd_ps(a, b, c);
+        fn sqrt(a: V) -> V = _mm512_sqrt_ps(a);
+        fn round_even(a: V) -> V = _mm512_roundscale_ps::<{ _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC }>(a);
+        fn trunc(a: V) -> V = _mm512_roundscale_ps::<{ _MM_FROUND_TO_ZERO | _MM_FROUND_NO_EXC }>(a);
+        fn to_int(a: V) -> V = float(_mm512_cvtps_epi32(a));
+        fn to_float(a: V) -> V = _mm512_cvtepi32_ps(int(a));
+
+        fn and(a: V, b: V) -> V = _mm512_and_ps(a, b);
+        fn xor(a: V, b: V) -> V = _mm512_xor_ps(a, b);
+        fn add_int(a: V, b: V) -> V = float(_mm512_add_epi32(int(a), int(b)));
+        fn mul_int(a: V, b: V) -> V = float(_mm512_mullo_epi32(int(a), int(b)));
+        fn max_signed(a: V, b: V) -> V = float(_mm512_max_epi32(int(a), int(b)));
+        fn max_unsigned(a: V, b: V) -> V = float(_mm512_max_epu32(int(a), int(b)));
+        fn shift_left(a: V, b: V) -> V = float(_mm512_sllv_epi32(int(a), int(b)));
+        fn shift_right(a: V, b: V) -> V = float(_mm512_srlv_epi32(int(a), int(b)));
+        fn shift_right_signed(a: V, b: V) -> V = float(_mm512_srav_epi32(int(a), int(b)));
+        fn dot_pairs(a: V, b: V, c: V) -> V = float(_mm512_dpwssd_epi32(int(c), int(a), int(b)));
+        fn pair_magnitudes(a: V) -> V = {
+            let signs = _mm512_or_si512(_mm512_srai_epi16::<15>(int(a)), _mm512_set1_epi16(1));
+            float(_mm512_madd_epi16(int(a), signs))
+        };
+
+        fn less(a: V, b: V) -> __mmask16 = _mm512_cmp_ps_mask::<_CMP_LT_OQ>(a, b);
+        fn equal(a: V, b: V) -> __mmask16 = _mm512_cmp_ps_mask::<_CMP_EQ_OQ>(a, b);
+        fn less_int(a: V, b: V) -> __mmask16 = _mm512_cmplt_epi32_mask(int(a), int(b));
+        fn select(mask: __mmask16, a: V, b: V) -> V = _mm512_mask_blend_ps(mask, b, a);
+        fn count(mask: __mmask16) -> u32 = _cvtmask16_u32(mask).count_ones();
+    }
+}

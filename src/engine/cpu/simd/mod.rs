@@ -1,0 +1,108 @@
+//! Vector instructions behind tokens. A token exists only if the processor has its instructions, so
+//! kernels are safe code, written once for any [`Simd`].
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod portable;
+mod wide;
+
+use serde::{Deserialize, Serialize};
+
+#[cfg(target_arch = "x86_64")]
+pub use {avx2::Avx2, avx512::Avx512};
+pub use portable::Portable;
+pub use wide::{WIDEST, Wide};
+
+/// An instruction set by name, as in a config.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Isa {
+    /// The best that the processor has.
+    #[default]
+    Auto,
+    Avx512,
+    Avx2,
+    Portable,
+}
+
+/// Operations on vectors of 32-bit lanes. A lane is a float, an integer or a pair of 16-bit
+/// integers, as each operation says. Loads and stores panic if the slice is too short.
+pub trait Simd: Copy + Send + Sync + 'static {
+    const ISA: Isa;
+    const LANES: usize;
+    /// Rows of a product tile two vectors wide that fit in the registers; at most 8.
+    const ROWS: usize;
+    type Vector: Copy;
+    type Mask: Copy;
+
+    /// Runs `work` compiled for these instructions. It and all it calls must be `#[inline(always)]`.
+    fn vectorize<T>(self, work: impl FnOnce() -> T) -> T;
+
+    fn splat(self, bits: u32) -> Self::Vector;
+    fn load(self, from: &[u32]) -> Self::Vector;
+    fn store(self, a: Self::Vector, to: &mut [u32]);
+    /// To integers.
+    fn load_i16(self, from: &[i16]) -> Self::Vector;
+    /// Two vectors of integers that fit.
+    fn store_i16(self, a: Self::Vector, b: Self::Vector, to: &mut [i16]);
+    fn load_f16(self, from: &[i16]) -> Self::Vector;
+    /// To nearest, ties to even.
+    fn store_f16(self, a: Self::Vector, to: &mut [i16]);
+
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// `b` if either is NaN.
+    fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// `b` if either is NaN.
+    fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// a · b + c.
+    fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
+    fn sqrt(self, a: Self::Vector) -> Self::Vector;
+    fn round_even(self, a: Self::Vector) -> Self::Vector;
+    fn trunc(self, a: Self::Vector) -> Self::Vector;
+    /// To nearest, ties to even, for values that fit 16 bits.
+    fn to_int(self, a: Self::Vector) -> Self::Vector;
+    fn to_float(self, a: Self::Vector) -> Self::Vector;
+
+    fn and(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn xor(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn add_int(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn mul_int(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn max_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn max_unsigned(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// Each lane of `a` by the same lane of `b`.
+    fn shift_left(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn shift_right(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn shift_right_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// c + a₀·b₀ + a₁·b₁ over pairs of int16, wrapping.
+    fn dot_pairs(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
+    /// |a₀| + |a₁| over pairs of int16.
+    fn pair_magnitudes(self, a: Self::Vector) -> Self::Vector;
+
+    /// False for NaN.
+    fn less(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
+    /// False for NaN.
+    fn equal(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
+    fn less_int(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
+    fn select(self, mask: Self::Mask, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn count(self, mask: Self::Mask) -> u32;
+}
+
+/// Defines methods of [`Simd`] whose bodies are intrinsics.
+#[cfg(target_arch = "x86_64")]
+macro_rules! intrinsics {
+    ($(fn $name:ident($($argument:ident: $kind:ty),*) -> $result:ty = $body:expr;)*) => {$(
+        #[inline(always)]
+        fn $name(self, $($argument: $kind),*) -> $result {
+            // SAFETY: `self` proves that the processor has the instructions. Pointers come from
+            // slices that the body first cuts to the length that the instruction touches.
+            unsafe { $body }
+        }
+    )*};
+}
+#[cfg(target_arch = "x86_64")]
+use intrinsics;

@@ -1,0 +1,138 @@
+//! Reading stored tensors.
+
+use std::ops::Deref;
+
+use anyhow::{Result, bail};
+use bytemuck::{Pod, cast_slice};
+use candle_core::{CpuStorage, Storage};
+
+use super::simd::{Simd, WIDEST, Wide};
+use crate::engine::Stored;
+
+/// A tensor's codes. The 16-bit floats are given by their bits.
+#[derive(Clone, Copy)]
+pub enum Codes<'a> {
+    I16(&'a [i16]),
+    F16(&'a [i16]),
+    BF16(&'a [i16]),
+    F32(&'a [f32]),
+}
+
+/// Keeps a tensor's memory locked for reading.
+pub struct Held<'a> {
+    storage: Box<dyn Deref<Target = Storage> + 'a>,
+    start: usize,
+    stored: &'a Stored,
+}
+
+impl<'a> Held<'a> {
+    pub fn new(stored: &'a Stored) -> Self {
+        let (storage, layout) = stored.codes.storage_and_layout();
+        Self { storage: Box::new(storage), start: layout.start_offset(), stored }
+    }
+
+    pub fn source(&self) -> Result<Source<'_>> {
+        let range = self.start..self.start + self.stored.len();
+        let codes = match &**self.storage {
+            _ if !self.stored.codes.is_contiguous() => bail!("the cpu engine needs contiguous tensors"),
+            Storage::Cpu(CpuStorage::I16(codes)) => Codes::I16(&codes[range]),
+            Storage::Cpu(CpuStorage::F16(codes)) => Codes::F16(cast_slice(&codes[range])),
+            Storage::Cpu(CpuStorage::BF16(codes)) => Codes::BF16(cast_slice(&codes[range])),
+            Storage::Cpu(CpuStorage::F32(codes)) => Codes::F32(&codes[range]),
+            _ => bail!("the cpu engine cannot read this {:?} tensor", self.stored.codes.dtype()),
+        };
+        Ok(Source { codes, scale: self.stored.scale() as f32 })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub codes: Codes<'a>,
+    pub scale: f32,
+}
+
+/// What is left of `values` from `at` on, and then zeros.
+#[cold]
+#[inline(never)]
+fn tail<T: Pod>(values: &[T], at: usize) -> [T; WIDEST] {
+    let (rest, mut padded) = (&values[at.min(values.len())..], [T::zeroed(); WIDEST]);
+    padded[..rest.len()].copy_from_slice(rest);
+    padded
+}
+
+/// Evaluates `$load` with `$from` as the `$count` values at `$at`, which may run past the end.
+macro_rules! reading {
+    ($values:expr, $at:expr, $count:expr, $from:ident => $load:expr) => {
+        match $values.get($at..$at + $count) {
+            Some($from) => $load,
+            None => {
+                let $from = &tail($values, $at);
+                $load
+            }
+        }
+    };
+}
+
+/// The vector of int16 at `at`, as integers. Zeros follow the end.
+#[inline(always)]
+pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
+    reading!(codes, at, S::LANES, from => simd.load_i16(from))
+}
+
+impl Codes<'_> {
+    /// The codes at `at`, as floats. Zeros follow the end.
+    #[inline(always)]
+    pub fn vector<S: Simd>(self, simd: S, at: usize) -> S::Vector {
+        match self {
+            Self::I16(codes) => simd.to_float(integers(simd, codes, at)),
+            Self::F16(codes) => reading!(codes, at, S::LANES, from => simd.load_f16(from)),
+            Self::BF16(codes) => simd.shift_left(integers(simd, codes, at), simd.splat(16)),
+            Self::F32(codes) => reading!(codes, at, S::LANES, from => simd.load(cast_slice(from))),
+        }
+    }
+
+    /// As [`Self::vector`].
+    #[inline(always)]
+    pub fn wide<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
+        let lanes = Wide::<S>::LANES;
+        match self {
+            Self::I16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from)).to_float(),
+            Self::F16(codes) => reading!(codes, at, lanes, from => Wide::load_f16(simd, from)),
+            Self::BF16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from)).shift_left(Wide::bits(simd, 16)),
+            Self::F32(codes) => reading!(codes, at, lanes, from => Wide::load(simd, from)),
+        }
+    }
+
+    /// Widens `count` codes at `at` into `to`, and may write junk over up to a vector's worth after them.
+    #[inline(always)]
+    pub fn widen<S: Simd>(self, simd: S, at: usize, count: usize, to: &mut [u32]) {
+        for vector in 0..count.div_ceil(S::LANES) {
+            simd.store(self.vector(simd, at + vector * S::LANES), &mut to[vector * S::LANES..]);
+        }
+    }
+}
+
+impl Source<'_> {
+    /// The values at `at`.
+    #[inline(always)]
+    pub fn wide<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
+        self.codes.wide(simd, at) * Wide::splat(simd, self.scale)
+    }
+}
+
+/// One number for each channel, repeated so that a [`Wide`] can start at any channel.
+pub struct PerChannel(Vec<f32>);
+
+impl PerChannel {
+    pub fn new(values: &[f32]) -> Self {
+        let mut repeated = Vec::with_capacity(values.len() + WIDEST);
+        repeated.extend_from_slice(values);
+        repeated.extend(values.iter().cycle().take(WIDEST));
+        Self(repeated)
+    }
+
+    #[inline(always)]
+    pub fn wide<S: Simd>(&self, simd: S, channel: usize) -> Wide<S> {
+        Wide::load(simd, &self.0[channel..])
+    }
+}

@@ -1,0 +1,57 @@
+//! Dividing work among threads. How work is cut and how partial sums are joined depend on shapes
+//! alone, so the thread count never changes a bit of the result.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// A kernel is cut into about this many tasks: two each for 32 cores.
+pub const TASKS: usize = 64;
+
+static SHARED_NANOSECONDS: AtomicU64 = AtomicU64::new(0);
+static DEPTH: AtomicU64 = AtomicU64::new(0);
+
+/// How long this process has spent in work that was cut into tasks.
+pub fn shared_time() -> Duration {
+    Duration::from_nanos(SHARED_NANOSECONDS.load(Ordering::Relaxed))
+}
+
+/// Runs `work`, which divides itself among threads, and adds its duration to [`shared_time`].
+pub fn shared<T>(work: impl FnOnce() -> T) -> T {
+    let started = (DEPTH.fetch_add(1, Ordering::Relaxed) == 0).then(Instant::now);
+    let result = work();
+    DEPTH.fetch_sub(1, Ordering::Relaxed);
+    if let Some(started) = started {
+        SHARED_NANOSECONDS.fetch_add(started.elapsed().as_nanos() as u64, Ordering::Relaxed);
+    }
+    result
+}
+
+/// Runs tasks `0..count`, at least one, and joins their answers along a fixed tree.
+pub fn reduce<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync), join: fn(T, T) -> T) -> T {
+    fn tree<T: Send>(range: Range<usize>, task: &(dyn Fn(usize) -> T + Sync), join: fn(T, T) -> T) -> T {
+        if range.len() <= 1 {
+            return task(range.start);
+        }
+        let middle = range.start.midpoint(range.end);
+        let (left, right) = rayon::join(|| tree(range.start..middle, task, join), || tree(middle..range.end, task, join));
+        join(left, right)
+    }
+    if count <= 1 { task(0) } else { shared(|| tree(0..count, task, join)) }
+}
+
+/// Runs tasks `0..count` and lists their answers.
+pub fn collect<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync)) -> Vec<T> {
+    use rayon::prelude::*;
+    if count <= 1 { (0..count).map(task).collect() } else { shared(|| (0..count).into_par_iter().map(task).collect()) }
+}
+
+/// Part `index` when `0..len` is cut into `parts` nearly equal ones.
+pub fn share(index: usize, parts: usize, len: usize) -> Range<usize> {
+    index * len / parts..(index + 1) * len / parts
+}
+
+/// Part `index` when `0..len` is cut into parts of `size`.
+pub fn block(index: usize, size: usize, len: usize) -> Range<usize> {
+    (index * size).min(len)..((index + 1) * size).min(len)
+}

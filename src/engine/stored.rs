@@ -1,0 +1,70 @@
+//! A tensor in a number format.
+
+use anyhow::Result;
+use candle_core::{DType, Device, Tensor};
+
+use crate::format::{Carrier, Format, power_of_two};
+
+/// Cheap to clone: the codes are shared.
+#[derive(Clone, Debug)]
+pub struct Stored {
+    /// Contiguous. In the format's carrier on a CPU's tuned engine, and in float32 on the candle engine.
+    pub codes: Tensor,
+    pub format: Format,
+    /// Values are the codes times 2^shift.
+    pub shift: i32,
+    /// Γ. No code is larger in magnitude, which is what keeps integer sums from overflowing.
+    pub max_mantissa: f64,
+}
+
+impl Stored {
+    /// Float32 values as they are.
+    pub fn exact(values: Tensor) -> Result<Self> {
+        Ok(Self { codes: values.contiguous()?, format: Format::FLOAT32, shift: 0, max_mantissa: f32::MAX.into() })
+    }
+
+    pub fn from_values(values: Vec<f32>, shape: [usize; 4], device: &Device) -> Result<Self> {
+        Self::exact(Tensor::from_vec(values, &shape, device)?)
+    }
+
+    /// The type that holds the codes of `format` in the least room.
+    pub fn carrier_type(format: Format) -> DType {
+        match format.carrier() {
+            Carrier::I16 => DType::I16,
+            Carrier::F16 => DType::F16,
+            Carrier::BF16 => DType::BF16,
+            Carrier::F32 => DType::F32,
+        }
+    }
+
+    /// Moves codes from the host to `device`. GPUs cannot cast from int16, so they get float32.
+    pub fn place(codes: Tensor, format: Format, shift: i32, max_mantissa: f64, device: &Device) -> Result<Self> {
+        let codes = if device.is_cpu() { codes } else { codes.to_dtype(DType::F32)?.to_device(device)? };
+        Ok(Self { codes: codes.contiguous()?, format, shift, max_mantissa })
+    }
+
+    pub fn shape(&self) -> Result<[usize; 4]> {
+        Ok(self.codes.dims4()?.into())
+    }
+
+    pub fn len(&self) -> usize {
+        self.codes.elem_count()
+    }
+
+    pub fn scale(&self) -> f64 {
+        power_of_two(self.shift)
+    }
+
+    /// The values, widened to float32.
+    pub fn values(&self) -> Result<Tensor> {
+        let codes = self.codes.to_dtype(DType::F32)?;
+        Ok(if self.shift == 0 { codes } else { codes.broadcast_mul(&Tensor::new(self.scale() as f32, codes.device())?)? })
+    }
+
+    pub fn to_vec(&self) -> Result<Vec<f32>> {
+        let mut values: Vec<f32> = self.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?;
+        let scale = self.scale() as f32;
+        values.iter_mut().for_each(|value| *value *= scale);
+        Ok(values)
+    }
+}

@@ -1,0 +1,59 @@
+//! The set of codes that a format holds, and how a number lands on it. Both engines work from this.
+
+use super::Rounding;
+
+/// 2^exponent, exactly, for exponents of normal doubles.
+pub const fn power_of_two(exponent: i32) -> f64 {
+    f64::from_bits(((exponent + 1023) as u64) << 52)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Grid {
+    /// For a float, its mantissa bits and its smallest normal exponent. `None` is the integers.
+    pub binades: Option<(i32, i32)>,
+    pub lowest: f64,
+    pub highest: f64,
+    /// What a magnitude out of range becomes: infinity or NaN. `None` saturates.
+    pub overflow: Option<f64>,
+}
+
+impl Grid {
+    /// The distance between neighbouring codes at `x`.
+    pub fn spacing(&self, x: f64) -> f64 {
+        self.binades.map_or(1.0, |(mantissa_bits, min_exponent)| {
+            let exponent = ((x.to_bits() >> 52) & 0x7ff) as i32 - 1023;
+            power_of_two(exponent.clamp(min_exponent, 1023) - mantissa_bits)
+        })
+    }
+
+    /// `x` rounded as if the range had no end. `noise` in (0, 1) serves stochastic rounding.
+    pub fn round_unbounded(&self, x: f64, rounding: Rounding, noise: f32) -> f64 {
+        let spacing = self.spacing(x);
+        let steps = x.abs() / spacing;
+        let whole = match rounding {
+            Rounding::Nearest => steps.round_ties_even(),
+            Rounding::TowardZero => steps.trunc(),
+            Rounding::Stochastic => steps.trunc() + f64::from(f64::from(noise) < steps.fract()),
+        };
+        (whole * spacing).copysign(x)
+    }
+
+    pub fn overflows(&self, rounded: f64) -> bool {
+        rounded < self.lowest || rounded > self.highest
+    }
+
+    /// Brings a rounded value into range. NaN stays NaN. As in IEEE 754, rounding toward zero never
+    /// takes a finite value beyond the largest code.
+    pub fn bound(&self, rounded: f64, rounding: Rounding) -> f64 {
+        let stays_finite = rounding == Rounding::TowardZero && rounded.is_finite();
+        match self.overflow {
+            Some(beyond) if self.overflows(rounded) && !stays_finite => beyond.copysign(rounded),
+            _ => rounded.clamp(self.lowest, self.highest),
+        }
+    }
+
+    /// The code that `x` is stored as: the specification of every format.
+    pub fn round(&self, x: f64, rounding: Rounding, noise: f32) -> f64 {
+        self.bound(self.round_unbounded(x, rounding, noise), rounding)
+    }
+}
