@@ -8,6 +8,12 @@ mod cli;
 
 mod report;
 
+mod engine;
+
+mod quant;
+
+mod format;
+
 mod support;
 
 pub use cli::main;

@@ -9,7 +9,7 @@ pub mod cpu;
 mod finish;
 mod stored;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 pub mod timed;
 mod window;
 
@@ -89,7 +89,13 @@ pub trait Engine: Send + Sync {
     ) -> Result<Written>;
 
     /// Summed over the batch.
-    fn conv_filter_gradient(&self, x: &Stored, delta: &Stored, window: Window, finish: &Finish) -> Result<Written>;
+    fn conv_filter_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        window: Window,
+        finish: &Finish,
+    ) -> Result<Written>;
 
     fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written>;
 

@@ -20,7 +20,12 @@ pub struct Stored {
 impl Stored {
     /// Float32 values as they are.
     pub fn exact(values: Tensor) -> Result<Self> {
-        Ok(Self { codes: values.contiguous()?, format: Format::FLOAT32, shift: 0, max_mantissa: f32::MAX.into() })
+        Ok(Self {
+            codes: values.contiguous()?,
+            format: Format::FLOAT32,
+            shift: 0,
+            max_mantissa: f32::MAX.into(),
+        })
     }
 
     pub fn from_values(values: Vec<f32>, shape: [usize; 4], device: &Device) -> Result<Self> {
@@ -38,7 +43,13 @@ impl Stored {
     }
 
     /// Moves codes from the host to `device`. GPUs cannot cast from int16, so they get float32.
-    pub fn place(codes: Tensor, format: Format, shift: i32, max_mantissa: f64, device: &Device) -> Result<Self> {
+    pub fn place(
+        codes: Tensor,
+        format: Format,
+        shift: i32,
+        max_mantissa: f64,
+        device: &Device,
+    ) -> Result<Self> {
         let codes = if device.is_cpu() { codes } else { codes.to_dtype(DType::F32)?.to_device(device)? };
         Ok(Self { codes: codes.contiguous()?, format, shift, max_mantissa })
     }
@@ -58,7 +69,11 @@ impl Stored {
     /// The values, widened to float32.
     pub fn values(&self) -> Result<Tensor> {
         let codes = self.codes.to_dtype(DType::F32)?;
-        Ok(if self.shift == 0 { codes } else { codes.broadcast_mul(&Tensor::new(self.scale() as f32, codes.device())?)? })
+        Ok(if self.shift == 0 {
+            codes
+        } else {
+            codes.broadcast_mul(&Tensor::new(self.scale() as f32, codes.device())?)?
+        })
     }
 
     pub fn to_vec(&self) -> Result<Vec<f32>> {

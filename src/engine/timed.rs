@@ -46,8 +46,10 @@ impl<'a> Timed<'a> {
         let written = kernel()?;
         let seconds = started.elapsed().as_secs_f64();
         let gathered = if let Some(Gather::Products { x, .. }) = finish.gather { Some(x) } else { None };
-        let touched = operands.iter().copied().chain(finish.add).chain(finish.gate.map(|gate| gate.1)).chain(gathered);
-        let bytes: usize = touched.chain(&written.stored).map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
+        let touched =
+            operands.iter().copied().chain(finish.add).chain(finish.gate.map(|gate| gate.1)).chain(gathered);
+        let bytes: usize =
+            touched.chain(&written.stored).map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
         let integer = operands.iter().all(|operand| operand.codes.dtype() == DType::I16);
         let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
         let cost = costs.entry(name).or_default();
@@ -74,26 +76,56 @@ impl Engine for Timed<'_> {
     fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
         let [images, height, width, _] = x.shape()?;
         let work = images * window.output([height, width])?.iter().product::<usize>() * filter.len();
-        self.time(conv_name("forward", window), &[x, filter], work, finish, || self.inner.conv(x, filter, window, finish))
+        self.time(conv_name("forward", window), &[x, filter], work, finish, || {
+            self.inner.conv(x, filter, window, finish)
+        })
     }
 
-    fn conv_input_gradient(&self, delta: &Stored, filter: &Stored, window: Window, size: [usize; 2], finish: &Finish) -> Result<Written> {
+    fn conv_input_gradient(
+        &self,
+        delta: &Stored,
+        filter: &Stored,
+        window: Window,
+        size: [usize; 2],
+        finish: &Finish,
+    ) -> Result<Written> {
         let work = delta.len() / delta.shape()?[3] * filter.len();
         let kernel = || self.inner.conv_input_gradient(delta, filter, window, size, finish);
         self.time(conv_name("input gradient", window), &[delta, filter], work, finish, kernel)
     }
 
-    fn conv_filter_gradient(&self, x: &Stored, delta: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+    fn conv_filter_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        window: Window,
+        finish: &Finish,
+    ) -> Result<Written> {
         let kernel = || self.inner.conv_filter_gradient(x, delta, window, finish);
-        self.time(conv_name("filter gradient", window), &[x, delta], delta.len() * window.taps() * x.shape()?[3], finish, kernel)
+        self.time(
+            conv_name("filter gradient", window),
+            &[x, delta],
+            delta.len() * window.taps() * x.shape()?[3],
+            finish,
+            kernel,
+        )
     }
 
     fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
         self.time("pool".into(), &[x], 0, finish, || self.inner.pool(x, pooling, window, finish))
     }
 
-    fn pool_gradient(&self, x: &Stored, delta: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
-        self.time("pool gradient".into(), &[x, delta], 0, finish, || self.inner.pool_gradient(x, delta, pooling, window, finish))
+    fn pool_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        pooling: Pooling,
+        window: Window,
+        finish: &Finish,
+    ) -> Result<Written> {
+        self.time("pool gradient".into(), &[x, delta], 0, finish, || {
+            self.inner.pool_gradient(x, delta, pooling, window, finish)
+        })
     }
 
     fn map(&self, map: Map, finish: &Finish) -> Result<Written> {

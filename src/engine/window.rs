@@ -24,7 +24,10 @@ impl Window {
     /// The height and width of the output for an input of `size`.
     pub fn output(&self, size: [usize; 2]) -> Result<[usize; 2]> {
         let padded = [0, 1].map(|axis| size[axis] + 2 * self.pad[axis]);
-        ensure!(padded[0] >= self.size[0] && padded[1] >= self.size[1], "{self:?} does not fit an input of {size:?}");
+        ensure!(
+            padded[0] >= self.size[0] && padded[1] >= self.size[1],
+            "{self:?} does not fit an input of {size:?}"
+        );
         Ok([0, 1].map(|axis| (padded[axis] - self.size[axis]) / self.stride + 1))
     }
 

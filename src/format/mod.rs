@@ -7,7 +7,7 @@ mod grid;
 mod names;
 mod rounding;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::ops::RangeInclusive;
 

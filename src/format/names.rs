@@ -51,7 +51,9 @@ impl FromStr for Format {
 impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
-            Self::Flex(Flex { mantissa_bits, exponent_bits, .. }) => write!(f, "flex{mantissa_bits}+{exponent_bits}"),
+            Self::Flex(Flex { mantissa_bits, exponent_bits, .. }) => {
+                write!(f, "flex{mantissa_bits}+{exponent_bits}")
+            }
             Self::Float(float) => {
                 let plain = Self::Float(Float { saturate: false, ..float });
                 match NAMED.iter().find(|named| named.2 == plain) {

@@ -1,0 +1,116 @@
+use half::{bf16, f16};
+
+use super::*;
+
+fn nearest(format: Format, x: f32) -> f32 {
+    format.grid().round(x.into(), Rounding::Nearest, 0.5) as f32
+}
+
+fn same(a: f32, b: f32) -> bool {
+    a.to_bits() == b.to_bits() || (a.is_nan() && b.is_nan())
+}
+
+/// Each of the sorted magnitudes, each tie between two, and the floats on either side of both, with
+/// both signs. The last tie is that with the first value beyond the range.
+pub fn probes(magnitudes: &[f32]) -> Vec<f32> {
+    let [.., before, last] = *magnitudes else { unreachable!() };
+    let ties = magnitudes
+        .windows(2)
+        .map(|pair| pair[0] + (pair[1] - pair[0]) / 2.0)
+        .chain([last + (last - before) / 2.0]);
+    let around = magnitudes.iter().copied().chain(ties).flat_map(|x| [x.next_down().abs(), x, x.next_up()]);
+    around.chain([f32::MAX, f32::INFINITY, f32::NAN]).flat_map(|x| [x, -x]).collect()
+}
+
+pub fn float16_probes() -> Vec<f32> {
+    probes(&(0..0x7c00).map(|bits| f16::from_bits(bits).to_f32()).collect::<Vec<_>>())
+}
+
+#[test]
+fn float16_is_the_half_crate_on_every_value_and_tie() {
+    for x in float16_probes() {
+        assert!(same(nearest(Format::FLOAT16, x), f16::from_f32(x).to_f32()), "{x:e}");
+    }
+}
+
+#[test]
+fn bfloat16_is_the_half_crate_on_every_value_and_tie() {
+    for x in probes(&(0..0x7f80).map(|bits| bf16::from_bits(bits).to_f32()).collect::<Vec<_>>()) {
+        assert!(same(nearest(Format::ieee(8, 7), x), bf16::from_f32(x).to_f32()), "{x:e}");
+    }
+}
+
+/// Every finite code that is not negative.
+fn magnitudes(format: Format) -> Vec<f32> {
+    let grid = format.grid();
+    let next = |&code: &f64| Some(code + grid.spacing(code)).filter(|&next| next <= grid.highest);
+    std::iter::successors(Some(0.0), next).map(|code| code as f32).collect()
+}
+
+#[test]
+fn floats_agree_with_gfloat_on_every_code_and_tie() {
+    for line in include_str!("../../tests/oracles/floats.txt").lines() {
+        let [name, rounding, saturate, count, checksum] = line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
+        let Ok(Format::Float(float)) = name.parse() else { panic!("{line}") };
+        let format = Format::Float(Float { saturate: saturate == "saturate", ..float });
+        let rounding = serde_json::from_value(rounding.into()).unwrap();
+        let rounded = probes(&magnitudes(format))
+            .into_iter()
+            .map(|x| format.grid().round(x.into(), rounding, 0.5) as f32);
+        let bytes: Vec<u8> =
+            rounded.flat_map(|x| if x.is_nan() { 0x7fc0_0000 } else { x.to_bits() }.to_le_bytes()).collect();
+        assert_eq!(
+            format!("{} {:08x}", bytes.len() / 4, crc32fast::hash(&bytes)),
+            format!("{count} {checksum}"),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn flex_rounds_ties_to_even_and_saturates_unevenly() {
+    let cases = [(0.5, 0.0), (1.5, 2.0), (-2.5, -2.0), (32767.4, 32767.0), (1e9, 32767.0), (-1e9, -32768.0)];
+    for (x, code) in cases {
+        assert_eq!(nearest(Format::FLEX16, x), code);
+    }
+    assert_eq!(Format::FLEX16.grid().round(-1.9, Rounding::TowardZero, 0.5), -1.0);
+}
+
+#[test]
+fn the_exponent_window_is_centred_whatever_the_mantissa() {
+    assert_eq!(Format::FLEX16.shifts(), Some(-31..=0));
+    assert_eq!(Format::flex(8, 5).shifts(), Some(-23..=8));
+}
+
+#[test]
+fn stochastic_rounding_is_unbiased() {
+    let count = 200_000;
+    for (format, x, spacing) in
+        [(Format::FLEX16, 0.3, 1.0), (Format::FLEX16, -7.01, 1.0), (Format::ieee(5, 2), 1.1, 0.25)]
+    {
+        let sum: f64 = (0..count)
+            .map(|at| format.grid().round(x, Rounding::Stochastic, noise(0x1234_5678_9abc, at)))
+            .sum();
+        let four_deviations = 2.0 * spacing / (count as f64).sqrt();
+        assert!((sum / count as f64 - x).abs() < four_deviations, "{format} {x}");
+    }
+}
+
+#[test]
+fn names_are_forgiving_and_round_trip() {
+    for (typed, name) in [
+        ("FP16", "float16"),
+        ("half", "float16"),
+        ("f32", "float32"),
+        ("Flex16+5", "flex16+5"),
+        ("E5M2", "float8_e5m2"),
+        ("e6m9", "e6m9"),
+    ] {
+        assert_eq!(typed.parse::<Format>().unwrap().to_string(), name);
+    }
+    assert!("flaot16".parse::<Format>().unwrap_err().contains("did you mean `float16`"));
+    assert!("flex25+5".parse::<Format>().unwrap_err().contains("4 to 24"));
+    assert!("e9m3".parse::<Format>().unwrap_err().contains("2 to 8"));
+}

@@ -77,7 +77,8 @@ impl Seen {
     /// Without noise, rounding keeps the order of values, so the extremes tell all.
     pub fn from_extremes(store: &Store, extremes: [f32; 2], counts: Option<Counts>) -> Self {
         let grid = store.format.grid();
-        let rounded = extremes.map(|x| grid.round_unbounded(f64::from(x) / store.scale(), store.rounding, 0.5));
+        let rounded =
+            extremes.map(|x| grid.round_unbounded(f64::from(x) / store.scale(), store.rounding, 0.5));
         Self::new(store, extremes, rounded, counts)
     }
 

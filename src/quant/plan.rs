@@ -74,7 +74,8 @@ impl Plan {
     /// The rules that cover a tensor, weakest first, each with whether it names the role.
     fn rules(&self, layer: &str, role: Role) -> Vec<(&Rule, bool)> {
         let layers = self.layers.iter().filter(|LayerRule { pattern, rule }| {
-            WildMatch::new(pattern).matches(layer) && rule.roles.as_ref().is_none_or(|roles| roles.contains(&role))
+            WildMatch::new(pattern).matches(layer)
+                && rule.roles.as_ref().is_none_or(|roles| roles.contains(&role))
         });
         std::iter::once((&self.run, false))
             .chain(self.roles.get(&role).map(|rule| (rule, true)))
@@ -93,7 +94,9 @@ impl Plan {
             _ => Format::FLOAT32,
         };
         match &mut format {
-            Format::Flex(flex) => flex.offset = last(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset),
+            Format::Flex(flex) => {
+                flex.offset = last(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset)
+            }
             Format::Float(float) if (float.exponent_bits, float.mantissa_bits) == (8, 23) => {}
             Format::Float(float) => float.saturate = last(&rules, |rule| rule.saturate).unwrap_or(false),
         }
@@ -112,10 +115,16 @@ impl Plan {
 
     /// Refuses settings that are impossible, or that would do nothing, for a model with these tensors.
     pub fn check(&self, tensors: &[(&str, Role)]) -> Result<()> {
-        let choices: Vec<_> =
-            tensors.iter().map(|&(layer, role)| (self.rules(layer, role), self.choose(layer, role))).collect();
-        for (_, Choice { format, policy, .. }) in choices.iter().filter(|(_, choice)| choice.format.is_flex()) {
-            ensure!(policy.is_some(), "{format} needs an exponent, so `scaling` cannot be `none`; use `fixed`");
+        let choices: Vec<_> = tensors
+            .iter()
+            .map(|&(layer, role)| (self.rules(layer, role), self.choose(layer, role)))
+            .collect();
+        for (_, Choice { format, policy, .. }) in choices.iter().filter(|(_, choice)| choice.format.is_flex())
+        {
+            ensure!(
+                policy.is_some(),
+                "{format} needs an exponent, so `scaling` cannot be `none`; use `fixed`"
+            );
             ensure!(
                 format.shifts().is_some_and(|shifts| *shifts.start() >= -100 && *shifts.end() <= 100),
                 "`exponent_offset` takes the scales of {format} outside 2^-100 to 2^100; move it closer to 0"
@@ -135,7 +144,9 @@ impl Plan {
             let formats = covered(rule);
             if formats.is_empty() {
                 let hint = suggestion(pattern, tensors.iter().map(|tensor| tensor.0));
-                bail!("`layers.\"{pattern}\"` matches no tensor of this model (`--layers` lists the layers){hint}");
+                bail!(
+                    "`layers.\"{pattern}\"` matches no tensor of this model (`--layers` lists the layers){hint}"
+                );
             }
             rule.check(&format!("layers.\"{pattern}\"."), &formats)?;
         }
@@ -147,7 +158,9 @@ impl Rule {
     /// Refuses a setting that none of the `formats` it covers can use.
     fn check(&self, key: &str, formats: &[Format]) -> Result<()> {
         let Some(format) = formats.first() else { return Ok(()) };
-        if let Some(scaling) = self.scaling.filter(|scaling| !matches!(scaling, Scaling::Auto | Scaling::None)) {
+        if let Some(scaling) =
+            self.scaling.filter(|scaling| !matches!(scaling, Scaling::Auto | Scaling::None))
+        {
             ensure!(
                 formats.iter().any(|format| format.shifts().is_some()),
                 "`{key}scaling` is `{}`, but {format} takes no scale: only flex formats and floats of up to \

@@ -86,10 +86,16 @@ impl Policy {
                 (ceil_log2(expected / -grid.lowest), Some(expected))
             }
             Self::Delayed(Delayed { window, margin }) => {
-                let expected = remember(&mut memory.history, seen.largest(), *window) * power_of_two((*margin).into());
-                (if expected > 0.0 { ceil_log2(expected / grid.highest) } else { store.shift }, Some(expected))
+                let expected =
+                    remember(&mut memory.history, seen.largest(), *window) * power_of_two((*margin).into());
+                (
+                    if expected > 0.0 { ceil_log2(expected / grid.highest) } else { store.shift },
+                    Some(expected),
+                )
             }
-            Self::Dfxp(dfxp) => (store.shift + dfxp.poll(&mut memory.polled, seen.counts.unwrap_or_default()), None),
+            Self::Dfxp(dfxp) => {
+                (store.shift + dfxp.poll(&mut memory.polled, seen.counts.unwrap_or_default()), None)
+            }
             Self::CurrentMax | Self::Fixed => (store.shift, None),
         }
     }

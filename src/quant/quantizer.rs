@@ -69,7 +69,8 @@ impl Quantizer {
 
     fn create(&self, name: &str, layer: &str, role: Role) -> Site {
         let choice = self.plan.choose(layer, role);
-        let mut site = Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
+        let mut site =
+            Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
         let watched = |patterns: &[String]| patterns.iter().any(|pattern| Watch::matches(pattern, name));
         site.trace = watched(&self.watch.trace).then(Vec::new);
         site.keeps_histogram = watched(&self.watch.histograms);

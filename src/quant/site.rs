@@ -49,9 +49,21 @@ pub struct Site {
 
 impl Site {
     pub fn new(name: String, layer: String, role: Role, choice: Choice, seed: u64, count_every: u64) -> Self {
-        let (noise_seed, count_phase) = (seed::key(seed, &name, 0), seed::key(0, &name, 0) % count_every.max(1));
+        let (noise_seed, count_phase) =
+            (seed::key(seed, &name, 0), seed::key(0, &name, 0) % count_every.max(1));
         let state = SiteState::default();
-        Self { name, layer, role, choice, state, trace: None, keeps_histogram: false, noise_seed, count_every, count_phase }
+        Self {
+            name,
+            layer,
+            role,
+            choice,
+            state,
+            trace: None,
+            keeps_histogram: false,
+            noise_seed,
+            count_every,
+            count_phase,
+        }
     }
 
     pub fn need(&self) -> Need {
@@ -69,7 +81,8 @@ impl Site {
     fn check_finite(&self, seen: &Seen) -> Result<()> {
         match self.choice.format {
             format if format.is_flex() && !seen.finite() => {
-                Err(Stop::Diverged(format!("{} met NaN or infinity, which {format} cannot hold", self.name)).into())
+                Err(Stop::Diverged(format!("{} met NaN or infinity, which {format} cannot hold", self.name))
+                    .into())
             }
             _ => Ok(()),
         }
@@ -80,7 +93,9 @@ impl Site {
         self.check_finite(seen)?;
         if seen.finite() && seen.largest() > 0.0 {
             self.state.shift = Some(match self.need() {
-                Need::EveryExtremes => self.clamp(ceil_log2(seen.largest() / self.choice.format.grid().highest)),
+                Need::EveryExtremes => {
+                    self.clamp(ceil_log2(seen.largest() / self.choice.format.grid().highest))
+                }
                 _ => initial_shift(self.choice.format, seen, |shift| self.clamp(shift)),
             });
         }

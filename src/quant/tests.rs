@@ -1,0 +1,141 @@
+use super::autoflex::ceil_log2;
+use super::plan::Choice;
+use super::*;
+use crate::format::{Format, Rounding};
+
+fn site(plan: &Plan) -> Site {
+    Site::new("x".into(), "x".into(), Role::Weight, plan.choose("x", Role::Weight), 0, 0)
+}
+
+fn with_scaling(format: Format, scaling: Scaling) -> Plan {
+    let mut plan = Plan::uniform(format);
+    plan.run.scaling = Some(scaling);
+    plan
+}
+
+/// Writes one scalar, and returns what was stored and the shift that it was stored with.
+fn write(site: &mut Site, x: f32) -> (f64, i32) {
+    let extremes = [x.min(0.0), x.max(0.0)];
+    if site.need() != Need::Nothing {
+        site.measure(&Seen::from_extremes(&Store::MEASURE, extremes, None)).unwrap();
+    }
+    let store = site.store();
+    let (grid, code) = (store.format.grid(), f64::from(x) / store.scale());
+    let over = |code: f64| u64::from(grid.overflows(code.round_ties_even()));
+    let counts =
+        Counts { values: 1, overflowed: over(code), in_top_bit: over(2.0 * code), ..Counts::default() };
+    site.record(&store, &Seen::from_extremes(&store, extremes, Some(counts))).unwrap();
+    (grid.round(code, Rounding::Nearest, 0.5) * store.scale(), store.shift)
+}
+
+fn shifts(plan: &Plan, values: &[f32]) -> Vec<i32> {
+    let mut site = site(plan);
+    values.iter().map(|&x| write(&mut site, x).1).collect()
+}
+
+#[test]
+fn autoflex_gives_the_reference_values() {
+    for (alpha, expected) in [(1.0, [1.0, 1.9999, 7.9997, -32.0]), (2.0, [1.0, 3.9999, 10.0, -32.0])] {
+        let plan =
+            Plan { autoflex: Autoflex { alpha, ..Autoflex::default() }, ..Plan::uniform(Format::FLEX16) };
+        let mut fresh = site(&plan);
+        for (x, expected) in [1.0, 5.0, 10.0, -32768.0].into_iter().zip(expected) {
+            assert!((write(&mut fresh, x).0 - expected).abs() < 1e-4, "α = {alpha}, {x}");
+        }
+        assert_eq!(write(&mut site(&plan), 0.4).0, 0.399993896484375);
+    }
+}
+
+#[test]
+fn a_site_waits_for_its_first_write_that_is_not_zero() {
+    let mut site = site(&Plan::uniform(Format::FLEX16));
+    for _ in 0..3 {
+        assert_eq!(write(&mut site, 0.0).0, 0.0);
+        assert!(site.need() == Need::FirstExtremes);
+    }
+    assert_eq!(write(&mut site, 0.4).0, 0.399993896484375);
+}
+
+#[test]
+fn the_first_search_ends_at_both_ends_of_every_window() {
+    for (bits, exponent_bits) in (4..=24).flat_map(|bits| (1..=7).map(move |exponent| (bits, exponent))) {
+        let format = Format::flex(bits, exponent_bits);
+        let (plan, window) = (Plan::uniform(format), format.shifts().unwrap());
+        assert_eq!([1e-38, 1e38].map(|x| shifts(&plan, &[x])[0]), [*window.start(), *window.end()]);
+        assert!((-40..40).all(|power| window.contains(&shifts(&plan, &[1.3 * 2f32.powi(power)])[0])));
+    }
+}
+
+#[test]
+fn narrow_mantissas_hold_a_steady_scale() {
+    let mut plan = Plan::uniform(Format::flex(8, 5));
+    assert_eq!(shifts(&plan, &[0.7; 50])[49], -6);
+    plan.autoflex.gamma = Some(100.0);
+    assert_eq!(shifts(&plan, &[0.7; 50])[49], 8, "the paper's γ runs away");
+}
+
+#[test]
+fn the_logarithm_is_exact_at_powers_of_two() {
+    for power in -200..200 {
+        let x = 2f64.powi(power);
+        assert_eq!([x.next_down(), x, x.next_up()].map(ceil_log2), [power, power, power + 1]);
+    }
+}
+
+#[test]
+fn flex_refuses_what_is_not_finite() {
+    for x in [f32::NAN, f32::INFINITY] {
+        let error = site(&Plan::uniform(Format::FLEX16)).measure(&Seen::from_extremes(
+            &Store::MEASURE,
+            [0.0, x],
+            None,
+        ));
+        assert_eq!(crate::support::error::exit_status(&error.unwrap_err()), 3);
+    }
+}
+
+#[test]
+fn dfxp_moves_one_bit_at_each_interval() {
+    let plan =
+        Plan { dfxp: Dfxp { interval: 2, max_overflow: 0.0 }, ..with_scaling(Format::FLEX16, Scaling::Dfxp) };
+    let values = [1.5, 1.5, 9.0, 1.0, 3.0, 1.0, 1.0, 1.0, 1.0];
+    assert_eq!(shifts(&plan, &values), [-14, -14, -14, -14, -13, -13, -13, -13, -14]);
+}
+
+#[test]
+fn the_other_policies_follow_their_rules() {
+    let values = [1.5, 100.0, 0.1, 0.1, 0.1];
+    assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::Fixed), &values), [-14; 5]);
+    assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::CurrentMax), &values), [-14, -8, -18, -18, -18]);
+    let delayed =
+        Plan { delayed: Delayed { window: 2, margin: 1 }, ..with_scaling(Format::FLEX16, Scaling::Delayed) };
+    assert_eq!(shifts(&delayed, &values), [-14, -13, -7, -7, -17]);
+}
+
+#[test]
+fn a_scale_lets_a_small_float_hold_small_values() {
+    let format = "float8_e4m3fn".parse().unwrap();
+    assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).0, 0.0);
+    for scaling in [Scaling::Autoflex, Scaling::Dfxp, Scaling::CurrentMax, Scaling::Delayed, Scaling::Fixed] {
+        let mut site = site(&with_scaling(format, scaling));
+        assert!((0..300).all(|_| (write(&mut site, 1e-6).0 / 1e-6 - 1.0).abs() < 0.07), "{scaling:?}");
+    }
+}
+
+#[test]
+fn layer_rules_beat_role_rules_and_norm_follows_only_flex() {
+    let only = |format| Rule { format: Some(format), ..Rule::default() };
+    let mut plan = Plan::uniform(Format::FLOAT16);
+    plan.roles.insert(Role::Delta, only(Format::FLOAT32));
+    plan.layers.push(LayerRule { pattern: "head.*".into(), rule: only(Format::FLEX16) });
+    let format = |layer, role| {
+        let Choice { format, .. } = plan.choose(layer, role);
+        format.to_string()
+    };
+    assert_eq!(
+        [Role::Weight, Role::Delta, Role::Norm].map(|role| format("stem", role)),
+        ["float16", "float32", "float32"]
+    );
+    assert_eq!([Role::Delta, Role::Norm].map(|role| format("head.bn", role)), ["flex16+5"; 2]);
+    assert!(plan.check(&[("stem", Role::Weight)]).unwrap_err().to_string().contains("matches no tensor"));
+}

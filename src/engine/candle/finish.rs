@@ -48,7 +48,10 @@ pub fn finish(mut x: Tensor, how: &Finish) -> Result<Written> {
             Gather::Squares => values.clone(),
             Gather::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
         };
-        anyhow::Ok(ChannelSums { values: channel_sums(&values)?, products: channel_sums(&(&values * other)?)? })
+        anyhow::Ok(ChannelSums {
+            values: channel_sums(&values)?,
+            products: channel_sums(&(&values * other)?)?,
+        })
     });
     Ok(Written { sums: sums.transpose()?, stored: (!how.store.measure_only).then_some(stored), seen })
 }

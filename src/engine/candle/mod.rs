@@ -72,7 +72,8 @@ impl Patches {
     fn scatter(&self, patches: &Tensor, images: usize, channels: usize) -> Result<Tensor> {
         let [height, width] = self.input;
         let zeros = Tensor::zeros((images, height * width + 1, channels), DType::F32, patches.device())?;
-        let sums = zeros.index_add(&self.index, &patches.reshape((images, (), channels))?.contiguous()?, 1)?;
+        let sums =
+            zeros.index_add(&self.index, &patches.reshape((images, (), channels))?.contiguous()?, 1)?;
         Ok(sums.narrow(1, 0, height * width)?.reshape((images, height, width, channels))?)
     }
 
@@ -125,10 +126,23 @@ impl Engine for Candle {
         how: &Finish,
     ) -> Result<Written> {
         let rows = matrix(delta)?.matmul(&matrix(filter)?.t()?)?;
-        finish(Patches::new(window, size, &self.device)?.scatter(&rows, delta.shape()?[0], filter.shape()?[2])?, how)
+        finish(
+            Patches::new(window, size, &self.device)?.scatter(
+                &rows,
+                delta.shape()?[0],
+                filter.shape()?[2],
+            )?,
+            how,
+        )
     }
 
-    fn conv_filter_gradient(&self, x: &Stored, delta: &Stored, window: Window, how: &Finish) -> Result<Written> {
+    fn conv_filter_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        window: Window,
+        how: &Finish,
+    ) -> Result<Written> {
         let delta = matrix(delta)?;
         let rows = Patches::of(x, window)?.gather(&x.values()?, 0.0)?.reshape((delta.dim(0)?, ()))?;
         finish(rows.t()?.matmul(&delta)?.reshape((window.size[0], window.size[1], (), delta.dim(1)?))?, how)
@@ -148,7 +162,14 @@ impl Engine for Candle {
         finish(pooled, how)
     }
 
-    fn pool_gradient(&self, x: &Stored, delta: &Stored, pooling: Pooling, window: Window, how: &Finish) -> Result<Written> {
+    fn pool_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        pooling: Pooling,
+        window: Window,
+        how: &Finish,
+    ) -> Result<Written> {
         let (patches, [images, _, _, channels]) = (Patches::of(x, window)?, x.shape()?);
         let taps = patches.gather(&x.values()?, f64::NEG_INFINITY)?;
         let spread = |delta: Tensor| delta.unsqueeze(3)?.broadcast_as(taps.shape());
@@ -157,7 +178,9 @@ impl Engine for Candle {
             Pooling::Max => {
                 let order = Tensor::arange(0u32, patches.taps as u32, &self.device)?.unsqueeze(1)?;
                 let order = order.to_dtype(DType::F32)?.broadcast_as(taps.shape())?;
-                let ties = taps.broadcast_eq(&taps.max_keepdim(3)?)?.where_cond(&order, &full(f64::INFINITY, &taps)?)?;
+                let ties = taps
+                    .broadcast_eq(&taps.max_keepdim(3)?)?
+                    .where_cond(&order, &full(f64::INFINITY, &taps)?)?;
                 let first = order.broadcast_eq(&ties.min_keepdim(3)?)?;
                 first.where_cond(&spread(delta.values()?)?, &full(0.0, &taps)?)?
             }
@@ -171,9 +194,9 @@ impl Engine for Candle {
             Ok((full(factor.into(), &x)? * x)?)
         };
         let result = match map {
-            Map::Sum(terms) => terms[1..]
-                .iter()
-                .try_fold(times(terms[0].0, terms[0].1)?, |sum, term| anyhow::Ok((sum + times(term.0, term.1)?)?))?,
+            Map::Sum(terms) => terms[1..].iter().try_fold(times(terms[0].0, terms[0].1)?, |sum, term| {
+                anyhow::Ok((sum + times(term.0, term.1)?)?)
+            })?,
             Map::Normalize { x, lines } => on_lines(x, lines)?,
             Map::NormalizeBackward { delta, gain, x, lines } => {
                 let delta = delta.values()?;

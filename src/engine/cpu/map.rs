@@ -37,7 +37,10 @@ impl WideLines {
 pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
     let operands = map.operands();
     let shape = operands[0].shape()?;
-    ensure!(operands.iter().all(|operand| operand.codes.dims() == shape), "an operand is not of shape {shape:?}");
+    ensure!(
+        operands.iter().all(|operand| operand.codes.dims() == shape),
+        "an operand is not of shape {shape:?}"
+    );
     let held: Vec<Held> = operands.iter().map(|operand| Held::new(operand)).collect();
     let sources: Vec<Source> = held.iter().map(Held::source).collect::<Result<_>>()?;
     let (count, range) = cut(operands[0].len());
@@ -45,11 +48,17 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
     macro_rules! kernel {
         (|$at:pat_param, $channel:pat_param| $value:expr) => {
             sink::run(simd, shape, finish, count, &|task, sink: &mut Sink<S>| {
-                sink.stream(range(task).start, range(task).len(), #[inline(always)] move |$at, $channel| $value)
+                sink.stream(
+                    range(task).start,
+                    range(task).len(),
+                    #[inline(always)]
+                    move |$at, $channel| $value,
+                )
             })
         };
     }
-    let scaled = |index: usize, factor: f32| Source { scale: sources[index].scale * factor, ..sources[index] };
+    let scaled =
+        |index: usize, factor: f32| Source { scale: sources[index].scale * factor, ..sources[index] };
     let first = sources[0];
     match map {
         Map::Sum(terms) => {
@@ -73,7 +82,10 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
         Map::NormalizeBackward { gain, lines, .. } => {
             let gain = &PerChannel::new(&gain.iter().map(|gain| gain * first.scale).collect::<Vec<_>>());
             let (lines, x) = (&WideLines::new(lines), sources[1]);
-            kernel!(|at, channel| first.codes.wide(simd, at).mul_add(gain.wide(simd, channel), lines.at(x.wide(simd, at), channel)))
+            kernel!(|at, channel| first
+                .codes
+                .wide(simd, at)
+                .mul_add(gain.wide(simd, channel), lines.at(x.wide(simd, at), channel)))
         }
         Map::MeanSquare { state, decay, factor, .. } => {
             let (gradient, state) = (scaled(0, factor), state.map(|_| scaled(1, decay)));
@@ -90,11 +102,14 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
             let (gradient, state) = (scaled(1, factor), sources[2]);
             kernel!(|at, _| {
                 let epsilon = Wide::splat(simd, epsilon);
-                first.wide(simd, at) + gradient.wide(simd, at) / ((state.wide(simd, at) + epsilon).sqrt() + epsilon)
+                first.wide(simd, at)
+                    + gradient.wide(simd, at) / ((state.wide(simd, at) + epsilon).sqrt() + epsilon)
             })
         }
         Map::Dropout { keep, key, .. } => {
-            kernel!(|at, _| noise(simd, key, at).less(Wide::splat(simd, keep)).select(first.wide(simd, at), Wide::bits(simd, 0)))
+            kernel!(|at, _| noise(simd, key, at)
+                .less(Wide::splat(simd, keep))
+                .select(first.wide(simd, at), Wide::bits(simd, 0)))
         }
     }
 }

@@ -101,7 +101,13 @@ impl Target {
     pub unsafe fn write<T: Pod>(self, at: usize, values: &[T]) {
         assert!(at + values.len() <= self.bytes / size_of::<T>());
         // SAFETY: the range is inside the buffer, and the caller has it to itself.
-        unsafe { self.start.cast::<T>().add(at).cast::<u8>().copy_from_nonoverlapping(values.as_ptr().cast(), size_of_val(values)) }
+        unsafe {
+            self.start
+                .cast::<T>()
+                .add(at)
+                .cast::<u8>()
+                .copy_from_nonoverlapping(values.as_ptr().cast(), size_of_val(values))
+        }
     }
 }
 
@@ -132,8 +138,12 @@ impl Output {
         }
         Ok(match (self.buffer, self.carrier) {
             (Buffer::Float(codes), _) => Tensor::from_vec(codes, shape, &Device::Cpu),
-            (Buffer::Short(codes), Carrier::F16) => Tensor::from_vec(cast_vec::<_, f16>(codes), shape, &Device::Cpu),
-            (Buffer::Short(codes), Carrier::BF16) => Tensor::from_vec(cast_vec::<_, bf16>(codes), shape, &Device::Cpu),
+            (Buffer::Short(codes), Carrier::F16) => {
+                Tensor::from_vec(cast_vec::<_, f16>(codes), shape, &Device::Cpu)
+            }
+            (Buffer::Short(codes), Carrier::BF16) => {
+                Tensor::from_vec(cast_vec::<_, bf16>(codes), shape, &Device::Cpu)
+            }
             (Buffer::Short(codes), _) => Tensor::from_vec(codes, shape, &Device::Cpu),
         }?)
     }

@@ -52,11 +52,24 @@ impl<S: Simd> Engine for Cpu<S> {
         conv::forward(self.0, x, filter, window, finish)
     }
 
-    fn conv_input_gradient(&self, delta: &Stored, filter: &Stored, window: Window, size: [usize; 2], finish: &Finish) -> Result<Written> {
+    fn conv_input_gradient(
+        &self,
+        delta: &Stored,
+        filter: &Stored,
+        window: Window,
+        size: [usize; 2],
+        finish: &Finish,
+    ) -> Result<Written> {
         conv::input_gradient(self.0, delta, filter, window, size, finish)
     }
 
-    fn conv_filter_gradient(&self, x: &Stored, delta: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+    fn conv_filter_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        window: Window,
+        finish: &Finish,
+    ) -> Result<Written> {
         conv::filter_gradient(self.0, x, delta, window, finish)
     }
 
@@ -64,7 +77,14 @@ impl<S: Simd> Engine for Cpu<S> {
         pool::forward(self.0, x, pooling, window, finish)
     }
 
-    fn pool_gradient(&self, x: &Stored, delta: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
+    fn pool_gradient(
+        &self,
+        x: &Stored,
+        delta: &Stored,
+        pooling: Pooling,
+        window: Window,
+        finish: &Finish,
+    ) -> Result<Written> {
         pool::gradient(self.0, x, delta, pooling, window, finish)
     }
 

@@ -29,7 +29,13 @@ fn pooled<S: Simd>(simd: S, x: Codes, pooling: Pooling, base: usize, starts: &[u
     if pooling == Pooling::Max { result } else { result / Wide::splat(simd, starts.len() as f32) }
 }
 
-pub fn forward<S: Simd>(simd: S, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
+pub fn forward<S: Simd>(
+    simd: S,
+    x: &Stored,
+    pooling: Pooling,
+    window: Window,
+    finish: &Finish,
+) -> Result<Written> {
     let shape @ [images, height, width, channels] = x.shape()?;
     let [rows, columns] = window.output([height, width])?;
     let held = Held::new(x);
@@ -45,7 +51,8 @@ pub fn forward<S: Simd>(simd: S, x: &Stored, pooling: Pooling, window: Window, f
                         starts(&mut under, window, shape, [row % rows, column]);
                         // Lanes past the last channel are overwritten by the next pixel.
                         for channel in (0..channels).step_by(Wide::<S>::LANES) {
-                            pooled(simd, x.codes, pooling, image + channel, &under).store(&mut to[column * channels + channel..]);
+                            pooled(simd, x.codes, pooling, image + channel, &under)
+                                .store(&mut to[column * channels + channel..]);
                         }
                     }
                 },
@@ -57,7 +64,14 @@ pub fn forward<S: Simd>(simd: S, x: &Stored, pooling: Pooling, window: Window, f
 
 /// Adds the delta of one window to the pixels under it, which start at `starts` in `to`.
 #[inline(always)]
-fn spread<S: Simd>(mut delta: Wide<S>, x: Codes, pooling: Pooling, base: usize, starts: &[usize], to: &mut [f32]) {
+fn spread<S: Simd>(
+    mut delta: Wide<S>,
+    x: Codes,
+    pooling: Pooling,
+    base: usize,
+    starts: &[usize],
+    to: &mut [f32],
+) {
     let (simd, zero) = (delta.simd, Wide::bits(delta.simd, 0));
     let peak = match pooling {
         Pooling::Max => Some(pooled(simd, x, pooling, base, starts)),
@@ -98,9 +112,17 @@ pub fn gradient<S: Simd>(
                 for pixel in 0..rows * columns {
                     starts(&mut under, window, shape, [pixel / columns, pixel % columns]);
                     for channel in (0..channels).step_by(Wide::<S>::LANES) {
-                        let delta = delta.codes.wide(simd, (image * rows * columns + pixel) * channels + channel);
+                        let delta =
+                            delta.codes.wide(simd, (image * rows * columns + pixel) * channels + channel);
                         let base = image * image_len + channel;
-                        spread(delta.first(channels - channel), x.codes, pooling, base, &under, &mut to[channel..]);
+                        spread(
+                            delta.first(channels - channel),
+                            x.codes,
+                            pooling,
+                            base,
+                            &under,
+                            &mut to[channel..],
+                        );
                     }
                 }
             },

@@ -34,8 +34,10 @@ impl<S: Simd> Extremes<S> {
 
     #[inline(always)]
     pub fn include(&mut self, Wide { simd, parts: [a, b, c, d] }: Wide<S>) {
-        self.negative = simd.max_unsigned(self.negative, simd.max_unsigned(simd.max_unsigned(a, b), simd.max_unsigned(c, d)));
-        self.positive = simd.max_signed(self.positive, simd.max_signed(simd.max_signed(a, b), simd.max_signed(c, d)));
+        self.negative = simd
+            .max_unsigned(self.negative, simd.max_unsigned(simd.max_unsigned(a, b), simd.max_unsigned(c, d)));
+        self.positive =
+            simd.max_signed(self.positive, simd.max_signed(simd.max_signed(a, b), simd.max_signed(c, d)));
     }
 
     /// The bits of the least and the greatest. The greater of two such, as integers, is the more extreme.
@@ -90,7 +92,9 @@ impl Rounder {
             highest: grid.highest as f32,
             rounding: store.rounding,
             noise_key: store.noise_key,
-            binades: grid.binades.map(|(bits, least)| (power_of_two(least) as f32, power_of_two(bits) as f32)),
+            binades: grid
+                .binades
+                .map(|(bits, least)| (power_of_two(least) as f32, power_of_two(bits) as f32)),
             overflow: grid.overflow.map(|beyond| beyond as f32),
         }
     }
@@ -145,7 +149,8 @@ impl Rounder {
     #[inline(always)]
     pub fn count<S: Simd>(&self, counts: &mut Counts, values: Wide<S>, rounded: Wide<S>) {
         let simd = values.simd;
-        let (zero, low, high) = (Wide::bits(simd, 0), Wide::splat(simd, self.lowest), Wide::splat(simd, self.highest));
+        let (zero, low, high) =
+            (Wide::bits(simd, 0), Wide::splat(simd, self.lowest), Wide::splat(simd, self.highest));
         let (zeros, doubled) = (values.equal(zero).count(), rounded + rounded);
         counts.nonzero += Wide::<S>::LANES as u64 - zeros;
         counts.zeroed += rounded.equal(zero).count() - zeros;

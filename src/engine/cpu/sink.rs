@@ -72,7 +72,10 @@ pub fn run<S: Simd>(
         _ => None,
     };
     let operands = [finish.gate.map(|gate| gate.1), finish.add, against.map(|against| against.0)];
-    ensure!(operands.iter().flatten().all(|operand| operand.len() == len), "an operand is not of shape {shape:?}");
+    ensure!(
+        operands.iter().flatten().all(|operand| operand.len() == len),
+        "an operand is not of shape {shape:?}"
+    );
     let held = operands.map(|operand| operand.map(Held::new));
     let [gate, add, other] = held.each_ref().map(|held| held.as_ref().map(Held::source).transpose());
     let shared = Shared {
@@ -111,12 +114,20 @@ pub fn run<S: Simd>(
         let scaled = |sums: &[f64], scale: f64| sums.iter().map(|sum| sum * scale).collect();
         let other_scale = if against.is_some() { 1.0 } else { store.scale() };
         let (values, products) = found.sums.split_at(channels);
-        ChannelSums { values: scaled(values, store.scale()), products: scaled(products, store.scale() * other_scale) }
+        ChannelSums {
+            values: scaled(values, store.scale()),
+            products: scaled(products, store.scale() * other_scale),
+        }
     });
     #[allow(unsafe_code)]
     // SAFETY: no position was written twice, and as many were written as there are.
     let codes = shared.output.map(|output| unsafe { output.into_tensor() }).transpose()?;
-    let stored = codes.map(|codes| Stored { codes, format: store.format, shift: store.shift, max_mantissa: seen.max_mantissa });
+    let stored = codes.map(|codes| Stored {
+        codes,
+        format: store.format,
+        shift: store.shift,
+        max_mantissa: seen.max_mantissa,
+    });
     Ok(Written { stored, seen, sums })
 }
 
@@ -194,7 +205,14 @@ impl<'a, S: Simd> Sink<'a, S> {
     #[inline(always)]
     fn new(simd: S, shared: &'a Shared<'a>, gathers: bool) -> Self {
         let sums = vec![0.0; if gathers { 2 * (shared.channels + WIDEST) } else { 0 }];
-        Self { simd, shared, exact: Extremes::new(simd), rounded: Extremes::new(simd), counts: Counts::default(), sums }
+        Self {
+            simd,
+            shared,
+            exact: Extremes::new(simd),
+            rounded: Extremes::new(simd),
+            counts: Counts::default(),
+            sums,
+        }
     }
 
     #[inline(always)]
@@ -206,13 +224,19 @@ impl<'a, S: Simd> Sink<'a, S> {
                 totals.iter_mut().zip(repeat).for_each(|(total, &sum)| *total += f64::from(sum));
             }
         }
-        Findings { exact: self.exact.bits(self.simd), rounded: self.rounded.bits(self.simd), counts: self.counts, sums }
+        Findings {
+            exact: self.exact.bits(self.simd),
+            rounded: self.rounded.bits(self.simd),
+            counts: self.counts,
+            sums,
+        }
     }
 
     /// Writes `values` times `factor` from position `start` on. `values` may run on past `len`.
     #[inline(never)]
     pub fn write(&mut self, start: usize, len: usize, values: &[u32], factor: f32) {
-        let (simd, source) = (self.simd, Source { codes: Codes::F32(bytemuck::cast_slice(values)), scale: factor });
+        let (simd, source) =
+            (self.simd, Source { codes: Codes::F32(bytemuck::cast_slice(values)), scale: factor });
         self.stream(
             start,
             len,
@@ -286,7 +310,15 @@ impl<'a, S: Simd> Sink<'a, S> {
                     match rounder.carrier {
                         Carrier::I16 => _ = emit!(target, at, count, i16, store_i16(codes.to_int())),
                         Carrier::F16 => _ = emit!(target, at, count, i16, store_f16(codes)),
-                        Carrier::BF16 => _ = emit!(target, at, count, i16, store_i16(codes.shift_right_signed(Wide::bits(simd, 16)))),
+                        Carrier::BF16 => {
+                            _ = emit!(
+                                target,
+                                at,
+                                count,
+                                i16,
+                                store_i16(codes.shift_right_signed(Wide::bits(simd, 16)))
+                            )
+                        }
                         Carrier::F32 => _ = emit!(target, at, count, f32, store(codes)),
                     }
                     codes
@@ -312,7 +344,15 @@ impl<'a, S: Simd> Sink<'a, S> {
 impl<S: Simd> Sink<'_, S> {
     /// Writes a rectangle of an output that is a matrix `width` wide. Its rows lie `pitch` apart in
     /// `values`, which is left in disorder.
-    pub fn write_rows(&mut self, rows: Range<usize>, columns: Range<usize>, width: usize, values: &mut [u32], pitch: usize, factor: f32) {
+    pub fn write_rows(
+        &mut self,
+        rows: Range<usize>,
+        columns: Range<usize>,
+        width: usize,
+        values: &mut [u32],
+        pitch: usize,
+        factor: f32,
+    ) {
         if columns.len() < width {
             for (index, row) in rows.enumerate() {
                 self.write(row * width + columns.start, columns.len(), &values[index * pitch..], factor);

@@ -98,7 +98,8 @@ impl Codes<'_> {
         match self {
             Self::I16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from)).to_float(),
             Self::F16(codes) => reading!(codes, at, lanes, from => Wide::load_f16(simd, from)),
-            Self::BF16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from)).shift_left(Wide::bits(simd, 16)),
+            Self::BF16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from))
+                .shift_left(Wide::bits(simd, 16)),
             Self::F32(codes) => reading!(codes, at, lanes, from => Wide::load(simd, from)),
         }
     }

@@ -34,7 +34,8 @@ pub fn reduce<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync), join: f
             return task(range.start);
         }
         let middle = range.start.midpoint(range.end);
-        let (left, right) = rayon::join(|| tree(range.start..middle, task, join), || tree(middle..range.end, task, join));
+        let (left, right) =
+            rayon::join(|| tree(range.start..middle, task, join), || tree(middle..range.end, task, join));
         join(left, right)
     }
     if count <= 1 { task(0) } else { shared(|| tree(0..count, task, join)) }
@@ -43,7 +44,11 @@ pub fn reduce<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync), join: f
 /// Runs tasks `0..count` and lists their answers.
 pub fn collect<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync)) -> Vec<T> {
     use rayon::prelude::*;
-    if count <= 1 { (0..count).map(task).collect() } else { shared(|| (0..count).into_par_iter().map(task).collect()) }
+    if count <= 1 {
+        (0..count).map(task).collect()
+    } else {
+        shared(|| (0..count).into_par_iter().map(task).collect())
+    }
 }
 
 /// Part `index` when `0..len` is cut into `parts` nearly equal ones.

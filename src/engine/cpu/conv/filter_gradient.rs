@@ -38,13 +38,20 @@ struct Plan<'a> {
     offsets: Vec<u32>,
 }
 
-pub fn filter_gradient<S: Simd>(simd: S, x: &Stored, delta: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+pub fn filter_gradient<S: Simd>(
+    simd: S,
+    x: &Stored,
+    delta: &Stored,
+    window: Window,
+    finish: &Finish,
+) -> Result<Written> {
     let (shape @ [images, height, width, inputs], outputs) = (x.shape()?, delta.shape()?[3]);
     let [rows, columns] = window.output([height, width])?;
     ensure!(delta.shape()? == [images, rows, columns, outputs], "a delta does not fit its input");
     let held = [Held::new(x), Held::new(delta)];
     let plan = Plan::new::<S>(Operands::new([x, delta], &held)?, Shapes::new(shape, outputs, window)?);
-    let (result, units, blocks) = ([window.size[0], window.size[1], inputs, outputs], plan.units.count(), plan.blocks());
+    let (result, units, blocks) =
+        ([window.size[0], window.size[1], inputs, outputs], plan.units.count(), plan.blocks());
     let groups = (TASKS / 2).div_ceil(blocks).min(units);
     if groups == 1 {
         return sink::run(simd, result, finish, blocks, &|block, sink| {
@@ -69,7 +76,10 @@ pub fn filter_gradient<S: Simd>(simd: S, x: &Stored, delta: &Stored, window: Win
             || {
                 totals.fill(0.0);
                 for group in partial.iter().skip(block).step_by(blocks) {
-                    totals.iter_mut().zip(cast_slice::<_, f32>(&group[range.clone()])).for_each(|(total, sum)| *total += sum);
+                    totals
+                        .iter_mut()
+                        .zip(cast_slice::<_, f32>(&group[range.clone()]))
+                        .for_each(|(total, sum)| *total += sum);
                 }
             },
         );
@@ -83,9 +93,15 @@ impl<'a> Plan<'a> {
         let units = Units::new(shapes.images.div_ceil(operands.per_word()), axes, DEPTH);
         let (plane, taps) = (shapes.inputs.min(S::LANES), shapes.window.taps());
         // Both operands are staged again for each block, which is cheap when the other side is wide.
-        let even = |len: usize, most: usize, unit: usize| len.div_ceil(len.div_ceil(most.max(1))).next_multiple_of(unit);
-        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 64 }, 2 * S::LANES).min(shapes.outputs.next_multiple_of(S::LANES));
-        let block = [even(shapes.inputs, (BLOCK / columns).min(if taps == 1 { 256 } else { 288 }) / taps, plane), columns];
+        let even = |len: usize, most: usize, unit: usize| {
+            len.div_ceil(len.div_ceil(most.max(1))).next_multiple_of(unit)
+        };
+        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 64 }, 2 * S::LANES)
+            .min(shapes.outputs.next_multiple_of(S::LANES));
+        let block = [
+            even(shapes.inputs, (BLOCK / columns).min(if taps == 1 { 256 } else { 288 }) / taps, plane),
+            columns,
+        ];
 
         let row = horizontal.whole_span().len() * plane;
         let image = vertical.span(0..units.rows).len() * row;
@@ -93,10 +109,21 @@ impl<'a> Plan<'a> {
         for index in 0..units.images {
             for y in 0..units.rows {
                 let start = index * image + y * shapes.window.stride * row;
-                offsets.extend((0..horizontal.output).map(|x| (start + x * shapes.window.stride * plane) as u32));
+                offsets.extend(
+                    (0..horizontal.output).map(|x| (start + x * shapes.window.stride * plane) as u32),
+                );
             }
         }
-        Self { operands, shapes, axes, units, block, plane, pitch: [row, image, units.images * image + S::LANES], offsets }
+        Self {
+            operands,
+            shapes,
+            axes,
+            units,
+            block,
+            plane,
+            pitch: [row, image, units.images * image + S::LANES],
+            offsets,
+        }
     }
 
     fn blocks(&self) -> usize {
@@ -115,7 +142,10 @@ impl<'a> Plan<'a> {
     /// A block's input and output channels.
     fn channels(&self, block: usize) -> (Range<usize>, Range<usize>) {
         let across = self.shapes.outputs.div_ceil(self.block[1]);
-        (tasks::block(block / across, self.block[0], self.shapes.inputs), tasks::block(block % across, self.block[1], self.shapes.outputs))
+        (
+            tasks::block(block / across, self.block[0], self.shapes.inputs),
+            tasks::block(block % across, self.block[1], self.shapes.outputs),
+        )
     }
 
     /// Where the two images of a word start, in a tensor whose images have `len` codes.
@@ -125,7 +155,14 @@ impl<'a> Plan<'a> {
     }
 
     #[inline(always)]
-    fn stage_input<S: Simd>(&self, simd: S, words: Range<usize>, rows: Range<usize>, inputs: Range<usize>, to: &mut [u32]) {
+    fn stage_input<S: Simd>(
+        &self,
+        simd: S,
+        words: Range<usize>,
+        rows: Range<usize>,
+        inputs: Range<usize>,
+        to: &mut [u32],
+    ) {
         let ([vertical, horizontal], [row, image, plane_pitch]) = (self.axes, self.pitch);
         let (source, channels, plane) = (self.operands.left, self.shapes.inputs, self.plane);
         let span = horizontal.whole_span();
@@ -143,7 +180,10 @@ impl<'a> Plan<'a> {
                     }
                     for pixel in 0..inside.len() {
                         let at = (y as usize * horizontal.source + pixel) * channels + channel;
-                        simd.store(source.interleaved(simd, first + at, second + at), &mut to[before + pixel * plane..]);
+                        simd.store(
+                            source.interleaved(simd, first + at, second + at),
+                            &mut to[before + pixel * plane..],
+                        );
                     }
                     if before > 0 {
                         to[..before].fill(0);
@@ -157,8 +197,16 @@ impl<'a> Plan<'a> {
     }
 
     #[inline(always)]
-    fn pack_delta<S: Simd>(&self, simd: S, words: Range<usize>, rows: Range<usize>, outputs: Range<usize>, into: &mut Panels) {
-        let (source, channels, [height, width]) = (self.operands.right, self.shapes.outputs, self.shapes.output);
+    fn pack_delta<S: Simd>(
+        &self,
+        simd: S,
+        words: Range<usize>,
+        rows: Range<usize>,
+        outputs: Range<usize>,
+        into: &mut Panels,
+    ) {
+        let (source, channels, [height, width]) =
+            (self.operands.right, self.shapes.outputs, self.shapes.output);
         let pixels = rows.len() * width;
         into.reshape::<S>(words.len() * pixels, outputs.len());
         for (column, panel_width, panel) in into.panels_mut::<S>() {
@@ -168,7 +216,10 @@ impl<'a> Plan<'a> {
                     let at = (rows.start * width + pixel) * channels + outputs.start + column;
                     simd.store(source.interleaved(simd, first + at, second + at), to);
                     if panel_width > S::LANES {
-                        simd.store(source.interleaved(simd, first + at + S::LANES, second + at + S::LANES), &mut to[S::LANES..]);
+                        simd.store(
+                            source.interleaved(simd, first + at + S::LANES, second + at + S::LANES),
+                            &mut to[S::LANES..],
+                        );
                     }
                 }
             }
@@ -180,13 +231,15 @@ impl<'a> Plan<'a> {
 
     /// One block's sums over some units.
     fn sum<S: Simd>(&self, simd: S, block: usize, units: Range<usize>, sums: &mut [u32]) {
-        let ((inputs, outputs), window, [row, _, plane_pitch]) = (self.channels(block), self.shapes.window, self.pitch);
+        let ((inputs, outputs), window, [row, _, plane_pitch]) =
+            (self.channels(block), self.shapes.window, self.pitch);
         let planes = inputs.len().div_ceil(self.plane);
         let mut rows = Vec::with_capacity(self.block_rows());
         for plane in 0..planes {
             let channels = tasks::block(plane, self.plane, inputs.len());
             for tap in 0..window.taps() {
-                let from = plane * plane_pitch + tap / window.size[1] * row + tap % window.size[1] * self.plane;
+                let from =
+                    plane * plane_pitch + tap / window.size[1] * row + tap % window.size[1] * self.plane;
                 rows.extend(channels.clone().map(|channel| Row {
                     from: (from + channel - channels.start) as u32,
                     to: ((tap * self.block[0] + channel) * self.block[1]) as u32,
@@ -204,7 +257,13 @@ impl<'a> Plan<'a> {
                 },
             );
             let offsets = &self.offsets[..words.len() * band.len() * self.shapes.output[1]];
-            multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels, sums, unit > units.start);
+            multiply(
+                simd,
+                Left { words: &staged.1, rows: &rows, offsets },
+                &panels,
+                sums,
+                unit > units.start,
+            );
         }
     }
 
@@ -217,7 +276,14 @@ impl<'a> Plan<'a> {
             if start < end {
                 let row = tap * self.shapes.inputs + inputs.start + start - first;
                 let sums = &mut sums[(start - rows.start) * self.block[1]..];
-                sink.write_rows(row..row + end - start, outputs.clone(), self.shapes.outputs, sums, self.block[1], self.operands.factor);
+                sink.write_rows(
+                    row..row + end - start,
+                    outputs.clone(),
+                    self.shapes.outputs,
+                    sums,
+                    self.block[1],
+                    self.operands.factor,
+                );
             }
         }
     }

@@ -127,10 +127,21 @@ pub struct Shapes {
 impl Shapes {
     /// A window that covers the whole input is a linear layer: the same memory, read as one pixel
     /// of many channels.
-    pub fn new([images, height, width, inputs]: [usize; 4], outputs: usize, window: Window) -> anyhow::Result<Self> {
+    pub fn new(
+        [images, height, width, inputs]: [usize; 4],
+        outputs: usize,
+        window: Window,
+    ) -> anyhow::Result<Self> {
         let input = [height, width];
         Ok(if window.size == input && window.pad == [0, 0] {
-            Self { images, input: [1, 1], output: [1, 1], inputs: height * width * inputs, outputs, window: Window::POINT }
+            Self {
+                images,
+                input: [1, 1],
+                output: [1, 1],
+                inputs: height * width * inputs,
+                outputs,
+                window: Window::POINT,
+            }
         } else {
             Self { images, input, output: window.output(input)?, inputs, outputs, window }
         })
@@ -139,7 +150,12 @@ impl Shapes {
     /// A 1×1 window ignores where pixels are, so each may count as an image, and units as any number of them.
     pub fn pointwise(self) -> Self {
         match self.window {
-            Window::POINT => Self { images: self.images * self.input[0] * self.input[1], input: [1, 1], output: [1, 1], ..self },
+            Window::POINT => Self {
+                images: self.images * self.input[0] * self.input[1],
+                input: [1, 1],
+                output: [1, 1],
+                ..self
+            },
             _ => self,
         }
     }

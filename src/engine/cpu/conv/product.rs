@@ -59,7 +59,9 @@ impl Panels {
         let mut ends = std::mem::take(&mut self.run_ends);
         for (_, width, words) in self.panels_mut::<S>() {
             let mut totals = [simd.splat(0); 2];
-            for (index, rows) in words.chunks(stride * width).enumerate().take(if depth > bound.words { depth } else { 0 }) {
+            for (index, rows) in
+                words.chunks(stride * width).enumerate().take(if depth > bound.words { depth } else { 0 })
+            {
                 let mut more = [simd.splat(0); 2];
                 for row in rows.chunks_exact(width) {
                     more[0] = simd.add_int(more[0], simd.pair_magnitudes(simd.load(row)));
@@ -136,7 +138,9 @@ fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
                 let mut start = 0;
                 for &end in run_ends {
                     let (mut tile, end) = ([[simd.splat(0); VECTORS]; 8], end as usize);
-                    for (&offset, words) in left.offsets[start..end].iter().zip(panel[start * width..].chunks_exact(width)) {
+                    for (&offset, words) in
+                        left.offsets[start..end].iter().zip(panel[start * width..].chunks_exact(width))
+                    {
                         let mut right = [simd.splat(0); VECTORS];
                         for vector in 0..VECTORS {
                             right[vector] = simd.load(&words[vector * S::LANES..]);
@@ -158,7 +162,8 @@ fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
                         let to = &mut sums[*to as usize..*to as usize + width];
                         for vector in 0..VECTORS {
                             let to = &mut to[vector * S::LANES..];
-                            let sum = if INTEGER { simd.to_float(tile[row][vector]) } else { tile[row][vector] };
+                            let sum =
+                                if INTEGER { simd.to_float(tile[row][vector]) } else { tile[row][vector] };
                             simd.store(if add { simd.add(sum, simd.load(to)) } else { sum }, to);
                         }
                     }

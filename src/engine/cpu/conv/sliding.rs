@@ -19,11 +19,27 @@ use crate::engine::{Finish, Stored, Window, Written};
 /// Words of the sum in one pass, so that a panel stays in the first cache.
 pub const DEPTH: usize = 256;
 
-pub fn forward<S: Simd>(simd: S, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+pub fn forward<S: Simd>(
+    simd: S,
+    x: &Stored,
+    filter: &Stored,
+    window: Window,
+    finish: &Finish,
+) -> Result<Written> {
     let (shape @ [images, height, width, inputs], outputs) = (x.shape()?, filter.shape()?[3]);
-    ensure!(filter.shape()? == [window.size[0], window.size[1], inputs, outputs], "a filter does not fit its input");
+    ensure!(
+        filter.shape()? == [window.size[0], window.size[1], inputs, outputs],
+        "a filter does not fit its input"
+    );
     let [rows, columns] = window.output([height, width])?;
-    slide(simd, [x, filter], Shapes::new(shape, outputs, window)?, false, [images, rows, columns, outputs], finish)
+    slide(
+        simd,
+        [x, filter],
+        Shapes::new(shape, outputs, window)?,
+        false,
+        [images, rows, columns, outputs],
+        finish,
+    )
 }
 
 pub fn input_gradient<S: Simd>(
@@ -35,7 +51,10 @@ pub fn input_gradient<S: Simd>(
     finish: &Finish,
 ) -> Result<Written> {
     let ([images, rows, columns, outputs], inputs) = (delta.shape()?, filter.shape()?[2]);
-    ensure!(filter.shape()? == [window.size[0], window.size[1], inputs, outputs], "a filter does not fit its delta");
+    ensure!(
+        filter.shape()? == [window.size[0], window.size[1], inputs, outputs],
+        "a filter does not fit its delta"
+    );
     ensure!(window.output(size)? == [rows, columns], "a delta does not fit its input");
     let shape = [images, size[0], size[1], inputs];
     slide(simd, [delta, filter], Shapes::new(shape, outputs, window)?, true, shape, finish)
@@ -74,18 +93,29 @@ fn slide<S: Simd>(
 ) -> Result<Written> {
     let held = stored.map(Held::new);
     let Shapes { inputs, outputs, .. } = shapes;
-    let plan = Plan::new::<S>(Filter { operands: Operands::new(stored, &held)?, inputs, outputs, transposed }, shapes.pointwise());
+    let plan = Plan::new::<S>(
+        Filter { operands: Operands::new(stored, &held)?, inputs, outputs, transposed },
+        shapes.pointwise(),
+    );
     let (units, blocks) = (plan.units.count(), plan.channels[1].div_ceil(plan.block));
     // Filters that several units share are packed once. Otherwise each task packs as it goes, in its cache.
     let passes: Vec<_> = plan.passes().collect();
     let packed = (units > 1).then(|| {
         tasks::collect(blocks * passes.len(), &|index| {
             let (mut panels, (phase, depth)) = (Panels::default(), &passes[index % passes.len()]);
-            plan.filter.pack(simd, &phase.taps, depth.clone(), plan.columns(index / passes.len()), &mut panels);
+            plan.filter.pack(
+                simd,
+                &phase.taps,
+                depth.clone(),
+                plan.columns(index / passes.len()),
+                &mut panels,
+            );
             panels
         })
     });
-    let groups = units.min(TASKS.max(units / 256)).min((result.iter().product::<usize>() * plan.depth() / (1 << 19)).max(1));
+    let groups = units
+        .min(TASKS.max(units / 256))
+        .min((result.iter().product::<usize>() * plan.depth() / (1 << 19)).max(1));
     sink::run(simd, result, finish, blocks * groups, &|task, sink| {
         let block = task / groups;
         let packed = packed.as_ref().map(|packed| &packed[block * passes.len()..][..passes.len()]);
@@ -108,16 +138,25 @@ impl<'a> Plan<'a> {
         let pixels = if small { (4096 / channels[1]).clamp(32, 256) } else { 256 };
         let units = Units::new(images, axes, pixels * phases);
         let blocks = channels[1].div_ceil(256).max(if small { 1 } else { TASKS.div_ceil(units.count()) });
-        let block = channels[1].div_ceil(blocks).next_multiple_of(2 * S::LANES).min(channels[1].next_multiple_of(S::LANES));
+        let block = channels[1]
+            .div_ceil(blocks)
+            .next_multiple_of(2 * S::LANES)
+            .min(channels[1].next_multiple_of(S::LANES));
 
-        let in_place = filter.operands.left.in_place(channels[0]).filter(|_| !vertical.is_padded() && !horizontal.is_padded());
+        let in_place = filter
+            .operands
+            .left
+            .in_place(channels[0])
+            .filter(|_| !vertical.is_padded() && !horizontal.is_padded());
         let [height, width] = match in_place {
             Some(_) => [vertical.source, horizontal.source],
             None => [vertical.span(0..units.rows).len(), horizontal.whole_span().len()],
         };
         let pitch = [per_pixel, per_pixel * width, per_pixel * width * height];
         let mut plan = Self { filter, axes, units, channels, block, in_place, pitch, phases: Vec::new() };
-        plan.phases = (0..phases).map(|phase| plan.phase(phase / horizontal.phases(), phase % horizontal.phases())).collect();
+        plan.phases = (0..phases)
+            .map(|phase| plan.phase(phase / horizontal.phases(), phase % horizontal.phases()))
+            .collect();
         plan
     }
 
@@ -127,12 +166,22 @@ impl<'a> Plan<'a> {
             let outputs = (0..count).filter(|&output| axis.phase(output) == phase);
             outputs.map(|output| (output, (axis.base(output) - axis.base(0)) as usize * pitch)).collect()
         };
-        let (ys, xs) = (along(vertical, down, self.units.rows, row), along(horizontal, across, horizontal.output, pixel));
-        let mut phase = Phase { rows: Vec::with_capacity(self.units.images * ys.len() * xs.len()), taps: Vec::new(), offsets: Vec::new() };
+        let (ys, xs) = (
+            along(vertical, down, self.units.rows, row),
+            along(horizontal, across, horizontal.output, pixel),
+        );
+        let mut phase = Phase {
+            rows: Vec::with_capacity(self.units.images * ys.len() * xs.len()),
+            taps: Vec::new(),
+            offsets: Vec::new(),
+        };
         for index in 0..self.units.images {
             for &(y, from_y) in &ys {
                 let (from, to) = (index * image + from_y, (index * self.units.rows + y) * horizontal.output);
-                phase.rows.extend(xs.iter().map(|&(x, from_x)| Row { from: (from + from_x) as u32, to: ((to + x) * self.block) as u32 }));
+                phase.rows.extend(xs.iter().map(|&(x, from_x)| Row {
+                    from: (from + from_x) as u32,
+                    to: ((to + x) * self.block) as u32,
+                }));
             }
         }
         for (tap_y, dy) in vertical.taps(down) {
@@ -166,7 +215,11 @@ impl<'a> Plan<'a> {
     fn stage<S: Simd>(&self, simd: S, images: Range<usize>, rows: Range<usize>, to: &mut [u32]) {
         let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
         let (source, channels) = (self.filter.operands.left, self.channels[0]);
-        if vertical.source * horizontal.source == 1 && image == pixel && !vertical.is_padded() && !horizontal.is_padded() {
+        if vertical.source * horizontal.source == 1
+            && image == pixel
+            && !vertical.is_padded()
+            && !horizontal.is_padded()
+        {
             return source.copy_pixels(simd, images.start * channels, images.len(), channels, to);
         }
         let span = horizontal.whole_span();
@@ -187,15 +240,28 @@ impl<'a> Plan<'a> {
         }
     }
 
-    fn run<S: Simd>(&self, simd: S, units: Range<usize>, columns: Range<usize>, packed: Option<&[Panels]>, sink: &mut Sink<S>) {
+    fn run<S: Simd>(
+        &self,
+        simd: S,
+        units: Range<usize>,
+        columns: Range<usize>,
+        packed: Option<&[Panels]>,
+        sink: &mut Sink<S>,
+    ) {
         let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
-        let mut staged = Lent::new(&OPERAND, if self.in_place.is_some() { 0 } else { self.units.images * image + WIDEST });
-        let mut sums = Lent::new(&RESULT, self.units.images * self.units.rows * horizontal.output * self.block + WIDEST);
+        let mut staged =
+            Lent::new(&OPERAND, if self.in_place.is_some() { 0 } else { self.units.images * image + WIDEST });
+        let mut sums =
+            Lent::new(&RESULT, self.units.images * self.units.rows * horizontal.output * self.block + WIDEST);
         let mut own = Panels::default();
         for (images, rows) in units.map(|unit| self.units.get(unit)) {
             let pixels = images.len() * rows.len() * horizontal.output;
             let words = match self.in_place {
-                Some(words) => &words[images.start * image + vertical.base(rows.start) as usize * row + horizontal.base(0) as usize * pixel..],
+                Some(words) => {
+                    &words[images.start * image
+                        + vertical.base(rows.start) as usize * row
+                        + horizontal.base(0) as usize * pixel..]
+                }
                 None => {
                     simd.vectorize(
                         #[inline(always)]
@@ -214,11 +280,19 @@ impl<'a> Plan<'a> {
                     &own
                 });
                 let present = phase.rows.partition_point(|row| (row.to as usize) < pixels * self.block);
-                let left = Left { words, rows: &phase.rows[..present], offsets: &phase.offsets[depth.clone()] };
+                let left =
+                    Left { words, rows: &phase.rows[..present], offsets: &phase.offsets[depth.clone()] };
                 multiply(simd, left, panels, &mut sums.1, depth.start > 0);
             }
             let first = (images.start * vertical.output + rows.start) * horizontal.output;
-            sink.write_rows(first..first + pixels, columns.clone(), self.channels[1], &mut sums.1, self.block, self.filter.operands.factor);
+            sink.write_rows(
+                first..first + pixels,
+                columns.clone(),
+                self.channels[1],
+                &mut sums.1,
+                self.block,
+                self.filter.operands.factor,
+            );
         }
     }
 }

@@ -10,10 +10,10 @@ mod wide;
 
 use serde::{Deserialize, Serialize};
 
-#[cfg(target_arch = "x86_64")]
-pub use {avx2::Avx2, avx512::Avx512};
 pub use portable::Portable;
 pub use wide::{WIDEST, Wide};
+#[cfg(target_arch = "x86_64")]
+pub use {avx2::Avx2, avx512::Avx512};
 
 /// An instruction set by name, as in a config.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -19,7 +19,24 @@ pub struct Wide<S: Simd> {
 /// `[body; 4]` with `$i` counting. Closures would not inherit the target features.
 macro_rules! four {
     ($i:ident => $body:expr) => {
-        [{ let $i = 0; $body }, { let $i = 1; $body }, { let $i = 2; $body }, { let $i = 3; $body }]
+        [
+            {
+                let $i = 0;
+                $body
+            },
+            {
+                let $i = 1;
+                $body
+            },
+            {
+                let $i = 2;
+                $body
+            },
+            {
+                let $i = 3;
+                $body
+            },
+        ]
     };
 }
 
@@ -42,7 +59,14 @@ macro_rules! operators {
     )*};
 }
 
-operators!(Add::add = add, Sub::sub = sub, Mul::mul = mul, Div::div = div, BitAnd::bitand = and, BitXor::bitxor = xor);
+operators!(
+    Add::add = add,
+    Sub::sub = sub,
+    Mul::mul = mul,
+    Div::div = div,
+    BitAnd::bitand = and,
+    BitXor::bitxor = xor
+);
 
 /// The outcome of a comparison.
 #[derive(Clone, Copy)]

@@ -1,0 +1,241 @@
+use anyhow::Result;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use super::{assert_close, oracle, random, stored, tuned};
+use crate::engine::*;
+use crate::format::Format;
+use crate::support::seed;
+
+const FORMATS: [Format; 6] = [
+    Format::FLEX16,
+    Format::FLEX16,
+    Format::FLOAT32,
+    Format::FLOAT16,
+    Format::ieee(8, 7),
+    Format::flex(20, 5),
+];
+
+fn compare(what: &str, kernel: impl Fn(&dyn Engine) -> Result<Written>) {
+    let expected = kernel(&oracle()).unwrap();
+    for engine in tuned() {
+        let (actual, what) = (kernel(&*engine).unwrap(), format!("{what} on {}", engine.describe()));
+        let [a, b] = [&actual, &expected].map(|written| written.stored.as_ref().unwrap());
+        assert_eq!(a.codes.dims(), b.codes.dims(), "{what}");
+        assert_close(&a.to_vec().unwrap(), &b.to_vec().unwrap(), 5e-5, &what);
+        if let (Some(a), Some(b)) = (&actual.sums, &expected.sums) {
+            let flat = |sums: &ChannelSums| {
+                sums.values.iter().chain(&sums.products).map(|&x| x as f32).collect::<Vec<_>>()
+            };
+            assert_close(&flat(a), &flat(b), 2e-4, &what);
+        }
+    }
+}
+
+fn numbers(rng: &mut ChaCha8Rng, count: usize) -> Vec<f32> {
+    (0..count).map(|_| rng.random_range(-1.0..1.0)).collect()
+}
+
+/// Compares a kernel with a result of `shape`, finished in a random way.
+fn compare_finished(
+    rng: &mut ChaCha8Rng,
+    what: &str,
+    shape: [usize; 4],
+    kernel: impl Fn(&dyn Engine, &Finish) -> Result<Written>,
+) {
+    let activations = [
+        Activation::Identity,
+        Activation::Relu,
+        Activation::LeakyRelu(0.2),
+        Activation::Tanh,
+        Activation::Clip(30.0),
+    ];
+    let [gate, add, x] = [(); 3].map(|()| {
+        let format = *FORMATS.choose(rng).unwrap();
+        random(rng, shape, format)
+    });
+    let (bias, centre) = (numbers(rng, shape[3]), numbers(rng, shape[3]));
+    let finish = Finish {
+        bias: rng.random_bool(0.3).then_some(&bias),
+        gate: rng.random_bool(0.3).then_some((*activations.choose(rng).unwrap(), &gate)),
+        add: rng.random_bool(0.3).then_some(&add),
+        activation: *activations.choose(rng).unwrap(),
+        gather: *[None, Some(Gather::Squares), Some(Gather::Products { x: &x, centre: &centre })]
+            .choose(rng)
+            .unwrap(),
+        ..Finish::default()
+    };
+    compare(what, |engine| kernel(engine, &finish));
+}
+
+fn compare_convolutions(
+    rng: &mut ChaCha8Rng,
+    input: [usize; 4],
+    outputs: usize,
+    window: Window,
+    formats: [Format; 2],
+) {
+    let [images, height, width, inputs] = input;
+    let [rows, columns] = window.output([height, width]).unwrap();
+    let (output, filter_shape) =
+        ([images, rows, columns, outputs], [window.size[0], window.size[1], inputs, outputs]);
+    let (x, delta, filter) = (
+        random(rng, input, formats[0]),
+        random(rng, output, formats[0]),
+        random(rng, filter_shape, formats[1]),
+    );
+    let what = |kernel: &str| {
+        format!("{kernel} {input:?} to {outputs}, {window:?}, {} by {}", formats[0], formats[1])
+    };
+    compare_finished(rng, &what("forward"), output, |engine, finish| {
+        engine.conv(&x, &filter, window, finish)
+    });
+    compare_finished(rng, &what("input gradient"), input, |engine, finish| {
+        engine.conv_input_gradient(&delta, &filter, window, [height, width], finish)
+    });
+    compare_finished(rng, &what("filter gradient"), filter_shape, |engine, finish| {
+        engine.conv_filter_gradient(&x, &delta, window, finish)
+    });
+}
+
+#[test]
+fn convolutions_agree_on_random_shapes() {
+    for case in 0..400 {
+        let rng = &mut seed::rng(1, "convolution", case);
+        let size = [(); 2].map(|()| rng.random_range(1..=5));
+        let window = Window {
+            size,
+            stride: rng.random_range(1..=4),
+            pad: [(); 2].map(|()| rng.random_range(0..=3usize).saturating_sub(1)),
+        };
+        let window = if case % 7 == 0 { Window::POINT } else { window };
+        let [height, width] = window.size.map(|size| size + rng.random_range(0..=14usize).saturating_sub(3));
+        let [inputs, outputs] =
+            [(); 2].map(|()| *[1, 2, 3, 7, 10, 16, 17, 32, 35, 48, 70].choose(rng).unwrap());
+        let format = *FORMATS.choose(rng).unwrap();
+        let other = if rng.random_bool(0.2) { *FORMATS.choose(rng).unwrap() } else { format };
+        let images = rng.random_range(1..=5);
+        compare_convolutions(rng, [images, height, width, inputs], outputs, window, [format, other]);
+    }
+}
+
+/// Large enough to be cut into bands, blocks, passes and groups.
+#[test]
+fn convolutions_agree_on_the_models_shapes() {
+    let cases = [
+        ([3, 32, 32, 64], 16, Window::POINT),
+        ([5, 32, 32, 16], 16, Window::square(3, 1, 1)),
+        ([4, 32, 32, 64], 128, Window::square(1, 2, 0)),
+        ([2, 99, 99, 3], 64, Window::square(11, 4, 3)),
+        ([3, 13, 13, 97], 290, Window::square(3, 1, 1)),
+        ([7, 6, 6, 75], 601, Window::square(6, 1, 0)),
+        ([300, 1, 1, 1100], 530, Window::POINT),
+        ([2, 62, 62, 3], 20, Window::square(4, 2, 1)),
+        ([21, 8, 8, 64], 96, Window::square(4, 2, 1)),
+        ([2, 17, 17, 40], 48, Window { size: [1, 7], stride: 1, pad: [0, 3] }),
+    ];
+    let rng = &mut seed::rng(2, "convolution", 0);
+    for (input, outputs, window) in cases {
+        for format in [Format::FLEX16, Format::FLOAT32, Format::FLOAT16] {
+            compare_convolutions(rng, input, outputs, window, [format; 2]);
+        }
+    }
+}
+
+#[test]
+fn integer_sums_are_right_with_every_mantissa_at_its_extreme() {
+    let (window, all) = (Window::square(3, 1, 0), |shape: [usize; 4], code| {
+        stored(vec![code; shape.iter().product()], shape, Format::FLEX16, 0)
+    });
+    for (a, b) in [
+        (32767.0, 32767.0),
+        (-32768.0, 32767.0),
+        (32767.0, -32768.0),
+        (-32768.0, -32768.0),
+        (16384.0, -32768.0),
+        (4096.0, 4096.0),
+    ] {
+        for engine in tuned() {
+            let (x, filter, finish) = (all([8, 18, 18, 64], a), all([3, 3, 64, 48], b), &Finish::default());
+            let check = |written: Result<Written>, at: usize, terms: f32| {
+                let value = written.unwrap().tensor().unwrap().to_vec().unwrap()[at];
+                assert_close(&[value], &[a * b * terms], 2e-6, &engine.describe());
+            };
+            check(engine.conv(&x, &filter, window, finish), 0, 576.0);
+            check(
+                engine.conv_input_gradient(&all([8, 16, 16, 48], a), &filter, window, [18, 18], finish),
+                (5 * 18 + 5) * 64,
+                432.0,
+            );
+            check(engine.conv_filter_gradient(&x, &all([8, 16, 16, 48], b), window, finish), 0, 2048.0);
+        }
+    }
+}
+
+#[test]
+fn pooling_agrees_with_overlaps_and_ties() {
+    for case in 0..60 {
+        let rng = &mut seed::rng(3, "pooling", case);
+        let size = rng.random_range(1..=4);
+        let window = Window::square(size, rng.random_range(1..=3), rng.random_range(0..=size / 2));
+        let input = [
+            rng.random_range(1..=3),
+            rng.random_range(4..=11),
+            rng.random_range(4..=11),
+            rng.random_range(1..=80),
+        ];
+        let [rows, columns] = window.output([input[1], input[2]]).unwrap();
+        let output = [input[0], rows, columns, input[3]];
+        // Four bits make ties common.
+        let (x, delta) = (
+            random(rng, input, [Format::flex(4, 5), Format::FLOAT16][case as usize % 2]),
+            random(rng, output, Format::FLEX16),
+        );
+        for pooling in [Pooling::Max, Pooling::Average] {
+            let what = format!("{pooling:?} of {input:?}, {window:?}");
+            compare_finished(rng, &what, output, |engine, finish| engine.pool(&x, pooling, window, finish));
+            compare_finished(rng, &what, input, |engine, finish| {
+                engine.pool_gradient(&x, &delta, pooling, window, finish)
+            });
+        }
+    }
+}
+
+#[test]
+fn maps_agree() {
+    for case in 0..40 {
+        let rng = &mut seed::rng(4, "map", case);
+        let shape = [
+            rng.random_range(1..=5),
+            rng.random_range(1..=16),
+            rng.random_range(1..=16),
+            rng.random_range(1..=100),
+        ];
+        let [a, b, c] = [0, 1, 2].map(|index| {
+            random(rng, shape, FORMATS[(case as usize + index * (case as usize % 2)) % FORMATS.len()])
+        });
+        let [centre, gain, offset, other_gain] = [(); 4].map(|()| numbers(rng, shape[3]));
+        let lines = &Lines { centre, gain, offset };
+        let square = Map::MeanSquare { state: None, decay: 0.9, gradient: &c, factor: 0.5 };
+        let state = &tuned()[0].map(square, &Finish::default()).unwrap().tensor().unwrap();
+        let maps = [
+            Map::Sum(&[(0.5, &a), (-2.0, &b), (0.1, &c)]),
+            Map::Normalize { x: &a, lines },
+            Map::NormalizeBackward { delta: &b, gain: &other_gain, x: &a, lines },
+            square,
+            Map::MeanSquare { state: Some(&a), decay: 0.9, gradient: &b, factor: 0.5 },
+            Map::RmsStep { weight: &a, gradient: &b, factor: -0.01, state, epsilon: 1e-3 },
+            Map::Dropout { x: &a, keep: 0.5, key: rng.random() },
+        ];
+        for (index, map) in maps.into_iter().enumerate() {
+            compare_finished(rng, &format!("map {index} of {shape:?}"), shape, |engine, finish| {
+                engine.map(map, finish)
+            });
+        }
+        let half = oracle().map(maps[6], &Finish::default()).unwrap().tensor().unwrap();
+        for engine in tuned() {
+            assert_eq!(engine.count_equal(&a, &half).unwrap(), oracle().count_equal(&a, &half).unwrap());
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The tuned engine, on each instruction set, against the candle engine and the scalar specification.
+
+mod kernels;
+mod stores;
+
+use candle_core::Device;
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+
+use super::candle::Candle;
+use super::cpu::{self, Isa};
+use super::{Engine, Finish, Stored};
+use crate::format::Format;
+use crate::quant::Store;
+
+pub fn oracle() -> Candle {
+    Candle::new(Device::Cpu)
+}
+
+/// The tuned engine on every instruction set that this machine has.
+pub fn tuned() -> Vec<Box<dyn Engine>> {
+    [Isa::Avx512, Isa::Avx2, Isa::Portable].into_iter().filter_map(cpu::engine).collect()
+}
+
+pub fn all_engines() -> Vec<Box<dyn Engine>> {
+    tuned().into_iter().chain([Box::new(oracle()) as _]).collect()
+}
+
+/// `values` stored by the tuned engine, so in the format's carrier.
+fn stored(values: Vec<f32>, shape: [usize; 4], format: Format, shift: i32) -> Stored {
+    let exact = Stored::from_values(values, shape, &Device::Cpu).unwrap();
+    tuned()[0].copy(&exact, &Finish::only(Store::nearest(format, shift))).unwrap().tensor().unwrap()
+}
+
+/// Uniform in ±1. Flex mantissas fill most of their range, so integer runs are short.
+pub fn random(rng: &mut ChaCha8Rng, shape: [usize; 4], format: Format) -> Stored {
+    let values = (0..shape.iter().product()).map(|_| rng.random_range(-0.99..0.99)).collect();
+    let shift = match format {
+        Format::Flex(flex) => rng.random_range(1..4) - i32::from(flex.mantissa_bits),
+        Format::Float(_) => 0,
+    };
+    stored(values, shape, format, shift)
+}
+
+/// Within `tolerance` of the largest expected magnitude.
+#[track_caller]
+pub fn assert_close(actual: &[f32], expected: &[f32], tolerance: f32, what: &str) {
+    assert_eq!(actual.len(), expected.len(), "{what}");
+    let allowed = tolerance * expected.iter().fold(0.0, |most, x| x.abs().max(most));
+    for (at, (a, b)) in actual.iter().zip(expected).enumerate() {
+        assert!((a - b).abs() <= allowed, "{what}: {a} is not {b} at {at}");
+    }
+}
