@@ -6,6 +6,7 @@
 
 mod cli;
 
+mod data;
 mod report;
 
 mod engine;

@@ -1,5 +1,6 @@
 //! One file per command: flags in, a config out.
 
+mod data;
 mod plot;
 
 use std::process::ExitCode;
@@ -19,11 +20,13 @@ struct Cli {
 enum Command {
     /// Draw figures and a report from the folders of runs or sweeps
     Plot(plot::Args),
+    Data(data::Args),
 }
 
 fn dispatch(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Plot(args) => plot::run(args),
+        Command::Data(args) => data::run(args),
     }
 }
 

@@ -1,0 +1,214 @@
+//! An LMDB whose values are encoded images, as LSUN comes.
+//!
+//! The tree is walked here with plain reads. LMDB's library maps the file and trusts its pages, so a
+//! damaged download would end in a signal, and every image read would count as the process's memory.
+//! Reading also needs no lock file, which suits read-only mounts.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use image::RgbImage;
+use sha2::{Digest, Sha256};
+
+use crate::data::decode::{check_file_size, decode};
+use crate::data::store::{Found, Images, Stored, spaced};
+
+const MAGIC: [u8; 4] = 0xbeef_c0de_u32.to_le_bytes();
+const PAGE_HEADER: usize = 16;
+const NODE_HEADER: usize = 8;
+const BRANCH_PAGE: u64 = 1;
+const LEAF_PAGE: u64 = 2;
+/// A leaf node's flag for a value that has pages of its own.
+const BIG_VALUE: u64 = 1;
+/// LMDB's own bound on the height of a tree.
+const MAX_DEPTH: u64 = 32;
+const DAMAGED: &str = "it is damaged; fetch it again";
+
+pub fn has_magic(start: &[u8]) -> bool {
+    start.get(PAGE_HEADER..PAGE_HEADER + 4) == Some(&MAGIC)
+}
+
+pub fn open(train: &Path, val: Option<&Path>) -> Result<Found> {
+    let split = |path: &Path| -> Result<Stored> {
+        let database =
+            Database::index(path).with_context(|| format!("cannot read the LMDB {}", path.display()))?;
+        Ok(Stored { images: Box::new(database), labels: None })
+    };
+    Ok(Found { description: "LMDB".into(), classes: 0, train: split(train)?, val: val.map(split) })
+}
+
+/// Where a key and its value lie in the file.
+struct Entry {
+    key_at: u64,
+    value_at: u64,
+    value_len: u32,
+    key_len: u16,
+}
+
+struct Database {
+    path: PathBuf,
+    file: File,
+    file_len: u64,
+    page_size: u64,
+    entries: Vec<Entry>,
+    /// Of every key and the size of its value.
+    hash: Sha256,
+}
+
+/// The little-endian number of `len` bytes at `at`.
+fn number(bytes: &[u8], at: usize, len: usize) -> Result<u64> {
+    let bytes = bytes.get(at..at + len).context(DAMAGED)?;
+    Ok(bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)))
+}
+
+/// One of the two pages that start the file, each describing a committed state.
+struct Meta {
+    page_size: u64,
+    depth: u64,
+    entries: u64,
+    root: u64,
+    transaction: u64,
+}
+
+impl Meta {
+    const BYTES: usize = 152;
+
+    fn parse(page: &[u8]) -> Result<Self> {
+        ensure!(
+            has_magic(page) && number(page, 20, 4)? == 1,
+            "it is damaged, or not in the format that LMDB 0.9 writes on a 64-bit machine"
+        );
+        let meta = Self {
+            page_size: number(page, 40, 4)?,
+            depth: number(page, 94, 2)?,
+            entries: number(page, 120, 8)?,
+            root: number(page, 128, 8)?,
+            transaction: number(page, 144, 8)?,
+        };
+        ensure!((512..=1 << 16).contains(&meta.page_size) && meta.depth <= MAX_DEPTH, DAMAGED);
+        Ok(meta)
+    }
+}
+
+impl Database {
+    fn index(path: &Path) -> Result<Self> {
+        let file = File::open(path)?;
+        let file_len = file.metadata()?.len();
+        let mut this = Self {
+            path: path.into(),
+            file,
+            file_len,
+            page_size: 0,
+            entries: Vec::new(),
+            hash: Sha256::new(),
+        };
+        let first = Meta::parse(&this.read(0, Meta::BYTES)?)?;
+        let second = Meta::parse(&this.read(first.page_size, Meta::BYTES)?)?;
+        let meta = if second.transaction > first.transaction { second } else { first };
+        ensure!(meta.entries > 0, "it holds no entries");
+        this.page_size = meta.page_size;
+        // A tree that had more pages than the file would be going round in circles.
+        this.walk(meta.root, meta.depth, &mut (file_len / meta.page_size))?;
+        ensure!(this.entries.len() as u64 == meta.entries, DAMAGED);
+        Ok(this)
+    }
+
+    /// Adds the entries under a page that is `height` levels tall. No page that holds only a value is read.
+    fn walk(&mut self, page_number: u64, height: u64, pages_left: &mut u64) -> Result<()> {
+        let page_at = page_number.saturating_mul(self.page_size);
+        let page = self.read(page_at, self.page_size as usize)?;
+        *pages_left = pages_left.checked_sub(1).context(DAMAGED)?;
+        let kind = if height > 1 { BRANCH_PAGE } else { LEAF_PAGE };
+        ensure!(number(&page, 0, 8)? == page_number && number(&page, 10, 2)? & kind != 0, DAMAGED);
+        for pointer in (PAGE_HEADER..number(&page, 12, 2)? as usize).step_by(2) {
+            let node = number(&page, pointer, 2)? as usize;
+            if kind == BRANCH_PAGE {
+                self.walk(number(&page, node, 6)?, height - 1, pages_left)?;
+                continue;
+            }
+            let (value_len, flags, key_len) =
+                (number(&page, node, 4)?, number(&page, node + 4, 2)?, number(&page, node + 6, 2)?);
+            ensure!(
+                flags <= BIG_VALUE,
+                "it has named databases or duplicate keys; expected one image for each key"
+            );
+            let key = node + NODE_HEADER..node + NODE_HEADER + key_len as usize;
+            let value_at = match flags {
+                BIG_VALUE => number(&page, key.end, 8)?
+                    .saturating_mul(self.page_size)
+                    .saturating_add(PAGE_HEADER as u64),
+                _ => page_at + key.end as u64,
+            };
+            self.check_range(value_at, value_len)?;
+            let key_at = page_at + key.start as u64;
+            self.hash.update(page.get(key).context(DAMAGED)?);
+            self.hash.update(value_len.to_le_bytes());
+            self.entries.push(Entry {
+                key_at,
+                value_at,
+                value_len: value_len as u32,
+                key_len: key_len as u16,
+            });
+        }
+        Ok(())
+    }
+
+    fn check_range(&self, at: u64, len: u64) -> Result<()> {
+        let end = at.saturating_add(len);
+        ensure!(
+            end <= self.file_len,
+            "it is cut off: it has {} bytes, but needs at least {end}; fetch it again",
+            self.file_len
+        );
+        Ok(())
+    }
+
+    fn read(&self, at: u64, len: usize) -> Result<Vec<u8>> {
+        self.check_range(at, len as u64)?;
+        let mut bytes = vec![0; len];
+        self.fill(&mut bytes, at)?;
+        Ok(bytes)
+    }
+
+    #[cfg(unix)]
+    fn fill(&self, bytes: &mut [u8], at: u64) -> io::Result<()> {
+        std::os::unix::fs::FileExt::read_exact_at(&self.file, bytes, at)
+    }
+
+    #[cfg(not(unix))]
+    fn fill(&self, bytes: &mut [u8], at: u64) -> io::Result<()> {
+        // Threads must not share a file's position.
+        let mut file = File::open(&self.path)?;
+        io::Seek::seek(&mut file, io::SeekFrom::Start(at))?;
+        io::Read::read_exact(&mut file, bytes)
+    }
+
+    fn value(&self, index: usize) -> Result<Vec<u8>> {
+        let entry = &self.entries[index];
+        check_file_size(entry.value_len.into())?;
+        self.read(entry.value_at, entry.value_len as usize)
+    }
+}
+
+impl Images for Database {
+    fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    fn name(&self, index: usize) -> String {
+        let entry = &self.entries[index];
+        let key = self.read(entry.key_at, entry.key_len.into()).unwrap_or_default();
+        format!("{}, key {}", self.path.display(), key.escape_ascii())
+    }
+
+    fn load(&self, index: usize) -> Result<RgbImage> {
+        decode(&self.value(index)?)
+    }
+
+    fn identify(&self, hash: &mut Sha256) {
+        hash.update(self.hash.clone().finalize());
+        spaced(self.len(), 64).for_each(|index| hash.update(self.value(index).unwrap_or_default()));
+    }
+}

@@ -1,0 +1,48 @@
+//! The tally of images that a run could not decode.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{Batch, Split};
+use crate::support::note;
+
+/// The unreadable images met so far in each split. It goes into checkpoints, so that a resumed run
+/// neither names nor counts one twice.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Unreadable(BTreeMap<String, BTreeSet<usize>>);
+
+/// Whether a run stops when `unreadable` of a split's `images` are.
+pub fn too_many(unreadable: usize, images: usize) -> bool {
+    unreadable * 100 > images
+}
+
+impl Unreadable {
+    /// Names each image that `batch` is the first to skip, and fails past 1% of the split.
+    pub fn record(&mut self, split: &Split, batch: &Batch) -> Result<()> {
+        batch.unreadable.iter().try_for_each(|&index| self.add(split, index))
+    }
+
+    /// The number of different images, over all splits.
+    pub fn count(&self) -> usize {
+        self.0.values().map(BTreeSet::len).sum()
+    }
+
+    pub(super) fn add(&mut self, split: &Split, index: usize) -> Result<()> {
+        let known = self.0.entry(split.role.to_owned()).or_default();
+        if known.insert(index) {
+            let cause = split.load(index).err().map_or(String::new(), |error| format!(": {error:#}"));
+            note(format_args!("warning: skipping {}{cause}", split.name_of(index)));
+        }
+        ensure!(
+            !too_many(known.len(), split.len()),
+            "more than 1% of the {} images cannot be read ({} of {} so far); `flextrain data PATH` lists \
+             them all, to be replaced or removed",
+            split.role,
+            known.len(),
+            split.len()
+        );
+        Ok(())
+    }
+}
