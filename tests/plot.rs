@@ -242,6 +242,9 @@ fn bad_input_is_named() {
     sweep.run("a", "float32", 1, "", "finished", 12.5);
     assert_refused(plot(&sweep.path("a/eval.csv"), &[]), 1, &["is a file"]);
     assert_refused(sweep.plot(&[]), 1, &["eval.csv", "line 3", "top1_error is `12.5`"]);
+    sweep.run("a", "float32", 1, "", "finished", 0.125);
+    sweep.write("a/tensors.csv", "site,role,writes,overflows\nx,State,1,0\ny,stat,1,0\n");
+    assert_refused(sweep.plot(&[]), 1, &["tensors.csv", "line 3: role is `stat`"]);
     sweep.write("a/run.json", "{");
     assert_refused(sweep.plot(&[]), 1, &["run.json is damaged"]);
     assert!(!sweep.path("plots").exists());

@@ -96,7 +96,7 @@ pub fn sites(path: &Path, experiment: &Experiment, sites: &[Sites]) -> Result<()
         let synthetic = group.runs[0].is_synthetic().to_string();
         for site in &sites.0 {
             let mut row =
-                [&group.label, &synthetic, &site.name, &site.role, &site.format].map(String::clone).to_vec();
+                [&group.label, &synthetic, &site.name, site.role, &site.format].map(str::to_owned).to_vec();
             row.extend([site.writes, site.overflows].map(|count| count.to_string()));
             // Seven digits are more than a mean of sampled shares has.
             row.extend(

@@ -52,7 +52,7 @@ fn site_cells(site: &Site) -> Vec<String> {
         }
         (_, Some(share)) => percent(share),
     };
-    [site.name.clone(), site.role.clone()].into_iter().chain(Measure::ALL.map(value)).collect()
+    [site.name.clone(), site.role.to_owned()].into_iter().chain(Measure::ALL.map(value)).collect()
 }
 
 impl Section<'_> {

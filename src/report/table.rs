@@ -58,9 +58,14 @@ fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
         notes.push("Mean ± standard deviation over seeds. Differences are taken seed by seed.".to_owned());
     }
     if cells().any(|cell| cell.ends_with('*')) {
-        notes.push("* Over fewer seeds than were started: only finished runs count.".to_owned());
+        notes
+            .push("* Over fewer seeds than were started: only finished runs with a result count.".to_owned());
     }
+    let metrics = experiment.metrics();
     for run in experiment.runs() {
+        if run.status() == Status::Finished && metrics.iter().all(|metric| metric.last(run).is_none()) {
+            notes.push(format!("{} finished, but its CSVs hold no result.", run.name));
+        }
         if matches!(run.status(), Status::Diverged | Status::Failed) {
             let cause = run.record.message.as_ref().map_or(String::new(), |message| format!(": {message}"));
             let when = match run.last_step() {

@@ -26,8 +26,8 @@ struct Trace {
 
 fn read(run: &Run) -> Result<Vec<Recorded<Trace>>> {
     let mut sites = BySite::<Trace>::default();
-    run.rows("trace.csv", &["step", "site", "exponent", "scale", "gamma", "phi"], |row| {
-        let (step, trace) = (row.count("step")?, sites.of(row));
+    run.rows("trace.csv", &["step", "site", "role", "exponent", "scale", "gamma", "phi"], |row| {
+        let (step, trace) = (row.count("step")?, sites.of(row)?);
         for (column, points) in [
             ("gamma", &mut trace.gamma),
             ("scale", &mut trace.scale),

@@ -5,7 +5,7 @@ use crate::report::chart::{Axis, Canvas, Key, Layer, MUTED, Marker, Page, Pen, P
 use crate::report::runs::{Experiment, Group, Metric, Run, Spread, Status};
 
 /// The most points of a curve that has a value for every step.
-const MOST_POINTS: usize = 250;
+const MOST_POINTS: usize = 150;
 /// With this many evaluations, the error figure also shows the second half enlarged.
 const ENLARGE_FROM: usize = 20;
 
@@ -94,6 +94,14 @@ impl<'a> Curves<'a> {
             }
         }
         (band, layers)
+    }
+
+    /// Owns up to any smoothing.
+    fn remark(&self) -> String {
+        match self.smoothing {
+            1 => String::new(),
+            rows => format!("{}: each point is a mean of {rows} logged steps.", self.metric.name()),
+        }
     }
 
     fn axes(&self) -> Plot {
@@ -192,15 +200,13 @@ pub fn figures(experiment: &Experiment) -> Vec<Figure> {
     let mut figures: Vec<_> =
         Metric::of_quality(&runs).into_iter().filter_map(|m| quality(experiment, m)).collect();
     figures.extend(if runs[0].is_gan() {
-        let plot = Curves::new(experiment, Metric::Wasserstein).plot();
-        let remark = "Each run is a centred median over 101 generator steps.";
-        figure(experiment, "wasserstein", "the critic's Wasserstein estimate", &[plot], remark)
+        let curves = Curves::new(experiment, Metric::Wasserstein);
+        let remark = format!("Each run is a centred median over 101 generator steps. {}", curves.remark());
+        figure(experiment, "wasserstein", "the critic's Wasserstein estimate", &[curves.plot()], &remark)
     } else {
         let training = Curves::new(experiment, Metric::TrainingLoss);
         let plots = [training.plot(), Curves::new(experiment, Metric::ValidationLoss).plot()];
-        let remark =
-            format!("Each point of the training loss is a mean of {} logged steps.", training.smoothing);
-        figure(experiment, "loss", "loss", &plots, if training.smoothing > 1 { &remark } else { "" })
+        figure(experiment, "loss", "loss", &plots, &training.remark())
     });
     figures
 }

@@ -2,10 +2,8 @@
 
 use super::{Figure, WIDE, page};
 use crate::report::chart::{Cell, Key, heatmap};
-use crate::report::runs::{Experiment, Measure, Sites, Spread};
+use crate::report::runs::{Experiment, Measure, ROLES, Sites, Spread};
 use crate::report::style::percent;
-
-const ROLES: [&str; 6] = ["activation", "delta", "weight", "gradient", "state", "norm"];
 
 fn cell(sites: &Sites, role: &str, measure: Measure) -> Option<Cell> {
     let spread =

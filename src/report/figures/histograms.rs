@@ -53,8 +53,8 @@ impl Histogram {
 
 fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
     let mut sites = BySite::<Epochs>::default();
-    run.rows("histograms.csv", &["epoch", "site", "log2", "count"], |row| {
-        let histogram = sites.of(row).entry(row.count("epoch")? as i64).or_default();
+    run.rows("histograms.csv", &["epoch", "site", "role", "log2", "count"], |row| {
+        let histogram = sites.of(row)?.entry(row.count("epoch")? as i64).or_default();
         let count = row.count("count")?;
         match row.whole("log2")? {
             None => histogram.zeros += count,

@@ -19,13 +19,13 @@ const PAPER_ROLES: [(&str, &str); 3] =
 /// What was recorded at one site.
 pub struct Recorded<T> {
     pub site: String,
-    pub role: String,
+    pub role: &'static str,
     pub data: T,
 }
 
 impl<T> Recorded<T> {
     pub fn role_title(&self) -> &str {
-        PAPER_ROLES.iter().find(|(role, _)| *role == self.role).map_or(&self.role, |(_, title)| title)
+        PAPER_ROLES.iter().find(|(role, _)| *role == self.role).map_or(self.role, |(_, title)| title)
     }
 }
 
@@ -95,17 +95,13 @@ pub struct BySite<T> {
 
 impl<T: Default> BySite<T> {
     /// The data of the site that a row names.
-    pub fn of(&mut self, row: &Row) -> &mut T {
-        let site = row.text("site");
+    pub fn of(&mut self, row: &Row) -> Result<&mut T> {
+        let (site, role) = (row.text("site"), row.role()?);
         let place = self.places.get(site).copied().unwrap_or_else(|| {
             self.places.insert(site.to_owned(), self.recorded.len());
-            self.recorded.push(Recorded {
-                site: site.into(),
-                role: row.text("role").into(),
-                data: T::default(),
-            });
+            self.recorded.push(Recorded { site: site.into(), role, data: T::default() });
             self.recorded.len() - 1
         });
-        &mut self.recorded[place].data
+        Ok(&mut self.recorded[place].data)
     }
 }

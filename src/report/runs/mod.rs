@@ -9,5 +9,5 @@ mod sites;
 pub use group::{Experiment, Group, experiments};
 pub use metric::{Metric, Spread};
 pub use run::{Run, Status, find_runs};
-pub use sheet::Row;
+pub use sheet::{ROLES, Row};
 pub use sites::{Measure, Site, Sites};

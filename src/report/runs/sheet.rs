@@ -3,13 +3,15 @@
 use std::cell::Cell;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
 use crate::support::text;
 
 /// How far down the header may be, below titles and blank rows.
 const HEADER_SEARCH_LINES: usize = 20;
+
+pub const ROLES: [&str; 6] = ["activation", "delta", "weight", "gradient", "state", "norm"];
 
 struct Layout {
     columns: Vec<String>,
@@ -37,6 +39,13 @@ impl Row<'_> {
         index.and_then(|index| self.record.get(index)).unwrap_or("").trim()
     }
 
+    /// The row's role. An unknown one is refused, since its site would drop out of every overview.
+    pub fn role(&self) -> Result<&'static str> {
+        let cell = self.text("role");
+        let role = ROLES.into_iter().find(|role| role.eq_ignore_ascii_case(cell));
+        role.with_context(|| format!("role is `{cell}`; write one of {}", ROLES.join(", ")))
+    }
+
     /// The cell's number, or `None` if it is empty.
     pub fn number(&self, column: &str) -> Result<Option<f64>> {
         let cell = self.text(column);
@@ -46,12 +55,15 @@ impl Row<'_> {
         let mark = cell.chars().find(|c| matches!(c, '.' | ','));
         if let Some(mark) = mark {
             let other = self.layout.decimal_mark.replace(Some(mark)).is_some_and(|earlier| earlier != mark);
-            if other || (mark == ',' && self.layout.delimiter == b',' && looks_grouped(cell, mark)) {
-                bail!(
-                    "{column} is `{cell}`, where `{mark}` could mark decimals or thousands; \
-                     save the file with one decimal mark and no thousands separators"
-                );
-            }
+            ensure!(
+                !(mark == ',' && self.layout.delimiter == b',' && looks_grouped(cell, mark)),
+                "{column} is `{cell}`, where `,` could mark decimals or thousands; write a plain number"
+            );
+            ensure!(
+                !other,
+                "{column} is `{cell}`, but earlier numbers have another decimal mark; \
+                 save the file with one mark and no thousands separators"
+            );
         }
         if let Ok(number) = cell.parse() {
             return Ok(Some(number));
@@ -110,7 +122,7 @@ fn parse(text: &str, needed: &[&str], closed: bool, mut visit: impl FnMut(&Row) 
         return Ok(());
     }
     let (above, layout) = find_header(text, needed).with_context(|| {
-        format!("no header names the columns {}; put it back as line 1", needed.join(", "))
+        format!("no header names the columns {}; restore the header and those columns", needed.join(", "))
     })?;
     let named =
         |columns: &[String]| columns.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);

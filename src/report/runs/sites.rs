@@ -48,7 +48,7 @@ impl Measure {
 
 pub struct Site {
     pub name: String,
-    pub role: String,
+    pub role: &'static str,
     pub format: String,
     pub writes: f64,
     pub overflows: f64,
@@ -72,10 +72,9 @@ impl Sites {
         let (mut sites, mut places) = (Vec::new(), HashMap::<String, usize>::new());
         for run in runs {
             run.rows("tensors.csv", &["site", "role", "writes", "overflows"], |row| {
-                let name = row.text("site");
+                let (name, role) = (row.text("site"), row.role()?);
                 let place = places.get(name).copied().unwrap_or_else(|| {
-                    let [name, role, format] =
-                        ["site", "role", "format"].map(|column| row.text(column).to_owned());
+                    let [name, format] = ["site", "format"].map(|column| row.text(column).to_owned());
                     places.insert(name.clone(), sites.len());
                     sites.push(Site {
                         name,
