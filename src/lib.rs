@@ -9,6 +9,10 @@ mod cli;
 mod data;
 mod report;
 
+mod metrics;
+
+mod models;
+
 mod engine;
 
 mod quant;

@@ -1,6 +1,7 @@
 //! One file per command: flags in, a config out.
 
 mod data;
+mod fid;
 mod plot;
 
 use std::process::ExitCode;
@@ -21,12 +22,15 @@ enum Command {
     /// Draw figures and a report from the folders of runs or sweeps
     Plot(plot::Args),
     Data(data::Args),
+    /// Measure the Fréchet Inception distance between two image sets
+    Fid(fid::Args),
 }
 
 fn dispatch(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Plot(args) => plot::run(args),
         Command::Data(args) => data::run(args),
+        Command::Fid(args) => fid::run(args),
     }
 }
 

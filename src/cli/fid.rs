@@ -1,0 +1,152 @@
+//! `flextrain fid`: the Fréchet Inception distance between two image sets.
+
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::data::{self, Request, Split, View};
+use crate::engine::Engine;
+use crate::engine::cpu::{self, Isa};
+use crate::metrics::fid::{self, Statistics, Weights, npz};
+use crate::models::inception;
+use crate::support::error::usage;
+use crate::support::note;
+use crate::support::progress::Progress;
+
+const EXAMPLES: &str = "\
+Examples:
+  flextrain fid real/ generated/                      two folders of images
+  flextrain fid cifar10 --save cifar.npz              measure a set once...
+  flextrain fid cifar.npz generated/ --json           ...and compare with it later
+  flextrain fid a/ b/ --inception FILE --dims 192     your own weights, and fewer features";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// An image set in any form that --data takes (its training split), or .npz statistics
+    a: String,
+
+    /// The set or statistics to compare it with
+    #[arg(required_unless_present = "save")]
+    b: Option<String>,
+
+    /// Inception-v3's weights, as safetensors or .pth [default: pytorch-fid's, cached or downloaded]
+    #[arg(long, value_name = "FILE")]
+    inception: Option<PathBuf>,
+
+    /// How many features [default: those of the statistics given, else the most that the weights reach]
+    #[arg(long, value_name = "64|192|768|2048")]
+    dims: Option<usize>,
+
+    /// Use the first N images of each set, evenly from its classes if it is sorted by class
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+
+    /// Write the statistics of A to this .npz file
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+
+    /// Threads to compute with [default: one for each core]
+    #[arg(long, value_name = "N")]
+    threads: Option<NonZeroUsize>,
+
+    /// Print an object with `fid`, `dims` and `samples`
+    #[arg(long)]
+    json: bool,
+}
+
+enum Input<'a> {
+    Statistics(Statistics),
+    Images(&'a str, Split),
+}
+
+pub fn run(args: Args) -> Result<()> {
+    args.dims.map_or(Ok(()), fid::check_dims)?;
+    ensure!(args.limit.is_none_or(|limit| limit >= 2), usage("--limit must be at least 2, for a covariance"));
+    args.save.as_deref().map_or(Ok(()), check_destination)?;
+    if let Some(threads) = args.threads {
+        rayon::ThreadPoolBuilder::new().num_threads(threads.get()).build_global()?;
+    }
+    let engine = cpu::engine(Isa::Auto).context("the CPU engine does not run on this processor")?;
+
+    // Both inputs are opened first, so that a slip in the second costs no wait.
+    let (mut dims, mut inputs) = (args.dims, Vec::new());
+    for source in std::iter::once(&args.a).chain(&args.b) {
+        let input = open(source, dims, args.limit)?;
+        if let Input::Statistics(statistics) = &input {
+            dims = Some(statistics.dims());
+        }
+        inputs.push(input);
+    }
+
+    let (mut loaded, mut measured) = (None, Vec::new());
+    for input in inputs {
+        let statistics = match input {
+            Input::Statistics(statistics) => statistics,
+            Input::Images(source, images) => {
+                let weights = match &loaded {
+                    Some(weights) => weights,
+                    None => {
+                        let path = args.inception.clone().map_or_else(fid::official_weights, Ok)?;
+                        loaded.insert(Weights::load(&path, dims, &*engine)?)
+                    }
+                };
+                measure(source, &images, weights, &*engine)?
+            }
+        };
+        if let Some(path) = args.save.as_ref().filter(|_| measured.is_empty()) {
+            npz::write(path, &statistics)?;
+            note(format_args!("wrote statistics of {} features to {}", statistics.dims(), path.display()));
+        }
+        measured.push(statistics);
+    }
+    report(&measured, args.json)
+}
+
+/// Refuses a place that cannot take the statistics, or holds something else, before the work is done.
+fn check_destination(path: &Path) -> Result<()> {
+    ensure!(
+        !path.exists() || path.is_file() && npz::is_statistics(path),
+        usage(format!(
+            "{} is there already and is not statistics; give --save a new .npz file",
+            path.display()
+        ))
+    );
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(folder).map(drop).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn open(source: &str, dims: Option<usize>, limit: Option<usize>) -> Result<Input<'_>> {
+    if npz::is_statistics(Path::new(source)) {
+        return fid::read_statistics(Path::new(source), dims).map(Input::Statistics);
+    }
+    let view = View::Square(inception::SIDE);
+    let images =
+        data::open(&Request { source: source.into(), view, train_limit: limit, eval_limit: None })?.train;
+    ensure!(images.len() >= 2, "{source} holds one image, but a covariance needs at least 2");
+    Ok(Input::Images(source, images))
+}
+
+fn measure(source: &str, images: &Split, weights: &Weights, engine: &dyn Engine) -> Result<Statistics> {
+    let progress = Progress::new(source, 0, images.len() as u64);
+    let statistics = fid::measure(&[weights], engine, &mut images.native_images(), progress, &|| Ok(()));
+    Ok(statistics.with_context(|| format!("cannot measure {source}"))?.remove(0))
+}
+
+fn report(measured: &[Statistics], json: bool) -> Result<()> {
+    let (dims, samples) = (measured[0].dims(), measured.iter().map(|each| each.samples).collect::<Vec<_>>());
+    if let Some(&fewest) = samples.iter().flatten().min() {
+        fid::warn_of_few_samples(fewest, dims);
+    }
+    let line = match measured.get(1).map(|other| measured[0].distance(other)).transpose()? {
+        fid if json => serde_json::json!({ "fid": fid, "dims": dims, "samples": samples }).to_string(),
+        Some(fid) => format!("FID {fid:.6} ({dims} features)"),
+        None => return Ok(()),
+    };
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot print the result"),
+    }
+}

@@ -1,0 +1,199 @@
+//! Scoring a generator's images against the real ones during training.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+use anyhow::{Context, Result, ensure};
+use image::RgbImage;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::features::{Network, measure};
+use super::random::RandomNetwork;
+use super::{
+    Statistics, Weights, cache, check_dims, hex, official_weights, read_statistics, warn_of_few_samples,
+};
+use crate::data::{self, Dataset, Split, Unreadable};
+use crate::engine::Engine;
+use crate::support::error::usage;
+use crate::support::note;
+use crate::support::progress::Progress;
+
+/// Runs of every seed and format are judged against the same real images.
+const REAL_SEED: u64 = 0;
+const REAL_BATCH: usize = 64;
+
+/// The config's `[fid]` table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// Whether to use Inception. The random features need no weights, and are always used.
+    pub enabled: bool,
+    /// Generated images in each score.
+    pub samples: usize,
+    /// The most training images to compare them with.
+    pub real_samples: usize,
+    /// By default, as many as `statistics` has or the weights reach.
+    pub dims: Option<usize>,
+    /// A file of weights, in place of the official one.
+    pub inception: Option<PathBuf>,
+    /// An `.npz` file to stand for the real images in FID.
+    pub statistics: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Score {
+    /// Absent without Inception, like `dims`.
+    pub fid: Option<f64>,
+    pub dims: Option<usize>,
+    pub random_feature_distance: f64,
+}
+
+/// A network, and the real images as it sees them.
+struct Yardstick {
+    network: Box<dyn Network + Send>,
+    /// Names the network and the real images.
+    identity: String,
+    reference: OnceLock<Statistics>,
+}
+
+pub struct Judge {
+    /// The random features, then Inception if it is in use.
+    yardsticks: Vec<Yardstick>,
+    real: Split,
+    real_samples: usize,
+    samples: usize,
+    pub(super) cache: Option<PathBuf>,
+}
+
+impl Judge {
+    /// Finds the weights, or says that there are none. The real images are measured at the first score.
+    pub fn new(settings: &Settings, data: &Dataset, engine: &dyn Engine) -> Result<Self> {
+        for (key, count) in [("samples", settings.samples), ("real_samples", settings.real_samples)] {
+            ensure!(
+                count >= 2,
+                usage(format!("fid.{key} is {count}, but a covariance needs at least 2 images"))
+            );
+        }
+        ensure!(
+            data.train.len() >= 2,
+            "samples cannot be scored against one training image; give at least 2"
+        );
+        settings.dims.map_or(Ok(()), check_dims)?;
+        let real_samples = settings.real_samples.min(data.train.len());
+        let real = format!("{real_samples}-of-{}-at-{}", data.fingerprint, data.train.view().side());
+        let yardstick = |network: Box<dyn Network + Send>, given: Option<Statistics>| {
+            let identity = format!("{}-{}", network.identity(), given.as_ref().map_or(real.clone(), digest));
+            Yardstick { network, identity, reference: given.map_or(OnceLock::new(), OnceLock::from) }
+        };
+
+        let mut yardsticks = vec![yardstick(Box::new(RandomNetwork::new(engine.device())?), None)];
+        if settings.enabled {
+            let given =
+                settings.statistics.as_ref().map(|path| read_statistics(path, settings.dims)).transpose()?;
+            match settings.inception.clone().map_or_else(official_weights, Ok) {
+                Ok(path) => {
+                    let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
+                    let weights = Weights::load(&path, dims, engine)?;
+                    let real_samples = given.as_ref().map_or(Some(real_samples), |given| given.samples);
+                    warn_of_few_samples(
+                        settings.samples.min(real_samples.unwrap_or(usize::MAX)),
+                        weights.dims(),
+                    );
+                    yardsticks.push(yardstick(Box::new(weights), given));
+                }
+                Err(error) => note(format_args!(
+                    "warning: {error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
+                     still tracks quality. --no-fid skips the search."
+                )),
+            }
+        }
+        let cache = data::cache_dir().ok().map(|folder| folder.join("fid"));
+        Ok(Self { yardsticks, real: data.train.clone(), real_samples, samples: settings.samples, cache })
+    }
+
+    /// Names the features and the reference in use, wherever their files lie.
+    pub fn identity(&self) -> String {
+        self.yardsticks.iter().map(|yardstick| &*yardstick.identity).collect::<Vec<_>>().join(" and ")
+    }
+
+    /// Scores `images`, which come as batches of (image, `side`, `side`, RGB). An error from them or from
+    /// `check`, which is called every few images, ends the work and is passed on.
+    pub fn score(
+        &self,
+        engine: &dyn Engine,
+        side: usize,
+        images: &mut (dyn Iterator<Item = Result<Vec<u8>>> + Send),
+        check: &(dyn Fn() -> Result<()> + Sync),
+    ) -> Result<Score> {
+        let references = self.yardsticks.iter().map(|yardstick| self.reference(yardstick, engine, check));
+        let references = references.collect::<Result<Vec<_>>>()?;
+        let networks: Vec<&dyn Network> = self.yardsticks.iter().map(|each| &*each.network as _).collect();
+        let progress = Progress::new("scoring samples", 0, self.samples as u64);
+        let generated = measure(&networks, engine, &mut one_by_one(images, side), progress, check)?;
+        let inception = generated.get(1).zip(references.get(1));
+        Ok(Score {
+            fid: inception.map(|(generated, real)| generated.distance(real)).transpose()?,
+            dims: inception.map(|(generated, _)| generated.dims()),
+            random_feature_distance: generated[0].distance(references[0])?,
+        })
+    }
+
+    fn reference<'a>(
+        &self,
+        yardstick: &'a Yardstick,
+        engine: &dyn Engine,
+        check: &dyn Fn() -> Result<()>,
+    ) -> Result<&'a Statistics> {
+        if let Some(statistics) = yardstick.reference.get() {
+            return Ok(statistics);
+        }
+        let compute = || self.measure_real(&*yardstick.network, engine, check);
+        let statistics = match &self.cache {
+            Some(folder) => {
+                // Engines and versions differ in the last bits, and a warm cache must not change those.
+                let maker = hex(&Sha256::digest(engine.describe() + env!("CARGO_PKG_VERSION")));
+                let path = folder.join(format!("{}-{maker}.npz", yardstick.identity));
+                cache::get_or_compute(&path, yardstick.network.dims(), check, compute)?
+            }
+            None => compute()?,
+        };
+        Ok(yardstick.reference.get_or_init(|| statistics))
+    }
+
+    fn measure_real(
+        &self,
+        network: &dyn Network,
+        engine: &dyn Engine,
+        check: &dyn Fn() -> Result<()>,
+    ) -> Result<Statistics> {
+        let mut unreadable = Unreadable::default();
+        let batches = self.real.sampled_batches(REAL_SEED, self.real_samples, REAL_BATCH).map(|batch| {
+            let batch = batch?;
+            unreadable.record(&self.real, &batch)?;
+            Ok(batch.pixels)
+        });
+        let progress = Progress::new("measuring the real images", 0, self.real_samples as u64);
+        let mut images = one_by_one(batches, self.real.view().side());
+        Ok(measure(&[network], engine, &mut images, progress, check)?.remove(0))
+    }
+}
+
+fn one_by_one(
+    batches: impl Iterator<Item = Result<Vec<u8>>>,
+    side: usize,
+) -> impl Iterator<Item = Result<RgbImage>> {
+    let image = move |pixels: &[u8]| {
+        RgbImage::from_raw(side as u32, side as u32, pixels.to_vec()).context("a batch ends within an image")
+    };
+    batches.flat_map(move |batch| match batch {
+        Ok(pixels) => pixels.chunks(side * side * 3).map(image).collect(),
+        Err(error) => vec![Err(error)],
+    })
+}
+
+fn digest(statistics: &Statistics) -> String {
+    let mut hash = Sha256::new();
+    statistics.mean.iter().chain(&statistics.covariance).for_each(|value| hash.update(value.to_le_bytes()));
+    format!("statistics-{}", hex(&hash.finalize()))
+}

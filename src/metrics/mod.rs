@@ -1,0 +1,3 @@
+//! How well a model does.
+
+pub mod fid;

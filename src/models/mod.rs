@@ -1,0 +1,3 @@
+//! The networks, each written like its table.
+
+pub mod inception;
