@@ -133,8 +133,12 @@ fn download(url: &str, name: &str, file: &mut File) -> Result<()> {
     let tls = ureq::tls::TlsConfig::builder()
         .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
         .build();
+    // A proxy from the environment could not reach a mirror on this machine.
+    let is_local =
+        matches!(url.parse::<ureq::http::Uri>()?.host(), Some("localhost" | "127.0.0.1" | "[::1]"));
     let agent = ureq::Agent::config_builder()
         .tls_config(tls)
+        .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
         .timeout_resolve(Some(PATIENCE))
         .timeout_connect(Some(PATIENCE))
         .timeout_per_read(Some(PATIENCE))

@@ -47,7 +47,7 @@ pub fn for_flat_folder(
     let mut first_fault = None;
     for list in lists {
         let labels = text::read(list).and_then(|text| {
-            let names = class_names(&rows(&text), &images, classes, &files);
+            let names = class_names(rows(&text), &images, classes, &files);
             names
                 .and_then(|names| indices(&names, classes))
                 .with_context(|| format!("cannot take labels from {}", list.display()))
@@ -132,7 +132,7 @@ fn first_word(cell: &str) -> &str {
 
 /// The name of each image's class.
 fn class_names(
-    rows: &[Row],
+    mut rows: Vec<Row>,
     images: &[String],
     classes: &[String],
     files: &[PathBuf],
@@ -141,7 +141,13 @@ fn class_names(
     let is_name = |word: &str| known.contains(word) || is_wordnet_id(word);
     let is_label = |word: &str| is_name(word) || number(word).is_some();
     let wanted: BTreeSet<&String> = images.iter().collect();
-    let keyed = rows.iter().any(|row| row.cells.len() > 1 && wanted.contains(&key(row.cells[0])));
+    let names_image = |row: &Row, column: usize| {
+        row.cells.len() > 1 && row.cells.get(column).is_some_and(|cell| wanted.contains(&key(cell)))
+    };
+    // The names may come second: after the labels, or after the row numbers that pandas writes.
+    let name_column = (0..2).find(|&column| rows.iter().any(|row| names_image(row, column)));
+    rows.iter_mut().for_each(|row| row.cells.rotate_left(name_column.unwrap_or(0)));
+    let keyed = name_column.is_some();
 
     // Kaggle's second cell is a WordNet id followed by a box.
     let label = |row: &'_ Row<'_>| -> Option<String> {
@@ -149,11 +155,12 @@ fn class_names(
         [cell, first_word(cell)].into_iter().find(|word| is_label(word)).map(str::to_owned)
     };
     let mut labelled: Vec<(&Row, String)> = Vec::new();
-    for row in rows {
+    for row in &rows {
         match label(row) {
             Some(label) => labelled.push((row, label)),
             // Titles and headers come first, and a row about no image of ours does no harm.
-            None if if keyed { !wanted.contains(&key(row.cells[0])) } else { labelled.is_empty() } => {}
+            None if keyed && !wanted.contains(&key(row.cells[0])) => {}
+            None if !keyed && labelled.is_empty() => {}
             None => {
                 bail!("line {} has no class name, WordNet id or number: `{}`", row.line, row.cells.join(" "))
             }
@@ -161,7 +168,7 @@ fn class_names(
     }
     ensure!(
         !labelled.is_empty(),
-        "it names none of the validation images, and is not a list with one label a line"
+        "it holds no labels: expected an image's name and label on each line, or labels alone"
     );
 
     let chosen = if keyed { by_name(&labelled, images)? } else { by_position(&labelled, images)? };
@@ -204,7 +211,7 @@ fn by_name<'a>(rows: &'a [Labelled<'a>], images: &[String]) -> Result<Vec<&'a La
         }
     }
     let missing: Vec<_> = images.iter().filter(|image| !known.contains_key(*image)).collect();
-    ensure!(missing.is_empty(), "it has no row for {}; is it cut off?", some_of(missing));
+    ensure!(missing.is_empty(), "it has no row for {}; is it cut off, or a name misspelt?", some_of(missing));
     Ok(images.iter().map(|image| known[image]).collect())
 }
 

@@ -197,7 +197,8 @@ impl Folder {
         if let Some(layout) = self.split_folders()? {
             return Ok(Some(layout));
         }
-        let tables = self.files_of(Kind::Parquet);
+        let mut tables = self.files_of(Kind::Parquet);
+        tables.retain(|file| lower_name(file) != "metadata.parquet");
         if tables.is_empty() {
             return Ok(None);
         }

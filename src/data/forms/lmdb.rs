@@ -16,7 +16,6 @@ use crate::data::decode::{check_file_size, decode};
 use crate::data::store::{Found, Images, Stored, spaced};
 
 const MAGIC: [u8; 4] = 0xbeef_c0de_u32.to_le_bytes();
-const PAGE_HEADER: usize = 16;
 const NODE_HEADER: usize = 8;
 const BRANCH_PAGE: u64 = 1;
 const LEAF_PAGE: u64 = 2;
@@ -26,8 +25,38 @@ const BIG_VALUE: u64 = 1;
 const MAX_DEPTH: u64 = 32;
 const DAMAGED: &str = "it is damaged; fetch it again";
 
+/// The file formats of LMDB 0.9, in which LSUN was written, and of LMDB 1.0; both for 64-bit machines.
+#[derive(Clone, Copy, PartialEq)]
+enum Version {
+    Old,
+    New,
+}
+
+impl Version {
+    fn of(start: &[u8]) -> Option<Self> {
+        [(Self::Old, 1), (Self::New, 3)].into_iter().find_map(|(version, code)| {
+            let stamp = start.get(version.page_header()..)?.strip_prefix(&MAGIC)?;
+            stamp.starts_with(&[code, 0, 0, 0]).then_some(version)
+        })
+    }
+
+    /// A header starts with the page's number, and ends with its kind and the bounds of its free space.
+    fn page_header(self) -> usize {
+        if self == Self::Old { 16 } else { 24 }
+    }
+
+    /// Where the offsets within a page count from.
+    fn page_base(self) -> usize {
+        if self == Self::Old { 0 } else { self.page_header() }
+    }
+
+    fn key_alignment(self) -> usize {
+        if self == Self::Old { 1 } else { 2 }
+    }
+}
+
 pub fn has_magic(start: &[u8]) -> bool {
-    start.get(PAGE_HEADER..PAGE_HEADER + 4) == Some(&MAGIC)
+    Version::of(start).is_some()
 }
 
 pub fn open(train: &Path, val: Option<&Path>) -> Result<Found> {
@@ -51,7 +80,6 @@ struct Database {
     path: PathBuf,
     file: File,
     file_len: u64,
-    page_size: u64,
     entries: Vec<Entry>,
     /// Of every key and the size of its value.
     hash: Sha256,
@@ -65,6 +93,7 @@ fn number(bytes: &[u8], at: usize, len: usize) -> Result<u64> {
 
 /// One of the two pages that start the file, each describing a committed state.
 struct Meta {
+    version: Version,
     page_size: u64,
     depth: u64,
     entries: u64,
@@ -73,19 +102,19 @@ struct Meta {
 }
 
 impl Meta {
-    const BYTES: usize = 152;
+    const BYTES: usize = 160;
 
     fn parse(page: &[u8]) -> Result<Self> {
-        ensure!(
-            has_magic(page) && number(page, 20, 4)? == 1,
-            "it is damaged, or not in the format that LMDB 0.9 writes on a 64-bit machine"
-        );
+        let version =
+            Version::of(page).context("it is damaged, or not from LMDB 0.9 or 1.0 on a 64-bit machine")?;
+        let field = |at, len| number(page, version.page_header() + at, len);
         let meta = Self {
-            page_size: number(page, 40, 4)?,
-            depth: number(page, 94, 2)?,
-            entries: number(page, 120, 8)?,
-            root: number(page, 128, 8)?,
-            transaction: number(page, 144, 8)?,
+            version,
+            page_size: field(24, 4)?,
+            depth: field(78, 2)?,
+            entries: field(104, 8)?,
+            root: field(112, 8)?,
+            transaction: field(128, 8)?,
         };
         ensure!((512..=1 << 16).contains(&meta.page_size) && meta.depth <= MAX_DEPTH, DAMAGED);
         Ok(meta)
@@ -96,36 +125,29 @@ impl Database {
     fn index(path: &Path) -> Result<Self> {
         let file = File::open(path)?;
         let file_len = file.metadata()?.len();
-        let mut this = Self {
-            path: path.into(),
-            file,
-            file_len,
-            page_size: 0,
-            entries: Vec::new(),
-            hash: Sha256::new(),
-        };
+        let mut this = Self { path: path.into(), file, file_len, entries: Vec::new(), hash: Sha256::new() };
         let first = Meta::parse(&this.read(0, Meta::BYTES)?)?;
         let second = Meta::parse(&this.read(first.page_size, Meta::BYTES)?)?;
         let meta = if second.transaction > first.transaction { second } else { first };
         ensure!(meta.entries > 0, "it holds no entries");
-        this.page_size = meta.page_size;
         // A tree that had more pages than the file would be going round in circles.
-        this.walk(meta.root, meta.depth, &mut (file_len / meta.page_size))?;
+        this.walk(&meta, meta.root, meta.depth, &mut (file_len / meta.page_size))?;
         ensure!(this.entries.len() as u64 == meta.entries, DAMAGED);
         Ok(this)
     }
 
     /// Adds the entries under a page that is `height` levels tall. No page that holds only a value is read.
-    fn walk(&mut self, page_number: u64, height: u64, pages_left: &mut u64) -> Result<()> {
-        let page_at = page_number.saturating_mul(self.page_size);
-        let page = self.read(page_at, self.page_size as usize)?;
+    fn walk(&mut self, meta: &Meta, page_number: u64, height: u64, pages_left: &mut u64) -> Result<()> {
+        let page_at = page_number.saturating_mul(meta.page_size);
+        let page = self.read(page_at, meta.page_size as usize)?;
         *pages_left = pages_left.checked_sub(1).context(DAMAGED)?;
+        let (header, base) = (meta.version.page_header(), meta.version.page_base());
         let kind = if height > 1 { BRANCH_PAGE } else { LEAF_PAGE };
-        ensure!(number(&page, 0, 8)? == page_number && number(&page, 10, 2)? & kind != 0, DAMAGED);
-        for pointer in (PAGE_HEADER..number(&page, 12, 2)? as usize).step_by(2) {
-            let node = number(&page, pointer, 2)? as usize;
+        ensure!(number(&page, 0, 8)? == page_number && number(&page, header - 6, 2)? & kind != 0, DAMAGED);
+        for pointer in (header..base + number(&page, header - 4, 2)? as usize).step_by(2) {
+            let node = base + number(&page, pointer, 2)? as usize;
             if kind == BRANCH_PAGE {
-                self.walk(number(&page, node, 6)?, height - 1, pages_left)?;
+                self.walk(meta, number(&page, node, 6)?, height - 1, pages_left)?;
                 continue;
             }
             let (value_len, flags, key_len) =
@@ -135,11 +157,12 @@ impl Database {
                 "it has named databases or duplicate keys; expected one image for each key"
             );
             let key = node + NODE_HEADER..node + NODE_HEADER + key_len as usize;
+            let after_key = key.start + key.len().next_multiple_of(meta.version.key_alignment());
             let value_at = match flags {
-                BIG_VALUE => number(&page, key.end, 8)?
-                    .saturating_mul(self.page_size)
-                    .saturating_add(PAGE_HEADER as u64),
-                _ => page_at + key.end as u64,
+                BIG_VALUE => {
+                    number(&page, after_key, 8)?.saturating_mul(meta.page_size).saturating_add(header as u64)
+                }
+                _ => page_at + after_key as u64,
             };
             self.check_range(value_at, value_len)?;
             let key_at = page_at + key.start as u64;
