@@ -9,7 +9,7 @@ use crate::engine::{Engine, Stored};
 use crate::support::progress::Progress;
 
 /// Images in one pass: enough to repay fetching the filters, and few enough to keep memory small.
-const GROUP: usize = 8;
+const GROUP: usize = 4;
 
 /// Turns square images in −1..1 into features.
 pub trait Network: Sync {
