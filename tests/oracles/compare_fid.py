@@ -10,6 +10,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,9 @@ def compare(binary: Path, folders: list[Path], scratch: Path) -> None:
     print("numpy's npz:", flextrain(binary, ours, scratch / "numpy.npz"))
     with np.load(ours) as saved:
         for name, expected in zip(("mu", "sigma"), a, strict=True):
-            print(f"{name}: off by {abs(saved[name] - expected).max() / abs(expected).max():.1e} of its largest")
+            print(
+                f"{name}: off by {abs(saved[name] - expected).max() / abs(expected).max():.1e} of its largest"
+            )
     print("pytorch-fid:", fid_score.calculate_frechet_distance(*a, *b))
 
 
@@ -54,7 +57,7 @@ def race(binary: Path, folder: Path, scratch: Path, rounds: int) -> None:
     network, weights = random_inception((DIMS,))
     torch.save(weights, scratch / "weights.pth")
     ours = (folder, "--inception", scratch / "weights.pth", "--save", scratch / "ours.npz")
-    tools = {
+    tools: dict[str, Callable[[], object]] = {
         "flextrain": lambda: flextrain(binary, *ours, "--threads", torch.get_num_threads()),
         "pytorch-fid": lambda: features(network, folder),
     }

@@ -3,6 +3,7 @@
 Run: python tests/oracles/inception.py
 """
 
+import math
 import zlib
 from collections import OrderedDict
 from pathlib import Path
@@ -22,15 +23,15 @@ def noise(key: str, count: int) -> NDArray[np.float32]:
     x = np.arange(count, dtype=np.uint64) + np.uint64(zlib.crc32(key.encode()) << 32)
     x *= np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
-    return (x >> np.uint64(48)).astype(np.int16).astype(np.float32) / np.float32(32768)
+    return np.asarray((x >> np.uint64(48)).astype(np.int16) / 32768, dtype=np.float32)
 
 
 def parameter(key: str, shape: torch.Size) -> torch.Tensor:
     if len(shape) == 4:
-        centre, spread = 0.0, (6 / shape[1:].numel()) ** 0.5
+        centre, spread = 0.0, (6 / math.prod(shape[1:])) ** 0.5
     else:
         centre, spread = float(key.endswith(("weight", "var"))), 0.25
-    return centre + spread * torch.from_numpy(noise(key, shape.numel())).reshape(shape)
+    return torch.from_numpy(noise(key, math.prod(shape))).reshape(shape).mul(spread).add(centre)
 
 
 def random_inception(sizes: tuple[int, ...]) -> tuple[torch.nn.Module, dict[str, torch.Tensor]]:

@@ -23,8 +23,10 @@ impl RandomNetwork {
             // own hash, so that no library's update can change the scale of the curves.
             let (fan_in, [height, width]) = (WINDOW.taps() * inputs, WINDOW.size);
             let range = (6.0 / fan_in as f32).sqrt();
+            // Hashing the purpose inside the loop makes LLVM's vectorizer take exponential time.
+            let layer = seed::key(0, "random features", outputs as u64);
             let values = (0..(fan_in * outputs) as u64)
-                .map(|index| seed::key(outputs as u64, "random features", index) as i16)
+                .map(|index| seed::key(layer, "", index) as i16)
                 .map(|draw| range * f32::from(draw) / 32768.0);
             Stored::from_values(values.collect(), [height, width, inputs, outputs], device)
         };
