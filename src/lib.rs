@@ -2,16 +2,22 @@
 //!
 //! The command line is the product; the library exposes only its entry point.
 //! Each module uses only those listed after it.
-#![allow(dead_code)]
 
 mod cli;
 
-mod data;
 mod report;
+
+mod train;
+
+mod config;
 
 mod metrics;
 
+mod data;
+
 mod models;
+
+mod nn;
 
 mod engine;
 

@@ -3,8 +3,8 @@
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use assert_cmd::Command;
 use image::RgbImage;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -77,8 +77,7 @@ impl Place {
     }
 
     fn survey(&self, path: impl AsRef<Path>) -> Value {
-        serde_json::from_slice(&self.command(path).arg("--json").assert().success().get_output().stdout)
-            .unwrap()
+        serde_json::from_slice(&finish(self.command(path).arg("--json"), 0).stdout).unwrap()
     }
 
     fn checksums(&self, path: impl AsRef<Path>) -> Vec<Value> {
@@ -92,10 +91,17 @@ impl Place {
 
     #[track_caller]
     fn refuses(&self, path: &str, cause: &str) {
-        let outcome = self.command(path).assert().code(1);
-        let message = String::from_utf8_lossy(&outcome.get_output().stderr);
+        let outcome = finish(&mut self.command(path), 1);
+        let message = String::from_utf8_lossy(&outcome.stderr);
         assert!(message.contains(cause), "expected `{cause}` in: {message}");
     }
+}
+
+#[track_caller]
+fn finish(command: &mut Command, status: i32) -> std::process::Output {
+    let output = command.output().unwrap();
+    assert_eq!(output.status.code(), Some(status), "{}", String::from_utf8_lossy(&output.stderr));
+    output
 }
 
 #[test]
@@ -295,7 +301,7 @@ fn a_named_set_is_looked_for_in_the_usual_places_and_never_replaced() {
         assert_eq!(Place::new().put_cifar(folder).survey("cifar10")["form"], "CIFAR-10 (binary)");
     }
     for folder in ["mine", "mine/CIFAR_10"] {
-        Place::new().put_cifar(folder).command("cifar10").env("FLEXTRAIN_DATA", "mine").assert().success();
+        finish(Place::new().put_cifar(folder).command("cifar10").env("FLEXTRAIN_DATA", "mine"), 0);
     }
 }
 
@@ -311,13 +317,9 @@ fn a_mirror_is_asked_instead_and_its_file_is_checked() {
         request
     });
     let place = Place::new();
-    let outcome = place
-        .command("cifar10")
-        .env_remove("FLEXTRAIN_OFFLINE")
-        .env("FLEXTRAIN_MIRROR", mirror)
-        .assert()
-        .code(1);
-    let message = String::from_utf8_lossy(&outcome.get_output().stderr);
+    let outcome =
+        finish(place.command("cifar10").env_remove("FLEXTRAIN_OFFLINE").env("FLEXTRAIN_MIRROR", mirror), 1);
+    let message = String::from_utf8_lossy(&outcome.stderr);
     assert!(message.contains("MD5 checksum") && message.contains("--data synthetic"), "{message}");
     assert_eq!(server.join().unwrap()[0], "GET /files/cifar-10-binary.tar.gz HTTP/1.1");
     assert_eq!(fs::read_dir(place.0.path().join("cache")).unwrap().count(), 0);

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use assert_cmd::Command;
 use candle_core::{Device, Tensor};
 use image::{Rgb, RgbImage};
 use serde_json::{Value, json};

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Output;
 
-use assert_cmd::cargo::cargo_bin_cmd;
 use tempfile::TempDir;
 
 struct Sweep(TempDir);
@@ -60,7 +59,7 @@ impl Sweep {
 }
 
 fn plot(folder: &Path, flags: &[&str]) -> Output {
-    cargo_bin_cmd!("flextrain")
+    std::process::Command::new(env!("CARGO_BIN_EXE_flextrain"))
         .env("FLEXTRAIN_OFFLINE", "1")
         .arg("plot")
         .arg(folder)

@@ -1,10 +1,10 @@
 //! `flextrain data`: what a data set holds.
 
 use std::fmt::Write as _;
-use std::io::{self, Write as _};
 
 use anyhow::{Result, bail};
 
+use super::print;
 use crate::data::survey::{SplitSurvey, Survey};
 
 /// Show what a data set holds: form, splits, classes and unreadable images
@@ -29,21 +29,21 @@ pub fn run(args: Args) -> Result<()> {
     if !args.json {
         let classes =
             if survey.classes == 0 { "none (no labels)".into() } else { survey.classes.to_string() };
-        print(&format!("form        {}\nclasses     {classes}\n", survey.form))?;
+        print(format!("form        {}\nclasses     {classes}\n", survey.form))?;
     }
     for split in &mut survey.splits {
         if !args.json {
-            print(&counts(split))?;
+            print(counts(split))?;
         }
         if !args.quick {
             split.decode()?;
         }
         if !args.json {
-            print(&findings(split)?)?;
+            print(findings(split)?)?;
         }
     }
     if args.json {
-        print(&(serde_json::to_string_pretty(&survey)? + "\n"))?;
+        print(serde_json::to_string_pretty(&survey)? + "\n")?;
     } else if survey.splits.len() == 1 && survey.validation_error.is_none() {
         print("validation  none: enough for the WGAN and FID, but not for a classifier\n")?;
     }
@@ -77,12 +77,4 @@ fn findings(split: &SplitSurvey) -> Result<String> {
         writeln!(text, "    {}: {}", fault.image, fault.cause)?;
     }
     Ok(text)
-}
-
-/// A reader such as `head` may leave early, which is no failure.
-fn print(text: &str) -> io::Result<()> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        other => other,
-    }
 }

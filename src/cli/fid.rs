@@ -1,6 +1,5 @@
 //! `flextrain fid`: the Fréchet Inception distance between two image sets.
 
-use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
@@ -145,8 +144,5 @@ fn report(measured: &[Statistics], json: bool) -> Result<()> {
         Some(fid) => format!("FID {fid:.6} ({dims} features)"),
         None => return Ok(()),
     };
-    match writeln!(io::stdout(), "{line}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        outcome => outcome.context("cannot print the result"),
-    }
+    super::print(line + "\n")
 }

@@ -1,17 +1,38 @@
 //! One file per command: flags in, a config out.
 
+mod bench;
+mod completions;
+mod configs;
 mod data;
+mod eval;
 mod fid;
+mod flags;
+mod formats;
 mod plot;
+mod quantize;
+mod sweep;
+mod train;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
+use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 
+use crate::config::Model;
 use crate::support::error::exit_status;
+use crate::support::note;
+
+const EXAMPLES: &str = "\
+Examples:
+  flextrain sweep quickstart            compare three formats on generated images, in minutes
+  flextrain resnet --format flex16+5    the paper's ResNet-110 on CIFAR-10
+  flextrain plot runs                   figures and a report from any runs
+
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 training diverged, 130 interrupted.";
 
 #[derive(Parser)]
-#[command(name = "flextrain", version, about)]
+#[command(name = "flextrain", version, about, after_help = EXAMPLES, args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -19,28 +40,83 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Train a ResNet on CIFAR-10
+    #[command(after_help = train::RESNET_EXAMPLES)]
+    Resnet(train::Args),
+    /// Train AlexNet on ImageNet
+    #[command(after_help = train::ALEXNET_EXAMPLES)]
+    Alexnet(train::Args),
+    /// Train a Wasserstein GAN on LSUN bedrooms or any other images
+    #[command(after_help = train::WGAN_EXAMPLES)]
+    Wgan(train::Args),
+    /// Train the perceptron of the paper's Autoflex figure
+    #[command(after_help = train::MLP_EXAMPLES)]
+    Mlp(train::Args),
+    /// Train from a config
+    #[command(after_help = train::RUN_EXAMPLES)]
+    Run(train::RunArgs),
+    /// Train every combination in a config's [sweep] table, and compare them
+    Sweep(sweep::Args),
+    /// Evaluate a trained network, in its own format or another
+    Eval(eval::Args),
     /// Draw figures and a report from the folders of runs or sweeps
     Plot(plot::Args),
-    Data(data::Args),
     /// Measure the Fréchet Inception distance between two image sets
     Fid(fid::Args),
+    /// Store numbers from standard input in a format, and print what they become
+    Quantize(quantize::Args),
+    /// Time training steps of a paper-size model
+    Bench(bench::Args),
+    Data(data::Args),
+    /// List number formats with their range and precision
+    Formats(formats::Args),
+    /// List the built-in configs, or print one
+    Configs(configs::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
 }
 
-fn dispatch(command: Command) -> anyhow::Result<()> {
+fn dispatch(command: Command) -> Result<()> {
     match command {
+        Command::Resnet(args) => train::run_model(Model::Resnet, args),
+        Command::Alexnet(args) => train::run_model(Model::Alexnet, args),
+        Command::Wgan(args) => train::run_model(Model::Wgan, args),
+        Command::Mlp(args) => train::run_model(Model::Mlp, args),
+        Command::Run(args) => train::run_config(args),
+        Command::Sweep(args) => sweep::run(args),
+        Command::Eval(args) => eval::run(args),
         Command::Plot(args) => plot::run(args),
-        Command::Data(args) => data::run(args),
         Command::Fid(args) => fid::run(args),
+        Command::Quantize(args) => quantize::run(args),
+        Command::Bench(args) => bench::run(args),
+        Command::Data(args) => data::run(args),
+        Command::Formats(args) => formats::run(args),
+        Command::Configs(args) => configs::run(args),
+        Command::Completions(args) => completions::run(args),
+    }
+}
+
+/// The reader of standard output has seen enough, as `head` soon has.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+struct ReaderLeft;
+
+/// Writes a command's result to standard output.
+fn print(text: impl AsRef<str>) -> Result<()> {
+    let mut output = io::stdout().lock();
+    match output.write_all(text.as_ref().as_bytes()).and_then(|()| output.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
+        outcome => outcome.context("cannot write to standard output"),
     }
 }
 
 /// Runs the command line of this process and returns its exit status.
 pub fn main() -> ExitCode {
     match dispatch(Cli::parse().command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            crate::support::note(format_args!("error: {error:#}"));
+        Err(error) if !error.is::<ReaderLeft>() => {
+            note(format_args!("error: {error:#}"));
             ExitCode::from(exit_status(&error))
         }
+        _ => ExitCode::SUCCESS,
     }
 }

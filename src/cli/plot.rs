@@ -1,9 +1,8 @@
 //! `flextrain plot`: figures and a report from run folders.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::report;
 use crate::support::note;
@@ -37,10 +36,7 @@ pub fn run(args: Args) -> Result<()> {
         _ => PathBuf::from("plots"),
     });
     let table = report::write_report_of_sites(&args.dirs, &out, &args.sites)?;
-    match io::stdout().write_all(table.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
-        outcome => outcome.context("cannot print the table")?,
-    }
+    super::print(table)?;
     note(format_args!("wrote {} and its figures", out.join("report.html").display()));
     Ok(())
 }

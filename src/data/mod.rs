@@ -23,7 +23,7 @@ mod view;
 use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
-pub use batches::{Batch, Batches};
+pub use batches::Batch;
 pub use download::cache_dir;
 pub use split::Split;
 pub use unreadable::Unreadable;
@@ -34,6 +34,11 @@ use store::Found;
 
 /// The source that names the built-in generated images.
 pub const SYNTHETIC: &str = "synthetic";
+
+/// Whether `source` stands for a data set by name, not by path.
+pub fn is_name(source: &str) -> bool {
+    source == SYNTHETIC || named::known(source).is_some()
+}
 
 /// Which images a run wants, and how it wants to see them.
 #[derive(Clone, Debug)]
@@ -90,11 +95,6 @@ pub fn open(request: &Request) -> Result<Dataset> {
     std::iter::once(&train).chain(&val).for_each(|split| split.identify(&mut hash));
     let fingerprint = hex(&hash.finalize()[..8]);
     Ok(Dataset { train, val, classes, description, synthetic: source == SYNTHETIC, fingerprint })
-}
-
-/// The images of a set, labelled or not: its training split if it has splits.
-pub fn open_images(source: &str) -> Result<Split> {
-    Ok(Split::new("training", find(source)?.train, View::Square(forms::synthetic::NATIVE_SIDE), None))
 }
 
 fn find(source: &str) -> Result<Found> {

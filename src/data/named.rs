@@ -14,20 +14,24 @@ const CIFAR_10: Remote = Remote {
 };
 
 #[derive(Clone, Copy, PartialEq)]
-enum Known {
+pub enum Known {
     Cifar10,
     ImageNet,
     Lsun,
 }
 
+pub fn known(source: &str) -> Option<Known> {
+    match source {
+        "cifar10" => Some(Known::Cifar10),
+        "imagenet" => Some(Known::ImageNet),
+        "lsun" => Some(Known::Lsun),
+        _ => None,
+    }
+}
+
 /// Finds the set that `source` names, or returns `None` if it is no such name.
 pub fn search(source: &str) -> Option<Result<Layout>> {
-    let known = match source {
-        "cifar10" => Known::Cifar10,
-        "imagenet" => Known::ImageNet,
-        "lsun" => Known::Lsun,
-        _ => return None,
-    };
+    let known = known(source)?;
     // `--data imagenet` may well mean ./imagenet, but a run's folder of that name is no image set.
     if let Ok(layout) = locate(Path::new(source))
         && !matches!(layout, Layout::Loose(_))

@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use candle_core::{DType, Device, Tensor};
+use rayon::prelude::*;
 
+use super::cpu::tasks;
 use crate::format::{Carrier, Format, power_of_two};
 
 /// Cheap to clone: the codes are shared.
@@ -30,6 +32,13 @@ impl Stored {
 
     pub fn from_values(values: Vec<f32>, shape: [usize; 4], device: &Device) -> Result<Self> {
         Self::exact(Tensor::from_vec(values, &shape, device)?)
+    }
+
+    /// Bytes as the integers that they are.
+    pub fn from_bytes(bytes: &[u8], shape: [usize; 4], device: &Device) -> Result<Self> {
+        let codes: Vec<i16> =
+            tasks::shared(|| bytes.par_iter().with_min_len(1 << 16).map(|&byte| byte.into()).collect());
+        Self::place(Tensor::from_vec(codes, &shape, &Device::Cpu)?, Format::FLEX16, 0, 255.0, device)
     }
 
     /// The type that holds the codes of `format` in the least room.

@@ -133,7 +133,8 @@ impl Engine for Timed<'_> {
             Map::Normalize { .. } => "normalize",
             Map::NormalizeBackward { .. } => "normalize gradient",
             Map::Dropout { .. } => "dropout",
-            Map::Sum(_) | Map::MeanSquare { .. } | Map::RmsStep { .. } => "updates and copies",
+            // These run side by side, one parameter to a thread, so their times would not add up.
+            Map::Sum(_) | Map::MeanSquare { .. } | Map::RmsStep { .. } => return self.inner.map(map, finish),
         };
         self.time(name.into(), &map.operands(), 0, finish, || self.inner.map(map, finish))
     }

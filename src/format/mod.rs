@@ -72,6 +72,14 @@ impl Format {
         matches!(self, Self::Flex(_))
     }
 
+    /// The bits that each value takes, and the most significant bits that one has beside its sign.
+    pub fn bits_and_precision(self) -> (u8, u8) {
+        match self {
+            Self::Flex(flex) => (flex.mantissa_bits, flex.mantissa_bits - 1),
+            Self::Float(float) => (1 + float.exponent_bits + float.mantissa_bits, float.mantissa_bits + 1),
+        }
+    }
+
     /// The codes that this format can hold.
     pub fn grid(self) -> Grid {
         match self {

@@ -1,3 +1,5 @@
-//! How well a model does.
+//! Error rates, the Wasserstein estimate and FID.
 
+pub mod errors;
 pub mod fid;
+pub mod wasserstein;

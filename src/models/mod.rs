@@ -1,3 +1,7 @@
-//! The networks, each written like its table.
+//! The networks. Their hyperparameters are in configs/.
 
+pub mod alexnet;
 pub mod inception;
+pub mod mlp;
+pub mod resnet;
+pub mod wgan;

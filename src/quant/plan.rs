@@ -67,6 +67,7 @@ pub struct Plan {
 
 impl Plan {
     /// Everything in `format`, with the defaults.
+    #[cfg(test)]
     pub fn uniform(format: Format) -> Self {
         Self { run: Rule { format: Some(format), ..Rule::default() }, ..Self::default() }
     }
@@ -115,6 +116,14 @@ impl Plan {
 
     /// Refuses settings that are impossible, or that would do nothing, for a model with these tensors.
     pub fn check(&self, tensors: &[(&str, Role)]) -> Result<()> {
+        let rules = std::iter::once(&self.run)
+            .chain(self.roles.values())
+            .chain(self.layers.iter().map(|layer| &layer.rule));
+        let far = "`exponent_offset` takes the scales outside 2^-100 to 2^100; move it closer to 0";
+        ensure!(
+            rules.filter_map(|rule| rule.exponent_offset).all(|offset| offset.unsigned_abs() <= 100),
+            far
+        );
         let choices: Vec<_> = tensors
             .iter()
             .map(|&(layer, role)| (self.rules(layer, role), self.choose(layer, role)))
@@ -125,10 +134,7 @@ impl Plan {
                 policy.is_some(),
                 "{format} needs an exponent, so `scaling` cannot be `none`; use `fixed`"
             );
-            ensure!(
-                format.shifts().is_some_and(|shifts| *shifts.start() >= -100 && *shifts.end() <= 100),
-                "`exponent_offset` takes the scales of {format} outside 2^-100 to 2^100; move it closer to 0"
-            );
+            ensure!(format.shifts().is_some_and(|shifts| *shifts.start() >= -100), far);
         }
         let covered = |rule: &Rule| -> Vec<Format> {
             let covers = |rules: &[(&Rule, bool)]| rules.iter().any(|(other, _)| std::ptr::eq(*other, rule));
@@ -168,10 +174,6 @@ impl Rule {
                 name_of(&scaling)
             );
         }
-        ensure!(
-            self.exponent_offset.is_none_or(|offset| offset.abs_diff(0) <= 200),
-            "`{key}exponent_offset` takes the scales outside 2^-100 to 2^100; move it closer to 0"
-        );
         ensure!(
             self.exponent_offset.is_none() || formats.iter().any(|format| format.is_flex()),
             "`{key}exponent_offset` moves a flex format's exponent window, and {format} has none"

@@ -42,14 +42,26 @@ impl Watch {
     }
 }
 
-type Shared = Arc<Mutex<Site>>;
+/// A handle on one site.
+#[derive(Clone)]
+pub struct SharedSite(Arc<Mutex<Site>>);
+
+impl SharedSite {
+    fn new(site: Site) -> Self {
+        Self(Arc::new(Mutex::new(site)))
+    }
+
+    pub fn with<T>(&self, action: impl FnOnce(&mut Site) -> T) -> T {
+        action(&mut lock(&self.0))
+    }
+}
 
 /// Threads may write different sites at once.
 pub struct Quantizer {
     plan: Plan,
     seed: u64,
     watch: Watch,
-    sites: Mutex<HashMap<String, Shared>>,
+    sites: Mutex<HashMap<String, SharedSite>>,
 }
 
 /// A panic elsewhere has already ended the run, so poisoning adds nothing.
@@ -77,10 +89,9 @@ impl Quantizer {
         site
     }
 
-    pub fn with_site<T>(&self, name: SiteName, action: impl FnOnce(&mut Site) -> T) -> T {
-        let create = |text: &String| Arc::new(Mutex::new(self.create(text, name.layer, name.role)));
-        let site = lock(&self.sites).entry(name.text()).or_insert_with_key(create).clone();
-        action(&mut lock(&site))
+    pub fn site(&self, name: SiteName) -> SharedSite {
+        let create = |text: &String| SharedSite::new(self.create(text, name.layer, name.role));
+        lock(&self.sites).entry(name.text()).or_insert_with_key(create).clone()
     }
 
     /// Gathers something from each site, in the order of their names.
@@ -88,7 +99,7 @@ impl Quantizer {
         let sites = lock(&self.sites);
         let mut sorted: Vec<_> = sites.iter().collect();
         sorted.sort_unstable_by_key(|(name, _)| *name);
-        sorted.into_iter().flat_map(|(_, site)| visit(&mut lock(site))).collect()
+        sorted.into_iter().flat_map(|(_, site)| site.with(&mut visit)).collect()
     }
 
     pub fn traces(&self) -> bool {
@@ -106,7 +117,7 @@ impl Quantizer {
         let revive = |SavedSite { name, layer, role, state }| {
             let mut site = self.create(&name, &layer, role);
             site.state = state;
-            (name, Arc::new(Mutex::new(site)))
+            (name, SharedSite::new(site))
         };
         *lock(&self.sites) = saved.into_iter().map(revive).collect();
     }

@@ -48,6 +48,10 @@ pub struct Site {
 }
 
 impl Site {
+    /// The cells of a row of [`Self::trace`].
+    pub const TRACE_COLUMNS: [&str; 7] =
+        ["exponent", "scale", "gamma", "phi", "window_max", "prediction", "overflow"];
+
     pub fn new(name: String, layer: String, role: Role, choice: Choice, seed: u64, count_every: u64) -> Self {
         let (noise_seed, count_phase) =
             (seed::key(seed, &name, 0), seed::key(0, &name, 0) % count_every.max(1));
@@ -106,6 +110,11 @@ impl Site {
     pub fn samples_next(&self) -> bool {
         let writes = self.state.tally.writes;
         self.count_every > 0 && (writes == 0 || writes % self.count_every == self.count_phase)
+    }
+
+    /// As [`Self::samples_next`] for a weight, whose very first write is not an update.
+    pub fn samples_next_update(&self) -> bool {
+        self.samples_next() || (self.count_every > 0 && self.state.writes == 1)
     }
 
     /// How to store the next write.

@@ -25,7 +25,7 @@ impl Share {
 #[serde(default)]
 pub struct Tally {
     pub writes: u64,
-    overflows: u64,
+    pub overflows: u64,
     /// The least, greatest and last e.
     exponents: Option<[i32; 3]>,
     max_value: f64,

@@ -99,17 +99,17 @@ fn dfxp_moves_one_bit_at_each_interval() {
     let plan =
         Plan { dfxp: Dfxp { interval: 2, max_overflow: 0.0 }, ..with_scaling(Format::FLEX16, Scaling::Dfxp) };
     let values = [1.5, 1.5, 9.0, 1.0, 3.0, 1.0, 1.0, 1.0, 1.0];
-    assert_eq!(shifts(&plan, &values), [-14, -14, -14, -14, -13, -13, -13, -13, -14]);
+    assert_eq!(shifts(&plan, &values), [-13, -13, -14, -14, -13, -13, -13, -13, -14]);
 }
 
 #[test]
 fn the_other_policies_follow_their_rules() {
     let values = [1.5, 100.0, 0.1, 0.1, 0.1];
-    assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::Fixed), &values), [-14; 5]);
+    assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::Fixed), &values), [-13; 5]);
     assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::CurrentMax), &values), [-14, -8, -18, -18, -18]);
     let delayed =
         Plan { delayed: Delayed { window: 2, margin: 1 }, ..with_scaling(Format::FLEX16, Scaling::Delayed) };
-    assert_eq!(shifts(&delayed, &values), [-14, -13, -7, -7, -17]);
+    assert_eq!(shifts(&delayed, &values), [-13, -13, -7, -7, -17]);
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 pub mod error;
 pub mod files;
+pub mod interrupt;
+pub mod machine;
 pub mod progress;
 pub mod seed;
 pub mod text;

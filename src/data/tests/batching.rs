@@ -121,7 +121,7 @@ fn two_forms_of_one_set_give_the_same_batches() {
         take(open(&request(fixture(form), View::Cifar)).unwrap().train.training_batches(3, 4, 0), 7)
     });
     assert!(pickled == parquet);
-    let images = open_images(&fixture("parquet").display().to_string()).unwrap().native_images();
+    let images = open(&request(fixture("parquet"), View::Plain)).unwrap().train.native_images();
     assert!(images.map(Result::unwrap).eq((0..10).map(|number| picture(number, 32, 32))));
 }
 

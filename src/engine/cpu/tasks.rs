@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use rayon::prelude::*;
+
 /// A kernel is cut into about this many tasks: two each for 32 cores.
 pub const TASKS: usize = 64;
 
@@ -43,12 +45,16 @@ pub fn reduce<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync), join: f
 
 /// Runs tasks `0..count` and lists their answers.
 pub fn collect<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync)) -> Vec<T> {
-    use rayon::prelude::*;
     if count <= 1 {
         (0..count).map(task).collect()
     } else {
         shared(|| (0..count).into_par_iter().map(task).collect())
     }
+}
+
+/// Runs a task for each item and lists the answers.
+pub fn each<I: Send, T: Send>(items: &mut [I], task: &(dyn Fn(&mut I) -> T + Sync)) -> Vec<T> {
+    shared(|| items.par_iter_mut().map(task).collect())
 }
 
 /// Part `index` when `0..len` is cut into `parts` nearly equal ones.

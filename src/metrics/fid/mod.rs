@@ -18,7 +18,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 pub use features::measure;
-pub use judge::{Judge, Score, Settings};
+pub use judge::{Judge, Settings};
 pub use statistics::Statistics;
 pub use weights::{Weights, official_weights};
 

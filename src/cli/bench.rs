@@ -1,0 +1,85 @@
+//! `flextrain bench`: the speed of real training steps.
+
+use std::fmt::Write;
+
+use anyhow::Result;
+
+use super::flags::{self, Machine, Numerics, Size};
+use super::print;
+use crate::config::{Model, Settings};
+use crate::data::SYNTHETIC;
+use crate::train::bench::{Timing, bench};
+
+const EXAMPLES: &str = "\
+Examples:
+  flextrain bench resnet --format flex16+5
+  flextrain bench wgan --format float16 --json
+  flextrain bench resnet --kernels --isa avx2     where the time goes";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    model: Model,
+
+    /// Steps to time; a WGAN's step is five critic steps and a generator step
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    steps: u32,
+
+    /// Steps before the timed ones
+    #[arg(long, value_name = "N", default_value_t = 2)]
+    warmup: u32,
+
+    /// Add each kernel's share of the step and of the machine's measured peak
+    #[arg(long)]
+    kernels: bool,
+
+    /// Print a JSON object
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    size: Size,
+    #[command(flatten)]
+    numerics: Numerics,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+fn describe(timing: &Timing) -> Result<String> {
+    let Timing { model, format, engine, threads, images_per_second, .. } = timing;
+    let memory = timing.peak_rss_mib.map_or(String::new(), |mib| format!(", {mib} MiB at most"));
+    let mut text = format!(
+        "{model} in {format} on generated images, engine {engine}, {threads} threads: {images_per_second:.1} images/s{memory}\n"
+    );
+    let Some(breakdown) = &timing.breakdown else { return Ok(text) };
+    if let [Some(float), Some(integer)] = breakdown.peak {
+        writeln!(
+            text,
+            "measured peak: {:.0} G multiply-adds/s in float32, {:.0} in int16",
+            float / 1e9,
+            integer / 1e9
+        )?;
+    }
+    writeln!(text, "\n{:<30}{:>9}{:>9}{:>7}", "kernel", "of step", "of peak", "GB/s")?;
+    for kernel in &breakdown.kernels {
+        let peak = kernel.share_of_peak.map_or(String::new(), |share| format!("{:.0}%", 100.0 * share));
+        let traffic = kernel.gigabytes_per_second.map_or(String::new(), |rate| format!("{rate:.0}"));
+        writeln!(text, "{:<30}{:>8.1}%{peak:>9}{traffic:>7}", kernel.name, 100.0 * kernel.share_of_step)?;
+    }
+    writeln!(text, "\nnot shared among threads: {:.1}% of the step", 100.0 * breakdown.serial_share)?;
+    Ok(text)
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut settings = Settings::default();
+    settings.set("model", args.model.to_string());
+    settings.set("data", SYNTHETIC);
+    if args.model == Model::Wgan {
+        // The usual cycle, not the long ones.
+        settings.set("wgan.long_first", 0);
+        settings.set("wgan.long_every", 0);
+    }
+    let config = settings.under(flags::settings(&[&args.numerics, &args.size, &args.machine])?).resolve()?;
+    let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
+    print(if args.json { serde_json::to_string(&timing)? + "\n" } else { describe(&timing)? })
+}

@@ -1,0 +1,207 @@
+//! The flags that stand for config keys.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use toml::Value;
+
+use crate::config::{Settings, parse_assignment};
+use crate::format::Format;
+
+/// How numbers are stored.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Numerics")]
+pub struct Numerics {
+    /// float32, float16, flex16+5, or another that `flextrain formats` lists [default: flex16+5]
+    #[arg(long, value_name = "F")]
+    format: Option<Format>,
+
+    /// nearest, toward-zero or stochastic [default: nearest]
+    #[arg(long, value_name = "MODE")]
+    rounding: Option<String>,
+
+    /// autoflex, dfxp, current-max, delayed or fixed [default: autoflex for flex, none for floats]
+    #[arg(long, value_name = "POLICY")]
+    scaling: Option<String>,
+
+    /// Let floats stop at their largest value instead of overflowing
+    #[arg(long)]
+    saturate: bool,
+
+    /// Seeds the weights, the data's order, augmentation and all noise [default: 0]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
+    seed: Option<i64>,
+
+    /// Any config key, such as autoflex.alpha=1 or roles.delta.format=float16; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
+    set: Vec<(String, Value)>,
+}
+
+/// What a run computes on.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Machine")]
+pub struct Machine {
+    /// The result does not depend on it [default: all cores]
+    #[arg(long, value_name = "N")]
+    threads: Option<u32>,
+
+    /// cpu (tuned) or candle (readable, and runs on GPUs) [default: cpu, or candle on a GPU]
+    #[arg(long, value_name = "ENGINE")]
+    engine: Option<String>,
+
+    /// cpu, cuda, cuda:N or metal; a GPU needs a build with that feature [default: cpu]
+    #[arg(long)]
+    device: Option<String>,
+
+    /// Hold the cpu engine to avx512, avx2 or portable [default: the best there is]
+    #[arg(long)]
+    isa: Option<String>,
+}
+
+/// What a network is evaluated on.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Data")]
+pub struct Data {
+    /// A data set's folder or archive, or `synthetic` for generated images
+    /// [default: look in $FLEXTRAIN_DATA, ./data and the cache, and download CIFAR-10 if need be]
+    #[arg(long, value_name = "PATH")]
+    data: Option<PathBuf>,
+
+    /// Use only so many training images
+    #[arg(long, value_name = "N")]
+    train_limit: Option<u32>,
+
+    /// Use only so many validation images
+    #[arg(long, value_name = "N")]
+    eval_limit: Option<u32>,
+
+    /// WGAN: Inception-v3 weights for FID, as safetensors or .pth [default: the cache, or a download]
+    #[arg(long, value_name = "FILE")]
+    inception: Option<PathBuf>,
+
+    /// WGAN: measure no distance between images
+    #[arg(long)]
+    no_fid: bool,
+}
+
+/// The size of a step.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Training")]
+pub struct Size {
+    /// ResNet: any 9n + 2, such as 20 or 110
+    #[arg(long, value_name = "N")]
+    depth: Option<u32>,
+
+    /// Images in each step
+    #[arg(long, value_name = "N")]
+    batch_size: Option<u32>,
+}
+
+/// Everything that the training commands share.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Training")]
+pub struct Training {
+    /// Passes over the training set. The learning rate's drops do not move with it
+    #[arg(long, value_name = "N")]
+    epochs: Option<u32>,
+
+    /// Optimizer steps in all (generator steps for the WGAN); without --epochs, it alone ends the run
+    #[arg(long, value_name = "N")]
+    max_steps: Option<i64>,
+
+    /// Evaluate every so many steps instead of at each epoch's end
+    #[arg(long, value_name = "STEPS")]
+    eval_every: Option<u32>,
+
+    /// Write each step's Γ, κ and Φ to trace.csv for the sites that match, such as 'fc1.*'; may be repeated
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    trace: Vec<String>,
+
+    #[command(flatten)]
+    size: Size,
+    #[command(flatten)]
+    numerics: Numerics,
+    #[command(flatten)]
+    data: Data,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+/// Flags that can be written down as settings.
+pub trait Flags {
+    fn write(&self, settings: &mut Settings) -> Result<()>;
+}
+
+/// The settings of some groups of flags. Of two that set one key, the later wins.
+pub fn settings(groups: &[&dyn Flags]) -> Result<Settings> {
+    let mut settings = Settings::default();
+    groups.iter().try_for_each(|group| group.write(&mut settings))?;
+    Ok(settings)
+}
+
+fn put(settings: &mut Settings, key: &str, value: Option<impl Into<Value>>) {
+    if let Some(value) = value {
+        settings.set(key, value);
+    }
+}
+
+fn path_text(path: &Option<PathBuf>) -> Result<Option<&str>> {
+    let text = |path| {
+        std::path::Path::to_str(path)
+            .with_context(|| format!("{path:?} is not Unicode: rename it, or link to it"))
+    };
+    path.as_deref().map(text).transpose()
+}
+
+impl Flags for Numerics {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        self.set.iter().for_each(|(key, value)| settings.set(key, value.clone()));
+        put(settings, "format", self.format.map(|format| format.to_string()));
+        put(settings, "rounding", self.rounding.as_deref());
+        put(settings, "scaling", self.scaling.as_deref());
+        put(settings, "saturate", self.saturate.then_some(true));
+        put(settings, "seed", self.seed);
+        Ok(())
+    }
+}
+
+impl Flags for Machine {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        put(settings, "threads", self.threads);
+        put(settings, "engine", self.engine.as_deref());
+        put(settings, "device", self.device.as_deref());
+        put(settings, "isa", self.isa.as_deref());
+        Ok(())
+    }
+}
+
+impl Flags for Data {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        put(settings, "data", path_text(&self.data)?);
+        put(settings, "train_limit", self.train_limit);
+        put(settings, "eval_limit", self.eval_limit);
+        put(settings, "fid.inception", path_text(&self.inception)?);
+        put(settings, "fid.enabled", self.no_fid.then_some(false));
+        Ok(())
+    }
+}
+
+impl Flags for Size {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        put(settings, "depth", self.depth);
+        put(settings, "batch_size", self.batch_size);
+        Ok(())
+    }
+}
+
+impl Flags for Training {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        let groups: [&dyn Flags; 4] = [&self.numerics, &self.size, &self.data, &self.machine];
+        groups.iter().try_for_each(|group| group.write(settings))?;
+        put(settings, "epochs", self.epochs);
+        put(settings, "max_steps", self.max_steps);
+        put(settings, "eval_every", self.eval_every);
+        put(settings, "log.trace", (!self.trace.is_empty()).then(|| self.trace.clone()));
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! A config's `[sweep]` table, expanded into runs.
+
+use std::collections::HashSet;
+
+use anyhow::{Context, Result};
+use toml::{Table, Value};
+
+use super::layers::{key_path, leaves};
+use super::{Config, Settings};
+use crate::support::error::usage;
+
+pub const MAX_RUNS: usize = 10_000;
+
+pub struct Member {
+    /// Its folder within the sweep's.
+    pub folder: String,
+    pub config: Config,
+}
+
+/// One setting and the values that it takes.
+struct Axis {
+    path: Vec<String>,
+    values: Vec<Value>,
+}
+
+/// `name` with only characters that are safe in paths and shells. A hash keeps altered names apart.
+pub fn folder_name(name: &str) -> String {
+    let safe = |c: char| if c.is_ascii_alphanumeric() || "+-_.=".contains(c) { c } else { '_' };
+    let cleaned: String = name.trim_start_matches(['.', '-', '=', '+']).chars().map(safe).take(120).collect();
+    if cleaned == name && !name.is_empty() {
+        cleaned
+    } else {
+        format!("{cleaned}_{:08x}", crc32fast::hash(name.as_bytes()))
+    }
+}
+
+/// The table's axes, less those that `flags` settle. Seeds come first, so that they change slowest and
+/// a sweep cut short has compared everything on its first seeds.
+fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
+    let settled: Vec<_> = leaves(&flags.0).into_iter().map(|leaf| leaf.0).collect();
+    let mut axes = Vec::new();
+    for (path, values) in leaves(sweep) {
+        let path = match path.join(".").as_str() {
+            "formats" => vec!["format".into()],
+            "seeds" => vec!["seed".into()],
+            key => key_path(key),
+        };
+        let values = values.as_array().filter(|values| !values.is_empty()).cloned();
+        let values = values.ok_or_else(|| {
+            usage(format!("`sweep.{}` must be a list of one value or more", path.join(".")))
+        })?;
+        if !settled.contains(&path) {
+            axes.push(Axis { path, values });
+        }
+    }
+    axes.sort_by_key(|axis| axis.path != ["seed"]);
+    Ok(axes)
+}
+
+/// Each variant's name and settings; one without a name if the sweep has none.
+fn variants(sweep: &mut Table) -> Result<Vec<(Option<String>, Settings)>> {
+    let malformed = || usage("each variant is a table of settings, such as `[sweep.variants.my-name]`");
+    let named = |(name, settings): (String, Value)| match settings {
+        Value::Table(settings) => Ok((Some(name), Settings(settings))),
+        _ => Err(malformed()),
+    };
+    match sweep.remove("variants") {
+        None => Ok(vec![(None, Settings::default())]),
+        Some(Value::Table(variants)) if !variants.is_empty() => variants.into_iter().map(named).collect(),
+        Some(_) => Err(malformed()),
+    }
+}
+
+/// Every combination. A flag beats a variant, which beats a listed value, which beats the rest of the file.
+pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
+    let mut sweep = match file.remove("sweep") {
+        None => Table::new(),
+        Some(Value::Table(sweep)) => sweep,
+        Some(_) => {
+            return Err(usage("`sweep` must be a table: write `[sweep]`, then lines such as `seed = [0, 1]`"));
+        }
+    };
+    let (variants, axes) = (variants(&mut sweep)?, axes(&sweep, flags)?);
+    let combinations: f64 = axes.iter().map(|axis| axis.values.len() as f64).product();
+    let runs = combinations * variants.len() as f64;
+    if runs > MAX_RUNS as f64 {
+        return Err(usage(format!(
+            "this sweep has {runs} runs, and the limit is {MAX_RUNS}; list fewer values"
+        )));
+    }
+    let (mut members, mut folders) = (Vec::<Member>::new(), HashSet::new());
+    for (combination, (name, variant)) in
+        (0..combinations as usize).flat_map(|index| variants.iter().map(move |variant| (index, variant)))
+    {
+        let own: Vec<_> = leaves(&variant.0).into_iter().map(|leaf| leaf.0).collect();
+        let (mut chosen, mut parts, mut rest, mut repeats) =
+            (Settings::default(), Vec::new(), combination, false);
+        for Axis { path, values } in axes.iter().rev() {
+            let value = &values[rest % values.len()];
+            if own.contains(path) {
+                // A variant that sets a listed key runs once, not once for each value.
+                repeats |= !rest.is_multiple_of(values.len());
+            } else {
+                chosen.set_path(path, value.clone());
+                let text = value
+                    .as_str()
+                    .map_or_else(|| value.to_string().replace([' ', '[', ']'], ""), str::to_owned);
+                parts.extend(
+                    (path != &["seed"] && path != &["format"]).then(|| format!("{}={text}", path.join("."))),
+                );
+            }
+            rest /= values.len();
+        }
+        if repeats {
+            continue;
+        }
+        name.iter().for_each(|name| chosen.set("variant", name.as_str()));
+        let names_format = name.is_none() || chosen.has("format");
+        let settings = file.clone().under(chosen).under(variant.clone()).under(flags.clone());
+        let config = settings.resolve().with_context(|| {
+            name.as_ref().map_or("in the sweep".into(), |name| format!("in the variant `{name}`"))
+        })?;
+        let lead = name.iter().cloned().chain(names_format.then(|| config.format.to_string()));
+        let folder = folder_name(
+            &Vec::from_iter(lead.chain(parts.into_iter().rev()).chain([format!("seed{}", config.seed)]))
+                .join("_"),
+        );
+        if !folders.insert(folder.to_lowercase()) {
+            return Err(usage(format!("the sweep lists the run {folder} twice; remove the repeated value")));
+        }
+        members.push(Member { folder, config });
+    }
+    Ok(members)
+}

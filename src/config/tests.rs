@@ -1,0 +1,159 @@
+use super::*;
+
+fn with(file: &str, assignments: &[&str]) -> Result<Config> {
+    let mut flags = Settings::default();
+    for (key, value) in assignments.iter().map(|assignment| parse_assignment(assignment).unwrap()) {
+        flags.set(&key, value);
+    }
+    Settings::parse(file)?.under(flags).resolve()
+}
+
+fn members(file: &str) -> Result<Vec<sweep::Member>> {
+    sweep::expand(Settings::parse(file)?, &Settings::default())
+}
+
+#[test]
+fn the_recipes_have_the_papers_parameter_counts() {
+    let cases: [(&str, &[u64]); 4] = [
+        ("model = 'resnet'", &[1_146_852]),
+        ("model = 'resnet'\ndepth = 20", &[219_492]),
+        ("model = 'alexnet'", &[61_100_840]),
+        ("model = 'wgan'", &[3_724_672, 2_913_536]),
+    ];
+    for (file, expected) in cases {
+        let config = with(file, &[]).unwrap();
+        assert_eq!(
+            Vec::from_iter(
+                config.architectures(config.model.classes()).unwrap().iter().map(|net| net.parameter_count())
+            ),
+            expected
+        );
+    }
+}
+
+#[test]
+fn schedules_follow_the_recipes() {
+    let optimizer = with("model = 'resnet'", &[]).unwrap().optimizer;
+    assert_eq!([81, 82, 124].map(|epoch| optimizer.rate(epoch) as f32), [0.1, 0.01, 0.001]);
+    let wgan = with("model = 'wgan'", &[]).unwrap().wgan.unwrap();
+    assert_eq!(
+        [0, 24, 25, 499, 500, 501].map(|made| wgan.critic_steps_after(made)),
+        [100, 100, 5, 5, 100, 5]
+    );
+}
+
+#[test]
+fn every_file_in_configs_is_built_in_and_survives_being_written_down() {
+    assert_eq!(
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap().count(),
+        BUILT_IN.len()
+    );
+    for (name, text) in BUILT_IN {
+        for sweep::Member { config, .. } in members(text).unwrap() {
+            assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config, "{name}");
+        }
+    }
+}
+
+#[test]
+fn a_flag_beats_the_file_which_beats_the_recipe() {
+    let flags = [
+        "seed=2",
+        "optimizer.drops=1,2",
+        "optimizer.momentum=.5",
+        "name=7",
+        "layers.stage1.*.format=FP16",
+        "scaling=Current_Max",
+    ];
+    let config = with("model = 'resnet'\nseed = 1\nbatch_size = 8", &flags).unwrap();
+    assert_eq!(
+        (config.seed, config.batch_size, config.epochs, config.scaling),
+        (2, 8, Some(165), Scaling::CurrentMax)
+    );
+    assert_eq!(
+        (&config.optimizer.drops[..], config.optimizer.momentum, config.name.as_deref()),
+        (&[1, 2][..], Some(0.5), Some("7"))
+    );
+    assert_eq!(config.plan().choose("stage1.block3.conv1", Role::Weight).format, Format::FLOAT16);
+    assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config);
+}
+
+#[test]
+fn one_way_of_giving_the_length_decides_alone() {
+    let length =
+        |file, flags: &[&str]| with(file, flags).map(|config| (config.epochs, config.max_steps)).unwrap();
+    assert_eq!(length("model = 'resnet'\nepochs = 1", &["max_steps=9"]), (None, Some(9)));
+    assert_eq!(length("model = 'mlp'", &["epochs=2"]), (Some(2), None));
+    assert_eq!(length("model = 'mlp'", &["epochs=2", "max_steps=9"]), (Some(2), Some(9)));
+}
+
+#[test]
+fn mistakes_are_named_with_their_mend() {
+    let cases: [(&[&str], &str); 17] = [
+        (&["epocs=3"], "did you mean `epochs`"),
+        (&["learning_rate=3"], "did you mean `optimizer.learning_rate`"),
+        (&["autoflex.alfa=3"], "alpha`"),
+        (&["format=flex16-5"], "did you mean `flex16+5`"),
+        (&["rounding=stochastik"], "did you mean `stochastic`"),
+        (&["batch_size=many"], "batch_size"),
+        (&["depth=21"], "such as 20 or 29"),
+        (&["depth=999999992"], "to 100001"),
+        (&["optimizer.learning_rate=nan"], "finite"),
+        (&["wgan.width=3"], "wgan"),
+        (&["scaling=none"], "use `fixed`"),
+        (&["format=bfloat16", "scaling=dfxp"], "takes no scale"),
+        (&["format=float16", "exponent_offset=3"], "has none"),
+        (&["exponent_offset=2147483647"], "closer to 0"),
+        (&["loss_scaling.mode=dynamic"], "saturates"),
+        (&["layers.stage9*.format=float16"], "matches no tensor"),
+        (&["log.trace=stem.con.weight"], "did you mean `stem.conv.weight`"),
+    ];
+    for (flags, expected) in cases {
+        let error = with("model = 'resnet'", flags).unwrap_err();
+        assert!(error.to_string().contains(expected), "{flags:?}: {error}");
+        assert_eq!(crate::support::error::exit_status(&error), 2);
+    }
+    let huge = with("model = 'resnet'", &["batch_size=100000000"]).unwrap().check_memory(10);
+    assert!(huge.unwrap_err().to_string().contains("the limit here is"));
+}
+
+#[test]
+fn only_settings_that_change_the_result_conflict() {
+    let earlier = with("model = 'mlp'", &[]).unwrap();
+    let conflicts = |flags| with("model = 'mlp'", flags).unwrap().conflicts(&earlier).unwrap();
+    assert!(conflicts(&["epochs=9", "threads=3", "checkpoint_minutes=1"]).is_empty());
+    assert_eq!(
+        conflicts(&["seed=1", "train_limit=5"]),
+        ["seed was 0 and is now 1", "train_limit was unset and is now 5"]
+    );
+}
+
+#[test]
+fn a_sweep_is_every_combination() {
+    let folders = |file| Vec::from_iter(members(file).unwrap().into_iter().map(|member| member.folder));
+    assert_eq!(
+        folders(
+            "model = 'mlp'\n[sweep]\nformats = ['FP16', 'flex8+5']\noptimizer.momentum = [0.5]\nseeds = [3, 4]"
+        ),
+        [3, 4]
+            .map(|seed| ["float16", "flex8+5"]
+                .map(|format| format!("{format}_optimizer.momentum=0.5_seed{seed}")))
+            .concat()
+    );
+    let variants = folders(
+        "model = 'mlp'\n[sweep]\nformat = ['f16', 'bf16']\n[sweep.variants]\nplain = {}\n'../up' = { format = 'f32' }",
+    );
+    assert_eq!((variants.len(), &variants[0][..], &variants[1][..4]), (3, "plain_float16_seed0", "_up_"));
+}
+
+#[test]
+fn absurd_or_repeating_sweeps_are_refused() {
+    let list = format!("{:?}", Vec::from_iter(1..=200));
+    let message = |file: &str| format!("{:#}", members(file).err().unwrap());
+    assert!(
+        message(&format!("model = 'mlp'\n[sweep]\nseed = {list}\nepochs = {list}"))
+            .contains("the limit is 10000")
+    );
+    assert!(message("model = 'mlp'\n[sweep]\nformat = ['f16', 'half']").contains("twice"));
+    assert!(message("model = 'mlp'\n[sweep]\nseed = 3").contains("must be a list"));
+}

@@ -1,0 +1,183 @@
+//! Every backward pass against finite differences.
+
+use candle_core::Device;
+
+use super::*;
+use crate::engine::tests::{all_engines, assert_close};
+use crate::engine::{Activation, Engine, Finish, Gather, Pooling, Stored, Window};
+use crate::format::Format;
+use crate::quant::{Plan, Quantizer, Watch};
+use crate::support::seed;
+
+const INIT: Init = Init::Normal(0.3);
+const TRAIN: Mode = Mode::Train { noise: 7 };
+
+fn tensor(values: Vec<f32>, shape: [usize; 4]) -> Stored {
+    Stored::from_values(values, shape, &Device::Cpu).unwrap()
+}
+
+fn random(name: &str, shape: [usize; 4]) -> Stored {
+    tensor((0..shape.iter().product()).map(|at| seed::normal(seed::key(1, name, 0), at)).collect(), shape)
+}
+
+/// The derivative of `loss` by each value of `at`.
+fn differences(at: &Stored, mut loss: impl FnMut(Stored) -> f64) -> Vec<f32> {
+    const STEP: f32 = 1e-3;
+    let values = at.to_vec().unwrap();
+    let derivative = |position: usize| {
+        let [above, below] = [STEP, -STEP].map(|step| {
+            let mut moved = values.clone();
+            moved[position] += step;
+            loss(tensor(moved, at.shape().unwrap()))
+        });
+        (above - below) as f32 / (2.0 * STEP)
+    };
+    (0..values.len()).map(derivative).collect()
+}
+
+/// With the loss Σ output · direction.
+fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
+    for engine in all_engines() {
+        let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
+        let (pass, what) = (Pass::new(&*engine, &quantizer), format!("{what} on {}", engine.describe()));
+        let mut architecture = Architecture::new([5, 4, 3]);
+        build(&mut architecture).unwrap();
+        let (mut network, x) =
+            (Network::new(architecture, &pass, 1, false).unwrap(), random("x", [2, 5, 4, 3]));
+        let forward = |network: &Network, x: &Stored| network.forward(&pass, x.clone(), TRAIN).unwrap();
+        let direction = random("direction", forward(&network, &x).output.shape().unwrap());
+        let loss = |network: &Network, x: &Stored| -> f64 {
+            let output = forward(network, x).output.to_vec().unwrap();
+            output.iter().zip(direction.to_vec().unwrap()).map(|(&y, d)| f64::from(y) * f64::from(d)).sum()
+        };
+        let delta = network.backward(
+            &pass,
+            forward(&network, &x),
+            direction.clone(),
+            Backward::Input(Activation::Identity),
+        );
+        assert_close(
+            &delta.unwrap().unwrap().to_vec().unwrap(),
+            &differences(&x, |x| loss(&network, &x)),
+            3e-3,
+            &what,
+        );
+
+        network.backward(&pass, forward(&network, &x), direction.clone(), Backward::Parameters).unwrap();
+        let found = Vec::from_iter(
+            network
+                .parameters()
+                .map(|parameter| (parameter.value.clone(), parameter.gradient.clone().unwrap())),
+        );
+        for (index, (value, gradient)) in found.into_iter().enumerate() {
+            let expected = differences(&value, |moved| {
+                network.parameters_mut().nth(index).unwrap().value = moved;
+                loss(&network, &x)
+            });
+            network.parameters_mut().nth(index).unwrap().value = value;
+            assert_close(
+                &gradient.to_vec().unwrap(),
+                &expected,
+                3e-3,
+                &format!("parameter {index} of {what}"),
+            );
+        }
+    }
+}
+
+#[test]
+fn convolutions() {
+    for window in [Window::POINT, Window::square(3, 1, 1), Window::square(1, 2, 0), Window::square(4, 2, 1)] {
+        check("conv", |net| net.conv("conv", window, 2, INIT).map(|net| _ = net.bias(0.5)));
+        check("deconv", |net| Ok(_ = net.deconv("deconv", window, 2, INIT)));
+    }
+    check("linear", |net| Ok(_ = net.linear("linear", 3, INIT).bias(0.5)));
+}
+
+#[test]
+fn activations_after_convolutions_and_batch_norm() {
+    for activation in [Activation::Relu, Activation::LeakyRelu(0.2), Activation::Tanh] {
+        check(&format!("{activation:?}"), |net| {
+            net.conv("conv", Window::square(3, 2, 1), 2, INIT)?.bias(0.1).activation(activation);
+            net.batch_norm("bn", 1e-3).activation(activation).linear("linear", 2, INIT);
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn batch_norm_pooling_and_dropout() {
+    check("batch norm", |net| Ok(_ = net.batch_norm("bn", 1e-3)));
+    check("max pool", |net| net.pool("pool", Pooling::Max, Window::square(3, 1, 1)).map(drop));
+    check("average pool", |net| net.pool("pool", Pooling::Average, Window::square(3, 2, 1)).map(drop));
+    check("dropout", |net| Ok(_ = net.dropout("dropout", 0.5)));
+}
+
+#[test]
+fn paths_that_part_and_meet() {
+    check("shortcuts", |net| {
+        let branch = net.batch_norm("bn1", 1e-3).activation(Activation::Tanh).current();
+        let projection = net.conv("projection", Window::POINT, 2, INIT)?.current();
+        let sum =
+            net.from(branch).conv("conv1", Window::square(3, 1, 1), 2, INIT)?.plus(projection).current();
+        net.batch_norm("bn2", 1e-3).conv("conv2", Window::POINT, 2, INIT)?.plus(sum);
+        Ok(())
+    });
+}
+
+#[test]
+fn softmax() {
+    let (logits, labels) = (random("logits", [3, 1, 1, 5]), [4, 0, 2]);
+    let expected =
+        differences(&logits, |logits| 3.0 * softmax_cross_entropy(&logits, &labels, 1.0).unwrap().0);
+    assert_close(&softmax_cross_entropy(&logits, &labels, 1.0).unwrap().1, &expected, 3e-3, "softmax");
+}
+
+/// At a tie there is no derivative by one value, but there is by all tied values together.
+#[test]
+fn overlapping_max_pools_give_ties_to_the_first() {
+    let x =
+        tensor(vec![0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1.0, 1.0, 1.0, 1.0, 1.0], [1, 3, 5, 1]);
+    let (window, finish) = (Window::square(3, 2, 0), &Finish::default());
+    for engine in all_engines() {
+        let delta =
+            engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, finish);
+        let delta = delta.unwrap().tensor().unwrap().to_vec().unwrap();
+        assert_eq!(delta, [&[0.0, 2.0, 3.0][..], &[0.0; 12]].concat());
+        let together = differences(&tensor(vec![1.0], [1; 4]), |level| {
+            let raised = x.to_vec().unwrap().iter().map(|x| x * level.to_vec().unwrap()[0]).collect();
+            let y = engine
+                .pool(&tensor(raised, [1, 3, 5, 1]), Pooling::Max, window, finish)
+                .unwrap()
+                .tensor()
+                .unwrap()
+                .to_vec()
+                .unwrap();
+            f64::from(2.0 * y[0] + 3.0 * y[1])
+        });
+        assert_close(&[delta.iter().sum()], &together, 1e-3, "ties");
+    }
+}
+
+#[test]
+fn relu_passes_no_gradient_at_exactly_zero() {
+    let (output, delta) = (tensor(vec![0.0, 1e-30], [1, 1, 1, 2]), tensor(vec![5.0; 2], [1, 1, 1, 2]));
+    for engine in all_engines() {
+        let gated =
+            engine.copy(&delta, &Finish { gate: Some((Activation::Relu, &output)), ..Finish::default() });
+        assert_eq!(gated.unwrap().tensor().unwrap().to_vec().unwrap(), [0.0, 5.0]);
+    }
+}
+
+#[test]
+fn a_large_mean_does_not_spoil_the_variance() {
+    let x = tensor((0..4096).map(|at| 3000.0 + (at % 2) as f32).collect(), [4, 32, 32, 1]);
+    for engine in all_engines() {
+        let engine: &dyn Engine = &*engine;
+        let statistics =
+            Statistics::of(engine, &x, &batch_norm::gather(engine, &x, Gather::Squares).unwrap(), 1e-5)
+                .unwrap();
+        assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
+        assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
+    }
+}

@@ -1,0 +1,125 @@
+//! Timing real training steps on generated images.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::experiment::{self, Counters};
+use super::runtime;
+use crate::config::Config;
+use crate::data::{self, Batch};
+use crate::engine::Engine;
+use crate::engine::cpu::tasks;
+use crate::engine::timed::Timed;
+use crate::nn::Pass;
+use crate::support::machine;
+
+/// Generated beforehand, and used in turn.
+const BATCHES: usize = 3;
+
+#[derive(Serialize)]
+pub struct Kernel {
+    pub name: String,
+    pub share_of_step: f64,
+    /// Of the measured limit for its kind of multiply; convolutions only.
+    pub share_of_peak: Option<f64>,
+    pub gigabytes_per_second: Option<f64>,
+}
+
+#[derive(Serialize)]
+pub struct Breakdown {
+    /// Multiply-adds per second of all threads, in float32 and in int16.
+    pub peak: [Option<f64>; 2],
+    /// The share of a step that is not cut into tasks for several threads.
+    pub serial_share: f64,
+    /// The largest first.
+    pub kernels: Vec<Kernel>,
+}
+
+#[derive(Serialize)]
+pub struct Timing {
+    pub model: String,
+    pub format: String,
+    pub engine: String,
+    pub threads: usize,
+    pub batch_size: usize,
+    /// At the median step. A WGAN's step is a cycle of critic steps and a generator step, and its
+    /// images are the real ones.
+    pub images_per_second: f64,
+    pub peak_rss_mib: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub breakdown: Option<Breakdown>,
+}
+
+fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f64) -> Breakdown {
+    let peak = [false, true].map(|integer| engine.peak(integer));
+    let kernel = |(name, cost): (String, crate::engine::timed::Cost)| {
+        let at_peak: Option<f64> =
+            cost.multiply_adds.iter().zip(peak).map(|(work, peak)| Some(work / peak?)).sum();
+        Kernel {
+            name,
+            share_of_step: cost.seconds / seconds,
+            share_of_peak: at_peak.filter(|&ideal| ideal > 0.0).map(|ideal| ideal / cost.seconds),
+            gigabytes_per_second: Some(cost.bytes / cost.seconds / 1e9),
+        }
+    };
+    let mut kernels: Vec<Kernel> = timed.take().into_iter().map(kernel).collect();
+    let share_of_step = 1.0 - kernels.iter().map(|kernel| kernel.share_of_step).sum::<f64>();
+    kernels.push(Kernel {
+        name: "updates, sites and the rest".into(),
+        share_of_step,
+        share_of_peak: None,
+        gigabytes_per_second: None,
+    });
+    kernels.sort_by(|a, b| b.share_of_step.total_cmp(&a.share_of_step));
+    Breakdown { peak, serial_share: 1.0 - shared_seconds / seconds, kernels }
+}
+
+pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
+    runtime::on_threads(config, || {
+        let engine = runtime::engine(config)?;
+        let (mut experiment, quantizer) = experiment::build(config, &*engine, config.model.classes())?;
+        let images = data::open(&config.request())?.train;
+        let batches: Vec<Batch> = images
+            .training_batches(config.seed, config.batch_size, 0)
+            .take(BATCHES)
+            .collect::<Result<_>>()?;
+        drop(images);
+        let timed = Timed::new(&*engine);
+        let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer);
+        let mut counters = Counters::default();
+        // Seconds, and images.
+        let mut step = |_| -> Result<(f64, usize)> {
+            let (started, first) = (Instant::now(), counters.batches);
+            loop {
+                counters.begin_batch(u64::MAX);
+                let batch = &batches[counters.batches as usize % BATCHES];
+                if experiment.train(&pass, &mut counters, batch)?.is_some() {
+                    return Ok((
+                        started.elapsed().as_secs_f64(),
+                        (counters.batches - first) as usize * batch.len,
+                    ));
+                }
+            }
+        };
+        (0..warmup).try_for_each(|index| step(index).map(drop))?;
+        timed.take();
+        let shared_before = tasks::shared_time();
+        let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
+        let (seconds, shared) =
+            (timings.iter().map(|timing| timing.0).sum(), tasks::shared_time() - shared_before);
+        let mut speeds: Vec<f64> = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
+        speeds.sort_by(f64::total_cmp);
+        Ok(Timing {
+            model: config.model.to_string(),
+            format: config.format.to_string(),
+            engine: engine.describe(),
+            threads: rayon::current_num_threads(),
+            batch_size: config.batch_size,
+            images_per_second: speeds[steps / 2].midpoint(speeds[(steps - 1) / 2]),
+            peak_rss_mib: machine::peak_rss_mib(),
+            breakdown: by_kernel.then(|| breakdown(&*engine, &timed, seconds, shared.as_secs_f64())),
+        })
+    })
+}

@@ -1,0 +1,160 @@
+//! checkpoint.safetensors: the tensors in PyTorch's layouts, and everything else as JSON in its metadata.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use candle_core::safetensors::Load;
+use candle_core::{Device, Tensor};
+use safetensors::{SafeTensors, View};
+use serde::{Deserialize, Serialize};
+
+use super::experiment::Counters;
+use super::logs::Mark;
+use crate::config::{Config, Settings};
+use crate::engine::Stored;
+use crate::format::Format;
+use crate::nn::{Network, Parameter};
+use crate::quant::SavedSite;
+use crate::support::files;
+
+pub const FILE: &str = "checkpoint.safetensors";
+const FORMAT_VERSION: u32 = 1;
+const METADATA: [&str; 3] = ["config", "state", "tensors"];
+
+/// All of a run but its settings and its tensors.
+#[derive(Serialize, Deserialize)]
+pub struct State {
+    pub data_fingerprint: String,
+    /// What the run's metrics are measured with, if that is more than the data.
+    pub judge: String,
+    pub classes: usize,
+    pub counters: Counters,
+    /// How much of each CSV belongs to the run so far.
+    pub logs: BTreeMap<String, Mark>,
+    pub sites: Vec<SavedSite>,
+}
+
+/// How to read a tensor: its values are its codes times 2^shift.
+#[derive(Serialize, Deserialize)]
+struct Reading {
+    format: Format,
+    shift: i32,
+    max_mantissa: f64,
+}
+
+pub struct Checkpoint {
+    pub config: Config,
+    pub state: State,
+    tensors: HashMap<String, Tensor>,
+    readings: BTreeMap<String, Reading>,
+}
+
+/// A parameter's tensors by their names in the file.
+fn named(parameter: &Parameter) -> [(String, Option<&Stored>); 3] {
+    [
+        ("", Some(&parameter.value)),
+        (".state", parameter.state.as_ref()),
+        (".master", parameter.master.as_ref()),
+    ]
+    .map(|(suffix, tensor)| (parameter.name() + suffix, tensor))
+}
+
+/// `[outputs, inputs, height, width]`, flattened to PyTorch's `rank`.
+fn to_pytorch(stored: &Stored, rank: usize) -> Result<Tensor> {
+    let codes = stored.codes.to_device(&Device::Cpu)?.to_dtype(Stored::carrier_type(stored.format))?;
+    Ok(codes.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
+}
+
+fn checksum<'a, T: View + 'a>(
+    metadata: &HashMap<String, String>,
+    tensors: impl Iterator<Item = (&'a String, &'a T)>,
+) -> String {
+    let mut hasher = crc32fast::Hasher::new();
+    METADATA.iter().filter_map(|key| metadata.get(*key)).for_each(|text| hasher.update(text.as_bytes()));
+    for (name, tensor) in BTreeMap::from_iter(tensors) {
+        hasher.update(format!("{name} {} {:?}", tensor.dtype(), tensor.shape()).as_bytes());
+        hasher.update(&tensor.data());
+    }
+    format!("{:08x}", hasher.finalize())
+}
+
+pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Network]) -> Result<()> {
+    let (mut tensors, mut readings) = (BTreeMap::new(), BTreeMap::new());
+    for parameter in networks.iter().flat_map(|network| network.parameters()) {
+        for (name, stored) in named(parameter).into_iter().filter_map(|(name, stored)| Some((name, stored?)))
+        {
+            // Γ is not finite only in a state that is about to end the run; it must still be valid JSON.
+            let max_mantissa = stored.max_mantissa.min(f64::MAX);
+            readings
+                .insert(name.clone(), Reading { format: stored.format, shift: stored.shift, max_mantissa });
+            tensors.insert(name, to_pytorch(stored, parameter.rank)?);
+        }
+    }
+    let texts = [config.to_toml()?, serde_json::to_string(state)?, serde_json::to_string(&readings)?];
+    let mut metadata: HashMap<String, String> = METADATA.map(str::to_owned).into_iter().zip(texts).collect();
+    metadata.insert("checksum".into(), checksum(&metadata, tensors.iter()));
+    metadata.insert("format_version".into(), FORMAT_VERSION.to_string());
+    files::replace(&folder.join(FILE), safetensors::serialize(tensors, Some(metadata))?)
+}
+
+impl Checkpoint {
+    pub fn load(folder: &Path) -> Result<Self> {
+        let path = folder.join(FILE);
+        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let damaged = |cause: &dyn std::fmt::Display| {
+            anyhow!(
+                "{} is damaged ({cause}), and nothing was changed. Put back a good copy, or start the run again \
+                 in another folder or with --overwrite",
+                path.display()
+            )
+        };
+        let metadata = SafeTensors::read_metadata(&bytes)
+            .map_err(|error| damaged(&error))?
+            .1
+            .metadata()
+            .clone()
+            .unwrap_or_default();
+        match metadata.get("format_version").and_then(|version| version.parse::<u32>().ok()) {
+            Some(FORMAT_VERSION) => Self::decode(&bytes, &metadata).map_err(|error| damaged(&error)),
+            Some(version) if version > FORMAT_VERSION => bail!(
+                "{} has format version {version}, and this flextrain reads up to {FORMAT_VERSION}: install a newer one",
+                path.display()
+            ),
+            _ => Err(damaged(&"it has no format version")),
+        }
+    }
+
+    fn decode(bytes: &[u8], metadata: &HashMap<String, String>) -> Result<Self> {
+        let views = SafeTensors::deserialize(bytes)?.tensors();
+        let actual = checksum(metadata, views.iter().map(|(name, view)| (name, view)));
+        ensure!(metadata.get("checksum") == Some(&actual), "its checksum does not match");
+        let [config, state, readings] = METADATA.map(|key| metadata.get(key).map_or("", String::as_str));
+        let tensors = views.into_iter().map(|(name, view)| Ok((name, view.load(&Device::Cpu)?)));
+        Ok(Self {
+            config: Settings::parse(config)?.resolve()?,
+            state: serde_json::from_str(state)?,
+            tensors: tensors.collect::<Result<_>>()?,
+            readings: serde_json::from_str(readings)?,
+        })
+    }
+
+    /// Takes out the parameter's value, state and master copy, in the engines' layout.
+    pub fn take(
+        &mut self,
+        parameter: &Parameter,
+        device: &Device,
+    ) -> Result<(Stored, Option<Stored>, Option<Stored>)> {
+        let [height, width, inputs, outputs] = parameter.value.shape()?;
+        let [value, state, master] = named(parameter).map(|(name, _)| {
+            let (codes, &Reading { format, shift, max_mantissa }) =
+                self.tensors.remove(&name).zip(self.readings.get(&name))?;
+            let codes =
+                codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
+            let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"));
+            Some(codes.and_then(|codes| Stored::place(codes, format, shift, max_mantissa, device)))
+        });
+        let value = value.with_context(|| format!("the checkpoint lacks {}", parameter.name()))??;
+        Ok((value, state.transpose()?, master.transpose()?))
+    }
+}

@@ -1,0 +1,64 @@
+//! Evaluating a trained network, in its own format or another.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::checkpoint::{self, Checkpoint};
+use super::{experiment, runtime};
+use crate::config::Settings;
+use crate::data;
+use crate::nn::Pass;
+use crate::support::note;
+
+/// What a run says about its numbers beside `format`. Asking for another format sets these aside.
+const NUMERICS: [&str; 7] =
+    ["rounding", "scaling", "saturate", "exponent_offset", "roles", "layers", "loss_scaling"];
+
+/// The names and the values of `format` and of the columns of eval.csv.
+pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, String)>> {
+    ensure!(
+        folder.join(checkpoint::FILE).exists(),
+        "{} holds no {}: give the folder of one run",
+        folder.display(),
+        checkpoint::FILE
+    );
+    let mut checkpoint = Checkpoint::load(folder)?;
+    let mut settings = Settings::of(&checkpoint.config)?;
+    let dropped =
+        NUMERICS.iter().filter(|_| flags.has("format")).chain(flags.has("device").then_some(&"engine"));
+    dropped.chain(&["threads"]).for_each(|key| drop(settings.remove(key)));
+    let config = &settings.under(flags).resolve()?;
+    runtime::on_threads(config, || {
+        let (engine, data) = (runtime::engine(config)?, data::open(&config.request())?);
+        let classes = checkpoint.state.classes;
+        ensure!(
+            config.wgan.is_some() || data.classes == classes,
+            "the network knows {classes} classes, and {} has {}",
+            config.data,
+            data.classes
+        );
+        if data.fingerprint != checkpoint.state.data_fingerprint {
+            note("note: the images are not exactly those that the run used");
+        }
+        let (mut experiment, quantizer) = experiment::build(config, &*engine, classes)?;
+        let (pass, plans) = (Pass::new(&*engine, &quantizer), [config.plan(), checkpoint.config.plan()]);
+        for parameter in experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
+            let (value, ..) = checkpoint.take(parameter, engine.device())?;
+            match plans.each_ref().map(|plan| plan.choose(&parameter.layer, parameter.role).format) {
+                [now, then] if now == then => parameter.value = value,
+                _ => parameter.adopt(&pass, &value)?,
+            }
+        }
+        experiment.prepare_evaluation(&data, &*engine)?;
+        let counters = &checkpoint.state.counters;
+        let evaluation = experiment.evaluate(&pass, counters, &data)?;
+        note(format_args!("{} on {}: {}", config.title(), data.description, evaluation.headline));
+        let lead = [
+            ("format", config.format.to_string()),
+            ("epoch", (counters.epoch + 1).to_string()),
+            ("step", counters.step.to_string()),
+        ];
+        Ok(lead.into_iter().chain(experiment.columns()[1].iter().copied().zip(evaluation.cells)).collect())
+    })
+}

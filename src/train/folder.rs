@@ -1,0 +1,122 @@
+//! A run's folder: who may write to it, and what becomes of a run that is already there.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use image::RgbImage;
+
+use super::{checkpoint, logs, record};
+use crate::config::{Config, Settings};
+use crate::support::error::usage;
+use crate::support::{files, text};
+
+const CONFIG: &str = "config.toml";
+const SAMPLES: &str = "samples";
+
+/// What to do with a run that the folder already holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Existing {
+    Refuse,
+    /// Go on from its checkpoint, or start if there is none yet.
+    Resume,
+    Overwrite,
+}
+
+/// The settings that a folder's run was last started with.
+pub fn stored_config(folder: &Path) -> Result<Option<Config>> {
+    let path = folder.join(CONFIG);
+    let read = || Settings::parse(&text::read(&path)?)?.resolve();
+    path.exists().then(|| read().with_context(|| path.display().to_string())).transpose()
+}
+
+/// Held for as long as this process may write. The system lets go if the process dies.
+pub struct Folder {
+    pub path: PathBuf,
+    _lock: File,
+}
+
+fn run_files() -> impl Iterator<Item = &'static str> {
+    logs::FILES.into_iter().chain([checkpoint::FILE, record::FILE, CONFIG, "curves.svg"])
+}
+
+impl Folder {
+    /// Fails if the folder holds a run that `existing` does not let go. Changes nothing.
+    pub fn check(path: &Path, existing: Existing) -> Result<()> {
+        let holds = |name: &str| path.join(name).exists();
+        match existing {
+            Existing::Refuse if run_files().any(holds) => Err(usage(format!(
+                "{} already holds a run: add --resume to go on with it or --overwrite to replace it, or give another --out",
+                path.display()
+            ))),
+            Existing::Resume if !holds(checkpoint::FILE) && logs::FILES.into_iter().any(holds) => {
+                bail!(
+                    "{} holds a run without its {}, so it cannot go on; --overwrite starts it again",
+                    path.display(),
+                    checkpoint::FILE
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn claim(path: &Path, existing: Existing) -> Result<Self> {
+        let open = || {
+            fs::create_dir_all(path)
+                .and_then(|()| File::options().create(true).append(true).open(path.join(".lock")))
+        };
+        let lock = open().with_context(|| format!("cannot write to the folder {}", path.display()))?;
+        match lock.try_lock() {
+            Ok(()) => Self::check(path, existing)?,
+            Err(TryLockError::WouldBlock) => {
+                bail!("another process is using {}: wait for it, or give another --out", path.display())
+            }
+            Err(TryLockError::Error(error)) => {
+                bail!("cannot lock {}: {error}; use a file system that has locks", path.display())
+            }
+        }
+        Ok(Self { path: path.to_owned(), _lock: lock })
+    }
+
+    pub fn has_checkpoint(&self) -> bool {
+        self.path.join(checkpoint::FILE).exists()
+    }
+
+    fn remove_where(folder: &Path, unwanted: impl Fn(&str) -> bool) -> Result<()> {
+        for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
+            if path.file_name().and_then(|name| name.to_str()).is_some_and(&unwanted) {
+                fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes a run's own files, and nothing else.
+    pub fn clear(&self) -> Result<()> {
+        // In this order, a run that is killed half way is never left with logs but no checkpoint.
+        run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))
+    }
+
+    /// Removes what a killed process was writing, and the sample grids after the step `last_sampled`.
+    pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
+        Self::remove_where(&self.path, |name| {
+            name.ends_with(files::PARTIAL) && run_files().any(|file| name.starts_with(file))
+        })?;
+        Self::remove_where(&self.path.join(SAMPLES), |name| {
+            let Some(rest) = name.strip_prefix("step-") else { return false };
+            rest.ends_with(files::PARTIAL)
+                || rest.strip_suffix(".png").and_then(|step| step.parse().ok()) > last_sampled
+        })
+    }
+
+    pub fn write_config(&self, config: &Config) -> Result<()> {
+        files::replace(&self.path.join(CONFIG), config.to_toml()?)
+    }
+
+    pub fn write_samples(&self, step: u64, grid: &RgbImage) -> Result<()> {
+        let (folder, mut png) = (self.path.join(SAMPLES), std::io::Cursor::new(Vec::new()));
+        fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        grid.write_to(&mut png, image::ImageFormat::Png)?;
+        files::replace(&folder.join(format!("step-{step:08}.png")), png.into_inner())
+    }
+}

@@ -1,0 +1,184 @@
+//! Training and evaluating the Wasserstein GAN.
+
+use anyhow::Result;
+use image::{Rgb, RgbImage};
+
+use super::experiment::{Counters, Evaluation, Experiment, Step, cell};
+use crate::config::Config;
+use crate::data::{Batch, Dataset};
+use crate::engine::{Engine, Stored};
+use crate::metrics::fid::Judge;
+use crate::metrics::wasserstein;
+use crate::models::wgan::{SIDE, Settings};
+use crate::nn::{Backward, Mode, Network, Pass, Tape};
+use crate::quant::Role;
+use crate::support::{interrupt, seed};
+
+/// Samples along each side of a grid.
+const GRID: usize = 8;
+const IMAGE_BYTES: usize = SIDE * SIDE * 3;
+/// Neither network has dropout.
+const TRAIN: Mode = Mode::Train { noise: 0 };
+
+pub struct Gan {
+    pub config: Config,
+    pub settings: Settings,
+    pub generator: Network,
+    pub critic: Network,
+    pub judge: Option<Judge>,
+}
+
+impl Gan {
+    /// `count` images from the noise that `purpose` and `index` name.
+    fn generate(&self, pass: &Pass, (purpose, index): (&str, u64), count: usize, mode: Mode) -> Result<Tape> {
+        let (size, key) = (self.settings.noise_size, seed::key(self.config.seed, purpose, index));
+        let z = (0..count * size).map(|position| seed::normal(key, position)).collect();
+        let z = pass.store_values(pass.site("noise", "output", Role::Activation), z, [count, 1, 1, size])?;
+        self.generator.forward(pass, z, mode)
+    }
+
+    /// Passes `images` through the critic, and `delta` back from each score. Returns the scores, and the
+    /// images' delta if that is the purpose.
+    fn criticize(
+        &mut self,
+        pass: &Pass,
+        images: Stored,
+        delta: f32,
+        purpose: Backward,
+    ) -> Result<(Vec<f32>, Option<Stored>)> {
+        let tape = self.critic.forward(pass, images, TRAIN)?;
+        let scores = tape.output.to_vec()?;
+        let delta = pass.store_values(
+            pass.site("loss", "delta", Role::Delta),
+            vec![delta; scores.len()],
+            tape.output.shape()?,
+        )?;
+        Ok((scores, self.critic.backward(pass, tape, delta, purpose)?))
+    }
+
+    /// Returns the Wasserstein estimate.
+    fn critic_step(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<f64> {
+        let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
+        self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip as f32))?;
+        let fakes = self.generate(pass, ("critic noise", counters.batches), batch.len, Mode::Sample)?.output;
+        let (fake_scores, _) =
+            self.criticize(&pass.with_usage("fake"), fakes, -scale, Backward::Parameters)?;
+        let reals = pass.store_pixels("input", &batch.pixels, SIDE, &self.config.input.lines())?;
+        let (real_scores, _) =
+            self.criticize(&pass.with_usage("real"), reals, scale, Backward::Parameters)?;
+        let estimate = wasserstein::estimate(&fake_scores, &real_scores);
+        counters.optimize(&self.config, pass, &mut self.critic, estimate)?;
+        Ok(estimate)
+    }
+
+    fn generator_step(&mut self, pass: &Pass, counters: &mut Counters) -> Result<()> {
+        let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
+        let tape = self.generate(pass, ("generator noise", counters.step), self.config.batch_size, TRAIN)?;
+        let purpose = Backward::Input(self.generator.output_activation());
+        let (scores, delta) =
+            self.criticize(&pass.with_usage("generator"), tape.output.clone(), scale, purpose)?;
+        if let Some(delta) = delta {
+            self.generator.backward(pass, tape, delta, Backward::Parameters)?;
+        }
+        counters.optimize(
+            &self.config,
+            pass,
+            &mut self.generator,
+            scores.iter().copied().map(f64::from).sum(),
+        )
+    }
+
+    /// Batch number `index` of the fixed noise, as bytes.
+    fn sample(&self, pass: &Pass, index: usize, count: usize) -> Result<Vec<u8>> {
+        interrupt::check()?;
+        let values =
+            self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output.to_vec()?;
+        let (input, channels) = (&self.config.input, (0..3).cycle());
+        let byte = |(&value, channel): (&f32, usize)| {
+            (f64::from(value) * input.divisor + input.mean[channel]).round() as u8
+        };
+        Ok(values.iter().zip(channels).map(byte).collect())
+    }
+}
+
+fn grid(images: &[u8]) -> RgbImage {
+    RgbImage::from_fn((GRID * SIDE) as u32, (GRID * SIDE) as u32, |x, y| {
+        let (x, y) = (x as usize, y as usize);
+        let at = (y / SIDE * GRID + x / SIDE) * IMAGE_BYTES + (y % SIDE * SIDE + x % SIDE) * 3;
+        Rgb([images[at], images[at + 1], images[at + 2]])
+    })
+}
+
+impl Experiment for Gan {
+    fn columns(&self) -> [&'static [&'static str]; 2] {
+        [
+            &["critic_steps", "wasserstein", "wasserstein_median"],
+            &["fid", "fid_dims", "random_feature_distance", "critic_steps"],
+        ]
+    }
+
+    fn networks(&mut self) -> Vec<&mut Network> {
+        vec![&mut self.generator, &mut self.critic]
+    }
+
+    fn prepare_evaluation(&mut self, data: &Dataset, engine: &dyn Engine) -> Result<String> {
+        self.judge = self
+            .config
+            .fid
+            .as_ref()
+            .filter(|fid| fid.enabled)
+            .map(|fid| Judge::new(fid, data, engine))
+            .transpose()?;
+        Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
+    }
+
+    fn batches_after(&self, made: u64) -> u64 {
+        self.settings.critic_steps_after(made)
+    }
+
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>> {
+        let estimate = self.critic_step(pass, counters, batch)?;
+        if counters.since_step < self.batches_after(counters.step) {
+            return Ok(None);
+        }
+        self.generator_step(pass, counters)?;
+        counters.end_step();
+        let median = if estimate.is_finite() { counters.wasserstein.add(estimate) } else { f64::NAN };
+        let cells = vec![counters.batches.to_string(), cell(estimate), cell(median)];
+        Ok(Some(Step { cells, headline: ("Wasserstein", estimate) }))
+    }
+
+    fn evaluate(&self, pass: &Pass, counters: &Counters, _: &Dataset) -> Result<Evaluation> {
+        let quantizer = pass.quantizer.fresh();
+        let (pass, size) = (Pass::new(pass.engine, &quantizer), self.config.batch_size);
+        let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?);
+        let score = self.judge.as_ref().zip(self.config.fid.as_ref()).map(|(judge, fid)| {
+            // Batch norm sees full batches to the end, as in training.
+            let mut batches = (0..fid.samples.div_ceil(size)).map(|index| {
+                let mut bytes = self.sample(&pass.with_usage("evaluation"), index, size)?;
+                bytes.truncate((fid.samples - index * size) * IMAGE_BYTES);
+                Ok(bytes)
+            });
+            judge.score(pass.engine, SIDE, &mut batches, &interrupt::check)
+        });
+        let score = score.transpose()?;
+        let (fid, dims) = score.as_ref().map_or((None, None), |score| (score.fid, score.dims));
+        let random = score.map(|score| score.random_feature_distance);
+        let headline = match (fid.zip(dims), random) {
+            (Some((fid, dims)), _) => format!("FID {fid:.4} on {dims} features"),
+            (_, Some(distance)) => format!("random-feature distance {distance:.4}"),
+            _ => "samples drawn".into(),
+        };
+        let cells = [
+            fid.map(cell),
+            dims.map(|dims| dims.to_string()),
+            random.map(cell),
+            Some(counters.batches.to_string()),
+        ];
+        Ok(Evaluation {
+            cells: cells.map(Option::unwrap_or_default).into(),
+            headline,
+            samples: Some(samples),
+        })
+    }
+}

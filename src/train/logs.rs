@@ -1,0 +1,144 @@
+//! A run's CSV files. They only grow, and a checkpoint marks how much of each it vouches for.
+
+use std::collections::BTreeMap;
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::quant::{Quantizer, Site, Tally};
+use crate::support::name_of;
+
+pub const TRAIN: &str = "train.csv";
+pub const EVAL: &str = "eval.csv";
+const TENSORS: &str = "tensors.csv";
+const HISTOGRAMS: &str = "histograms.csv";
+const TRACE: &str = "trace.csv";
+pub const FILES: [&str; 5] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE];
+
+/// The length of a file and the CRC-32 of its bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Mark(u64, u32);
+
+impl Mark {
+    fn extend(&mut self, bytes: &[u8]) {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.1);
+        hasher.update(bytes);
+        *self = Self(self.0 + bytes.len() as u64, hasher.finalize());
+    }
+
+    /// Of the first `len` bytes of a file.
+    fn of_file(path: &Path, len: u64) -> io::Result<Self> {
+        let (mut reader, mut mark) = (BufReader::new(File::open(path)?.take(len)), Self::default());
+        loop {
+            let bytes = reader.fill_buf()?;
+            let count = bytes.len();
+            if count == 0 {
+                return Ok(mark);
+            }
+            mark.extend(bytes);
+            reader.consume(count);
+        }
+    }
+}
+
+pub struct Logs {
+    folder: PathBuf,
+    files: BTreeMap<&'static str, (File, Mark)>,
+}
+
+impl Logs {
+    /// Fails if a file no longer begins with what a checkpoint marked.
+    pub fn verify(folder: &Path, marks: &BTreeMap<String, Mark>) -> Result<()> {
+        for (path, mark) in marks.iter().map(|(name, mark)| (folder.join(name), mark)) {
+            ensure!(
+                Mark::of_file(&path, mark.0).ok() == Some(*mark),
+                "{} was changed or removed after the checkpoint was written, so the run cannot go on. Put back \
+                 the original, or start again with --overwrite",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// Opens the files, cut back to their `marks`. Those without a mark start with their header.
+    pub fn open(
+        folder: &Path,
+        marks: &BTreeMap<String, Mark>,
+        [train, eval]: [&[&str]; 2],
+        traces: bool,
+    ) -> Result<Self> {
+        let headers = [
+            [&["step", "epoch"], train].concat(),
+            [&["epoch", "step"], eval].concat(),
+            [&["epoch", "site", "role", "format"][..], &Tally::COLUMNS].concat(),
+            vec!["epoch", "site", "role", "log2", "count"],
+            [&["step", "site", "role"][..], &Site::TRACE_COLUMNS].concat(),
+        ];
+        let mut logs = Self { folder: folder.to_owned(), files: BTreeMap::new() };
+        for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
+            let (path, mark) = (folder.join(name), marks.get(name).copied().unwrap_or_default());
+            let open = || -> io::Result<File> {
+                OpenOptions::new().create(true).write(true).truncate(false).open(&path)?.set_len(mark.0)?;
+                OpenOptions::new().append(true).open(&path)
+            };
+            logs.files
+                .insert(name, (open().with_context(|| format!("cannot write {}", path.display()))?, mark));
+            if mark.0 == 0 {
+                logs.append(name, [header.into_iter().map(str::to_owned).collect()])?;
+            }
+        }
+        Ok(logs)
+    }
+
+    pub fn append(&mut self, name: &str, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+        let (file, mark) = self.files.get_mut(name).context("this run keeps no such log")?;
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        rows.into_iter().try_for_each(|row| writer.write_record(row))?;
+        let bytes = writer.into_inner()?;
+        mark.extend(&bytes);
+        file.write_all(&bytes).with_context(|| format!("cannot write {}", self.folder.join(name).display()))
+    }
+
+    /// Puts the files on disk, and returns their marks for a checkpoint.
+    pub fn sync(&self) -> Result<BTreeMap<String, Mark>> {
+        let sync = |(name, (file, mark)): (&&str, &(File, Mark))| {
+            file.sync_data().with_context(|| format!("cannot write {}", self.folder.join(name).display()))?;
+            Ok((name.to_string(), *mark))
+        };
+        self.files.iter().map(sync).collect()
+    }
+
+    /// Writes what the traced sites have recorded since the last call.
+    pub fn append_trace(&mut self, quantizer: &Quantizer, step: u64) -> Result<()> {
+        if !quantizer.traces() {
+            return Ok(());
+        }
+        let rows = quantizer.collect(|site| {
+            let writes = site.trace.as_mut().map(std::mem::take).unwrap_or_default();
+            Vec::from_iter(writes.into_iter().map(|cells| row(step, site, cells)))
+        });
+        self.append(TRACE, rows)
+    }
+
+    /// Writes the sites' statistics as those of `epoch`, and starts them afresh.
+    pub fn append_tallies(&mut self, quantizer: &Quantizer, epoch: u64) -> Result<()> {
+        let mut bins = Vec::new();
+        let rows = quantizer.collect(|site| {
+            let tally = std::mem::take(&mut site.state.tally);
+            let zeros = (tally.zeros > 0).then(|| [String::new(), tally.zeros.to_string()]);
+            let counts = tally.histogram.iter().map(|(log2, count)| [log2.to_string(), count.to_string()]);
+            bins.extend(zeros.into_iter().chain(counts).map(|cells| row(epoch, site, cells)));
+            (tally.writes > 0)
+                .then(|| row(epoch, site, [site.choice.format.to_string()].into_iter().chain(tally.cells())))
+        });
+        self.append(TENSORS, rows)?;
+        self.append(HISTOGRAMS, bins)
+    }
+}
+
+fn row(time: u64, site: &Site, cells: impl IntoIterator<Item = String>) -> Vec<String> {
+    [time.to_string(), site.name.clone(), name_of(&site.role)].into_iter().chain(cells).collect()
+}

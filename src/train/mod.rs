@@ -1,0 +1,20 @@
+//! Training: the two kinds of experiment, the loop that drives them, and what it leaves on disk.
+
+pub mod bench;
+mod checkpoint;
+mod classifier;
+pub mod evaluate;
+mod experiment;
+mod folder;
+mod gan;
+mod logs;
+mod record;
+mod run;
+mod runtime;
+pub mod sweep;
+#[cfg(test)]
+mod tests;
+
+pub use folder::{Existing, stored_config};
+pub use run::{Job, run};
+pub use runtime::engine;

@@ -1,0 +1,116 @@
+//! run.json: a run's status, and all that differs between two equal runs.
+
+use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::data::Dataset;
+use crate::support::error::Stop;
+use crate::support::{files, machine};
+
+pub const FILE: &str = "run.json";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    #[default]
+    Running,
+    Finished,
+    Diverged,
+    Interrupted,
+    Failed,
+}
+
+impl Status {
+    pub fn after(outcome: &Result<()>) -> Self {
+        match outcome.as_ref().map_err(|error| error.downcast_ref()) {
+            Ok(()) => Self::Finished,
+            Err(Some(Stop::Diverged(_))) => Self::Diverged,
+            Err(Some(Stop::Interrupted(_))) => Self::Interrupted,
+            Err(_) => Self::Failed,
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Machine {
+    cpu: String,
+    threads: usize,
+    os: String,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Data {
+    description: String,
+    synthetic: bool,
+    fingerprint: String,
+    train_images: usize,
+    val_images: usize,
+    /// Training images that could not be decoded.
+    pub unreadable: usize,
+}
+
+impl Data {
+    pub fn of(data: &Dataset) -> Self {
+        Self {
+            description: data.description.clone(),
+            synthetic: data.synthetic,
+            fingerprint: data.fingerprint.clone(),
+            train_images: data.train.len(),
+            val_images: data.val.as_ref().map_or(0, |val| val.len()),
+            unreadable: 0,
+        }
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Record {
+    pub status: Status,
+    pub message: Option<String>,
+    pub version: String,
+    pub engine: String,
+    pub machine: Machine,
+    pub data: Option<Data>,
+    pub parameters: u64,
+    pub step: u64,
+    pub steps_per_epoch: Option<u64>,
+    /// Steps that dynamic loss scaling skipped.
+    pub skipped_steps: u64,
+    /// Seconds since 1970.
+    pub started: Option<u64>,
+    pub updated: u64,
+    /// In all, over every resumption.
+    pub seconds: f64,
+    /// With loading and logging, but without evaluations and checkpoints.
+    pub training_seconds: f64,
+    pub training_images: u64,
+    pub images_per_second: Option<f64>,
+    pub peak_rss_mib: Option<u64>,
+}
+
+impl Record {
+    /// Nothing in it is needed to resume, so a damaged one counts as absent.
+    pub fn read(folder: &Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(folder.join(FILE)).ok()?).ok()
+    }
+
+    pub fn write(&mut self, folder: &Path) -> Result<()> {
+        self.version = env!("CARGO_PKG_VERSION").into();
+        self.machine = Machine {
+            cpu: machine::processor(),
+            threads: rayon::current_num_threads(),
+            os: std::env::consts::OS.into(),
+        };
+        self.updated = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());
+        self.started.get_or_insert(self.updated);
+        self.images_per_second =
+            (self.training_images > 0).then(|| self.training_images as f64 / self.training_seconds);
+        self.peak_rss_mib = self.peak_rss_mib.max(machine::peak_rss_mib());
+        files::replace(&folder.join(FILE), serde_json::to_string_pretty(self)? + "\n")
+    }
+}

@@ -1,0 +1,48 @@
+mod pytorch;
+mod sites;
+
+use super::experiment::{self, Counters, Experiment};
+use crate::config::{Config, Settings};
+use crate::data::Batch;
+use crate::engine::Engine;
+use crate::nn::{Parameter, Pass};
+use crate::quant::Quantizer;
+use crate::support::seed;
+
+const RESNET: &str = "model = 'resnet'\ndepth = 20\nresnet.width = 4\noptimizer = { learning_rate = 0.01, weight_decay = 1e-2 }";
+const ALEXNET: &str = "model = 'alexnet'\nalexnet.outputs = [4, 6, 9, 8, 5, 24, 17]";
+const WGAN: &str = "model = 'wgan'\nwgan = { width = 3, extra_layers = 1, noise_size = 7, critic_steps = 2, long_critic_steps = 2 }";
+
+/// A small model, trained on batches of six noise images.
+struct Trial<'a> {
+    config: Config,
+    engine: &'a dyn Engine,
+    experiment: Box<dyn Experiment>,
+    quantizer: Quantizer,
+    counters: Counters,
+}
+
+impl<'a> Trial<'a> {
+    fn new(engine: &'a dyn Engine, model: &str, more: &str) -> Self {
+        let config = Settings::parse(&format!("{model}\nbatch_size = 6\n{more}")).unwrap().resolve().unwrap();
+        let (experiment, quantizer) = experiment::build(&config, engine, 10).unwrap();
+        Self { config, engine, experiment, quantizer, counters: Counters::default() }
+    }
+
+    /// Takes one batch, and returns the loss if that completed a step.
+    fn advance(&mut self) -> Option<f64> {
+        self.counters.begin_batch(1000);
+        let (number, side) = (self.counters.batches, self.config.model.view().side());
+        let key = seed::key(0, "pixels", number);
+        let pixels = (0..6 * side * side * 3).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
+        let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();
+        let batch = Batch { pixels, labels, len: 6, unreadable: Vec::new() };
+        let step =
+            self.experiment.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
+        step.unwrap().map(|step| step.headline.1)
+    }
+
+    fn parameters(&mut self) -> Vec<&mut Parameter> {
+        self.experiment.networks().into_iter().flat_map(|network| network.parameters_mut()).collect()
+    }
+}
