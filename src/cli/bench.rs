@@ -60,11 +60,12 @@ fn describe(timing: &Timing) -> Result<String> {
             integer / 1e9
         )?;
     }
-    writeln!(text, "\n{:<30}{:>9}{:>9}{:>7}", "kernel", "of step", "of peak", "GB/s")?;
+    writeln!(text, "\n{:<30}{:>9}{:>9}{:>7}{:>9}", "kernel", "of step", "of peak", "GB/s", "serial")?;
     for kernel in &breakdown.kernels {
         let peak = kernel.share_of_peak.map_or(String::new(), |share| format!("{:.0}%", 100.0 * share));
         let traffic = kernel.gigabytes_per_second.map_or(String::new(), |rate| format!("{rate:.0}"));
-        writeln!(text, "{:<30}{:>8.1}%{peak:>9}{traffic:>7}", kernel.name, 100.0 * kernel.share_of_step)?;
+        let [share, serial] = [kernel.share_of_step, kernel.serial_share].map(|share| 100.0 * share);
+        writeln!(text, "{:<30}{share:>8.1}%{peak:>9}{traffic:>7}{serial:>8.1}%", kernel.name)?;
     }
     writeln!(text, "\nnot shared among threads: {:.1}% of the step", 100.0 * breakdown.serial_share)?;
     Ok(text)

@@ -24,7 +24,7 @@ pub struct Numerics {
     #[arg(long, value_name = "POLICY")]
     scaling: Option<String>,
 
-    /// Let floats stop at their largest value instead of overflowing
+    /// Let floats stop at their largest value instead of overflowing [default: only those that a policy scales]
     #[arg(long)]
     saturate: bool,
 

@@ -61,7 +61,7 @@ pub struct Log {
 
 impl Default for Log {
     fn default() -> Self {
-        Self { count_every: 16, trace: Vec::new(), histograms: None }
+        Self { count_every: 32, trace: Vec::new(), histograms: None }
     }
 }
 
@@ -78,8 +78,7 @@ pub struct Config {
     pub rounding: Rounding,
     #[serde(default)]
     pub scaling: Scaling,
-    #[serde(default)]
-    pub saturate: bool,
+    pub saturate: Option<bool>,
     pub exponent_offset: Option<i32>,
     #[serde(default)]
     pub master_weights: bool,
@@ -156,7 +155,7 @@ impl Config {
             format: Some(self.format),
             rounding: Some(self.rounding),
             scaling: Some(self.scaling),
-            saturate: Some(self.saturate),
+            saturate: self.saturate,
             exponent_offset: self.exponent_offset,
             roles: None,
         };

@@ -77,7 +77,9 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         None => Table::new(),
         Some(Value::Table(sweep)) => sweep,
         Some(_) => {
-            return Err(usage("`sweep` must be a table: write `[sweep]`, then lines such as `seed = [0, 1]`"));
+            return Err(usage(
+                "`sweep` must be a table: write `[sweep]`, then lines such as `seed = [0, 1]`",
+            ));
         }
     };
     let (variants, axes) = (variants(&mut sweep)?, axes(&sweep, flags)?);

@@ -7,12 +7,15 @@ use std::time::Instant;
 use anyhow::Result;
 use candle_core::{DType, Device};
 
+use super::cpu::tasks;
 use super::{Engine, Finish, Gather, Map, Pooling, Stored, Window, Written};
 
 /// The totals of one kind of kernel.
 #[derive(Clone, Copy, Default)]
 pub struct Cost {
     pub seconds: f64,
+    /// The part of that which was cut into tasks for several threads.
+    pub shared_seconds: f64,
     /// Multiply-adds in float32, and on int16 mantissas.
     pub multiply_adds: [f64; 2],
     /// Of the operands and the result.
@@ -42,7 +45,7 @@ impl<'a> Timed<'a> {
         finish: &Finish,
         kernel: impl FnOnce() -> Result<Written>,
     ) -> Result<Written> {
-        let started = Instant::now();
+        let (shared, started) = (tasks::shared_time(), Instant::now());
         let written = kernel()?;
         let seconds = started.elapsed().as_secs_f64();
         let gathered = if let Some(Gather::Products { x, .. }) = finish.gather { Some(x) } else { None };
@@ -54,6 +57,7 @@ impl<'a> Timed<'a> {
         let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
         let cost = costs.entry(name).or_default();
         cost.seconds += seconds;
+        cost.shared_seconds += (tasks::shared_time() - shared).as_secs_f64();
         cost.multiply_adds[usize::from(integer)] += multiply_adds as f64;
         cost.bytes += bytes as f64;
         Ok(written)

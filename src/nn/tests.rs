@@ -20,19 +20,21 @@ fn random(name: &str, shape: [usize; 4]) -> Stored {
     tensor((0..shape.iter().product()).map(|at| seed::normal(seed::key(1, name, 0), at)).collect(), shape)
 }
 
-/// The derivative of `loss` by each value of `at`.
-fn differences(at: &Stored, mut loss: impl FnMut(Stored) -> f64) -> Vec<f32> {
+/// Checks `gradient` against the slopes of `loss` on either side of each value of `at`. The two differ
+/// little unless the step crosses a kink, and the derivative lies between them.
+#[track_caller]
+fn assert_derivative(gradient: &[f32], at: &Stored, what: &str, mut loss: impl FnMut(Stored) -> f64) {
     const STEP: f32 = 1e-3;
-    let values = at.to_vec().unwrap();
-    let derivative = |position: usize| {
+    let (values, here) = (at.to_vec().unwrap(), loss(at.clone()));
+    let nearest_slope = |position: usize| {
         let [above, below] = [STEP, -STEP].map(|step| {
             let mut moved = values.clone();
             moved[position] += step;
-            loss(tensor(moved, at.shape().unwrap()))
+            (loss(tensor(moved, at.shape().unwrap())) - here) as f32 / step
         });
-        (above - below) as f32 / (2.0 * STEP)
+        gradient[position].clamp(above.min(below), above.max(below))
     };
-    (0..values.len()).map(derivative).collect()
+    assert_close(gradient, &Vec::from_iter((0..values.len()).map(nearest_slope)), 2e-3, what);
 }
 
 /// With the loss Σ output · direction.
@@ -56,12 +58,7 @@ fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
             direction.clone(),
             Backward::Input(Activation::Identity),
         );
-        assert_close(
-            &delta.unwrap().unwrap().to_vec().unwrap(),
-            &differences(&x, |x| loss(&network, &x)),
-            3e-3,
-            &what,
-        );
+        assert_derivative(&delta.unwrap().unwrap().to_vec().unwrap(), &x, &what, |x| loss(&network, &x));
 
         network.backward(&pass, forward(&network, &x), direction.clone(), Backward::Parameters).unwrap();
         let found = Vec::from_iter(
@@ -70,17 +67,16 @@ fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
                 .map(|parameter| (parameter.value.clone(), parameter.gradient.clone().unwrap())),
         );
         for (index, (value, gradient)) in found.into_iter().enumerate() {
-            let expected = differences(&value, |moved| {
-                network.parameters_mut().nth(index).unwrap().value = moved;
-                loss(&network, &x)
-            });
-            network.parameters_mut().nth(index).unwrap().value = value;
-            assert_close(
+            assert_derivative(
                 &gradient.to_vec().unwrap(),
-                &expected,
-                3e-3,
+                &value,
                 &format!("parameter {index} of {what}"),
+                |moved| {
+                    network.parameters_mut().nth(index).unwrap().value = moved;
+                    loss(&network, &x)
+                },
             );
+            network.parameters_mut().nth(index).unwrap().value = value;
         }
     }
 }
@@ -128,9 +124,10 @@ fn paths_that_part_and_meet() {
 #[test]
 fn softmax() {
     let (logits, labels) = (random("logits", [3, 1, 1, 5]), [4, 0, 2]);
-    let expected =
-        differences(&logits, |logits| 3.0 * softmax_cross_entropy(&logits, &labels, 1.0).unwrap().0);
-    assert_close(&softmax_cross_entropy(&logits, &labels, 1.0).unwrap().1, &expected, 3e-3, "softmax");
+    let gradient = softmax_cross_entropy(&logits, &labels, 1.0).unwrap().1;
+    assert_derivative(&gradient, &logits, "softmax", |logits| {
+        3.0 * softmax_cross_entropy(&logits, &labels, 1.0).unwrap().0
+    });
 }
 
 /// At a tie there is no derivative by one value, but there is by all tied values together.
@@ -144,7 +141,7 @@ fn overlapping_max_pools_give_ties_to_the_first() {
             engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, finish);
         let delta = delta.unwrap().tensor().unwrap().to_vec().unwrap();
         assert_eq!(delta, [&[0.0, 2.0, 3.0][..], &[0.0; 12]].concat());
-        let together = differences(&tensor(vec![1.0], [1; 4]), |level| {
+        assert_derivative(&[delta.iter().sum()], &tensor(vec![1.0], [1; 4]), "ties", |level| {
             let raised = x.to_vec().unwrap().iter().map(|x| x * level.to_vec().unwrap()[0]).collect();
             let y = engine
                 .pool(&tensor(raised, [1, 3, 5, 1]), Pooling::Max, window, finish)
@@ -155,7 +152,6 @@ fn overlapping_max_pools_give_ties_to_the_first() {
                 .unwrap();
             f64::from(2.0 * y[0] + 3.0 * y[1])
         });
-        assert_close(&[delta.iter().sum()], &together, 1e-3, "ties");
     }
 }
 

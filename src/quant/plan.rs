@@ -94,13 +94,6 @@ impl Plan {
             Some((format, named)) if role != Role::Norm || named || format.is_flex() => format,
             _ => Format::FLOAT32,
         };
-        match &mut format {
-            Format::Flex(flex) => {
-                flex.offset = last(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset)
-            }
-            Format::Float(float) if (float.exponent_bits, float.mantissa_bits) == (8, 23) => {}
-            Format::Float(float) => float.saturate = last(&rules, |rule| rule.saturate).unwrap_or(false),
-        }
         let policy = match last(&rules, |rule| rule.scaling).unwrap_or_default() {
             _ if format.shifts().is_none() => None,
             Scaling::Auto => format.is_flex().then_some(Policy::Autoflex(self.autoflex)),
@@ -111,6 +104,16 @@ impl Plan {
             Scaling::Delayed => Some(Policy::Delayed(self.delayed)),
             Scaling::Fixed => Some(Policy::Fixed),
         };
+        match &mut format {
+            Format::Flex(flex) => {
+                flex.offset = last(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset)
+            }
+            Format::Float(float) if (float.exponent_bits, float.mantissa_bits) == (8, 23) => {}
+            // A policy keeps values near the top of the range, and expects to survive an overflow.
+            Format::Float(float) => {
+                float.saturate = last(&rules, |rule| rule.saturate).unwrap_or(policy.is_some())
+            }
+        }
         Choice { format, rounding: last(&rules, |rule| rule.rounding).unwrap_or_default(), policy }
     }
 

@@ -118,6 +118,7 @@ fn a_scale_lets_a_small_float_hold_small_values() {
     assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).0, 0.0);
     for scaling in [Scaling::Autoflex, Scaling::Dfxp, Scaling::CurrentMax, Scaling::Delayed, Scaling::Fixed] {
         let mut site = site(&with_scaling(format, scaling));
+        assert!(site.choice.format.grid().overflow.is_none(), "a scaled float saturates");
         assert!((0..300).all(|_| (write(&mut site, 1e-6).0 / 1e-6 - 1.0).abs() < 0.07), "{scaling:?}");
     }
 }

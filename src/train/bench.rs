@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::data::{self, Batch};
 use crate::engine::Engine;
 use crate::engine::cpu::tasks;
-use crate::engine::timed::Timed;
+use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
 use crate::support::machine;
 
@@ -22,6 +22,8 @@ const BATCHES: usize = 3;
 pub struct Kernel {
     pub name: String,
     pub share_of_step: f64,
+    /// The share of the step that this spends on one thread.
+    pub serial_share: f64,
     /// Of the measured limit for its kind of multiply; convolutions only.
     pub share_of_peak: Option<f64>,
     pub gigabytes_per_second: Option<f64>,
@@ -54,26 +56,29 @@ pub struct Timing {
 
 fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f64) -> Breakdown {
     let peak = [false, true].map(|integer| engine.peak(integer));
-    let kernel = |(name, cost): (String, crate::engine::timed::Cost)| {
+    let kernel = |(name, cost): (String, Cost)| {
         let at_peak: Option<f64> =
             cost.multiply_adds.iter().zip(peak).map(|(work, peak)| Some(work / peak?)).sum();
         Kernel {
             name,
             share_of_step: cost.seconds / seconds,
+            serial_share: (cost.seconds - cost.shared_seconds) / seconds,
             share_of_peak: at_peak.filter(|&ideal| ideal > 0.0).map(|ideal| ideal / cost.seconds),
             gigabytes_per_second: Some(cost.bytes / cost.seconds / 1e9),
         }
     };
     let mut kernels: Vec<Kernel> = timed.take().into_iter().map(kernel).collect();
-    let share_of_step = 1.0 - kernels.iter().map(|kernel| kernel.share_of_step).sum::<f64>();
+    let rest = |whole: f64, part: fn(&Kernel) -> f64| whole - kernels.iter().map(part).sum::<f64>();
+    let serial_share = 1.0 - shared_seconds / seconds;
     kernels.push(Kernel {
         name: "updates, sites and the rest".into(),
-        share_of_step,
+        share_of_step: rest(1.0, |kernel| kernel.share_of_step),
+        serial_share: rest(serial_share, |kernel| kernel.serial_share),
         share_of_peak: None,
         gigabytes_per_second: None,
     });
     kernels.sort_by(|a, b| b.share_of_step.total_cmp(&a.share_of_step));
-    Breakdown { peak, serial_share: 1.0 - shared_seconds / seconds, kernels }
+    Breakdown { peak, serial_share, kernels }
 }
 
 pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
@@ -95,7 +100,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             loop {
                 counters.begin_batch(u64::MAX);
                 let batch = &batches[counters.batches as usize % BATCHES];
-                if experiment.train(&pass, &mut counters, batch)?.is_some() {
+                if tasks::with_threads_awake(|| experiment.train(&pass, &mut counters, batch))?.is_some() {
                     return Ok((
                         started.elapsed().as_secs_f64(),
                         (counters.batches - first) as usize * batch.len,

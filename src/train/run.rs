@@ -19,6 +19,7 @@ use super::runtime;
 use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::engine::Engine;
+use crate::engine::cpu::tasks;
 use crate::nn::Pass;
 use crate::quant::Quantizer;
 use crate::support::error::{Stop, usage};
@@ -310,11 +311,9 @@ impl<'a> Run<'a> {
             self.counters.unreadable.record(&self.data.train, &batch)?;
             ensure!(batch.len == batch_size, "a training batch is not full");
             self.counters.begin_batch(self.batches_per_epoch);
-            let made = self.experiment.train(
-                &Pass::new(&*self.engine, &self.quantizer),
-                &mut self.counters,
-                &batch,
-            )?;
+            let made = tasks::with_threads_awake(|| {
+                self.experiment.train(&Pass::new(&*self.engine, &self.quantizer), &mut self.counters, &batch)
+            })?;
             let Counters { batches, step, epoch, .. } = self.counters;
             if let Some(made) = made {
                 logs.append(

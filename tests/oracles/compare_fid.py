@@ -24,7 +24,9 @@ DIMS = 2048
 
 def flextrain(binary: Path, *args: object) -> float | None:
     command = [str(part) for part in (binary, "fid", "--json", *args)]
-    fid: float | None = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)["fid"]
+    fid: float | None = json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    )["fid"]
     return fid
 
 
@@ -37,11 +39,17 @@ def compare(binary: Path, folders: list[Path], scratch: Path) -> None:
     network, weights = random_inception((DIMS,))
     torch.save(weights, scratch / "zip.pth")
     torch.save(weights, scratch / "legacy.pth", _use_new_zipfile_serialization=False)
-    a, b = [(rows.mean(0), np.cov(rows, rowvar=False)) for rows in (features(network, f) for f in folders)]
+    a, b = [
+        (rows.mean(0), np.cov(rows, rowvar=False))
+        for rows in (features(network, f) for f in folders)
+    ]
     np.savez_compressed(scratch / "numpy.npz", mu=b[0], sigma=b[1])
 
     ours = scratch / "ours.npz"
-    print("legacy .pth:", flextrain(binary, *folders, "--inception", scratch / "legacy.pth", "--save", ours))
+    print(
+        "legacy .pth:",
+        flextrain(binary, *folders, "--inception", scratch / "legacy.pth", "--save", ours),
+    )
     print("zip .pth:   ", flextrain(binary, ours, folders[1], "--inception", scratch / "zip.pth"))
     print("numpy's npz:", flextrain(binary, ours, scratch / "numpy.npz"))
     with np.load(ours) as saved:

@@ -39,7 +39,9 @@ def encode(image: Image.Image, kind: str, **options: Any) -> bytes:
 
 def lossless(number: int) -> bytes:
     """In one of three formats. A BMP is large enough to get pages of its own in an LMDB."""
-    return encode(Image.fromarray(pixels(number)), ["PNG", "WEBP", "BMP"][number % 3], lossless=True)
+    return encode(
+        Image.fromarray(pixels(number)), ["PNG", "WEBP", "BMP"][number % 3], lossless=True
+    )
 
 
 def write(name: str, contents: bytes) -> None:
@@ -86,7 +88,10 @@ def databases() -> None:
     """In both of LMDB's file formats, with values padded until the tree needs a branch page."""
     for version in (0, 1):
         folder = OUT / f"lmdb-{version}"
-        with lmdb.open(str(folder), lock=False, lib_version=version) as env, env.begin(write=True) as txn:
+        with (
+            lmdb.open(str(folder), lock=False, lib_version=version) as env,
+            env.begin(write=True) as txn,
+        ):
             for n in TRAIN:
                 txn.put(f"{n:0{40 - n % 2}x}".encode()[::-1], lossless(n).ljust(900, b"\0"))
 
@@ -118,7 +123,9 @@ def colours() -> None:
 
 def views() -> None:
     (OUT / "views").mkdir()
-    Image.fromarray(np.pad(pixels(0), ((4, 4), (4, 4), (0, 0)), mode="mean")).save(OUT / "views/padded.png")
+    Image.fromarray(np.pad(pixels(0), ((4, 4), (4, 4), (0, 0)), mode="mean")).save(
+        OUT / "views/padded.png"
+    )
     wide = Image.fromarray(pixels(0, 500, 375))
     crop = np.asarray(wide.resize((341, 256), Image.Resampling.BILINEAR))[16:240, 58:282]
     Image.fromarray(crop[::8, ::8]).save(OUT / "views/imagenet-every-8th.png")
@@ -143,7 +150,9 @@ def pickle_stream() -> None:
     shared = [-1, 2**40, -(2**40), 0.5, True, None]
     file = io.BytesIO()
     pickle.dump(2**70, file, 2)
-    StoragePickler(file, 2).dump(collections.OrderedDict(weight=..., first=shared, second=shared, call=print))
+    StoragePickler(file, 2).dump(
+        collections.OrderedDict(weight=..., first=shared, second=shared, call=print)
+    )
     write("stream.pickle", file.getvalue() + b"rest")
 
 

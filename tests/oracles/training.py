@@ -215,7 +215,9 @@ def main() -> None:
         "alexnet": classifier(alexnet, {False: (0.01, 5e-4), True: (0.02, 0)}),
         "wgan": wgan(),
     }
-    Path(__file__).with_suffix(".json").write_text(json.dumps(results).replace("], ", "],\n") + "\n")
+    Path(__file__).with_suffix(".json").write_text(
+        json.dumps(results).replace("], ", "],\n") + "\n"
+    )
 
 
 if __name__ == "__main__":

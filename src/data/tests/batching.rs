@@ -6,6 +6,7 @@ use std::fs;
 use tempfile::TempDir;
 
 use super::*;
+use crate::data::batches::Batches;
 
 /// Class folders in which every pixel of training image n has the red value n.
 fn numbered(count: u8, classes: u8) -> TempDir {

@@ -65,35 +65,34 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
             let term = |index: usize| terms.get(index).map(|term| scaled(index, term.0));
             let (first, second, third) = (scaled(0, terms[0].0), term(1), term(2));
             kernel!(|at, _| {
-                let mut sum = first.wide(simd, at);
+                let mut sum = first.streamed(simd, at);
                 if let Some(term) = second {
-                    sum = sum + term.wide(simd, at);
+                    sum = sum + term.streamed(simd, at);
                 }
                 if let Some(term) = third {
-                    sum = sum + term.wide(simd, at);
+                    sum = sum + term.streamed(simd, at);
                 }
                 sum
             })
         }
         Map::Normalize { lines, .. } => {
             let lines = &WideLines::new(lines);
-            kernel!(|at, channel| lines.at(first.wide(simd, at), channel))
+            kernel!(|at, channel| lines.at(first.streamed(simd, at), channel))
         }
         Map::NormalizeBackward { gain, lines, .. } => {
-            let gain = &PerChannel::new(&gain.iter().map(|gain| gain * first.scale).collect::<Vec<_>>());
+            let gain = &PerChannel::new(gain);
             let (lines, x) = (&WideLines::new(lines), sources[1]);
             kernel!(|at, channel| first
-                .codes
-                .wide(simd, at)
-                .mul_add(gain.wide(simd, channel), lines.at(x.wide(simd, at), channel)))
+                .streamed(simd, at)
+                .mul_add(gain.wide(simd, channel), lines.at(x.streamed(simd, at), channel)))
         }
         Map::MeanSquare { state, decay, factor, .. } => {
             let (gradient, state) = (scaled(0, factor), state.map(|_| scaled(1, decay)));
             kernel!(|at, _| {
-                let gradient = gradient.wide(simd, at);
+                let gradient = gradient.streamed(simd, at);
                 let fresh = gradient * gradient * Wide::splat(simd, 1.0 - decay);
                 match state {
-                    Some(state) => state.wide(simd, at) + fresh,
+                    Some(state) => state.streamed(simd, at) + fresh,
                     None => fresh,
                 }
             })
@@ -102,14 +101,14 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
             let (gradient, state) = (scaled(1, factor), sources[2]);
             kernel!(|at, _| {
                 let epsilon = Wide::splat(simd, epsilon);
-                first.wide(simd, at)
-                    + gradient.wide(simd, at) / ((state.wide(simd, at) + epsilon).sqrt() + epsilon)
+                first.streamed(simd, at)
+                    + gradient.streamed(simd, at) / ((state.streamed(simd, at) + epsilon).sqrt() + epsilon)
             })
         }
         Map::Dropout { keep, key, .. } => {
             kernel!(|at, _| noise(simd, key, at)
                 .less(Wide::splat(simd, keep))
-                .select(first.wide(simd, at), Wide::bits(simd, 0)))
+                .select(first.streamed(simd, at), Wide::bits(simd, 0)))
         }
     }
 }

@@ -43,6 +43,16 @@ unsafe impl GlobalAlloc for CacheAligned {
     }
 }
 
+/// Stops mimalloc from returning pages that have been free for a second: a step can take longer than
+/// that, and the next one needs them all again.
+pub fn keep_freed_pages() {
+    /// `mi_option_purge_delay`, which the bindings do not name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    static SET: std::sync::Once = std::sync::Once::new();
+    // SAFETY: this writes one integer that mimalloc only ever reads, and either value is valid.
+    SET.call_once(|| unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, -1) });
+}
+
 pub type Scratch = LocalKey<Cell<Vec<u32>>>;
 
 thread_local! {
@@ -93,6 +103,11 @@ pub struct Target {
 unsafe impl Sync for Output {}
 
 impl Target {
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.start as usize
+    }
+
     /// Writes `values` from position `at` on.
     ///
     /// # Safety

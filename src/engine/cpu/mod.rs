@@ -1,10 +1,12 @@
 //! The tuned engine: threads, vector instructions chosen at run time, 16-bit storage, and integer
 //! multiplies when both operands are int16 mantissas.
 
+mod activation;
 mod conv;
 mod map;
 mod memory;
 mod pool;
+mod prefetch;
 mod round;
 mod simd;
 mod sink;
@@ -23,6 +25,7 @@ struct Cpu<S>(S);
 
 /// The tuned engine, if this processor has the instructions.
 pub fn engine(isa: Isa) -> Option<Box<dyn Engine>> {
+    memory::keep_freed_pages();
     match isa {
         Isa::Auto => [Isa::Avx512, Isa::Avx2, Isa::Portable].into_iter().find_map(engine),
         #[cfg(target_arch = "x86_64")]

@@ -1,11 +1,11 @@
 //! The fused store. Every kernel sends its float32 results here, and they are finished, rounded,
 //! measured, summed and written while still in registers.
 
-use std::ops::Range;
-
 use anyhow::{Result, ensure};
 
+use super::activation::{activate, gate};
 use super::memory::{Output, Target};
+use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::round::{Extremes, Path, Rounder};
 use super::simd::{Simd, WIDEST, Wide};
 use super::source::{Codes, Held, PerChannel, Source};
@@ -131,46 +131,10 @@ pub fn run<S: Simd>(
     Ok(Written { stored, seen, sums })
 }
 
-#[inline(always)]
-fn activate<S: Simd>(x: Wide<S>, activation: Activation) -> Wide<S> {
-    #[cold]
-    #[inline(never)]
-    fn tanh(values: &mut [f32]) {
-        values.iter_mut().for_each(|value| *value = value.tanh());
-    }
-    let (simd, zero) = (x.simd, Wide::bits(x.simd, 0));
-    match activation {
-        Activation::Identity => x,
-        Activation::Relu => zero.max(x),
-        Activation::LeakyRelu(slope) => x.less(zero).select(x * Wide::splat(simd, slope), x),
-        Activation::Clip(limit) => Wide::splat(simd, limit).min(Wide::splat(simd, -limit).max(x)),
-        Activation::Tanh => {
-            let mut values = [0.0; WIDEST];
-            x.store(&mut values);
-            tanh(&mut values[..Wide::<S>::LANES]);
-            Wide::load(simd, &values)
-        }
-    }
-}
-
-#[inline(always)]
-fn gate<S: Simd>(delta: Wide<S>, activation: Activation, output: Source, at: usize) -> Wide<S> {
-    let (simd, zero) = (delta.simd, Wide::bits(delta.simd, 0));
-    let codes = output.codes.wide(simd, at);
-    match activation {
-        Activation::Identity | Activation::Clip(_) => delta,
-        Activation::Relu => zero.less(codes).select(delta, zero),
-        Activation::LeakyRelu(slope) => zero.less(codes).select(delta, delta * Wide::splat(simd, slope)),
-        Activation::Tanh => {
-            let output = codes * Wide::splat(simd, output.scale);
-            delta * (Wide::splat(simd, 1.0) - output * output)
-        }
-    }
-}
-
 /// Writes the first `count` of a [`Wide`]'s codes, which `$pack` puts into an array of `$kind`.
 macro_rules! emit {
     ($target:expr, $at:expr, $count:expr, $kind:ty, $pack:ident($codes:expr)) => {{
+        fetch_ahead::<S, $kind>($codes.simd, $target.map_or(0, Target::address), $at);
         let mut packed = [0 as $kind; WIDEST];
         $codes.$pack(&mut packed);
         if $count == Wide::<S>::LANES {
@@ -272,10 +236,10 @@ impl<'a, S: Simd> Sink<'a, S> {
                 x = x + bias.wide(simd, channel);
             }
             if let Some((activation, output)) = gating {
-                x = gate(x, activation, output, at);
+                x = gate(x, activation, output.streamed(simd, at));
             }
             if let Some(other) = add {
-                x = other.codes.wide(simd, at).mul_add(Wide::splat(simd, other.scale), x);
+                x = x + other.streamed(simd, at);
             }
             x = activate(x, activation);
             let count = lanes.min(end - at);
@@ -327,7 +291,7 @@ impl<'a, S: Simd> Sink<'a, S> {
 
             if half > 0 {
                 let other = match &shared.against {
-                    Some((other, centre)) => other.wide(simd, at) - centre.wide(simd, channel),
+                    Some((other, centre)) => other.streamed(simd, at) - centre.wide(simd, channel),
                     None => codes,
                 };
                 (Wide::load(simd, &sums[channel..]) + codes).store(&mut sums[channel..]);
@@ -342,13 +306,22 @@ impl<'a, S: Simd> Sink<'a, S> {
 }
 
 impl<S: Simd> Sink<'_, S> {
-    /// Writes a rectangle of an output that is a matrix `width` wide. Its rows lie `pitch` apart in
-    /// `values`, which is left in disorder.
+    /// The memory that writing a part of the output will touch.
+    pub fn stretches(&self, part: &Rectangle) -> [Stretch; 4] {
+        let Shared { gate, add, against, output, rounder, .. } = self.shared;
+        let [gate, add, against] = [gate.map(|gate| gate.1), *add, against.as_ref().map(|against| against.0)]
+            .map(|source| source.map(|source| source.codes.stretch(part.clone())));
+        let output = output.as_ref().map(|output| match rounder.carrier {
+            Carrier::F32 => Stretch::new::<f32>(output.target.address(), part.clone()),
+            _ => Stretch::new::<i16>(output.target.address(), part.clone()),
+        });
+        [output, against, add, gate].map(Option::unwrap_or_default)
+    }
+
+    /// Writes a part of the output. Its rows lie `pitch` apart in `values`, which is left in disorder.
     pub fn write_rows(
         &mut self,
-        rows: Range<usize>,
-        columns: Range<usize>,
-        width: usize,
+        Rectangle { rows, columns, width }: Rectangle,
         values: &mut [u32],
         pitch: usize,
         factor: f32,

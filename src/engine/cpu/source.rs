@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use bytemuck::{Pod, cast_slice};
 use candle_core::{CpuStorage, Storage};
 
+use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::simd::{Simd, WIDEST, Wide};
 use crate::engine::Stored;
 
@@ -63,12 +64,12 @@ fn tail<T: Pod>(values: &[T], at: usize) -> [T; WIDEST] {
 /// Evaluates `$load` with `$from` as the `$count` values at `$at`, which may run past the end.
 macro_rules! reading {
     ($values:expr, $at:expr, $count:expr, $from:ident => $load:expr) => {
-        match $values.get($at..$at + $count) {
-            Some($from) => $load,
-            None => {
-                let $from = &tail($values, $at);
-                $load
-            }
+        if $values.len() >= $count && $at <= $values.len() - $count {
+            let $from = &$values[$at..];
+            $load
+        } else {
+            let $from = &tail($values, $at);
+            $load
         }
     };
 }
@@ -80,6 +81,13 @@ pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
 }
 
 impl Codes<'_> {
+    pub fn stretch(self, part: Rectangle) -> Stretch {
+        match self {
+            Self::I16(codes) | Self::F16(codes) | Self::BF16(codes) => Stretch::of(codes, part),
+            Self::F32(codes) => Stretch::of(codes, part),
+        }
+    }
+
     /// The codes at `at`, as floats. Zeros follow the end.
     #[inline(always)]
     pub fn vector<S: Simd>(self, simd: S, at: usize) -> S::Vector {
@@ -114,6 +122,18 @@ impl Codes<'_> {
 }
 
 impl Source<'_> {
+    /// As [`Self::wide`], in a pass that goes straight on.
+    #[inline(always)]
+    pub fn streamed<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
+        match self.codes {
+            Codes::I16(codes) | Codes::F16(codes) | Codes::BF16(codes) => {
+                fetch_ahead::<S, i16>(simd, codes.as_ptr() as usize, at)
+            }
+            Codes::F32(codes) => fetch_ahead::<S, f32>(simd, codes.as_ptr() as usize, at),
+        }
+        self.wide(simd, at)
+    }
+
     /// The values at `at`.
     #[inline(always)]
     pub fn wide<S: Simd>(self, simd: S, at: usize) -> Wide<S> {

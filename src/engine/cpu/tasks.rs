@@ -2,7 +2,8 @@
 //! alone, so the thread count never changes a bit of the result.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
@@ -27,6 +28,27 @@ pub fn shared<T>(work: impl FnOnce() -> T) -> T {
         SHARED_NANOSECONDS.fetch_add(started.elapsed().as_nanos() as u64, Ordering::Relaxed);
     }
     result
+}
+
+/// Runs `work` while the pool's other threads keep looking for tasks. A step starts hundreds of
+/// kernels, and waking a sleeping thread takes about as long as a small one.
+pub fn with_threads_awake<T>(work: impl FnOnce() -> T) -> T {
+    struct Release(Arc<AtomicBool>);
+    impl Drop for Release {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+    let (release, own) = (Release(Arc::default()), rayon::current_thread_index());
+    let released = release.0.clone();
+    rayon::spawn_broadcast(move |thread| {
+        while Some(thread.index()) != own && !released.load(Ordering::Relaxed) {
+            if rayon::yield_now() != Some(rayon::Yield::Executed) {
+                std::thread::yield_now();
+            }
+        }
+    });
+    work()
 }
 
 /// Runs tasks `0..count`, at least one, and joins their answers along a fixed tree.

@@ -154,3 +154,20 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
         }
     }
 }
+
+#[test]
+fn tanh_is_as_precise_as_float32() {
+    let values =
+        Vec::from_iter((-4000..600).flat_map(|step| [1.0, -1.0].map(|sign| sign * 1.01f32.powi(step))));
+    let x = Stored::from_values(values.clone(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
+    for engine in all_engines() {
+        let y = engine
+            .copy(&x, &Finish { activation: Activation::Tanh, ..Finish::default() })
+            .unwrap()
+            .tensor()
+            .unwrap();
+        for (y, x) in y.to_vec().unwrap().into_iter().zip(&values) {
+            assert!((f64::from(y) / f64::from(*x).tanh() - 1.0).abs() < 3e-7, "{x} on {}", engine.describe());
+        }
+    }
+}

@@ -6,6 +6,7 @@ use candle_core::{Device, Tensor};
 use image::RgbImage;
 
 use super::features::extract;
+use super::judge::Score;
 use super::state_dict::StateDict;
 use super::statistics::Moments;
 use super::*;

@@ -155,8 +155,10 @@ fn both_engines_train_alike_in_every_kind_of_format() {
         "format = 'flex20+6'\nrounding = 'stochastic'\nscaling = 'current-max'",
         "scaling = 'dfxp'\nroles.delta.format = 'float16'\nroles.weight = { format = 'e6m12', scaling = 'delayed' }",
     ];
+    // With the usual clip, this small critic's estimate is no larger than float16's rounding of its scores.
+    let wgan = WGAN.replace("width", "clip = 1, width");
     for (model, settings) in
-        [RESNET, ALEXNET, WGAN].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
+        [RESNET, ALEXNET, &wgan].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
     {
         let losses = |engine: &dyn Engine| {
             let mut trial = Trial::new(engine, model, settings);

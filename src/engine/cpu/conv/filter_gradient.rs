@@ -8,12 +8,13 @@ use anyhow::{Result, ensure};
 use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::super::memory::{Lent, OPERAND, RESULT};
+use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink::{self, Sink};
 use super::super::source::Held;
 use super::super::tasks::{self, TASKS};
 use super::geometry::{Axis, Shapes, Units};
-use super::product::{Left, Panels, Row, multiply};
+use super::product::{Left, Panels, Row, Sums, multiply};
 use super::{NOWHERE, Operands};
 use crate::engine::{Finish, Stored, Window, Written};
 
@@ -96,7 +97,7 @@ impl<'a> Plan<'a> {
         let even = |len: usize, most: usize, unit: usize| {
             len.div_ceil(len.div_ceil(most.max(1))).next_multiple_of(unit)
         };
-        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 64 }, 2 * S::LANES)
+        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 128 }, S::PANEL * S::LANES)
             .min(shapes.outputs.next_multiple_of(S::LANES));
         let block = [
             even(shapes.inputs, (BLOCK / columns).min(if taps == 1 { 256 } else { 288 }) / taps, plane),
@@ -178,13 +179,15 @@ impl<'a> Plan<'a> {
                         to[..row].fill(0);
                         continue;
                     }
-                    for pixel in 0..inside.len() {
-                        let at = (y as usize * horizontal.source + pixel) * channels + channel;
-                        simd.store(
-                            source.interleaved(simd, first + at, second + at),
-                            &mut to[before + pixel * plane..],
-                        );
-                    }
+                    let at = y as usize * horizontal.source * channels + channel;
+                    source.interleave(
+                        simd,
+                        [first + at, second + at],
+                        inside.len(),
+                        1,
+                        [channels, plane],
+                        &mut to[before..],
+                    );
                     if before > 0 {
                         to[..before].fill(0);
                     }
@@ -212,21 +215,47 @@ impl<'a> Plan<'a> {
         for (column, panel_width, panel) in into.panels_mut::<S>() {
             for (word, panel) in words.clone().zip(panel.chunks_exact_mut(pixels * panel_width)) {
                 let (first, second) = self.image_starts(word, height * width * channels);
-                for (pixel, to) in panel.chunks_exact_mut(panel_width).enumerate() {
-                    let at = (rows.start * width + pixel) * channels + outputs.start + column;
-                    simd.store(source.interleaved(simd, first + at, second + at), to);
-                    if panel_width > S::LANES {
-                        simd.store(
-                            source.interleaved(simd, first + at + S::LANES, second + at + S::LANES),
-                            &mut to[S::LANES..],
-                        );
-                    }
-                }
+                let (at, pitches) =
+                    (rows.start * width * channels + outputs.start + column, [channels, panel_width]);
+                source.interleave(
+                    simd,
+                    [first + at, second + at],
+                    pixels,
+                    panel_width / S::LANES,
+                    pitches,
+                    panel,
+                );
             }
         }
         if let Some(bound) = self.operands.bound {
             into.find_runs(simd, bound, 4);
         }
+    }
+
+    /// The memory that a unit reads for a block.
+    fn stretches(&self, unit: usize, block: usize) -> impl Iterator<Item = Stretch> {
+        let ((words, rows), (inputs, outputs), [vertical, horizontal]) =
+            (self.units.get(unit), self.channels(block), self.axes);
+        let (Operands { left, right, .. }, per_word) = (self.operands, self.operands.per_word());
+        let operands = [
+            (
+                left,
+                inputs,
+                self.shapes.inputs,
+                [vertical.source, horizontal.source],
+                vertical.inside(&vertical.span(rows.clone())),
+            ),
+            (right, outputs, self.shapes.outputs, self.shapes.output, rows),
+        ];
+        operands.into_iter().flat_map(move |(source, columns, channels, [height, width], rows)| {
+            // A band of each image of a word, or each half of some whole images.
+            let (first, images) = (words.start * per_word, words.len());
+            (0..per_word).map(move |part| {
+                let start = ((first + part * images) * height + rows.start) * width;
+                let rows = start..start + ((images - 1) * height + rows.len()) * width;
+                source.stretch(Rectangle { rows, columns: columns.clone(), width: channels })
+            })
+        })
     }
 
     /// One block's sums over some units.
@@ -257,13 +286,11 @@ impl<'a> Plan<'a> {
                 },
             );
             let offsets = &self.offsets[..words.len() * band.len() * self.shapes.output[1]];
-            multiply(
-                simd,
-                Left { words: &staged.1, rows: &rows, offsets },
-                &panels,
-                sums,
-                unit > units.start,
-            );
+            let next = (unit + 1 < units.end).then(|| self.stretches(unit + 1, block));
+            let ahead =
+                Ahead::new(next.into_iter().flatten(), rows.len() * offsets.len() * self.block[1] / S::LANES);
+            let to = Sums { sums, accumulate: unit > units.start };
+            multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels, to, &mut [ahead]);
         }
     }
 
@@ -276,14 +303,12 @@ impl<'a> Plan<'a> {
             if start < end {
                 let row = tap * self.shapes.inputs + inputs.start + start - first;
                 let sums = &mut sums[(start - rows.start) * self.block[1]..];
-                sink.write_rows(
-                    row..row + end - start,
-                    outputs.clone(),
-                    self.shapes.outputs,
-                    sums,
-                    self.block[1],
-                    self.operands.factor,
-                );
+                let part = Rectangle {
+                    rows: row..row + end - start,
+                    columns: outputs.clone(),
+                    width: self.shapes.outputs,
+                };
+                sink.write_rows(part, sums, self.block[1], self.operands.factor);
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::super::prefetch::{Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::product::Panels;
 use super::{NOWHERE, Operands};
@@ -18,6 +19,17 @@ impl Filter<'_> {
     /// The words that each tap adds to the sum.
     pub fn words_per_tap(&self) -> usize {
         (if self.transposed { self.outputs } else { self.inputs }).div_ceil(self.operands.per_word())
+    }
+
+    /// The memory that [`Self::pack`] would read, as far as the end of the first tap.
+    pub fn stretch(&self, taps: &[usize], depth: Range<usize>, columns: Range<usize>) -> Stretch {
+        let (per_tap, per_word) = (self.words_per_tap(), self.operands.per_word());
+        let Some(&tap) = taps.get(depth.start / per_tap) else { return Stretch::default() };
+        let first = depth.start % per_tap;
+        let terms = first * per_word..per_tap.min(first + depth.len()) * per_word;
+        let (rows, columns) = if self.transposed { (columns, terms) } else { (terms, columns) };
+        let rows = tap * self.inputs + rows.start..tap * self.inputs + rows.end;
+        self.operands.right.stretch(Rectangle { rows, columns, width: self.outputs })
     }
 
     /// Packs the words `depth` of the sum over `taps`, for some of the result's channels.
@@ -67,22 +79,20 @@ impl Filter<'_> {
         columns: Range<usize>,
         to: &mut [u32],
     ) {
-        let width = to.len() / words.len();
-        for (word, to) in words.zip(to.chunks_exact_mut(width)) {
-            let input = word * self.operands.per_word();
-            let at = (tap * self.inputs + input) * self.outputs + columns.start;
-            let partner = if input + 1 < self.inputs { at + self.outputs } else { NOWHERE };
-            for (vector, to) in to.chunks_exact_mut(S::LANES).enumerate() {
-                simd.store(
-                    self.operands.right.interleaved(
-                        simd,
-                        at + vector * S::LANES,
-                        partner + vector * S::LANES,
-                    ),
-                    to,
-                );
-            }
-        }
+        let (width, per_word) = (to.len() / words.len(), self.operands.per_word());
+        let (source, pitches) = (self.operands.right, [per_word * self.outputs, width]);
+        let start = |word: usize| (tap * self.inputs + word * per_word) * self.outputs + columns.start;
+        let whole = words.end.min(self.inputs / per_word) - words.start;
+        let (first, last) = (start(words.start), start(words.end - 1));
+        source.interleave(simd, [first, first + self.outputs], whole, width / S::LANES, pitches, to);
+        source.interleave(
+            simd,
+            [last, NOWHERE],
+            words.len() - whole,
+            width / S::LANES,
+            pitches,
+            &mut to[whole * width..],
+        );
     }
 
     /// Rows are output channels, so each column is contiguous in the filter.

@@ -15,6 +15,7 @@ pub use filter_gradient::filter_gradient;
 pub use product::peak;
 pub use sliding::{forward, input_gradient};
 
+use super::prefetch::{Rectangle, Stretch};
 use super::simd::Simd;
 use super::source::{Codes, Held, integers};
 use crate::engine::Stored;
@@ -59,6 +60,13 @@ enum Words<'a> {
 const NOWHERE: usize = usize::MAX / 2;
 
 impl<'a> Words<'a> {
+    fn stretch(self, part: Rectangle) -> Stretch {
+        match self {
+            Self::Pairs(codes) => Stretch::of(codes, part),
+            Self::Floats(codes) => codes.stretch(part),
+        }
+    }
+
     /// The tensor itself, if its pixels of `channels` codes are whole words already.
     fn in_place(self, channels: usize) -> Option<&'a [u32]> {
         match self {
@@ -86,15 +94,37 @@ impl<'a> Words<'a> {
         }
     }
 
-    /// One vector of words, pairing each code from `at` on with its counterpart from `partner` on.
+    /// Copies `rows` rows of `vectors` vectors of words, pairing each code from `starts[0]` on with its
+    /// counterpart from `starts[1]` on. Rows lie `pitches[0]` apart in the tensor and `pitches[1]` in `to`.
     #[inline(always)]
-    fn interleaved<S: Simd>(self, simd: S, at: usize, partner: usize) -> S::Vector {
+    fn interleave<S: Simd>(
+        self,
+        simd: S,
+        starts: [usize; 2],
+        rows: usize,
+        vectors: usize,
+        pitches: [usize; 2],
+        to: &mut [u32],
+    ) {
+        // The choice of source is made once, outside the loops.
+        macro_rules! copy {
+            (|$at:ident| $vector:expr) => {
+                for row in 0..rows {
+                    for vector in (0..vectors).map(|vector| vector * S::LANES) {
+                        let $at = row * pitches[0] + vector;
+                        simd.store($vector, &mut to[row * pitches[1] + vector..]);
+                    }
+                }
+            };
+        }
+        let [first, second] = starts;
         match self {
-            Self::Floats(codes) => codes.vector(simd, at),
-            Self::Pairs(codes) => {
-                let low = simd.and(integers(simd, codes, at), simd.splat(0xffff));
-                simd.xor(low, simd.shift_left(integers(simd, codes, partner), simd.splat(16)))
-            }
+            Self::Floats(Codes::F32(codes)) => copy!(|at| Codes::F32(codes).vector(simd, first + at)),
+            Self::Floats(codes) => copy!(|at| codes.vector(simd, first + at)),
+            Self::Pairs(codes) => copy!(|at| {
+                let low = simd.and(integers(simd, codes, first + at), simd.splat(0xffff));
+                simd.xor(low, simd.shift_left(integers(simd, codes, second + at), simd.splat(16)))
+            }),
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::Simd;
 
 /// How far a 32-bit sum of int16 products is certain to stay in range.
@@ -22,7 +23,7 @@ impl Bound {
     }
 }
 
-/// Columns of the right operand, in panels of two vectors (the last may have one) by `depth` words.
+/// Columns of the right operand, in panels of four, two or one vector by `depth` words.
 #[derive(Default)]
 pub struct Panels {
     /// Panel after panel, each row by row.
@@ -32,6 +33,12 @@ pub struct Panels {
     columns: usize,
     /// For each panel in turn, the rows at which its runs end. Empty on the float path.
     run_ends: Vec<u32>,
+}
+
+/// The width of the next panel when `columns` are left.
+#[inline(always)]
+fn panel_width<S: Simd>(columns: usize) -> usize {
+    S::LANES << (columns / S::LANES).clamp(1, S::PANEL).ilog2()
 }
 
 impl Panels {
@@ -44,12 +51,24 @@ impl Panels {
         self.run_ends.clear();
     }
 
+    pub fn stretch(&self) -> Stretch {
+        Stretch::of(
+            &self.words,
+            Rectangle { rows: 0..self.depth, columns: 0..self.columns, width: self.columns },
+        )
+    }
+
     /// Each panel's first column, its width and its words.
     #[inline(always)]
     pub fn panels_mut<S: Simd>(&mut self) -> impl Iterator<Item = (usize, usize, &mut [u32])> {
-        let (full, columns) = (2 * S::LANES, self.columns);
-        let panels = self.words[..self.depth * columns].chunks_mut(self.depth * full).enumerate();
-        panels.map(move |(index, words)| (index * full, full.min(columns - index * full), words))
+        let (depth, columns) = (self.depth, self.columns);
+        let (mut column, mut words) = (0, &mut self.words[..depth * columns]);
+        std::iter::from_fn(move || {
+            let width = panel_width::<S>(columns - column);
+            let panel = words.split_off_mut(..width * depth)?;
+            column += width;
+            Some((column - width, width, panel))
+        })
     }
 
     /// Cuts each panel's sum into the longest runs that are safe, looking every `stride` words or oftener.
@@ -58,26 +77,46 @@ impl Panels {
         let (depth, stride, limit) = (self.depth, stride.min(bound.words), simd.splat(bound.magnitude));
         let mut ends = std::mem::take(&mut self.run_ends);
         for (_, width, words) in self.panels_mut::<S>() {
-            let mut totals = [simd.splat(0); 2];
-            for (index, rows) in
-                words.chunks(stride * width).enumerate().take(if depth > bound.words { depth } else { 0 })
-            {
-                let mut more = [simd.splat(0); 2];
-                for row in rows.chunks_exact(width) {
-                    more[0] = simd.add_int(more[0], simd.pair_magnitudes(simd.load(row)));
-                    if width > S::LANES {
-                        more[1] = simd.add_int(more[1], simd.pair_magnitudes(simd.load(&row[S::LANES..])));
-                    }
-                }
-                totals = [simd.add_int(totals[0], more[0]), simd.add_int(totals[1], more[1])];
-                if simd.count(simd.less_int(limit, simd.max_signed(totals[0], totals[1]))) > 0 {
-                    ends.push((index * stride) as u32);
-                    totals = more;
-                }
+            match width / S::LANES {
+                _ if depth <= bound.words => {}
+                4 => cut_runs::<S, 4>(simd, words, stride, limit, &mut ends),
+                2 => cut_runs::<S, 2>(simd, words, stride, limit, &mut ends),
+                _ => cut_runs::<S, 1>(simd, words, stride, limit, &mut ends),
             }
             ends.push(depth as u32);
         }
         self.run_ends = ends;
+    }
+}
+
+/// Adds to `ends` each row of a panel before which some column's Σ|m| would pass the `limit`.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)]
+fn cut_runs<S: Simd, const VECTORS: usize>(
+    simd: S,
+    words: &[u32],
+    stride: usize,
+    limit: S::Vector,
+    ends: &mut Vec<u32>,
+) {
+    let (width, zeros) = (VECTORS * S::LANES, [simd.splat(0); VECTORS]);
+    let mut totals = zeros;
+    for (index, rows) in words.chunks(stride * width).enumerate() {
+        let (mut more, mut most) = (zeros, zeros[0]);
+        for row in rows.chunks_exact(width) {
+            for vector in 0..VECTORS {
+                more[vector] =
+                    simd.add_int(more[vector], simd.pair_magnitudes(simd.load(&row[vector * S::LANES..])));
+            }
+        }
+        for vector in 0..VECTORS {
+            totals[vector] = simd.add_int(totals[vector], more[vector]);
+            most = simd.max_signed(most, totals[vector]);
+        }
+        if simd.count(simd.less_int(limit, most)) > 0 {
+            ends.push((index * stride) as u32);
+            totals = more;
+        }
     }
 }
 
@@ -96,82 +135,129 @@ pub struct Left<'a> {
     pub offsets: &'a [u32],
 }
 
-/// Sets the float32 `sums[row.to + column]` to the product, or adds the product if `accumulate`.
+/// Where a product goes: float32 at `sums[row.to + column]`, added to what is there if `accumulate`.
+pub struct Sums<'a> {
+    pub sums: &'a mut [u32],
+    pub accumulate: bool,
+}
+
+/// Multiplies, and meanwhile fetches what is `ahead`.
 #[inline(never)]
-pub fn multiply<S: Simd>(simd: S, left: Left, right: &Panels, sums: &mut [u32], accumulate: bool) {
+pub fn multiply<S: Simd>(simd: S, left: Left, right: &Panels, to: Sums, ahead: &mut [Ahead]) {
     let mut run_ends = right.run_ends.split_inclusive(|&end| end as usize == right.depth);
-    for column in (0..right.columns).step_by(2 * S::LANES) {
-        let (panel, sums) = (&right.words[column * right.depth..], &mut sums[column..]);
-        let whole = &[right.depth as u32];
-        match (run_ends.next(), right.columns - column > S::LANES) {
-            (Some(ends), true) => tiles::<S, true, 2>(simd, left, panel, ends, sums, accumulate),
-            (Some(ends), false) => tiles::<S, true, 1>(simd, left, panel, ends, sums, accumulate),
-            (None, true) => tiles::<S, false, 2>(simd, left, panel, whole, sums, accumulate),
-            (None, false) => tiles::<S, false, 1>(simd, left, panel, whole, sums, accumulate),
+    let (mut column, whole) = (0, &[right.depth as u32][..]);
+    while column < right.columns {
+        let (width, ends) = (panel_width::<S>(right.columns - column), run_ends.next());
+        let panel = Panel { words: &right.words[column * right.depth..], run_ends: ends.unwrap_or(whole) };
+        let to = Sums { sums: &mut to.sums[column..], accumulate: to.accumulate };
+        match (ends.is_some(), width / S::LANES) {
+            (true, 4) if S::PANEL == 4 => tiles::<S, true, 4>(simd, left, panel, to, ahead),
+            (false, 4) if S::PANEL == 4 => tiles::<S, false, 4>(simd, left, panel, to, ahead),
+            (true, 2) => tiles::<S, true, 2>(simd, left, panel, to, ahead),
+            (false, 2) => tiles::<S, false, 2>(simd, left, panel, to, ahead),
+            (true, _) => tiles::<S, true, 1>(simd, left, panel, to, ahead),
+            (false, _) => tiles::<S, false, 1>(simd, left, panel, to, ahead),
         }
+        column += width;
     }
 }
 
-/// All rows against one panel, a register tile at a time. Each run's sums are widened to float32.
+#[derive(Clone, Copy)]
+struct Panel<'a> {
+    words: &'a [u32],
+    run_ends: &'a [u32],
+}
+
+/// All rows against one panel, a register tile at a time.
 #[inline(never)]
-#[allow(unsafe_code, clippy::needless_range_loop)]
 fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
     simd: S,
     left: Left,
-    panel: &[u32],
-    run_ends: &[u32],
-    sums: &mut [u32],
-    accumulate: bool,
+    panel: Panel,
+    mut to: Sums,
+    ahead: &mut [Ahead],
 ) {
     simd.vectorize(
         #[inline(always)]
         move || {
-            let width = VECTORS * S::LANES;
             let reach = left.offsets.iter().fold(0, |most, &offset| most.max(offset)) as usize;
-            for rows in left.rows.chunks(S::ROWS) {
-                // A short last tile repeats its last row.
-                let mut starts = [left.words.as_ptr(); 8];
-                for row in 0..S::ROWS {
-                    let from = rows[row.min(rows.len() - 1)].from as usize;
-                    starts[row] = left.words[from..=from + reach].as_ptr();
+            let (height, mut rest) = (if VECTORS == 4 { 6 } else { S::ROWS }, left.rows);
+            while !rest.is_empty() {
+                // Eight rows are better as two tiles of four than as six and two.
+                let low = VECTORS == 4 && matches!(rest.len(), 1..=4 | 7 | 8);
+                let rows;
+                (rows, rest) = rest.split_at(rest.len().min(if low { 4 } else { height }));
+                for ahead in &mut *ahead {
+                    ahead.advance(simd, rows.len() * VECTORS * left.offsets.len());
                 }
-                let mut start = 0;
-                for &end in run_ends {
-                    let (mut tile, end) = ([[simd.splat(0); VECTORS]; 8], end as usize);
-                    for (&offset, words) in
-                        left.offsets[start..end].iter().zip(panel[start * width..].chunks_exact(width))
-                    {
-                        let mut right = [simd.splat(0); VECTORS];
-                        for vector in 0..VECTORS {
-                            right[vector] = simd.load(&words[vector * S::LANES..]);
-                        }
-                        for row in 0..S::ROWS {
-                            // SAFETY: `offset` is at most `reach`, and the start came from a slice that long.
-                            let word = simd.splat(unsafe { starts[row].add(offset as usize).read() });
-                            for vector in 0..VECTORS {
-                                tile[row][vector] = match INTEGER {
-                                    true => simd.dot_pairs(word, right[vector], tile[row][vector]),
-                                    false => simd.mul_add(word, right[vector], tile[row][vector]),
-                                };
-                            }
-                        }
+                match low {
+                    true => {
+                        tile::<S, INTEGER, VECTORS>(simd, 4, Left { rows, ..left }, reach, panel, &mut to)
                     }
-                    let add = accumulate || start > 0;
-                    for row in 0..S::ROWS {
-                        let Some(Row { to, .. }) = rows.get(row) else { break };
-                        let to = &mut sums[*to as usize..*to as usize + width];
-                        for vector in 0..VECTORS {
-                            let to = &mut to[vector * S::LANES..];
-                            let sum =
-                                if INTEGER { simd.to_float(tile[row][vector]) } else { tile[row][vector] };
-                            simd.store(if add { simd.add(sum, simd.load(to)) } else { sum }, to);
-                        }
-                    }
-                    start = end;
+                    false => tile::<S, INTEGER, VECTORS>(
+                        simd,
+                        height,
+                        Left { rows, ..left },
+                        reach,
+                        panel,
+                        &mut to,
+                    ),
                 }
             }
         },
     );
+}
+
+/// Up to `height` rows, a constant, with no offset beyond `reach`. Each run's sums are widened to float32.
+#[inline(always)]
+#[allow(unsafe_code, clippy::needless_range_loop)]
+fn tile<S: Simd, const INTEGER: bool, const VECTORS: usize>(
+    simd: S,
+    height: usize,
+    left: Left,
+    reach: usize,
+    panel: Panel,
+    to: &mut Sums,
+) {
+    let (width, mut starts) = (VECTORS * S::LANES, [left.words.as_ptr(); 8]);
+    for row in 0..height {
+        // A short tile repeats its last row.
+        let from = left.rows[row.min(left.rows.len() - 1)].from as usize;
+        starts[row] = left.words[from..=from + reach].as_ptr();
+    }
+    let mut start = 0;
+    for &end in panel.run_ends {
+        let (mut tile, end) = ([[simd.splat(0); VECTORS]; 8], end as usize);
+        for (&offset, words) in
+            left.offsets[start..end].iter().zip(panel.words[start * width..].chunks_exact(width))
+        {
+            let mut right = [simd.splat(0); VECTORS];
+            for vector in 0..VECTORS {
+                right[vector] = simd.load(&words[vector * S::LANES..]);
+            }
+            for row in 0..height {
+                // SAFETY: `offset` is at most `reach`, and the start came from a slice that long.
+                let word = simd.splat(unsafe { starts[row].add(offset as usize).read() });
+                for vector in 0..VECTORS {
+                    tile[row][vector] = match INTEGER {
+                        true => simd.dot_pairs(word, right[vector], tile[row][vector]),
+                        false => simd.mul_add(word, right[vector], tile[row][vector]),
+                    };
+                }
+            }
+        }
+        let add = to.accumulate || start > 0;
+        for row in 0..height {
+            let Some(place) = left.rows.get(row) else { break };
+            let sums = &mut to.sums[place.to as usize..place.to as usize + width];
+            for vector in 0..VECTORS {
+                let sums = &mut sums[vector * S::LANES..];
+                let sum = if INTEGER { simd.to_float(tile[row][vector]) } else { tile[row][vector] };
+                simd.store(if add { simd.add(sum, simd.load(sums)) } else { sum }, sums);
+            }
+        }
+        start = end;
+    }
 }
 
 /// The multiply-adds per second of one core, with operands in its first cache and nothing to store.
@@ -185,7 +271,13 @@ pub fn peak<S: Simd>(simd: S, integer: bool) -> f64 {
     let work = (rows.len() * DEPTH * right.columns * if integer { 2 } else { 1 }) as f64;
     let trial = |_| {
         let started = Instant::now();
-        multiply(simd, left, std::hint::black_box(&right), std::hint::black_box(&mut [0; 32]), false);
+        multiply(
+            simd,
+            left,
+            std::hint::black_box(&right),
+            Sums { sums: std::hint::black_box(&mut [0; 32]), accumulate: false },
+            &mut [],
+        );
         work / started.elapsed().as_secs_f64()
     };
     (0..50).map(trial).fold(0.0, f64::max)

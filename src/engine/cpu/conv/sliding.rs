@@ -6,6 +6,7 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 
 use super::super::memory::{Lent, OPERAND, RESULT};
+use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink::{self, Sink};
 use super::super::source::Held;
@@ -13,11 +14,14 @@ use super::super::tasks::{self, TASKS};
 use super::Operands;
 use super::filters::Filter;
 use super::geometry::{Axis, Shapes, Units};
-use super::product::{Left, Panels, Row, multiply};
+use super::product::{Left, Panels, Row, Sums, multiply};
 use crate::engine::{Finish, Stored, Window, Written};
 
 /// Words of the sum in one pass, so that a panel stays in the first cache.
-pub const DEPTH: usize = 256;
+pub const DEPTH: usize = 128;
+
+/// Storing a value takes about as long as this many words of its sum.
+const STORE_COST: usize = 16;
 
 pub fn forward<S: Simd>(
     simd: S,
@@ -81,6 +85,8 @@ struct Plan<'a> {
     /// Words from one source pixel, row and image to the next.
     pitch: [usize; 3],
     phases: Vec<Phase>,
+    /// The filter does not stay in the second cache from one unit to the next.
+    large: bool,
 }
 
 fn slide<S: Simd>(
@@ -115,7 +121,7 @@ fn slide<S: Simd>(
     });
     let groups = units
         .min(TASKS.max(units / 256))
-        .min((result.iter().product::<usize>() * plan.depth() / (1 << 19)).max(1));
+        .min((result.iter().product::<usize>() * (plan.depth() + STORE_COST) / (1 << 19)).max(1));
     sink::run(simd, result, finish, blocks * groups, &|task, sink| {
         let block = task / groups;
         let packed = packed.as_ref().map(|packed| &packed[block * passes.len()..][..passes.len()]);
@@ -135,12 +141,12 @@ impl<'a> Plan<'a> {
         // Small filters stay in the first cache, and the sums should too. Large ones need many pixels
         // to repay fetching them.
         let small = window.taps() * per_pixel * channels[1] <= 1 << 14;
-        let pixels = if small { (4096 / channels[1]).clamp(32, 256) } else { 256 };
+        let pixels = if small { (4096 / channels[1]).clamp(32, 256) } else { 512 };
         let units = Units::new(images, axes, pixels * phases);
         let blocks = channels[1].div_ceil(256).max(if small { 1 } else { TASKS.div_ceil(units.count()) });
         let block = channels[1]
             .div_ceil(blocks)
-            .next_multiple_of(2 * S::LANES)
+            .next_multiple_of(S::PANEL * S::LANES)
             .min(channels[1].next_multiple_of(S::LANES));
 
         let in_place = filter
@@ -153,7 +159,9 @@ impl<'a> Plan<'a> {
             None => [vertical.span(0..units.rows).len(), horizontal.whole_span().len()],
         };
         let pitch = [per_pixel, per_pixel * width, per_pixel * width * height];
-        let mut plan = Self { filter, axes, units, channels, block, in_place, pitch, phases: Vec::new() };
+        let large = window.taps() * per_pixel * channels[1] > 1 << 16;
+        let mut plan =
+            Self { large, filter, axes, units, channels, block, in_place, pitch, phases: Vec::new() };
         plan.phases = (0..phases)
             .map(|phase| plan.phase(phase / horizontal.phases(), phase % horizontal.phases()))
             .collect();
@@ -193,9 +201,9 @@ impl<'a> Plan<'a> {
         phase
     }
 
-    /// Words in the longest sum, and an allowance for storing its result.
+    /// Words in the longest sum.
     fn depth(&self) -> usize {
-        self.phases.iter().map(|phase| phase.offsets.len()).max().unwrap_or(0) + 16
+        self.phases.iter().map(|phase| phase.offsets.len()).max().unwrap_or(0)
     }
 
     fn columns(&self, block: usize) -> Range<usize> {
@@ -207,6 +215,19 @@ impl<'a> Plan<'a> {
         self.phases.iter().flat_map(|phase| {
             let (len, parts) = (phase.offsets.len(), phase.offsets.len().div_ceil(DEPTH));
             (0..parts).map(move |part| (phase, tasks::share(part, parts, len)))
+        })
+    }
+
+    /// The source rows that a unit reads.
+    fn source_stretch(&self, unit: usize) -> Stretch {
+        let ((images, rows), [vertical, horizontal]) = (self.units.get(unit), self.axes);
+        let (rows, row) = (vertical.inside(&vertical.span(rows)), horizontal.source * self.channels[0]);
+        let lines = images.len().saturating_sub(1) * vertical.source + rows.len();
+        let first = images.start * vertical.source + rows.start;
+        self.filter.operands.left.stretch(Rectangle {
+            rows: first..first + lines,
+            columns: 0..row,
+            width: row,
         })
     }
 
@@ -254,8 +275,15 @@ impl<'a> Plan<'a> {
         let mut sums =
             Lent::new(&RESULT, self.units.images * self.units.rows * horizontal.output * self.block + WIDEST);
         let mut own = Panels::default();
-        for (images, rows) in units.map(|unit| self.units.get(unit)) {
+        for unit in units {
+            let (images, rows) = self.units.get(unit);
+            let first = (images.start * vertical.output + rows.start) * horizontal.output;
             let pixels = images.len() * rows.len() * horizontal.output;
+            let result =
+                Rectangle { rows: first..first + pixels, columns: columns.clone(), width: self.channels[1] };
+            let per_word = pixels * self.block / S::LANES;
+            let later = std::iter::once(self.source_stretch(unit + 1)).chain(sink.stretches(&result));
+            let mut ahead = [Ahead::new(later, per_word * self.depth()), Ahead::default()];
             let words = match self.in_place {
                 Some(words) => {
                     &words[images.start * image
@@ -282,17 +310,26 @@ impl<'a> Plan<'a> {
                 let present = phase.rows.partition_point(|row| (row.to as usize) < pixels * self.block);
                 let left =
                     Left { words, rows: &phase.rows[..present], offsets: &phase.offsets[depth.clone()] };
-                multiply(simd, left, panels, &mut sums.1, depth.start > 0);
+                if self.large {
+                    let next = match packed {
+                        Some(packed) => packed[(pass + 1) % packed.len()].stretch(),
+                        None => self.filter.stretch(
+                            &phase.taps,
+                            depth.end..depth.end + depth.len(),
+                            columns.clone(),
+                        ),
+                    };
+                    ahead[1] = Ahead::new([next], present * depth.len() * self.block / S::LANES);
+                }
+                multiply(
+                    simd,
+                    left,
+                    panels,
+                    Sums { sums: &mut sums.1, accumulate: depth.start > 0 },
+                    &mut ahead,
+                );
             }
-            let first = (images.start * vertical.output + rows.start) * horizontal.output;
-            sink.write_rows(
-                first..first + pixels,
-                columns.clone(),
-                self.channels[1],
-                &mut sums.1,
-                self.block,
-                self.filter.operands.factor,
-            );
+            sink.write_rows(result, &mut sums.1, self.block, self.filter.operands.factor);
         }
     }
 }

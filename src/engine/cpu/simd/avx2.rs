@@ -39,6 +39,7 @@ impl Simd for Avx2 {
     }
 
     intrinsics! {
+        fn prefetch(address: usize) -> () = _mm_prefetch::<_MM_HINT_T1>(address as *const i8);
         fn splat(bits: u32) -> V = _mm256_set1_ps(f32::from_bits(bits));
         fn load(from: &[u32]) -> V = _mm256_loadu_ps(from[..8].as_ptr().cast());
         fn store(a: V, to: &mut [u32]) -> () = _mm256_storeu_ps(to[..8].as_mut_ptr().cast(), a);

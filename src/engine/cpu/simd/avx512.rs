@@ -31,6 +31,7 @@ impl Simd for Avx512 {
     const ISA: Isa = Isa::Avx512;
     const LANES: usize = 16;
     const ROWS: usize = 8;
+    const PANEL: usize = 4;
     type Vector = V;
     type Mask = __mmask16;
 
@@ -41,6 +42,7 @@ impl Simd for Avx512 {
     }
 
     intrinsics! {
+        fn prefetch(address: usize) -> () = _mm_prefetch::<_MM_HINT_T1>(address as *const i8);
         fn splat(bits: u32) -> V = _mm512_set1_ps(f32::from_bits(bits));
         fn load(from: &[u32]) -> V = _mm512_loadu_ps(from[..16].as_ptr().cast());
         fn store(a: V, to: &mut [u32]) -> () = _mm512_storeu_ps(to[..16].as_mut_ptr().cast(), a);

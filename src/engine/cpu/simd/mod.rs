@@ -34,11 +34,17 @@ pub trait Simd: Copy + Send + Sync + 'static {
     const LANES: usize;
     /// Rows of a product tile two vectors wide that fit in the registers; at most 8.
     const ROWS: usize;
+    /// Vectors across the widest tile: 2, or 4 if six such rows fit.
+    const PANEL: usize = 2;
     type Vector: Copy;
     type Mask: Copy;
 
     /// Runs `work` compiled for these instructions. It and all it calls must be `#[inline(always)]`.
     fn vectorize<T>(self, work: impl FnOnce() -> T) -> T;
+
+    /// Asks for the cache line at any address, valid or not.
+    #[inline(always)]
+    fn prefetch(self, _address: usize) {}
 
     fn splat(self, bits: u32) -> Self::Vector;
     fn load(self, from: &[u32]) -> Self::Vector;

@@ -1,0 +1,101 @@
+#!/usr/bin/env python3
+"""Time flextrain against PyTorch in float32, taking turns, and print a table of medians.
+
+    benchmark.py [--models resnet wgan] [--formats flex16+5] [--rounds 3] [--avx2] [-- BENCH FLAGS]
+
+Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
+machine, and trust the ratios rather than the speeds.
+"""
+
+import argparse
+import json
+import os
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+HERE = Path(__file__).resolve().parent
+# Training images in each of the paper's runs.
+PAPER_IMAGES = {"resnet": 165 * 50_000, "alexnet": 60 * 1_281_167, "wgan": 25 * 3_033_042}
+HELD_TO_AVX2 = {
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+}
+
+
+@dataclass
+class Timing:
+    speed: float
+    memory: float
+
+
+def measure(command: list[str], environment: dict[str, str]) -> Timing:
+    done = subprocess.run(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, check=False
+    )
+    if done.returncode:
+        sys.exit(f"{shlex.join(command)} failed")
+    answer = json.loads(done.stdout.splitlines()[-1])
+    print(f"{answer['images_per_second']:8.1f}  {shlex.join(command[1:])}", file=sys.stderr)
+    return Timing(answer["images_per_second"], answer["peak_rss_mib"] or float("nan"))
+
+
+def row(model: str, name: str, own: list[Timing], peer: list[Timing]) -> str:
+    ratios = [ours.speed / theirs.speed for ours, theirs in zip(own, peer, strict=True)]
+    speed, memory = median(t.speed for t in own), median(t.memory for t in own)
+    cells = [
+        model,
+        name,
+        f"{speed:.0f}",
+        f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})",
+        f"{memory:.0f} ({memory / median(t.memory for t in peer):.2f}×)",
+        f"{PAPER_IMAGES[model] / speed / 3600:.0f}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--models", nargs="+", choices=PAPER_IMAGES, default=list(PAPER_IMAGES))
+    parser.add_argument("--formats", nargs="+", default=["flex16+5", "float16", "float32"])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=5)
+    parser.add_argument("--warmup", type=int, default=2)
+    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("--avx2", action="store_true", help="hold both sides to AVX2")
+    parser.add_argument(
+        "--peer",
+        default=shlex.join([sys.executable, str(HERE / "pytorch_peer.py")]),
+        help="another command that takes the same arguments as pytorch_peer.py",
+    )
+    parser.add_argument("flags", nargs="*", help="more flags for `flextrain bench`")
+    args = parser.parse_args()
+
+    built = HERE.parent / "target/release/flextrain"
+    binary = os.environ.get("FLEXTRAIN", str(built) if built.exists() else "flextrain")
+    length = ["--steps", str(args.steps), "--warmup", str(args.warmup)]
+    flags = ["--json", "--threads", str(args.threads), *length, *args.flags]
+    flags += ["--isa", "avx2"] if args.avx2 else []
+    environment = {"OMP_NUM_THREADS": str(args.threads)} | (HELD_TO_AVX2 if args.avx2 else {})
+
+    rows = []
+    for model in args.models:
+        commands = {"PyTorch float32": [*shlex.split(args.peer), model, *length]}
+        commands |= {f: [binary, "bench", model, "--format", f, *flags] for f in args.formats}
+        timings: dict[str, list[Timing]] = {name: [] for name in commands}
+        for _ in range(args.rounds):
+            for name, command in commands.items():
+                timings[name].append(measure(command, environment))
+        rows += [row(model, name, own, timings["PyTorch float32"]) for name, own in timings.items()]
+    print("| Model | Format | Images/s | Against PyTorch | Peak MiB | Paper's run, hours |")
+    print("| --- " * 6 + "|", *rows, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

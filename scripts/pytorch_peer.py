@@ -1,0 +1,152 @@
+#!/usr/bin/env python3
+"""The peer for benchmark.py: training steps of the three models in PyTorch, float32, channels last.
+
+Prints JSON as `flextrain bench --json` does.
+"""
+
+import argparse
+import ctypes
+import json
+import resource
+import sys
+from collections.abc import Callable
+from statistics import median
+from time import perf_counter
+
+import torch
+from torch import Tensor, nn
+
+# Takes one step, and returns how many images that was.
+Step = Callable[[], int]
+
+
+def network(layers: list[nn.Module]) -> nn.Module:
+    net = nn.Sequential(*layers)
+    for parameter in net.parameters():
+        if parameter.dim() == 4:
+            parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+    return net
+
+
+def pictures(count: int, side: int) -> Tensor:
+    return torch.randn(count, side, side, 3).permute(0, 3, 1, 2)
+
+
+def activated(channels: int) -> nn.Module:
+    return nn.Sequential(nn.BatchNorm2d(channels, 1e-3), nn.ReLU(True))
+
+
+class Bottleneck(nn.Module):
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        opening = inputs == width
+        stride = 2 if inputs == 2 * width else 1
+        self.before = nn.Identity() if opening else activated(inputs)
+        self.body = nn.Sequential(
+            nn.Conv2d(inputs, width, 1, stride, bias=False),
+            activated(width),
+            nn.Conv2d(width, width, 3, padding=1, bias=False),
+            activated(width),
+            nn.Conv2d(width, 4 * width, 1, bias=False),
+        )
+        widens = inputs < 4 * width
+        self.projection = nn.Conv2d(inputs, 4 * width, 1, stride, bias=False) if widens else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        ready = self.before(x)
+        result: Tensor = self.body(ready) + (self.projection(ready) if self.projection else x)
+        return result
+
+
+def classify(layers: list[nn.Module], x: Tensor, classes: int) -> Step:
+    net, labels = network(layers), torch.randint(classes, [len(x)])
+    sgd = torch.optim.SGD(net.parameters(), lr=0.01, momentum=0.9, weight_decay=1e-4, fused=True)
+
+    def step() -> int:
+        torch.autograd.backward(nn.functional.cross_entropy(net(x), labels))
+        sgd.step()
+        sgd.zero_grad()
+        return len(x)
+
+    return step
+
+
+def resnet() -> Step:
+    widths = [16] * 12 + [32] * 12 + [64] * 12
+    layers = [nn.Conv2d(3, 16, 3, padding=1, bias=False), activated(16)]
+    layers += map(Bottleneck, [16] + [4 * width for width in widths], widths)
+    layers += [activated(256), nn.AvgPool2d(8), nn.Flatten(), nn.Linear(256, 10, bias=False)]
+    return classify([*layers, nn.BatchNorm1d(10, 1e-3)], pictures(64, 32), 10)
+
+
+def alexnet() -> Step:
+    layers: list[nn.Module] = []
+    channels = [3, 64, 192, 384, 256, 256]
+    for index, window in enumerate([(11, 4, 3), (5, 1, 2), (3, 1, 1), (3, 1, 1), (3, 1, 1)]):
+        layers += [nn.Conv2d(channels[index], channels[index + 1], *window), nn.ReLU(True)]
+        layers += [nn.MaxPool2d(3, 2)] if index in (0, 1, 4) else []
+    layers.append(nn.Flatten())
+    for inputs in (9216, 4096):
+        layers += [nn.Linear(inputs, 4096), nn.ReLU(True), nn.Dropout()]
+    return classify([*layers, nn.Linear(4096, 1000)], pictures(128, 224), 1000)
+
+
+def wgan() -> Step:
+    def normalized(layer: nn.Conv2d | nn.ConvTranspose2d) -> nn.Module:
+        return nn.Sequential(layer, nn.BatchNorm2d(layer.out_channels), nn.LeakyReLU(0.2, True))
+
+    def same_size() -> list[nn.Module]:
+        return [normalized(nn.Conv2d(64, 64, 3, padding=1, bias=False)) for _ in range(4)]
+
+    up = [normalized(nn.ConvTranspose2d(2 * c, c, 4, 2, 1, bias=False)) for c in (256, 128, 64)]
+    first = normalized(nn.ConvTranspose2d(100, 512, 4, bias=False))
+    last = nn.ConvTranspose2d(64, 3, 4, 2, 1, bias=False)
+    generator = network([first, *up, *same_size(), last, nn.Tanh()])
+    down = [normalized(nn.Conv2d(c, 2 * c, 4, 2, 1, bias=False)) for c in (64, 128, 256)]
+    entry = [nn.Conv2d(3, 64, 4, 2, 1, bias=False), nn.LeakyReLU(0.2, True)]
+    critic = network([*entry, *same_size(), *down, nn.Conv2d(512, 1, 4, bias=False)])
+    real = pictures(64, 64)
+    optimizers = {net: torch.optim.RMSprop(net.parameters(), 5e-5) for net in (generator, critic)}
+
+    def learn(net: nn.Module, batches: list[tuple[Tensor, int]]) -> None:
+        for images, sign in batches:
+            (sign * critic(images).mean()).backward(inputs=list(net.parameters()))
+        optimizers[net].step()
+        optimizers[net].zero_grad()
+
+    def cycle() -> int:
+        for _ in range(5):
+            for parameter in critic.parameters():
+                parameter.data.clamp_(-0.01, 0.01)
+            with torch.no_grad():
+                fake = generator(torch.randn(64, 100, 1, 1))
+            learn(critic, [(fake, -1), (real, 1)])
+        learn(generator, [(generator(torch.randn(64, 100, 1, 1)), 1)])
+        return 5 * len(real)
+
+    return cycle
+
+
+def main() -> None:
+    models = {"resnet": resnet, "alexnet": alexnet, "wgan": wgan}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", choices=models)
+    parser.add_argument("--steps", type=int, default=5)
+    parser.add_argument("--warmup", type=int, default=2)
+    args = parser.parse_args()
+    # flextrain keeps freed pages, so to be fair glibc must too: M_TRIM_THRESHOLD and M_MMAP_MAX.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(-1, 2**31 - 1)
+        mallopt(-4, 0)
+
+    step, speeds = models[args.model](), []
+    for _ in range(args.warmup + args.steps):
+        started = perf_counter()
+        speeds.append(step() / (perf_counter() - started))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    mib = peak >> (20 if sys.platform == "darwin" else 10)
+    print(json.dumps({"images_per_second": median(speeds[args.warmup :]), "peak_rss_mib": mib}))
+
+
+if __name__ == "__main__":
+    main()
