@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use candle_core::DType;
 
 use super::flags::{self, Machine, Numerics};
@@ -72,6 +72,11 @@ fn lines() -> Result<Box<dyn Iterator<Item = Result<String>>>> {
 }
 
 fn parse_line(line: &str) -> Result<Vec<f32>> {
+    if let Some(quoted) = line.split('"').skip(1).step_by(2).find(|quoted| quoted.contains(',')) {
+        bail!(
+            "the comma in \"{quoted}\" could mark decimals or thousands: write a decimal point and no grouping"
+        );
+    }
     let words = line
         .split(|c: char| c == ',' || c.is_whitespace())
         .map(|word| word.trim_matches('"'))

@@ -11,7 +11,7 @@ use crate::report;
 use crate::support::error::Stop;
 use crate::support::{interrupt, note};
 use crate::train::Existing;
-use crate::train::sweep::{intention, run_all};
+use crate::train::sweep::{check_folder, check_machine, intention, run_all};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -73,6 +73,7 @@ pub fn run(args: Args) -> Result<()> {
         .out
         .unwrap_or_else(|| Path::new("runs").join(Path::new(&args.config).file_stem().unwrap_or_default()));
     let existing = if args.overwrite { Existing::Overwrite } else { Existing::Resume };
+    check_machine(&members)?;
     if args.dry_run {
         let line = |member: &sweep::Member| {
             format!("{}\t{}\n", out.join(&member.folder).display(), intention(&out, member, existing))
@@ -83,6 +84,7 @@ pub fn run(args: Args) -> Result<()> {
         note(format_args!("the sweep has {total} runs, which leaves none for shard {index} of {shards}"));
         return Ok(());
     }
+    check_folder(&out, &members, existing)?;
     let failures = run_all(&out, &members, args.jobs.into(), existing, report::write_curves);
     if interrupt::check().is_err() {
         return Err(Stop::Interrupted(format!("the same command goes on with {}", out.display())).into());

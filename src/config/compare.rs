@@ -7,12 +7,13 @@ use anyhow::Result;
 use super::layers::leaves;
 use super::{Config, Settings};
 
-/// Settings that leave a run's numbers alone, up to where it ends. Data and Inception weights may
-/// move: they are compared by content instead.
-const FREE: [&str; 9] = [
+/// Settings that leave a run's numbers alone, up to where it ends. The data, the Inception weights
+/// and the instruction set are compared by what they turn out to be instead.
+const FREE: [&str; 10] = [
     "epochs",
     "max_steps",
     "threads",
+    "isa",
     "checkpoint_minutes",
     "name",
     "variant",

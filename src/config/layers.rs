@@ -16,7 +16,8 @@ const BASE: &str = "format = 'flex16+5'\ndevice = 'cpu'\ncheckpoint_minutes = 5"
 /// Keys whose values are text even if they look like numbers.
 const TEXT_KEYS: [&str; 7] = ["name", "variant", "data", "device", "format", "inception", "statistics"];
 /// Keys whose values are lists, for which one value will do.
-const LIST_KEYS: [&str; 4] = ["drops", "trace", "histograms", "roles"];
+const LIST_KEYS: [&str; 8] =
+    ["mean", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
 const NAME_KEYS: [&str; 7] = ["model", "rounding", "scaling", "engine", "isa", "method", "mode"];
 

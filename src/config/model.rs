@@ -79,7 +79,9 @@ impl Config {
                     .blueprints(index)
                     .into_iter()
                     .flat_map(|own| parts.iter().map(move |part| format!("{}{part}", own.tensor)));
-                sites.push((&layer.name, ["output".into(), "delta".into()].into_iter().chain(own).collect()));
+                // Only the critic passes an error back to its input.
+                let delta = (layer.input > 0 || position == 1).then(|| "delta".into());
+                sites.push((&layer.name, ["output".into()].into_iter().chain(delta).chain(own).collect()));
             }
         }
         sites

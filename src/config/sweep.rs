@@ -49,7 +49,8 @@ fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
         let values = values.ok_or_else(|| {
             usage(format!("`sweep.{}` must be a list of one value or more", path.join(".")))
         })?;
-        if !settled.contains(&path) {
+        let is_length = |path: &Vec<String>| path == &["epochs"] || path == &["max_steps"];
+        if !settled.iter().any(|flag| *flag == path || (is_length(flag) && is_length(&path))) {
             axes.push(Axis { path, values });
         }
     }
@@ -71,8 +72,13 @@ fn variants(sweep: &mut Table) -> Result<Vec<(Option<String>, Settings)>> {
     }
 }
 
-/// Every combination. A flag beats a variant, which beats a listed value, which beats the rest of the file.
+/// Every combination. A flag or a variant beats a listed value, which beats the rest of the file.
 pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
+    if flags.has("sweep") {
+        return Err(usage(
+            "--set cannot change the [sweep] table: edit the config (`flextrain configs NAME` prints a built-in one)",
+        ));
+    }
     let mut sweep = match file.remove("sweep") {
         None => Table::new(),
         Some(Value::Table(sweep)) => sweep,
@@ -95,6 +101,14 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         (0..combinations as usize).flat_map(|index| variants.iter().map(move |variant| (index, variant)))
     {
         let own: Vec<_> = leaves(&variant.0).into_iter().map(|leaf| leaf.0).collect();
+        if let Some((name, (key, _))) =
+            name.as_ref().zip(leaves(&flags.0).iter().find(|flag| own.contains(&flag.0)))
+        {
+            return Err(usage(format!(
+                "a flag sets `{}`, and so does the variant `{name}`, whose name would no longer be true; change the config instead",
+                key.join(".")
+            )));
+        }
         let (mut chosen, mut parts, mut rest, mut repeats) =
             (Settings::default(), Vec::new(), combination, false);
         for Axis { path, values } in axes.iter().rev() {

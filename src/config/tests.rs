@@ -74,7 +74,7 @@ fn a_flag_beats_the_file_which_beats_the_recipe() {
         (&config.optimizer.drops[..], config.optimizer.momentum, config.name.as_deref()),
         (&[1, 2][..], Some(0.5), Some("7"))
     );
-    assert_eq!(config.plan().choose("stage1.block3.conv1", Role::Weight).format, Format::FLOAT16);
+    assert_eq!(config.plan().choose("stage1.block3.conv1", Role::Weight).format.to_string(), "float16");
     assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config);
 }
 

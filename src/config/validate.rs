@@ -194,6 +194,13 @@ impl Config {
             };
             let sites: Vec<String> = self.sites(architectures).into_iter().flat_map(names).collect();
             let site = pattern.split('@').next().unwrap_or(pattern);
+            if let Some((_, usage)) = pattern.split_once('@') {
+                let known = ["fake", "real", "generator"].iter().any(|known| Watch::matches(usage, known));
+                ensure!(
+                    known && self.wgan.is_some(),
+                    "`{pattern}` in `{key}`: only the critic's sites have uses, which are @fake, @real and @generator"
+                );
+            }
             ensure!(
                 sites.iter().any(|name| Watch::matches(site, name)),
                 "`{pattern}` in `{key}` matches no site (`--layers` lists the layers){}",

@@ -87,8 +87,8 @@ impl Seen {
         self.extremes.iter().all(|x| x.is_finite())
     }
 
-    /// The largest magnitude before rounding, capped so that policies only meet finite numbers.
+    /// The largest magnitude before rounding, if [`Self::finite`].
     pub fn largest(&self) -> f64 {
-        if self.finite() { self.extremes[1].max(-self.extremes[0]).into() } else { f32::MAX.into() }
+        self.extremes[1].max(-self.extremes[0]).into()
     }
 }

@@ -68,8 +68,16 @@ pub enum Policy {
 pub struct Memory {
     /// Recent maxima, oldest first.
     pub history: Vec<f64>,
-    /// Since DFXP's last decision: writes, values, those that overflowed, those that would if doubled.
-    polled: [u64; 4],
+    polled: Polled,
+}
+
+/// Totals since DFXP's last decision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Polled {
+    writes: u64,
+    values: u64,
+    overflowed: u64,
+    if_doubled: u64,
 }
 
 impl Policy {
@@ -85,6 +93,8 @@ impl Policy {
                 let expected = autoflex.predict(&mut memory.history, store, seen);
                 (ceil_log2(expected / -grid.lowest), Some(expected))
             }
+            // Infinity says nothing about the range to come.
+            Self::Delayed(_) if !seen.finite() => (store.shift, None),
             Self::Delayed(Delayed { window, margin }) => {
                 let expected =
                     remember(&mut memory.history, seen.largest(), *window) * power_of_two((*margin).into());
@@ -103,14 +113,15 @@ impl Policy {
 
 impl Dfxp {
     /// The bits by which the range widens after this write.
-    fn poll(&self, polled: &mut [u64; 4], counts: Counts) -> i32 {
-        for (total, more) in polled.iter_mut().zip([1, counts.values, counts.overflowed, counts.in_top_bit]) {
-            *total += more;
-        }
-        if polled[0] < self.interval {
+    fn poll(&self, polled: &mut Polled, counts: Counts) -> i32 {
+        polled.writes += 1;
+        polled.values += counts.values;
+        polled.overflowed += counts.overflowed;
+        polled.if_doubled += counts.in_top_bit;
+        if polled.writes < self.interval {
             return 0;
         }
-        let [_, values, overflowed, if_doubled] = std::mem::take(polled);
+        let Polled { values, overflowed, if_doubled, .. } = std::mem::take(polled);
         let too_many = |count: u64| count as f64 > self.max_overflow * values as f64;
         if too_many(overflowed) { 1 } else { -i32::from(!too_many(if_doubled)) }
     }

@@ -8,16 +8,23 @@ use super::{Seen, Store};
 
 /// A part of a whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Share(u64, u64);
+pub struct Share {
+    part: u64,
+    whole: u64,
+}
 
 impl Share {
     pub fn add(&mut self, part: u64, whole: u64) {
-        self.0 += part;
-        self.1 += whole;
+        self.part += part;
+        self.whole += whole;
     }
 
     fn cell(self) -> String {
-        if self.1 == 0 { String::new() } else { ((self.0 as f64 / self.1 as f64) as f32).to_string() }
+        if self.whole == 0 {
+            String::new()
+        } else {
+            ((self.part as f64 / self.whole as f64) as f32).to_string()
+        }
     }
 }
 
@@ -26,6 +33,7 @@ impl Share {
 pub struct Tally {
     pub writes: u64,
     pub overflows: u64,
+    non_finite_writes: u64,
     /// The least, greatest and last e.
     exponents: Option<[i32; 3]>,
     max_value: f64,
@@ -41,7 +49,7 @@ pub struct Tally {
 
 impl Tally {
     /// The columns of [`Self::cells`].
-    pub const COLUMNS: [&str; 11] = [
+    pub const COLUMNS: [&str; 12] = [
         "writes",
         "overflows",
         "exponent_min",
@@ -53,6 +61,7 @@ impl Tally {
         "overflowed_share",
         "limit_share",
         "unchanged_share",
+        "non_finite_writes",
     ];
 
     pub fn record(&mut self, store: &Store, seen: &Seen, scaled: bool) {
@@ -64,12 +73,16 @@ impl Tally {
             self.exponents = Some([least.min(exponent), greatest.max(exponent), exponent]);
             self.at_limit.add(u64::from([shifts.start(), shifts.end()].contains(&&store.shift)), 1);
         }
-        // The sign, and the significant bits of the largest code.
-        let grid = store.format.grid();
-        let largest = seen.max_mantissa.min(grid.highest);
-        let steps = (largest / grid.spacing(largest)) as u64;
-        self.bits_used.add(steps.checked_ilog2().map_or(0, |bits| u64::from(bits) + 2), 1);
-        self.max_value = self.max_value.max(seen.max_mantissa.min(-grid.lowest) * store.scale());
+        if seen.max_mantissa.is_finite() {
+            // The sign, and the significant bits of the largest code.
+            let grid = store.format.grid();
+            let largest = seen.max_mantissa.min(grid.highest);
+            let steps = (largest / grid.spacing(largest)) as u64;
+            self.bits_used.add(steps.checked_ilog2().map_or(0, |bits| u64::from(bits) + 2), 1);
+            self.max_value = self.max_value.max(seen.max_mantissa * store.scale());
+        } else {
+            self.non_finite_writes += 1;
+        }
         if let Some(counts) = seen.counts {
             self.zeroed.add(counts.zeroed, counts.nonzero);
             self.overflowed.add(counts.overflowed, counts.values);
@@ -88,7 +101,7 @@ impl Tally {
         }
     }
 
-    pub fn cells(&self) -> [String; 11] {
+    pub fn cells(&self) -> [String; 12] {
         let exponent = |which: usize| self.exponents.map_or(String::new(), |all| all[which].to_string());
         [
             self.writes.to_string(),
@@ -96,12 +109,17 @@ impl Tally {
             exponent(0),
             exponent(1),
             exponent(2),
-            (self.max_value as f32).to_string(),
+            if self.writes > self.non_finite_writes {
+                (self.max_value as f32).to_string()
+            } else {
+                String::new()
+            },
             self.bits_used.cell(),
             self.zeroed.cell(),
             self.overflowed.cell(),
             self.at_limit.cell(),
             self.unchanged.cell(),
+            self.non_finite_writes.to_string(),
         ]
     }
 }

@@ -113,6 +113,12 @@ fn the_other_policies_follow_their_rules() {
 }
 
 #[test]
+fn one_infinity_does_not_spoil_a_delayed_scale() {
+    let plan = with_scaling("float8_e4m3fn".parse().unwrap(), Scaling::Delayed);
+    assert_eq!(shifts(&plan, &[1.0, f32::INFINITY, 1.0]), [-7; 3]);
+}
+
+#[test]
 fn a_scale_lets_a_small_float_hold_small_values() {
     let format = "float8_e4m3fn".parse().unwrap();
     assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).0, 0.0);

@@ -7,7 +7,7 @@ pub enum Stop {
     #[error("{0}")]
     Usage(String),
     /// A value stopped being finite.
-    #[error("training diverged: {0}")]
+    #[error("diverged: {0}")]
     Diverged(String),
     /// A signal asked the process to end.
     #[error("interrupted: {0}")]

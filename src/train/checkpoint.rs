@@ -28,6 +28,8 @@ pub struct State {
     pub data_fingerprint: String,
     /// What the run's metrics are measured with, if that is more than the data.
     pub judge: String,
+    /// With the instruction set that was in use.
+    pub engine: String,
     pub classes: usize,
     pub counters: Counters,
     /// How much of each CSV belongs to the run so far.
@@ -95,7 +97,20 @@ pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Netw
     let mut metadata: HashMap<String, String> = METADATA.map(str::to_owned).into_iter().zip(texts).collect();
     metadata.insert("checksum".into(), checksum(&metadata, tensors.iter()));
     metadata.insert("format_version".into(), FORMAT_VERSION.to_string());
-    files::replace(&folder.join(FILE), safetensors::serialize(tensors, Some(metadata))?)
+    let mut bytes = safetensors::serialize(tensors, Some(metadata))?;
+    sort_header(&mut bytes)?;
+    files::replace(&folder.join(FILE), bytes)
+}
+
+/// The metadata comes out in a hash map's order. Sorted, equal runs give equal files.
+fn sort_header(file: &mut [u8]) -> Result<()> {
+    let (length, rest) = file.split_first_chunk_mut().context("a checkpoint has no header")?;
+    let mut header = &mut rest[..u64::from_le_bytes(*length) as usize];
+    let mut entries: serde_json::Value = serde_json::from_slice(header)?;
+    entries.sort_all_objects();
+    serde_json::to_writer(&mut header, &entries)?;
+    header.fill(b' ');
+    Ok(())
 }
 
 impl Checkpoint {

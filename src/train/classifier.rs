@@ -78,7 +78,8 @@ impl Experiment for Classifier {
         counters.optimize(&self.config, pass, &mut self.network, loss)?;
         counters.end_step();
         if loss.is_finite() {
-            counters.epoch_loss = (counters.epoch_loss.0 + loss, counters.epoch_loss.1 + 1);
+            counters.loss_sum += loss;
+            counters.loss_count += 1;
         }
         Ok(Some(Step {
             cells: vec![cell(self.config.optimizer.rate(counters.epoch)), cell(loss)],
@@ -105,7 +106,7 @@ impl Experiment for Classifier {
             progress.update(images as u64, format_args!("{images} of {} images", val.len()));
         }
         let ([loss, top1, top5], left_out) = (errors.rates(), val.len() - images);
-        let train_loss = counters.epoch_loss.0 / counters.epoch_loss.1 as f64;
+        let train_loss = counters.loss_sum / counters.loss_count as f64;
         let unread =
             if left_out > 0 { format!(" ({left_out} unreadable images left out)") } else { String::new() };
         Ok(Evaluation {

@@ -5,11 +5,13 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::checkpoint::{self, Checkpoint};
+use super::record::{Record, Status};
 use super::{experiment, runtime};
-use crate::config::Settings;
+use crate::config::{Config, Settings};
 use crate::data;
 use crate::nn::Pass;
-use crate::support::note;
+use crate::support::error::usage;
+use crate::support::{name_of, note};
 
 /// What a run says about its numbers beside `format`. Asking for another format sets these aside.
 const NUMERICS: [&str; 7] =
@@ -29,6 +31,23 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
         NUMERICS.iter().filter(|_| flags.has("format")).chain(flags.has("device").then_some(&"engine"));
     dropped.chain(&["threads"]).for_each(|key| drop(settings.remove(key)));
     let config = &settings.under(flags).resolve()?;
+    let shapes = |config: &Config| -> Result<Vec<_>> {
+        Ok(config.architectures(1)?.into_iter().map(|net| net.shapes).collect())
+    };
+    if shapes(config)? != shapes(&checkpoint.config)? {
+        return Err(usage(
+            "these settings describe another network than the one that was trained; leave its depth and widths alone",
+        ));
+    }
+    if let Some(status) =
+        Record::read(folder).map(|record| record.status).filter(|&status| status != Status::Finished)
+    {
+        let step = checkpoint.state.counters.step;
+        note(format_args!(
+            "warning: the run's status is {}, and its checkpoint is from after step {step}",
+            name_of(&status)
+        ));
+    }
     runtime::on_threads(config, || {
         let (engine, data) = (runtime::engine(config)?, data::open(&config.request())?);
         let classes = checkpoint.state.classes;
@@ -44,10 +63,10 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
         let (mut experiment, quantizer) = experiment::build(config, &*engine, classes)?;
         let (pass, plans) = (Pass::new(&*engine, &quantizer), [config.plan(), checkpoint.config.plan()]);
         for parameter in experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-            let (value, ..) = checkpoint.take(parameter, engine.device())?;
+            let (value, _, master) = checkpoint.take(parameter, engine.device())?;
             match plans.each_ref().map(|plan| plan.choose(&parameter.layer, parameter.role).format) {
                 [now, then] if now == then => parameter.value = value,
-                _ => parameter.adopt(&pass, &value)?,
+                _ => parameter.adopt(&pass, &master.unwrap_or(value))?,
             }
         }
         experiment.prepare_evaluation(&data, &*engine)?;

@@ -26,12 +26,14 @@ pub struct Counters {
     pub since_step: u64,
     /// The index, from 0, of the last batch's epoch.
     pub epoch: u64,
-    /// The sum and the number of this epoch's training losses.
-    pub epoch_loss: (f64, u64),
+    /// Of this epoch's training losses.
+    pub loss_sum: f64,
+    pub loss_count: u64,
     pub wasserstein: TrailingMedian,
     pub loss_scaler: LossScaler,
-    /// The batches and steps taken at the last scheduled evaluation.
-    pub evaluated: Option<(u64, u64)>,
+    /// At the last scheduled evaluation.
+    pub evaluated_batches: Option<u64>,
+    pub evaluated_step: Option<u64>,
     pub unreadable: Unreadable,
 }
 
@@ -101,7 +103,7 @@ impl Counters {
     /// Counts the next batch.
     pub fn begin_batch(&mut self, batches_per_epoch: u64) {
         if self.batches.is_multiple_of(batches_per_epoch) {
-            self.epoch_loss = (0.0, 0);
+            (self.loss_sum, self.loss_count) = (0.0, 0);
         }
         self.epoch = self.batches / batches_per_epoch;
         self.batches += 1;

@@ -12,6 +12,8 @@ use crate::support::error::usage;
 use crate::support::{files, text};
 
 const CONFIG: &str = "config.toml";
+/// Tells a run's config.toml from one that a user wrote.
+const HEADING: &str = "# Written by flextrain: every setting of this run.\n";
 const SAMPLES: &str = "samples";
 
 /// What to do with a run that the folder already holds.
@@ -40,16 +42,42 @@ fn run_files() -> impl Iterator<Item = &'static str> {
     logs::FILES.into_iter().chain([checkpoint::FILE, record::FILE, CONFIG, "curves.svg"])
 }
 
+/// The step of a sample grid, by its file's name.
+fn sample_step(name: &str) -> Option<u64> {
+    name.strip_prefix("step-")?.strip_suffix(".png").filter(|digits| digits.len() >= 8)?.parse().ok()
+}
+
+/// Fails if there are reasons why the folder's run cannot go on.
+pub fn refuse_conflicts(folder: &Path, conflicts: &[String]) -> Result<()> {
+    let advice = "Use the old settings, another --out, or --overwrite to start again";
+    let message = format!(
+        "cannot resume {}, because these would change its result:\n  {}\n{advice}",
+        folder.display(),
+        conflicts.join("\n  ")
+    );
+    if conflicts.is_empty() { Ok(()) } else { Err(usage(message)) }
+}
+
 impl Folder {
     /// Fails if the folder holds a run that `existing` does not let go. Changes nothing.
     pub fn check(path: &Path, existing: Existing) -> Result<()> {
         let holds = |name: &str| path.join(name).exists();
+        let foreign_config =
+            fs::read(path.join(CONFIG)).is_ok_and(|text| !text.starts_with(HEADING.as_bytes()));
+        let samples = fs::read_dir(path.join(SAMPLES)).into_iter().flatten().flatten();
+        let has_samples =
+            samples.into_iter().any(|entry| entry.file_name().to_str().and_then(sample_step).is_some());
+        let has_results = has_samples || logs::FILES.into_iter().any(holds);
         match existing {
-            Existing::Refuse if run_files().any(holds) => Err(usage(format!(
+            _ if foreign_config && !has_results && !holds(checkpoint::FILE) => Err(usage(format!(
+                "a run would replace {}, which flextrain did not write: rename it, or give another --out",
+                path.join(CONFIG).display()
+            ))),
+            Existing::Refuse if has_results || run_files().any(holds) => Err(usage(format!(
                 "{} already holds a run: add --resume to go on with it or --overwrite to replace it, or give another --out",
                 path.display()
             ))),
-            Existing::Resume if !holds(checkpoint::FILE) && logs::FILES.into_iter().any(holds) => {
+            Existing::Resume if !holds(checkpoint::FILE) && has_results => {
                 bail!(
                     "{} holds a run without its {}, so it cannot go on; --overwrite starts it again",
                     path.display(),
@@ -93,7 +121,8 @@ impl Folder {
 
     /// Removes a run's own files, and nothing else.
     pub fn clear(&self) -> Result<()> {
-        // In this order, a run that is killed half way is never left with logs but no checkpoint.
+        // In this order, a run that is killed half way is never left with results but no checkpoint.
+        self.tidy(None)?;
         run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))
     }
 
@@ -103,14 +132,12 @@ impl Folder {
             name.ends_with(files::PARTIAL) && run_files().any(|file| name.starts_with(file))
         })?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {
-            let Some(rest) = name.strip_prefix("step-") else { return false };
-            rest.ends_with(files::PARTIAL)
-                || rest.strip_suffix(".png").and_then(|step| step.parse().ok()) > last_sampled
+            (name.starts_with("step-") && name.ends_with(files::PARTIAL)) || sample_step(name) > last_sampled
         })
     }
 
     pub fn write_config(&self, config: &Config) -> Result<()> {
-        files::replace(&self.path.join(CONFIG), config.to_toml()?)
+        files::replace(&self.path.join(CONFIG), HEADING.to_owned() + &config.to_toml()?)
     }
 
     pub fn write_samples(&self, step: u64, grid: &RgbImage) -> Result<()> {

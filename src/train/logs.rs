@@ -20,13 +20,16 @@ pub const FILES: [&str; 5] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE];
 
 /// The length of a file and the CRC-32 of its bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mark(u64, u32);
+pub struct Mark {
+    bytes: u64,
+    crc32: u32,
+}
 
 impl Mark {
     fn extend(&mut self, bytes: &[u8]) {
-        let mut hasher = crc32fast::Hasher::new_with_initial(self.1);
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.crc32);
         hasher.update(bytes);
-        *self = Self(self.0 + bytes.len() as u64, hasher.finalize());
+        *self = Self { bytes: self.bytes + bytes.len() as u64, crc32: hasher.finalize() };
     }
 
     /// Of the first `len` bytes of a file.
@@ -54,7 +57,7 @@ impl Logs {
     pub fn verify(folder: &Path, marks: &BTreeMap<String, Mark>) -> Result<()> {
         for (path, mark) in marks.iter().map(|(name, mark)| (folder.join(name), mark)) {
             ensure!(
-                Mark::of_file(&path, mark.0).ok() == Some(*mark),
+                Mark::of_file(&path, mark.bytes).ok() == Some(*mark),
                 "{} was changed or removed after the checkpoint was written, so the run cannot go on. Put back \
                  the original, or start again with --overwrite",
                 path.display()
@@ -81,12 +84,17 @@ impl Logs {
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
             let (path, mark) = (folder.join(name), marks.get(name).copied().unwrap_or_default());
             let open = || -> io::Result<File> {
-                OpenOptions::new().create(true).write(true).truncate(false).open(&path)?.set_len(mark.0)?;
+                OpenOptions::new()
+                    .create(true)
+                    .write(true)
+                    .truncate(false)
+                    .open(&path)?
+                    .set_len(mark.bytes)?;
                 OpenOptions::new().append(true).open(&path)
             };
             logs.files
                 .insert(name, (open().with_context(|| format!("cannot write {}", path.display()))?, mark));
-            if mark.0 == 0 {
+            if mark.bytes == 0 {
                 logs.append(name, [header.into_iter().map(str::to_owned).collect()])?;
             }
         }

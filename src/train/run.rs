@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::checkpoint::{self, Checkpoint, State};
 use super::experiment::{self, Counters, Experiment};
-use super::folder::{Existing, Folder};
+use super::folder::{Existing, Folder, refuse_conflicts};
 use super::logs::{self, Logs, Mark};
 use super::record::{self, Record, Status};
 use super::runtime;
@@ -22,7 +22,7 @@ use crate::engine::Engine;
 use crate::engine::cpu::tasks;
 use crate::nn::Pass;
 use crate::quant::Quantizer;
-use crate::support::error::{Stop, usage};
+use crate::support::error::Stop;
 use crate::support::progress::Progress;
 use crate::support::{interrupt, note};
 
@@ -106,10 +106,8 @@ impl<'a> Run<'a> {
         Ok(BTreeMap::new())
     }
 
-    /// Changes nothing on disk until all has been checked.
-    fn resume(&mut self) -> Result<BTreeMap<String, Mark>> {
-        let mut checkpoint = Checkpoint::load(&self.folder.path)?;
-        let (mut conflicts, state) = (self.config.conflicts(&checkpoint.config)?, &checkpoint.state);
+    fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
+        let (mut conflicts, engine) = (self.config.conflicts(earlier)?, self.engine.describe());
         if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint {
             conflicts.push(format!("data ({}) holds other images than the run began with", self.config.data));
         }
@@ -119,23 +117,34 @@ impl<'a> Run<'a> {
                 state.judge, self.judge
             ));
         }
-        let Counters { batches, step, since_step, .. } = state.counters;
+        if state.engine != engine && self.config.isa != earlier.isa {
+            conflicts.push(format!("isa changes the engine from {} to {engine}", state.engine));
+        }
+        let Counters { batches, step, since_step, epoch, .. } = state.counters;
         if self.config.epochs.is_some_and(|epochs| batches > epochs.saturating_mul(self.batches_per_epoch)) {
-            conflicts
-                .push(format!("epochs is less than the {} that the run has begun", state.counters.epoch + 1));
+            conflicts.push(format!("epochs is less than the {} that the run has begun", epoch + 1));
         }
         if self.config.max_steps.is_some_and(|limit| (step, since_step) > (limit, 0)) {
             conflicts.push(format!(
                 "max_steps ends before the run's checkpoint, which is at or after step {step}"
             ));
         }
-        if !conflicts.is_empty() {
-            return Err(usage(format!(
-                "cannot resume {}, because these would change its result:\n  {}\nUse the old settings, or another --out",
-                self.folder.path.display(),
-                conflicts.join("\n  ")
-            )));
+        refuse_conflicts(&self.folder.path, &conflicts)?;
+        if state.engine != engine {
+            // A cluster may requeue a run on another kind of node, which is no reason to lose it.
+            self.say(format_args!(
+                "warning: the run began on {} and goes on with {engine}, whose sums round differently",
+                state.engine
+            ));
         }
+        Ok(())
+    }
+
+    /// Changes nothing on disk until all has been checked.
+    fn resume(&mut self) -> Result<BTreeMap<String, Mark>> {
+        let mut checkpoint = Checkpoint::load(&self.folder.path)?;
+        let (state, step) = (&checkpoint.state, checkpoint.state.counters.step);
+        self.check_resumption(&checkpoint)?;
         Logs::verify(&self.folder.path, &state.logs)?;
         for parameter in self.experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
             (parameter.value, parameter.state, parameter.master) =
@@ -182,6 +191,7 @@ impl<'a> Run<'a> {
         let state = State {
             data_fingerprint: self.data.fingerprint.clone(),
             judge: self.judge.clone(),
+            engine: self.engine.describe(),
             classes: self.data.classes,
             counters: self.counters.clone(),
             logs,
@@ -216,7 +226,7 @@ impl<'a> Run<'a> {
     }
 
     fn is_evaluated(&self) -> bool {
-        self.counters.evaluated.is_some_and(|(batches, _)| batches == self.counters.batches)
+        self.counters.evaluated_batches == Some(self.counters.batches)
     }
 
     fn evaluation_is_due(&self) -> bool {
@@ -238,12 +248,16 @@ impl<'a> Run<'a> {
         evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
         logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
         let on = if self.data.synthetic { " on synthetic data" } else { "" };
-        self.say(format_args!("epoch {epoch}, step {step}: {}{on}", evaluation.headline));
+        let skipped = match self.counters.loss_scaler.skipped_steps {
+            0 => String::new(),
+            count => format!("; loss scaling has skipped {count} steps"),
+        };
+        self.say(format_args!("epoch {epoch}, step {step}: {}{on}{skipped}", evaluation.headline));
         Ok(())
     }
 
     fn train(&mut self, marks: &BTreeMap<String, Mark>) -> Result<()> {
-        self.folder.tidy(self.counters.evaluated.map(|(_, step)| step))?;
+        self.folder.tidy(self.counters.evaluated_step)?;
         let mut logs =
             Logs::open(&self.folder.path, marks, self.experiment.columns(), self.quantizer.traces())?;
         self.say(format_args!(
@@ -263,19 +277,21 @@ impl<'a> Run<'a> {
             ));
         }
         let outcome = self.train_to_the_end(&mut logs, length);
-        let at = format!("step {}", self.counters.step + u64::from(self.counters.since_step > 0));
+        let Counters { step, since_step, .. } = self.counters;
         match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
             Some(Stop::Interrupted(_)) => {
                 self.save(logs.sync()?)?;
                 let path = self.folder.path.display();
-                Err(Stop::Interrupted(format!("{path} has a checkpoint at {at}; add --resume to go on"))
-                    .into())
+                Err(Stop::Interrupted(format!(
+                    "{path} has a checkpoint after step {step}; add --resume to go on"
+                ))
+                .into())
             }
             Some(Stop::Diverged(cause)) => {
                 // The statistics up to the end are what shows why.
                 logs.append_trace(&self.quantizer, self.counters.batches)?;
                 logs.append_tallies(&self.quantizer, self.counters.epoch + 1)?;
-                Err(Stop::Diverged(format!("at {at}, {cause}")).into())
+                Err(Stop::Diverged(format!("at step {}, {cause}", step + u64::from(since_step > 0))).into())
             }
             _ => outcome.and_then(|()| logs.append_tallies(&self.quantizer, self.counters.epoch + 1)),
         }
@@ -291,7 +307,8 @@ impl<'a> Run<'a> {
         loop {
             if self.evaluation_is_due() {
                 self.evaluate(logs)?;
-                self.counters.evaluated = Some((self.counters.batches, self.counters.step));
+                self.counters.evaluated_batches = Some(self.counters.batches);
+                self.counters.evaluated_step = Some(self.counters.step);
                 self.draw();
             }
             if self.is_over() {

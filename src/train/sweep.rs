@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
 
-use super::folder::{Existing, Folder, stored_config};
+use super::folder::{Existing, Folder, refuse_conflicts, stored_config};
 use super::record::{Record, Status};
 use super::run::{Job, run};
+use super::{checkpoint, runtime};
 use crate::config::Config;
 use crate::config::sweep::Member;
 use crate::support::{interrupt, machine, name_of, note};
@@ -21,11 +22,34 @@ fn outcome(folder: &Path, config: &Config) -> Option<Status> {
     Some(status).filter(|status| same && matches!(status, Status::Finished | Status::Diverged))
 }
 
+/// What keeps the folder's checkpoint from being resumed with `config`.
+fn conflicts(folder: &Path, config: &Config, existing: Existing) -> Vec<String> {
+    let resumes = existing == Existing::Resume && folder.join(checkpoint::FILE).exists();
+    let earlier = stored_config(folder).ok().flatten().filter(|_| resumes);
+    earlier.and_then(|earlier| config.conflicts(&earlier).ok()).unwrap_or_default()
+}
+
+/// Refuses a sweep with a run that this machine cannot take.
+pub fn check_machine(members: &[Member]) -> Result<()> {
+    members
+        .iter()
+        .try_for_each(|member| member.config.check_memory(1).and(runtime::engine(&member.config)).map(drop))
+}
+
+/// Refuses a sweep whose folder holds runs with other settings: its report would mix the two.
+pub fn check_folder(sweep: &Path, members: &[Member], existing: Existing) -> Result<()> {
+    members.iter().try_for_each(|member| {
+        let folder = sweep.join(&member.folder);
+        refuse_conflicts(&folder, &conflicts(&folder, &member.config, existing))
+    })
+}
+
 /// What running the sweep would do with a member.
 pub fn intention(sweep: &Path, member: &Member, existing: Existing) -> String {
     let folder = sweep.join(&member.folder);
     match outcome(&folder, &member.config) {
         _ if existing == Existing::Overwrite || Record::read(&folder).is_none() => "start".into(),
+        _ if !conflicts(&folder, &member.config, existing).is_empty() => "conflict".into(),
         Some(status) => format!("skip ({})", name_of(&status)),
         None => "resume".into(),
     }

@@ -27,6 +27,8 @@ fn a_run_learns_and_its_folder_repeats_it() {
 
     desk.run("run a/config.toml --out b");
     assert_eq!(desk.results("a"), desk.results("b"));
+    let [a, b] = ["a", "b"].map(|run| fs::read(desk.path(run).join("checkpoint.safetensors")).unwrap());
+    assert!(a == b);
     let row = desk.read("a/eval.csv").lines().last().unwrap().to_owned();
     assert!(desk.run("eval a").ends_with(&format!("\nflex16+5,{row}\n")));
     for (flags, alike) in [("--format float32", true), ("--engine candle", true), ("--format flex4+1", false)]
@@ -62,6 +64,9 @@ fn diverging_is_a_recorded_result() {
         "diverged: at step",
     );
     assert_eq!(desk.status("run"), "diverged");
+    desk.expect("eval run --eval-limit 8", 0, "status is diverged");
+    desk.expect("eval run --set mlp.hidden=9", 2, "another network");
+    assert!(desk.column("run/tensors.csv", "non_finite_writes").iter().any(|count| count != "0"));
     assert!(desk.column("run/tensors.csv", "overflows").iter().any(|count| count != "0"));
 }
 

@@ -108,6 +108,16 @@ fn refusals_name_their_cause_and_destroy_nothing() {
     assert_eq!(desk.read("run/notes.txt"), "mine");
 }
 
+#[test]
+fn a_users_own_config_is_not_replaced() {
+    let (desk, mine) = (Desk::new(), "model = 'mlp' # mine\ndata = 'synthetic'");
+    desk.write("config.toml", mine);
+    for flag in ["", "--resume", "--overwrite"] {
+        desk.expect(&format!("run config.toml --out . {flag}"), 2, "flextrain did not write");
+    }
+    assert_eq!(desk.read("config.toml"), mine);
+}
+
 /// A limit on the size of files stands in for a full disk.
 #[cfg(unix)]
 #[test]

@@ -22,7 +22,7 @@ fn shards_and_jobs_give_the_same_runs_and_a_second_pass_skips_them() {
 
     let record = desk.read("whole/float32_seed0/run.json");
     desk.expect("sweep grid.toml --out whole", 0, "already finished");
-    desk.expect("sweep grid.toml --out whole --batch-size 7", 1, "batch_size was 128");
+    desk.expect("sweep grid.toml --out whole --batch-size 7", 2, "batch_size was 128");
     assert_eq!(desk.read("whole/float32_seed0/run.json"), record);
     desk.expect("sweep grid.toml --out whole --max-steps 8", 0, "resuming after step 6");
 }
@@ -32,12 +32,15 @@ fn runs_that_fail_or_diverge_are_recorded_and_the_rest_go_on() {
     let desk = Desk::new();
     let variants = "[sweep.variants]\nlost = { data = 'nowhere' }\nwild = { format = 'float16', optimizer.learning_rate = 1e6 }\nplain = {}";
     desk.write("grid.toml", format!("{SWEEP}{variants}"));
-    desk.expect("sweep grid.toml --seed 0 --format float16 --out sweep", 1, "1 of 3 runs failed");
+    desk.expect("sweep grid.toml --format float16", 2, "the variant `wild`");
+    desk.expect("sweep grid.toml --batch-size 2000000000 --dry-run", 2, "the limit here is");
+    desk.expect("sweep grid.toml --seed 0 --out sweep", 1, "2 of 5 runs failed");
     let mut statuses = desk.column("sweep/summary.csv", "status");
     statuses.sort();
-    assert_eq!(statuses, ["diverged", "failed", "finished"]);
-    desk.run("sweep grid.toml --seed 0 --format float16 --out sweep --data synthetic");
-    assert_eq!(desk.status("sweep/lost_seed0"), "finished");
+    assert_eq!(statuses, ["diverged", "failed", "failed", "finished", "finished"]);
+    desk.write("grid.toml", desk.read("grid.toml").replace("nowhere", "synthetic"));
+    desk.run("sweep grid.toml --seed 0 --out sweep");
+    assert_eq!(desk.status("sweep/lost_float32_seed0"), "finished");
 }
 
 #[test]

@@ -2,8 +2,8 @@
 //! alone, so the thread count never changes a bit of the result.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
@@ -32,23 +32,34 @@ pub fn shared<T>(work: impl FnOnce() -> T) -> T {
 
 /// Runs `work` while the pool's other threads keep looking for tasks. A step starts hundreds of
 /// kernels, and waking a sleeping thread takes about as long as a small one.
-pub fn with_threads_awake<T>(work: impl FnOnce() -> T) -> T {
-    struct Release(Arc<AtomicBool>);
-    impl Drop for Release {
+pub fn with_threads_awake<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    /// Lets the others go even if `work` panics.
+    struct Release<'a>(&'a AtomicBool);
+    impl Drop for Release<'_> {
         fn drop(&mut self) {
             self.0.store(true, Ordering::Relaxed);
         }
     }
-    let (release, own) = (Release(Arc::default()), rayon::current_thread_index());
-    let released = release.0.clone();
-    rayon::spawn_broadcast(move |thread| {
-        while Some(thread.index()) != own && !released.load(Ordering::Relaxed) {
+    let (own, work) = (rayon::current_thread_index().unwrap_or(0), Mutex::new(Some(work)));
+    let (awake, released) = (AtomicUsize::new(1), AtomicBool::new(false));
+    let results = rayon::broadcast(|thread| {
+        if thread.index() == own {
+            let _release = Release(&released);
+            // A thread that came late could begin its wait in the middle of a task, and never finish that.
+            while awake.load(Ordering::Acquire) < thread.num_threads() {
+                std::thread::yield_now();
+            }
+            return work.lock().ok()?.take().map(|work| work());
+        }
+        awake.fetch_add(1, Ordering::Release);
+        while !released.load(Ordering::Relaxed) {
             if rayon::yield_now() != Some(rayon::Yield::Executed) {
                 std::thread::yield_now();
             }
         }
+        None
     });
-    work()
+    results.into_iter().flatten().next().expect("one thread has done the work")
 }
 
 /// Runs tasks `0..count`, at least one, and joins their answers along a fixed tree.
@@ -87,4 +98,13 @@ pub fn share(index: usize, parts: usize, len: usize) -> Range<usize> {
 /// Part `index` when `0..len` is cut into parts of `size`.
 pub fn block(index: usize, size: usize, len: usize) -> Range<usize> {
     (index * size).min(len)..((index + 1) * size).min(len)
+}
+
+#[test]
+fn short_steps_on_crowded_threads_all_end() {
+    let sum = || reduce(16, &|task| task, |left, right| left + right);
+    for threads in [1, 2, 5] {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| (0..300).for_each(|_| assert_eq!(with_threads_awake(|| sum() + sum()), 240)));
+    }
 }

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use candle_core::DType;
 
 use super::*;
-use crate::engine::tests::{assert_close, oracle, tuned};
-use crate::quant::Role;
+use crate::engine::tests::{oracle, tuned};
+use crate::quant::{Role, Tally};
 
 /// The writes to each site since the last call.
 fn writes(trial: &Trial) -> BTreeMap<String, u64> {
@@ -155,15 +155,22 @@ fn both_engines_train_alike_in_every_kind_of_format() {
         "format = 'flex20+6'\nrounding = 'stochastic'\nscaling = 'current-max'",
         "scaling = 'dfxp'\nroles.delta.format = 'float16'\nroles.weight = { format = 'e6m12', scaling = 'delayed' }",
     ];
-    // With the usual clip, this small critic's estimate is no larger than float16's rounding of its scores.
-    let wgan = WGAN.replace("width", "clip = 1, width");
     for (model, settings) in
-        [RESNET, ALEXNET, &wgan].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
+        [RESNET, ALEXNET, WGAN].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
     {
-        let losses = |engine: &dyn Engine| {
+        let largest_values = |engine: &dyn Engine| {
             let mut trial = Trial::new(engine, model, settings);
-            Vec::from_iter((0..2).filter_map(|_| trial.advance()).map(|loss| loss as f32))
+            trial.advance();
+            let column = Tally::COLUMNS.iter().position(|&name| name == "max_value").unwrap();
+            trial.quantizer.collect(|site| {
+                [(site.name.clone(), site.state.tally.cells()[column].parse::<f32>().unwrap())]
+            })
         };
-        assert_close(&losses(&*tuned()[0]), &losses(&oracle()), 1e-2, settings);
+        let (actual, expected) = (largest_values(&*tuned()[0]), largest_values(&oracle()));
+        assert!(actual.iter().map(|site| &site.0).eq(expected.iter().map(|site| &site.0)));
+        // A few sites are sums that nearly cancel, where one rounding decides the result.
+        let apart =
+            Vec::from_iter(actual.iter().zip(&expected).filter(|(a, b)| (a.1 - b.1).abs() > 0.05 * b.1));
+        assert!(apart.len() * 10 <= actual.len(), "{model} {settings}: {apart:?}");
     }
 }
