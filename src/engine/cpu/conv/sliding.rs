@@ -138,10 +138,16 @@ impl<'a> Plan<'a> {
         };
         let [vertical, horizontal] = axes;
         let (per_pixel, phases) = (filter.words_per_tap(), vertical.phases() * horizontal.phases());
-        // Small filters stay in the first cache, and the sums should too. Large ones need many pixels
-        // to repay fetching them.
-        let small = window.taps() * per_pixel * channels[1] <= 1 << 14;
-        let pixels = if small { (4096 / channels[1]).clamp(32, 256) } else { 512 };
+        // Small filters stay in the first cache, and the sums should too. Others need many pixels to
+        // repay fetching them, but not so many that too few tasks are left.
+        let filter_words = window.taps() * per_pixel * channels[1];
+        let (small, large) = (filter_words <= 1 << 14, filter_words > 1 << 16);
+        let panel_pixels =
+            images * vertical.output * horizontal.output * channels[1].div_ceil(S::PANEL * S::LANES);
+        let pixels = match small {
+            true => (4096 / channels[1]).clamp(32, 256),
+            false => (panel_pixels / phases / TASKS).clamp(if large { 128 } else { 64 }, 512),
+        };
         let units = Units::new(images, axes, pixels * phases);
         let blocks = channels[1].div_ceil(256).max(if small { 1 } else { TASKS.div_ceil(units.count()) });
         let block = channels[1]
@@ -159,7 +165,6 @@ impl<'a> Plan<'a> {
             None => [vertical.span(0..units.rows).len(), horizontal.whole_span().len()],
         };
         let pitch = [per_pixel, per_pixel * width, per_pixel * width * height];
-        let large = window.taps() * per_pixel * channels[1] > 1 << 16;
         let mut plan =
             Self { large, filter, axes, units, channels, block, in_place, pitch, phases: Vec::new() };
         plan.phases = (0..phases)
