@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs results/NAME.toml into $RUNS/NAME (by default ./runs), and replaces results/NAME by its files
-# without the checkpoints. Data sets are found by name, in $FLEXTRAIN_DATA for one.
+# without the checkpoints and the earlier sample grids. Data sets are found by name, as in $FLEXTRAIN_DATA.
 #
 #   reproduce.sh resnet20
 #   reproduce.sh wgan --inception FILE
@@ -17,6 +17,10 @@ rm -rf "$kept"
 cp -R "$runs" "$kept"
 # `flextrain plot` makes the report and the PNGs again.
 rm -f "$kept"/*/{checkpoint.safetensors,.lock,curves.svg} "$kept"/{report.html,*.png,*-sites.csv}
+for samples in "$kept"/*/samples; do
+    grids=("$samples"/*.png)
+    rm -f "${grids[@]:0:${#grids[@]}-1}"
+done
 for config in "$kept"/*/config.toml; do
     # Paths mean nothing on another machine.
     sed -E -i.orig 's#^(data|inception|statistics) = "/.*/#\1 = "#' "$config"
