@@ -3,6 +3,7 @@
 mod builtin;
 mod compare;
 mod layers;
+mod memory;
 mod model;
 pub mod sweep;
 #[cfg(test)]

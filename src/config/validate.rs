@@ -1,12 +1,13 @@
 //! Refusing settings that cannot work, before any data is read.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::{Config, EngineKind, Model};
-use crate::format::{Carrier, Rounding};
+use crate::format::Rounding;
+use crate::metrics::fid::check_dims;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
 use crate::quant::{Role, Watch};
-use crate::support::{machine, suggestion};
+use crate::support::suggestion;
 
 const MAX_DEPTH: usize = 100_001;
 const MAX_WIDTH: usize = 1 << 20;
@@ -157,10 +158,7 @@ impl Config {
             count("wgan.long_critic_steps", wgan.long_critic_steps)?;
             within("fid.samples", fid.samples, 2, 100_000_000)?;
             within("fid.real_samples", fid.real_samples, 2, 100_000_000)?;
-            ensure!(
-                fid.dims.is_none_or(|dims| [64, 192, 768, 2048].contains(&dims)),
-                "`fid.dims` must be 64, 192, 768 or 2048"
-            );
+            fid.dims.map_or(Ok(()), check_dims).context("in `fid.dims`")?;
         }
         Ok(())
     }
@@ -206,29 +204,6 @@ impl Config {
                 "`{pattern}` in `{key}` matches no site (`--layers` lists the layers){}",
                 suggestion(pattern, &sites)
             );
-        }
-        Ok(())
-    }
-
-    /// Refuses a run whose tensors cannot fit in the machine's memory.
-    pub fn check_memory(&self, classes: usize) -> Result<()> {
-        let architectures = self.architectures(classes)?;
-        let total =
-            |count: fn(&Architecture) -> u64| architectures.iter().map(|net| count(net) as f64).sum::<f64>();
-        let narrow = self.engine == EngineKind::Cpu && self.format.carrier() != Carrier::F32;
-        // Activations with some deltas and batches beside them; weights, gradients, state and a checkpoint.
-        let values = 1.1 * total(Architecture::activation_count) * self.batch_size as f64
-            + 5.0 * total(Architecture::parameter_count);
-        let gib = |bytes: f64| bytes / f64::from(1 << 30);
-        let (need, limit) =
-            (gib(values * if narrow { 2.0 } else { 4.0 }), gib(machine::memory_limit() as f64));
-        if need > limit && self.device == "cpu" {
-            return Err(crate::support::error::usage(format!(
-                "{} with a batch of {} needs about {need:.1} GiB of memory, and the limit here is {limit:.1} GiB; \
-                 lower `batch_size`, or the model's depth or width",
-                self.title(),
-                self.batch_size
-            )));
         }
         Ok(())
     }

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::support::median;
+
 /// Generator steps in the trailing median.
-const WINDOW: usize = 101;
+pub const WINDOW: usize = 101;
 
 /// The critic learns to score fakes high and real images low.
 pub fn estimate(fake_scores: &[f32], real_scores: &[f32]) -> f64 {
@@ -20,9 +22,7 @@ impl TrailingMedian {
     pub fn add(&mut self, estimate: f64) -> f64 {
         self.0.push(estimate);
         self.0.drain(..self.0.len().saturating_sub(WINDOW));
-        let mut sorted = self.0.clone();
-        sorted.sort_by(f64::total_cmp);
-        sorted[sorted.len() / 2].midpoint(sorted[(sorted.len() - 1) / 2])
+        median(self.0.clone())
     }
 }
 

@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::engine::cpu::tasks;
 use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
-use crate::support::machine;
+use crate::support::{machine, median};
 
 /// Generated beforehand, and used in turn.
 const BATCHES: usize = 3;
@@ -114,15 +114,14 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
         let (seconds, shared) =
             (timings.iter().map(|timing| timing.0).sum(), tasks::shared_time() - shared_before);
-        let mut speeds: Vec<f64> = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
-        speeds.sort_by(f64::total_cmp);
+        let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
         Ok(Timing {
             model: config.model.to_string(),
             format: config.format.to_string(),
             engine: engine.describe(),
             threads: rayon::current_num_threads(),
             batch_size: config.batch_size,
-            images_per_second: speeds[steps / 2].midpoint(speeds[(steps - 1) / 2]),
+            images_per_second: median(speeds),
             peak_rss_mib: machine::peak_rss_mib(),
             breakdown: by_kernel.then(|| breakdown(&*engine, &timed, seconds, shared.as_secs_f64())),
         })

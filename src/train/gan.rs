@@ -127,7 +127,7 @@ impl Experiment for Gan {
             .fid
             .as_ref()
             .filter(|fid| fid.enabled)
-            .map(|fid| Judge::new(fid, data, engine))
+            .map(|fid| Judge::new(fid, data, engine)?.with_inception(fid, engine))
             .transpose()?;
         Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
     }

@@ -13,20 +13,36 @@ use crate::config::Config;
 use crate::config::sweep::Member;
 use crate::support::{interrupt, machine, name_of, note};
 
-/// How the folder's run ended, if it has these very settings and nothing is left to do.
-fn outcome(folder: &Path, config: &Config) -> Option<Status> {
-    let (status, earlier) = (Record::read(folder)?.status, stored_config(folder).ok()??);
-    let same = config.conflicts(&earlier).ok()?.is_empty()
-        && (config.epochs, config.max_steps, &config.data)
-            == (earlier.epochs, earlier.max_steps, &earlier.data);
-    Some(status).filter(|status| same && matches!(status, Status::Finished | Status::Diverged))
+/// What a sweep has to do about one folder.
+enum Standing {
+    Start,
+    Resume,
+    /// Its run has these very settings, and ended so.
+    Over(Status),
+    /// What keeps its checkpoint from being resumed.
+    Conflicts(Vec<String>),
 }
 
-/// What keeps the folder's checkpoint from being resumed with `config`.
-fn conflicts(folder: &Path, config: &Config, existing: Existing) -> Vec<String> {
-    let resumes = existing == Existing::Resume && folder.join(checkpoint::FILE).exists();
-    let earlier = stored_config(folder).ok().flatten().filter(|_| resumes);
-    earlier.and_then(|earlier| config.conflicts(&earlier).ok()).unwrap_or_default()
+/// A folder that cannot be read is left for the run itself to explain.
+fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
+    if existing == Existing::Overwrite {
+        return Standing::Start;
+    }
+    let status = Record::read(folder).map(|record| record.status);
+    if let Ok(Some(earlier)) = stored_config(folder)
+        && let Ok(conflicts) = config.conflicts(&earlier)
+    {
+        let same = conflicts.is_empty()
+            && (config.epochs, config.max_steps, &config.data)
+                == (earlier.epochs, earlier.max_steps, &earlier.data);
+        if !conflicts.is_empty() && folder.join(checkpoint::FILE).exists() {
+            return Standing::Conflicts(conflicts);
+        }
+        if same && let Some(status @ (Status::Finished | Status::Diverged)) = status {
+            return Standing::Over(status);
+        }
+    }
+    if status.is_some() { Standing::Resume } else { Standing::Start }
 }
 
 /// Refuses a sweep with a run that this machine cannot take.
@@ -40,18 +56,20 @@ pub fn check_machine(members: &[Member]) -> Result<()> {
 pub fn check_folder(sweep: &Path, members: &[Member], existing: Existing) -> Result<()> {
     members.iter().try_for_each(|member| {
         let folder = sweep.join(&member.folder);
-        refuse_conflicts(&folder, &conflicts(&folder, &member.config, existing))
+        match standing(&folder, &member.config, existing) {
+            Standing::Conflicts(conflicts) => refuse_conflicts(&folder, &conflicts),
+            _ => Ok(()),
+        }
     })
 }
 
 /// What running the sweep would do with a member.
 pub fn intention(sweep: &Path, member: &Member, existing: Existing) -> String {
-    let folder = sweep.join(&member.folder);
-    match outcome(&folder, &member.config) {
-        _ if existing == Existing::Overwrite || Record::read(&folder).is_none() => "start".into(),
-        _ if !conflicts(&folder, &member.config, existing).is_empty() => "conflict".into(),
-        Some(status) => format!("skip ({})", name_of(&status)),
-        None => "resume".into(),
+    match standing(&sweep.join(&member.folder), &member.config, existing) {
+        Standing::Start => "start".into(),
+        Standing::Resume => "resume".into(),
+        Standing::Over(status) => format!("skip ({})", name_of(&status)),
+        Standing::Conflicts(_) => "conflict".into(),
     }
 }
 
@@ -68,7 +86,7 @@ fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
 
 /// Returns whether the member failed. Diverging is a result, not a failure.
 fn attend(job: &Job) -> bool {
-    if let Some(status) = outcome(job.folder, job.config).filter(|_| job.existing != Existing::Overwrite) {
+    if let Standing::Over(status) = standing(job.folder, job.config, job.existing) {
         note(format_args!("{}: already {}", job.label, name_of(&status)));
         return false;
     }

@@ -10,12 +10,9 @@ use sha2::{Digest, Sha256};
 
 use super::features::{Network, measure};
 use super::random::RandomNetwork;
-use super::{
-    Statistics, Weights, cache, check_dims, hex, official_weights, read_statistics, warn_of_few_samples,
-};
+use super::{Statistics, Weights, cache, hex, official_weights, read_statistics, warn_of_few_samples};
 use crate::data::{self, Dataset, Split, Unreadable};
 use crate::engine::Engine;
-use crate::support::error::usage;
 use crate::support::note;
 use crate::support::progress::Progress;
 
@@ -27,7 +24,7 @@ const REAL_BATCH: usize = 64;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
-    /// Whether to use Inception. The random features need no weights, and are always used.
+    /// Whether training scores its samples at all.
     pub enabled: bool,
     /// Generated images in each score.
     pub samples: usize,
@@ -61,55 +58,57 @@ pub struct Judge {
     /// The random features, then Inception if it is in use.
     yardsticks: Vec<Yardstick>,
     real: Split,
+    real_identity: String,
     real_samples: usize,
     samples: usize,
     pub(super) cache: Option<PathBuf>,
 }
 
 impl Judge {
-    /// Finds the weights, or says that there are none. The real images are measured at the first score.
+    /// A judge by the random features alone. The real images are measured at the first score.
     pub fn new(settings: &Settings, data: &Dataset, engine: &dyn Engine) -> Result<Self> {
-        for (key, count) in [("samples", settings.samples), ("real_samples", settings.real_samples)] {
-            ensure!(
-                count >= 2,
-                usage(format!("fid.{key} is {count}, but a covariance needs at least 2 images"))
-            );
-        }
         ensure!(
             data.train.len() >= 2,
             "samples cannot be scored against one training image; give at least 2"
         );
-        settings.dims.map_or(Ok(()), check_dims)?;
         let real_samples = settings.real_samples.min(data.train.len());
-        let real = format!("{real_samples}-of-{}-at-{}", data.fingerprint, data.train.view().side());
-        let yardstick = |network: Box<dyn Network + Send>, given: Option<Statistics>| {
-            let identity = format!("{}-{}", network.identity(), given.as_ref().map_or(real.clone(), digest));
-            Yardstick { network, identity, reference: given.map_or(OnceLock::new(), OnceLock::from) }
+        let mut judge = Self {
+            yardsticks: Vec::new(),
+            real: data.train.clone(),
+            real_identity: format!("{real_samples}-of-{}-at-{}", data.fingerprint, data.train.view().side()),
+            real_samples,
+            samples: settings.samples,
+            cache: data::cache_dir().ok().map(|folder| folder.join("fid")),
         };
+        judge.add(Box::new(RandomNetwork::new(engine.device())?), None);
+        Ok(judge)
+    }
 
-        let mut yardsticks = vec![yardstick(Box::new(RandomNetwork::new(engine.device())?), None)];
-        if settings.enabled {
-            let given =
-                settings.statistics.as_ref().map(|path| read_statistics(path, settings.dims)).transpose()?;
-            match settings.inception.clone().map_or_else(official_weights, Ok) {
-                Ok(path) => {
-                    let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
-                    let weights = Weights::load(&path, dims, engine)?;
-                    let real_samples = given.as_ref().map_or(Some(real_samples), |given| given.samples);
-                    warn_of_few_samples(
-                        settings.samples.min(real_samples.unwrap_or(usize::MAX)),
-                        weights.dims(),
-                    );
-                    yardsticks.push(yardstick(Box::new(weights), given));
-                }
-                Err(error) => note(format_args!(
-                    "warning: {error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
-                     still tracks quality. --no-fid skips the search."
-                )),
+    /// Adds FID, or says that there are no weights for it.
+    pub fn with_inception(mut self, settings: &Settings, engine: &dyn Engine) -> Result<Self> {
+        let given =
+            settings.statistics.as_ref().map(|path| read_statistics(path, settings.dims)).transpose()?;
+        match settings.inception.clone().map_or_else(official_weights, Ok) {
+            Ok(path) => {
+                let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
+                let weights = Weights::load(&path, dims, engine)?;
+                let real_samples = given.as_ref().map_or(Some(self.real_samples), |given| given.samples);
+                warn_of_few_samples(self.samples.min(real_samples.unwrap_or(usize::MAX)), weights.dims());
+                self.add(Box::new(weights), given);
             }
+            Err(error) => note(format_args!(
+                "warning: {error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
+                 still tracks quality. --no-fid skips the search."
+            )),
         }
-        let cache = data::cache_dir().ok().map(|folder| folder.join("fid"));
-        Ok(Self { yardsticks, real: data.train.clone(), real_samples, samples: settings.samples, cache })
+        Ok(self)
+    }
+
+    fn add(&mut self, network: Box<dyn Network + Send>, given: Option<Statistics>) {
+        let real = given.as_ref().map_or_else(|| self.real_identity.clone(), digest);
+        let identity = format!("{}-{real}", network.identity());
+        let reference = given.map_or(OnceLock::new(), OnceLock::from);
+        self.yardsticks.push(Yardstick { network, identity, reference });
     }
 
     /// Names the features and the reference in use, wherever their files lie.

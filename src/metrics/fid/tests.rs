@@ -150,12 +150,15 @@ fn real_images() -> Dataset {
 }
 
 fn settings(inception: Option<PathBuf>, count: usize) -> Settings {
-    let enabled = inception.is_some();
-    Settings { enabled, samples: count, real_samples: count, dims: None, inception, statistics: None }
+    Settings { enabled: true, samples: count, real_samples: count, dims: None, inception, statistics: None }
 }
 
 fn judge(settings: &Settings, cache: &Path) -> Judge {
-    let mut judge = Judge::new(settings, &real_images(), &*tuned()[0]).unwrap();
+    let engine = tuned().remove(0);
+    let mut judge = Judge::new(settings, &real_images(), &*engine).unwrap();
+    if settings.inception.is_some() {
+        judge = judge.with_inception(settings, &*engine).unwrap();
+    }
     judge.cache = Some(cache.into());
     judge
 }

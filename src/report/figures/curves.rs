@@ -1,6 +1,7 @@
 //! Learning curves: a line for each group, with a band over its seeds.
 
 use super::{Figure, NARROW, WIDE, page};
+use crate::metrics::wasserstein::WINDOW;
 use crate::report::chart::{Axis, Canvas, Key, Layer, MUTED, Marker, Page, Pen, Plot, Point, Scale};
 use crate::report::runs::{Experiment, Group, Metric, Run, Spread, Status};
 
@@ -201,7 +202,8 @@ pub fn figures(experiment: &Experiment) -> Vec<Figure> {
         Metric::of_quality(&runs).into_iter().filter_map(|m| quality(experiment, m)).collect();
     figures.extend(if runs[0].is_gan() {
         let curves = Curves::new(experiment, Metric::Wasserstein);
-        let remark = format!("Each run is a centred median over 101 generator steps. {}", curves.remark());
+        let remark =
+            format!("Each run is a centred median over {WINDOW} generator steps. {}", curves.remark());
         figure(experiment, "wasserstein", "the critic's Wasserstein estimate", &[curves.plot()], &remark)
     } else {
         let training = Curves::new(experiment, Metric::TrainingLoss);

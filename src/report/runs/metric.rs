@@ -1,10 +1,8 @@
 //! The quantities that runs are compared by.
 
 use super::run::{Evaluation, Run};
+use crate::metrics::wasserstein::WINDOW;
 use crate::report::chart::Point;
-
-/// The steps in the trailing median of train.csv.
-const MEDIAN_WINDOW: f64 = 101.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Metric {
@@ -90,7 +88,7 @@ impl Metric {
             // A trailing window belongs at its middle. It is shorter during the first steps.
             Self::Wasserstein => steps
                 .filter_map(|row| {
-                    Some((row.step - (row.step.min(MEDIAN_WINDOW) - 1.0) / 2.0, row.wasserstein_median?))
+                    Some((row.step - (row.step.min(WINDOW as f64) - 1.0) / 2.0, row.wasserstein_median?))
                 })
                 .collect(),
             Self::TrainingLoss => steps.filter_map(|row| Some((run.epoch_at(row), row.loss?))).collect(),

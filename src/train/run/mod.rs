@@ -1,0 +1,138 @@
+//! One run: what it holds, how it starts, and how it saves itself.
+
+mod resume;
+mod training;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::checkpoint::{self, State};
+use super::experiment::{self, Counters, Experiment};
+use super::folder::{Existing, Folder};
+use super::logs::Mark;
+use super::record::{self, Record, Status};
+use super::runtime;
+use crate::config::Config;
+use crate::data::{self, Dataset};
+use crate::engine::Engine;
+use crate::quant::Quantizer;
+use crate::support::{interrupt, note};
+
+pub struct Job<'a> {
+    pub config: &'a Config,
+    pub folder: &'a Path,
+    pub existing: Existing,
+    /// Begins the run's progress lines.
+    pub label: String,
+    /// Redraws the folder's plots.
+    pub draw: fn(&Path) -> Result<()>,
+}
+
+struct Run<'a> {
+    job: &'a Job<'a>,
+    folder: Folder,
+    engine: Box<dyn Engine>,
+    data: Dataset,
+    experiment: Box<dyn Experiment>,
+    quantizer: Quantizer,
+    judge: String,
+    counters: Counters,
+    batches_per_epoch: u64,
+    record: Record,
+    /// Since the record's time was last brought up to date.
+    clock: Instant,
+}
+
+pub fn run(job: &Job) -> Result<()> {
+    Folder::check(job.folder, job.existing)?;
+    runtime::on_threads(job.config, || {
+        let mut run = Run::new(job)?;
+        let marks = if job.existing == Existing::Resume && run.folder.has_checkpoint() {
+            run.resume()?
+        } else {
+            run.start()?
+        };
+        let outcome = run.train(&marks);
+        run.record.status = Status::after(&outcome);
+        run.record.message = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        let recorded = run.write_record();
+        run.draw();
+        outcome.and(recorded)
+    })
+}
+
+impl<'a> Run<'a> {
+    /// Does all that can fail on bad settings or data before the folder is touched.
+    fn new(job: &'a Job<'a>) -> Result<Self> {
+        let (config, clock) = (job.config, Instant::now());
+        let engine = runtime::engine(config)?;
+        config.check_memory(1)?;
+        let data = data::open(&config.request())?;
+        let (mut experiment, quantizer) = experiment::build(config, &*engine, data.classes)?;
+        let judge = experiment.prepare_evaluation(&data, &*engine)?;
+        let batches_per_epoch = data.train.len().div_ceil(config.batch_size) as u64;
+        interrupt::catch();
+        let folder = Folder::claim(job.folder, job.existing)?;
+        let (counters, record) = Default::default();
+        Ok(Self {
+            job,
+            folder,
+            engine,
+            data,
+            experiment,
+            quantizer,
+            judge,
+            counters,
+            batches_per_epoch,
+            record,
+            clock,
+        })
+    }
+
+    fn start(&mut self) -> Result<BTreeMap<String, Mark>> {
+        self.folder.clear()?;
+        self.folder.write_config(self.job.config)?;
+        self.save(BTreeMap::new())?;
+        Ok(BTreeMap::new())
+    }
+
+    fn say(&self, line: impl std::fmt::Display) {
+        note(format_args!("{}: {line}", self.job.label));
+    }
+
+    /// Plots are a convenience: failing to draw them does not end a run.
+    fn draw(&self) {
+        if let Err(error) = (self.job.draw)(&self.folder.path) {
+            self.say(format_args!("warning: no plot: {error:#}"));
+        }
+    }
+
+    fn write_record(&mut self) -> Result<()> {
+        let record = &mut self.record;
+        record.seconds += std::mem::replace(&mut self.clock, Instant::now()).elapsed().as_secs_f64();
+        record.engine = self.engine.describe();
+        record.data.insert(record::Data::of(&self.data)).unreadable = self.counters.unreadable.count();
+        record.parameters =
+            self.experiment.networks().iter().map(|net| net.architecture.parameter_count()).sum();
+        (record.step, record.steps_per_epoch) = (self.counters.step, Some(self.batches_per_epoch));
+        record.skipped_steps = self.counters.loss_scaler.skipped_steps;
+        record.write(&self.folder.path)
+    }
+
+    fn save(&mut self, logs: BTreeMap<String, Mark>) -> Result<()> {
+        let state = State {
+            data_fingerprint: self.data.fingerprint.clone(),
+            judge: self.judge.clone(),
+            engine: self.engine.describe(),
+            classes: self.data.classes,
+            counters: self.counters.clone(),
+            logs,
+            sites: self.quantizer.save(),
+        };
+        checkpoint::save(&self.folder.path, self.job.config, &state, &self.experiment.networks())?;
+        self.write_record()
+    }
+}

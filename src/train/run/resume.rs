@@ -1,0 +1,78 @@
+//! Going on from a checkpoint, unless that would change the run's result.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::Run;
+use crate::train::checkpoint::Checkpoint;
+use crate::train::experiment::Counters;
+use crate::train::folder::refuse_conflicts;
+use crate::train::logs::{Logs, Mark};
+use crate::train::record::{Record, Status};
+
+impl Run<'_> {
+    fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
+        let (mut conflicts, engine) = (self.job.config.conflicts(earlier)?, self.engine.describe());
+        if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint {
+            conflicts
+                .push(format!("data ({}) holds other images than the run began with", self.job.config.data));
+        }
+        if conflicts.is_empty() && state.judge != self.judge {
+            conflicts.push(format!(
+                "FID was measured with {} and would now be with {} (see --inception)",
+                state.judge, self.judge
+            ));
+        }
+        if state.engine != engine && self.job.config.isa != earlier.isa {
+            conflicts.push(format!("isa changes the engine from {} to {engine}", state.engine));
+        }
+        let Counters { batches, step, since_step, epoch, .. } = state.counters;
+        if self
+            .job
+            .config
+            .epochs
+            .is_some_and(|epochs| batches > epochs.saturating_mul(self.batches_per_epoch))
+        {
+            conflicts.push(format!("epochs is less than the {} that the run has begun", epoch + 1));
+        }
+        if self.job.config.max_steps.is_some_and(|limit| (step, since_step) > (limit, 0)) {
+            conflicts.push(format!(
+                "max_steps ends before the run's checkpoint, which is at or after step {step}"
+            ));
+        }
+        refuse_conflicts(&self.folder.path, &conflicts)?;
+        if state.engine != engine {
+            // A cluster may requeue a run on another kind of node, which is no reason to lose it.
+            self.say(format_args!(
+                "warning: the run began on {} and goes on with {engine}, whose sums round differently",
+                state.engine
+            ));
+        }
+        Ok(())
+    }
+
+    /// Changes nothing on disk until all has been checked.
+    pub(super) fn resume(&mut self) -> Result<BTreeMap<String, Mark>> {
+        let mut checkpoint = Checkpoint::load(&self.folder.path)?;
+        let (state, step) = (&checkpoint.state, checkpoint.state.counters.step);
+        self.check_resumption(&checkpoint)?;
+        Logs::verify(&self.folder.path, &state.logs)?;
+        for parameter in self.experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
+            (parameter.value, parameter.state, parameter.master) =
+                checkpoint.take(parameter, self.engine.device())?;
+        }
+        self.quantizer.restore(checkpoint.state.sites);
+        self.counters = checkpoint.state.counters;
+        self.record = Record {
+            status: Status::Running,
+            message: None,
+            ..Record::read(&self.folder.path).unwrap_or_default()
+        };
+        // The record first: one that says "finished" must never stand beside a longer config.
+        self.write_record()?;
+        self.folder.write_config(self.job.config)?;
+        self.say(format_args!("resuming after step {step}"));
+        Ok(checkpoint.state.logs)
+    }
+}

@@ -1,0 +1,173 @@
+//! The loop that trains a run.
+//!
+//! A checkpoint is taken between batches, and marks the CSVs as they are then. What a run adds only
+//! because it ends (a last evaluation, a part-epoch's statistics) comes after its last checkpoint, so
+//! that extending the run drops it.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Run;
+use crate::engine::cpu::tasks;
+use crate::nn::Pass;
+use crate::support::error::Stop;
+use crate::support::interrupt;
+use crate::support::progress::Progress;
+use crate::train::experiment::Counters;
+use crate::train::logs::{self, Logs, Mark};
+
+impl Run<'_> {
+    /// The batches of the whole run.
+    fn length(&self) -> u64 {
+        // Past a schedule's first steps, the last rate is close enough for a progress bar.
+        const EXACT_STEPS: u64 = 1_000_000;
+        let by_epochs = self.job.config.epochs.map(|epochs| epochs.saturating_mul(self.batches_per_epoch));
+        let by_steps = self.job.config.max_steps.map(|steps| {
+            let exact = (0..steps.min(EXACT_STEPS))
+                .map(|made| self.experiment.batches_after(made))
+                .fold(0, u64::saturating_add);
+            exact.saturating_add(
+                steps
+                    .saturating_sub(EXACT_STEPS)
+                    .saturating_mul(self.experiment.batches_after(EXACT_STEPS + 1)),
+            )
+        });
+        by_epochs.into_iter().chain(by_steps).min().unwrap_or(0)
+    }
+
+    fn is_over(&self) -> bool {
+        let Counters { batches, step, .. } = self.counters;
+        self.job.config.max_steps.is_some_and(|limit| step >= limit)
+            || self.job.config.epochs.is_some_and(|epochs| batches / self.batches_per_epoch >= epochs)
+    }
+
+    fn is_evaluated(&self) -> bool {
+        self.counters.evaluated_batches == Some(self.counters.batches)
+    }
+
+    fn evaluation_is_due(&self) -> bool {
+        let Counters { batches, step, since_step, .. } = self.counters;
+        let scheduled = match self.job.config.eval_every {
+            Some(steps) => since_step == 0 && step.is_multiple_of(steps),
+            None => batches.is_multiple_of(self.batches_per_epoch),
+        };
+        scheduled && batches > 0 && !self.is_evaluated()
+    }
+
+    fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
+        let evaluation = self.experiment.evaluate(
+            &Pass::new(&*self.engine, &self.quantizer),
+            &self.counters,
+            &self.data,
+        )?;
+        let (epoch, step) = (self.counters.epoch + 1, self.counters.step);
+        evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
+        logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
+        let on = if self.data.synthetic { " on synthetic data" } else { "" };
+        let skipped = match self.counters.loss_scaler.skipped_steps {
+            0 => String::new(),
+            count => format!("; loss scaling has skipped {count} steps"),
+        };
+        self.say(format_args!("epoch {epoch}, step {step}: {}{on}{skipped}", evaluation.headline));
+        Ok(())
+    }
+
+    pub(super) fn train(&mut self, marks: &BTreeMap<String, Mark>) -> Result<()> {
+        self.folder.tidy(self.counters.evaluated_step)?;
+        let mut logs =
+            Logs::open(&self.folder.path, marks, self.experiment.columns(), self.quantizer.traces())?;
+        self.say(format_args!(
+            "{} parameters, {} training images of {}, engine {}, {} threads, in {}",
+            self.record.parameters,
+            self.data.train.len(),
+            self.data.description,
+            self.record.engine,
+            rayon::current_num_threads(),
+            self.folder.path.display()
+        ));
+        let (length, first_step) = (self.length(), self.experiment.batches_after(0));
+        if length < first_step {
+            self.say(format_args!(
+                "warning: this run ends after {length} critic steps, and the first generator step comes after \
+                 {first_step}, so the generator will not train. Raise --epochs, or lower wgan.long_critic_steps"
+            ));
+        }
+        let outcome = self.train_to_the_end(&mut logs, length);
+        let Counters { step, since_step, .. } = self.counters;
+        match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
+            Some(Stop::Interrupted(_)) => {
+                self.save(logs.sync()?)?;
+                let path = self.folder.path.display();
+                Err(Stop::Interrupted(format!(
+                    "{path} has a checkpoint after step {step}; add --resume to go on"
+                ))
+                .into())
+            }
+            Some(Stop::Diverged(cause)) => {
+                // The statistics up to the end are what shows why.
+                logs.append_trace(&self.quantizer, self.counters.batches)?;
+                logs.append_tallies(&self.quantizer, self.counters.epoch + 1)?;
+                Err(Stop::Diverged(format!("at step {}, {cause}", step + u64::from(since_step > 0))).into())
+            }
+            _ => outcome.and_then(|()| logs.append_tallies(&self.quantizer, self.counters.epoch + 1)),
+        }
+    }
+
+    fn train_to_the_end(&mut self, logs: &mut Logs, length: u64) -> Result<()> {
+        let (first, batch_size) = (self.counters.batches, self.job.config.batch_size);
+        let mut batches = self.data.train.training_batches(self.job.config.seed, batch_size, first);
+        let mut progress = Progress::new(&self.job.label, first, length);
+        let (mut saved, mut headline) = (Instant::now(), String::new());
+        // Making the weights wrote their sites once, which a resumed run has no record of.
+        self.quantizer.collect(|site| site.trace.as_mut().map(Vec::clear));
+        loop {
+            if self.evaluation_is_due() {
+                self.evaluate(logs)?;
+                self.counters.evaluated_batches = Some(self.counters.batches);
+                self.counters.evaluated_step = Some(self.counters.step);
+                self.draw();
+            }
+            if self.is_over() {
+                self.save(logs.sync()?)?;
+                return if self.is_evaluated() { Ok(()) } else { self.evaluate(logs) };
+            }
+            let epoch_ended =
+                self.counters.batches > first && self.counters.batches.is_multiple_of(self.batches_per_epoch);
+            if epoch_ended || saved.elapsed().as_secs_f64() >= 60.0 * self.job.config.checkpoint_minutes {
+                self.save(logs.sync()?)?;
+                saved = Instant::now();
+            }
+            interrupt::check()?;
+
+            let started = Instant::now();
+            let batch = batches.next().context("the training batches ran out")??;
+            self.counters.unreadable.record(&self.data.train, &batch)?;
+            ensure!(batch.len == batch_size, "a training batch is not full");
+            self.counters.begin_batch(self.batches_per_epoch);
+            let made = tasks::with_threads_awake(|| {
+                self.experiment.train(&Pass::new(&*self.engine, &self.quantizer), &mut self.counters, &batch)
+            })?;
+            let Counters { batches, step, epoch, .. } = self.counters;
+            if let Some(made) = made {
+                logs.append(
+                    logs::TRAIN,
+                    [[vec![step.to_string(), (epoch + 1).to_string()], made.cells].concat()],
+                )?;
+                headline = format!("{} {:.3}, ", made.headline.0, made.headline.1);
+            }
+            logs.append_trace(&self.quantizer, batches)?;
+            if batches.is_multiple_of(self.batches_per_epoch) {
+                logs.append_tallies(&self.quantizer, epoch + 1)?;
+            }
+            self.record.training_seconds += started.elapsed().as_secs_f64();
+            self.record.training_images += batch_size as u64;
+            let speed = self.record.training_images as f64 / self.record.training_seconds;
+            progress.update(
+                batches,
+                format_args!("epoch {}, step {step}, {headline}{speed:.0} images/s", epoch + 1),
+            );
+        }
+    }
+}
