@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Runs results/NAME.toml into $RUNS/NAME (by default ./runs), and replaces results/NAME by its files
-# without the checkpoints and the earlier sample grids. Data sets are found by name, as in $FLEXTRAIN_DATA.
+# Runs the experiment results/NAME.toml, or goes on with it, and replaces results/NAME by what is worth keeping.
+# The whole runs stay in $RUNS/NAME (by default ./runs/NAME), and $RESULTS stands for results/.
 #
-#   reproduce.sh resnet20
+#   reproduce.sh resnet20 --data cifar-10-batches-bin --jobs 2
 #   reproduce.sh wgan --inception FILE
 set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
@@ -10,19 +10,68 @@ here=$(dirname "${BASH_SOURCE[0]}")
 source "$here/find-flextrain.sh"
 
 name=${1:?usage: ${0##*/} NAME [FLAGS]}
-runs=${RUNS:-runs}/$name kept=$here/../results/$name
+runs=${RUNS:-runs}/$name kept=${RESULTS:-$here/../results}/$name
+LONG_CSV_BYTES=262144
+
+if [[ ! -f $kept.toml ]]; then
+    echo "there is no experiment $kept.toml: give the name of one of that folder's configs, without .toml" >&2
+    exit 2
+fi
+mkdir -p "$runs"
+if [[ $runs -ef $kept ]]; then
+    echo "$runs would be replaced by its own thinned copy: set RUNS to another folder" >&2
+    exit 2
+fi
+
+# Prints a CSV whose first column is the epoch: whole, or if it is long, its first and last epoch.
+thin() {
+    if (($(wc -c <"$1") > LONG_CSV_BYTES)); then
+        awk -F, -v last="$(tail -n 1 "$1" | cut -d, -f1)" 'NR == 1 || $1 == 1 || $1 == last' "$1"
+    else
+        cat "$1"
+    fi
+}
+
+# Copies a run without its checkpoint, its earlier sample grids or this machine's paths.
+keep_run() {
+    local run=$1 copy=$2 csv grids=("$1"/samples/*.png)
+    mkdir "$copy"
+    cp "$run"/*.csv "$run/run.json" "$copy"
+    sed -E 's#^(data|inception|statistics) = "/.*/#\1 = "#' "$run/config.toml" >"$copy/config.toml"
+    for csv in tensors.csv histograms.csv; do
+        thin "$run/$csv" >"$copy/$csv"
+    done
+    if [[ -f ${grids[0]} ]]; then
+        mkdir "$copy/samples"
+        cp "${grids[@]: -1}" "$copy/samples"
+    fi
+}
+
 "$FLEXTRAIN" sweep "$kept.toml" --out "$runs" "${@:2}"
+for flag in "${@:2}"; do
+    # These leave the sweep incomplete, so there is nothing to keep yet.
+    [[ $flag != --dry-run && $flag != --shard* ]] || exit 0
+done
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+draft=$work/$name
+mkdir "$draft"
+cp "$runs/summary.csv" "$draft"
+for config in "$runs"/*/config.toml; do
+    run=${config%/*}
+    keep_run "$run" "$draft/${run##*/}"
+    if [[ ${run##*/} == float32_seed* ]] && grep -q '"status": "finished"' "$run/run.json"; then
+        # The paper says that a network trained in float32 runs unchanged in Flexpoint.
+        "$FLEXTRAIN" eval "$run" --format flex16+5 >"$draft/${run##*/}/eval-in-flex16+5.csv"
+    fi
+done
+
+# Drawn from the copy, so that `flextrain plot` makes the same figures from what is kept.
+"$FLEXTRAIN" plot "$draft" --out "$work/figures" >/dev/null 2>"$work/log" || { cat "$work/log" >&2 && exit 1; }
+rm -f "$work"/figures/*-samples.svg # It would hold the sample grids a second time.
+cp "$work"/figures/*.svg "$draft"
 
 rm -rf "$kept"
-cp -R "$runs" "$kept"
-# `flextrain plot` makes the report and the PNGs again.
-rm -f "$kept"/*/{checkpoint.safetensors,.lock,curves.svg} "$kept"/{report.html,*.png,*-sites.csv}
-for samples in "$kept"/*/samples; do
-    grids=("$samples"/*.png)
-    rm -f "${grids[@]:0:${#grids[@]}-1}"
-done
-for config in "$kept"/*/config.toml; do
-    # Paths mean nothing on another machine.
-    sed -E -i.orig 's#^(data|inception|statistics) = "/.*/#\1 = "#' "$config"
-    rm "$config.orig"
-done
+mv "$draft" "$kept"
+echo "kept the experiment's CSVs and figures in $kept" >&2

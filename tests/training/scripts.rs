@@ -30,3 +30,28 @@ fn a_slurm_task_takes_its_shard() {
     Desk::finish(task, 0);
     assert_eq!(desk.column("runs/grid/summary.csv", "seed"), ["1"]);
 }
+
+#[test]
+fn an_experiment_is_kept_once_whole_and_without_its_checkpoints() {
+    let desk = Desk::new();
+    fs::create_dir_all(desk.path("kept/grid/stale")).unwrap();
+    desk.write("kept/grid.toml", SWEEP);
+    let reproduce = |runs: &str, arguments: &[&str], status| {
+        let mut command = script(&desk, "reproduce.sh", arguments);
+        command.envs([("RESULTS", "kept"), ("RUNS", runs)]);
+        Desk::finish(command, status).1
+    };
+    assert!(reproduce("runs", &["absent"], 2).contains("no experiment"));
+    assert!(reproduce("kept", &["grid"], 2).contains("RUNS"));
+    reproduce("runs", &["grid", "--shard", "1/4"], 0);
+    assert!(desk.path("kept/grid/stale").exists(), "part of a sweep replaces nothing");
+
+    reproduce("runs", &["grid"], 0);
+    assert!(!desk.path("kept/grid/stale").exists());
+    for file in ["summary.csv", "float32_seed1/eval.csv", "float32_seed1/tensors.csv"] {
+        assert_eq!(desk.read(&format!("kept/grid/{file}")), desk.read(&format!("runs/grid/{file}")));
+    }
+    assert_eq!(desk.column("kept/grid/float32_seed1/eval-in-flex16+5.csv", "format"), ["flex16+5"]);
+    assert!(desk.path("runs/grid/float32_seed1/checkpoint.safetensors").exists());
+    assert!(!desk.path("kept/grid/float32_seed1/checkpoint.safetensors").exists());
+}
