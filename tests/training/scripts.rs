@@ -6,7 +6,7 @@ use super::*;
 
 fn script(desk: &Desk, name: &str, arguments: &[&str]) -> Command {
     let mut command = desk.program(&format!("{}/scripts/{name}", env!("CARGO_MANIFEST_DIR")));
-    command.args(arguments);
+    command.args(arguments).env_remove("RUNS").env_remove("RESULTS");
     command
 }
 
