@@ -10,12 +10,26 @@ use super::print;
 use crate::train::evaluate::evaluate;
 
 const EXAMPLES: &str = "\
+Settings that no flag names are the run's own. --format also sets aside its rounding, scaling and
+rules for roles and layers.
+
 Examples:
-  flextrain eval runs/resnet_float32_seed0                      in the run's own format
-  flextrain eval runs/resnet_float32_seed0 --format flex16+5    with weights and activations in another";
+  flextrain eval runs/short                      in the run's own format
+  flextrain eval runs/short --format flex16+5    with weights and activations in another";
+
+/// The help of a flag whose default is whatever the run had.
+fn as_in_the_run(flag: clap::Arg) -> clap::Arg {
+    let help = flag.get_help().map(ToString::to_string).unwrap_or_default();
+    match help.split_once("[default:") {
+        Some((meaning, _)) if flag.get_id() != "threads" => {
+            flag.help(format!("{meaning}[default: the run's]"))
+        }
+        _ => flag,
+    }
+}
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_args = as_in_the_run)]
 pub struct Args {
     /// The folder of a run; nothing in it is changed
     run_dir: PathBuf,

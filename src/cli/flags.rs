@@ -32,7 +32,7 @@ pub struct Numerics {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
     seed: Option<i64>,
 
-    /// Any config key, such as autoflex.alpha=1 or roles.delta.format=float16; may be repeated
+    /// Any config key, such as optimizer.learning_rate=0.05 or roles.delta.format=float16; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<(String, Value)>,
 }

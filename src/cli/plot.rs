@@ -11,7 +11,7 @@ const EXAMPLES: &str = "\
 Examples:
   flextrain plot runs/quickstart                     a sweep, into runs/quickstart/plots
   flextrain plot runs/a runs/b --out comparison      two runs side by side
-  flextrain plot runs/mlp --sites 'fc2.*'            traces and histograms of one layer";
+  flextrain plot runs/mlp --sites 'fc1.*'            traces and histograms of one layer";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 
 use super::flags::{self, Training};
 use super::print;
@@ -92,6 +92,10 @@ pub fn run(args: Args) -> Result<()> {
     report::write_summary(&out)?;
     print(report::write_report(std::slice::from_ref(&out), &out)?)?;
     note(format_args!("wrote summary.csv, report.html and the figures in {}", out.display()));
-    ensure!(failures == 0, "{failures} of {} runs failed; the same command tries them again", members.len());
-    Ok(())
+    let Some(first) = failures.first() else { return Ok(()) };
+    bail!(
+        "{} of {} runs failed, and the same command tries them again once the cause is mended. The first: {first}",
+        failures.len(),
+        members.len()
+    )
 }

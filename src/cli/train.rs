@@ -29,7 +29,7 @@ pub const WGAN_EXAMPLES: &str = "\
 Examples:
   flextrain wgan --data bedroom_train_lmdb --format flex16+5
   flextrain wgan --data cifar10 --set wgan.width=16 --set wgan.extra_layers=0 --epochs 5
-  flextrain wgan --data synthetic --batch-size 8 --max-steps 3 --set wgan.long_critic_steps=5 --no-fid";
+  flextrain wgan --data synthetic --max-steps 1 --set wgan.long_critic_steps=5 --no-fid";
 
 pub const MLP_EXAMPLES: &str = "\
 Examples:

@@ -5,10 +5,11 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
+use super::explain::explain;
 use super::{Config, Model, built_in};
 use crate::data;
 use crate::support::error::usage;
-use crate::support::{suggestion, text};
+use crate::support::text;
 
 /// What holds for every model unless something says otherwise.
 const BASE: &str = "format = 'flex16+5'\ndevice = 'cpu'\ncheckpoint_minutes = 5";
@@ -20,6 +21,16 @@ const LIST_KEYS: [&str; 8] =
     ["mean", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
 const NAME_KEYS: [&str; 7] = ["model", "rounding", "scaling", "engine", "isa", "method", "mode"];
+/// Keys that only one model has.
+const OWNERS: [(&str, Model); 7] = [
+    ("depth", Model::Resnet),
+    ("resnet", Model::Resnet),
+    ("alexnet", Model::Alexnet),
+    ("bias_optimizer", Model::Alexnet),
+    ("wgan", Model::Wgan),
+    ("fid", Model::Wgan),
+    ("mlp", Model::Mlp),
+];
 
 /// Some settings, not yet checked.
 #[derive(Clone, Debug, Default)]
@@ -150,6 +161,10 @@ impl Settings {
         self.0.contains_key(key)
     }
 
+    pub fn has_within(&self, table: &str, key: &str) -> bool {
+        self.0.get(table).is_some_and(|table| table.get(key).is_some())
+    }
+
     pub fn remove(&mut self, key: &str) -> Option<Value> {
         self.0.remove(key)
     }
@@ -164,6 +179,15 @@ impl Settings {
         self
     }
 
+    fn check_owners(&self, model: Model) -> Result<()> {
+        let foreign = OWNERS.iter().find(|(key, owner)| self.has(key) && *owner != model);
+        let Some((key, owner)) = foreign else { return Ok(()) };
+        let flags = if *key == "fid" { ", which --inception and --no-fid set," } else { "" };
+        Err(usage(format!(
+            "`{key}`{flags} belongs to {owner}, and this run's model is {model}; leave it out"
+        )))
+    }
+
     /// Puts these settings on top of their model's recipe, and checks the result.
     pub fn resolve(mut self) -> Result<Config> {
         normalize(&mut self.0);
@@ -174,6 +198,7 @@ impl Settings {
             usage(format!("no model is named: add `model = \"resnet\"` (or alexnet, wgan, mlp){hint}"))
         })?;
         let model: Model = model.try_into().map_err(|error| explain(&error, &Table::new()))?;
+        self.check_owners(model)?;
         let recipe = Self::parse(BASE)?.under(Self::parse(built_in(&model.to_string())?)?);
         let mut known = recipe.0.clone();
         let mut all = recipe.under(self).0;
@@ -188,32 +213,6 @@ impl Settings {
         config.anchor_paths()?;
         Ok(config)
     }
-}
-
-/// serde's complaint on one line, with a suggestion for a misspelt key or name.
-fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
-    let full = error.to_string();
-    let place =
-        full.lines().find(|line| line.starts_with("in `")).map_or(String::new(), |line| format!(" {line}"));
-    let message = error.message().trim_end();
-    let quoted: Vec<String> = message.split('`').skip(1).step_by(2).map(str::to_owned).collect();
-    usage(match quoted.split_first() {
-        Some((typed, expected)) if message.starts_with("unknown field") => {
-            let elsewhere = leaves(defaults).into_iter().map(|leaf| leaf.0.join("."));
-            let hint = suggestion(typed, elsewhere.chain(expected.iter().cloned()));
-            let hint = if hint.is_empty() {
-                format!("; the settings there are {}", expected.join(", "))
-            } else {
-                hint
-            };
-            format!("unknown setting `{typed}`{place}{hint}")
-        }
-        Some((typed, expected)) if message.starts_with("unknown variant") => {
-            format!("`{typed}`{place} is not one of {}{}", expected.join(", "), suggestion(typed, expected))
-        }
-        _ if place.is_empty() => message.to_owned(),
-        _ => format!("{}: {message}", place.trim_start()),
-    })
 }
 
 impl Config {

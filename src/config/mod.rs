@@ -2,6 +2,8 @@
 
 mod builtin;
 mod compare;
+mod explain;
+mod idle;
 mod layers;
 mod memory;
 mod model;

@@ -89,7 +89,7 @@ fn one_way_of_giving_the_length_decides_alone() {
 
 #[test]
 fn mistakes_are_named_with_their_mend() {
-    let cases: [(&[&str], &str); 17] = [
+    let cases: [(&[&str], &str); 25] = [
         (&["epocs=3"], "did you mean `epochs`"),
         (&["learning_rate=3"], "did you mean `optimizer.learning_rate`"),
         (&["autoflex.alfa=3"], "alpha`"),
@@ -99,7 +99,15 @@ fn mistakes_are_named_with_their_mend() {
         (&["depth=21"], "such as 20 or 29"),
         (&["depth=999999992"], "to 100001"),
         (&["optimizer.learning_rate=nan"], "finite"),
-        (&["wgan.width=3"], "wgan"),
+        (&["wgan.width=3"], "belongs to wgan"),
+        (&["fid.enabled=false"], "--no-fid set, belongs to wgan"),
+        (&["format=flex8"], "did you mean `flex8+5`"),
+        (&["format=FP8"], "float8_e4m3fn or float8_e5m2"),
+        (&["loss_scaling=dynamic"], "such as `loss_scaling.mode`"),
+        (&["roles.delta=float16"], "such as `roles.delta.format`"),
+        (&["layers.stem=float16"], "such as `layers.PATTERN.format`"),
+        (&["optimizer=sgd"], "such as `optimizer.method`"),
+        (&["seed=[0, 1]"], "under `[sweep]`"),
         (&["scaling=none"], "use `fixed`"),
         (&["format=bfloat16", "scaling=dfxp"], "takes no scale"),
         (&["format=float16", "exponent_offset=3"], "has none"),
@@ -115,6 +123,25 @@ fn mistakes_are_named_with_their_mend() {
     }
     let huge = with("model = 'resnet'", &["batch_size=100000000"]).unwrap().check_memory(10);
     assert!(huge.unwrap_err().to_string().contains("the limit here is"));
+}
+
+#[test]
+fn changed_settings_that_nothing_uses_are_warned_of() {
+    let cases: [(&[&str], Option<&str>); 7] = [
+        (&["format=float16"], None),
+        (&["autoflex.alpha=1"], None),
+        (&["format=float16", "autoflex.alpha=1"], Some("`[autoflex]`")),
+        (&["dfxp.interval=3"], Some("`[dfxp]`")),
+        (&["dfxp.interval=3", "roles.delta.scaling=dfxp"], None),
+        (&["loss_scaling.scale=1024"], Some("`[loss_scaling]`")),
+        (&["loss_scaling.scale=1024", "loss_scaling.mode=constant"], None),
+    ];
+    for (flags, table) in cases {
+        let config = with("model = 'mlp'", flags).unwrap();
+        let warnings = config.idle_settings(&[&config.architectures(10).unwrap()[0]]);
+        let tables = Vec::from_iter(warnings.iter().filter_map(|warning| warning.split(' ').next()));
+        assert_eq!(tables, Vec::from_iter(table), "{flags:?}");
+    }
 }
 
 #[test]

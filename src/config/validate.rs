@@ -1,8 +1,8 @@
 //! Refusing settings that cannot work, before any data is read.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::{Config, EngineKind, Model};
+use super::{Config, EngineKind};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
@@ -104,19 +104,6 @@ impl Config {
     }
 
     fn check_model(&self) -> Result<()> {
-        let owners = [
-            ("depth", self.depth.is_some(), Model::Resnet),
-            ("resnet", self.resnet.is_some(), Model::Resnet),
-            ("alexnet", self.alexnet.is_some(), Model::Alexnet),
-            ("bias_optimizer", self.bias_optimizer.is_some(), Model::Alexnet),
-            ("wgan", self.wgan.is_some(), Model::Wgan),
-            ("fid", self.fid.is_some(), Model::Wgan),
-            ("mlp", self.mlp.is_some(), Model::Mlp),
-        ];
-        if let Some((key, _, owner)) = owners.iter().find(|(_, given, owner)| *given && *owner != self.model)
-        {
-            bail!("`{key}` belongs to {owner}, and this run's model is {}", self.model);
-        }
         if let (Some(depth), Some(resnet)) = (self.depth, &self.resnet) {
             within("depth", depth, 11, MAX_DEPTH)?;
             let below = depth - (depth - 2) % 9;

@@ -39,6 +39,12 @@ impl FromStr for Format {
             (Some(_), _) => Err(format!("`{typed}`: flexN+M needs N from 4 to 24 and M from 1 to 7")),
             (_, Some((x @ 2..=8, y @ 1..=23))) => Ok(Self::ieee(x as u8, y as u8)),
             (_, Some(_)) => Err(format!("`{typed}`: eXmY needs X from 2 to 8 and Y from 1 to 23")),
+            _ if ["fp8", "float8", "f8"].contains(&&*name) => {
+                Err(format!("`{typed}` could be two formats: name float8_e4m3fn or float8_e5m2"))
+            }
+            _ if name.strip_prefix("flex").is_some_and(|bits| bits.parse::<u8>().is_ok()) => {
+                Err(format!("`{typed}` lacks the exponent's width; did you mean `{name}+5`?"))
+            }
             _ => Err(format!(
                 "unknown format `{typed}` (`flextrain formats` lists them){}",
                 suggestion(&name, NAMED.iter().map(|named| named.0))

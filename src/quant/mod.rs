@@ -14,7 +14,7 @@ mod tests;
 pub use autoflex::Autoflex;
 pub use exchange::{Counts, Seen, Store};
 pub use plan::{LayerRule, Plan, Role, Rule};
-pub use policy::{Delayed, Dfxp, Scaling};
+pub use policy::{Delayed, Dfxp, Policy, Scaling};
 pub use quantizer::{Quantizer, SavedSite, SiteName, Watch};
 pub use site::{Need, Site};
 pub use tally::Tally;

@@ -30,6 +30,10 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
     let dropped =
         NUMERICS.iter().filter(|_| flags.has("format")).chain(flags.has("device").then_some(&"engine"));
     dropped.chain(&["threads"]).for_each(|key| drop(settings.remove(key)));
+    if flags.has_within("fid", "inception") {
+        // Weights are given to be used, even if training went without FID.
+        settings.set("fid.enabled", true);
+    }
     let config = &settings.under(flags).resolve()?;
     let shapes = |config: &Config| -> Result<Vec<_>> {
         Ok(config.architectures(1)?.into_iter().map(|net| net.shapes).collect())

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
 
@@ -84,33 +85,34 @@ fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
     Ok(())
 }
 
-/// Returns whether the member failed. Diverging is a result, not a failure.
-fn attend(job: &Job) -> bool {
+/// Adds the cause to `failures` if the member fails. Diverging is a result, not a failure.
+fn attend(job: &Job, failures: &Mutex<Vec<String>>) {
     if let Standing::Over(status) = standing(job.folder, job.config, job.existing) {
-        note(format_args!("{}: already {}", job.label, name_of(&status)));
-        return false;
+        return note(format_args!("{}: already {}", job.label, name_of(&status)));
     }
     let outcome = run(job);
-    let failed = Status::after(&outcome) == Status::Failed;
-    if let Err(error) = &outcome {
-        note(format_args!("{}: {}{error:#}", job.label, if failed { "failed: " } else { "" }));
-        if failed {
-            // The folder may be the very cause, and the failure has been reported.
-            let _ = record_failure(job, error);
-        }
+    let Err(error) = &outcome else { return };
+    let cause = format!("{error:#}");
+    if Status::after(&outcome) != Status::Failed {
+        return note(format_args!("{}: {cause}", job.label));
     }
-    failed
+    // The folder may be the very cause, and the failure is reported anyway.
+    let _ = record_failure(job, error);
+    let mut failures = failures.lock().unwrap_or_else(PoisonError::into_inner);
+    let said = if failures.last() == Some(&cause) { "the same cause" } else { &cause };
+    note(format_args!("{}: failed: {said}", job.label));
+    failures.push(cause);
 }
 
-/// Runs `jobs` members at a time, and returns how many failed.
+/// Runs `jobs` members at a time, and returns the cause of each failure.
 pub fn run_all(
     sweep: &Path,
     members: &[Member],
     jobs: usize,
     existing: Existing,
     draw: fn(&Path) -> Result<()>,
-) -> usize {
-    let (next, failures, jobs) = (AtomicUsize::new(0), AtomicUsize::new(0), jobs.min(members.len()));
+) -> Vec<String> {
+    let (next, failures, jobs) = (AtomicUsize::new(0), Mutex::default(), jobs.min(members.len()));
     let work = || {
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
@@ -120,11 +122,10 @@ pub fn run_all(
                 config.threads = Some((config.threads.unwrap_or_else(machine::cores) / jobs).max(1));
             }
             let label = format!("[{}/{}] {}", index + 1, members.len(), member.folder);
-            let failed =
-                attend(&Job { config: &config, folder: &sweep.join(&member.folder), existing, label, draw });
-            failures.fetch_add(failed.into(), Ordering::Relaxed);
+            let folder = &sweep.join(&member.folder);
+            attend(&Job { config: &config, folder, existing, label, draw }, &failures);
         }
     };
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
-    failures.into_inner()
+    failures.into_inner().unwrap_or_else(PoisonError::into_inner)
 }

@@ -44,6 +44,16 @@ fn runs_that_fail_or_diverge_are_recorded_and_the_rest_go_on() {
 }
 
 #[test]
+fn a_cause_that_fails_every_run_is_given_first_and_last() {
+    let desk = Desk::new();
+    desk.write("grid.toml", SWEEP);
+    let said = Desk::finish(desk.command("sweep grid.toml --data nowhere"), 1).1;
+    assert_eq!(said.matches("failed: the same cause").count(), 3, "{said}");
+    assert!(said.split_once("4 of 4 runs failed").unwrap().1.contains("nowhere"), "{said}");
+    assert_eq!(desk.column("runs/grid/summary.csv", "status"), ["failed"; 4]);
+}
+
+#[test]
 fn configs_are_read_as_people_save_them() {
     let desk = Desk::new();
     let windows = format!("\u{feff}\r\n{}", SWEEP.replace("float32", "FP32").replace('\n', "\r\n\r\n"));

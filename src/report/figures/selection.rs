@@ -82,7 +82,9 @@ impl SiteChoice {
             (Some(site), hint) if hint.is_empty() => format!("; they hold names such as `{site}`"),
             (_, hint) => hint,
         };
-        Err(usage(format!("--sites `{pattern}` matches no site in trace.csv or histograms.csv{mend}")))
+        Err(usage(format!(
+            "--sites `{pattern}` matches no site that the runs recorded in trace.csv or histograms.csv{mend}"
+        )))
     }
 }
 

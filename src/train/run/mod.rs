@@ -93,6 +93,11 @@ impl<'a> Run<'a> {
     }
 
     fn start(&mut self) -> Result<BTreeMap<String, Mark>> {
+        let networks = self.experiment.networks();
+        let architectures: Vec<_> = networks.iter().map(|net| &net.architecture).collect();
+        for warning in self.job.config.idle_settings(&architectures) {
+            self.say(format_args!("warning: {warning}"));
+        }
         self.folder.clear()?;
         self.folder.write_config(self.job.config)?;
         self.save(BTreeMap::new())?;

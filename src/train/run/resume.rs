@@ -19,10 +19,11 @@ impl Run<'_> {
                 .push(format!("data ({}) holds other images than the run began with", self.job.config.data));
         }
         if conflicts.is_empty() && state.judge != self.judge {
-            conflicts.push(format!(
-                "FID was measured with {} and would now be with {} (see --inception)",
-                state.judge, self.judge
-            ));
+            conflicts.push(
+                "FID would be measured with other Inception weights or statistics than the run began with, if it \
+                 had any (`flextrain eval --inception FILE` scores a run with any weights)"
+                    .into(),
+            );
         }
         if state.engine != engine && self.job.config.isa != earlier.isa {
             conflicts.push(format!("isa changes the engine from {} to {engine}", state.engine));

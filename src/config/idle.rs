@@ -1,0 +1,28 @@
+//! Settings that were changed but have no effect. A sweep may share them among runs, so they only warn.
+
+use super::Config;
+use crate::nn::{Architecture, LossScaling, LossScalingMode};
+use crate::quant::{Autoflex, Delayed, Dfxp, Policy};
+
+impl Config {
+    /// A warning for each table that this run ignores.
+    pub fn idle_settings(&self, architectures: &[&Architecture]) -> Vec<String> {
+        let plan = self.plan();
+        let tensors = architectures.iter().flat_map(|net| net.roles()).chain(self.outer_layers());
+        let policies: Vec<_> = tensors.filter_map(|(layer, role)| plan.choose(layer, role).policy).collect();
+        let tables = [
+            ("autoflex", self.autoflex != Autoflex::default(), Policy::Autoflex(self.autoflex)),
+            ("dfxp", self.dfxp != Dfxp::default(), Policy::Dfxp(self.dfxp)),
+            ("delayed", self.delayed != Delayed::default(), Policy::Delayed(self.delayed)),
+        ];
+        let idle = tables.into_iter().filter(|(_, changed, policy)| *changed && !policies.contains(policy));
+        let mut warnings: Vec<_> = idle
+            .map(|(name, ..)| format!("`[{name}]` has no effect, since no tensor has `scaling = \"{name}\"`"))
+            .collect();
+        if self.loss_scaling.mode == LossScalingMode::Off && self.loss_scaling != LossScaling::default() {
+            warnings
+                .push("`[loss_scaling]` has no effect until its `mode` is `constant` or `dynamic`".into());
+        }
+        warnings
+    }
+}
