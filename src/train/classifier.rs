@@ -91,8 +91,8 @@ impl Experiment for Classifier {
         let (quantizer, val) =
             (pass.quantizer.fresh(), data.val.as_ref().context("the data has no validation split")?);
         let pass = Pass::new(pass.engine, &quantizer);
-        let mut progress = Progress::new("evaluating", 0, val.len() as u64);
         let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
+        let mut progress = Progress::new("evaluating", 0, val.len() as u64);
         let (mut errors, mut images) = (Errors::default(), 0);
         for batch in val.ordered_batches(self.config.batch_size) {
             interrupt::check()?;
