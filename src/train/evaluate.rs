@@ -13,9 +13,10 @@ use crate::nn::Pass;
 use crate::support::error::usage;
 use crate::support::{name_of, note};
 
-/// What a run says about its numbers beside `format`. Asking for another format sets these aside.
-const NUMERICS: [&str; 7] =
-    ["rounding", "scaling", "saturate", "exponent_offset", "roles", "layers", "loss_scaling"];
+/// What a run says about its numbers beside `format`, and its name for them.
+/// Asking for another format sets these aside.
+const NUMERICS: [&str; 8] =
+    ["rounding", "scaling", "saturate", "exponent_offset", "roles", "layers", "loss_scaling", "variant"];
 
 /// The names and the values of `format` and of the columns of eval.csv.
 pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, String)>> {

@@ -108,6 +108,14 @@ fn eval_uses_the_weights_that_it_is_given_and_says_what_its_defaults_are() {
 }
 
 #[test]
+fn eval_names_the_variant_only_in_the_runs_own_format() {
+    let desk = Desk::new();
+    desk.run("mlp --data synthetic --max-steps 1 --eval-limit 8 --set variant=mixed --out run");
+    desk.expect("eval run", 0, "mlp mixed on");
+    desk.expect("eval run --format float32", 0, "mlp float32 on");
+}
+
+#[test]
 fn bench_prints_its_two_figures() {
     let line = "bench wgan --set wgan.width=2 --batch-size 2 --steps 1 --warmup 0 --json --kernels";
     let timing: serde_json::Value = serde_json::from_str(&Desk::new().run(line)).unwrap();
