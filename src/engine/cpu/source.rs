@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use anyhow::{Result, bail};
-use bytemuck::{Pod, cast_slice};
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use candle_core::{CpuStorage, Storage};
 
 use super::prefetch::{Rectangle, Stretch, fetch_ahead};
@@ -115,7 +115,11 @@ impl Codes<'_> {
     /// Widens `count` codes at `at` into `to`, and may write junk over up to a vector's worth after them.
     #[inline(always)]
     pub fn widen<S: Simd>(self, simd: S, at: usize, count: usize, to: &mut [u32]) {
-        for vector in 0..count.div_ceil(S::LANES) {
+        let wides = count / Wide::<S>::LANES;
+        for (index, to) in to[..wides * Wide::<S>::LANES].chunks_exact_mut(Wide::<S>::LANES).enumerate() {
+            self.wide(simd, at + index * Wide::<S>::LANES).store(cast_slice_mut(to));
+        }
+        for vector in 4 * wides..count.div_ceil(S::LANES) {
             simd.store(self.vector(simd, at + vector * S::LANES), &mut to[vector * S::LANES..]);
         }
     }

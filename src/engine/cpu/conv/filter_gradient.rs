@@ -2,6 +2,7 @@
 //!
 //! A task takes a block of the filter and a group of the batch. The groups' sums are then added in order.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
@@ -22,6 +23,11 @@ use crate::engine::{Finish, Stored, Window, Written};
 const DEPTH: usize = 128;
 /// The most sums in a block, so that they stay in the second cache.
 const BLOCK: usize = 1 << 16;
+
+thread_local! {
+    /// Kept from task to task, so that a short task does not begin by zeroing new panels.
+    static DELTAS: Cell<Panels> = Cell::default();
+}
 
 struct Plan<'a> {
     operands: Operands<'a>,
@@ -275,7 +281,7 @@ impl<'a> Plan<'a> {
                 }));
             }
         }
-        let (mut staged, mut panels) = (Lent::new(&OPERAND, planes * plane_pitch), Panels::default());
+        let (mut staged, mut panels) = (Lent::new(&OPERAND, planes * plane_pitch), DELTAS.take());
         for unit in units.clone() {
             let (words, band) = self.units.get(unit);
             simd.vectorize(
@@ -292,6 +298,7 @@ impl<'a> Plan<'a> {
             let to = Sums { sums, accumulate: unit > units.start };
             multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels, to, &mut [ahead]);
         }
+        DELTAS.set(panels);
     }
 
     /// Stores some rows of a block, whose sums start at the front of `sums`.

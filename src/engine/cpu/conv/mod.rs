@@ -120,6 +120,7 @@ impl<'a> Words<'a> {
         let [first, second] = starts;
         match self {
             Self::Floats(Codes::F32(codes)) => copy!(|at| Codes::F32(codes).vector(simd, first + at)),
+            Self::Floats(Codes::F16(codes)) => copy!(|at| Codes::F16(codes).vector(simd, first + at)),
             Self::Floats(codes) => copy!(|at| codes.vector(simd, first + at)),
             Self::Pairs(codes) => copy!(|at| {
                 let low = simd.and(integers(simd, codes, first + at), simd.splat(0xffff));

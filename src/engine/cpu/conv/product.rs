@@ -181,10 +181,15 @@ fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
         #[inline(always)]
         move || {
             let reach = left.offsets.iter().fold(0, |most, &offset| most.max(offset)) as usize;
-            let (height, mut rest) = (if VECTORS == 4 { 6 } else { S::ROWS }, left.rows);
+            let height = match (VECTORS, INTEGER) {
+                (4, _) => 6,
+                (_, true) => S::ROWS,
+                (_, false) => S::FLOAT_ROWS,
+            };
+            let mut rest = left.rows;
             while !rest.is_empty() {
                 // Eight rows are better as two tiles of four than as six and two.
-                let low = VECTORS == 4 && matches!(rest.len(), 1..=4 | 7 | 8);
+                let low = matches!(height, 5 | 6) && rest.len() <= 4 * rest.len().div_ceil(height);
                 let rows;
                 (rows, rest) = rest.split_at(rest.len().min(if low { 4 } else { height }));
                 for ahead in &mut *ahead {

@@ -29,6 +29,7 @@ impl Simd for Avx2 {
     const ISA: Isa = Isa::Avx2;
     const LANES: usize = 8;
     const ROWS: usize = 5;
+    const FLOAT_ROWS: usize = 6;
     type Vector = V;
     type Mask = V;
 

@@ -34,6 +34,8 @@ pub trait Simd: Copy + Send + Sync + 'static {
     const LANES: usize;
     /// Rows of a product tile two vectors wide that fit in the registers; at most 8.
     const ROWS: usize;
+    /// The same for floats, which need no register between a product and its sum.
+    const FLOAT_ROWS: usize = Self::ROWS;
     /// Vectors across the widest tile: 2, or 4 if six such rows fit.
     const PANEL: usize = 2;
     type Vector: Copy;
