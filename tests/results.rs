@@ -35,7 +35,11 @@ fn results_are_small_and_hold_no_checkpoint_or_path() {
     assert!(bytes < MOST_BYTES, "results/ holds {bytes} bytes");
     for file in files {
         match file.extension().unwrap().to_str().unwrap() {
-            "toml" | "json" => assert!(!fs::read_to_string(&file).unwrap().contains("\"/"), "{file:?}"),
+            "toml" | "json" => {
+                // A path may be a whole value, or stand inside a run's message.
+                let text = fs::read_to_string(&file).unwrap();
+                assert!(!text.contains("\"/") && !text.contains(" /"), "{file:?}");
+            }
             kind => assert!(["csv", "svg", "png", "md"].contains(&kind), "{file:?}"),
         }
     }
