@@ -53,27 +53,32 @@ pub fn keep_freed_pages() {
     SET.call_once(|| unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, -1) });
 }
 
-pub type Scratch = LocalKey<Cell<Vec<u32>>>;
-
 thread_local! {
     pub static OPERAND: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
     pub static RESULT: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
 }
 
 /// One of a thread's reusable buffers, with stale contents. It goes back when dropped.
-pub struct Lent(&'static Scratch, pub Vec<u32>);
+pub struct Lent<T: Default + 'static = Vec<u32>>(&'static LocalKey<Cell<T>>, pub T);
 
-impl Lent {
-    pub fn new(scratch: &'static Scratch, words: usize) -> Self {
-        let mut buffer = scratch.take();
-        if buffer.len() < words {
-            buffer = vec![0; words];
-        }
-        Self(scratch, buffer)
+impl<T: Default> Lent<T> {
+    pub fn take(scratch: &'static LocalKey<Cell<T>>) -> Self {
+        Self(scratch, scratch.take())
     }
 }
 
-impl Drop for Lent {
+impl Lent {
+    /// Takes the buffer, with room for at least this many words.
+    pub fn new(scratch: &'static LocalKey<Cell<Vec<u32>>>, words: usize) -> Self {
+        let mut lent = Self::take(scratch);
+        if lent.1.len() < words {
+            lent.1 = vec![0; words];
+        }
+        lent
+    }
+}
+
+impl<T: Default> Drop for Lent<T> {
     fn drop(&mut self) {
         self.0.set(std::mem::take(&mut self.1));
     }

@@ -281,14 +281,14 @@ impl<'a> Plan<'a> {
                 }));
             }
         }
-        let (mut staged, mut panels) = (Lent::new(&OPERAND, planes * plane_pitch), DELTAS.take());
+        let (mut staged, mut panels) = (Lent::new(&OPERAND, planes * plane_pitch), Lent::take(&DELTAS));
         for unit in units.clone() {
             let (words, band) = self.units.get(unit);
             simd.vectorize(
                 #[inline(always)]
                 || {
                     self.stage_input(simd, words.clone(), band.clone(), inputs.clone(), &mut staged.1);
-                    self.pack_delta(simd, words.clone(), band.clone(), outputs.clone(), &mut panels);
+                    self.pack_delta(simd, words.clone(), band.clone(), outputs.clone(), &mut panels.1);
                 },
             );
             let offsets = &self.offsets[..words.len() * band.len() * self.shapes.output[1]];
@@ -296,9 +296,8 @@ impl<'a> Plan<'a> {
             let ahead =
                 Ahead::new(next.into_iter().flatten(), rows.len() * offsets.len() * self.block[1] / S::LANES);
             let to = Sums { sums, accumulate: unit > units.start };
-            multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels, to, &mut [ahead]);
+            multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels.1, to, &mut [ahead]);
         }
-        DELTAS.set(panels);
     }
 
     /// Stores some rows of a block, whose sums start at the front of `sums`.
