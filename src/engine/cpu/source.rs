@@ -115,11 +115,11 @@ impl Codes<'_> {
     /// Widens `count` codes at `at` into `to`, and may write junk over up to a vector's worth after them.
     #[inline(always)]
     pub fn widen<S: Simd>(self, simd: S, at: usize, count: usize, to: &mut [u32]) {
-        let wides = count / Wide::<S>::LANES;
-        for (index, to) in to[..wides * Wide::<S>::LANES].chunks_exact_mut(Wide::<S>::LANES).enumerate() {
+        let whole = count - count % Wide::<S>::LANES;
+        for (index, to) in to[..whole].chunks_exact_mut(Wide::<S>::LANES).enumerate() {
             self.wide(simd, at + index * Wide::<S>::LANES).store(cast_slice_mut(to));
         }
-        for vector in 4 * wides..count.div_ceil(S::LANES) {
+        for vector in whole / S::LANES..count.div_ceil(S::LANES) {
             simd.store(self.vector(simd, at + vector * S::LANES), &mut to[vector * S::LANES..]);
         }
     }

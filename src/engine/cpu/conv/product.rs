@@ -188,7 +188,7 @@ fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
             };
             let mut rest = left.rows;
             while !rest.is_empty() {
-                // Eight rows are better as two tiles of four than as six and two.
+                // Tiles of four waste less where they take no more tiles: eight rows are not six and two.
                 let low = matches!(height, 5 | 6) && rest.len() <= 4 * rest.len().div_ceil(height);
                 let rows;
                 (rows, rest) = rest.split_at(rest.len().min(if low { 4 } else { height }));
