@@ -5,6 +5,8 @@
 
 mod cli;
 
+mod selftest;
+
 mod report;
 
 mod train;

@@ -53,7 +53,7 @@ pub struct Machine {
     #[arg(long)]
     device: Option<String>,
 
-    /// Hold the cpu engine to avx512, avx2 or portable [default: the best there is]
+    /// Hold the cpu engine to avx512, avx2, neon or portable; the result does not depend on it [default: the best there is]
     #[arg(long)]
     isa: Option<String>,
 }
@@ -116,6 +116,10 @@ pub struct Training {
     /// Write each step's Γ, κ and Φ to trace.csv for the sites that match, such as 'fc1.*'; may be repeated
     #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
     trace: Vec<String>,
+
+    /// Write every tensor of this step to dump-N.safetensors, as test vectors
+    #[arg(long, value_name = "N")]
+    dump_step: Option<i64>,
 
     #[command(flatten)]
     size: Size,
@@ -201,6 +205,7 @@ impl Flags for Training {
         put(settings, "epochs", self.epochs);
         put(settings, "max_steps", self.max_steps);
         put(settings, "eval_every", self.eval_every);
+        put(settings, "log.dump_step", self.dump_step);
         put(settings, "log.trace", (!self.trace.is_empty()).then(|| self.trace.clone()));
         Ok(())
     }

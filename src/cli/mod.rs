@@ -10,6 +10,7 @@ mod flags;
 mod formats;
 mod plot;
 mod quantize;
+mod selftest;
 mod sweep;
 mod train;
 
@@ -67,6 +68,8 @@ enum Command {
     Quantize(quantize::Args),
     /// Time training steps of a paper-size model
     Bench(bench::Args),
+    /// Check that this build, on this machine, gives the pinned results
+    Selftest(selftest::Args),
     Data(data::Args),
     /// List number formats with their range and precision
     Formats(formats::Args),
@@ -89,6 +92,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Fid(args) => fid::run(args),
         Command::Quantize(args) => quantize::run(args),
         Command::Bench(args) => bench::run(args),
+        Command::Selftest(args) => selftest::run(args),
         Command::Data(args) => data::run(args),
         Command::Formats(args) => formats::run(args),
         Command::Configs(args) => configs::run(args),

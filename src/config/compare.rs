@@ -7,14 +7,15 @@ use anyhow::Result;
 use super::layers::leaves;
 use super::{Config, Settings};
 
-/// Settings that leave a run's numbers alone, up to where it ends. The data, the Inception weights
-/// and the instruction set are compared by what they turn out to be instead.
-const FREE: [&str; 10] = [
+/// Settings that leave a run's numbers alone, up to where it ends. The data and the Inception weights
+/// are compared by what they turn out to be instead.
+const FREE: [&str; 11] = [
     "epochs",
     "max_steps",
     "threads",
     "isa",
     "checkpoint_minutes",
+    "log.dump_step",
     "name",
     "variant",
     "data",

@@ -60,11 +60,13 @@ pub struct Log {
     pub trace: Vec<String>,
     /// Patterns of the sites for histograms.csv. Unset, one layer in the middle of the network.
     pub histograms: Option<Vec<String>>,
+    /// The step whose tensors all go to dump-N.safetensors.
+    pub dump_step: Option<u64>,
 }
 
 impl Default for Log {
     fn default() -> Self {
-        Self { count_every: 32, trace: Vec::new(), histograms: None }
+        Self { count_every: 32, trace: Vec::new(), histograms: None, dump_step: None }
     }
 }
 

@@ -11,7 +11,7 @@ use indicatif::HumanBytes;
 use md5::Md5;
 use sha2::{Digest, Sha256};
 
-use super::hex;
+use crate::support::hex;
 use crate::support::progress::Progress;
 use crate::support::{files, note};
 

@@ -24,12 +24,14 @@ use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 pub use batches::Batch;
+pub use decode::decode;
 pub use download::cache_dir;
 pub use split::Split;
 pub use unreadable::Unreadable;
 pub use view::View;
 
 use crate::support::error::usage;
+use crate::support::hex;
 use store::Found;
 
 /// The source that names the built-in generated images.
@@ -105,10 +107,6 @@ fn find(source: &str) -> Result<Found> {
         Some(layout) => layout?.open(),
         None => locate::locate(&named::expand_home(source))?.open(),
     }
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 #[cfg(test)]

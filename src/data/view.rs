@@ -44,7 +44,7 @@ impl View {
     }
 
     /// Fills `out` (side, side, RGB). Training passes `chance`, the random bits for this use of the image.
-    pub(super) fn render(self, image: &RgbImage, chance: Option<u64>, out: &mut [u8]) -> Result<()> {
+    pub fn render(self, image: &RgbImage, chance: Option<u64>, out: &mut [u8]) -> Result<()> {
         let size = [image.width() as usize, image.height() as usize];
         let short = size[0].min(size[1]);
         let chance = chance.filter(|_| matches!(self, Self::Cifar | Self::ImageNet));

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::Stored;
+use super::{ChannelSums, Gather, Stored};
 use crate::quant::{Seen, Store};
 
 /// NaN passes through all of these.
@@ -16,21 +16,6 @@ pub enum Activation {
     Tanh,
     /// To ± this.
     Clip(f32),
-}
-
-/// Per-channel sums to take over the stored values v, beside Σv.
-#[derive(Clone, Copy)]
-pub enum Gather<'a> {
-    /// Σv²: a batch norm's statistics.
-    Squares,
-    /// Σ v · (x − centre): a batch norm's gradients.
-    Products { x: &'a Stored, centre: &'a [f32] },
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct ChannelSums {
-    pub values: Vec<f64>,
-    pub products: Vec<f64>,
 }
 
 /// In order: add the bias, apply the gate, add a tensor, apply the activation, store, gather.

@@ -5,20 +5,28 @@
 //! hands its result to [`Finish`], which rounds it once.
 
 pub mod candle;
+pub mod compared;
 pub mod cpu;
 mod finish;
 mod stored;
+mod sums;
 #[cfg(test)]
 pub mod tests;
 pub mod timed;
 mod window;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use candle_core::Device;
 
-pub use finish::{Activation, ChannelSums, Finish, Gather, Written};
+pub use finish::{Activation, Finish, Written};
 pub use stored::Stored;
+pub use sums::{ChannelSums, ExactSums, FloatSums, Gather, scale_sum};
 pub use window::Window;
+
+/// Names the bits that the tuned engine computes: two builds with one version give the same bytes on any
+/// processor. Changing a pinned result (see `selftest`) takes a new version. Version 0 stands for the
+/// arithmetic that had no number, whose sums depended on the processor.
+pub const ARITHMETIC_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pooling {
@@ -39,7 +47,7 @@ pub struct Lines {
 /// A kernel that treats each position alone. Its operands have one shape.
 #[derive(Clone, Copy)]
 pub enum Map<'a> {
-    /// Σ factor · tensor, over one to three terms.
+    /// Σ factor · tensor, added from left to right.
     Sum(&'a [(f32, &'a Stored)]),
     /// lines(x): batch norm, and the scaling of input.
     Normalize { x: &'a Stored, lines: &'a Lines },
@@ -54,6 +62,28 @@ pub enum Map<'a> {
 }
 
 impl<'a> Map<'a> {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Sum(_) => "weighted sum",
+            Self::Normalize { .. } => "normalize",
+            Self::NormalizeBackward { .. } => "normalize gradient",
+            Self::MeanSquare { .. } => "mean square",
+            Self::RmsStep { .. } => "RMSProp step",
+            Self::Dropout { .. } => "dropout",
+        }
+    }
+
+    /// The shape of the operands and the result.
+    pub fn shape(&self) -> Result<[usize; 4]> {
+        let operands = self.operands();
+        let shape = operands.first().context("a sum needs at least one term")?.shape()?;
+        ensure!(
+            operands.iter().all(|operand| operand.codes.dims() == shape),
+            "an operand is not of shape {shape:?}"
+        );
+        Ok(shape)
+    }
+
     pub fn operands(&self) -> Vec<&'a Stored> {
         match *self {
             Self::Sum(terms) => terms.iter().map(|term| term.1).collect(),

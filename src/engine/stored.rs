@@ -85,8 +85,19 @@ impl Stored {
         })
     }
 
+    /// The codes on the host, in the format's carrier.
+    pub fn codes_on_host(&self) -> Result<Tensor> {
+        Ok(self.codes.to_device(&Device::Cpu)?.to_dtype(Self::carrier_type(self.format))?)
+    }
+
+    /// The codes on the host, widened to float32.
+    pub fn codes_to_vec(&self) -> Result<Vec<f32>> {
+        Ok(self.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?)
+    }
+
+    /// The values on the host.
     pub fn to_vec(&self) -> Result<Vec<f32>> {
-        let mut values: Vec<f32> = self.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?;
+        let mut values = self.codes_to_vec()?;
         let scale = self.scale() as f32;
         values.iter_mut().for_each(|value| *value *= scale);
         Ok(values)

@@ -133,14 +133,11 @@ impl Engine for Timed<'_> {
     }
 
     fn map(&self, map: Map, finish: &Finish) -> Result<Written> {
-        let name = match map {
-            Map::Normalize { .. } => "normalize",
-            Map::NormalizeBackward { .. } => "normalize gradient",
-            Map::Dropout { .. } => "dropout",
-            // These run side by side, one parameter to a thread, so their times would not add up.
-            Map::Sum(_) | Map::MeanSquare { .. } | Map::RmsStep { .. } => return self.inner.map(map, finish),
-        };
-        self.time(name.into(), &map.operands(), 0, finish, || self.inner.map(map, finish))
+        // These run side by side, one parameter to a thread, so their times would not add up.
+        if matches!(map, Map::Sum(_) | Map::MeanSquare { .. } | Map::RmsStep { .. }) {
+            return self.inner.map(map, finish);
+        }
+        self.time(map.name().into(), &map.operands(), 0, finish, || self.inner.map(map, finish))
     }
 
     fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {

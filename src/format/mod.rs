@@ -72,6 +72,11 @@ impl Format {
         matches!(self, Self::Flex(_))
     }
 
+    /// Whether sums of this format's values, and of their products, are taken exactly, as integers.
+    pub fn has_exact_sums(self) -> bool {
+        self.carrier() == Carrier::I16
+    }
+
     /// The bits that each value takes, and the most significant bits that one has beside its sign.
     pub fn bits_and_precision(self) -> (u8, u8) {
         match self {

@@ -1,10 +1,10 @@
 //! Batch normalization. Its sums come from the kernels that stored its input and its delta, so each
 //! direction is a single pass.
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 
 use super::Parameter;
-use crate::engine::{ChannelSums, Engine, Finish, Gather, Lines, Stored};
+use crate::engine::{ChannelSums, Engine, ExactSums, Finish, FloatSums, Gather, Lines, Stored};
 use crate::quant::Store;
 
 /// For each channel. The variance is the biased one.
@@ -12,28 +12,67 @@ use crate::quant::Store;
 pub struct Statistics {
     pub mean: Vec<f32>,
     pub variance: Vec<f32>,
+    /// The sums of the batch's mantissas, if they are exact. The backward pass centres its sums with them.
+    mantissa_sums: Option<Vec<i64>>,
 }
 
 /// The sums over `x`, for when no kernel has gathered them.
 pub fn gather(engine: &dyn Engine, x: &Stored, gather: Gather) -> Result<ChannelSums> {
-    Ok(engine
-        .copy(x, &Finish { gather: Some(gather), ..Finish::only(Store::MEASURE) })?
+    // Storing `x` as it is already stored gives its mantissas back, whose sums are exact.
+    let store = match gather.is_exact(x.format) {
+        true => Store { measure_only: true, ..Store::nearest(x.format, x.shift) },
+        false => Store::MEASURE,
+    };
+    engine
+        .copy(x, &Finish { gather: Some(gather), ..Finish::only(store) })?
         .sums
-        .unwrap_or_default())
+        .context("a kernel took no sums")
+}
+
+/// Σ a · (b − mean(b)) over `count` values, from exact sums. It is taken as (nΣab − ΣaΣb) / n, whose
+/// numerator is exact, so nothing cancels after rounding.
+fn centred_product_sum(products: i64, sum_a: i64, sum_b: i64, count: usize) -> f64 {
+    let numerator = count as i128 * i128::from(products) - i128::from(sum_a) * i128::from(sum_b);
+    numerator as f64 / count as f64
 }
 
 impl Statistics {
     /// From Σx and Σx².
     pub fn of(engine: &dyn Engine, x: &Stored, sums: &ChannelSums, epsilon: f32) -> Result<Self> {
-        let count = (x.len() / sums.values.len()) as f64;
-        let moments = |sums: &ChannelSums| -> Self {
+        let count = x.len() / x.shape()?[3];
+        match sums {
+            ChannelSums::Exact(sums) => Ok(Self::of_exact_sums(sums, count)),
+            ChannelSums::Float(sums) => Self::of_float_sums(engine, x, sums, count as f64, epsilon),
+        }
+    }
+
+    fn of_exact_sums(sums: &ExactSums, count: usize) -> Self {
+        let mean = |&sum: &i64| (sum as f64 / count as f64 * sums.value_scale) as f32;
+        let variance = |(&sum, &squares): (&i64, &i64)| {
+            (centred_product_sum(squares, sum, sum, count) / count as f64 * sums.product_scale) as f32
+        };
+        Self {
+            mean: sums.values.iter().map(mean).collect(),
+            variance: sums.values.iter().zip(&sums.products).map(variance).collect(),
+            mantissa_sums: Some(sums.values.clone()),
+        }
+    }
+
+    fn of_float_sums(
+        engine: &dyn Engine,
+        x: &Stored,
+        sums: &FloatSums,
+        count: f64,
+        epsilon: f32,
+    ) -> Result<Self> {
+        let moments = |sums: &FloatSums| -> Self {
             let pairs =
                 sums.values.iter().zip(&sums.products).map(|(sum, squares)| (sum / count, squares / count));
             // Unlike `max`, `clamp` keeps NaN.
             let (mean, variance) = pairs
                 .map(|(mean, square)| (mean as f32, (square - mean * mean).clamp(0.0, f64::INFINITY) as f32))
                 .unzip();
-            Self { mean, variance }
+            Self { mean, variance, mantissa_sums: None }
         };
         let rough = moments(sums);
         if rough
@@ -48,8 +87,12 @@ impl Statistics {
         let bias: Vec<f32> = rough.mean.iter().map(|mean| -mean).collect();
         let centred =
             Finish { bias: Some(&bias), gather: Some(Gather::Squares), ..Finish::only(Store::MEASURE) };
-        let Self { mean, variance } = moments(&engine.copy(x, &centred)?.sums.unwrap_or_default());
-        Ok(Self { mean: mean.iter().zip(rough.mean).map(|(rest, mean)| mean + rest).collect(), variance })
+        let Some(ChannelSums::Float(sums)) = engine.copy(x, &centred)?.sums else {
+            bail!("a kernel took no sums")
+        };
+        let mut statistics = moments(&sums);
+        statistics.mean.iter_mut().zip(rough.mean).for_each(|(rest, mean)| *rest += mean);
+        Ok(statistics)
     }
 
     /// Moves toward `other` by `weight`, for a running average.
@@ -57,6 +100,7 @@ impl Statistics {
         let pairs =
             self.mean.iter_mut().zip(&other.mean).chain(self.variance.iter_mut().zip(&other.variance));
         pairs.for_each(|(own, other)| *own += weight * (other - *own));
+        self.mantissa_sums = None;
     }
 
     fn inverse_deviations(&self, epsilon: f32) -> impl Iterator<Item = f32> {
@@ -75,6 +119,21 @@ impl Statistics {
         Ok(Lines { centre: self.mean.clone(), gain, offset: parameters[1].value.to_vec()? })
     }
 
+    /// Σ δ · (x − mean) for each channel, over `count` values.
+    pub(super) fn centred_products(&self, sums: &ChannelSums, count: usize) -> Result<Vec<f32>> {
+        let sums = match sums {
+            ChannelSums::Float(sums) => return Ok(sums.products.iter().map(|&sum| sum as f32).collect()),
+            ChannelSums::Exact(sums) => sums,
+        };
+        let input_sums = self.mantissa_sums.as_ref().context("the forward pass kept no exact sums")?;
+        let centred = |channel: usize| {
+            let sum =
+                centred_product_sum(sums.products[channel], sums.values[channel], input_sums[channel], count);
+            (sum * sums.product_scale) as f32
+        };
+        Ok((0..input_sums.len()).map(centred).collect())
+    }
+
     /// From Σδ and Σ δ · (x − mean) over `count` values for each channel. With x̂ the normalized input,
     /// dx = γ / deviation · (δ − mean(δ) − x̂ · mean(δ · x̂)).
     pub fn backward(
@@ -85,13 +144,10 @@ impl Statistics {
         count: usize,
     ) -> Result<Gradients> {
         let Lines { centre, gain, .. } = self.forward(epsilon, parameters)?;
-        let beta: Vec<f32> = sums.values.iter().map(|&sum| sum as f32).collect();
-        let gamma: Vec<f32> = sums
-            .products
-            .iter()
-            .zip(self.inverse_deviations(epsilon))
-            .map(|(&sum, i)| sum as f32 * i)
-            .collect();
+        let beta = sums.values();
+        let products = self.centred_products(sums, count)?;
+        let gamma: Vec<f32> =
+            products.iter().zip(self.inverse_deviations(epsilon)).map(|(sum, i)| sum * i).collect();
         let pull = |sums: &[f32]| -> Vec<f32> {
             gain.iter().zip(sums).map(|(gain, sum)| -gain * sum / count as f32).collect()
         };

@@ -119,7 +119,7 @@ impl Layer {
                         engine.conv_filter_gradient(wide, narrow, window, finish)
                     })?;
                     if let Some(bias) = parameters.get_mut(1) {
-                        bias.summed = Some(sums()?.values.iter().map(|&sum| sum as f32).collect());
+                        bias.summed = Some(sums()?.values());
                     }
                 }
                 let (filter, [_, height, width, _]) = (&parameters[0].value, x.shape()?);

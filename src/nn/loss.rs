@@ -1,16 +1,24 @@
 //! Softmax with cross-entropy.
 
 use anyhow::Result;
-use candle_core::D;
 
 use crate::engine::Stored;
 
 /// The log-probabilities of a batch, a row for each image.
 pub struct Scores(pub Vec<Vec<f32>>);
 
+/// The logarithms of one image's softmax. `libm` is compiled in, so it gives the same bits everywhere.
+fn log_softmax(logits: &[f32]) -> Vec<f32> {
+    let largest = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+    let total: f64 = logits.iter().map(|logit| f64::from(libm::expf(logit - largest))).sum();
+    let log_total = libm::log(total) as f32;
+    logits.iter().map(|logit| logit - largest - log_total).collect()
+}
+
 impl Scores {
     pub fn new(logits: &Stored) -> Result<Self> {
-        Ok(Self(candle_nn::ops::log_softmax(&logits.values()?.flatten_from(1)?, D::Minus1)?.to_vec2()?))
+        let classes = logits.len() / logits.shape()?[0];
+        Ok(Self(logits.to_vec()?.chunks(classes).map(log_softmax).collect()))
     }
 
     /// The sum of the images' losses.
@@ -24,7 +32,9 @@ impl Scores {
 pub fn softmax_cross_entropy(logits: &Stored, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
     let scores = Scores::new(logits)?;
     let gradient = scores.0.iter().zip(labels).flat_map(|(row, &label)| {
-        row.iter().zip(0..).map(move |(score, class)| (score.exp() - f32::from(class == label)) * scale)
+        row.iter()
+            .zip(0..)
+            .map(move |(score, class)| (libm::expf(*score) - f32::from(class == label)) * scale)
     });
     Ok((scores.loss(labels) / labels.len() as f64, gradient.collect()))
 }

@@ -3,6 +3,7 @@
 
 mod architecture;
 mod batch_norm;
+mod dump;
 mod layers;
 mod loss;
 mod loss_scaling;
@@ -15,6 +16,7 @@ mod tests;
 
 pub use architecture::{Architecture, Init};
 pub use batch_norm::Statistics;
+pub use dump::Dump;
 pub use loss::{Scores, softmax_cross_entropy};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::{Backward, Mode, Network, Tape};

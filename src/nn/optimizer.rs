@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Parameter, Pass};
 use crate::engine::{Finish, Map, Stored, Written};
 use crate::quant::Role;
+use crate::support::error::Stop;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,6 +69,10 @@ impl Optimizer {
                 }
             })?;
         drop(previous);
+        // An infinite running square would make every later step zero, and the weights would look sound.
+        if !state.max_mantissa.is_finite() {
+            return Err(Stop::Diverged(format!("{}.state is not finite", parameter.name())).into());
+        }
         let descend = |weight: &Stored, finish: &Finish| -> Result<Written> {
             match self.method {
                 Method::Sgd => engine.map(Map::Sum(&[(1.0, weight), (1.0, &state)]), finish),

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::Dump;
 use crate::engine::{ChannelSums, Engine, Finish, Lines, Map, Stored, Written};
 use crate::quant::{Need, Quantizer, Role, SiteName, Store};
 
@@ -15,11 +16,13 @@ pub struct Pass<'a> {
     pub quantizer: &'a Quantizer,
     /// Empty for a network's only use.
     pub usage: &'a str,
+    /// Where to keep every stored tensor, if this step is dumped.
+    pub dump: Option<&'a Dump>,
 }
 
 impl<'a> Pass<'a> {
     pub fn new(engine: &'a dyn Engine, quantizer: &'a Quantizer) -> Self {
-        Self { engine, quantizer, usage: "" }
+        Self { engine, quantizer, usage: "", dump: None }
     }
 
     pub fn with_usage(self, usage: &'a str) -> Self {
@@ -60,6 +63,9 @@ impl<'a> Pass<'a> {
         site.with(|site| site.record(&store, &written.seen))?;
         let sums = written.sums.take();
         let stored = written.tensor()?;
+        if let Some(dump) = self.dump {
+            dump.keep(name, &stored);
+        }
         if sampled {
             let head = stored.codes.flatten_all()?.narrow(0, 0, stored.len().min(HISTOGRAM_VALUES))?;
             let values = Stored { codes: head, ..stored.clone() }.to_vec()?;

@@ -6,7 +6,7 @@ use super::*;
 use crate::engine::tests::{all_engines, assert_close};
 use crate::engine::{Activation, Engine, Finish, Gather, Pooling, Stored, Window};
 use crate::format::Format;
-use crate::quant::{Plan, Quantizer, Watch};
+use crate::quant::{Plan, Quantizer, Store, Watch};
 use crate::support::seed;
 
 const INIT: Init = Init::Normal(0.3);
@@ -175,5 +175,27 @@ fn a_large_mean_does_not_spoil_the_variance() {
                 .unwrap();
         assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
         assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
+    }
+}
+
+/// In float32, Σx² and Σδx of these mantissas would lose the little that is left after centring.
+#[test]
+fn batch_norm_combines_flex_sums_exactly() {
+    let flex = |engine: &dyn Engine, mantissas: [f32; 2]| {
+        let values = tensor(mantissas.repeat(1 << 15), [64, 32, 32, 1]);
+        engine.copy(&values, &Finish::only(Store::nearest(Format::FLEX16, 0))).unwrap().tensor().unwrap()
+    };
+    for engine in all_engines() {
+        let engine: &dyn Engine = &*engine;
+        let x = flex(engine, [32001.0, 32002.0]);
+        let sums = batch_norm::gather(engine, &x, Gather::Squares).unwrap();
+        let statistics = Statistics::of(engine, &x, &sums, 0.0).unwrap();
+        assert_eq!((statistics.mean[0], statistics.variance[0]), (32001.5, 0.25));
+
+        let delta = flex(engine, [-31003.0, -31000.0]);
+        let sums =
+            batch_norm::gather(engine, &delta, Gather::Products { x: &x, centre: &statistics.mean }).unwrap();
+        assert_eq!(sums.values(), [-62003.0 * 32768.0]);
+        assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
     }
 }

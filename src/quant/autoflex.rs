@@ -74,7 +74,7 @@ impl Autoflex {
         let max = remember(history, max_mantissa * store.scale(), self.window);
         let count = history.len() as f64;
         let mean = history.iter().sum::<f64>() / count;
-        let deviation = (history.iter().map(|phi| (phi - mean).powi(2)).sum::<f64>() / count).sqrt();
+        let deviation = (history.iter().map(|phi| (phi - mean) * (phi - mean)).sum::<f64>() / count).sqrt();
         let gamma = self.gamma.unwrap_or(100.0 * -grid.lowest / 32768.0);
         self.alpha * (max + self.beta * deviation + gamma * store.scale())
     }

@@ -46,6 +46,43 @@ fn autoflex_gives_the_reference_values() {
     }
 }
 
+fn with_autoflex(autoflex: Autoflex) -> Plan {
+    Plan { autoflex, ..Plan::uniform(Format::FLEX16) }
+}
+
+/// Φ of 1 and 3 have the mean 2 and the population's deviation 1, and γκ is 100 / 1024.
+#[test]
+fn the_prediction_is_alpha_times_the_maximum_beta_deviations_and_gamma_steps() {
+    let store = Store::nearest(Format::FLEX16, -10);
+    let seen = Seen::from_extremes(&store, [0.0, 3.0], None);
+    assert_eq!(
+        Autoflex::default().predict(&mut vec![1.0], &store, &seen),
+        2.0 * (3.0 + 3.0 + 100.0 / 1024.0)
+    );
+    let other = Autoflex { alpha: 1.5, beta: 0.5, gamma: Some(256.0), window: 2 };
+    assert_eq!(other.predict(&mut vec![50.0, 1.0], &store, &seen), 1.5 * (3.0 + 0.5 + 0.25));
+}
+
+/// After 1 and 1.9, χ is 2 · (1.9 + 0.45β) and a little, which passes 4 only with the deviation's help.
+#[test]
+fn beta_widens_the_range_of_a_tensor_that_varies() {
+    let values = [1.0, 1.9, 1.0];
+    assert_eq!(shifts(&with_autoflex(Autoflex::default()), &values), [-14, -13, -12]);
+    assert_eq!(
+        shifts(&with_autoflex(Autoflex { beta: 0.0, ..Autoflex::default() }), &values),
+        [-14, -13, -13]
+    );
+}
+
+#[test]
+fn a_large_value_holds_the_scale_for_one_window_of_writes() {
+    let values = [&[6.0][..], &[0.1; 30]].concat();
+    let first_narrow_write =
+        |autoflex| shifts(&with_autoflex(autoflex), &values).iter().position(|&shift| shift < -13);
+    assert_eq!(first_narrow_write(Autoflex::default()), Some(17));
+    assert_eq!(first_narrow_write(Autoflex { window: 4, ..Autoflex::default() }), Some(5));
+}
+
 #[test]
 fn a_site_waits_for_its_first_write_that_is_not_zero() {
     let mut site = site(&Plan::uniform(Format::FLEX16));

@@ -27,7 +27,7 @@ pub fn uniforms(key: u64, position: usize) -> [f32; 2] {
 /// A standard normal number, by Box and Muller's method.
 pub fn normal(key: u64, position: usize) -> f32 {
     let [radius, turn] = uniforms(key, position);
-    (-2.0 * radius.ln()).sqrt() * (std::f32::consts::TAU * turn).cos()
+    (-2.0 * libm::logf(radius)).sqrt() * libm::cosf(std::f32::consts::TAU * turn)
 }
 
 /// The generator for one use of randomness, such as `("shuffle", epoch)`.

@@ -9,6 +9,7 @@ use candle_core::{Device, Tensor};
 use safetensors::{SafeTensors, View};
 use serde::{Deserialize, Serialize};
 
+use super::arithmetic::Arithmetic;
 use super::experiment::Counters;
 use super::logs::Mark;
 use crate::config::{Config, Settings};
@@ -30,6 +31,8 @@ pub struct State {
     pub judge: String,
     /// With the instruction set that was in use.
     pub engine: String,
+    #[serde(flatten)]
+    pub arithmetic: Arithmetic,
     pub classes: usize,
     pub counters: Counters,
     /// How much of each CSV belongs to the run so far.
@@ -39,10 +42,17 @@ pub struct State {
 
 /// How to read a tensor: its values are its codes times 2^shift.
 #[derive(Serialize, Deserialize)]
-struct Reading {
+pub struct Reading {
     format: Format,
     shift: i32,
     max_mantissa: f64,
+}
+
+impl Reading {
+    pub fn of(stored: &Stored) -> Self {
+        // JSON has no infinity, so a Γ that is not finite is written as the largest number.
+        Self { format: stored.format, shift: stored.shift, max_mantissa: stored.max_mantissa.min(f64::MAX) }
+    }
 }
 
 pub struct Checkpoint {
@@ -52,20 +62,21 @@ pub struct Checkpoint {
     readings: BTreeMap<String, Reading>,
 }
 
-/// A parameter's tensors by their names in the file.
-fn named(parameter: &Parameter) -> [(String, Option<&Stored>); 3] {
-    [
-        ("", Some(&parameter.value)),
-        (".state", parameter.state.as_ref()),
-        (".master", parameter.master.as_ref()),
-    ]
-    .map(|(suffix, tensor)| (parameter.name() + suffix, tensor))
+/// What follows a parameter's name for its value, its optimizer state and its master copy.
+const SUFFIXES: [&str; 3] = ["", ".state", ".master"];
+
+/// The tensors that a parameter has, by their names in the file.
+pub fn named(parameter: &Parameter) -> impl Iterator<Item = (String, &Stored)> {
+    let tensors = [Some(&parameter.value), parameter.state.as_ref(), parameter.master.as_ref()];
+    SUFFIXES
+        .into_iter()
+        .zip(tensors)
+        .filter_map(|(suffix, tensor)| Some((parameter.name() + suffix, tensor?)))
 }
 
 /// `[outputs, inputs, height, width]`, flattened to PyTorch's `rank`.
-fn to_pytorch(stored: &Stored, rank: usize) -> Result<Tensor> {
-    let codes = stored.codes.to_device(&Device::Cpu)?.to_dtype(Stored::carrier_type(stored.format))?;
-    Ok(codes.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
+pub fn to_pytorch(stored: &Stored, rank: usize) -> Result<Tensor> {
+    Ok(stored.codes_on_host()?.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
 }
 
 fn checksum<'a, T: View + 'a>(
@@ -84,12 +95,8 @@ fn checksum<'a, T: View + 'a>(
 pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Network]) -> Result<()> {
     let (mut tensors, mut readings) = (BTreeMap::new(), BTreeMap::new());
     for parameter in networks.iter().flat_map(|network| network.parameters()) {
-        for (name, stored) in named(parameter).into_iter().filter_map(|(name, stored)| Some((name, stored?)))
-        {
-            // Γ is not finite only in a state that is about to end the run; it must still be valid JSON.
-            let max_mantissa = stored.max_mantissa.min(f64::MAX);
-            readings
-                .insert(name.clone(), Reading { format: stored.format, shift: stored.shift, max_mantissa });
+        for (name, stored) in named(parameter) {
+            readings.insert(name.clone(), Reading::of(stored));
             tensors.insert(name, to_pytorch(stored, parameter.rank)?);
         }
     }
@@ -161,7 +168,8 @@ impl Checkpoint {
         device: &Device,
     ) -> Result<(Stored, Option<Stored>, Option<Stored>)> {
         let [height, width, inputs, outputs] = parameter.value.shape()?;
-        let [value, state, master] = named(parameter).map(|(name, _)| {
+        let [value, state, master] = SUFFIXES.map(|suffix| {
+            let name = parameter.name() + suffix;
             let (codes, &Reading { format, shift, max_mantissa }) =
                 self.tensors.remove(&name).zip(self.readings.get(&name))?;
             let codes =

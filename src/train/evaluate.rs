@@ -9,6 +9,7 @@ use super::record::{Record, Status};
 use super::{experiment, runtime};
 use crate::config::{Config, Settings};
 use crate::data;
+use crate::engine::ARITHMETIC_VERSION;
 use crate::nn::Pass;
 use crate::support::error::usage;
 use crate::support::{name_of, note};
@@ -51,6 +52,12 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
         note(format_args!(
             "warning: the run's status is {}, and its checkpoint is from after step {step}",
             name_of(&status)
+        ));
+    }
+    if let Some(version) = checkpoint.state.arithmetic.other_version() {
+        note(format_args!(
+            "note: the run was made in arithmetic version {version}, and this is version {ARITHMETIC_VERSION}, so the \
+             last digits may differ from its eval.csv"
         ));
     }
     runtime::on_threads(config, || {

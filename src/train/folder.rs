@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use image::RgbImage;
 
-use super::{checkpoint, logs, record};
+use super::{checkpoint, dump, logs, record};
 use crate::config::{Config, Settings};
 use crate::support::error::usage;
 use crate::support::{files, text};
@@ -67,7 +67,9 @@ impl Folder {
         let samples = fs::read_dir(path.join(SAMPLES)).into_iter().flatten().flatten();
         let has_samples =
             samples.into_iter().any(|entry| entry.file_name().to_str().and_then(sample_step).is_some());
-        let has_results = has_samples || logs::FILES.into_iter().any(holds);
+        let mut entries = fs::read_dir(path).into_iter().flatten().flatten();
+        let has_dumps = entries.any(|entry| entry.file_name().to_str().and_then(dump::step_of).is_some());
+        let has_results = has_samples || has_dumps || logs::FILES.into_iter().any(holds);
         match existing {
             _ if foreign_config && !has_results && !holds(checkpoint::FILE) => Err(usage(format!(
                 "a run would replace {}, which flextrain did not write: rename it, or give another --out",
@@ -123,13 +125,14 @@ impl Folder {
     pub fn clear(&self) -> Result<()> {
         // In this order, a run that is killed half way is never left with results but no checkpoint.
         self.tidy(None)?;
+        Self::remove_where(&self.path, |name| dump::step_of(name).is_some())?;
         run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))
     }
 
     /// Removes what a killed process was writing, and the sample grids after the step `last_sampled`.
     pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
         Self::remove_where(&self.path, |name| {
-            name.ends_with(files::PARTIAL) && run_files().any(|file| name.starts_with(file))
+            name.ends_with(files::PARTIAL) && run_files().chain(["dump-"]).any(|file| name.starts_with(file))
         })?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {
             (name.starts_with("step-") && name.ends_with(files::PARTIAL)) || sample_step(name) > last_sampled

@@ -1,8 +1,10 @@
 //! Training: the two kinds of experiment, the loop that drives them, and what it leaves on disk.
 
+mod arithmetic;
 pub mod bench;
 mod checkpoint;
 mod classifier;
+mod dump;
 pub mod evaluate;
 mod experiment;
 mod folder;
@@ -11,10 +13,11 @@ mod logs;
 mod record;
 mod run;
 mod runtime;
+pub mod short_run;
 pub mod sweep;
 #[cfg(test)]
 mod tests;
 
 pub use folder::{Existing, stored_config};
 pub use run::{Job, run};
-pub use runtime::engine;
+pub use runtime::{engine, on_threads};

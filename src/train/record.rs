@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::arithmetic::Arithmetic;
 use crate::data::Dataset;
 use crate::support::error::Stop;
 use crate::support::{files, machine};
@@ -73,6 +74,8 @@ pub struct Record {
     pub status: Status,
     pub message: Option<String>,
     pub version: String,
+    #[serde(flatten)]
+    pub arithmetic: Arithmetic,
     pub engine: String,
     pub machine: Machine,
     pub data: Option<Data>,

@@ -6,6 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
 
+use super::arithmetic::Arithmetic;
 use super::folder::{Existing, Folder, refuse_conflicts, stored_config};
 use super::record::{Record, Status};
 use super::run::{Job, run};
@@ -79,7 +80,8 @@ fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
     let folder = Folder::claim(job.folder, Existing::Resume)?;
     if !folder.has_checkpoint() {
         folder.write_config(job.config)?;
-        Record { status: Status::Failed, message: Some(format!("{error:#}")), ..Record::default() }
+        let message = Some(format!("{error:#}"));
+        Record { status: Status::Failed, message, arithmetic: Arithmetic::current(), ..Record::default() }
             .write(job.folder)?;
     }
     Ok(())
@@ -88,7 +90,9 @@ fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
 /// Adds the cause to `failures` if the member fails. Diverging is a result, not a failure.
 fn attend(job: &Job, failures: &Mutex<Vec<String>>) {
     if let Standing::Over(status) = standing(job.folder, job.config, job.existing) {
-        return note(format_args!("{}: already {}", job.label, name_of(&status)));
+        let version = Record::read(job.folder).and_then(|record| record.arithmetic.other_version());
+        let caveat = version.map_or(String::new(), |version| format!(", in arithmetic version {version}"));
+        return note(format_args!("{}: already {}{caveat}", job.label, name_of(&status)));
     }
     let outcome = run(job);
     let Err(error) = &outcome else { return };

@@ -1,6 +1,7 @@
 //! The training commands, as a user runs them.
 
 mod commands;
+mod exact;
 mod resume;
 mod scripts;
 mod sweeps;
@@ -84,11 +85,12 @@ impl Desk {
         fs::write(self.path(name), bytes).unwrap();
     }
 
+    fn record(&self, run: &str) -> serde_json::Value {
+        serde_json::from_str(&self.read(&format!("{run}/run.json"))).unwrap()
+    }
+
     fn status(&self, run: &str) -> String {
-        serde_json::from_str::<serde_json::Value>(&self.read(&format!("{run}/run.json"))).unwrap()["status"]
-            .as_str()
-            .unwrap()
-            .into()
+        self.record(run)["status"].as_str().unwrap().into()
     }
 
     fn column(&self, csv: &str, name: &str) -> Vec<String> {

@@ -158,7 +158,19 @@ fn a_run_of_format_version_1_goes_on() {
         (desk.read("run/train.csv"), desk.column("run/eval.csv", "val_loss")[1].parse::<f64>().unwrap());
     let again: serde_json::Value = serde_json::from_str(&desk.run("eval run --json")).unwrap();
     assert!((again["val_loss"].as_f64().unwrap() - recorded).abs() < 1e-3);
-    desk.run("run run/config.toml --out run --resume --epochs 2");
+    desk.expect(
+        "run run/config.toml --out run --resume --epochs 2",
+        0,
+        "arithmetic changes here, from version 0",
+    );
     assert!(desk.read("run/train.csv").starts_with(&log));
     assert_eq!(desk.column("run/eval.csv", "step"), ["4", "8"]);
+
+    let said = Desk::finish(desk.command("run run/config.toml --out run --resume --epochs 3"), 0).1;
+    assert!(!said.contains("arithmetic"), "{said}");
+    assert_eq!(desk.record("run")["arithmetic_version"], 1);
+    assert_eq!(
+        desk.record("run")["earlier_arithmetic"],
+        serde_json::json!([{ "version": 0, "last_step": 5 }])
+    );
 }

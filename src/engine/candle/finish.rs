@@ -1,10 +1,10 @@
 //! The steps between a kernel's result and its store.
 
 use anyhow::Result;
-use candle_core::Tensor;
+use candle_core::{DType, Tensor};
 
 use super::{full, per_channel, round};
-use crate::engine::{Activation, ChannelSums, Finish, Gather, Written};
+use crate::engine::{Activation, ChannelSums, ExactSums, Finish, FloatSums, Gather, Stored, Written};
 
 fn activate(x: Tensor, activation: Activation) -> Result<Tensor> {
     Ok(match activation {
@@ -31,7 +31,40 @@ fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
     Ok((0..x.dim(3)?).map(|channel| rows.iter().map(|row| f64::from(row[channel])).sum()).collect())
 }
 
-pub fn finish(mut x: Tensor, how: &Finish) -> Result<Written> {
+fn float_sums(stored: &Stored, gather: Gather) -> Result<FloatSums> {
+    let values = stored.values()?;
+    let other = match gather {
+        Gather::Squares => values.clone(),
+        Gather::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
+    };
+    Ok(FloatSums { values: channel_sums(&values)?, products: channel_sums(&(&values * other)?)? })
+}
+
+/// Integer sums of mantissas, on the host.
+fn exact_sums(stored: &Stored, gather: Gather) -> Result<ExactSums> {
+    let channels = stored.shape()?[3];
+    let mantissas = stored.codes_to_vec()?;
+    let others = match gather {
+        Gather::Squares => mantissas.clone(),
+        Gather::Products { x, .. } => x.codes_to_vec()?,
+    };
+    let mut values = vec![0; channels];
+    let mut products = vec![0; channels];
+    for ((&mantissa, &other), channel) in mantissas.iter().zip(&others).zip((0..channels).cycle()) {
+        values[channel] += mantissa as i64;
+        products[channel] += mantissa as i64 * other as i64;
+    }
+    let value_scale = stored.scale();
+    Ok(ExactSums {
+        values,
+        products,
+        value_scale,
+        product_scale: value_scale * gather.other_scale(value_scale),
+    })
+}
+
+pub fn finish(result: Tensor, how: &Finish) -> Result<Written> {
+    let mut x = result.to_dtype(DType::F32)?;
     if let Some(bias) = how.bias {
         x = (per_channel(bias, &x)? + x)?;
     }
@@ -42,16 +75,9 @@ pub fn finish(mut x: Tensor, how: &Finish) -> Result<Written> {
         x = (x + other.values()?)?;
     }
     let (stored, seen) = round::store(&activate(x, how.activation)?, &how.store)?;
-    let sums = how.gather.map(|gather| {
-        let values = stored.values()?;
-        let other = match gather {
-            Gather::Squares => values.clone(),
-            Gather::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
-        };
-        anyhow::Ok(ChannelSums {
-            values: channel_sums(&values)?,
-            products: channel_sums(&(&values * other)?)?,
-        })
+    let sums = how.gather.map(|gather| match gather.is_exact(stored.format) {
+        true => exact_sums(&stored, gather).map(ChannelSums::Exact),
+        false => float_sums(&stored, gather).map(ChannelSums::Float),
     });
     Ok(Written { sums: sums.transpose()?, stored: (!how.store.measure_only).then_some(stored), seen })
 }

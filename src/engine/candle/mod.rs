@@ -1,6 +1,7 @@
 //! The kernels from candle's tensor operations: the oracle for the tuned engine, and the way to a GPU.
 //!
-//! Everything is computed and held in float32, with codes rounded to the format.
+//! Everything is computed and held in float32, with codes rounded to the format. The exception is a
+//! product of flex mantissas, which is summed in float64 so that it is exact.
 
 mod finish;
 mod round;
@@ -16,9 +17,9 @@ pub struct Candle {
     device: Device,
 }
 
-/// A float32 constant in the shape of `like`.
+/// A constant with the shape and type of `like`.
 fn full(value: f64, like: &Tensor) -> Result<Tensor> {
-    Ok(Tensor::new(value as f32, like.device())?.broadcast_as(like.shape())?)
+    Ok(Tensor::new(value as f32, like.device())?.to_dtype(like.dtype())?.broadcast_as(like.shape())?)
 }
 
 /// One number for each channel, in the shape of `like`.
@@ -71,7 +72,7 @@ impl Patches {
     /// The transpose of [`Self::gather`]: adds each tap's value to the pixel under it.
     fn scatter(&self, patches: &Tensor, images: usize, channels: usize) -> Result<Tensor> {
         let [height, width] = self.input;
-        let zeros = Tensor::zeros((images, height * width + 1, channels), DType::F32, patches.device())?;
+        let zeros = Tensor::zeros((images, height * width + 1, channels), patches.dtype(), patches.device())?;
         let sums =
             zeros.index_add(&self.index, &patches.reshape((images, (), channels))?.contiguous()?, 1)?;
         Ok(sums.narrow(1, 0, height * width)?.reshape((images, height, width, channels))?)
@@ -84,9 +85,17 @@ impl Patches {
     }
 }
 
+/// The values of a product's two operands, in the type that it is summed in. Float64 holds any sum of
+/// 2^23 products of 16-bit mantissas exactly. Metal has no float64, so its sums are rounded.
+fn operands(a: &Stored, b: &Stored) -> Result<(Tensor, Tensor)> {
+    let is_exact = a.format.has_exact_sums() && b.format.has_exact_sums() && !a.codes.device().is_metal();
+    let kind = if is_exact { DType::F64 } else { DType::F32 };
+    Ok((a.values()?.to_dtype(kind)?, b.values()?.to_dtype(kind)?))
+}
+
 /// A tensor as a matrix with one column for each channel.
-fn matrix(x: &Stored) -> Result<Tensor> {
-    Ok(x.values()?.reshape(((), x.shape()?[3]))?)
+fn matrix(x: &Tensor) -> Result<Tensor> {
+    Ok(x.flatten_to(2)?)
 }
 
 impl Candle {
@@ -112,9 +121,12 @@ impl Engine for Candle {
     }
 
     fn conv(&self, x: &Stored, filter: &Stored, window: Window, how: &Finish) -> Result<Written> {
-        let (patches, filter) = (Patches::of(x, window)?, matrix(filter)?);
-        let rows = patches.gather(&x.values()?, 0.0)?.reshape(((), filter.dim(0)?))?;
-        finish(rows.matmul(&filter)?.reshape((x.shape()?[0], patches.output[0], patches.output[1], ()))?, how)
+        let patches = Patches::of(x, window)?;
+        let [rows, columns] = patches.output;
+        let (x, filter) = operands(x, filter)?;
+        let filter = matrix(&filter)?;
+        let inputs = patches.gather(&x, 0.0)?.reshape(((), filter.dim(0)?))?;
+        finish(inputs.matmul(&filter)?.reshape((x.dim(0)?, rows, columns, ()))?, how)
     }
 
     fn conv_input_gradient(
@@ -125,15 +137,10 @@ impl Engine for Candle {
         size: [usize; 2],
         how: &Finish,
     ) -> Result<Written> {
-        let rows = matrix(delta)?.matmul(&matrix(filter)?.t()?)?;
-        finish(
-            Patches::new(window, size, &self.device)?.scatter(
-                &rows,
-                delta.shape()?[0],
-                filter.shape()?[2],
-            )?,
-            how,
-        )
+        let patches = Patches::new(window, size, &self.device)?;
+        let (delta, filter) = operands(delta, filter)?;
+        let rows = matrix(&delta)?.matmul(&matrix(&filter)?.t()?)?;
+        finish(patches.scatter(&rows, delta.dim(0)?, filter.dim(2)?)?, how)
     }
 
     fn conv_filter_gradient(
@@ -143,8 +150,10 @@ impl Engine for Candle {
         window: Window,
         how: &Finish,
     ) -> Result<Written> {
-        let delta = matrix(delta)?;
-        let rows = Patches::of(x, window)?.gather(&x.values()?, 0.0)?.reshape((delta.dim(0)?, ()))?;
+        let patches = Patches::of(x, window)?;
+        let (x, delta) = operands(x, delta)?;
+        let delta = matrix(&delta)?;
+        let rows = patches.gather(&x, 0.0)?.reshape((delta.dim(0)?, ()))?;
         finish(rows.t()?.matmul(&delta)?.reshape((window.size[0], window.size[1], (), delta.dim(1)?))?, how)
     }
 
@@ -189,6 +198,7 @@ impl Engine for Candle {
     }
 
     fn map(&self, map: Map, how: &Finish) -> Result<Written> {
+        map.shape()?;
         let times = |factor: f32, x: &Stored| -> Result<Tensor> {
             let x = x.values()?;
             Ok((full(factor.into(), &x)? * x)?)

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
+use super::partition::Partition;
 use super::round::noise;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink::{self, Sink};
@@ -35,22 +36,17 @@ impl WideLines {
 }
 
 pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
+    let shape = map.shape()?;
     let operands = map.operands();
-    let shape = operands[0].shape()?;
-    ensure!(
-        operands.iter().all(|operand| operand.codes.dims() == shape),
-        "an operand is not of shape {shape:?}"
-    );
     let held: Vec<Held> = operands.iter().map(|operand| Held::new(operand)).collect();
     let sources: Vec<Source> = held.iter().map(Held::source).collect::<Result<_>>()?;
     let (count, range) = cut(operands[0].len());
+    let partition = &Partition::rows((0..count).map(|task| range(task).len()), 1);
     // Runs the kernel whose value at a position is the given expression.
     macro_rules! kernel {
         (|$at:pat_param, $channel:pat_param| $value:expr) => {
-            sink::run(simd, shape, finish, count, &|task, sink: &mut Sink<S>| {
-                sink.stream(
-                    range(task).start,
-                    range(task).len(),
+            sink::run(simd, shape, finish, partition, &|sink: &mut Sink<S>| {
+                sink.fill(
                     #[inline(always)]
                     move |$at, $channel| $value,
                 )
@@ -62,14 +58,11 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
     let first = sources[0];
     match map {
         Map::Sum(terms) => {
-            let term = |index: usize| terms.get(index).map(|term| scaled(index, term.0));
-            let (first, second, third) = (scaled(0, terms[0].0), term(1), term(2));
+            let first = scaled(0, terms[0].0);
+            let rest = &Vec::from_iter((1..terms.len()).map(|index| scaled(index, terms[index].0)));
             kernel!(|at, _| {
                 let mut sum = first.streamed(simd, at);
-                if let Some(term) = second {
-                    sum = sum + term.streamed(simd, at);
-                }
-                if let Some(term) = third {
+                for term in rest {
                     sum = sum + term.streamed(simd, at);
                 }
                 sum

@@ -56,6 +56,7 @@ pub fn keep_freed_pages() {
 thread_local! {
     pub static OPERAND: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
     pub static RESULT: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
+    pub static HIGH_PARTS: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
 }
 
 /// One of a thread's reusable buffers, with stale contents. It goes back when dropped.

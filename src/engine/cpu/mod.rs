@@ -2,9 +2,11 @@
 //! multiplies when both operands are int16 mantissas.
 
 mod activation;
+mod channel_sums;
 mod conv;
 mod map;
 mod memory;
+mod partition;
 mod pool;
 mod prefetch;
 mod round;
@@ -27,14 +29,15 @@ struct Cpu<S>(S);
 pub fn engine(isa: Isa) -> Option<Box<dyn Engine>> {
     memory::keep_freed_pages();
     match isa {
-        Isa::Auto => [Isa::Avx512, Isa::Avx2, Isa::Portable].into_iter().find_map(engine),
+        Isa::Auto => Isa::ALL.into_iter().find_map(engine),
         #[cfg(target_arch = "x86_64")]
         Isa::Avx512 => Some(Box::new(Cpu(simd::Avx512::detect()?))),
         #[cfg(target_arch = "x86_64")]
         Isa::Avx2 => Some(Box::new(Cpu(simd::Avx2::detect()?))),
-        #[cfg(not(target_arch = "x86_64"))]
-        Isa::Avx512 | Isa::Avx2 => None,
+        #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+        Isa::Neon => Some(Box::new(Cpu(simd::Neon::detect()?))),
         Isa::Portable => Some(Box::new(Cpu(Portable))),
+        _ => None,
     }
 }
 

@@ -4,6 +4,7 @@ use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
 use super::memory::{Lent, RESULT};
+use super::partition::Partition;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink;
 use super::source::{Codes, Held};
@@ -40,9 +41,11 @@ pub fn forward<S: Simd>(
     let [rows, columns] = window.output([height, width])?;
     let held = Held::new(x);
     let (x, count, row_len) = (held.source()?, TASKS.min(images * rows), columns * channels);
-    sink::run(simd, [images, rows, columns, channels], finish, count, &|task, sink| {
+    let partition =
+        Partition::rows((0..count).map(|task| tasks::share(task, count, images * rows).len()), row_len);
+    sink::run(simd, [images, rows, columns, channels], finish, &partition, &|sink| {
         let (mut result, mut under) = (Lent::new(&RESULT, row_len + WIDEST), Vec::new());
-        for row in tasks::share(task, count, images * rows) {
+        for row in sink.region().rows() {
             let (image, to) = (row / rows * height * width * channels, cast_slice_mut(&mut result.1));
             simd.vectorize(
                 #[inline(always)]
@@ -57,7 +60,7 @@ pub fn forward<S: Simd>(
                     }
                 },
             );
-            sink.write(row * row_len, row_len, &result.1, x.scale);
+            sink.write_rows(1, &mut result.1, row_len, x.scale.into());
         }
     })
 }
@@ -102,7 +105,9 @@ pub fn gradient<S: Simd>(
     let [rows, columns] = window.output([height, width])?;
     let held = [Held::new(x), Held::new(delta)];
     let (x, delta, image_len) = (held[0].source()?, held[1].source()?, height * width * channels);
-    sink::run(simd, shape, finish, images, &|image, sink| {
+    let partition = Partition::rows(std::iter::repeat_n(1, images), image_len);
+    sink::run(simd, shape, finish, &partition, &|sink| {
+        let image = sink.region().band();
         let (mut result, mut under) = (Lent::new(&RESULT, image_len + WIDEST), Vec::new());
         let to: &mut [f32] = cast_slice_mut(&mut result.1[..image_len + WIDEST]);
         to.fill(0.0);
@@ -127,6 +132,6 @@ pub fn gradient<S: Simd>(
                 }
             },
         );
-        sink.write(image * image_len, image_len, &result.1, delta.scale);
+        sink.write_rows(1, &mut result.1, image_len, delta.scale.into());
     })
 }

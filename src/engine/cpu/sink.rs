@@ -2,15 +2,18 @@
 //! measured, summed and written while still in registers.
 
 use anyhow::{Result, ensure};
+use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::activation::{activate, gate};
+use super::channel_sums::{Accumulator, MOST_STEPS, Request, Totals};
 use super::memory::{Output, Target};
+use super::partition::{Partition, Region};
 use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::round::{Extremes, Path, Rounder};
 use super::simd::{Simd, WIDEST, Wide};
 use super::source::{Codes, Held, PerChannel, Source};
 use super::tasks;
-use crate::engine::{Activation, ChannelSums, Finish, Gather, Stored, Written};
+use crate::engine::{Activation, Finish, Gather, Stored, Written, scale_sum};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, Seen};
 
@@ -22,8 +25,7 @@ struct Shared<'a> {
     activation: Activation,
     rounder: Rounder,
     count: bool,
-    /// The other factor of the gathered products and its centre, unless they are squares.
-    against: Option<(Source<'a>, PerChannel)>,
+    sums: Option<Request<'a>>,
     output: Option<Output>,
     channels: usize,
 }
@@ -33,8 +35,9 @@ struct Findings {
     exact: [u32; 2],
     rounded: [u32; 2],
     counts: Counts,
-    /// Σv for each channel and then the products, in codes.
-    sums: Vec<f64>,
+    sums: Option<Totals>,
+    /// Whether each of the tasks wrote all of its region.
+    complete: bool,
 }
 
 impl Findings {
@@ -42,36 +45,49 @@ impl Findings {
         self.exact = [0, 1].map(|end| self.exact[end].max(other.exact[end]));
         self.rounded = [0, 1].map(|end| self.rounded[end].max(other.rounded[end]));
         self.counts += other.counts;
-        self.sums.iter_mut().zip(other.sums).for_each(|(sum, more)| *sum += more);
+        if let (Some(sums), Some(more)) = (&mut self.sums, other.sums) {
+            sums.add(more);
+        }
+        self.complete &= other.complete;
         self
     }
 }
 
-/// One task's way into the output.
+/// The least and the greatest value, from their bits. A NaN's sign differs between processors, so it
+/// must not decide which of the two is lost: any NaN takes both.
+fn extremes(bits: [u32; 2]) -> [f32; 2] {
+    let extremes = bits.map(f32::from_bits);
+    if extremes.iter().any(|extreme| extreme.is_nan()) { [f32::NAN; 2] } else { extremes }
+}
+
+/// One task's way into the output. It can write nothing but its own region, and that only once.
 pub struct Sink<'a, S: Simd> {
     simd: S,
     shared: &'a Shared<'a>,
+    region: Region,
     exact: Extremes<S>,
     rounded: Extremes<S>,
     counts: Counts,
-    /// Two rows laid out like a [`PerChannel`]; empty if nothing is gathered.
-    sums: Vec<f32>,
+    sums: Option<Accumulator<'a>>,
 }
 
-/// Runs `count` tasks that between them write each position of a tensor of `shape` exactly once.
+/// Runs `task` for each region of `partition`, which divides a tensor of `shape`.
 pub fn run<S: Simd>(
     simd: S,
     shape: [usize; 4],
     finish: &Finish,
-    count: usize,
-    task: &(dyn Fn(usize, &mut Sink<S>) + Sync),
+    partition: &Partition,
+    task: &(dyn Fn(&mut Sink<S>) + Sync),
 ) -> Result<Written> {
-    let (store, channels, len) = (finish.store, shape[3], shape.iter().product::<usize>());
-    let against = match finish.gather {
-        Some(Gather::Products { x, centre }) => Some((x, centre)),
+    let store = finish.store;
+    let len: usize = shape.iter().product();
+    ensure!(len > 0, "a tensor of shape {shape:?} is empty");
+    ensure!(partition.positions() == Some(len), "a kernel's tasks do not cover the shape {shape:?}");
+    let other = match finish.gather {
+        Some(Gather::Products { x, .. }) => Some(x),
         _ => None,
     };
-    let operands = [finish.gate.map(|gate| gate.1), finish.add, against.map(|against| against.0)];
+    let operands = [finish.gate.map(|gate| gate.1), finish.add, other];
     ensure!(
         operands.iter().flatten().all(|operand| operand.len() == len),
         "an operand is not of shape {shape:?}"
@@ -85,42 +101,34 @@ pub fn run<S: Simd>(
         activation: finish.activation,
         rounder: Rounder::new(&store),
         count: store.count,
-        against: other?.zip(against.map(|against| PerChannel::new(against.1))),
+        sums: finish.gather.map(|gather| Request::new(gather, &store, other?)).transpose()?,
         output: (!store.measure_only).then(|| Output::new(store.format.carrier(), shape)),
-        channels,
+        channels: shape[3],
     };
     let run_task = |index| {
         let mut sink = simd.vectorize(
             #[inline(always)]
-            || Sink::new(simd, &shared, finish.gather.is_some()),
+            || Sink::new(simd, &shared, partition.region(index)),
         );
-        task(index, &mut sink);
+        task(&mut sink);
         simd.vectorize(
             #[inline(always)]
             || sink.findings(),
         )
     };
-    let found = tasks::reduce(count, &run_task, Findings::join);
-    ensure!(found.counts.values == len as u64, "a kernel wrote {} of {len} values", found.counts.values);
+    let found = tasks::reduce(partition.tasks(), &run_task, Findings::join);
+    ensure!(found.complete, "a kernel wrote {} of {len} values", found.counts.values);
 
-    let (extremes, counts) = (found.exact.map(f32::from_bits), store.count.then_some(found.counts));
+    let counts = store.count.then_some(found.counts);
     let seen = match (shared.rounder.path, store.rounding) {
         (Path::General, Rounding::Stochastic) => {
-            Seen::new(&store, extremes, found.rounded.map(|bits| f32::from_bits(bits).into()), counts)
+            Seen::new(&store, extremes(found.exact), extremes(found.rounded).map(f64::from), counts)
         }
-        _ => Seen::from_extremes(&store, extremes, counts),
+        _ => Seen::from_extremes(&store, extremes(found.exact), counts),
     };
-    let sums = finish.gather.map(|_| {
-        let scaled = |sums: &[f64], scale: f64| sums.iter().map(|sum| sum * scale).collect();
-        let other_scale = if against.is_some() { 1.0 } else { store.scale() };
-        let (values, products) = found.sums.split_at(channels);
-        ChannelSums {
-            values: scaled(values, store.scale()),
-            products: scaled(products, store.scale() * other_scale),
-        }
-    });
+    let sums = found.sums.zip(finish.gather).map(|(totals, gather)| totals.into_sums(gather, &store));
     #[allow(unsafe_code)]
-    // SAFETY: no position was written twice, and as many were written as there are.
+    // SAFETY: the regions cover the output, and each task has written all of its own.
     let codes = shared.output.map(|output| unsafe { output.into_tensor() }).transpose()?;
     let stored = codes.map(|codes| Stored {
         codes,
@@ -152,7 +160,8 @@ macro_rules! emit {
 fn put<T: bytemuck::Pod>(target: Option<Target>, at: usize, codes: &[T]) {
     if let Some(target) = target {
         #[allow(unsafe_code)]
-        // SAFETY: `run` keeps the output alive, and its tasks write each position once.
+        // SAFETY: `run` keeps the output alive. The positions come from `Region::take`, which hands out
+        // each one once, and no two regions overlap.
         unsafe {
             target.write(at, codes);
         }
@@ -167,40 +176,90 @@ fn put_few<T: bytemuck::Pod>(target: Option<Target>, at: usize, codes: &[T]) {
 
 impl<'a, S: Simd> Sink<'a, S> {
     #[inline(always)]
-    fn new(simd: S, shared: &'a Shared<'a>, gathers: bool) -> Self {
-        let sums = vec![0.0; if gathers { 2 * (shared.channels + WIDEST) } else { 0 }];
+    fn new(simd: S, shared: &'a Shared<'a>, region: Region) -> Self {
         Self {
             simd,
             shared,
+            region,
             exact: Extremes::new(simd),
             rounded: Extremes::new(simd),
             counts: Counts::default(),
-            sums,
+            sums: shared.sums.as_ref().map(|request| Accumulator::new(request, shared.channels)),
         }
     }
 
     #[inline(always)]
-    fn findings(&self) -> Findings {
-        let channels = self.shared.channels;
-        let mut sums = vec![0.0; if self.sums.is_empty() { 0 } else { 2 * channels }];
-        for (totals, row) in sums.chunks_mut(channels).zip(self.sums.chunks(channels + WIDEST)) {
-            for repeat in row.chunks(channels) {
-                totals.iter_mut().zip(repeat).for_each(|(total, &sum)| *total += f64::from(sum));
-            }
-        }
+    #[allow(clippy::manual_map, reason = "a closure would not inherit the target features")]
+    fn findings(self) -> Findings {
         Findings {
             exact: self.exact.bits(self.simd),
             rounded: self.rounded.bits(self.simd),
             counts: self.counts,
-            sums,
+            sums: match self.sums {
+                Some(sums) => Some(sums.into_totals()),
+                None => None,
+            },
+            complete: self.region.is_used_up(),
         }
+    }
+
+    pub fn region(&self) -> &Region {
+        &self.region
+    }
+
+    /// The memory that writing the region's next `rows` rows will touch.
+    pub fn stretches(&self, rows: usize) -> [Stretch; 4] {
+        let part = self.region.peek(rows);
+        let Shared { gate, add, sums, output, rounder, .. } = self.shared;
+        let gate = gate.map(|gate| gate.1.codes);
+        let add = add.map(|add| add.codes);
+        let other = sums.as_ref().and_then(Request::other);
+        let [gate, add, other] =
+            [gate, add, other].map(|codes| codes.map(|codes| codes.stretch(part.clone())));
+        let output = output.as_ref().map(|output| match rounder.carrier {
+            Carrier::F32 => Stretch::new::<f32>(output.target.address(), part.clone()),
+            _ => Stretch::new::<i16>(output.target.address(), part.clone()),
+        });
+        [output, other, add, gate].map(Option::unwrap_or_default)
+    }
+
+    /// Writes the region's next `rows` rows: the floats in `values`, times a power of two. The rows lie
+    /// `pitch` apart in `values`, which is left in disorder.
+    pub fn write_rows(&mut self, rows: usize, values: &mut [u32], pitch: usize, scale: f64) {
+        let Rectangle { rows, columns, width } = self.region.take(rows);
+        let mut factor = scale as f32;
+        if !factor.is_normal() {
+            // The scales of two operands can multiply to more than a float32 holds.
+            let values: &mut [f32] = cast_slice_mut(&mut values[..rows.len() * pitch]);
+            values.iter_mut().for_each(|value| *value = scale_sum(*value, scale));
+            factor = 1.0;
+        }
+        if columns.len() < width {
+            for (index, row) in rows.enumerate() {
+                self.write(row * width + columns.start, columns.len(), &values[index * pitch..], factor);
+            }
+            return;
+        }
+        if pitch > width {
+            (1..rows.len()).for_each(|row| values.copy_within(row * pitch..row * pitch + width, row * width));
+        }
+        self.write(rows.start * width, rows.len() * width, values, factor);
+    }
+
+    /// Writes all of a region that is whole rows of one plane. `produce` gives the values at a
+    /// position, and is also told where that position's channel is in a [`PerChannel`].
+    #[inline(always)]
+    pub fn fill(&mut self, produce: impl Fn(usize, usize) -> Wide<S>) {
+        let Rectangle { rows, columns, width } = self.region.take(self.region.rows().len());
+        assert_eq!(columns.len(), width, "only whole rows lie one after the other");
+        self.stream(rows.start * width, rows.len() * width, produce);
     }
 
     /// Writes `values` times `factor` from position `start` on. `values` may run on past `len`.
     #[inline(never)]
-    pub fn write(&mut self, start: usize, len: usize, values: &[u32], factor: f32) {
-        let (simd, source) =
-            (self.simd, Source { codes: Codes::F32(bytemuck::cast_slice(values)), scale: factor });
+    fn write(&mut self, start: usize, len: usize, values: &[u32], factor: f32) {
+        let simd = self.simd;
+        let source = Source { codes: Codes::F32(cast_slice(values)), scale: factor };
         self.stream(
             start,
             len,
@@ -209,28 +268,42 @@ impl<'a, S: Simd> Sink<'a, S> {
         );
     }
 
-    /// Writes `len` positions from `start` on. `produce` gives the values at a position, and is also
-    /// told that position's channel.
+    /// Writes `len` positions from `start` on, which the caller has taken from the region.
     #[inline(always)]
-    pub fn stream(&mut self, start: usize, len: usize, produce: impl Fn(usize, usize) -> Wide<S>) {
+    fn stream(&mut self, start: usize, len: usize, produce: impl Fn(usize, usize) -> Wide<S>) {
+        const LONGEST_PASS: usize = MOST_STEPS * WIDEST;
         self.counts.values += len as u64;
         self.simd.vectorize(
             #[inline(always)]
-            move || self.stream_inlined(start, start + len, produce),
+            move || {
+                let end = start + len;
+                let mut first = start;
+                while first < end {
+                    self.pass(first, end.min(first + LONGEST_PASS), &produce);
+                    first += LONGEST_PASS;
+                }
+            },
         );
     }
 
     #[inline(always)]
-    fn stream_inlined(&mut self, start: usize, end: usize, produce: impl Fn(usize, usize) -> Wide<S>) {
-        let (simd, shared, lanes) = (self.simd, self.shared, Wide::<S>::LANES);
-        // Copies, so that the loop need not fear that its stores change them.
+    fn pass(&mut self, start: usize, end: usize, produce: &impl Fn(usize, usize) -> Wide<S>) {
+        let simd = self.simd;
+        let shared = self.shared;
+        let lanes = Wide::<S>::LANES;
+        // These are copies, so that the compiler knows that the loop's stores do not change them.
         let Shared { gate: gating, add, activation, rounder, channels, .. } = *shared;
         let target = shared.output.as_ref().map(|output| output.target);
-        let (mut exact, mut rounded_extremes) = (self.exact, self.rounded);
-        let half = self.sums.len() / 2;
-        let (sums, products) = self.sums.split_at_mut(half);
-        let (mut at, mut channel, advance) = (start, start % channels, lanes % channels);
+        let mut exact = self.exact;
+        let mut rounded_extremes = self.rounded;
+        let sums_integers = matches!(shared.sums, Some(Request::Exact(_)));
+        let mut slots = self.sums.as_mut().map(|sums| sums.slots((end - start).div_ceil(WIDEST)));
+        let mut at = start;
+        // The channel at which the current step of `WIDEST` positions began.
+        let mut step_channel = start % channels;
+        let advance = WIDEST % channels;
         while at < end {
+            let channel = step_channel + if lanes < WIDEST { (at - start) % WIDEST } else { 0 };
             let mut x = produce(at, channel);
             if let Some(bias) = &shared.bias {
                 x = x + bias.wide(simd, channel);
@@ -252,7 +325,7 @@ impl<'a, S: Simd> Sink<'a, S> {
                 Path::Int16 => {
                     let integers = rounder.clamp(x * Wide::splat(simd, rounder.inverse_scale)).to_int();
                     emit!(target, at, count, i16, store_i16(integers));
-                    integers.to_float()
+                    if sums_integers { integers } else { integers.to_float() }
                 }
                 Path::Float16 => Wide::load_f16(simd, &emit!(target, at, count, i16, store_f16(x))),
                 Path::Float32 => {
@@ -285,56 +358,20 @@ impl<'a, S: Simd> Sink<'a, S> {
                         }
                         Carrier::F32 => _ = emit!(target, at, count, f32, store(codes)),
                     }
-                    codes
+                    if sums_integers { codes.to_int() } else { codes }
                 }
             };
 
-            if half > 0 {
-                let other = match &shared.against {
-                    Some((other, centre)) => other.streamed(simd, at) - centre.wide(simd, channel),
-                    None => codes,
-                };
-                (Wide::load(simd, &sums[channel..]) + codes).store(&mut sums[channel..]);
-                codes.mul_add(other, Wide::load(simd, &products[channel..])).store(&mut products[channel..]);
+            if let Some(slots) = &mut slots {
+                slots.add(codes, at, count, channel);
             }
             at += lanes;
-            channel += advance;
-            channel -= if channel >= channels { channels } else { 0 };
-        }
-        (self.exact, self.rounded) = (exact, rounded_extremes);
-    }
-}
-
-impl<S: Simd> Sink<'_, S> {
-    /// The memory that writing a part of the output will touch.
-    pub fn stretches(&self, part: &Rectangle) -> [Stretch; 4] {
-        let Shared { gate, add, against, output, rounder, .. } = self.shared;
-        let [gate, add, against] = [gate.map(|gate| gate.1), *add, against.as_ref().map(|against| against.0)]
-            .map(|source| source.map(|source| source.codes.stretch(part.clone())));
-        let output = output.as_ref().map(|output| match rounder.carrier {
-            Carrier::F32 => Stretch::new::<f32>(output.target.address(), part.clone()),
-            _ => Stretch::new::<i16>(output.target.address(), part.clone()),
-        });
-        [output, against, add, gate].map(Option::unwrap_or_default)
-    }
-
-    /// Writes a part of the output. Its rows lie `pitch` apart in `values`, which is left in disorder.
-    pub fn write_rows(
-        &mut self,
-        Rectangle { rows, columns, width }: Rectangle,
-        values: &mut [u32],
-        pitch: usize,
-        factor: f32,
-    ) {
-        if columns.len() < width {
-            for (index, row) in rows.enumerate() {
-                self.write(row * width + columns.start, columns.len(), &values[index * pitch..], factor);
+            if lanes == WIDEST || (at - start).is_multiple_of(WIDEST) {
+                step_channel += advance;
+                step_channel -= if step_channel >= channels { channels } else { 0 };
             }
-            return;
         }
-        if pitch > width {
-            (1..rows.len()).for_each(|row| values.copy_within(row * pitch..row * pitch + width, row * width));
-        }
-        self.write(rows.start * width, rows.len() * width, values, factor);
+        self.exact = exact;
+        self.rounded = rounded_extremes;
     }
 }

@@ -80,6 +80,13 @@ pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
     reading!(codes, at, S::LANES, from => simd.load_i16(from))
 }
 
+/// The mantissas at `at` as integers, in a pass that goes straight on. Zeros follow the end.
+#[inline(always)]
+pub fn streamed_mantissas<S: Simd>(simd: S, mantissas: &[i16], at: usize) -> Wide<S> {
+    fetch_ahead::<S, i16>(simd, mantissas.as_ptr() as usize, at);
+    reading!(mantissas, at, Wide::<S>::LANES, from => Wide::load_i16(simd, from))
+}
+
 impl Codes<'_> {
     pub fn stretch(self, part: Rectangle) -> Stretch {
         match self {

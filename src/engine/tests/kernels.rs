@@ -3,9 +3,11 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use super::{assert_close, oracle, random, stored, tuned};
+use super::{all_engines, assert_close, oracle, random, stored, tuned};
+use crate::engine::compared::Compared;
 use crate::engine::*;
 use crate::format::Format;
+use crate::quant::Store;
 use crate::support::seed;
 
 const FORMATS: [Format; 6] = [
@@ -17,19 +19,25 @@ const FORMATS: [Format; 6] = [
     Format::flex(20, 5),
 ];
 
-fn compare(what: &str, kernel: impl Fn(&dyn Engine) -> Result<Written>) {
-    let expected = kernel(&oracle()).unwrap();
+/// Every instruction set must give the same bits, and those must be near the oracle's.
+fn compare(what: &str, finish: &Finish, kernel: impl Fn(&dyn Engine, &Finish) -> Result<Written>) {
+    let flat_sums = |written: &Written| match (&written.sums, finish.gather) {
+        (None, None) => Vec::new(),
+        (Some(ChannelSums::Float(sums)), Some(_)) => [&sums.values[..], &sums.products].concat(),
+        _ => panic!("{what}: the sums are not the ones that were asked for"),
+    };
+    let narrowed = |sums: &[f64]| Vec::from_iter(sums.iter().map(|&sum| sum as f32));
+    let expected = kernel(&oracle(), finish).unwrap();
+    let mut first = None;
     for engine in tuned() {
-        let (actual, what) = (kernel(&*engine).unwrap(), format!("{what} on {}", engine.describe()));
+        let (actual, what) = (kernel(&*engine, finish).unwrap(), format!("{what} on {}", engine.describe()));
         let [a, b] = [&actual, &expected].map(|written| written.stored.as_ref().unwrap());
         assert_eq!(a.codes.dims(), b.codes.dims(), "{what}");
-        assert_close(&a.to_vec().unwrap(), &b.to_vec().unwrap(), 5e-5, &what);
-        if let (Some(a), Some(b)) = (&actual.sums, &expected.sums) {
-            let flat = |sums: &ChannelSums| {
-                sums.values.iter().chain(&sums.products).map(|&x| x as f32).collect::<Vec<_>>()
-            };
-            assert_close(&flat(a), &flat(b), 2e-4, &what);
-        }
+        let (values, sums) = (a.to_vec().unwrap(), flat_sums(&actual));
+        assert_close(&values, &b.to_vec().unwrap(), 5e-5, &what);
+        assert_close(&narrowed(&sums), &narrowed(&flat_sums(&expected)), 2e-4, &what);
+        let bits = (Vec::from_iter(values.into_iter().map(f32::to_bits)), sums);
+        assert!(*first.get_or_insert_with(|| bits.clone()) == bits, "{what}: the instruction sets differ");
     }
 }
 
@@ -66,7 +74,15 @@ fn compare_finished(
             .unwrap(),
         ..Finish::default()
     };
-    compare(what, |engine| kernel(engine, &finish));
+    compare(what, &finish, &kernel);
+
+    // Through a real store, the two engines must round the same values to the same codes.
+    let format = *FORMATS.choose(rng).unwrap();
+    let store =
+        Store { count: rng.random(), ..Store::nearest(format, if format.is_flex() { -10 } else { 0 }) };
+    for engine in tuned() {
+        kernel(&Compared::new(&*engine, &oracle()), &Finish { store, ..finish }).expect(what);
+    }
 }
 
 fn compare_convolutions(
@@ -144,32 +160,15 @@ fn convolutions_agree_on_the_models_shapes() {
 }
 
 #[test]
-fn integer_sums_are_right_with_every_mantissa_at_its_extreme() {
-    let (window, all) = (Window::square(3, 1, 0), |shape: [usize; 4], code| {
-        stored(vec![code; shape.iter().product()], shape, Format::FLEX16, 0)
-    });
-    for (a, b) in [
-        (32767.0, 32767.0),
-        (-32768.0, 32767.0),
-        (32767.0, -32768.0),
-        (-32768.0, -32768.0),
-        (16384.0, -32768.0),
-        (4096.0, 4096.0),
-    ] {
-        for engine in tuned() {
-            let (x, filter, finish) = (all([8, 18, 18, 64], a), all([3, 3, 64, 48], b), &Finish::default());
-            let check = |written: Result<Written>, at: usize, terms: f32| {
-                let value = written.unwrap().tensor().unwrap().to_vec().unwrap()[at];
-                assert_close(&[value], &[a * b * terms], 2e-6, &engine.describe());
-            };
-            check(engine.conv(&x, &filter, window, finish), 0, 576.0);
-            check(
-                engine.conv_input_gradient(&all([8, 16, 16, 48], a), &filter, window, [18, 18], finish),
-                (5 * 18 + 5) * 64,
-                432.0,
-            );
-            check(engine.conv_filter_gradient(&x, &all([8, 16, 16, 48], b), window, finish), 0, 2048.0);
+fn a_sum_takes_any_number_of_terms_but_none() {
+    let one = stored(vec![1.0; 70], [1, 1, 7, 10], Format::FLEX16, -8);
+    let terms = [1.0, 2.0, 4.0, 8.0, 16.0].map(|factor| (factor, &one));
+    for engine in all_engines() {
+        for (count, expected) in [(1, 1.0), (3, 7.0), (4, 15.0), (5, 31.0)] {
+            let sum = engine.map(Map::Sum(&terms[..count]), &Finish::default()).unwrap();
+            assert_eq!(sum.tensor().unwrap().to_vec().unwrap(), [expected; 70]);
         }
+        assert!(engine.map(Map::Sum(&[]), &Finish::default()).is_err());
     }
 }
 

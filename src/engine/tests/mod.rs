@@ -1,5 +1,7 @@
 //! The tuned engine, on each instruction set, against the candle engine and the scalar specification.
 
+mod exact;
+pub mod faulty;
 mod kernels;
 mod stores;
 
@@ -19,7 +21,7 @@ pub fn oracle() -> Candle {
 
 /// The tuned engine on every instruction set that this machine has.
 pub fn tuned() -> Vec<Box<dyn Engine>> {
-    [Isa::Avx512, Isa::Avx2, Isa::Portable].into_iter().filter_map(cpu::engine).collect()
+    Isa::ALL.into_iter().filter_map(cpu::engine).collect()
 }
 
 pub fn all_engines() -> Vec<Box<dyn Engine>> {
@@ -50,4 +52,12 @@ pub fn assert_close(actual: &[f32], expected: &[f32], tolerance: f32, what: &str
     for (at, (a, b)) in actual.iter().zip(expected).enumerate() {
         assert!((a - b).abs() <= allowed, "{what}: {a} is not {b} at {at}");
     }
+}
+
+#[test]
+fn the_default_is_the_fastest_instruction_set() {
+    let tested = Vec::from_iter(tuned().iter().map(|engine| engine.describe()));
+    println!("testing {}", tested.join(", "));
+    assert_eq!(cpu::engine(Isa::Auto).unwrap().describe(), tested[0]);
+    assert_eq!(tested[0] == "cpu (neon)", cfg!(target_arch = "aarch64"));
 }

@@ -12,7 +12,7 @@ use super::features::{Network, measure};
 use super::random::RandomNetwork;
 use super::{Statistics, Weights, cache, hex, official_weights, read_statistics, warn_of_few_samples};
 use crate::data::{self, Dataset, Split, Unreadable};
-use crate::engine::Engine;
+use crate::engine::{ARITHMETIC_VERSION, Engine};
 use crate::support::note;
 use crate::support::progress::Progress;
 
@@ -151,7 +151,9 @@ impl Judge {
         let statistics = match &self.cache {
             Some(folder) => {
                 // Engines and versions differ in the last bits, and a warm cache must not change those.
-                let maker = hex(&Sha256::digest(engine.describe() + env!("CARGO_PKG_VERSION")));
+                let maker =
+                    format!("{} {} {ARITHMETIC_VERSION}", engine.describe(), env!("CARGO_PKG_VERSION"));
+                let maker = hex(&Sha256::digest(maker));
                 let path = folder.join(format!("{}-{maker}.npz", yardstick.identity));
                 cache::get_or_compute(&path, yardstick.network.dims(), check, compute)?
             }

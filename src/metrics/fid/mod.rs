@@ -62,7 +62,7 @@ pub fn warn_of_few_samples(samples: usize, dims: usize) {
 }
 
 fn hex(digest: &[u8]) -> String {
-    digest[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    crate::support::hex(&digest[..8])
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
+use super::arithmetic::Arithmetic;
 use super::checkpoint::{self, State};
 use super::experiment::{self, Counters, Experiment};
 use super::folder::{Existing, Folder};
@@ -76,7 +77,8 @@ impl<'a> Run<'a> {
         let batches_per_epoch = data.train.len().div_ceil(config.batch_size) as u64;
         interrupt::catch();
         let folder = Folder::claim(job.folder, job.existing)?;
-        let (counters, record) = Default::default();
+        let counters = Counters::default();
+        let record = Record { arithmetic: Arithmetic::current(), ..Record::default() };
         Ok(Self {
             job,
             folder,
@@ -132,6 +134,7 @@ impl<'a> Run<'a> {
             data_fingerprint: self.data.fingerprint.clone(),
             judge: self.judge.clone(),
             engine: self.engine.describe(),
+            arithmetic: self.record.arithmetic.clone(),
             classes: self.data.classes,
             counters: self.counters.clone(),
             logs,

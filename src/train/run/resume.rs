@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::Run;
+use crate::engine::ARITHMETIC_VERSION;
 use crate::train::checkpoint::Checkpoint;
 use crate::train::experiment::Counters;
 use crate::train::folder::refuse_conflicts;
@@ -13,7 +14,7 @@ use crate::train::record::{Record, Status};
 
 impl Run<'_> {
     fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
-        let (mut conflicts, engine) = (self.job.config.conflicts(earlier)?, self.engine.describe());
+        let mut conflicts = self.job.config.conflicts(earlier)?;
         if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint {
             conflicts
                 .push(format!("data ({}) holds other images than the run began with", self.job.config.data));
@@ -24,9 +25,6 @@ impl Run<'_> {
                  had any (`flextrain eval --inception FILE` scores a run with any weights)"
                     .into(),
             );
-        }
-        if state.engine != engine && self.job.config.isa != earlier.isa {
-            conflicts.push(format!("isa changes the engine from {} to {engine}", state.engine));
         }
         let Counters { batches, step, since_step, epoch, .. } = state.counters;
         if self
@@ -42,15 +40,7 @@ impl Run<'_> {
                 "max_steps ends before the run's checkpoint, which is at or after step {step}"
             ));
         }
-        refuse_conflicts(&self.folder.path, &conflicts)?;
-        if state.engine != engine {
-            // A cluster may requeue a run on another kind of node, which is no reason to lose it.
-            self.say(format_args!(
-                "warning: the run began on {} and goes on with {engine}, whose sums round differently",
-                state.engine
-            ));
-        }
-        Ok(())
+        refuse_conflicts(&self.folder.path, &conflicts)
     }
 
     /// Changes nothing on disk until all has been checked.
@@ -63,11 +53,18 @@ impl Run<'_> {
             (parameter.value, parameter.state, parameter.master) =
                 checkpoint.take(parameter, self.engine.device())?;
         }
+        if let Some(version) = checkpoint.state.arithmetic.other_version() {
+            self.say(format_args!(
+                "note: the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION}, so it will \
+                 not have the bytes of an unbroken run in either; run.json records the step"
+            ));
+        }
         self.quantizer.restore(checkpoint.state.sites);
         self.counters = checkpoint.state.counters;
         self.record = Record {
             status: Status::Running,
             message: None,
+            arithmetic: checkpoint.state.arithmetic.resumed(step),
             ..Record::read(&self.folder.path).unwrap_or_default()
         };
         // The record first: one that says "finished" must never stand beside a longer config.

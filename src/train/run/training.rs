@@ -10,30 +10,32 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::Run;
+use crate::data::Batch;
 use crate::engine::cpu::tasks;
 use crate::nn::Pass;
 use crate::support::error::Stop;
 use crate::support::interrupt;
 use crate::support::progress::Progress;
-use crate::train::experiment::Counters;
+use crate::train::dump::{self, StepDump};
+use crate::train::experiment::{Counters, Step};
 use crate::train::logs::{self, Logs, Mark};
 
 impl Run<'_> {
-    /// The batches of the whole run.
-    fn length(&self) -> u64 {
+    /// The batches that a run takes to make this many steps.
+    fn batches_for(&self, steps: u64) -> u64 {
         // Past a schedule's first steps, the last rate is close enough for a progress bar.
         const EXACT_STEPS: u64 = 1_000_000;
+        let exact = (0..steps.min(EXACT_STEPS))
+            .map(|made| self.experiment.batches_after(made))
+            .fold(0, u64::saturating_add);
+        let later_steps = steps.saturating_sub(EXACT_STEPS);
+        exact.saturating_add(later_steps.saturating_mul(self.experiment.batches_after(EXACT_STEPS + 1)))
+    }
+
+    /// The batches of the whole run.
+    fn length(&self) -> u64 {
         let by_epochs = self.job.config.epochs.map(|epochs| epochs.saturating_mul(self.batches_per_epoch));
-        let by_steps = self.job.config.max_steps.map(|steps| {
-            let exact = (0..steps.min(EXACT_STEPS))
-                .map(|made| self.experiment.batches_after(made))
-                .fold(0, u64::saturating_add);
-            exact.saturating_add(
-                steps
-                    .saturating_sub(EXACT_STEPS)
-                    .saturating_mul(self.experiment.batches_after(EXACT_STEPS + 1)),
-            )
-        });
+        let by_steps = self.job.config.max_steps.map(|steps| self.batches_for(steps));
         by_epochs.into_iter().chain(by_steps).min().unwrap_or(0)
     }
 
@@ -94,6 +96,7 @@ impl Run<'_> {
                  {first_step}, so the generator will not train. Raise --epochs, or lower wgan.long_critic_steps"
             ));
         }
+        self.check_dump_step(length);
         let outcome = self.train_to_the_end(&mut logs, length);
         let Counters { step, since_step, .. } = self.counters;
         match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
@@ -112,6 +115,39 @@ impl Run<'_> {
                 Err(Stop::Diverged(format!("at step {}, {cause}", step + u64::from(since_step > 0))).into())
             }
             _ => outcome.and_then(|()| logs.append_tallies(&self.quantizer, self.counters.epoch + 1)),
+        }
+    }
+
+    /// Learns from the batch that the counters have just begun, and dumps its tensors if it completes the
+    /// step to dump. A step that diverges is dumped as far as it came.
+    fn train_on(&mut self, batch: &Batch) -> Result<Option<Step>> {
+        let Counters { step, since_step, .. } = self.counters;
+        let is_dumped = self.job.config.log.dump_step == Some(step + 1)
+            && since_step >= self.experiment.batches_after(step);
+        let dump = is_dumped.then(|| StepDump::begin(step + 1, &self.experiment.networks()));
+        let pass = Pass {
+            dump: dump.as_ref().map(|dump| &dump.writes),
+            ..Pass::new(&*self.engine, &self.quantizer)
+        };
+        let made = tasks::with_threads_awake(|| self.experiment.train(&pass, &mut self.counters, batch));
+        if let Some(dump) = dump {
+            dump.save(&self.folder.path, self.job.config, &self.experiment.networks())?;
+            self.say(format_args!("wrote {}", self.folder.path.join(dump::file_name(step + 1)).display()));
+        }
+        made
+    }
+
+    /// Warns if the step to dump is not among those still to come, in a run of `length` batches.
+    fn check_dump_step(&self, length: u64) {
+        let Some(step) = self.job.config.log.dump_step else { return };
+        if self.batches_for(step) > length {
+            self.say(format_args!("warning: the run ends before step {step}, so nothing will be dumped"));
+        } else if step <= self.counters.step && !self.folder.path.join(dump::file_name(step)).exists() {
+            self.say(format_args!(
+                "warning: step {step} is over, so nothing will be dumped; give a --dump-step after {}, or repeat \
+                 the run in another folder",
+                self.counters.step
+            ));
         }
     }
 
@@ -146,9 +182,7 @@ impl Run<'_> {
             self.counters.unreadable.record(&self.data.train, &batch)?;
             ensure!(batch.len == batch_size, "a training batch is not full");
             self.counters.begin_batch(self.batches_per_epoch);
-            let made = tasks::with_threads_awake(|| {
-                self.experiment.train(&Pass::new(&*self.engine, &self.quantizer), &mut self.counters, &batch)
-            })?;
+            let made = self.train_on(&batch)?;
             let Counters { batches, step, epoch, .. } = self.counters;
             if let Some(made) = made {
                 logs.append(

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use candle_core::DType;
 
 use super::*;
+use crate::engine::compared::{Compared, TOLERANCE};
 use crate::engine::tests::{oracle, tuned};
-use crate::quant::{Role, Tally};
+use crate::quant::Role;
 
 /// The writes to each site since the last call.
 fn writes(trial: &Trial) -> BTreeMap<String, u64> {
@@ -158,19 +159,16 @@ fn both_engines_train_alike_in_every_kind_of_format() {
     for (model, settings) in
         [RESNET, ALEXNET, WGAN].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
     {
-        let largest_values = |engine: &dyn Engine| {
-            let mut trial = Trial::new(engine, model, settings);
-            trial.advance();
-            let column = Tally::COLUMNS.iter().position(|&name| name == "max_value").unwrap();
-            trial.quantizer.collect(|site| {
-                [(site.name.clone(), site.state.tally.cells()[column].parse::<f32>().unwrap())]
-            })
-        };
-        let (actual, expected) = (largest_values(&*tuned()[0]), largest_values(&oracle()));
-        assert!(actual.iter().map(|site| &site.0).eq(expected.iter().map(|site| &site.0)));
-        // A few sites are sums that nearly cancel, where one rounding decides the result.
-        let apart =
-            Vec::from_iter(actual.iter().zip(&expected).filter(|(a, b)| (a.1 - b.1).abs() > 0.05 * b.1));
-        assert!(apart.len() * 10 <= actual.len(), "{model} {settings}: {apart:?}");
+        // A kernel on which the engines disagree fails the step, whichever site it writes.
+        let (tuned, oracle) = (tuned(), oracle());
+        let compared = Compared::new(&*tuned[0], &oracle);
+        let mut trial = Trial::new(&compared, model, settings);
+        trial.advance();
+        trial.advance();
+        drop(trial);
+        let gaps = compared.into_gaps();
+        for kernel in ["convolution", "input gradient", "filter gradient", "channel sums", "store"] {
+            assert!(gaps[kernel] <= TOLERANCE, "{model} {settings}: {gaps:?}");
+        }
     }
 }

@@ -8,21 +8,29 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 use bytemuck::{cast_slice, cast_slice_mut};
 
-use super::super::memory::{Lent, OPERAND, RESULT};
+use super::super::memory::{HIGH_PARTS, Lent, OPERAND, RESULT};
+use super::super::partition::{Partition, Region};
 use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
-use super::super::sink::{self, Sink};
+use super::super::sink;
 use super::super::source::Held;
 use super::super::tasks::{self, TASKS};
 use super::geometry::{Axis, Shapes, Units};
-use super::product::{Left, Panels, Row, Sums, multiply};
-use super::{NOWHERE, Operands};
+use super::panels::Panels;
+use super::product::{Left, Row, Sums, multiply};
+use super::{BLOCK_COLUMNS, NOWHERE, Operands, exact};
 use crate::engine::{Finish, Stored, Window, Written};
 
 /// Pixels in one pass, so that a plane of the input and a panel of deltas stay in the first cache.
 const DEPTH: usize = 128;
 /// The most sums in a block, so that they stay in the second cache.
 const BLOCK: usize = 1 << 16;
+/// Blocks of input channels are multiples of this, so that they are whole planes on every processor.
+const BLOCK_INPUTS: usize = 16;
+/// Exact sums may be cut in any way, so they are cut no finer than keeps every thread busy.
+const EXACT_TASKS_PER_THREAD: usize = 4;
+/// Adding up this many of the groups' sums is worth a task.
+const SUMS_PER_TASK: usize = 1 << 15;
 
 thread_local! {
     /// Kept from task to task, so that a short task does not begin by zeroing new panels.
@@ -57,41 +65,92 @@ pub fn filter_gradient<S: Simd>(
     ensure!(delta.shape()? == [images, rows, columns, outputs], "a delta does not fit its input");
     let held = [Held::new(x), Held::new(delta)];
     let plan = Plan::new::<S>(Operands::new([x, delta], &held)?, Shapes::new(shape, outputs, window)?);
-    let (result, units, blocks) =
-        ([window.size[0], window.size[1], inputs, outputs], plan.units.count(), plan.blocks());
-    let groups = (TASKS / 2).div_ceil(blocks).min(units);
+    let result = [window.size[0], window.size[1], inputs, outputs];
+    let units = plan.units.count();
+    let blocks = plan.blocks();
+    let groups = plan.groups();
+    if plan.operands.bound.is_some() {
+        exact::check_terms(units.div_ceil(groups) * plan.offsets.len() * 2)?;
+    }
+    let high_len = plan.operands.high_len(plan.block_len());
     if groups == 1 {
-        return sink::run(simd, result, finish, blocks, &|block, sink| {
+        let rounds_in_last_pass = plan.operands.rounds_in_last_pass(plan.terms());
+        return sink::run(simd, result, finish, &plan.partition(1), &|sink| {
             let mut sums = Lent::new(&RESULT, plan.block_len());
-            plan.sum(simd, block, 0..units, &mut sums.1);
-            plan.write(block, 0..plan.block_rows(), &mut sums.1, sink);
+            let mut high = Lent::new(&HIGH_PARTS, high_len);
+            let block = plan.block_of(sink.region(), 1);
+            plan.sum(simd, block, 0..units, &mut sums.1, &mut high.1, rounds_in_last_pass);
+            if !rounds_in_last_pass {
+                exact::round_all(&mut sums.1[..plan.block_len()], &high.1);
+            }
+            let rows = sink.region().rows().len();
+            for tap in 0..plan.shapes.window.taps() {
+                let sums = &mut sums.1[tap * plan.block[0] * plan.block[1]..];
+                sink.write_rows(rows, sums, plan.block[1], plan.operands.scale);
+            }
         });
     }
     let partial = tasks::collect(blocks * groups, &|task| {
-        let mut sums = vec![0; plan.block_len()];
-        plan.sum(simd, task % blocks, tasks::share(task / blocks, groups, units), &mut sums);
+        let mut sums = GroupSums { values: vec![0; plan.block_len()], high: vec![0; high_len] };
+        let units = tasks::share(task / blocks, groups, units);
+        plan.sum(simd, task % blocks, units, &mut sums.values, &mut sums.high, false);
         sums
     });
-    let slices = (plan.block_len() * groups / (1 << 15)).clamp(1, plan.block_rows());
-    sink::run(simd, result, finish, blocks * slices, &|task, sink| {
-        let (block, rows) = (task / slices, tasks::share(task % slices, slices, plan.block_rows()));
-        let range = rows.start * plan.block[1]..rows.end * plan.block[1];
-        let mut sums = Lent::new(&RESULT, plan.block_len());
-        let totals: &mut [f32] = cast_slice_mut(&mut sums.1[..range.len()]);
-        simd.vectorize(
-            #[inline(always)]
-            || {
-                totals.fill(0.0);
-                for group in partial.iter().skip(block).step_by(blocks) {
-                    totals
-                        .iter_mut()
-                        .zip(cast_slice::<_, f32>(&group[range.clone()]))
-                        .for_each(|(total, sum)| *total += sum);
-                }
-            },
-        );
-        plan.write(block, rows, &mut sums.1, sink);
+    let slices = (plan.block_len() * groups / SUMS_PER_TASK).clamp(1, plan.block[0]);
+    sink::run(simd, result, finish, &plan.partition(slices), &|sink| {
+        let block = plan.block_of(sink.region(), slices);
+        let rows = sink.region().rows();
+        let len = rows.len() * plan.block[1];
+        if len == 0 {
+            return;
+        }
+        let mut totals = Lent::new(&RESULT, len + WIDEST);
+        for tap in 0..plan.shapes.window.taps() {
+            let start = (tap * plan.block[0] + rows.start % plan.block[0]) * plan.block[1];
+            let groups = partial[block..].iter().step_by(blocks);
+            simd.vectorize(
+                #[inline(always)]
+                || add_groups(groups, start, cast_slice_mut(&mut totals.1[..len])),
+            );
+            sink.write_rows(rows.len(), &mut totals.1, plan.block[1], plan.operands.scale);
+        }
     })
+}
+
+/// One block's sums over one group of the batch, as [`Sums`] holds them between passes.
+struct GroupSums {
+    values: Vec<u32>,
+    /// Empty on the float path.
+    high: Vec<u32>,
+}
+
+/// Fills `totals` with the groups' sums from position `start` on, added in the groups' order.
+#[inline(always)]
+fn add_groups<'a>(groups: impl Iterator<Item = &'a GroupSums> + Clone, start: usize, totals: &mut [f32]) {
+    /// Exact totals are taken this many at a time, on the stack.
+    const CHUNK: usize = 256;
+    if groups.clone().all(|group| group.high.is_empty()) {
+        totals.fill(0.0);
+        for group in groups {
+            for (total, sum) in totals.iter_mut().zip(cast_slice::<_, f32>(&group.values[start..])) {
+                *total += sum;
+            }
+        }
+        return;
+    }
+    for (index, totals) in totals.chunks_mut(CHUNK).enumerate() {
+        let start = start + index * CHUNK;
+        let exact_totals = &mut [0i64; CHUNK][..totals.len()];
+        for group in groups.clone() {
+            let parts = group.high[start..].iter().zip(&group.values[start..]);
+            for (total, (&high, &low)) in exact_totals.iter_mut().zip(parts) {
+                *total += exact::to_integer(high, low);
+            }
+        }
+        for (total, exact_total) in totals.iter_mut().zip(exact_totals) {
+            *total = *exact_total as f32;
+        }
+    }
 }
 
 impl<'a> Plan<'a> {
@@ -103,12 +162,10 @@ impl<'a> Plan<'a> {
         let even = |len: usize, most: usize, unit: usize| {
             len.div_ceil(len.div_ceil(most.max(1))).next_multiple_of(unit)
         };
-        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 128 }, S::PANEL * S::LANES)
+        let columns = even(shapes.outputs, if taps == 1 { 256 } else { 128 }, BLOCK_COLUMNS)
             .min(shapes.outputs.next_multiple_of(S::LANES));
-        let block = [
-            even(shapes.inputs, (BLOCK / columns).min(if taps == 1 { 256 } else { 288 }) / taps, plane),
-            columns,
-        ];
+        let most_inputs = (BLOCK / columns).min(if taps == 1 { 256 } else { 288 }) / taps;
+        let block = [even(shapes.inputs, most_inputs, BLOCK_INPUTS).min(shapes.inputs), columns];
 
         let row = horizontal.whole_span().len() * plane;
         let image = vertical.span(0..units.rows).len() * row;
@@ -135,6 +192,38 @@ impl<'a> Plan<'a> {
 
     fn blocks(&self) -> usize {
         self.shapes.inputs.div_ceil(self.block[0]) * self.shapes.outputs.div_ceil(self.block[1])
+    }
+
+    /// Terms in each sum.
+    fn terms(&self) -> usize {
+        self.shapes.images * self.shapes.output[0] * self.shapes.output[1]
+    }
+
+    /// Into how many groups the batch is cut. The order of float sums follows from it.
+    fn groups(&self) -> usize {
+        let tasks = TASKS / 2;
+        let groups = if self.operands.bound.is_some() {
+            let busy = tasks.min(EXACT_TASKS_PER_THREAD * rayon::current_num_threads());
+            busy.div_ceil(self.blocks()).max(self.terms().div_ceil(exact::MOST_TERMS / 2))
+        } else {
+            tasks.div_ceil(self.blocks())
+        };
+        groups.min(self.units.count())
+    }
+
+    /// The filter as a plane for each tap, with each block's input channels cut into `slices` bands.
+    fn partition(&self, slices: usize) -> Partition {
+        let Shapes { inputs, outputs, window, .. } = self.shapes;
+        let heights = (0..inputs.div_ceil(self.block[0])).flat_map(|block| {
+            let block_inputs = tasks::block(block, self.block[0], inputs).len();
+            (0..slices).map(move |slice| tasks::share(slice, slices, block_inputs).len())
+        });
+        Partition::new(window.taps(), heights, outputs, self.block[1])
+    }
+
+    /// The block that a region of [`Self::partition`] lies in.
+    fn block_of(&self, region: &Region, slices: usize) -> usize {
+        region.band() / slices * self.shapes.outputs.div_ceil(self.block[1]) + region.block()
     }
 
     /// A block's sums are `[taps, input channels, output channels]`.
@@ -264,8 +353,16 @@ impl<'a> Plan<'a> {
         })
     }
 
-    /// One block's sums over some units.
-    fn sum<S: Simd>(&self, simd: S, block: usize, units: Range<usize>, sums: &mut [u32]) {
+    /// One block's sums over some units. The last three arguments are as in [`Sums`].
+    fn sum<S: Simd>(
+        &self,
+        simd: S,
+        block: usize,
+        units: Range<usize>,
+        values: &mut [u32],
+        high: &mut [u32],
+        complete: bool,
+    ) {
         let ((inputs, outputs), window, [row, _, plane_pitch]) =
             (self.channels(block), self.shapes.window, self.pitch);
         let planes = inputs.len().div_ceil(self.plane);
@@ -295,27 +392,9 @@ impl<'a> Plan<'a> {
             let next = (unit + 1 < units.end).then(|| self.stretches(unit + 1, block));
             let ahead =
                 Ahead::new(next.into_iter().flatten(), rows.len() * offsets.len() * self.block[1] / S::LANES);
-            let to = Sums { sums, accumulate: unit > units.start };
+            let is_last = unit + 1 == units.end;
+            let to = Sums { values, high, accumulate: unit > units.start, complete: complete && is_last };
             multiply(simd, Left { words: &staged.1, rows: &rows, offsets }, &panels.1, to, &mut [ahead]);
-        }
-    }
-
-    /// Stores some rows of a block, whose sums start at the front of `sums`.
-    fn write<S: Simd>(&self, block: usize, rows: Range<usize>, sums: &mut [u32], sink: &mut Sink<S>) {
-        let (inputs, outputs) = self.channels(block);
-        for tap in rows.start / self.block[0]..rows.end.div_ceil(self.block[0]) {
-            let first = tap * self.block[0];
-            let (start, end) = (rows.start.max(first), rows.end.min(first + inputs.len()));
-            if start < end {
-                let row = tap * self.shapes.inputs + inputs.start + start - first;
-                let sums = &mut sums[(start - rows.start) * self.block[1]..];
-                let part = Rectangle {
-                    rows: row..row + end - start,
-                    columns: outputs.clone(),
-                    width: self.shapes.outputs,
-                };
-                sink.write_rows(part, sums, self.block[1], self.operands.factor);
-            }
         }
     }
 }

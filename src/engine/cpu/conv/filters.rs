@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::super::prefetch::{Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
-use super::product::Panels;
+use super::panels::Panels;
 use super::{NOWHERE, Operands};
 
 /// A filter as the right operand of a convolution, or of its transpose.

@@ -106,6 +106,12 @@ impl Units {
         self.all_images.div_ceil(self.images) * self.bands()
     }
 
+    /// The rows of all images that come before a unit.
+    pub fn rows_before(&self, index: usize) -> usize {
+        let (images, rows) = self.get(index);
+        images.start * self.all_rows + rows.start
+    }
+
     /// The images and rows of a unit.
     pub fn get(&self, index: usize) -> (Range<usize>, Range<usize>) {
         let images = tasks::block(index / self.bands(), self.images, self.all_images);

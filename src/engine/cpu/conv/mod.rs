@@ -2,10 +2,15 @@
 //!
 //! A word is 32 bits: one float, or two int16 mantissas that are neighbours along the sum. Once its
 //! operands are words, one routine ([`product`]) multiplies both kinds.
+//!
+//! The order of a float sum follows from how the work is cut, so every cut is decided by the shapes
+//! alone, never by the width of this processor's vectors.
 
+mod exact;
 mod filter_gradient;
 mod filters;
 mod geometry;
+mod panels;
 mod product;
 mod sliding;
 
@@ -16,9 +21,12 @@ pub use product::peak;
 pub use sliding::{forward, input_gradient};
 
 use super::prefetch::{Rectangle, Stretch};
-use super::simd::Simd;
+use super::simd::{Simd, WIDEST};
 use super::source::{Codes, Held, integers};
 use crate::engine::Stored;
+
+/// Blocks of output channels are multiples of this, so that they are whole panels on every processor.
+const BLOCK_COLUMNS: usize = WIDEST;
 
 /// The two operands of a product. `left` is broadcast a word at a time, and `right` is packed into panels.
 #[derive(Clone, Copy)]
@@ -26,21 +34,34 @@ struct Operands<'a> {
     left: Words<'a>,
     right: Words<'a>,
     /// Turns a sum of products of codes into a value.
-    factor: f32,
+    scale: f64,
     /// Present on the integer path.
-    bound: Option<product::Bound>,
+    bound: Option<exact::Bound>,
 }
 
 impl<'a> Operands<'a> {
     fn new(stored: [&Stored; 2], held: &'a [Held; 2]) -> Result<Self> {
-        let factor = (stored[0].scale() * stored[1].scale()) as f32;
-        let (left, right) = (held[0].source()?.codes, held[1].source()?.codes);
-        Ok(match (left, right, product::Bound::new(stored[0].max_mantissa, stored[1].max_mantissa)) {
-            (Codes::I16(left), Codes::I16(right), bound @ Some(_)) => {
-                Self { left: Words::Pairs(left), right: Words::Pairs(right), factor, bound }
+        let scale = stored[0].scale() * stored[1].scale();
+        Ok(match (held[0].source()?.codes, held[1].source()?.codes) {
+            (Codes::I16(left), Codes::I16(right)) => {
+                let bound = exact::Bound::new(stored[0].max_mantissa, stored[1].max_mantissa);
+                Self { left: Words::Pairs(left), right: Words::Pairs(right), scale, bound: Some(bound) }
             }
-            _ => Self { left: Words::Floats(left), right: Words::Floats(right), factor, bound: None },
+            (left, right) => {
+                Self { left: Words::Floats(left), right: Words::Floats(right), scale, bound: None }
+            }
         })
+    }
+
+    /// Whether the last pass can leave sums of this many terms as float32. If not, they take
+    /// [`exact::round_all`].
+    fn rounds_in_last_pass(&self, terms: usize) -> bool {
+        self.bound.is_none_or(|bound| bound.fits_two_floats(terms))
+    }
+
+    /// The room that the high parts of `sums` sums need.
+    fn high_len(&self, sums: usize) -> usize {
+        if self.bound.is_some() { sums } else { 0 }
     }
 
     /// Terms of the sum in each word.

@@ -5,16 +5,18 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::super::memory::{Lent, OPERAND, RESULT};
+use super::super::memory::{HIGH_PARTS, Lent, OPERAND, RESULT};
+use super::super::partition::Partition;
 use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink::{self, Sink};
 use super::super::source::Held;
 use super::super::tasks::{self, TASKS};
-use super::Operands;
 use super::filters::Filter;
 use super::geometry::{Axis, Shapes, Units};
-use super::product::{Left, Panels, Row, Sums, multiply};
+use super::panels::Panels;
+use super::product::{Left, Row, Sums, multiply};
+use super::{BLOCK_COLUMNS, Operands, exact};
 use crate::engine::{Finish, Stored, Window, Written};
 
 /// Words of the sum in one pass, so that a panel stays in the first cache.
@@ -103,6 +105,9 @@ fn slide<S: Simd>(
         Filter { operands: Operands::new(stored, &held)?, inputs, outputs, transposed },
         shapes.pointwise(),
     );
+    if plan.filter.operands.bound.is_some() {
+        exact::check_terms(plan.terms())?;
+    }
     let (units, blocks) = (plan.units.count(), plan.channels[1].div_ceil(plan.block));
     // Filters that several units share are packed once. Otherwise each task packs as it goes, in its cache.
     let passes: Vec<_> = plan.passes().collect();
@@ -122,10 +127,13 @@ fn slide<S: Simd>(
     let groups = units
         .min(TASKS.max(units / 256))
         .min((result.iter().product::<usize>() * (plan.depth() + STORE_COST) / (1 << 19)).max(1));
-    sink::run(simd, result, finish, blocks * groups, &|task, sink| {
-        let block = task / groups;
+    let group_units = |group: usize| tasks::share(group, groups, units);
+    let group_pixels = |group: usize| plan.pixels(group_units(group));
+    let partition = Partition::new(1, (0..groups).map(group_pixels), plan.channels[1], plan.block);
+    sink::run(simd, result, finish, &partition, &|sink| {
+        let block = sink.region().block();
         let packed = packed.as_ref().map(|packed| &packed[block * passes.len()..][..passes.len()]);
-        plan.run(simd, tasks::share(task % groups, groups, units), plan.columns(block), packed, sink);
+        plan.run(simd, group_units(sink.region().band()), plan.columns(block), packed, sink);
     })
 }
 
@@ -142,8 +150,7 @@ impl<'a> Plan<'a> {
         // repay fetching them, but not so many that too few tasks are left.
         let filter_words = window.taps() * per_pixel * channels[1];
         let (small, large) = (filter_words <= 1 << 14, filter_words > 1 << 16);
-        let panel_pixels =
-            images * vertical.output * horizontal.output * channels[1].div_ceil(S::PANEL * S::LANES);
+        let panel_pixels = images * vertical.output * horizontal.output * channels[1].div_ceil(BLOCK_COLUMNS);
         let pixels = match small {
             true => (4096 / channels[1]).clamp(32, 256),
             false => (panel_pixels / phases / TASKS).clamp(if large { 128 } else { 64 }, 512),
@@ -152,7 +159,7 @@ impl<'a> Plan<'a> {
         let blocks = channels[1].div_ceil(256).max(if small { 1 } else { TASKS.div_ceil(units.count()) });
         let block = channels[1]
             .div_ceil(blocks)
-            .next_multiple_of(S::PANEL * S::LANES)
+            .next_multiple_of(BLOCK_COLUMNS)
             .min(channels[1].next_multiple_of(S::LANES));
 
         let in_place = filter
@@ -209,6 +216,17 @@ impl<'a> Plan<'a> {
     /// Words in the longest sum.
     fn depth(&self) -> usize {
         self.phases.iter().map(|phase| phase.offsets.len()).max().unwrap_or(0)
+    }
+
+    /// Terms in the longest sum.
+    fn terms(&self) -> usize {
+        self.depth() * self.filter.operands.per_word()
+    }
+
+    /// The pixels of the result that some units hold.
+    fn pixels(&self, units: Range<usize>) -> usize {
+        let rows = self.units.rows_before(units.end) - self.units.rows_before(units.start);
+        rows * self.axes[1].output
     }
 
     fn columns(&self, block: usize) -> Range<usize> {
@@ -277,17 +295,17 @@ impl<'a> Plan<'a> {
         let ([vertical, horizontal], [pixel, row, image]) = (self.axes, self.pitch);
         let mut staged =
             Lent::new(&OPERAND, if self.in_place.is_some() { 0 } else { self.units.images * image + WIDEST });
-        let mut sums =
-            Lent::new(&RESULT, self.units.images * self.units.rows * horizontal.output * self.block + WIDEST);
+        let operands = &self.filter.operands;
+        let sums_len = self.units.images * self.units.rows * horizontal.output * self.block + WIDEST;
+        let mut sums = Lent::new(&RESULT, sums_len);
+        let mut high = Lent::new(&HIGH_PARTS, operands.high_len(sums_len));
+        let rounds_in_last_pass = operands.rounds_in_last_pass(self.terms());
         let mut own = Panels::default();
         for unit in units {
             let (images, rows) = self.units.get(unit);
-            let first = (images.start * vertical.output + rows.start) * horizontal.output;
             let pixels = images.len() * rows.len() * horizontal.output;
-            let result =
-                Rectangle { rows: first..first + pixels, columns: columns.clone(), width: self.channels[1] };
             let per_word = pixels * self.block / S::LANES;
-            let later = std::iter::once(self.source_stretch(unit + 1)).chain(sink.stretches(&result));
+            let later = std::iter::once(self.source_stretch(unit + 1)).chain(sink.stretches(pixels));
             let mut ahead = [Ahead::new(later, per_word * self.depth()), Ahead::default()];
             let words = match self.in_place {
                 Some(words) => {
@@ -306,6 +324,9 @@ impl<'a> Plan<'a> {
             // A stride beyond the filter's size leaves pixels that no tap reaches.
             if self.phases.iter().any(|phase| phase.taps.is_empty()) {
                 sums.1[..pixels * self.block].fill(0);
+                if !rounds_in_last_pass {
+                    high.1[..pixels * self.block].fill(0);
+                }
             }
             for (pass, (phase, depth)) in self.passes().enumerate() {
                 let panels = packed.map(|packed| &packed[pass]).unwrap_or_else(|| {
@@ -326,15 +347,18 @@ impl<'a> Plan<'a> {
                     };
                     ahead[1] = Ahead::new([next], present * depth.len() * self.block / S::LANES);
                 }
-                multiply(
-                    simd,
-                    left,
-                    panels,
-                    Sums { sums: &mut sums.1, accumulate: depth.start > 0 },
-                    &mut ahead,
-                );
+                let to = Sums {
+                    values: &mut sums.1,
+                    high: &mut high.1,
+                    accumulate: depth.start > 0,
+                    complete: rounds_in_last_pass && depth.end == phase.offsets.len(),
+                };
+                multiply(simd, left, panels, to, &mut ahead);
             }
-            sink.write_rows(result, &mut sums.1, self.block, self.filter.operands.factor);
+            if !rounds_in_last_pass {
+                exact::round_all(&mut sums.1[..pixels * self.block], &high.1);
+            }
+            sink.write_rows(pixels, &mut sums.1, self.block, operands.scale);
         }
     }
 }

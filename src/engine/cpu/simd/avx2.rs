@@ -75,7 +75,8 @@ impl Simd for Avx2 {
         fn shift_left(a: V, b: V) -> V = float(_mm256_sllv_epi32(int(a), int(b)));
         fn shift_right(a: V, b: V) -> V = float(_mm256_srlv_epi32(int(a), int(b)));
         fn shift_right_signed(a: V, b: V) -> V = float(_mm256_srav_epi32(int(a), int(b)));
-        fn dot_pairs(a: V, b: V, c: V) -> V = float(_mm256_add_epi32(int(c), _mm256_madd_epi16(int(a), int(b))));
+        fn dot_pairs(a: u32, b: V, c: V) -> V =
+            float(_mm256_add_epi32(int(c), _mm256_madd_epi16(_mm256_set1_epi32(a as i32), int(b))));
         fn pair_magnitudes(a: V) -> V = float(_mm256_madd_epi16(int(a), _mm256_sign_epi16(_mm256_set1_epi16(1), int(a))));
 
         fn less(a: V, b: V) -> V = _mm256_cmp_ps::<_CMP_LT_OQ>(a, b);

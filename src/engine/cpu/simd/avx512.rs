@@ -77,7 +77,8 @@ impl Simd for Avx512 {
         fn shift_left(a: V, b: V) -> V = float(_mm512_sllv_epi32(int(a), int(b)));
         fn shift_right(a: V, b: V) -> V = float(_mm512_srlv_epi32(int(a), int(b)));
         fn shift_right_signed(a: V, b: V) -> V = float(_mm512_srav_epi32(int(a), int(b)));
-        fn dot_pairs(a: V, b: V, c: V) -> V = float(_mm512_dpwssd_epi32(int(c), int(a), int(b)));
+        fn dot_pairs(a: u32, b: V, c: V) -> V =
+            float(_mm512_dpwssd_epi32(int(c), _mm512_set1_epi32(a as i32), int(b)));
         fn pair_magnitudes(a: V) -> V = {
             let signs = _mm512_or_si512(_mm512_srai_epi16::<15>(int(a)), _mm512_set1_epi16(1));
             float(_mm512_madd_epi16(int(a), signs))

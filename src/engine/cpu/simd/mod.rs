@@ -5,11 +5,15 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+mod neon;
 mod portable;
 mod wide;
 
 use serde::{Deserialize, Serialize};
 
+#[cfg(all(target_arch = "aarch64", target_endian = "little"))]
+pub use neon::Neon;
 pub use portable::Portable;
 pub use wide::{WIDEST, Wide};
 #[cfg(target_arch = "x86_64")]
@@ -24,11 +28,19 @@ pub enum Isa {
     Auto,
     Avx512,
     Avx2,
+    Neon,
     Portable,
+}
+
+impl Isa {
+    /// Every instruction set of any processor, the fastest first.
+    pub const ALL: [Self; 4] = [Self::Avx512, Self::Avx2, Self::Neon, Self::Portable];
 }
 
 /// Operations on vectors of 32-bit lanes. A lane is a float, an integer or a pair of 16-bit
 /// integers, as each operation says. Loads and stores panic if the slice is too short.
+///
+/// Every implementation gives the same bits in each lane, but for the sign and payload of a NaN.
 pub trait Simd: Copy + Send + Sync + 'static {
     const ISA: Isa;
     const LANES: usize;
@@ -67,7 +79,7 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// `b` if either is NaN.
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// a · b + c.
+    /// a · b + c, rounded once.
     fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
     fn sqrt(self, a: Self::Vector) -> Self::Vector;
     fn round_even(self, a: Self::Vector) -> Self::Vector;
@@ -86,8 +98,8 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn shift_left(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn shift_right(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn shift_right_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// c + a₀·b₀ + a₁·b₁ over pairs of int16, wrapping.
-    fn dot_pairs(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
+    /// c + a₀·b₀ + a₁·b₁ over pairs of int16, wrapping. All lanes share the one pair `a`.
+    fn dot_pairs(self, a: u32, b: Self::Vector, c: Self::Vector) -> Self::Vector;
     /// |a₀| + |a₁| over pairs of int16.
     fn pair_magnitudes(self, a: Self::Vector) -> Self::Vector;
 
@@ -101,7 +113,7 @@ pub trait Simd: Copy + Send + Sync + 'static {
 }
 
 /// Defines methods of [`Simd`] whose bodies are intrinsics.
-#[cfg(target_arch = "x86_64")]
+#[allow(unused_macros, reason = "some processors have only the portable code")]
 macro_rules! intrinsics {
     ($(fn $name:ident($($argument:ident: $kind:ty),*) -> $result:ty = $body:expr;)*) => {$(
         #[inline(always)]
@@ -112,5 +124,5 @@ macro_rules! intrinsics {
         }
     )*};
 }
-#[cfg(target_arch = "x86_64")]
+#[allow(unused_imports, reason = "some processors have only the portable code")]
 use intrinsics;

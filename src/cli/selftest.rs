@@ -1,0 +1,119 @@
+//! `flextrain selftest`: whether this build, on this machine, gives the pinned results.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+
+use super::flags::{self, Machine};
+use super::print;
+use crate::config::{Config, EngineKind, Model};
+use crate::engine::compared::TOLERANCE;
+use crate::engine::cpu::{self, Isa};
+use crate::engine::{ARITHMETIC_VERSION, Engine};
+use crate::selftest::{self, Outcome};
+use crate::support::name_of;
+use crate::train;
+
+const EXAMPLES: &str = "\
+It trains each model for a few steps in several formats, takes large products, rounds the edges of
+each kind of format and decodes images. It needs no data and writes no files.
+
+Examples:
+  flextrain selftest                    every instruction set that this processor has, bit for bit
+  flextrain selftest --engine candle    each kernel and format against the tuned engine
+  flextrain selftest --device cuda      the same on a GPU";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Print each case's hash, without checking it
+    #[arg(long)]
+    hashes: bool,
+
+    #[command(flatten)]
+    machine: Machine,
+}
+
+/// Prints how some cases went, and returns the number that failed.
+fn report<T>(subject: &str, outcomes: &[Outcome<T>], success: &str) -> Result<usize> {
+    let mut failures = 0;
+    for Outcome { name, result } in outcomes {
+        if let Err(error) = result {
+            print(format!("{subject}: FAILED {name}: {error:#}\n"))?;
+            failures += 1;
+        }
+    }
+    print(format!("{subject}: {} of {} cases {success}\n", outcomes.len() - failures, outcomes.len()))?;
+    Ok(failures)
+}
+
+fn check_pins(config: &Config, chosen: &dyn Engine) -> Result<()> {
+    const SUCCESS: &str = "give the pinned bytes";
+    print(format!("arithmetic version {ARITHMETIC_VERSION}; runs here use {}\n", chosen.describe()))?;
+    let cases = selftest::engine_cases();
+    let mut failures = 0;
+    for isa in Isa::ALL.into_iter().filter(|&isa| config.isa == Isa::Auto || config.isa == isa) {
+        match cpu::engine(isa) {
+            Some(engine) => {
+                failures += report(&name_of(&isa), &selftest::check_pins(&cases, &*engine), SUCCESS)?
+            }
+            None => print(format!("{}: skipped, since this processor lacks it\n", name_of(&isa)))?,
+        }
+    }
+    failures += report("images", &selftest::check_pins(&selftest::image_cases(), chosen), SUCCESS)?;
+    ensure!(
+        failures == 0,
+        "{failures} checks failed, so runs here may not repeat elsewhere. If one instruction set passed, choose \
+         it with --isa; if none did, build again without RUSTFLAGS, and report this output"
+    );
+    print("passed\n")
+}
+
+fn compare(candidate: &dyn Engine) -> Result<()> {
+    let reference = cpu::engine(Isa::Auto).context("this processor has no tuned engine")?;
+    print(format!(
+        "{} against {}: stored codes must be equal, and results before rounding may differ by {TOLERANCE:.0e} of a \
+         tensor's largest value\n",
+        candidate.describe(),
+        reference.describe()
+    ))?;
+    let outcomes = selftest::compare(&selftest::engine_cases(), &*reference, candidate);
+    let mut largest_gaps = BTreeMap::new();
+    for (kernel, gap) in outcomes.iter().flat_map(|outcome| &outcome.result).flatten() {
+        let largest: &mut f64 = largest_gaps.entry(kernel).or_default();
+        *largest = largest.max(*gap);
+    }
+    for (kernel, gap) in largest_gaps {
+        print(format!("  {kernel:<20}{}\n", if gap == 0.0 { "equal".into() } else { format!("{gap:.1e}") }))?;
+    }
+    let failures = report(&candidate.describe(), &outcomes, "agree")?;
+    ensure!(
+        failures == 0,
+        "{failures} checks failed, so a fault of {} could pass for a format's. Use --engine cpu",
+        candidate.describe()
+    );
+    print("passed\n")
+}
+
+fn print_hashes(engine: &dyn Engine) -> Result<()> {
+    let cases = Vec::from_iter(selftest::engine_cases().into_iter().chain(selftest::image_cases()));
+    for Outcome { name, result } in selftest::hashes(&cases, engine) {
+        print(format!("{} {name}\n", result.with_context(|| name.clone())?))?;
+    }
+    Ok(())
+}
+
+pub fn run(args: Args) -> Result<()> {
+    // The machine's flags are checked as part of a config, and any model will do for that.
+    let mut settings = flags::settings(&[&args.machine])?;
+    settings.set("model", Model::Mlp.to_string());
+    let config = &settings.resolve()?;
+    train::on_threads(config, || {
+        let engine = train::engine(config)?;
+        match config.engine {
+            _ if args.hashes => print_hashes(&*engine),
+            EngineKind::Cpu => check_pins(config, &*engine),
+            EngineKind::Candle => compare(&*engine),
+        }
+    })
+}

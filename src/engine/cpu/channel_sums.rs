@@ -1,0 +1,221 @@
+//! Taking per-channel sums of values while they are being stored.
+//!
+//! Each task keeps running sums in *slots*. A straight pass over the output is read in steps of
+//! [`WIDEST`] positions, and a step that begins at channel c adds to the slots from c on, so slot s
+//! belongs to channel s mod channels. A processor with narrower vectors takes a step in several parts,
+//! but uses the same slots. That keeps the order of float sums the same on all of them.
+
+use anyhow::{Result, bail};
+
+use super::simd::{Simd, WIDEST, Wide};
+use super::source::{Codes, PerChannel, Source, streamed_mantissas};
+use crate::engine::{ChannelSums, ExactSums, FloatSums, Gather};
+use crate::quant::Store;
+
+/// Integer slots are 32 bits wide, and each term adds up to 16 bits, so they take this many steps.
+pub const MOST_STEPS: usize = (1 << 16) - 1;
+/// A product's bits from this one on are summed apart, since the sum of whole products wraps.
+const HIGH_SHIFT: u32 = 16;
+
+/// The sums that a kernel was asked for, ready for all tasks to read.
+pub enum Request<'a> {
+    /// With the mantissas of the products' other factor, unless they are squares.
+    Exact(Option<&'a [i16]>),
+    /// With the products' other factor and its centre, unless they are squares.
+    Float(Option<(Source<'a>, PerChannel)>),
+}
+
+impl<'a> Request<'a> {
+    /// `other` reads the tensor of [`Gather::Products`].
+    pub fn new(gather: Gather, store: &Store, other: Option<Source<'a>>) -> Result<Self> {
+        if gather.is_exact(store.format) {
+            return match other.map(|other| other.codes) {
+                None => Ok(Self::Exact(None)),
+                Some(Codes::I16(mantissas)) => Ok(Self::Exact(Some(mantissas))),
+                Some(_) => bail!("the cpu engine needs flex mantissas in int16"),
+            };
+        }
+        let centre = match gather {
+            Gather::Squares => None,
+            Gather::Products { centre, .. } => Some(PerChannel::new(centre)),
+        };
+        Ok(Self::Float(other.zip(centre)))
+    }
+
+    /// The codes of the products' other factor.
+    pub fn other(&self) -> Option<Codes<'a>> {
+        match self {
+            Self::Exact(other) => other.map(Codes::I16),
+            Self::Float(other) => other.as_ref().map(|(source, _)| source.codes),
+        }
+    }
+}
+
+/// The sums of some tasks, in codes: Σv for each channel, and then the products.
+pub enum Totals {
+    Exact(Vec<i64>),
+    Float(Vec<f64>),
+}
+
+impl Totals {
+    pub fn add(&mut self, more: Self) {
+        match (self, more) {
+            (Self::Exact(totals), Self::Exact(more)) => {
+                totals.iter_mut().zip(more).for_each(|(total, more)| *total += more);
+            }
+            (Self::Float(totals), Self::Float(more)) => {
+                totals.iter_mut().zip(more).for_each(|(total, more)| *total += more);
+            }
+            _ => unreachable!("all tasks of a kernel answer one request"),
+        }
+    }
+
+    pub fn into_sums(self, gather: Gather, store: &Store) -> ChannelSums {
+        let scale = store.scale();
+        match self {
+            Self::Exact(mut values) => {
+                let products = values.split_off(values.len() / 2);
+                let product_scale = scale * gather.other_scale(scale);
+                ChannelSums::Exact(ExactSums { values, products, value_scale: scale, product_scale })
+            }
+            Self::Float(mut values) => {
+                let mut products = values.split_off(values.len() / 2);
+                // The other tensor of a product was scaled as it was read.
+                let product_scale = if matches!(gather, Gather::Squares) { scale * scale } else { scale };
+                values.iter_mut().for_each(|sum| *sum *= scale);
+                products.iter_mut().for_each(|sum| *sum *= product_scale);
+                ChannelSums::Float(FloatSums { values, products })
+            }
+        }
+    }
+}
+
+/// One task's running sums.
+pub struct Accumulator<'a> {
+    request: &'a Request<'a>,
+    channels: usize,
+    /// The three rows of [`Slots`].
+    slots: Vec<f32>,
+    /// The steps that the slots have taken since they were last emptied.
+    steps: usize,
+    totals: Totals,
+}
+
+impl<'a> Accumulator<'a> {
+    pub fn new(request: &'a Request<'a>, channels: usize) -> Self {
+        let totals = match request {
+            Request::Exact(_) => Totals::Exact(vec![0; 2 * channels]),
+            Request::Float(_) => Totals::Float(vec![0.0; 2 * channels]),
+        };
+        Self { request, channels, slots: vec![0.0; 3 * (channels + WIDEST)], steps: 0, totals }
+    }
+
+    /// The slots, with room for a pass of this many steps, which is at most [`MOST_STEPS`].
+    #[inline(always)]
+    pub fn slots(&mut self, steps: usize) -> Slots<'_> {
+        if self.steps + steps > MOST_STEPS {
+            self.empty_full_slots();
+        }
+        self.steps += steps;
+        let row = self.channels + WIDEST;
+        let (values, rest) = self.slots.split_at_mut(row);
+        let (products, high_products) = rest.split_at_mut(row);
+        Slots { request: self.request, values, products, high_products }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn empty_full_slots(&mut self) {
+        self.add_slots_to_totals();
+        self.slots.fill(0.0);
+        self.steps = 0;
+    }
+
+    #[inline(always)]
+    fn add_slots_to_totals(&mut self) {
+        let channels = self.channels;
+        let (values, rest) = self.slots.split_at(channels + WIDEST);
+        let (products, high_products) = rest.split_at(channels + WIDEST);
+        match &mut self.totals {
+            Totals::Exact(totals) => {
+                let (value_totals, product_totals) = totals.split_at_mut(channels);
+                for values in values.chunks(channels) {
+                    for (total, sum) in value_totals.iter_mut().zip(values) {
+                        *total += i64::from(sum.to_bits() as i32);
+                    }
+                }
+                for (wrapped, high) in products.chunks(channels).zip(high_products.chunks(channels)) {
+                    for ((total, wrapped), high) in product_totals.iter_mut().zip(wrapped).zip(high) {
+                        *total += unwrap_sum(wrapped.to_bits(), high.to_bits() as i32);
+                    }
+                }
+            }
+            Totals::Float(totals) => {
+                for (totals, row) in totals.chunks_mut(channels).zip([values, products]) {
+                    for sums in row.chunks(channels) {
+                        totals.iter_mut().zip(sums).for_each(|(total, &sum)| *total += f64::from(sum));
+                    }
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn into_totals(mut self) -> Totals {
+        self.add_slots_to_totals();
+        self.totals
+    }
+}
+
+/// The exact sum of some products, from their sum modulo 2^32 and the sum of their high halves. The
+/// difference between the two is the sum of the low halves, which is under 2^32 and so did not wrap.
+#[inline(always)]
+fn unwrap_sum(wrapped: u32, high: i32) -> i64 {
+    let high = i64::from(high) << HIGH_SHIFT;
+    high + i64::from(wrapped.wrapping_sub(high as u32))
+}
+
+/// Rows of running sums. For exact sums, their 32 bits hold integers.
+pub struct Slots<'a> {
+    request: &'a Request<'a>,
+    values: &'a mut [f32],
+    products: &'a mut [f32],
+    /// Only exact sums use this row.
+    high_products: &'a mut [f32],
+}
+
+impl Slots<'_> {
+    /// Adds the `count` codes of the positions from `at` on, which are followed by zeros. The codes are
+    /// integers if the sums are exact, and floats otherwise.
+    #[inline(always)]
+    pub fn add<S: Simd>(&mut self, codes: Wide<S>, at: usize, count: usize, slot: usize) {
+        let simd = codes.simd;
+        let values = &mut self.values[slot..];
+        let products = &mut self.products[slot..];
+        match self.request {
+            Request::Exact(other) => {
+                let product = match other {
+                    Some(other) => codes.mul_int(streamed_mantissas(simd, other, at)),
+                    None => codes.mul_int(codes),
+                };
+                let high = product.shift_right_signed(Wide::bits(simd, HIGH_SHIFT));
+                let high_products = &mut self.high_products[slot..];
+                Wide::load(simd, values).add_int(codes).store(values);
+                Wide::load(simd, products).add_int(product).store(products);
+                Wide::load(simd, high_products).add_int(high).store(high_products);
+            }
+            Request::Float(other) => {
+                let mut other = match other {
+                    Some((other, centre)) => other.streamed(simd, at) - centre.wide(simd, slot),
+                    None => codes,
+                };
+                // Beyond the end there may be an infinity, and zero times that would be NaN.
+                if count < Wide::<S>::LANES {
+                    other = other.first(count);
+                }
+                (Wide::load(simd, values) + codes).store(values);
+                codes.mul_add(other, Wide::load(simd, products)).store(products);
+            }
+        }
+    }
+}

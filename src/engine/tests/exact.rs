@@ -1,0 +1,251 @@
+//! Integer kernels against plain i64 loops. Every comparison here is for equality.
+
+use candle_core::{Device, Tensor};
+use proptest::prelude::*;
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+
+use super::{all_engines, tuned};
+use crate::engine::*;
+use crate::format::{Format, Rounding, noise, power_of_two};
+use crate::quant::Store;
+use crate::support::{property_tests, seed};
+
+/// A flex16+5 tensor beside its mantissas.
+struct Operand {
+    mantissas: Vec<i16>,
+    stored: Stored,
+}
+
+impl Operand {
+    fn new(mantissas: Vec<i16>, shape: [usize; 4], shift: i32) -> Self {
+        let max_mantissa = mantissas.iter().map(|mantissa| mantissa.unsigned_abs()).max().unwrap().into();
+        let codes = Tensor::from_vec(mantissas.clone(), &shape, &Device::Cpu).unwrap();
+        Self { mantissas, stored: Stored { codes, format: Format::FLEX16, shift, max_mantissa } }
+    }
+
+    /// Each kind of mantissa takes its own way through the kernels: one run, many runs, runs of one
+    /// word, and words that overflow by themselves.
+    fn random(rng: &mut ChaCha8Rng, shape: [usize; 4]) -> Self {
+        let kind = rng.random_range(0..7);
+        let mut mantissa = |_| match kind {
+            0 => rng.random_range(-128..128),
+            1 => rng.random_range(-12_000..12_000),
+            2 => rng.random(),
+            3 => rng.random_range(30_000..=i16::MAX),
+            4 => *[i16::MIN, i16::MAX].choose(rng).unwrap(),
+            5 => *[i16::MIN, 0, 0, 1, -1, 0, 0, 0].choose(rng).unwrap(),
+            _ => i16::MIN,
+        };
+        let mantissas = (0..shape.iter().product()).map(&mut mantissa).collect();
+        Self::new(mantissas, shape, rng.random_range(-18..-12))
+    }
+
+    fn at(&self, position: usize) -> i64 {
+        self.mantissas[position].into()
+    }
+
+    fn value(&self, position: usize) -> f32 {
+        f32::from(self.mantissas[position]) * self.stored.scale() as f32
+    }
+}
+
+/// The exact sums of a convolution's output, its input gradient and its filter gradient.
+fn plain_products(x: &Operand, filter: &Operand, delta: &Operand, window: Window) -> [Vec<i64>; 3] {
+    let [images, height, width, inputs] = x.stored.shape().unwrap();
+    let [_, rows, columns, outputs] = delta.stored.shape().unwrap();
+    let mut output = vec![0; delta.mantissas.len()];
+    let mut input_gradient = vec![0; x.mantissas.len()];
+    let mut filter_gradient = vec![0; filter.mantissas.len()];
+    for pixel in 0..images * rows * columns {
+        let image = pixel / (rows * columns);
+        for tap in 0..window.taps() {
+            let y =
+                (pixel / columns % rows * window.stride + tap / window.size[1]).wrapping_sub(window.pad[0]);
+            let z = (pixel % columns * window.stride + tap % window.size[1]).wrapping_sub(window.pad[1]);
+            if y >= height || z >= width {
+                continue;
+            }
+            for input in 0..inputs {
+                let in_x = ((image * height + y) * width + z) * inputs + input;
+                for channel in 0..outputs {
+                    let in_filter = (tap * inputs + input) * outputs + channel;
+                    let in_delta = pixel * outputs + channel;
+                    output[in_delta] += x.at(in_x) * filter.at(in_filter);
+                    input_gradient[in_x] += delta.at(in_delta) * filter.at(in_filter);
+                    filter_gradient[in_filter] += x.at(in_x) * delta.at(in_delta);
+                }
+            }
+        }
+    }
+    [output, input_gradient, filter_gradient]
+}
+
+type Kernel<'a> = &'a dyn Fn(&dyn Engine, &Finish) -> anyhow::Result<Written>;
+
+/// Checks a kernel whose exact result is `sums` times `scale`: first as float32, and then through a bias,
+/// a gate, a shortcut, ReLU, a flex store and the sums over what was stored.
+fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kernel: Kernel) {
+    let channels = shape[3];
+    let unrounded: Vec<f32> = sums.iter().map(|&sum| (f64::from(sum as f32) * scale) as f32).collect();
+
+    let bias: Vec<f32> = (0..channels).map(|_| rng.random_range(-1.0..1.0)).collect();
+    let [gate, shortcut, other] = [(); 3].map(|()| Operand::random(rng, shape));
+    let [has_gate, has_relu, takes_squares] = [0.2, 0.3, 0.5].map(|chance| rng.random_bool(chance));
+    let finished = |position: usize| {
+        let biased = unrounded[position] + bias[position % channels];
+        let gated = if has_gate && gate.at(position) <= 0 { 0.0 } else { biased };
+        let added = gated + shortcut.value(position);
+        if has_relu { added.max(0.0) } else { added }
+    };
+    // The scale fits the largest value or is a little too small, so some stores saturate.
+    let largest = (0..sums.len()).map(finished).fold(1e-6, |most, value| value.abs().max(most));
+    let bits = *[16, 16, 11].choose(rng).unwrap();
+    let shift = largest.log2().ceil() as i32 - i32::from(bits) + rng.random_range(-1..=2);
+    let rounding = *[Rounding::Nearest, Rounding::Nearest, Rounding::Stochastic].choose(rng).unwrap();
+    let store = Store { rounding, noise_key: rng.random(), ..Store::nearest(Format::flex(bits, 5), shift) };
+    let code = |position: usize| {
+        let steps = f64::from(finished(position)) / store.scale();
+        store.format.grid().round(steps, rounding, noise(store.noise_key, position)) as f32
+    };
+    let codes: Vec<f32> = (0..sums.len()).map(code).collect();
+
+    let mut values = vec![0; channels];
+    let mut products = vec![0; channels];
+    for (position, &code) in codes.iter().enumerate() {
+        values[position % channels] += code as i64;
+        products[position % channels] +=
+            code as i64 * if takes_squares { code as i64 } else { other.at(position) };
+    }
+    let product_scale = power_of_two(shift + if takes_squares { shift } else { other.stored.shift });
+    let channel_sums =
+        ChannelSums::Exact(ExactSums { values, products, value_scale: store.scale(), product_scale });
+
+    let finish = Finish {
+        bias: Some(&bias),
+        gate: has_gate.then_some((Activation::Relu, &gate.stored)),
+        add: Some(&shortcut.stored),
+        activation: if has_relu { Activation::Relu } else { Activation::Identity },
+        store,
+        gather: Some(if takes_squares {
+            Gather::Squares
+        } else {
+            Gather::Products { x: &other.stored, centre: &bias }
+        }),
+    };
+    for engine in all_engines() {
+        let what = format!("{shape:?} on {}", engine.describe());
+        let plain = kernel(&*engine, &Finish::default()).unwrap().tensor().unwrap();
+        assert!(plain.to_vec().unwrap() == unrounded, "the sums of {what}");
+        let written = kernel(&*engine, &finish).unwrap();
+        assert_eq!(written.sums.as_ref(), Some(&channel_sums), "{what}");
+        assert_eq!(
+            written.seen.max_mantissa as f32,
+            codes.iter().fold(0.0, |most, code| code.abs().max(most))
+        );
+        assert!(written.tensor().unwrap().codes_to_vec().unwrap() == codes, "the mantissas of {what}");
+    }
+}
+
+fn check_products(rng: &mut ChaCha8Rng, x: &Operand, filter: &Operand, delta: &Operand, window: Window) {
+    let [output, input_gradient, filter_gradient] = plain_products(x, filter, delta, window);
+    let (x, filter, delta) = (&x.stored, &filter.stored, &delta.stored);
+    let [_, height, width, _] = x.shape().unwrap();
+    check(rng, &output, x.scale() * filter.scale(), delta.shape().unwrap(), &|engine, finish| {
+        engine.conv(x, filter, window, finish)
+    });
+    check(rng, &input_gradient, delta.scale() * filter.scale(), x.shape().unwrap(), &|engine, finish| {
+        engine.conv_input_gradient(delta, filter, window, [height, width], finish)
+    });
+    check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape().unwrap(), &|engine, finish| {
+        engine.conv_filter_gradient(x, delta, window, finish)
+    });
+}
+
+/// The shapes of a convolution's input, filter and delta.
+fn shapes(input: [usize; 4], outputs: usize, window: Window) -> [[usize; 4]; 3] {
+    let [images, height, width, inputs] = input;
+    let [rows, columns] = window.output([height, width]).unwrap();
+    [input, [window.size[0], window.size[1], inputs, outputs], [images, rows, columns, outputs]]
+}
+
+fn check_random_operands(key: u64, input: [usize; 4], outputs: usize, window: Window) {
+    let rng = &mut seed::rng(key, "exact", 0);
+    let [x, filter, delta] = shapes(input, outputs, window).map(|shape| Operand::random(rng, shape));
+    check_products(rng, &x, &filter, &delta, window);
+}
+
+proptest! {
+    #![proptest_config(property_tests(200))]
+
+    #[test]
+    fn products_equal_a_plain_loop(
+        key: u64,
+        images in 1..=5usize,
+        size in [1..=4usize, 1..=4usize],
+        stride in 1..=3usize,
+        pad in [0..=1usize, 0..=1usize],
+        margin in [0..=8usize, 0..=8usize],
+        inputs in prop_oneof![1..=4usize, 15..=18usize, 60..=70usize],
+        outputs in prop_oneof![1..=4usize, 15..=34usize, 60..=70usize],
+    ) {
+        let input = [images, size[0] + margin[0], size[1] + margin[1], inputs];
+        check_random_operands(key, input, outputs, Window { size, stride, pad });
+    }
+}
+
+#[test]
+fn products_that_are_cut_into_blocks_passes_and_groups_equal_a_plain_loop() {
+    let cases = [
+        ([9, 32, 32, 32], 16, Window::POINT),
+        ([5, 16, 16, 70], 20, Window::square(3, 1, 1)),
+        ([2, 63, 63, 3], 40, Window::square(11, 4, 3)),
+        ([3, 8, 8, 40], 150, Window::square(4, 2, 1)),
+        ([35, 1, 1, 700], 300, Window::POINT),
+    ];
+    for (key, (input, outputs, window)) in (0..15).zip(cases.into_iter().cycle()) {
+        check_random_operands(key, input, outputs, window);
+    }
+}
+
+/// Each case makes one of the three sums pass 2^48, where two float32s no longer hold it.
+#[test]
+fn long_sums_of_extreme_mantissas_equal_a_plain_loop() {
+    const LONG: usize = 300_001;
+    let rng = &mut seed::rng(0, "long", 0);
+    for (input, outputs) in [([1, 1, 1, LONG], 2), ([1, 1, 1, 2], LONG), ([3, LONG / 3, 1, 2], 1)] {
+        for least in [i16::MIN, 32_000] {
+            let [x, filter, delta] = shapes(input, outputs, Window::POINT).map(|shape| {
+                let mantissas = (0..shape.iter().product()).map(|_| rng.random_range(least..least + 3));
+                Operand::new(mantissas.collect(), shape, -15)
+            });
+            check_products(rng, &x, &filter, &delta, Window::POINT);
+        }
+    }
+}
+
+#[test]
+fn two_scales_may_multiply_to_less_than_a_float32_holds() {
+    let x = Operand::new(vec![1 << 14; 64], [1, 1, 1, 64], -78);
+    let filter = Operand::new(vec![3 << 12; 64], [1, 1, 64, 1], -78);
+    for engine in all_engines() {
+        let output = engine.conv(&x.stored, &filter.stored, Window::POINT, &Finish::default()).unwrap();
+        assert_eq!(output.tensor().unwrap().to_vec().unwrap(), [3.0 * power_of_two(-124) as f32]);
+    }
+}
+
+/// A pool's gradient gives each image to one task, and this image has more pixels than 32 bits can sum.
+#[test]
+fn channel_sums_stay_exact_over_a_long_task() {
+    let shape = [1, 260, 260, 64];
+    let pixels = 260 * 260;
+    let x = Operand::new(vec![-32767; pixels * 64], shape, 0).stored;
+    let finish = Finish { gather: Some(Gather::Squares), ..Finish::only(Store::nearest(Format::FLEX16, 0)) };
+    for engine in tuned() {
+        let written = engine.pool_gradient(&x, &x, Pooling::Average, Window::POINT, &finish).unwrap();
+        let Some(ChannelSums::Exact(sums)) = written.sums else { panic!("no exact sums") };
+        assert_eq!(sums.values, [-32767 * pixels as i64; 64]);
+        assert_eq!(sums.products, [32767 * 32767 * pixels as i64; 64]);
+    }
+}

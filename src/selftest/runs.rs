@@ -1,0 +1,76 @@
+//! Short runs of every model, in each kind of format.
+
+use anyhow::Result;
+
+use super::{Case, Digest};
+use crate::config::Settings;
+use crate::engine::Engine;
+use crate::train::short_run::short_run;
+
+/// Enough for momentum to count and for a policy to move its scale. The WGAN makes two steps of them.
+const BATCHES: usize = 4;
+
+const DATA: &str = "data = 'synthetic'\ntrain_limit = 20\neval_limit = 5";
+
+const RESNET: &str = "model = 'resnet'\ndepth = 11\nresnet.width = 5\nbatch_size = 5";
+
+/// The paper's models, narrowed. The odd widths and batches leave vectors and pairs partly filled.
+const MODELS: [(&str, &str); 4] = [
+    ("resnet", RESNET),
+    ("alexnet", "model = 'alexnet'\nalexnet.outputs = [4, 9, 17, 8, 6, 70, 33]\nbatch_size = 2"),
+    (
+        "wgan",
+        "model = 'wgan'\nbatch_size = 3\n\
+         wgan = { width = 2, extra_layers = 1, noise_size = 9, critic_steps = 2, long_critic_steps = 2 }",
+    ),
+    ("mlp", "model = 'mlp'\nmlp.hidden = 21\nbatch_size = 10"),
+];
+
+/// Every model runs in these.
+const FORMATS: [(&str, &str); 5] = [
+    ("flex16+5", "format = 'flex16+5'"),
+    ("float32", "format = 'float32'"),
+    ("float16", "format = 'float16'"),
+    ("flex12+5, stochastic", "format = 'flex12+5'\nrounding = 'stochastic'"),
+    ("bfloat16, stochastic", "format = 'bfloat16'\nrounding = 'stochastic'"),
+];
+
+/// The ResNet also runs with the other policies and options.
+const OPTIONS: [(&str, &str); 5] = [
+    ("flex16+5, dfxp", "scaling = 'dfxp'\ndfxp.interval = 1"),
+    ("flex20+6, current-max", "format = 'flex20+6'\nscaling = 'current-max'"),
+    ("flex16+5 with float16 deltas, toward zero", "roles.delta.format = 'float16'\nrounding = 'toward-zero'"),
+    (
+        "float8_e4m3fn, delayed, master weights",
+        "format = 'float8_e4m3fn'\nscaling = 'delayed'\nmaster_weights = true",
+    ),
+    (
+        "float16, dynamic loss scaling that skips steps",
+        "format = 'float16'\nloss_scaling = { mode = 'dynamic', scale = 16384 }",
+    ),
+];
+
+/// The columns of eval.csv that are pinned. Naming them lets a later column be added without a new hash.
+const COLUMNS: [&str; 3] = ["val_loss", "top1_error", "top5_error"];
+
+fn train(settings: &str, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
+    let run = short_run(&Settings::parse(settings)?.resolve()?, engine, BATCHES)?;
+    run.losses.iter().for_each(|&loss| digest.number(loss));
+    for (name, (codes, shift)) in &run.tensors {
+        digest.bytes(name);
+        digest.tensor(codes, *shift)?;
+    }
+    COLUMNS.iter().filter_map(|column| run.evaluation.get(column)).for_each(|cell| digest.bytes(cell));
+    run.samples.iter().for_each(|samples| digest.bytes(samples.as_raw()));
+    Ok(())
+}
+
+pub fn cases() -> Vec<Case> {
+    let every_model = MODELS.into_iter().flat_map(|model| FORMATS.map(|format| (model, format)));
+    let resnet_only = OPTIONS.map(|option| (("resnet", RESNET), option));
+    let case = |((model, model_settings), (format, format_settings))| {
+        let settings = format!("{DATA}\n{model_settings}\n{format_settings}");
+        Case::new(format!("{model} in {format}"), move |engine, digest| train(&settings, engine, digest))
+    };
+    every_model.chain(resnet_only).map(case).collect()
+}

@@ -1,0 +1,126 @@
+//! dump-N.safetensors: every tensor of one step, as test vectors for hardware.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use safetensors::View;
+use serde_json::json;
+
+use super::checkpoint::{Reading, named, to_pytorch};
+use crate::config::Config;
+use crate::engine::{ARITHMETIC_VERSION, Stored};
+use crate::nn::{Dump, Network};
+use crate::support::files;
+
+pub fn file_name(step: u64) -> String {
+    format!("dump-{step}.safetensors")
+}
+
+/// The step of a dump, by its file's name.
+pub fn step_of(file_name: &str) -> Option<u64> {
+    file_name.strip_prefix("dump-")?.strip_suffix(".safetensors")?.parse().ok()
+}
+
+/// A tensor, with its rank in PyTorch if it has a parameter's layout.
+struct Entry {
+    tensor: Stored,
+    parameter_rank: Option<usize>,
+}
+
+impl Entry {
+    /// The codes in PyTorch's layout, which for a batch is images, channels, height, width.
+    fn codes(&self) -> Result<candle_core::Tensor> {
+        match self.parameter_rank {
+            Some(rank) => to_pytorch(&self.tensor, rank),
+            None => Ok(self.tensor.codes_on_host()?.permute((0, 3, 1, 2))?.contiguous()?),
+        }
+    }
+
+    /// The shape of [`Self::codes`].
+    fn shape(&self) -> Result<Vec<usize>> {
+        match self.parameter_rank {
+            Some(_) => Ok(self.codes()?.dims().to_vec()),
+            None => Ok(self.tensor.codes.permute((0, 3, 1, 2))?.dims().to_vec()),
+        }
+    }
+
+    fn bytes_per_code(&self) -> usize {
+        Stored::carrier_type(self.tensor.format).size_in_bytes()
+    }
+}
+
+/// A step that is being dumped.
+pub struct StepDump {
+    /// The sites' writes go here.
+    pub writes: Dump,
+    step: u64,
+    before: BTreeMap<String, Entry>,
+}
+
+impl StepDump {
+    /// Keeps the parameters as the step will read them.
+    pub fn begin(step: u64, networks: &[&mut Network]) -> Self {
+        let mut before = BTreeMap::new();
+        for parameter in networks.iter().flat_map(|network| network.parameters()) {
+            for (name, tensor) in named(parameter) {
+                let entry = Entry { tensor: tensor.clone(), parameter_rank: Some(parameter.rank) };
+                before.insert(format!("{name}.before"), entry);
+            }
+        }
+        Self { writes: Dump::default(), step, before }
+    }
+
+    pub fn save(self, folder: &Path, config: &Config, networks: &[&mut Network]) -> Result<()> {
+        let mut entries = self.before;
+        let mut ranks = BTreeMap::new();
+        for parameter in networks.iter().flat_map(|network| network.parameters()) {
+            ranks.insert(parameter.name(), parameter.rank);
+            // A master copy is stored without a site.
+            if let Some(master) = &parameter.master {
+                let entry = Entry { tensor: master.clone(), parameter_rank: Some(parameter.rank) };
+                entries.insert(format!("{}.master", parameter.name()), entry);
+            }
+        }
+        for (name, dumped) in self.writes.into_tensors() {
+            let rank = |parameter| ranks.get(&parameter).copied().context("a site has no parameter");
+            let parameter_rank = dumped.parameter.map(rank).transpose()?;
+            entries.insert(name, Entry { tensor: dumped.tensor, parameter_rank });
+        }
+        let readings: BTreeMap<_, _> =
+            entries.iter().map(|(name, entry)| (name, Reading::of(&entry.tensor))).collect();
+        let metadata = json!({
+            "arithmetic_version": ARITHMETIC_VERSION.to_string(),
+            "config": config.to_toml()?,
+            "step": self.step.to_string(),
+            "tensors": serde_json::to_string(&readings)?,
+        });
+        files::replace_with(&folder.join(file_name(self.step)), |file| write(file, &entries, metadata))
+    }
+}
+
+/// Writes a safetensors file one tensor at a time. The crate's own writer would need a second copy of
+/// them all, which for ResNet-110 is over a gigabyte.
+fn write(file: &mut dyn Write, entries: &BTreeMap<String, Entry>, metadata: serde_json::Value) -> Result<()> {
+    // With the widest codes first, every tensor starts at a multiple of its codes' size.
+    let mut entries = Vec::from_iter(entries);
+    entries.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.bytes_per_code()));
+
+    let mut header = json!({ "__metadata__": metadata });
+    let mut start = 0;
+    for &(name, entry) in &entries {
+        let end = start + entry.tensor.len() * entry.bytes_per_code();
+        let kind = safetensors::Dtype::from(Stored::carrier_type(entry.tensor.format));
+        header[name] = json!({ "dtype": kind, "shape": entry.shape()?, "data_offsets": [start, end] });
+        start = end;
+    }
+    let mut header = serde_json::to_vec(&header)?;
+    header.resize(header.len().next_multiple_of(8), b' ');
+    file.write_all(&(header.len() as u64).to_le_bytes())?;
+    file.write_all(&header)?;
+    for (_, entry) in entries {
+        file.write_all(&entry.codes()?.data())?;
+    }
+    Ok(())
+}

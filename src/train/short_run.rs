@@ -1,0 +1,50 @@
+//! A few steps of training and one evaluation, with nothing written to disk.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use candle_core::Tensor;
+use image::RgbImage;
+
+use super::checkpoint::{named, to_pytorch};
+use super::experiment::{self, Counters};
+use crate::config::Config;
+use crate::data;
+use crate::engine::Engine;
+use crate::nn::Pass;
+
+/// What a short run computed.
+pub struct ShortRun {
+    /// Each step's loss or Wasserstein estimate.
+    pub losses: Vec<f64>,
+    /// What a checkpoint would hold: each tensor's codes in PyTorch's layout, and its shift.
+    pub tensors: BTreeMap<String, (Tensor, i32)>,
+    /// The cells of eval.csv, by column.
+    pub evaluation: BTreeMap<&'static str, String>,
+    pub samples: Option<RgbImage>,
+}
+
+/// Trains on this many batches, and evaluates.
+pub fn short_run(config: &Config, engine: &dyn Engine, batches: usize) -> Result<ShortRun> {
+    let data = data::open(&config.request())?;
+    let (mut experiment, quantizer) = experiment::build(config, engine, data.classes)?;
+    let pass = Pass::new(engine, &quantizer);
+    let mut counters = Counters::default();
+    let mut losses = Vec::new();
+    for batch in data.train.training_batches(config.seed, config.batch_size, 0).take(batches) {
+        counters.begin_batch(u64::MAX);
+        let step = experiment.train(&pass, &mut counters, &batch?)?;
+        losses.extend(step.map(|step| step.headline.1));
+    }
+
+    let mut tensors = BTreeMap::new();
+    for parameter in experiment.networks().iter().flat_map(|network| network.parameters()) {
+        for (name, tensor) in named(parameter) {
+            tensors.insert(name, (to_pytorch(tensor, parameter.rank)?, tensor.shift));
+        }
+    }
+    let evaluation = experiment.evaluate(&pass, &counters, &data)?;
+    let [_, columns] = experiment.columns();
+    let cells = columns.iter().copied().zip(evaluation.cells).collect();
+    Ok(ShortRun { losses, tensors, evaluation: cells, samples: evaluation.samples })
+}
