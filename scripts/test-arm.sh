@@ -7,7 +7,10 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 export FLEXTRAIN_OFFLINE=1
 
-packages=(rustc-web cargo-web libstd-rust-web-dev:arm64 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user)
+packages=(
+    rustc-web cargo-web libstd-rust-web-dev:arm64 libc6:arm64
+    gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+)
 target=aarch64-unknown-linux-gnu
 
 as_root() {
@@ -28,7 +31,9 @@ fi
 export RUSTC=/usr/bin/rustc
 export CARGO_TARGET_DIR=target/arm
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
-export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L /usr/aarch64-linux-gnu"
+# qemu takes the loader and the C library from libc6:arm64. With `-L` it would mix that library with the
+# cross-compiler's loader, and the first new thread would hang.
+export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64
 cargo=/usr/bin/cargo
 options=(--release --locked --target "$target")
 

@@ -17,11 +17,11 @@ fn failures<T>(outcomes: Vec<Outcome<T>>) -> Vec<String> {
 }
 
 #[test]
+#[allow(clippy::explicit_write, reason = "the test harness would hide what `eprintln!` writes")]
 fn every_instruction_set_gives_the_pinned_hashes() {
     for isa in Isa::ALL {
         match cpu::engine(isa) {
             Some(engine) => assert_eq!(failures(check_pins(&engine_cases(), &*engine)), [""; 0], "{isa:?}"),
-            // The test harness would hide what `eprintln!` writes.
             None => writeln!(std::io::stderr(), "pins skipped on {}: this processor lacks it", name_of(&isa))
                 .unwrap(),
         }

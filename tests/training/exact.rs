@@ -8,6 +8,7 @@ use safetensors::{Dtype, SafeTensors};
 use super::*;
 
 /// The instruction sets that this processor has. The others are named on standard error.
+#[allow(clippy::explicit_write, reason = "the test harness would hide what `eprintln!` writes")]
 fn instruction_sets(desk: &Desk) -> Vec<&'static str> {
     let is_present = |isa: &&str| {
         let line = format!("bench mlp --batch-size 2 --steps 1 --isa {isa}");
