@@ -29,7 +29,13 @@ pub fn run(args: Args) -> Result<()> {
     if !args.json {
         let classes =
             if survey.classes == 0 { "none (no labels)".into() } else { survey.classes.to_string() };
+        if let Some(path) = &survey.path {
+            print(format!("path        {path}\n"))?;
+        }
         print(format!("form        {}\nclasses     {classes}\n", survey.form))?;
+        if let Some(names) = survey.some_class_names() {
+            print(format!("  names       {names}\n"))?;
+        }
     }
     for split in &mut survey.splits {
         if !args.json {

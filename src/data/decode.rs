@@ -8,10 +8,42 @@ use image::{ImageError, ImageFormat, RgbImage};
 pub const MAX_PIXELS: u64 = 1 << 27;
 pub const MAX_FILE_BYTES: u64 = 1 << 29;
 
-/// Whether a file that starts like this is a picture, be it one that we can decode or not.
+/// The format of a file that starts like this, if it is one that we decode.
+fn format_of(start: &[u8]) -> Option<ImageFormat> {
+    // The signatures of BMP and of Netpbm are two letters, with which a text may also begin.
+    match image::guess_format(start).ok().filter(ImageFormat::reading_enabled)? {
+        ImageFormat::Pnm if !start.get(2)?.is_ascii_whitespace() => None,
+        ImageFormat::Bmp if !start.iter().take(18).any(|&byte| byte == 0) => None,
+        format => Some(format),
+    }
+}
+
 pub fn looks_like_image(start: &[u8]) -> bool {
-    use ImageFormat::{Bmp, Gif, Jpeg, Png, Tiff, WebP};
-    matches!(image::guess_format(start), Ok(Jpeg | Png | WebP | Bmp | Gif | Tiff))
+    format_of(start).is_some()
+}
+
+/// What a file that starts like this is, if it is an image in a format that we do not decode.
+pub fn unread_image_format(start: &[u8]) -> Option<&'static str> {
+    const SIGNATURES: [(usize, &[u8], &str); 14] = [
+        (4, b"ftypavi", "an AVIF image"),
+        (4, b"ftyphei", "a HEIC image"),
+        (4, b"ftypmif1", "a HEIF image"),
+        (4, b"JXL \r\n", "a JPEG XL image"),
+        (0, b"\xff\x0a", "a JPEG XL image"),
+        (4, b"jP  \r\n", "a JPEG 2000 image"),
+        (0, b"\xff\x4f\xff\x51", "a JPEG 2000 image"),
+        (0, b"\x76\x2f\x31\x01", "an OpenEXR image"),
+        (0, b"#?RADIANCE", "a Radiance HDR image"),
+        (0, b"8BPS", "a Photoshop image"),
+        (0, b"qoif", "a QOI image"),
+        (0, b"II+\0", "a BigTIFF image"),
+        (128, b"DICM", "a DICOM image"),
+        (344, b"n+1\0", "a NIfTI image"),
+    ];
+    let is_at =
+        |offset: usize, signature: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(signature));
+    let found = SIGNATURES.iter().find(|(offset, signature, _)| is_at(*offset, signature));
+    found.filter(|_| !looks_like_image(start)).map(|(.., what)| *what)
 }
 
 /// Refuses an encoded image that is too large to read.
@@ -23,10 +55,13 @@ pub fn check_file_size(bytes: u64) -> Result<()> {
 /// Decodes by content. Transparency is dropped, and EXIF rotation is not applied.
 pub fn decode(bytes: &[u8]) -> Result<RgbImage> {
     ensure!(!bytes.is_empty(), "it is empty");
-    let Some(format) = image::guess_format(bytes).ok().filter(ImageFormat::reading_enabled) else {
-        bail!("it is not a JPEG, PNG, WebP or BMP image");
+    if let Some(what) = unread_image_format(bytes) {
+        bail!("it is {what}, which flextrain does not read");
+    }
+    let Some(format) = format_of(bytes) else {
+        bail!("it is not a JPEG, PNG, WebP, BMP, TIFF, GIF, PPM or PGM image");
     };
-    if let Ok(size) = imagesize::blob_size(bytes) {
+    if let Ok(Ok(size)) = catch_unwind(|| imagesize::blob_size(bytes)) {
         check_pixels(size.width as u64, size.height as u64)?;
     }
     ensure!(format != ImageFormat::Jpeg || jpeg_is_whole(bytes), "the JPEG is cut off");

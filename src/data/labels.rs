@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use super::classes::{composed, is_wordnet_id};
 use super::listing::{Listing, Role, has_ending, has_image_ending, lower_name, start_of};
 use super::matlab;
-use super::store::some_of;
+use super::store::{counted, some_of};
 use crate::support::text;
 
 const IMAGENET_CLASSES: usize = 1000;
@@ -25,45 +26,120 @@ pub fn lacking(classes: impl IntoIterator<Item = impl Display>) -> anyhow::Error
 /// The index of each of `names` among the training classes.
 pub fn indices(names: &[impl AsRef<str>], classes: &[String]) -> Result<Vec<u32>> {
     let known: HashMap<&str, u32> = classes.iter().map(String::as_str).zip(0..).collect();
-    let unknown: BTreeSet<_> =
-        names.iter().map(AsRef::as_ref).filter(|name| !known.contains_key(name)).collect();
+    let names: Vec<String> = names.iter().map(|name| composed(name.as_ref())).collect();
+    let unknown: BTreeSet<_> = names.iter().filter(|name| !known.contains_key(name.as_str())).collect();
     if unknown.is_empty() {
-        Ok(names.iter().map(|name| known[name.as_ref()]).collect())
+        Ok(names.iter().map(|name| known[name.as_str()]).collect())
     } else {
         Err(lacking(unknown))
     }
 }
 
-/// The label of each of `images`, and the name of the list that gave them.
-pub fn for_flat_folder(
+/// The labels that one list gives to a folder's images.
+pub struct Listed {
+    pub list: PathBuf,
+    pub labels: Vec<u32>,
+    pub warnings: Vec<String>,
+}
+
+/// The labels of `images`, from the lists near `folder`. Those that can be read must agree.
+pub fn for_flat_folder(folder: &Path, images: &[impl AsRef<Path>], classes: &[String]) -> Result<Listed> {
+    let mut chosen: Option<Listed> = None;
+    let mut faults = Vec::new();
+    for (list, outcome) in read_lists(folder, images, classes) {
+        match (outcome, &chosen) {
+            (Err(fault), _) => faults.push((list, fault)),
+            (Ok(listed), None) => chosen = Some(listed),
+            (Ok(listed), Some(chosen)) => ensure!(
+                listed.labels == chosen.labels,
+                "{} and {} give different labels to {}; remove the wrong list",
+                chosen.list.display(),
+                list.display(),
+                counted(differences(&listed.labels, &chosen.labels), "image")
+            ),
+        }
+    }
+    let Some(mut chosen) = chosen else {
+        return Err(faults.into_iter().next().map(|(_, fault)| fault).unwrap_or_else(|| {
+            anyhow!(
+                "{} has neither class folders nor a label list; sort its images into class folders, or put a list \
+                 of images and labels beside it, such as val.txt or ImageNet's LOC_val_solution.csv",
+                folder.display()
+            )
+        }));
+    };
+    // A file with only `label` in its name often lists the classes, not the images.
+    let faults = faults.iter().filter(|(list, _)| lower_name(list).contains("val"));
+    chosen.warnings.extend(faults.map(|(_, fault)| format!("leaving out 1 label list: {fault:#}")));
+    Ok(chosen)
+}
+
+/// A warning if a list near `folder` gives its images other labels than their class folders do.
+pub fn contradiction(
     folder: &Path,
     images: &[impl AsRef<Path>],
     classes: &[String],
-) -> Result<(Vec<u32>, String)> {
+    labels: &[u32],
+) -> Option<String> {
+    // Once images are sorted into folders, a list that goes by their order says nothing about them.
+    let names_images = |list: &Path| {
+        let text = text::read(list).unwrap_or_default();
+        rows(&text).last().is_some_and(|row| row.cells.len() > 1)
+    };
+    let mut readable =
+        read_lists(folder, images, classes).into_iter().filter_map(|(_, outcome)| outcome.ok());
+    let listed = readable.find(|listed| listed.labels != labels && names_images(&listed.list))?;
+    Some(format!(
+        "{} gives {} another class than the folders in {} do; the folders are used",
+        listed.list.display(),
+        counted(differences(&listed.labels, labels), "image"),
+        folder.display()
+    ))
+}
+
+/// A file in or beside a training folder that by its name holds the labels of its images.
+pub fn list_for_training(folder: &Path) -> Option<PathBuf> {
+    let is_list = |file: &PathBuf| {
+        has_ending(file, &["txt", "csv", "tsv", "json", "jsonl"])
+            && ["train", "label", "metadata", "annotation"].iter().any(|word| lower_name(file).contains(word))
+    };
+    let beside = folder.parent().filter(|_| Role::of(folder).is_some());
+    let beside = beside.map(|parent| if parent == Path::new("") { Path::new(".") } else { parent });
+    let files = [Some(folder), beside]
+        .into_iter()
+        .flatten()
+        .flat_map(|place| Listing::of(place).unwrap_or_default().files);
+    files.filter(is_list).min_by_key(|file| !lower_name(file).contains("train"))
+}
+
+fn differences(a: &[u32], b: &[u32]) -> usize {
+    a.iter().zip(b).filter(|(a, b)| a != b).count()
+}
+
+/// Each list near `folder` and what it makes of the images, the likeliest list first.
+fn read_lists(
+    folder: &Path,
+    images: &[impl AsRef<Path>],
+    classes: &[String],
+) -> Vec<(PathBuf, Result<Listed>)> {
     let files = files_near(folder);
     let images: Vec<String> = images.iter().map(|image| key(&lower_name(image.as_ref()))).collect();
     let mut lists: Vec<_> = files.iter().filter(|file| may_list_labels(file)).collect();
     lists.sort_by_key(|file| !lower_name(file).contains("val"));
-    let mut first_fault = None;
-    for list in lists {
-        let labels = text::read(list).and_then(|text| {
-            let names = class_names(rows(&text), &images, classes, &files);
-            names
-                .and_then(|names| indices(&names, classes))
-                .with_context(|| format!("cannot take labels from {}", list.display()))
-        });
-        match labels {
-            Ok(labels) => return Ok((labels, list.file_name().unwrap_or_default().to_string_lossy().into())),
-            Err(fault) => first_fault = first_fault.or(Some(fault)),
+    let read = |list: &PathBuf| {
+        let text = composed(&text::read(list)?);
+        let fault = || format!("cannot take labels from {}", list.display());
+        let (names, labelled_rows) =
+            class_names(rows(&text), &images, classes, &files).with_context(fault)?;
+        let labels = indices(&names, classes).with_context(fault)?;
+        let mut warnings = Vec::new();
+        if let missing @ 1.. = labelled_rows.saturating_sub(images.len()) {
+            let missing = counted(missing, "image");
+            warnings.push(format!("{} lists {missing} that {} lacks", list.display(), folder.display()));
         }
-    }
-    Err(first_fault.unwrap_or_else(|| {
-        anyhow!(
-            "{} has neither class folders nor a label list; put LOC_val_solution.csv, val.txt or the unpacked \
-             ILSVRC2012 devkit beside it",
-            folder.display()
-        )
-    }))
+        Ok(Listed { list: list.clone(), labels, warnings })
+    };
+    lists.into_iter().map(|list| (list.clone(), read(list))).collect()
 }
 
 /// The files in `folder`, beside it, in its neighbours (and their `data`, as in the devkit) and at the
@@ -114,11 +190,7 @@ fn key(name: &str) -> String {
     let name = name.rsplit(['/', '\\']).next().unwrap_or(name);
     let stem =
         name.rsplit_once('.').filter(|_| has_image_ending(name.as_ref())).map_or(name, |(stem, _)| stem);
-    stem.to_lowercase()
-}
-
-fn is_wordnet_id(word: &str) -> bool {
-    word.len() == 9 && word.starts_with('n') && word[1..].bytes().all(|byte| byte.is_ascii_digit())
+    composed(&stem.to_lowercase())
 }
 
 /// A whole number, perhaps as a spreadsheet writes it.
@@ -130,13 +202,13 @@ fn first_word(cell: &str) -> &str {
     cell.split_whitespace().next().unwrap_or(cell)
 }
 
-/// The name of each image's class.
+/// The name of each image's class, and the number of rows that have a label.
 fn class_names(
     mut rows: Vec<Row>,
     images: &[String],
     classes: &[String],
     files: &[PathBuf],
-) -> Result<Vec<String>> {
+) -> Result<(Vec<String>, usize)> {
     let known: BTreeSet<&str> = classes.iter().map(String::as_str).collect();
     let is_name = |word: &str| known.contains(word) || is_wordnet_id(word);
     let is_label = |word: &str| is_name(word) || number(word).is_some();
@@ -173,7 +245,7 @@ fn class_names(
 
     let chosen = if keyed { by_name(&labelled, images)? } else { by_position(&labelled, images)? };
     if labelled.iter().all(|(_, label)| is_name(label)) {
-        return Ok(chosen.into_iter().map(|(_, label)| label.clone()).collect());
+        return Ok((chosen.into_iter().map(|(_, label)| label.clone()).collect(), labelled.len()));
     }
     let numbering = if keyed {
         sorted_numbering(
@@ -191,7 +263,7 @@ fn class_names(
         let name = number(label).and_then(|number| numbering.get(&number)).cloned();
         name.with_context(|| format!("line {} has the label {label}, which is no class's number", row.line))
     };
-    chosen.into_iter().map(name).collect()
+    Ok((chosen.into_iter().map(name).collect::<Result<_>>()?, labelled.len()))
 }
 
 type Labelled<'a> = (&'a Row<'a>, String);

@@ -1,57 +1,83 @@
-//! Reading folders as users keep them: with links, hidden files and the droppings of file managers.
+//! Reading folders as users keep them: with links, hidden files, the droppings of file managers, and
+//! whatever flextrain itself has written there.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-/// Calls `visit` with the name of each visible file or folder, and whether it is a folder.
-pub fn each_entry(folder: &Path, mut visit: impl FnMut(OsString, bool)) -> Result<()> {
-    let mut attempt = || -> io::Result<()> {
-        for entry in fs::read_dir(folder)? {
-            let entry = entry?;
-            let name = entry.file_name();
-            if is_hidden(&name) {
-                continue;
-            }
-            let mut kind = entry.file_type()?;
-            if kind.is_symlink() {
-                kind = fs::metadata(entry.path()).map_or(kind, |target| target.file_type());
-            }
-            // A broken link counts as a file, to be reported. A pipe or device would block a read.
-            if kind.is_dir() || kind.is_file() || kind.is_symlink() {
-                visit(name, kind.is_dir());
-            }
+use super::{hub, own};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum EntryKind {
+    File,
+    Folder,
+    BrokenLink,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Entry {
+    pub name: OsString,
+    pub kind: EntryKind,
+}
+
+/// What in a folder could be data, in no order.
+pub fn entries(folder: &Path) -> Result<Vec<Entry>> {
+    let mut entries = visible_entries(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+    own::remove_output(folder, &mut entries);
+    hub::remove_duplicates(folder, &mut entries);
+    Ok(entries)
+}
+
+fn visible_entries(folder: &Path) -> io::Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if is_hidden(&name) {
+            continue;
         }
-        Ok(())
-    };
-    attempt().with_context(|| format!("cannot list {}", folder.display()))
+        let mut file_type = entry.file_type()?;
+        if file_type.is_symlink() {
+            file_type = fs::metadata(entry.path()).map_or(file_type, |target| target.file_type());
+        }
+        let kind = match file_type {
+            _ if file_type.is_dir() => EntryKind::Folder,
+            _ if file_type.is_file() => EntryKind::File,
+            _ if file_type.is_symlink() => EntryKind::BrokenLink,
+            // A pipe or a device would block a read.
+            _ => continue,
+        };
+        entries.push(Entry { name, kind });
+    }
+    Ok(entries)
 }
 
 pub fn is_hidden(name: &OsStr) -> bool {
     name.as_encoded_bytes().starts_with(b".")
-        || ["__MACOSX", "@eaDir", "lost+found"].iter().any(|junk| name == *junk)
+        || ["__MACOSX", "@eaDir", "lost+found", "Thumbs.db", "desktop.ini"].iter().any(|junk| name == *junk)
 }
 
-/// A folder's contents, sorted, without the images, of which there may be millions.
+/// A folder's contents, sorted. Files with an image's ending are only counted, since there may be millions.
 #[derive(Default)]
 pub struct Listing {
     pub folders: Vec<PathBuf>,
     pub files: Vec<PathBuf>,
+    pub images: usize,
 }
 
 impl Listing {
     pub fn of(folder: &Path) -> Result<Self> {
         let mut listing = Self::default();
-        each_entry(folder, |name, is_folder| {
-            if is_folder {
-                listing.folders.push(folder.join(name));
-            } else if !has_image_ending(name.as_ref()) {
-                listing.files.push(folder.join(name));
+        for Entry { name, kind } in entries(folder)? {
+            match kind {
+                EntryKind::Folder => listing.folders.push(folder.join(name)),
+                _ if has_image_ending(name.as_ref()) => listing.images += 1,
+                _ => listing.files.push(folder.join(name)),
             }
-        })?;
+        }
         listing.folders.sort();
         listing.files.sort();
         Ok(listing)
@@ -63,7 +89,15 @@ pub fn has_ending(path: &Path, endings: &[&str]) -> bool {
 }
 
 pub fn has_image_ending(path: &Path) -> bool {
-    has_ending(path, &["jpeg", "jpg", "png", "webp", "bmp"])
+    has_ending(path, &["jpeg", "jpg", "png", "webp", "bmp", "ppm", "pgm", "pbm", "pnm", "tif", "tiff", "gif"])
+}
+
+/// Whether a file is by its name one of the notes and annotations that come with images.
+pub fn has_text_ending(path: &Path) -> bool {
+    has_ending(
+        path,
+        &["xml", "txt", "json", "jsonl", "csv", "tsv", "md", "html", "yaml", "yml", "toml", "cls"],
+    )
 }
 
 /// The last part of a path, in lower case.
@@ -73,9 +107,16 @@ pub fn lower_name(path: &Path) -> String {
 
 /// Up to `count` bytes from the start of a file.
 pub fn start_of(path: &Path, count: u64) -> io::Result<Vec<u8>> {
-    let mut start = Vec::with_capacity(count as usize);
+    let mut start = Vec::new();
     File::open(path)?.take(count).read_to_end(&mut start)?;
     Ok(start)
+}
+
+/// A clone without Git LFS holds a few lines of text in place of each large file.
+pub fn refuse_lfs_pointer(path: &Path) -> Result<()> {
+    let is_pointer = start_of(path, 24)?.starts_with(b"version https://git-lfs");
+    ensure!(!is_pointer, "it is only a Git LFS pointer; run `git lfs pull`");
+    Ok(())
 }
 
 /// The split that a file or folder belongs to, best for validation first: ImageNet's test labels are secret.
@@ -90,6 +131,11 @@ impl Role {
     /// From a word in a name such as `val`, `train-00000-of-00294.parquet` or `bedroom_train_lmdb`.
     pub fn of(path: &Path) -> Option<Self> {
         lower_name(path).rsplit(|letter: char| !letter.is_alphabetic()).find_map(Self::of_word)
+    }
+
+    /// From a name that is nothing but the word.
+    pub fn of_whole_name(path: &Path) -> Option<Self> {
+        Self::of_word(&lower_name(path))
     }
 
     pub fn of_word(word: &str) -> Option<Self> {

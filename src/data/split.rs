@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use sha2::{Digest, Sha256};
 
 use super::prefetch::Prefetch;
-use super::store::{Blocks, Stored};
+use super::store::{Blocks, Stored, in_class_order};
 use super::{Unreadable, View};
 
 /// Images by index. Clones share the index.
@@ -121,11 +121,6 @@ impl Split {
         self.stored.images.identify(hash);
         self.stored.labels.iter().flatten().for_each(|label| hash.update(label.to_le_bytes()));
     }
-}
-
-/// Whether each class lies in one or a few long runs, so that the first images would miss most classes.
-fn in_class_order(labels: &[u32]) -> bool {
-    labels.is_sorted() || labels.chunk_by(|a, b| a == b).count() <= labels.len() / 4
 }
 
 /// The first image of each class, then the second of each, and so on up to `count`.

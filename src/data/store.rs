@@ -1,5 +1,7 @@
 //! What every on-disk form provides: images by index, and their labels.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use image::RgbImage;
 use sha2::Sha256;
@@ -44,11 +46,59 @@ pub struct Stored {
 
 /// A data set as it is stored.
 pub struct Found {
+    /// The form in words, with no paths.
     pub description: String,
+    /// `None` for generated images.
+    pub path: Option<PathBuf>,
     pub classes: usize,
+    /// Empty if the form knows its classes only by number.
+    pub class_names: Vec<String>,
+    /// Why the training images have no labels, if something on disk suggests that they should.
+    pub why_unlabelled: Option<String>,
     pub train: Stored,
     /// A fault here is kept for later, because only classifiers mind it.
     pub val: Option<Result<Stored>>,
+    /// What is left out, missing or contradicted.
+    pub warnings: Vec<String>,
+}
+
+impl Found {
+    /// A set without classes.
+    pub fn new(description: impl Into<String>, train: Stored, val: Option<Result<Stored>>) -> Self {
+        Self {
+            description: description.into(),
+            path: None,
+            classes: 0,
+            class_names: Vec::new(),
+            why_unlabelled: None,
+            train,
+            val,
+            warnings: Vec::new(),
+        }
+    }
+
+    pub fn with_classes(self, class_names: Vec<String>) -> Self {
+        Self { classes: class_names.len(), class_names, ..self }
+    }
+
+    /// A class's name, or else its number.
+    pub fn class_name(&self, class: usize) -> String {
+        self.class_names.get(class).cloned().unwrap_or_else(|| class.to_string())
+    }
+}
+
+/// Whether each class lies in one or a few long runs, so that the first images would miss most classes.
+pub fn in_class_order(labels: &[u32]) -> bool {
+    labels.is_sorted() || labels.chunk_by(|a, b| a == b).count() <= labels.len() / 4
+}
+
+/// "1 image", "2 images" or "2 classes".
+pub fn counted(count: usize, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ if noun.ends_with('s') => format!("{count} {noun}es"),
+        _ => format!("{count} {noun}s"),
+    }
 }
 
 /// Up to `count` evenly spaced indices below `len`.

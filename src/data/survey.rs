@@ -4,14 +4,20 @@ use anyhow::Result;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::store::Found;
+use super::search::Purpose;
+use super::store::{Found, some_of};
 use super::{Split, View, find, unreadable};
 use crate::support::progress::Progress;
 
 #[derive(Serialize)]
 pub struct Survey {
+    /// Where the set was found; `None` if it is generated.
+    pub path: Option<String>,
     pub form: String,
     pub classes: usize,
+    /// Empty if the form knows its classes only by number.
+    pub class_names: Vec<String>,
+    pub warnings: Vec<String>,
     pub splits: Vec<SplitSurvey>,
     /// Why the validation split that is there cannot be used.
     pub validation_error: Option<String>,
@@ -48,9 +54,10 @@ pub struct Fault {
 }
 
 impl Survey {
-    /// Indexes `source` without decoding anything.
+    /// Indexes `source` without decoding more than a few images.
     pub fn of(source: &str) -> Result<Self> {
-        let Found { description, classes, train, val } = find(source)?;
+        let Found { description, path, classes, class_names, train, val, warnings, .. } =
+            find(source, Purpose::Survey)?;
         let validation_error =
             val.as_ref().and_then(|val| val.as_ref().err()).map(|error| format!("{error:#}"));
         let splits = [("training", Some(train)), ("validation", val.and_then(Result::ok))]
@@ -64,7 +71,13 @@ impl Survey {
                 Some(SplitSurvey { name, images: split.len(), images_per_class, decoded: None, split })
             })
             .collect();
-        Ok(Self { form: description, classes, splits, validation_error })
+        let path = path.map(|path| path.display().to_string());
+        Ok(Self { path, form: description, classes, class_names, warnings, splits, validation_error })
+    }
+
+    /// The first few names, if the classes have any.
+    pub fn some_class_names(&self) -> Option<String> {
+        (!self.class_names.is_empty()).then(|| some_of(&self.class_names))
     }
 }
 

@@ -34,6 +34,9 @@ pub struct State {
     #[serde(flatten)]
     pub arithmetic: Arithmetic,
     pub classes: usize,
+    /// Empty if the classes have only numbers, and absent from the first checkpoints of format version 1.
+    #[serde(default)]
+    pub class_names: Option<Vec<String>>,
     pub counters: Counters,
     /// How much of each CSV belongs to the run so far.
     pub logs: BTreeMap<String, Mark>,

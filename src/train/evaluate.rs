@@ -63,13 +63,17 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
     runtime::on_threads(config, || {
         let (engine, data) = (runtime::engine(config)?, data::open(&config.request())?);
         let classes = checkpoint.state.classes;
-        ensure!(
-            config.wgan.is_some() || data.classes == classes,
-            "the network knows {classes} classes, and {} has {}",
-            config.data,
-            data.classes
-        );
-        if data.fingerprint != checkpoint.state.data_fingerprint {
+        let is_same_data = data.fingerprint == checkpoint.state.data_fingerprint;
+        note(data.summary());
+        if config.wgan.is_none() {
+            let names = checkpoint.state.class_names.as_deref();
+            let doubt = data.check_classes(classes, names, &config.data)?;
+            // The very images and labels of the run need no names to vouch for them.
+            if let Some(doubt) = doubt.filter(|_| !is_same_data || names.is_none()) {
+                note(format_args!("warning: {doubt}"));
+            }
+        }
+        if !is_same_data {
             note("note: the images are not exactly those that the run used");
         }
         let (mut experiment, quantizer) = experiment::build(config, &*engine, classes)?;

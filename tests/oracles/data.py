@@ -6,6 +6,7 @@ Needs numpy, scipy, pillow, pyarrow and lmdb. Run it from anywhere: python tests
 import collections
 import gzip
 import io
+import json
 import pickle
 import shutil
 import struct
@@ -84,6 +85,63 @@ def parquet() -> None:
         pq.write_table(table, path, row_group_size=2, compression=codec, write_statistics=False)
 
 
+def arrow() -> None:
+    """As Hugging Face's streams, and as a compressed file with other column types."""
+    (OUT / "arrow").mkdir()
+    label = {"names": [f"digit {n}" for n in range(10)], "_type": "ClassLabel"}
+    metadata = {"huggingface": json.dumps({"info": {"features": {"label": label}}})}
+    images = [{"bytes": lossless(n), "path": None} for n in TRAIN]
+    table = pa.table({"img": images, "label": [n % 10 for n in TRAIN]}, metadata=metadata)
+    with pa.ipc.new_stream(str(OUT / "arrow/digits-train.arrow"), table.schema) as stream:
+        stream.write_table(table, max_chunksize=2)
+    columns = {
+        "note": pa.array(["a"] * len(TEST)).dictionary_encode(),
+        "label": pa.array([n % 10 for n in TEST], pa.uint8()),
+        "image": pa.array([lossless(n) for n in TEST], pa.large_binary()),
+    }
+    table = pa.table(columns, metadata=metadata)
+    options = pa.ipc.IpcWriteOptions(compression="lz4")
+    with pa.ipc.new_file(str(OUT / "arrow/digits-test.arrow"), table.schema, options=options) as file:
+        file.write_table(table, max_chunksize=3)
+
+
+def codecs() -> None:
+    """Images 0 and 1 in the codecs that `parquet` does not use, and a table without images."""
+    (OUT / "codecs").mkdir()
+    table = pa.table({"image": [{"bytes": lossless(n)} for n in (0, 1)], "label": [0, 1]})
+    for codec in ("none", "gzip", "brotli", "lz4"):
+        path = OUT / "codecs" / f"{codec}.parquet"
+        pq.write_table(table, path, compression=codec, write_statistics=False)
+    pq.write_table(pa.table({"image": ["0.png"], "caption": ["a"]}), OUT / "codecs/text.parquet")
+
+
+def other_formats() -> None:
+    """Formats beyond the web's, and beside each file the pixels that Pillow reads from it."""
+    rgb = Image.fromarray(pixels(0, 12, 8))
+    files = {
+        "ppm": encode(rgb, "PPM"),
+        "pgm": encode(rgb.convert("L"), "PPM"),
+        "gif": encode(rgb, "GIF"),
+        "tiff": encode(rgb, "TIFF"),
+        "lzw-tiff": encode(rgb, "TIFF", compression="tiff_lzw"),
+        "grey-tiff": encode(rgb.convert("L"), "TIFF", compression="tiff_adobe_deflate"),
+        "cmyk-tiff": encode(rgb.convert("CMYK"), "TIFF"),
+        "bilevel-tiff": encode(rgb.convert("1"), "TIFF"),
+    }
+    for name, contents in files.items():
+        write(f"colours/{name}.JPEG", contents)
+        Image.open(io.BytesIO(contents)).convert("RGB").save(OUT / "colours" / f"{name}.png")
+
+
+def cifar_100_python() -> None:
+    for name, numbers in [("train", (0, 1)), ("test", (2,))]:
+        planes = np.stack([pixels(n).transpose(2, 0, 1).ravel() for n in numbers])
+        batch = {b"data": planes, b"fine_labels": [99 * (n % 2) for n in numbers]}
+        file = io.BytesIO()
+        Python2Pickler(file, 2).dump(batch | {b"coarse_labels": [7] * len(numbers)})
+        write(f"cifar-100-python/{name}", file.getvalue())
+
+
 def databases() -> None:
     """In both of LMDB's file formats, with values padded until the tree needs a branch page."""
     for version in (0, 1):
@@ -158,5 +216,6 @@ def pickle_stream() -> None:
 
 if __name__ == "__main__":
     shutil.rmtree(OUT, ignore_errors=True)
-    for step in (cifar_python, parquet, databases, colours, views, devkit, pickle_stream):
+    sets = (cifar_python, cifar_100_python, parquet, arrow, codecs, databases)
+    for step in (*sets, colours, other_formats, views, devkit, pickle_stream):
         step()

@@ -1,91 +1,178 @@
-//! Archives. CIFAR-10's are read as they are; the others are too large, and get the commands to unpack them.
+//! Archives. CIFAR's are read as they are, and so are WebDataset's shards; the others get the commands to
+//! unpack them.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use flate2::bufread::MultiGzDecoder;
 
 use super::cifar::{self, BatchFiles};
-use crate::data::listing::{has_ending, has_image_ending, is_hidden, lower_name, start_of};
+use crate::data::listing::{
+    Role, has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of,
+};
 use crate::data::store::Found;
 
 /// Over five times CIFAR-10.
 const MAX_EXPANSION: u64 = 1 << 30;
-/// CIFAR-10's archives have a batch among their first few entries.
-const MAX_ENTRIES_BEFORE_A_BATCH: usize = 64;
-const GZIP: &[u8] = &[0x1f, 0x8b];
-const ZIP: &[u8] = b"PK\x03\x04";
+/// CIFAR's archives have a batch among their first few members.
+const MAX_MEMBERS_BEFORE_A_BATCH: usize = 64;
+/// Enough images to see whether they come with labels or captions.
+const INSPECTED_IMAGES: usize = 3;
+pub const GZIP: &[u8] = &[0x1f, 0x8b];
+pub const ZIP: &[u8] = b"PK\x03\x04";
 
-pub fn has_magic(start: &[u8]) -> bool {
-    start.starts_with(GZIP) || start.starts_with(ZIP) || start.get(257..262) == Some(b"ustar")
+pub fn is_tar(start: &[u8]) -> bool {
+    start.get(257..262) == Some(b"ustar")
 }
 
-/// Succeeds for an archive of CIFAR-10. For any other, the error says what it is and what to do.
-pub fn check(path: &Path) -> Result<()> {
-    let (name, quoted) = (path.display(), quote(path));
-    let start = start_of(path, 512).with_context(|| format!("cannot read {name}"))?;
+pub enum Contents {
+    Cifar(cifar::Set),
+    /// One of WebDataset's shards.
+    Shard,
+    Other {
+        /// What the archive is, and the commands that unpack it.
+        advice: String,
+        /// Whether its contents lie beside it already.
+        is_unpacked: bool,
+    },
+}
+
+/// What an archive holds, by its first members.
+pub fn identify(path: &Path) -> Result<Contents> {
+    let start = start_of(path, 512).with_context(|| format!("cannot read {}", path.display()))?;
+    refuse_lfs_pointer(path).with_context(|| format!("cannot read {}", path.display()))?;
     if start.starts_with(ZIP) {
-        // A zip starts with the name of its first entry.
-        let is_lsun = [b"_lmdb".as_slice(), b".mdb"]
-            .iter()
-            .any(|sign| start.windows(sign.len()).any(|bytes| bytes == *sign));
-        let what = if is_lsun { "LSUN's zip archive" } else { "a zip archive" };
-        bail!("{name} is {what}. Unpack it, then give --data the folder:\n  unzip {quoted}");
+        return Ok(identify_zip(path, &start));
     }
     let mut archive = tar::Archive::new(contents(path)?);
-    for entry in archive.entries()?.take(MAX_ENTRIES_BEFORE_A_BATCH) {
-        let entry = entry.map_err(|error| damaged(path, error))?;
-        let inner = entry.path().map_err(|error| damaged(path, error))?;
-        let inner_name = lower_name(&inner);
-        if inner.file_name().is_some_and(is_hidden) {
+    let mut members: Vec<PathBuf> = Vec::new();
+    for entry in archive.entries()?.take(MAX_MEMBERS_BEFORE_A_BATCH) {
+        let mut entry = entry.map_err(|error| damaged(path, error))?;
+        let member = entry.path().map_err(|error| damaged(path, error))?.into_owned();
+        if member.file_name().is_none_or(is_hidden) || entry.header().entry_type().is_dir() {
             continue;
-        } else if cifar::is_batch(&inner) {
-            return Ok(());
-        } else if inner_name.starts_with('n') && has_ending(&inner, &["tar"]) {
-            bail!(
-                "{name} is ImageNet's training archive. Unpack it, then give --data the folder above `train`:\n  \
-                 mkdir -p train && tar -xf {quoted} -C train\n  {UNPACK_CLASSES}"
-            );
-        } else if lower_name(path)
-            .strip_suffix(".tar")
-            .is_some_and(|class| inner_name.starts_with(&format!("{class}_")))
-            && inner_name.starts_with('n')
-        {
-            bail!(
-                "{name} is one class of ImageNet. Unpack them all, from the folder above `train`:\n  {UNPACK_CLASSES}"
-            );
-        } else if inner_name.starts_with("ilsvrc2012_val_") && inner.components().count() <= 2 {
-            bail!(
-                "{name} is ImageNet's validation archive. Unpack it and its labels beside `train`:\n  \
-                 mkdir -p val && tar -xf {quoted} -C val\n  tar -xf ILSVRC2012_devkit_t12.tar.gz"
-            );
-        } else if has_image_ending(&inner) || entry.size() > MAX_EXPANSION / 16 {
+        }
+        let mut first_byte = [0];
+        let read = entry.read(&mut first_byte).map_err(|error| damaged(path, error))?;
+        if let Some(set) = cifar::Set::of_file(&member, entry.size(), &first_byte[..read]) {
+            return Ok(Contents::Cifar(set));
+        }
+        members.push(member);
+        let images = members.iter().filter(|member| has_image_ending(member)).count();
+        if images >= INSPECTED_IMAGES || entry.size() > MAX_EXPANSION / 16 {
             break;
         }
     }
-    bail!(
-        "{name} is not CIFAR-10, the one archive that is read as it is. Unpack it, then give --data the folder:\n  tar -xf {quoted}"
-    )
+    let first =
+        members.first().with_context(|| format!("{} holds no files; fetch it again", path.display()))?;
+    if is_shard(path, &members) {
+        return Ok(Contents::Shard);
+    }
+    Ok(Contents::Other { advice: advice_for_tar(path, first), is_unpacked: is_unpacked(path, first) })
+}
+
+fn identify_zip(path: &Path, start: &[u8]) -> Contents {
+    let mentions = |sign: &[u8]| start.windows(sign.len()).any(|bytes| bytes == sign);
+    let what = if mentions(b"_lmdb") || mentions(b".mdb") { "LSUN's zip archive" } else { "a zip archive" };
+    // The name of a zip's first member follows a header of 30 bytes, in which its length is at 26.
+    let name_length = start.get(26).map_or(0, |&length| usize::from(length));
+    let first = String::from_utf8_lossy(start.get(30..30 + name_length).unwrap_or_default());
+    Contents::Other {
+        advice: format!(
+            "{} is {what}. Unpack it, then give --data the folder:\n  unzip {}",
+            path.display(),
+            quote(path)
+        ),
+        is_unpacked: is_unpacked(path, Path::new(&*first)),
+    }
+}
+
+/// The name that the files of one WebDataset sample share: their path up to the first dot of the file's name.
+pub fn sample_key(member: &Path) -> PathBuf {
+    let name = member.file_name().unwrap_or_default().to_string_lossy();
+    member.with_file_name(name.split('.').next().unwrap_or_default())
+}
+
+/// In a shard an image lies beside its label or caption. Without those, only its numbered name gives it away.
+fn is_shard(path: &Path, members: &[PathBuf]) -> bool {
+    let is_sample = |pair: &[PathBuf]| {
+        sample_key(&pair[0]) == sample_key(&pair[1])
+            && has_image_ending(&pair[0]) != has_image_ending(&pair[1])
+    };
+    let name = lower_name(path);
+    let number = name.split('.').next().and_then(|stem| stem.rsplit(['-', '_']).next()).unwrap_or_default();
+    let is_numbered = number.len() >= 2 && number.starts_with('0') && number.parse::<u64>().is_ok()
+        || number.len() >= 3 && number.parse::<u64>().is_ok() && name.contains('-');
+    let is_flat_image =
+        |member: &PathBuf| has_image_ending(member) && member.iter().filter(|part| *part != ".").count() == 1;
+    members.windows(2).any(is_sample) || is_numbered && members.iter().all(is_flat_image)
+}
+
+/// Whether a folder beside the archive has its name, that of its first member's top folder, or its split's.
+fn is_unpacked(path: &Path, first_member: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let stem = [".tar.gz", ".tgz", ".tar", ".zip"].iter().find_map(|ending| name.strip_suffix(ending));
+    let top = first_member.iter().find(|part| *part != ".").and_then(|top| top.to_str());
+    let split = match Role::of(path) {
+        Some(Role::Train) => Some("train"),
+        Some(Role::Validation) => Some("val"),
+        _ => None,
+    };
+    let is_filled = |name: &str| {
+        fs::read_dir(path.with_file_name(name)).is_ok_and(|mut entries| entries.next().is_some())
+    };
+    [stem, top, split.filter(|_| name.starts_with("ILSVRC"))].into_iter().flatten().any(is_filled)
+}
+
+fn advice_for_tar(path: &Path, first_member: &Path) -> String {
+    let name = path.display();
+    let quoted = quote(path);
+    let member = lower_name(first_member);
+    let has_wordnet_id =
+        member.starts_with('n') && member[1..].starts_with(|letter: char| letter.is_ascii_digit());
+    let is_of_one_class =
+        lower_name(path).strip_suffix(".tar").is_some_and(|class| member.starts_with(&format!("{class}_")));
+    if has_wordnet_id && has_ending(first_member, &["tar"]) {
+        format!(
+            "{name} is ImageNet's training archive. Unpack it, then give --data the folder above `train`:\n  \
+             mkdir -p train && tar -xf {quoted} -C train\n  {UNPACK_CLASSES}"
+        )
+    } else if has_wordnet_id && is_of_one_class {
+        format!(
+            "{name} is one class of ImageNet. Unpack them all, from the folder above `train`:\n  {UNPACK_CLASSES}"
+        )
+    } else if member.starts_with("ilsvrc2012_val_") && first_member.components().count() <= 2 {
+        format!(
+            "{name} is ImageNet's validation archive. Unpack it and its labels beside `train`:\n  \
+             mkdir -p val && tar -xf {quoted} -C val\n  tar -xf ILSVRC2012_devkit_t12.tar.gz"
+        )
+    } else {
+        format!(
+            "{name} is a tar archive of neither CIFAR nor WebDataset samples, which alone are read as they are. \
+             Unpack it, then give --data the folder:\n  tar -xf {quoted}"
+        )
+    }
 }
 
 const UNPACK_CLASSES: &str =
     r#"for f in train/*.tar; do mkdir -p "${f%.tar}" && tar -xf "$f" -C "${f%.tar}" && rm "$f"; done"#;
 
-pub fn open(path: &Path) -> Result<Found> {
+pub fn open(set: cifar::Set, path: &Path) -> Result<Found> {
     let mut archive = tar::Archive::new(contents(path)?);
-    let (mut batches, mut expansion) = (BatchFiles::default(), 0u64);
+    let mut batches = BatchFiles::new(set);
+    let mut expansion = 0u64;
     for entry in archive.entries()? {
         let mut entry = entry.map_err(|error| damaged(path, error))?;
         expansion = expansion.saturating_add(entry.size());
         ensure!(
             expansion <= MAX_EXPANSION,
-            "{} expands beyond the limit of 1 GiB, so it is not CIFAR-10",
+            "{} expands beyond the limit of 1 GiB, so it is not {set}",
             path.display()
         );
         let inner = entry.path().map_err(|error| damaged(path, error))?.into_owned();
-        if cifar::is_batch(&inner) {
+        if batches.wants(&inner) && !entry.header().entry_type().is_dir() {
             let mut bytes = Vec::with_capacity(entry.size() as usize);
             entry.read_to_end(&mut bytes).map_err(|error| damaged(path, error))?;
             if bytes.len() as u64 != entry.size() {
@@ -109,13 +196,15 @@ fn contents(path: &Path) -> Result<impl Read> {
 }
 
 fn damaged(path: &Path, error: io::Error) -> anyhow::Error {
+    anyhow!("{} is {}", path.display(), damage(&error))
+}
+
+/// Completes "the archive is …".
+pub fn damage(error: &io::Error) -> String {
     // tar's messages can quote raw bytes of the file.
     let cause: String =
         error.to_string().chars().take_while(|letter| matches!(letter, ' '..='~')).take(80).collect();
-    anyhow!(
-        "{} is cut off, damaged or not a tar archive ({cause}); delete it and fetch it again",
-        path.display()
-    )
+    format!("cut off, damaged or not a tar archive ({cause}); fetch it again")
 }
 
 /// A path as a shell takes it.

@@ -1,6 +1,7 @@
-//! CIFAR-10's batch files, held in memory. A binary record is a label byte and three colour planes.
+//! The batch files of CIFAR-10 and CIFAR-100, held in memory as records of a label byte and three colour planes.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -10,16 +11,111 @@ use sha2::{Digest, Sha256};
 
 use super::cifar_python;
 use crate::data::listing::lower_name;
-use crate::data::store::{Found, Images, Stored};
-use crate::support::note;
+use crate::data::store::{Found, Images, Stored, counted, some_of};
 
 const SIDE: usize = 32;
-const CLASSES: usize = 10;
-const TRAINING_BATCHES: usize = 5;
-pub const IMAGE_BYTES: usize = 3 * SIDE * SIDE;
+const IMAGE_BYTES: usize = 3 * SIDE * SIDE;
 const RECORD_BYTES: usize = 1 + IMAGE_BYTES;
-/// Over thirty times a real batch.
-pub const MAX_BATCH_BYTES: u64 = 1 << 30;
+/// Over six times CIFAR-100's training file.
+const MAX_BATCH_BYTES: u64 = 1 << 30;
+
+const CIFAR_10_CLASSES: &str = "airplane automobile bird cat deer dog frog horse ship truck";
+const CIFAR_100_CLASSES: &str = "\
+    apple aquarium_fish baby bear beaver bed bee beetle bicycle bottle bowl boy bridge bus butterfly camel can \
+    castle caterpillar cattle chair chimpanzee clock cloud cockroach couch crab crocodile cup dinosaur dolphin \
+    elephant flatfish forest fox girl hamster house kangaroo keyboard lamp lawn_mower leopard lion lizard lobster \
+    man maple_tree motorcycle mountain mouse mushroom oak_tree orange orchid otter palm_tree pear pickup_truck \
+    pine_tree plain plate poppy porcupine possum rabbit raccoon ray road rocket rose sea seal shark shrew skunk \
+    skyscraper snail snake spider squirrel streetcar sunflower sweet_pepper table tank telephone television tiger \
+    tractor train trout tulip turtle wardrobe whale willow_tree wolf woman worm";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Set {
+    Ten,
+    Hundred,
+}
+
+impl fmt::Display for Set {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "CIFAR-{}", self.classes())
+    }
+}
+
+impl Set {
+    /// The set of which a file is a batch, from its name, its size and its first bytes.
+    pub fn of_file(path: &Path, size: u64, start: &[u8]) -> Option<Self> {
+        if Self::Ten.part(path).is_some() {
+            return Some(Self::Ten);
+        }
+        Self::Hundred.part(path)?;
+        // Many other things are called `train` or `train.bin`.
+        let has_whole_records = size > 0 && size.is_multiple_of(Self::Hundred.file_record_bytes() as u64);
+        let is_in_its_folder = path.parent().is_some_and(|folder| lower_name(folder).contains("cifar"));
+        let is_batch = match path.extension() {
+            Some(_) => has_whole_records || is_in_its_folder,
+            None => is_pickle(start),
+        };
+        is_batch.then_some(Self::Hundred)
+    }
+
+    /// Only its name says which part of the set a batch is; its contents say which form it has.
+    fn part(self, path: &Path) -> Option<Part> {
+        let name = lower_name(path);
+        match (self, name.strip_suffix(".bin").unwrap_or(&name)) {
+            (Self::Ten, "test_batch") | (Self::Hundred, "test") => Some(Part::Test),
+            (Self::Hundred, "train") => Some(Part::Train(1)),
+            (Self::Ten, name) => name.strip_prefix("data_batch_")?.parse().ok().map(Part::Train),
+            _ => None,
+        }
+    }
+
+    fn classes(self) -> usize {
+        if self == Self::Ten { 10 } else { 100 }
+    }
+
+    /// In CIFAR-100's binary files, a coarse label comes before the fine one.
+    fn file_record_bytes(self) -> usize {
+        RECORD_BYTES + usize::from(self == Self::Hundred)
+    }
+
+    fn published_images(self, part: Part) -> usize {
+        if self == Self::Hundred && part != Part::Test { 50_000 } else { 10_000 }
+    }
+
+    /// The records in a batch file of either form.
+    fn records(self, bytes: Vec<u8>) -> Result<Vec<u8>> {
+        ensure!(!bytes.is_empty(), "it is empty; fetch it again");
+        let records = if is_pickle(&bytes) {
+            let labels = if self == Self::Ten { "labels" } else { "fine_labels" };
+            cifar_python::records(&bytes, labels, IMAGE_BYTES)?
+        } else {
+            let size = self.file_record_bytes();
+            ensure!(
+                bytes.len().is_multiple_of(size),
+                "it is cut off: {} bytes are not a whole number of {size}-byte records; fetch it again",
+                bytes.len()
+            );
+            match self {
+                Self::Ten => bytes,
+                Self::Hundred => Vec::from_iter(bytes.chunks(size).map(|record| &record[1..])).concat(),
+            }
+        };
+        ensure!(!records.is_empty(), "it holds no images");
+        let mut labels = records.iter().step_by(RECORD_BYTES).zip(1..);
+        if let Some((label, record)) = labels.find(|(label, _)| usize::from(**label) >= self.classes()) {
+            bail!(
+                "record {record} has the label {label}, but labels are 0 to {}, so it is another set or damaged",
+                self.classes() - 1
+            );
+        }
+        Ok(records)
+    }
+}
+
+/// A binary batch starts with a label below 20, and no pickle starts with such a byte.
+fn is_pickle(start: &[u8]) -> bool {
+    matches!(start.first(), Some(0x80 | b'}' | b'('))
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Part {
@@ -27,23 +123,8 @@ enum Part {
     Test,
 }
 
-impl Part {
-    /// Only its name says which part of the set a batch is; its contents say which form it has.
-    fn of(path: &Path) -> Option<Self> {
-        let name = lower_name(path);
-        match name.strip_suffix(".bin").unwrap_or(&name) {
-            "test_batch" => Some(Self::Test),
-            name => name.strip_prefix("data_batch_")?.parse().ok().map(Self::Train),
-        }
-    }
-}
-
-pub fn is_batch(path: &Path) -> bool {
-    Part::of(path).is_some()
-}
-
-pub fn open(files: &[PathBuf]) -> Result<Found> {
-    let mut batches = BatchFiles::default();
+pub fn open(set: Set, files: &[PathBuf]) -> Result<Found> {
+    let mut batches = BatchFiles::new(set);
     for path in files {
         let read = || -> Result<Vec<u8>> {
             ensure!(
@@ -57,68 +138,78 @@ pub fn open(files: &[PathBuf]) -> Result<Found> {
     batches.finish(files.first().and_then(|file| file.parent()).unwrap_or(Path::new(".")))
 }
 
-/// The batches met so far in a folder or an archive, as binary records.
-#[derive(Default)]
+/// The batches met so far in a folder or an archive.
 pub struct BatchFiles {
+    set: Set,
+    /// Each part's file name and records.
     parts: BTreeMap<Part, (String, Vec<u8>)>,
     pickled: bool,
 }
 
 impl BatchFiles {
+    pub fn new(set: Set) -> Self {
+        Self { set, parts: BTreeMap::new(), pickled: false }
+    }
+
+    pub fn wants(&self, path: &Path) -> bool {
+        self.set.part(path).is_some()
+    }
+
     pub fn add(&mut self, path: &Path, contents: Result<Vec<u8>>) -> Result<()> {
-        let Some(part) = Part::of(path) else { return Ok(()) };
-        let attempt = || -> Result<Vec<u8>> {
-            let bytes = contents?;
-            // Labels are below 10, and no pickle starts with such a byte.
-            let pickled = matches!(bytes.first(), Some(0x80 | b'}' | b'('));
-            self.pickled |= pickled;
-            check(if pickled { cifar_python::records(&bytes)? } else { bytes })
-        };
-        let records =
-            { attempt }().with_context(|| format!("cannot read the CIFAR-10 batch {}", path.display()))?;
+        let Some(part) = self.set.part(path) else { return Ok(()) };
+        self.pickled |= contents.as_deref().is_ok_and(is_pickle);
+        let records = contents
+            .and_then(|bytes| self.set.records(bytes))
+            .with_context(|| format!("cannot read the {} batch {}", self.set, path.display()))?;
+        if let Some((other, _)) = self.parts.get(&part).filter(|(_, known)| *known != records) {
+            bail!(
+                "{} and {other} are the same batch by name, but differ; remove one of them",
+                path.display()
+            );
+        }
         self.parts.insert(part, (lower_name(path), records));
         Ok(())
     }
 
     pub fn finish(mut self, place: &Path) -> Result<Found> {
+        let set = self.set;
+        let warnings =
+            Vec::from_iter(self.missing_batches(place).into_iter().chain(self.uneven_batches(place)));
         let test = self.parts.remove(&Part::Test);
         let train: Vec<_> = self.parts.into_values().collect();
-        ensure!(
-            !train.is_empty(),
-            "{} lacks CIFAR-10's training files, data_batch_1 to data_batch_5",
-            place.display()
-        );
-        if train.len() < TRAINING_BATCHES {
-            note(format_args!(
-                "warning: {} has only {} of CIFAR-10's {TRAINING_BATCHES} training batches",
-                place.display(),
-                train.len()
-            ));
-        }
-        Ok(Found {
-            description: format!("CIFAR-10 ({})", if self.pickled { "Python" } else { "binary" }),
-            classes: CLASSES,
-            train: Records(train).into(),
-            val: test.map(|test| Ok(Records(vec![test]).into())),
-        })
+        let (training_files, class_names) = match set {
+            Set::Ten => ("files, data_batch_1 to data_batch_5", CIFAR_10_CLASSES),
+            Set::Hundred => ("file, train or train.bin", CIFAR_100_CLASSES),
+        };
+        ensure!(!train.is_empty(), "{} lacks {set}'s training {training_files}", place.display());
+        let description = format!("{set} ({})", if self.pickled { "Python" } else { "binary" });
+        let val = test.map(|test| Ok(Records(vec![test]).into()));
+        let found = Found { warnings, ..Found::new(description, Records(train).into(), val) };
+        Ok(found.with_classes(class_names.split(' ').map(str::to_owned).collect()))
     }
-}
 
-fn check(records: Vec<u8>) -> Result<Vec<u8>> {
-    ensure!(!records.is_empty(), "it is empty; fetch it again");
-    ensure!(
-        records.len().is_multiple_of(RECORD_BYTES),
-        "it is cut off: {} bytes are not a whole number of {RECORD_BYTES}-byte records; fetch it again",
-        records.len()
-    );
-    let mut labels = records.iter().step_by(RECORD_BYTES).enumerate();
-    if let Some((record, label)) = labels.find(|(_, label)| usize::from(**label) >= CLASSES) {
-        bail!(
-            "it is damaged: record {} has the label {label}, but labels are 0 to 9; fetch it again",
-            record + 1
-        );
+    fn missing_batches(&self, place: &Path) -> Option<String> {
+        let held = (1..=5).filter(|&number| self.parts.contains_key(&Part::Train(number))).count();
+        (self.set == Set::Ten && held < 5)
+            .then(|| format!("{} has only {held} of CIFAR-10's 5 training batches", place.display()))
     }
-    Ok(records)
+
+    /// A set that was made small on purpose has equal training batches, and none of the published size.
+    fn uneven_batches(&self, place: &Path) -> Option<String> {
+        let sizes =
+            self.parts.iter().map(|(&part, (name, records))| (part, name, records.len() / RECORD_BYTES));
+        let (whole, odd): (Vec<_>, Vec<_>) =
+            sizes.partition(|&(part, _, images)| images == self.set.published_images(part));
+        let training_sizes =
+            Vec::from_iter(odd.iter().filter(|(part, ..)| *part != Part::Test).map(|&(.., images)| images));
+        let is_small_on_purpose =
+            whole.is_empty() && training_sizes.windows(2).all(|pair| pair[0] == pair[1]);
+        let described = odd.iter().map(|&(part, name, images)| {
+            format!("{name} has {}, not {}", counted(images, "image"), self.set.published_images(part))
+        });
+        (!odd.is_empty() && !is_small_on_purpose)
+            .then(|| format!("in {}, {}", place.display(), some_of(described)))
+    }
 }
 
 /// Each file's name and records.

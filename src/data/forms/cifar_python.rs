@@ -1,30 +1,30 @@
-//! CIFAR-10's Python batches: a pickled dict with a numpy array of pixels and a list of labels.
+//! CIFAR's Python batches: a pickled dict with a numpy array of pixels and a list of labels.
 
 use std::borrow::Cow;
 
 use anyhow::{Context, Result, ensure};
 
-use super::cifar::IMAGE_BYTES;
 use crate::data::pickle::{self, Value};
 
-/// The batch as the records of the binary form.
-pub fn records(mut bytes: &[u8]) -> Result<Vec<u8>> {
+/// The batch as records of a label byte, from the list called `labels_key`, and `image_bytes` of pixels.
+pub fn records(mut bytes: &[u8], labels_key: &str, image_bytes: usize) -> Result<Vec<u8>> {
     let batch = pickle::read(&mut bytes)?;
-    let labels = batch.get("labels").and_then(Value::items).context("the pickle has no list of `labels`")?;
+    let labels = batch.get(labels_key).and_then(Value::items);
+    let labels = labels.with_context(|| format!("the pickle has no list of `{labels_key}`"))?;
     let pixels = batch
         .get("data")
         .and_then(array_bytes)
         .context("the pickle's `data` is not a row-major numpy array of uint8")?;
     ensure!(
-        pixels.len() == labels.len() * IMAGE_BYTES,
-        "it has {} labels but {} bytes of pixels, not {IMAGE_BYTES} for each",
+        pixels.len() == labels.len() * image_bytes,
+        "it has {} labels but {} bytes of pixels, not {image_bytes} for each",
         labels.len(),
         pixels.len()
     );
     let mut records = Vec::with_capacity(pixels.len() + labels.len());
-    for (label, image) in labels.iter().zip(pixels.chunks_exact(IMAGE_BYTES)) {
+    for (label, image) in labels.iter().zip(pixels.chunks_exact(image_bytes)) {
         let label = label.int().and_then(|label| u8::try_from(label).ok());
-        records.push(label.context("its `labels` are not all plain numbers from 0 to 9")?);
+        records.push(label.with_context(|| format!("its `{labels_key}` are not all plain, small numbers"))?);
         records.extend_from_slice(image);
     }
     Ok(records)

@@ -65,7 +65,7 @@ pub fn open(train: &Path, val: Option<&Path>) -> Result<Found> {
             Database::index(path).with_context(|| format!("cannot read the LMDB {}", path.display()))?;
         Ok(Stored { images: Box::new(database), labels: None })
     };
-    Ok(Found { description: "LMDB".into(), classes: 0, train: split(train)?, val: val.map(split) })
+    Ok(Found::new("LMDB", split(train)?, val.map(split)))
 }
 
 /// Where a key and its value lie in the file.

@@ -4,6 +4,7 @@ pub mod archive;
 pub mod cifar;
 mod cifar_python;
 pub mod folders;
+pub mod image_files;
 pub mod lmdb;
-pub mod parquet;
 pub mod synthetic;
+pub mod table;

@@ -23,12 +23,10 @@ pub fn open() -> Found {
         images: Box::new(Scenes { purpose, len }),
         labels: Some((0..len).map(|index| (index % CLASSES) as u32).collect()),
     };
-    Found {
-        description: "synthetic (generated images)".into(),
-        classes: CLASSES,
-        train: split("synthetic training", 5000),
-        val: Some(Ok(split("synthetic validation", 1000))),
-    }
+    let train = split("synthetic training", 5000);
+    let val = split("synthetic validation", 1000);
+    let class_names = (0..CLASSES).map(|class| format!("scene{class}")).collect();
+    Found::new("synthetic (generated images)", train, Some(Ok(val))).with_classes(class_names)
 }
 
 struct Scenes {

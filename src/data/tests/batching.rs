@@ -129,7 +129,13 @@ fn two_forms_of_one_set_give_the_same_batches() {
 #[test]
 fn large_parquet_is_shuffled_by_row_group_and_resumes() {
     // With a window this small, each group of two rows is a window of its own.
-    let stored = forms::parquet::split(&[fixture("parquet/train-00000-of-00001.parquet")], 1).unwrap();
+    let stored = forms::table::split(
+        forms::table::TableForm::Parquet,
+        &[fixture("parquet/train-00000-of-00001.parquet")],
+        1,
+    )
+    .unwrap()
+    .stored;
     let train = Split::new("training", stored, View::Plain, None);
     let batches = take(train.training_batches(0, 2, 0), 15);
     assert!(batches.iter().all(|batch| batch.labels[0] ^ batch.labels[1] == 1));

@@ -35,6 +35,14 @@ fn colours_agree_with_pillow() {
         ("rgba", 0),
         ("palette", 0),
         ("webp", 0),
+        ("ppm", 0),
+        ("pgm", 0),
+        ("gif", 0),
+        ("tiff", 0),
+        ("lzw-tiff", 0),
+        ("grey-tiff", 0),
+        ("cmyk-tiff", 1),
+        ("bilevel-tiff", 0),
     ] {
         let gap = largest_gap(&load(&format!("colours/{name}.JPEG")), &load(&format!("colours/{name}.png")));
         println!("{name}: {gap}");

@@ -136,6 +136,7 @@ impl<'a> Run<'a> {
             engine: self.engine.describe(),
             arithmetic: self.record.arithmetic.clone(),
             classes: self.data.classes,
+            class_names: Some(self.data.class_names.clone()),
             counters: self.counters.clone(),
             logs,
             sites: self.quantizer.save(),

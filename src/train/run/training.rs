@@ -80,11 +80,10 @@ impl Run<'_> {
         self.folder.tidy(self.counters.evaluated_step)?;
         let mut logs =
             Logs::open(&self.folder.path, marks, self.experiment.columns(), self.quantizer.traces())?;
+        self.say(self.data.summary());
         self.say(format_args!(
-            "{} parameters, {} training images of {}, engine {}, {} threads, in {}",
+            "{} parameters, engine {}, {} threads, in {}",
             self.record.parameters,
-            self.data.train.len(),
-            self.data.description,
             self.record.engine,
             rayon::current_num_threads(),
             self.folder.path.display()

@@ -1,5 +1,9 @@
 //! `flextrain data` on every form of data set. The fixtures come from tests/oracles/data.py.
 
+mod labels;
+mod search;
+mod tables;
+
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -8,8 +12,6 @@ use std::process::Command;
 use image::RgbImage;
 use serde_json::Value;
 use tempfile::TempDir;
-
-const CLASSES: [&str; 3] = ["n00000010", "n00000020", "n00000030"];
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/data").join(name)
@@ -47,6 +49,12 @@ fn tar(entries: &[(&str, &[u8])]) -> Vec<u8> {
     archive.into_inner().unwrap()
 }
 
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut zipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    zipped.write_all(bytes).unwrap();
+    zipped.finish().unwrap()
+}
+
 /// A working directory with a cache of its own and no network.
 struct Place(TempDir);
 
@@ -69,10 +77,16 @@ impl Place {
         self.put(format!("{folder}/test_batch.bin"), records(10..14))
     }
 
-    fn command(&self, path: impl AsRef<Path>) -> Command {
+    fn program(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_flextrain"));
         command.current_dir(&self.0).env("FLEXTRAIN_OFFLINE", "1").env("FLEXTRAIN_CACHE", "cache");
-        command.env_remove("FLEXTRAIN_DATA").arg("data").arg(path.as_ref());
+        command.env_remove("FLEXTRAIN_DATA");
+        command
+    }
+
+    fn command(&self, path: impl AsRef<Path>) -> Command {
+        let mut command = self.program();
+        command.arg("data").arg(path.as_ref());
         command
     }
 
@@ -87,6 +101,43 @@ impl Place {
             .iter()
             .map(|split| split["checksum"].clone())
             .collect()
+    }
+
+    /// Two images in each of these class folders.
+    fn put_classes(&self, folder: &str, classes: &[&str]) -> &Self {
+        for (class, number) in classes.iter().flat_map(|class| [class, class]).zip(0..) {
+            self.put(format!("{folder}/{class}/{number}.png"), png(number));
+        }
+        self
+    }
+
+    fn put_set(&self, folder: &str, classes: &[&str]) -> &Self {
+        self.put_classes(&format!("{folder}/train"), classes).put_classes(&format!("{folder}/val"), classes)
+    }
+
+    /// The number of images in each split.
+    fn sizes(&self, path: impl AsRef<Path>) -> Vec<u64> {
+        let survey = self.survey(path);
+        survey["splits"].as_array().unwrap().iter().map(|split| split["images"].as_u64().unwrap()).collect()
+    }
+
+    #[track_caller]
+    fn warns(&self, path: &str, warning: &str) {
+        let said = String::from_utf8(finish(&mut self.command(path), 0).stderr).unwrap();
+        let is_wanted = |line: &str| line.starts_with("warning: ") && line.contains(warning);
+        assert!(said.lines().any(is_wanted), "expected `{warning}` in: {said}");
+    }
+
+    #[track_caller]
+    fn is_quiet(&self, path: impl AsRef<Path>) {
+        assert_eq!(self.survey(path)["warnings"], serde_json::json!([]));
+    }
+
+    /// What a command other than `data` says. It must exit with `status`.
+    #[track_caller]
+    fn says(&self, line: &str, status: i32) -> String {
+        let mut command = self.program();
+        String::from_utf8(finish(command.args(line.split_whitespace()), status).stderr).unwrap()
     }
 
     #[track_caller]
@@ -108,11 +159,8 @@ fn finish(command: &mut Command, status: i32) -> std::process::Output {
 fn every_labelled_form_gives_the_same_pixels_and_labels() {
     let place = Place::new();
     place.put_cifar("parent/cifar-10-batches-bin");
-    let mut zipped = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    zipped
-        .write_all(&tar(&[("x/test_batch.bin", &records(10..14)), ("x/data_batch_1.bin", &records(0..10))]))
-        .unwrap();
-    place.put("archives/renamed", zipped.finish().unwrap());
+    let archive = tar(&[("x/test_batch.bin", &records(10..14)), ("x/data_batch_1.bin", &records(0..10))]);
+    place.put("archives/renamed", gzip(&archive));
     for number in 0..14 {
         place.put(
             format!("folders/{}/{}/{number}.png", ["train", "test"][number as usize / 10], number % 10),
@@ -127,10 +175,9 @@ fn every_labelled_form_gives_the_same_pixels_and_labels() {
     let expected = place.checksums("parent/cifar-10-batches-bin");
     assert_eq!(expected.len(), 2);
     let made_here = ["parent", "archives", "archives/renamed", "folders", "hub"].map(PathBuf::from);
-    for path in made_here.into_iter().chain(["cifar-10-python.tar.gz", "parquet"].map(fixture)) {
+    for path in made_here.into_iter().chain(["cifar-10-python.tar.gz", "parquet", "arrow"].map(fixture)) {
         assert_eq!(place.checksums(&path), expected, "{}", path.display());
     }
-    place.put_cifar("second").refuses(".", "several data sets");
 }
 
 #[test]
@@ -177,79 +224,6 @@ fn clutter_is_ignored_links_are_followed_and_unreadable_images_are_named() {
     );
 }
 
-/// ImageNet in small. Its four validation images have the classes 2, 0, 1, 0.
-fn imagenet(root: &str, flat: bool) -> Place {
-    let place = Place::new();
-    for class in CLASSES {
-        place.put(format!("{root}/train/{class}/0.JPEG"), png(0));
-    }
-    for (number, class) in (1..).zip([2, 0, 1, 0]) {
-        let folder = if flat { "" } else { CLASSES[class] };
-        place.put(format!("{root}/val/{folder}/ILSVRC2012_val_{number:08}.JPEG"), png(number));
-    }
-    place
-}
-
-#[test]
-fn every_label_list_gives_the_labels_of_the_class_folders() {
-    let expected = imagenet("set", false).checksums("set");
-    let kaggle = "ImageId,PredictionString\nILSVRC2012_val_00000003,n00000020 1 2 3 4 n00000020 5 6 7 8 \n\
-                  ILSVRC2012_val_00000001,n00000030 1 2 3 4 \nILSVRC2012_val_00000004,n00000010 1 2 3 4 \n\
-                  ILSVRC2012_val_00000002,n00000010 1 2 3 4 \n";
-    let resaved = format!("\u{feff}{}", kaggle.replace(',', ";").replace('\n', "\r\n;\r\n"));
-    let resaved: Vec<u8> = resaved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let caffe: String =
-        (1..).zip([2, 0, 1, 0]).map(|(n, class)| format!("ILSVRC2012_val_{n:08}.JPEG {class}\n")).collect();
-    let swapped: String =
-        caffe.lines().map(|line| line.rsplit(' ').collect::<Vec<_>>().join(",") + "\n").collect();
-    let truth = ("devkit/data/ILSVRC2012_validation_ground_truth.txt", b"1\n2\n3\n2\n".as_slice());
-    let meta = fs::read(fixture("meta.mat")).unwrap();
-    let cases: [&[(&str, &[u8])]; 7] = [
-        &[("LOC_val_solution.csv", kaggle.as_bytes())],
-        &[("LOC_val_solution.csv", &resaved)],
-        &[("val.txt", caffe.as_bytes())],
-        &[("val.csv", swapped.as_bytes())],
-        &[("val/synset_labels.txt", b"n00000030\nn00000010\nn00000020\nn00000010")],
-        &[truth, ("devkit/data/meta.mat", &meta)],
-        &[truth, ("map_clsloc.txt", b"n00000030 1 c\nn00000010 2 a\nn00000020 3 b\n")],
-    ];
-    for files in cases {
-        let place = imagenet("set", true);
-        for (name, contents) in files {
-            place.put(format!("set/{name}"), contents);
-        }
-        assert_eq!(place.checksums("set"), expected, "{}", files[0].0);
-    }
-
-    // Kaggle's tree also has a val.txt whose numbers merely count the images.
-    let place = imagenet("set/ILSVRC/Data/CLS-LOC", true);
-    place
-        .put("set/LOC_val_solution.csv", kaggle)
-        .put("set/ILSVRC/ImageSets/CLS-LOC/val.txt", caffe.replace(" 2", " 1"));
-    for folder in ["train/n00000010", "val"] {
-        place.put(format!("set/ILSVRC/Annotations/CLS-LOC/{folder}/0.xml"), "<annotation/>");
-    }
-    for path in [".", "set", "set/ILSVRC", "set/ILSVRC/Data/CLS-LOC"] {
-        assert_eq!(place.checksums(path), expected, "{path}");
-    }
-}
-
-#[test]
-fn doubtful_labels_are_refused() {
-    imagenet("set", true).refuses("set", "neither class folders nor a label list");
-    let cases = [
-        ("ILSVRC2012_validation_ground_truth.txt", "1\n2\n3\n2\n", "meta.mat or map_clsloc.txt"),
-        ("val.txt", "ILSVRC2012_val_00000001.JPEG 2\n", "no row for ilsvrc2012_val_00000002"),
-        ("val.txt", "n00000030\nn00000010\n", "2 labels for 4 images"),
-        ("val.txt", "n00000030\nn00000010\nn00000099\nn00000010\n", "training lacks: n00000099"),
-        ("val.txt", "n00000030\nn00000010\nwhat\nn00000010\n", "line 3"),
-    ];
-    for (name, contents, cause) in cases {
-        imagenet("set", true).put(format!("set/{name}"), contents).refuses("set", cause);
-    }
-    imagenet("set", false).put("set/val/cats/0.png", png(0)).refuses("set", "training lacks: cats");
-}
-
 #[test]
 fn wrong_paths_and_cut_off_files_name_their_cause() {
     let place = Place::new();
@@ -262,6 +236,8 @@ fn wrong_paths_and_cut_off_files_name_their_cause() {
     for name in [
         "cifar-10-python.tar.gz",
         "parquet/train-00000-of-00001.parquet",
+        "arrow/digits-train.arrow",
+        "arrow/digits-test.arrow",
         "lmdb-0/data.mdb",
         "lmdb-1/data.mdb",
     ] {

@@ -1,0 +1,61 @@
+//! Which columns of a parquet or Arrow table hold its images and labels, as Hugging Face names them.
+
+use anyhow::{Result, bail};
+
+use crate::data::classes::composed;
+use crate::data::store::some_of;
+
+const IMAGE_NAMES: [&str; 4] = ["image.bytes", "img.bytes", "image", "img"];
+const LABEL_NAMES: [&str; 3] = ["label", "labels", "fine_label"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holds {
+    Bytes,
+    Integers,
+    Other,
+}
+
+pub struct Column {
+    /// For a field of a group, the two names with a dot between them.
+    pub name: String,
+    pub holds: Holds,
+}
+
+/// Places among a table's columns.
+pub struct Choice {
+    pub images: usize,
+    /// Otherwise completes "FILE …" with why there are no labels.
+    pub labels: Result<usize, String>,
+    pub left_out: Vec<(usize, &'static str)>,
+}
+
+pub fn choose(columns: &[Column]) -> Result<Choice> {
+    let named = |holds: Holds, names: &[&str]| {
+        names
+            .iter()
+            .find_map(|name| columns.iter().position(|column| column.holds == holds && column.name == *name))
+    };
+    let is_image = |column: &Column| column.holds == Holds::Bytes && column.name.ends_with(".bytes");
+    let all_names = some_of(columns.iter().map(|column| &column.name));
+    let Some(images) = named(Holds::Bytes, &IMAGE_NAMES).or_else(|| columns.iter().position(is_image)) else {
+        bail!("it has no `image` or `img` column of encoded images, only: {all_names}")
+    };
+    let labels = named(Holds::Integers, &LABEL_NAMES)
+        .ok_or_else(|| format!("has no `label` column of whole numbers, only: {all_names}"));
+    let other_images =
+        columns.iter().enumerate().filter(|&(place, column)| place != images && is_image(column)).count();
+    Ok(Choice { images, labels, left_out: vec![(other_images, "further image column")] })
+}
+
+impl Choice {
+    /// The names of the label column's classes, from the JSON that Hugging Face keeps in a table's metadata.
+    pub fn class_names(&self, columns: &[Column], metadata: Option<&str>) -> Vec<String> {
+        let names = || {
+            let metadata: serde_json::Value = serde_json::from_str(metadata?).ok()?;
+            let label = &columns[*self.labels.as_ref().ok()?].name;
+            let names = metadata["info"]["features"][label]["names"].as_array()?;
+            names.iter().map(|name| name.as_str().map(composed)).collect::<Option<Vec<_>>>()
+        };
+        names().unwrap_or_default()
+    }
+}

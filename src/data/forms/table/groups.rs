@@ -1,0 +1,164 @@
+//! Images that can only be read together with the rest of their group, so the groups used last stay in memory.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use image::RgbImage;
+use sha2::{Digest, Sha256};
+
+use crate::data::decode::decode;
+use crate::data::listing::start_of;
+use crate::data::store::{Blocks, Images, spaced};
+
+const MAX_GROUP_BYTES: u64 = 4 << 30;
+const MAX_ROWS: usize = 1 << 30;
+
+/// Each row's encoded image, if it has one.
+pub type Rows = Vec<Option<Vec<u8>>>;
+
+/// Rows that follow each other in one file.
+pub struct Group {
+    pub rows: usize,
+    /// Of the images, in memory.
+    pub bytes: u64,
+    /// Of the images, in the file.
+    pub stored_bytes: u64,
+    /// Reads the rows from the file at the path that it is given.
+    pub read: Box<dyn Fn(&Path) -> Result<Rows> + Send + Sync>,
+}
+
+/// Refuses a group before anything is allocated for it.
+pub fn check_group_size(rows: u64, bytes: u64) -> Result<()> {
+    ensure!(rows <= MAX_ROWS as u64, "it has more rows than the limit of {MAX_ROWS}");
+    ensure!(
+        bytes <= MAX_GROUP_BYTES,
+        "a group of rows is beyond the limit of 4 GiB; write the file again with fewer rows to a group"
+    );
+    Ok(())
+}
+
+/// The parquet and Arrow crates panic on some damaged files.
+pub fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(anyhow!("it is damaged; fetch it again")))
+}
+
+struct PlacedGroup {
+    group: Group,
+    path: Arc<Path>,
+    /// The index of its first row in the split, and in its file.
+    start: usize,
+    start_in_file: usize,
+}
+
+/// A group's images, or why they cannot be had. Threads that want the same group wait for one read.
+type Loaded = Arc<OnceLock<Result<Rows, String>>>;
+
+pub struct GroupedImages {
+    groups: Vec<PlacedGroup>,
+    rows: usize,
+    /// How many bytes of groups are shuffled together.
+    window: u64,
+    /// Groups by number, the latest used first.
+    cache: Mutex<VecDeque<(usize, Loaded)>>,
+}
+
+impl GroupedImages {
+    pub fn new(window: u64) -> Self {
+        Self { groups: Vec::new(), rows: 0, window, cache: Mutex::default() }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Appends the groups of one file.
+    pub fn add(&mut self, path: &Path, groups: Vec<Group>) -> Result<()> {
+        let path: Arc<Path> = path.into();
+        let first = self.rows;
+        for group in groups {
+            let start = self.rows;
+            self.rows += group.rows;
+            ensure!(
+                self.rows <= MAX_ROWS,
+                "{} takes the split beyond the limit of {MAX_ROWS} rows",
+                path.display()
+            );
+            self.groups.push(PlacedGroup {
+                group,
+                path: Arc::clone(&path),
+                start,
+                start_in_file: start - first,
+            });
+        }
+        Ok(())
+    }
+
+    fn group_of(&self, index: usize) -> usize {
+        self.groups.partition_point(|group| group.start <= index) - 1
+    }
+
+    fn cached(&self, number: usize) -> Loaded {
+        let mut cache = self.cache.lock().unwrap_or_else(PoisonError::into_inner);
+        let place = cache.iter().position(|(known, _)| *known == number);
+        let loaded =
+            place.and_then(|place| cache.remove(place)).map_or_else(Loaded::default, |(_, loaded)| loaded);
+        cache.push_front((number, Arc::clone(&loaded)));
+        if place.is_none() {
+            // A little more than a window, and two groups at least, since threads straddle a window's end.
+            let mut held = 0;
+            let fitting = cache.iter().take_while(|(number, _)| {
+                held += self.groups[*number].group.bytes;
+                held <= self.window + self.window / 4
+            });
+            let keep = fitting.count().max(2);
+            cache.truncate(keep);
+        }
+        loaded
+    }
+}
+
+impl Images for GroupedImages {
+    fn len(&self) -> usize {
+        self.rows
+    }
+
+    fn name(&self, index: usize) -> String {
+        let placed = &self.groups[self.group_of(index)];
+        format!("{}, row {}", placed.path.display(), placed.start_in_file + index - placed.start + 1)
+    }
+
+    fn load(&self, index: usize) -> Result<RgbImage> {
+        let number = self.group_of(index);
+        let placed = &self.groups[number];
+        let loaded = self.cached(number);
+        let rows = loaded.get_or_init(|| {
+            guarded(|| (placed.group.read)(&placed.path))
+                .map_err(|error| format!("cannot read its group of rows: {error}"))
+        });
+        let rows = rows.as_ref().map_err(|cause| anyhow!("{cause}"))?;
+        let bytes = rows.get(index - placed.start).and_then(Option::as_ref);
+        decode(bytes.context(
+            "the row holds no image bytes. If it has only a path, give --data the folder of those images",
+        )?)
+    }
+
+    fn identify(&self, hash: &mut Sha256) {
+        for PlacedGroup { group, .. } in &self.groups {
+            hash.update(
+                [group.rows as u64, group.bytes, group.stored_bytes].map(u64::to_le_bytes).as_flattened(),
+            );
+        }
+        for number in spaced(self.groups.len(), 16) {
+            hash.update(start_of(&self.groups[number].path, 1 << 16).unwrap_or_default());
+        }
+    }
+
+    fn blocks(&self) -> Option<Blocks> {
+        let runs: Vec<_> = self.groups.iter().map(|placed| (placed.start, placed.group.bytes)).collect();
+        (runs.iter().map(|run| run.1).sum::<u64>() > self.window)
+            .then_some(Blocks { runs, window: self.window })
+    }
+}

@@ -1,0 +1,223 @@
+//! From a path or a name to the one data set that it means.
+//!
+//! The search lists every *reading* of the path: each way in which something at or below it is a data
+//! set. It also keeps the *misses*, which look like data and cannot be read. `choice.rs` then takes the one
+//! reading, refuses if there are two, or gives the nearest miss as the cause.
+
+mod choice;
+mod folder;
+mod layout;
+pub mod named;
+mod splits;
+mod tables;
+
+use std::collections::{HashSet, VecDeque};
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use self::folder::Folder;
+use self::layout::{Layout, Reading};
+use super::forms::archive::{self, Contents};
+use super::forms::table::TableForm;
+use super::forms::{cifar, image_files};
+use super::kind::Kind;
+use super::listing::{Listing, lower_name};
+use super::store::counted;
+use super::{hub, own};
+use crate::support::suggestion;
+
+/// Deep enough for a table in the hub's cache, from the folder above Hugging Face's own.
+const MAX_DEPTH: usize = 7;
+/// A folder with more folders than this holds classes, not data sets.
+const MAX_SUBFOLDERS: usize = 256;
+/// The most folders that one search lists. LSUN's export has millions.
+const MAX_FOLDERS: usize = 2048;
+
+/// What the images are wanted for, which decides what is a plausible reading.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Classifier,
+    /// The WGAN and FID take any images.
+    Unlabelled,
+    /// `flextrain data` speaks for both.
+    Survey,
+}
+
+/// How close a miss came to being a data set, the farthest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Nearness {
+    Nothing,
+    EmptySplit,
+    UnreadFile,
+    Archive,
+}
+
+struct Miss {
+    path: PathBuf,
+    nearness: Nearness,
+    cause: String,
+}
+
+#[derive(Default)]
+pub struct Search {
+    readings: Vec<Reading>,
+    misses: Vec<Miss>,
+    /// The folders that the search began from.
+    roots: Vec<PathBuf>,
+    /// With links resolved, so that nothing is found twice.
+    visited: HashSet<PathBuf>,
+    warnings: Vec<String>,
+}
+
+impl Search {
+    /// Adds all readings of a file or folder.
+    pub fn add(&mut self, path: &Path) -> Result<()> {
+        let name = path.display();
+        match fs::metadata(path) {
+            Ok(_) if !self.visit(path) => Ok(()),
+            Ok(metadata) if metadata.is_dir() => self.add_tree(path),
+            Ok(metadata) if !metadata.is_file() => bail!("{name} is neither a file nor a folder"),
+            Ok(metadata) if metadata.len() == 0 => bail!("{name} is an empty file; fetch it again"),
+            Ok(_) => self.add_file(path),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!("{name} does not exist{}", nearby(path))
+            }
+            Err(error) => Err(error).with_context(|| format!("cannot read {name}")),
+        }
+    }
+
+    /// Whether this is the first visit to `path`.
+    fn visit(&mut self, path: &Path) -> bool {
+        self.visited.insert(path.canonicalize().unwrap_or_else(|_| path.into()))
+    }
+
+    fn miss(&mut self, path: &Path, nearness: Nearness, cause: String) {
+        self.misses.push(Miss { path: path.into(), nearness, cause });
+    }
+
+    fn add_file(&mut self, path: &Path) -> Result<()> {
+        let name = path.display();
+        let one_table = |form| Layout::Tables { form, train: vec![path.into()], val: Ok(Vec::new()) };
+        let layout = match Kind::of(path).with_context(|| format!("cannot read {name}"))? {
+            Kind::Table(form) => one_table(form),
+            Kind::Lmdb => Layout::Lmdb { train: path.into(), val: None },
+            Kind::Archive => match archive::identify(path)? {
+                Contents::Cifar(set) => Layout::CifarArchive(set, path.into()),
+                Contents::Shard => one_table(TableForm::Shards),
+                Contents::Other { advice, .. } => bail!(advice),
+            },
+            Kind::CifarBatch(set) => bail!("{name} is one batch of {set}; give its folder"),
+            Kind::Image => bail!("{name} is a single image; give the folder that holds the images"),
+            Kind::Unread(unread) => bail!(unread.explain(path)),
+            Kind::Other => {
+                bail!("{name} is not a data set that flextrain reads: expected a folder, {FILE_FORMS}")
+            }
+        };
+        self.readings.push(Reading::new(path, layout));
+        Ok(())
+    }
+
+    fn add_tree(&mut self, root: &Path) -> Result<()> {
+        if root.ends_with("blobs") && hub::is_repository(&root.join("..")) {
+            bail!(
+                "{} holds all splits of a Hugging Face set under no names; give the folder above it",
+                root.display()
+            );
+        }
+        let earlier_readings = self.readings.len();
+        let mut queue = VecDeque::from([(root.to_owned(), 0)]);
+        let mut listed = 0;
+        while let Some((path, depth)) = queue.pop_front().filter(|_| listed < MAX_FOLDERS) {
+            listed += 1;
+            let folder = match Folder::read(&path) {
+                Ok(folder) => folder,
+                Err(error) if depth == 0 => return Err(error),
+                Err(error) => {
+                    self.warnings.push(format!("leaving out 1 folder: {error:#}"));
+                    continue;
+                }
+            };
+            let unclaimed = self.add_folder(&folder);
+            if depth < MAX_DEPTH && unclaimed.len() <= MAX_SUBFOLDERS {
+                queue.extend(
+                    unclaimed.into_iter().filter(|below| self.visit(below)).map(|below| (below, depth + 1)),
+                );
+            }
+        }
+        self.roots.push(root.into());
+        if self.readings.len() > earlier_readings {
+            return Ok(());
+        }
+        if image_files::holds_images(root)? {
+            let place = hub::current_snapshot(root).unwrap_or_else(|| root.into());
+            self.readings.push(Reading::new(&place, Layout::Loose(place.clone())));
+        } else {
+            self.miss(root, Nearness::Nothing, nothing_in(root));
+        }
+        Ok(())
+    }
+
+    /// Adds what this very folder is, and returns the folders in it that are no part of that.
+    fn add_folder(&mut self, folder: &Folder) -> Vec<PathBuf> {
+        for set in [cifar::Set::Ten, cifar::Set::Hundred] {
+            let files = folder.files_of(Kind::CifarBatch(set));
+            if !files.is_empty() {
+                self.readings.push(Reading::new(&folder.path, Layout::CifarBatches(set, files)));
+            }
+        }
+        for train in folder.files_of(Kind::Lmdb) {
+            self.readings.push(Reading::new(&folder.path, Layout::Lmdb { train, val: None }));
+        }
+        let splits = splits::find(folder);
+        self.readings.extend(splits.readings);
+        for empty in splits.empty {
+            self.miss(&empty, Nearness::EmptySplit, format!("{} holds no images", empty.display()));
+        }
+        for form in TableForm::ALL {
+            self.readings.extend(tables::find(&folder.path, form, folder.files_of(Kind::Table(form))));
+        }
+        for (path, set) in &folder.cifar_archives {
+            self.readings.push(Reading::new(path, Layout::CifarArchive(*set, path.clone())));
+        }
+        for (path, cause) in &folder.closed_archives {
+            self.miss(path, Nearness::Archive, cause.clone());
+        }
+        for (path, cause) in &folder.unread {
+            self.miss(path, Nearness::UnreadFile, cause.clone());
+        }
+        if let older @ 1.. = hub::other_snapshots(&folder.path) {
+            let older = counted(older, "other revision");
+            self.warnings.push(format!(
+                "leaving out {older} in {}, for the one that refs/main names",
+                folder.path.display()
+            ));
+        }
+        folder.folders.iter().filter(|below| !splits.claimed.contains(below)).cloned().collect()
+    }
+}
+
+const FILE_FORMS: &str = "CIFAR batches, parquet or Arrow tables, WebDataset shards or an LMDB";
+
+fn nothing_in(folder: &Path) -> String {
+    let name = folder.display();
+    let below = Listing::of(folder).unwrap_or_default().folders;
+    if own::is_output(folder) || below.iter().any(|below| own::is_output(below)) {
+        format!("{name} holds what flextrain wrote (runs, sample grids or figures), and no data set")
+    } else if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none()) {
+        format!("{name} is an empty folder")
+    } else {
+        format!("{name} holds nothing that flextrain reads: no images, {FILE_FORMS}")
+    }
+}
+
+/// A suggestion for a path that may be misspelt.
+fn nearby(path: &Path) -> String {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    let Listing { folders, files, .. } = Listing::of(parent.unwrap_or(Path::new("."))).unwrap_or_default();
+    let names = folders.iter().chain(&files).filter_map(|path| path.file_name()?.to_str());
+    let built_in = [super::SYNTHETIC, "cifar10", "imagenet", "lsun"].into_iter().filter(|_| parent.is_none());
+    suggestion(&lower_name(path), names.chain(built_in))
+}
