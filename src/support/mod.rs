@@ -4,6 +4,7 @@ pub mod error;
 pub mod files;
 pub mod interrupt;
 pub mod machine;
+pub mod numbers;
 pub mod paths;
 pub mod progress;
 pub mod seed;

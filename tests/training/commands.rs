@@ -156,6 +156,8 @@ fn quantize_takes_every_option() {
         ),
         ("--format half", "65520 -0 1e-8", "1,,inf,1,inf -0 0"),
         ("--format float8_e4m3fn --saturate", "500 0.3", "1,,448,1,448 0.3125"),
+        ("--format float32", "1,5;0,25;3", "1,,3,0,1.5 0.25 3"),
+        ("--format float32 --commas decimal", "0,25\t1,5", "1,,1.5,0,0.25 1.5"),
     ];
     for (flags, input, row) in cases {
         assert_eq!(quantize(flags, input, 0).0.lines().nth(1), Some(row));
@@ -165,7 +167,7 @@ fn quantize_takes_every_option() {
     };
     assert!(noisy(1) == noisy(1) && noisy(1) != noisy(2));
     assert!(quantize("", "1\nnan", 3).1.contains("line 2"));
-    assert!(quantize("", "1;2", 1).1.contains("`1;2` is not a number"));
+    assert!(quantize("", "1\n0,25", 1).1.contains("line 2 of standard input: `0,25` could be"));
 }
 
 #[test]

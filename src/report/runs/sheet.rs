@@ -1,11 +1,11 @@
 //! The one place that reads a result CSV: as training wrote it, or as a spreadsheet saved it again.
 
-use std::cell::Cell;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
+use crate::support::numbers::{NumberReader, looks_grouped};
 use crate::support::text;
 
 /// How far down the header may be, below titles and blank rows.
@@ -16,21 +16,13 @@ pub const ROLES: [&str; 6] = ["activation", "delta", "weight", "gradient", "stat
 struct Layout {
     columns: Vec<String>,
     delimiter: u8,
-    /// The decimal mark met so far. With both in one file, one of them groups thousands.
-    decimal_mark: Cell<Option<char>>,
+    numbers: NumberReader,
 }
 
 /// One row, with cells found by their column's name. A missing column reads as empty cells.
 pub struct Row<'a> {
     layout: &'a Layout,
     record: &'a StringRecord,
-}
-
-/// Whether "1,234" or "1.234" could be a number with its thousands marked.
-fn looks_grouped(number: &str, mark: char) -> bool {
-    let Some((head, tail)) = number.trim_start_matches('-').split_once(mark) else { return false };
-    let digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
-    (1..=3).contains(&head.len()) && !head.starts_with('0') && tail.len() == 3 && digits(head) && digits(tail)
 }
 
 impl Row<'_> {
@@ -52,28 +44,7 @@ impl Row<'_> {
         if cell.is_empty() {
             return Ok(None);
         }
-        let mark = cell.chars().find(|c| matches!(c, '.' | ','));
-        if let Some(mark) = mark {
-            let other = self.layout.decimal_mark.replace(Some(mark)).is_some_and(|earlier| earlier != mark);
-            ensure!(
-                !(mark == ',' && self.layout.delimiter == b',' && looks_grouped(cell, mark)),
-                "{column} is `{cell}`, where `,` could mark decimals or thousands; write a plain number"
-            );
-            ensure!(
-                !other,
-                "{column} is `{cell}`, but earlier numbers have another decimal mark; \
-                 save the file with one mark and no thousands separators"
-            );
-        }
-        if let Ok(number) = cell.parse() {
-            return Ok(Some(number));
-        }
-        let plain = cell.replace(',', ".").replace('−', "-");
-        let number = match plain.strip_suffix('%') {
-            Some(percent) => format!("{}e-2", percent.trim_end()).parse(),
-            None => plain.parse(),
-        };
-        number.map(Some).map_err(|_| anyhow!("{column} is `{cell}`; write a plain number, such as 1234.5"))
+        self.layout.numbers.read(column, cell, self.layout.delimiter == b',').map(Some)
     }
 
     /// The cell's whole number, or `None` if it is empty.
@@ -108,7 +79,7 @@ fn find_header(text: &str, needed: &[&str]) -> Option<(usize, Layout)> {
                 |name: &str| name.trim().trim_matches('"').trim().to_lowercase().replace([' ', '-'], "_");
             let columns: Vec<_> = line.split(char::from(delimiter)).map(tidy).collect();
             if needed.iter().all(|name| columns.iter().any(|column| column == name)) {
-                return Some((number, Layout { columns, delimiter, decimal_mark: Cell::new(None) }));
+                return Some((number, Layout { columns, delimiter, numbers: NumberReader::default() }));
             }
         }
     }
