@@ -89,6 +89,36 @@ fn mistakes_are_named() {
     }
 }
 
+#[test]
+fn a_sound_file_of_another_form_is_called_what_it_is() {
+    let folder = workspace();
+    let path = |name: &str| folder.path().join(name);
+    let array = Tensor::zeros(64, candle_core::DType::F64, &Device::Cpu).unwrap();
+    array.write_npy(path("mean.npy")).unwrap();
+    array.write_npy(path("renamed.npz")).unwrap();
+    Tensor::write_npz(&[("arr_0", &array), ("arr_1", &array)], path("batch.npz")).unwrap();
+    fs::write(path("stats.pkl"), b"\x80\x04}\x94.").unwrap();
+    fs::write(path("stats.txt"), "0.5 0.25\n").unwrap();
+    fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/oracles/state-zip.pth"), path("stats.pt"))
+        .unwrap();
+    for (name, form) in [
+        ("mean.npy", "mean.npy is a single NumPy array"),
+        ("renamed.npz", "a single NumPy array"),
+        ("batch.npz", "an .npz file of `arr_0`, `arr_1`"),
+        ("stats.pkl", "a Python pickle"),
+        ("stats.pt", "torch.save"),
+        ("weights", "a safetensors file"),
+        ("stats.txt", "stats.txt"),
+    ] {
+        let (status, _, messages) = fid(folder.path(), &format!("{name} b"));
+        assert!(
+            status == 1 && messages.contains(form) && messages.contains("`mu` and `sigma`"),
+            "{messages}"
+        );
+        assert!(!messages.contains("damaged") && !messages.contains("cut off"), "{messages}");
+    }
+}
+
 /// `FLEXTRAIN_TEST_INCEPTION` names trained weights, and `FLEXTRAIN_TEST_CIFAR` the folder of CIFAR-10's
 /// binary batches.
 #[test]

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::data::{self, Request, Split, View};
 use crate::engine::Engine;
@@ -12,6 +12,7 @@ use crate::metrics::fid::{self, Statistics, Weights, npz};
 use crate::models::inception;
 use crate::support::error::usage;
 use crate::support::note;
+use crate::support::paths::expand_home;
 use crate::support::progress::Progress;
 
 const EXAMPLES: &str = "\
@@ -118,14 +119,26 @@ fn check_destination(path: &Path) -> Result<()> {
 }
 
 fn open(source: &str, dims: Option<usize>, limit: Option<usize>) -> Result<Input<'_>> {
-    if npz::is_statistics(Path::new(source)) {
-        return fid::read_statistics(Path::new(source), dims).map(Input::Statistics);
+    let path = expand_home(source);
+    if let Some(form) = fid::foreign_form(&path) {
+        bail!("{source} is {form}, which `fid` does not read. {}", what_is_read());
+    }
+    if npz::is_statistics(&path) {
+        return fid::read_statistics(&path, dims).map(Input::Statistics);
     }
     let view = View::Square(inception::SIDE);
-    let images =
-        data::open(&Request { source: source.into(), view, train_limit: limit, eval_limit: None })?.train;
+    let request = Request { source: source.into(), view, train_limit: limit, eval_limit: None };
+    let images = match data::open(&request) {
+        Ok(dataset) => dataset.train,
+        Err(error) if path.is_file() => bail!("{error:#}\n{}", what_is_read()),
+        Err(error) => return Err(error),
+    };
     ensure!(images.len() >= 2, "{source} holds one image, but a covariance needs at least 2");
     Ok(Input::Images(source, images))
+}
+
+fn what_is_read() -> String {
+    format!("Give a set of images, such as a folder of them, or statistics: {}", fid::STATISTICS_FORM)
 }
 
 fn measure(source: &str, images: &Split, weights: &Weights, engine: &dyn Engine) -> Result<Statistics> {

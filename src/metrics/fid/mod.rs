@@ -5,6 +5,7 @@
 
 mod cache;
 mod features;
+mod foreign;
 mod judge;
 pub mod npz;
 mod random;
@@ -15,9 +16,10 @@ mod weights;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 pub use features::measure;
+pub use foreign::{STATISTICS_FORM, foreign_form};
 pub use judge::{Judge, Settings};
 pub use statistics::Statistics;
 pub use weights::{Weights, official_weights};
@@ -38,6 +40,9 @@ pub fn check_dims(dims: usize) -> Result<()> {
 /// Reads statistics of Inception's features, which must be `dims` in number if that is settled.
 pub fn read_statistics(path: &Path, dims: Option<usize>) -> Result<Statistics> {
     let attempt = || -> Result<Statistics> {
+        if let Some(form) = foreign_form(path) {
+            bail!("it is {form}, which is not read; statistics are {STATISTICS_FORM}");
+        }
         let statistics = npz::read(path)?;
         let found = statistics.dims();
         ensure!(
