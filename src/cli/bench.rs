@@ -19,6 +19,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
+    #[arg(ignore_case = true)]
     model: Model,
 
     /// Steps to time; a WGAN's step is five critic steps and a generator step

@@ -14,15 +14,19 @@ mod selftest;
 mod sweep;
 mod train;
 
+use std::any::TypeId;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, Subcommand};
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config::Model;
 use crate::support::error::exit_status;
 use crate::support::note;
+use crate::support::paths::expand_home;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -114,9 +118,20 @@ fn print(text: impl AsRef<str>) -> Result<()> {
     }
 }
 
+/// Makes every argument that is a `PathBuf` expand `~`, which a shell does not do in `--out=~/x` or in quotes.
+fn expanding_home(command: clap::Command) -> clap::Command {
+    let expanding = |arg: clap::Arg| match arg.get_value_parser().type_id() == TypeId::of::<PathBuf>() {
+        true => arg.value_parser(PathBufValueParser::new().map(expand_home)),
+        false => arg,
+    };
+    command.mut_args(expanding).mut_subcommands(expanding_home)
+}
+
 /// Runs the command line of this process and returns its exit status.
 pub fn main() -> ExitCode {
-    match dispatch(Cli::parse().command) {
+    let matches = expanding_home(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    match dispatch(cli.command) {
         Err(error) if !error.is::<ReaderLeft>() => {
             note(format_args!("error: {error:#}"));
             ExitCode::from(exit_status(&error))

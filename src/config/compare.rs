@@ -25,7 +25,7 @@ const FREE: [&str; 11] = [
 
 impl Config {
     fn fixed_settings(&self) -> Result<BTreeMap<String, String>> {
-        let table = Settings::of(self)?.0;
+        let table = Settings::of(self)?.table;
         let order = Vec::from_iter(self.layers.iter().map(|layer| layer.pattern.as_str())).join(", ");
         let settings = leaves(&table).into_iter().map(|(path, value)| (path.join("."), value.to_string()));
         Ok(settings

@@ -1,15 +1,15 @@
 //! Settings as layers of TOML: the recipe, then a file, then flags.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
 use super::explain::explain;
 use super::{Config, Model, built_in};
-use crate::data;
 use crate::support::error::usage;
-use crate::support::text;
+use crate::support::paths::expand_home;
+use crate::support::{note, text};
 
 /// What holds for every model unless something says otherwise.
 const BASE: &str = "format = 'flex16+5'\ndevice = 'cpu'\ncheckpoint_minutes = 5";
@@ -20,7 +20,7 @@ const TEXT_KEYS: [&str; 7] = ["name", "variant", "data", "device", "format", "in
 const LIST_KEYS: [&str; 8] =
     ["mean", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
-const NAME_KEYS: [&str; 7] = ["model", "rounding", "scaling", "engine", "isa", "method", "mode"];
+const NAME_KEYS: [&str; 8] = ["model", "rounding", "scaling", "engine", "device", "isa", "method", "mode"];
 /// Keys that only one model has.
 const OWNERS: [(&str, Model); 7] = [
     ("depth", Model::Resnet),
@@ -34,7 +34,17 @@ const OWNERS: [(&str, Model); 7] = [
 
 /// Some settings, not yet checked.
 #[derive(Clone, Debug, Default)]
-pub struct Settings(pub(super) Table);
+pub struct Settings {
+    pub(super) table: Table,
+    /// The folder of the file that they came from.
+    pub(super) folder: Option<PathBuf>,
+}
+
+impl From<Table> for Settings {
+    fn from(table: Table) -> Self {
+        Self { table, folder: None }
+    }
+}
 
 /// The parts of a dotted key. In `layers.PATTERN.key`, the pattern may have dots of its own.
 pub(super) fn key_path(key: &str) -> Vec<String> {
@@ -55,7 +65,7 @@ pub fn parse_assignment(assignment: &str) -> Result<(String, Value), String> {
         _ => typed
             .parse::<f64>()
             .ok()
-            .filter(|_| typed.starts_with('.'))
+            .filter(|_| typed.starts_with('.') && !TEXT_KEYS.contains(&&*last))
             .map_or_else(|| typed.into(), Value::from),
     };
     let value = match scalar(typed.trim()) {
@@ -106,7 +116,7 @@ pub(super) fn leaves(table: &Table) -> Vec<(Vec<String>, &Value)> {
 
 impl Settings {
     pub fn parse(text: &str) -> Result<Self> {
-        text.parse().map(Self).map_err(|error: toml::de::Error| {
+        text.parse::<Table>().map(Self::from).map_err(|error: toml::de::Error| {
             let line =
                 error.span().and_then(|span| text.get(..span.start)?.split('\n').count().checked_sub(1));
             let line = line.and_then(|line| text.lines().nth(line)).unwrap_or_default();
@@ -125,25 +135,25 @@ impl Settings {
 
     /// A file, or else a built-in config.
     pub fn load(source: &str) -> Result<Self> {
-        let path = Path::new(source);
-        let file = if path.is_dir() { path.join("config.toml") } else { path.to_owned() };
+        let path = expand_home(source);
+        let file = if path.is_dir() { path.join("config.toml") } else { path };
         if !file.exists() {
-            return Self::parse(built_in(source)?);
+            let text = built_in(source)?;
+            if source.ends_with(".toml") {
+                note(format_args!(
+                    "note: there is no file {source}, so this is the built-in config of that name"
+                ));
+            }
+            return Self::parse(text);
         }
         let mut settings = Self::parse(&text::read(&file)?).with_context(|| file.display().to_string())?;
-        // Data beside the file is found from any working directory.
-        if let (Some(Value::String(data)), Some(folder)) = (settings.0.get_mut("data"), file.parent())
-            && !data::is_name(data)
-            && !Path::new(data).exists()
-            && folder.join(&data).exists()
-        {
-            *data = folder.join(&data).to_string_lossy().into_owned();
-        }
-        Ok(settings)
+        settings.folder = file.parent().map(Path::to_owned);
+        settings.warn_of_shadowed_paths(&file);
+        Ok(settings.with_paths_beside_file())
     }
 
     pub fn of(config: &Config) -> Result<Self> {
-        Ok(Self(Table::try_from(config)?))
+        Ok(Table::try_from(config)?.into())
     }
 
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
@@ -153,20 +163,20 @@ impl Settings {
     pub(super) fn set_path(&mut self, path: &[String], value: Value) {
         let nest = |inner, key: &String| Value::Table(Table::from_iter([(key.clone(), inner)]));
         if let Value::Table(nested) = path.iter().rev().fold(value, nest) {
-            merge(&mut self.0, nested);
+            merge(&mut self.table, nested);
         }
     }
 
     pub fn has(&self, key: &str) -> bool {
-        self.0.contains_key(key)
+        self.table.contains_key(key)
     }
 
     pub fn has_within(&self, table: &str, key: &str) -> bool {
-        self.0.get(table).is_some_and(|table| table.get(key).is_some())
+        self.table.get(table).is_some_and(|table| table.get(key).is_some())
     }
 
     pub fn remove(&mut self, key: &str) -> Option<Value> {
-        self.0.remove(key)
+        self.table.remove(key)
     }
 
     /// With `over` on top. A layer that gives a run's length in only one way decides it alone.
@@ -175,7 +185,7 @@ impl Settings {
             self.remove("epochs");
             self.remove("max_steps");
         }
-        merge(&mut self.0, over.0);
+        merge(&mut self.table, over.table);
         self
     }
 
@@ -190,18 +200,18 @@ impl Settings {
 
     /// Puts these settings on top of their model's recipe, and checks the result.
     pub fn resolve(mut self) -> Result<Config> {
-        normalize(&mut self.0);
-        let model = self.0.get("model").cloned().ok_or_else(|| {
+        normalize(&mut self.table);
+        let model = self.table.get("model").cloned().ok_or_else(|| {
             let misspelt =
-                self.0.keys().find(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "model") <= 2);
+                self.table.keys().find(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "model") <= 2);
             let hint = misspelt.map_or(String::new(), |key| format!("; by `{key}`, did you mean `model`?"));
             usage(format!("no model is named: add `model = \"resnet\"` (or alexnet, wgan, mlp){hint}"))
         })?;
         let model: Model = model.try_into().map_err(|error| explain(&error, &Table::new()))?;
         self.check_owners(model)?;
         let recipe = Self::parse(BASE)?.under(Self::parse(built_in(&model.to_string())?)?);
-        let mut known = recipe.0.clone();
-        let mut all = recipe.under(self).0;
+        let mut known = recipe.table.clone();
+        let mut all = recipe.under(self).table;
         let engine = if all["device"].as_str() == Some("cpu") { "cpu" } else { "candle" };
         all.entry("engine").or_insert(engine.into());
         let mut config: Config = all.try_into().map_err(|error| {
@@ -212,20 +222,5 @@ impl Settings {
         config.validate().map_err(|error| usage(format!("{error:#}")))?;
         config.anchor_paths()?;
         Ok(config)
-    }
-}
-
-impl Config {
-    /// Makes paths absolute, so that config.toml repeats the run from any working directory.
-    fn anchor_paths(&mut self) -> Result<()> {
-        if !data::is_name(&self.data) && Path::new(&self.data).exists() {
-            self.data = std::path::absolute(&self.data)?.to_string_lossy().into_owned();
-        }
-        for path in self.fid.iter_mut().flat_map(|fid| [&mut fid.inception, &mut fid.statistics]).flatten() {
-            if path.exists() {
-                *path = std::path::absolute(&path)?;
-            }
-        }
-        Ok(())
     }
 }

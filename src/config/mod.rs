@@ -7,6 +7,7 @@ mod idle;
 mod layers;
 mod memory;
 mod model;
+mod paths;
 pub mod sweep;
 #[cfg(test)]
 mod tests;

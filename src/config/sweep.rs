@@ -37,7 +37,7 @@ pub fn folder_name(name: &str) -> String {
 /// The table's axes, less those that `flags` settle. Seeds come first, so that they change slowest and
 /// a sweep cut short has compared everything on its first seeds.
 fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
-    let settled: Vec<_> = leaves(&flags.0).into_iter().map(|leaf| leaf.0).collect();
+    let settled: Vec<_> = leaves(&flags.table).into_iter().map(|leaf| leaf.0).collect();
     let mut axes = Vec::new();
     for (path, values) in leaves(sweep) {
         let path = match path.join(".").as_str() {
@@ -62,7 +62,7 @@ fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
 fn variants(sweep: &mut Table) -> Result<Vec<(Option<String>, Settings)>> {
     let malformed = || usage("each variant is a table of settings, such as `[sweep.variants.my-name]`");
     let named = |(name, settings): (String, Value)| match settings {
-        Value::Table(settings) => Ok((Some(name), Settings(settings))),
+        Value::Table(settings) => Ok((Some(name), settings.into())),
         _ => Err(malformed()),
     };
     match sweep.remove("variants") {
@@ -100,9 +100,9 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
     for (combination, (name, variant)) in
         (0..combinations as usize).flat_map(|index| variants.iter().map(move |variant| (index, variant)))
     {
-        let own: Vec<_> = leaves(&variant.0).into_iter().map(|leaf| leaf.0).collect();
+        let own: Vec<_> = leaves(&variant.table).into_iter().map(|leaf| leaf.0).collect();
         if let Some((name, (key, _))) =
-            name.as_ref().zip(leaves(&flags.0).iter().find(|flag| own.contains(&flag.0)))
+            name.as_ref().zip(leaves(&flags.table).iter().find(|flag| own.contains(&flag.0)))
         {
             return Err(usage(format!(
                 "a flag sets `{}`, and so does the variant `{name}`, whose name would no longer be true; change the config instead",
@@ -132,7 +132,8 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         }
         name.iter().for_each(|name| chosen.set("variant", name.as_str()));
         let names_format = name.is_none() || chosen.has("format");
-        let settings = file.clone().under(chosen).under(variant.clone()).under(flags.clone());
+        let from_file = file.clone().under(chosen).under(variant.clone()).with_paths_beside_file();
+        let settings = from_file.under(flags.clone());
         let config = settings.resolve().with_context(|| {
             name.as_ref().map_or("in the sweep".into(), |name| format!("in the variant `{name}`"))
         })?;

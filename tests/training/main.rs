@@ -2,6 +2,7 @@
 
 mod commands;
 mod exact;
+mod paths;
 mod resume;
 mod scripts;
 mod sweeps;
