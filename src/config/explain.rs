@@ -1,10 +1,17 @@
 //! serde's complaints about settings, put in the user's terms.
 
-use toml::Table;
+use toml::{Table, Value};
 
 use super::layers::leaves;
 use crate::support::error::usage;
 use crate::support::suggestion;
+
+/// Whether the complaint is of a number, `true` or `false` that stands in quotes.
+fn is_quoted_by_mistake(message: &str) -> bool {
+    let text = message.strip_prefix("invalid type: string \"").and_then(|rest| rest.split_once('"'));
+    text.and_then(|(text, _)| text.parse::<Value>().ok())
+        .is_some_and(|value| value.is_integer() || value.is_float() || value.is_bool())
+}
 
 /// One line with the mend. `defaults` holds the settings that the model has.
 pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
@@ -39,6 +46,9 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
         }
         (_, Some(key)) if message.starts_with("invalid type: sequence") => {
             format!("`{key}` takes one value: to compare several, list them under `[sweep]` in a config")
+        }
+        (_, Some(key)) if is_quoted_by_mistake(message) => {
+            format!("`{key}` does not take text: write its value without quotes")
         }
         (_, Some(key)) => format!("in `{key}`: {message}"),
         (_, None) => message.to_owned(),

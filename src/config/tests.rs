@@ -184,3 +184,12 @@ fn absurd_or_repeating_sweeps_are_refused() {
     assert!(message("model = 'mlp'\n[sweep]\nformat = ['f16', 'half']").contains("twice"));
     assert!(message("model = 'mlp'\n[sweep]\nseed = 3").contains("must be a list"));
 }
+
+#[test]
+fn a_number_in_quotes_is_refused_with_the_mend() {
+    let message = |line: &str| with(&format!("model = 'mlp'\n{line}"), &[]).unwrap_err().to_string();
+    for line in ["batch_size = '4'", "optimizer.learning_rate = '0.05'", "master_weights = 'true'"] {
+        assert!(message(line).contains("without quotes"), "{}", message(line));
+    }
+    assert!(!message("batch_size = 'many'").contains("without quotes"));
+}
