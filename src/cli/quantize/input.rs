@@ -59,8 +59,12 @@ impl LineReader {
         Self { declared, ..Self::default() }
     }
 
-    /// The values of a line. A blank one has none.
+    /// The values of a line. A blank line or a comment has none.
     pub fn read(&mut self, line: &str) -> Result<Vec<f32>> {
+        // `numpy.savetxt` writes its header so. The space keeps a spreadsheet's `#DIV/0!` an error.
+        if line.split_whitespace().next() == Some("#") {
+            return Ok(Vec::new());
+        }
         if let Some(delimiter) = line.trim().trim_matches('"').strip_prefix("sep=") {
             let commas = if delimiter == "," { Commas::Separate } else { Commas::Decimal };
             self.declared = self.declared.or(Some(commas));
@@ -172,6 +176,7 @@ mod tests {
             "\"0,25\",\"-1,5\",\"3\",4",
             "\"0.25 -1.5\" \"3\" \"4\"",
             "0.25,-1.5\n3,4",
+            "# a, b; c\n#\n0.25 -1.5 3 4",
             "0,25;\n-1,5\n3\n4",
             "sep=;\n0,25\n-1,5\n3\n4",
         ] {
@@ -211,6 +216,7 @@ mod tests {
             ("0,5;2\n1.234;3", "another decimal mark"),
             ("1.234,5;2", "not a number"),
             ("1;;3", "value 2 is empty"),
+            ("#DIV/0! 1", "not a number"),
             ("1 two", "value 2 is `two`"),
         ] {
             let message = read(text, None).unwrap_err().to_string();
