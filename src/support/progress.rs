@@ -2,18 +2,38 @@
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressStyle};
+use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(15);
 
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+/// The bars on the terminal. Whoever writes to standard error holds this, so that lines and bars do not mix.
+#[derive(Default)]
+struct Screen {
+    group: MultiProgress,
+    bars: Vec<ProgressBar>,
+}
 
-/// Prints one line to standard error, above any bars. A closed stream does not end a run.
+fn screen() -> MutexGuard<'static, Screen> {
+    static SCREEN: LazyLock<Mutex<Screen>> = LazyLock::new(Mutex::default);
+    let screen = SCREEN.lock().unwrap_or_else(PoisonError::into_inner);
+    // A terminal that has hung up is no longer one. Frames that cannot be written would pile up in memory.
+    if !std::io::stderr().is_terminal() {
+        screen.group.set_draw_target(ProgressDrawTarget::hidden());
+    }
+    screen
+}
+
+/// Prints one line to standard error, above any bars. A closed stream or a lost terminal does not end a run.
 pub fn note(line: impl Display) {
-    BARS.suspend(|| drop(writeln!(std::io::stderr(), "{line}")));
+    let line = format!("{line}\n");
+    let screen = screen();
+    // `MultiProgress::suspend` takes these same steps, but panics if the terminal cannot be written to.
+    let _ = screen.group.clear();
+    let _ = std::io::stderr().write_all(line.as_bytes());
+    screen.bars.iter().for_each(ProgressBar::force_draw);
 }
 
 /// Progress through a known amount of work.
@@ -32,7 +52,11 @@ impl Progress {
         let bar = std::io::stderr().is_terminal().then(|| {
             let style = ProgressStyle::with_template("{prefix} {bar:20} {wide_msg}")
                 .unwrap_or_else(|_| ProgressStyle::default_bar());
-            BARS.add(ProgressBar::new(total).with_style(style).with_prefix(label.to_owned()))
+            let mut screen = screen();
+            let bar =
+                screen.group.add(ProgressBar::new(total).with_style(style).with_prefix(label.to_owned()));
+            screen.bars.push(bar.clone());
+            bar
         });
         let now = Instant::now();
         Self { label: label.to_owned(), total, first, started: now, last_line: now, bar }
@@ -49,6 +73,7 @@ impl Progress {
         let text = format!("{detail}, {} left", HumanDuration(left));
         match &self.bar {
             Some(bar) => {
+                let _screen = screen();
                 bar.set_position(done);
                 bar.set_message(text);
             }
@@ -63,8 +88,10 @@ impl Progress {
 impl Drop for Progress {
     fn drop(&mut self) {
         if let Some(bar) = &self.bar {
+            let mut screen = screen();
             bar.finish_and_clear();
-            BARS.remove(bar);
+            screen.group.remove(bar);
+            screen.bars.retain(|bar| !bar.is_finished());
         }
     }
 }
