@@ -23,10 +23,21 @@ struct Axis {
     values: Vec<Value>,
 }
 
+/// Whether Windows takes `name` for a device, as it does `aux` and `com1` with anything after a dot.
+fn is_windows_device(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or(name).to_ascii_lowercase();
+    let port = stem.strip_suffix(|c: char| c.is_ascii_digit());
+    matches!(&*stem, "con" | "prn" | "aux" | "nul") || matches!(port, Some("com" | "lpt"))
+}
+
 /// `name` with only characters that are safe in paths and shells. A hash keeps altered names apart.
 pub fn folder_name(name: &str) -> String {
     let safe = |c: char| if c.is_ascii_alphanumeric() || "+-_.=".contains(c) { c } else { '_' };
-    let cleaned: String = name.trim_start_matches(['.', '-', '=', '+']).chars().map(safe).take(120).collect();
+    let mut cleaned: String =
+        name.trim_start_matches(['.', '-', '=', '+']).chars().map(safe).take(120).collect();
+    if cfg!(windows) && is_windows_device(&cleaned) {
+        cleaned.insert(0, '_');
+    }
     if cleaned == name && !name.is_empty() {
         cleaned
     } else {
@@ -148,4 +159,15 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         members.push(Member { folder, config });
     }
     Ok(members)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_windows_device;
+
+    #[test]
+    fn windows_devices_are_known_by_what_precedes_the_first_dot() {
+        assert_eq!(["aux.v2_seed0", "COM1.x", "nul"].map(is_windows_device), [true; 3]);
+        assert_eq!(["aux_seed0", "com.x", "conv.x"].map(is_windows_device), [false; 3]);
+    }
 }

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::quant::{Quantizer, Site, Tally};
-use crate::support::name_of;
+use crate::support::{files, name_of};
 
 pub const TRAIN: &str = "train.csv";
 pub const EVAL: &str = "eval.csv";
@@ -84,13 +84,11 @@ impl Logs {
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
             let (path, mark) = (folder.join(name), marks.get(name).copied().unwrap_or_default());
             let open = || -> io::Result<File> {
-                OpenOptions::new()
-                    .create(true)
-                    .write(true)
-                    .truncate(false)
-                    .open(&path)?
-                    .set_len(mark.bytes)?;
-                OpenOptions::new().append(true).open(&path)
+                // Not opened for appending, because Windows could then not cut it.
+                let mut file = OpenOptions::new().create(true).write(true).truncate(false).open(&path)?;
+                file.set_len(mark.bytes)?;
+                file.seek(SeekFrom::Start(mark.bytes))?;
+                Ok(file)
             };
             logs.files
                 .insert(name, (open().with_context(|| format!("cannot write {}", path.display()))?, mark));
@@ -113,7 +111,8 @@ impl Logs {
     /// Puts the files on disk, and returns their marks for a checkpoint.
     pub fn sync(&self) -> Result<BTreeMap<String, Mark>> {
         let sync = |(name, (file, mark)): (&&str, &(File, Mark))| {
-            file.sync_data().with_context(|| format!("cannot write {}", self.folder.join(name).display()))?;
+            files::sync(file)
+                .with_context(|| format!("cannot write {}", self.folder.join(name).display()))?;
             Ok((name.to_string(), *mark))
         };
         self.files.iter().map(sync).collect()
