@@ -64,6 +64,16 @@ pub trait Experiment: Send {
         Ok(String::new())
     }
 
+    /// As `prepare_evaluation`, for a run that goes on and for which that returned `began_with`.
+    fn resume_evaluation(
+        &mut self,
+        _began_with: &str,
+        data: &Dataset,
+        engine: &dyn Engine,
+    ) -> Result<String> {
+        self.prepare_evaluation(data, engine)
+    }
+
     /// The batches that come between `made` steps and the next.
     fn batches_after(&self, _made: u64) -> u64 {
         1

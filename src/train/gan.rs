@@ -132,6 +132,13 @@ impl Experiment for Gan {
         Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
     }
 
+    fn resume_evaluation(&mut self, began_with: &str, data: &Dataset, engine: &dyn Engine) -> Result<String> {
+        let fid = self.config.fid.as_ref().filter(|fid| fid.enabled);
+        let resume = |fid| Judge::new(fid, data, engine)?.resumed(began_with, fid, engine);
+        self.judge = fid.map(resume).transpose()?;
+        Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
+    }
+
     fn batches_after(&self, made: u64) -> u64 {
         self.settings.critic_steps_after(made)
     }

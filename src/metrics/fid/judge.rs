@@ -1,6 +1,6 @@
 //! Scoring a generator's images against the real ones during training.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +19,8 @@ use crate::support::progress::Progress;
 /// Runs of every seed and format are judged against the same real images.
 const REAL_SEED: u64 = 0;
 const REAL_BATCH: usize = 64;
+/// Stands between the random features' identity and Inception's. Checkpoints hold it.
+const IDENTITY_SEPARATOR: &str = " and ";
 
 /// The config's `[fid]` table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,6 +38,17 @@ pub struct Settings {
     pub inception: Option<PathBuf>,
     /// An `.npz` file to stand for the real images in FID.
     pub statistics: Option<PathBuf>,
+}
+
+impl Settings {
+    fn given_statistics(&self) -> Result<Option<Statistics>> {
+        self.statistics.as_ref().map(|path| read_statistics(path, self.dims)).transpose()
+    }
+
+    /// The file of Inception's weights: the one named, or else the official one, downloaded if need be.
+    fn weights(&self) -> Result<PathBuf> {
+        self.inception.clone().map_or_else(official_weights, Ok)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,22 +99,49 @@ impl Judge {
 
     /// Adds FID, or says that there are no weights for it.
     pub fn with_inception(mut self, settings: &Settings, engine: &dyn Engine) -> Result<Self> {
-        let given =
-            settings.statistics.as_ref().map(|path| read_statistics(path, settings.dims)).transpose()?;
-        match settings.inception.clone().map_or_else(official_weights, Ok) {
-            Ok(path) => {
-                let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
-                let weights = Weights::load(&path, dims, engine)?;
-                let real_samples = given.as_ref().map_or(Some(self.real_samples), |given| given.samples);
-                warn_of_few_samples(self.samples.min(real_samples.unwrap_or(usize::MAX)), weights.dims());
-                self.add(Box::new(weights), given);
-            }
+        let given = settings.given_statistics()?;
+        match settings.weights() {
+            Ok(path) => self.add_inception(&path, given, settings, engine)?,
             Err(error) => note(format_args!(
                 "warning: {error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
                  still tracks quality. --no-fid skips the search."
             )),
         }
         Ok(self)
+    }
+
+    /// Adds FID if the run had it when it began with the [identity](Self::identity) `began_with`, whatever
+    /// has entered or left the cache since. Weights that the settings name are always added.
+    pub fn resumed(mut self, began_with: &str, settings: &Settings, engine: &dyn Engine) -> Result<Self> {
+        let had_inception = began_with.contains(IDENTITY_SEPARATOR);
+        if !had_inception && settings.inception.is_none() {
+            note(
+                "note: the run began without Inception weights, so it goes on with `fid` left empty; \
+                 `flextrain eval` can measure FID afterwards",
+            );
+            return Ok(self);
+        }
+        let given = settings.given_statistics()?;
+        let path = settings.weights().context(
+            "cannot resume without the Inception weights that the run began with, and nothing was changed",
+        )?;
+        self.add_inception(&path, given, settings, engine)?;
+        Ok(self)
+    }
+
+    fn add_inception(
+        &mut self,
+        path: &Path,
+        given: Option<Statistics>,
+        settings: &Settings,
+        engine: &dyn Engine,
+    ) -> Result<()> {
+        let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
+        let weights = Weights::load(path, dims, engine)?;
+        let real_samples = given.as_ref().map_or(Some(self.real_samples), |given| given.samples);
+        warn_of_few_samples(self.samples.min(real_samples.unwrap_or(usize::MAX)), weights.dims());
+        self.add(Box::new(weights), given);
+        Ok(())
     }
 
     fn add(&mut self, network: Box<dyn Network + Send>, given: Option<Statistics>) {
@@ -113,7 +153,11 @@ impl Judge {
 
     /// Names the features and the reference in use, wherever their files lie.
     pub fn identity(&self) -> String {
-        self.yardsticks.iter().map(|yardstick| &*yardstick.identity).collect::<Vec<_>>().join(" and ")
+        self.yardsticks
+            .iter()
+            .map(|yardstick| &*yardstick.identity)
+            .collect::<Vec<_>>()
+            .join(IDENTITY_SEPARATOR)
     }
 
     /// Scores `images`, which come as batches of (image, `side`, `side`, RGB). An error from them or from

@@ -73,7 +73,10 @@ impl<'a> Run<'a> {
         config.check_memory(1)?;
         let data = data::open(&config.request())?;
         let (mut experiment, quantizer) = experiment::build(config, &*engine, data.classes)?;
-        let judge = experiment.prepare_evaluation(&data, &*engine)?;
+        let judge = match resume::earlier_judge(job) {
+            Some(began_with) => experiment.resume_evaluation(&began_with, &data, &*engine)?,
+            None => experiment.prepare_evaluation(&data, &*engine)?,
+        };
         let batches_per_epoch = data.train.len().div_ceil(config.batch_size) as u64;
         interrupt::catch();
         let folder = Folder::claim(job.folder, job.existing)?;

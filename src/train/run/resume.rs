@@ -4,13 +4,23 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::Run;
+use super::{Job, Run};
 use crate::engine::ARITHMETIC_VERSION;
 use crate::train::checkpoint::Checkpoint;
 use crate::train::experiment::Counters;
-use crate::train::folder::refuse_conflicts;
+use crate::train::folder::{Existing, refuse_conflicts};
 use crate::train::logs::{Logs, Mark};
 use crate::train::record::{Record, Status};
+
+/// What the run that `job` resumes has scored its samples with, if it has scored any. A checkpoint that
+/// cannot be read is left for the resume itself to explain.
+pub(super) fn earlier_judge(job: &Job) -> Option<String> {
+    if job.existing != Existing::Resume || job.config.fid.is_none() {
+        return None;
+    }
+    let judge = Checkpoint::load(job.folder).ok()?.state.judge;
+    (!judge.is_empty()).then_some(judge)
+}
 
 impl Run<'_> {
     fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
