@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 
 use super::flags::{self, Training};
-use super::print;
+use super::{ReaderLeft, print};
 use crate::config::{Settings, sweep};
 use crate::report;
 use crate::support::error::Stop;
@@ -48,8 +48,12 @@ pub struct Args {
     #[arg(long)]
     overwrite: bool,
 
+    /// As --overwrite, but resume the runs that this job number has already started again
+    #[arg(long, value_name = "JOB", conflicts_with = "overwrite")]
+    overwrite_once: Option<u64>,
+
     /// What a sweep does anyway
-    #[arg(long, hide = true, conflicts_with = "overwrite")]
+    #[arg(long, hide = true, conflicts_with_all = ["overwrite", "overwrite_once"])]
     resume: bool,
 
     #[command(flatten)]
@@ -72,8 +76,12 @@ pub fn run(args: Args) -> Result<()> {
     let out = args
         .out
         .unwrap_or_else(|| Path::new("runs").join(Path::new(&args.config).file_stem().unwrap_or_default()));
-    let existing = if args.overwrite { Existing::Overwrite } else { Existing::Resume };
-    check_machine(&members)?;
+    let existing = match args.overwrite_once {
+        Some(job) => Existing::OverwriteOnce(job),
+        None if args.overwrite => Existing::Overwrite,
+        None => Existing::Resume,
+    };
+    check_machine(&members, args.jobs.into())?;
     if args.dry_run {
         let line = |member: &sweep::Member| {
             format!("{}\t{}\n", out.join(&member.folder).display(), intention(&out, member, existing))
@@ -86,15 +94,22 @@ pub fn run(args: Args) -> Result<()> {
     }
     check_folder(&out, &members, existing)?;
     let failures = run_all(&out, &members, args.jobs.into(), existing, report::write_curves);
+    let again = if args.overwrite { "the same command without --overwrite" } else { "the same command" };
     if interrupt::check().is_err() {
-        return Err(Stop::Interrupted(format!("the same command goes on with {}", out.display())).into());
+        return Err(Stop::Interrupted(format!("{again} goes on with {}", out.display())).into());
     }
     report::write_summary(&out)?;
-    print(report::write_report(std::slice::from_ref(&out), &out)?)?;
+    let table = report::write_report(std::slice::from_ref(&out), &out)?;
+    // The report holds the table too, so a lost terminal or a closed pipe leaves the exit status to the runs.
+    if let Err(error) = print(table)
+        && !error.is::<ReaderLeft>()
+    {
+        note(format_args!("warning: {error:#}"));
+    }
     note(format_args!("wrote summary.csv, report.html and the figures in {}", out.display()));
     let Some(first) = failures.first() else { return Ok(()) };
     bail!(
-        "{} of {} runs failed, and the same command tries them again once the cause is mended. The first: {first}",
+        "{} of {} runs failed, and {again} tries them again once the cause is mended. The first: {first}",
         failures.len(),
         members.len()
     )

@@ -1,5 +1,6 @@
-//! Ctrl-C and SIGTERM, turned into a request that long loops answer at their next safe point.
+//! Signals that would end the process, turned into a request that long loops answer at their next safe point.
 
+use std::ffi::c_int;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -10,14 +11,33 @@ use super::error::Stop;
 
 static REQUESTED: OnceLock<Arc<AtomicBool>> = OnceLock::new();
 
+/// A lost terminal, and the warnings that schedulers send ahead of a kill. One that the process was started
+/// to ignore stays ignored, which is how `nohup` works.
+#[cfg(unix)]
+fn warning_signals() -> Vec<c_int> {
+    use signal_hook::consts::{SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU};
+    let signals = [SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU];
+    signals.into_iter().filter(|&signal| !super::unix::is_ignored(signal)).collect()
+}
+
+#[cfg(not(unix))]
+fn warning_signals() -> Vec<c_int> {
+    Vec::new()
+}
+
 /// From now on these signals no longer end the process by themselves.
 pub fn catch() {
     REQUESTED.get_or_init(|| {
         let requested = Arc::default();
-        for signal in [SIGINT, SIGTERM] {
+        // A script's background jobs inherit SIGINT as ignored without anyone having asked for that. It is
+        // caught all the same, so that the script can stop its run with `kill -INT`.
+        for signal in [SIGINT, SIGTERM].into_iter().chain(warning_signals()) {
             // If this fails the signal still ends the process, and the last checkpoint stands.
             let _ = signal_hook::flag::register(signal, Arc::clone(&requested));
         }
+        // With this one caught, a write past `ulimit -f` fails with an error that names the file.
+        #[cfg(unix)]
+        let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default());
         requested
     });
 }

@@ -1,7 +1,37 @@
-//! What the operating system says about this machine and process. Only Linux is asked.
+//! What the operating system says about this machine and process. Each answer has a fallback.
 
 use std::fs;
-use std::path::Path;
+
+use super::cgroup;
+#[cfg(unix)]
+use super::unix as system;
+
+/// Other systems are not asked.
+#[cfg(not(unix))]
+mod system {
+    pub fn memory_ulimits() -> Vec<(u64, &'static str)> {
+        Vec::new()
+    }
+
+    pub fn save_address_space() {}
+
+    pub fn installed_memory() -> Option<u64> {
+        None
+    }
+
+    pub fn host_name() -> Option<String> {
+        std::env::var("COMPUTERNAME").ok()
+    }
+
+    pub fn has_ended(_process: u32) -> bool {
+        false
+    }
+}
+
+pub use system::{has_ended, save_address_space};
+
+/// Stands for the machine's memory where the system does not tell it: 1 TiB.
+const ASSUMED_MEMORY: u64 = 1 << 40;
 
 /// The value of the first `name: value` line of a file.
 fn field(file: &str, name: &str) -> Option<String> {
@@ -26,13 +56,28 @@ pub fn peak_rss_mib() -> Option<u64> {
     Some(kibibytes("/proc/self/status", "VmHWM")? / 1024)
 }
 
-/// In bytes: the machine's memory, or less inside a container or a Slurm job. 1 TiB if unknown.
-pub fn memory_limit() -> u64 {
-    let group = format!(
-        "/sys/fs/cgroup{}",
-        field("/proc/self/cgroup", "0").unwrap_or_default().trim_start_matches(':')
-    );
-    let limit = |group: &Path| fs::read_to_string(group.join("memory.max")).ok()?.trim().parse().ok();
-    let installed = kibibytes("/proc/meminfo", "MemTotal").map_or(1 << 40, |size| size * 1024);
-    Path::new(&group).ancestors().filter_map(limit).fold(installed, u64::min)
+pub fn host_name() -> String {
+    system::host_name().unwrap_or_else(|| "unknown".into())
+}
+
+/// One bound on the memory of this process.
+pub struct MemoryLimit {
+    pub bytes: u64,
+    /// What sets it, in words for a message.
+    pub source: &'static str,
+    /// Whether pages count as soon as they are reserved, as a thread's whole stack is.
+    pub counts_address_space: bool,
+}
+
+/// The machine's memory and the limits of a container, a scheduler or the shell, with the lowest first.
+pub fn memory_limits() -> Vec<MemoryLimit> {
+    let resident = |bytes, source| MemoryLimit { bytes, source, counts_address_space: false };
+    let reserved = |(bytes, source)| MemoryLimit { bytes, source, counts_address_space: true };
+    let installed = kibibytes("/proc/meminfo", "MemTotal").map(|size| size * 1024);
+    let installed = installed.or_else(system::installed_memory).unwrap_or(ASSUMED_MEMORY);
+    let mut limits = vec![resident(installed, "the machine")];
+    limits.extend(cgroup::memory_limit().map(|bytes| resident(bytes, "the job's or container's cgroup")));
+    limits.extend(system::memory_ulimits().into_iter().map(reserved));
+    limits.sort_by_key(|limit| limit.bytes);
+    limits
 }

@@ -1,14 +1,18 @@
 //! Small things that every other module needs.
 
+mod cgroup;
 pub mod error;
 pub mod files;
 pub mod interrupt;
+pub mod lock;
 pub mod machine;
 pub mod numbers;
 pub mod paths;
 pub mod progress;
 pub mod seed;
 pub mod text;
+#[cfg(unix)]
+mod unix;
 
 pub use progress::note;
 

@@ -1,6 +1,6 @@
 //! A run's folder: who may write to it, and what becomes of a run that is already there.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -9,12 +9,15 @@ use image::RgbImage;
 use super::{checkpoint, dump, logs, record};
 use crate::config::{Config, Settings};
 use crate::support::error::usage;
+use crate::support::lock::FolderLock;
 use crate::support::{files, text};
 
 const CONFIG: &str = "config.toml";
 /// Tells a run's config.toml from one that a user wrote.
 const HEADING: &str = "# Written by flextrain: every setting of this run.\n";
 const SAMPLES: &str = "samples";
+/// Holds the number of the last job that cleared the folder with [`Existing::OverwriteOnce`].
+const OVERWRITTEN_BY: &str = ".overwritten-by";
 
 /// What to do with a run that the folder already holds.
 #[derive(Clone, Copy, PartialEq)]
@@ -23,6 +26,19 @@ pub enum Existing {
     /// Go on from its checkpoint, or start if there is none yet.
     Resume,
     Overwrite,
+    /// Overwrite, and record that the job of this number did. See [`Existing::in_folder`].
+    OverwriteOnce(u64),
+}
+
+impl Existing {
+    /// What this comes to in one folder: a job that has overwritten the run there goes on with its own.
+    pub fn in_folder(self, folder: &Path) -> Self {
+        let last_job = || fs::read_to_string(folder.join(OVERWRITTEN_BY)).ok()?.trim().parse().ok();
+        match self {
+            Self::OverwriteOnce(job) if last_job() == Some(job) => Self::Resume,
+            _ => self,
+        }
+    }
 }
 
 /// The settings that a folder's run was last started with.
@@ -32,10 +48,11 @@ pub fn stored_config(folder: &Path) -> Result<Option<Config>> {
     path.exists().then(|| read().with_context(|| path.display().to_string())).transpose()
 }
 
-/// Held for as long as this process may write. The system lets go if the process dies.
+/// Held for as long as this process may write.
 pub struct Folder {
     pub path: PathBuf,
-    _lock: File,
+    existing: Existing,
+    _lock: FolderLock,
 }
 
 fn run_files() -> impl Iterator<Item = &'static str> {
@@ -91,21 +108,9 @@ impl Folder {
     }
 
     pub fn claim(path: &Path, existing: Existing) -> Result<Self> {
-        let open = || {
-            fs::create_dir_all(path)
-                .and_then(|()| File::options().create(true).append(true).open(path.join(".lock")))
-        };
-        let lock = open().with_context(|| format!("cannot write to the folder {}", path.display()))?;
-        match lock.try_lock() {
-            Ok(()) => Self::check(path, existing)?,
-            Err(TryLockError::WouldBlock) => {
-                bail!("another process is using {}: wait for it, or give another --out", path.display())
-            }
-            Err(TryLockError::Error(error)) => {
-                bail!("cannot lock {}: {error}; use a file system that has locks", path.display())
-            }
-        }
-        Ok(Self { path: path.to_owned(), _lock: lock })
+        let lock = FolderLock::acquire(path)?;
+        Self::check(path, existing)?;
+        Ok(Self { path: path.to_owned(), existing, _lock: lock })
     }
 
     pub fn has_checkpoint(&self) -> bool {
@@ -126,13 +131,21 @@ impl Folder {
         // In this order, a run that is killed half way is never left with results but no checkpoint.
         self.tidy(None)?;
         Self::remove_where(&self.path, |name| dump::step_of(name).is_some())?;
-        run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))
+        run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))?;
+        match self.existing {
+            // This comes last, so that a job killed half way clears the folder again.
+            Existing::OverwriteOnce(job) => {
+                files::replace(&self.path.join(OVERWRITTEN_BY), format!("{job}\n"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Removes what a killed process was writing, and the sample grids after the step `last_sampled`.
     pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
         Self::remove_where(&self.path, |name| {
-            name.ends_with(files::PARTIAL) && run_files().chain(["dump-"]).any(|file| name.starts_with(file))
+            name.ends_with(files::PARTIAL)
+                && run_files().chain(["dump-", OVERWRITTEN_BY]).any(|file| name.starts_with(file))
         })?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {
             (name.starts_with("step-") && name.ends_with(files::PARTIAL)) || sample_step(name) > last_sampled

@@ -27,7 +27,7 @@ enum Standing {
 
 /// A folder that cannot be read is left for the run itself to explain.
 fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
-    if existing == Existing::Overwrite {
+    if matches!(existing.in_folder(folder), Existing::Overwrite | Existing::OverwriteOnce(_)) {
         return Standing::Start;
     }
     let status = Record::read(folder).map(|record| record.status);
@@ -47,11 +47,14 @@ fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
     if status.is_some() { Standing::Resume } else { Standing::Start }
 }
 
-/// Refuses a sweep with a run that this machine cannot take.
-pub fn check_machine(members: &[Member]) -> Result<()> {
-    members
-        .iter()
-        .try_for_each(|member| member.config.check_memory(1).and(runtime::engine(&member.config)).map(drop))
+/// Refuses a sweep with a run that this machine cannot take, or whose first `jobs` runs do not fit together.
+pub fn check_machine(members: &[Member], jobs: usize) -> Result<()> {
+    for member in members {
+        member.config.check_memory(1)?;
+        runtime::engine(&member.config)?;
+    }
+    let first: Vec<_> = members.iter().take(jobs).map(|member| &member.config).collect();
+    if first.len() > 1 { Config::check_shared_memory(&first) } else { Ok(()) }
 }
 
 /// Refuses a sweep whose folder holds runs with other settings: its report would mix the two.
@@ -123,13 +126,15 @@ pub fn run_all(
             let Some(member) = members.get(index).filter(|_| interrupt::check().is_ok()) else { return };
             let mut config = member.config.clone();
             if jobs > 1 {
-                config.threads = Some((config.threads.unwrap_or_else(machine::cores) / jobs).max(1));
+                config.threads = Some(config.threads_among(jobs));
             }
             let label = format!("[{}/{}] {}", index + 1, members.len(), member.folder);
             let folder = &sweep.join(&member.folder);
+            let existing = existing.in_folder(folder);
             attend(&Job { config: &config, folder, existing, label, draw }, &failures);
         }
     };
+    machine::save_address_space();
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
     failures.into_inner().unwrap_or_else(PoisonError::into_inner)
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::npz;
 use super::statistics::Statistics;
-use crate::support::note;
+use crate::support::{self, note};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -42,7 +42,9 @@ pub fn get_or_compute(
 /// puts a whole file in place.
 fn lock(path: &Path, check: &dyn Fn() -> Result<()>) -> Result<Option<File>> {
     let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
-    let Ok(file) = folder.and_then(|()| File::create(path.with_extension("lock"))) else { return Ok(None) };
+    let Ok(file) = folder.and_then(|()| support::lock::open(&path.with_extension("lock"))) else {
+        return Ok(None);
+    };
     let taken = || matches!(file.try_lock(), Err(TryLockError::WouldBlock));
     if taken() {
         note("waiting for another run to measure the real images");

@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::engine::Engine;
 use crate::quant::Quantizer;
-use crate::support::{interrupt, note};
+use crate::support::{interrupt, machine, note};
 
 pub struct Job<'a> {
     pub config: &'a Config,
@@ -49,6 +49,9 @@ struct Run<'a> {
 
 pub fn run(job: &Job) -> Result<()> {
     Folder::check(job.folder, job.existing)?;
+    // This comes before the threads start, because their stacks alone can exceed a limit.
+    job.config.check_memory(1)?;
+    machine::save_address_space();
     runtime::on_threads(job.config, || {
         let mut run = Run::new(job)?;
         let marks = if job.existing == Existing::Resume && run.folder.has_checkpoint() {
@@ -70,7 +73,6 @@ impl<'a> Run<'a> {
     fn new(job: &'a Job<'a>) -> Result<Self> {
         let (config, clock) = (job.config, Instant::now());
         let engine = runtime::engine(config)?;
-        config.check_memory(1)?;
         let data = data::open(&config.request())?;
         let (mut experiment, quantizer) = experiment::build(config, &*engine, data.classes)?;
         let judge = match resume::earlier_judge(job) {
