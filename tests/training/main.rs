@@ -6,6 +6,7 @@ mod paths;
 mod resume;
 mod scripts;
 mod sweeps;
+mod system;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -70,12 +71,17 @@ impl Desk {
 
     /// Starts a command, and returns once `csv` has `rows` rows.
     fn start_until(&self, line: &str, csv: &str, rows: usize) -> Child {
-        let (child, started) = (self.command(line).stderr(Stdio::null()).spawn().unwrap(), Instant::now());
+        let child = self.command(line).stderr(Stdio::null()).spawn().unwrap();
+        self.wait_for_rows(csv, rows);
+        child
+    }
+
+    fn wait_for_rows(&self, csv: &str, rows: usize) {
+        let started = Instant::now();
         while fs::read_to_string(self.path(csv)).unwrap_or_default().lines().count() <= rows {
             assert!(started.elapsed() < Duration::from_secs(120), "{csv} does not grow");
             std::thread::sleep(Duration::from_millis(1));
         }
-        child
     }
 
     fn read(&self, name: &str) -> String {

@@ -126,10 +126,7 @@ fn a_failed_write_leaves_the_last_checkpoint() {
     desk.run(&format!("{line} --epochs 3 --out whole"));
     desk.run(&format!("{line} --epochs 1 --out run"));
     let mut cramped = desk.program("sh");
-    cramped.args([
-        "-c",
-        &format!("trap '' XFSZ; ulimit -f 64; exec \"$FLEXTRAIN\" {line} --epochs 3 --out run"),
-    ]);
+    cramped.args(["-c", &format!("ulimit -f 64; exec \"$FLEXTRAIN\" {line} --epochs 3 --out run")]);
     assert!(Desk::finish(cramped, 1).1.contains("cannot write run/"));
     assert!(
         fs::read_dir(desk.path("run")).unwrap().all(|entry| !entry
@@ -141,6 +138,20 @@ fn a_failed_write_leaves_the_last_checkpoint() {
     );
     desk.run(&format!("{line} --epochs 3 --out run"));
     assert_eq!(desk.results("whole"), desk.results("run"));
+}
+
+/// No test has the official weights, so this shows that the resumed run does not look at the cache's file.
+#[test]
+fn a_wgan_that_began_without_inception_goes_on_without_it() {
+    let desk = Desk::new();
+    let line = format!("{WGAN} --batch-size 2 --set fid.samples=2 --set fid.real_samples=2 --eval-every 1");
+    desk.run(&format!("{line} --max-steps 2 --out whole"));
+    desk.expect(&format!("{line} --max-steps 1 --out run"), 0, "there are no Inception weights");
+    desk.write("cache/pt_inception-2015-12-05-6726825d.pth", "reading this would bring a warning");
+    let said = Desk::finish(desk.command("wgan --max-steps 2 --out run --resume"), 0).1;
+    assert!(said.contains("began without Inception weights") && !said.contains("pt_inception"), "{said}");
+    assert_eq!(desk.results("whole"), desk.results("run"));
+    assert_eq!(desk.column("run/eval.csv", "fid"), ["", ""]);
 }
 
 /// The folder was written by the first release. It must open in every later one.

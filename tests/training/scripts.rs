@@ -1,6 +1,8 @@
 //! scripts/, from another working directory.
 #![cfg(unix)]
 
+use std::ops::RangeInclusive;
+
 use super::sweeps::SWEEP;
 use super::*;
 
@@ -21,14 +23,72 @@ fn configs_are_batch_run_past_a_bad_one_and_plotted() {
     assert!(desk.read("runs/my grid/report.html").contains("float32"));
 }
 
+/// The script as Slurm starts it for task `task` of `--array=FIRST-LAST`.
+fn slurm_task(desk: &Desk, job: u32, task: u32, array: RangeInclusive<u32>, flags: &str) -> Command {
+    let mut command = script(desk, "sweep.sbatch", &["grid.toml"]);
+    command.args(flags.split_whitespace());
+    for (name, value) in [
+        ("JOB_ID", job),
+        ("TASK_ID", task),
+        ("TASK_MIN", *array.start()),
+        ("TASK_MAX", *array.end()),
+        ("TASK_COUNT", array.end() - array.start() + 1),
+        ("TASK_STEP", 1),
+    ] {
+        command.env(format!("SLURM_ARRAY_{name}"), value.to_string());
+    }
+    command
+}
+
 #[test]
-fn a_slurm_task_takes_its_shard() {
+fn a_slurm_task_takes_its_shard_also_when_it_is_redone_alone() {
     let desk = Desk::new();
     desk.write("grid.toml", SWEEP);
-    let mut task = script(&desk, "sweep.sbatch", &["grid.toml"]);
-    task.envs([("SLURM_ARRAY_TASK_ID", "2"), ("SLURM_ARRAY_TASK_MIN", "0"), ("SLURM_ARRAY_TASK_MAX", "3")]);
-    Desk::finish(task, 0);
+    let listing = |task, array, flags: &str| {
+        Desk::finish(slurm_task(&desk, 8, task, array, &format!("--dry-run {flags}")), 0).0
+    };
+    let refusal = Desk::finish(slurm_task(&desk, 7, 2, 2..=2, ""), 2).1;
+    assert!(refusal.contains("--shard I/N"), "{refusal}");
+    assert_eq!(listing(2, 2..=2, "--shard 2/4"), "runs/grid/flex16+5_seed0\tstart\n");
+    assert!(!desk.path("runs").exists());
+
+    Desk::finish(slurm_task(&desk, 7, 2, 0..=3, ""), 0);
     assert_eq!(desk.column("runs/grid/summary.csv", "seed"), ["1"]);
+    assert_eq!(listing(2, 2..=2, ""), "runs/grid/float32_seed1\tskip (finished)\n");
+    assert_eq!(listing(0, 0..=0, ""), "runs/grid/float32_seed0\tstart\n");
+    assert_eq!(listing(3, 2..=3, ""), "runs/grid/flex16+5_seed1\tstart\n");
+    // An array that is no part of the recorded one divides the sweep anew.
+    assert_eq!(listing(2, 1..=8, ""), "runs/grid/flex16+5_seed0\tstart\n");
+}
+
+#[test]
+fn a_requeued_task_overwrites_each_run_once() {
+    let desk = Desk::new();
+    desk.write("grid.toml", SWEEP);
+    desk.run("sweep grid.toml --seed 0 --max-steps 1 --batch-size 2");
+    fs::create_dir(desk.path("bin")).unwrap();
+    std::os::unix::fs::symlink("/bin/echo", desk.path("bin/scontrol")).unwrap();
+    let path = format!("{}:{}", desk.path("bin").display(), std::env::var("PATH").unwrap());
+
+    let flags = "--seed 0 --max-steps 1000000 --batch-size 4 --overwrite";
+    let mut task = slurm_task(&desk, 7, 1, 1..=1, flags);
+    let child = task.env("PATH", path).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    desk.wait_for_rows("runs/grid/float32_seed0/train.csv", 2);
+    signal(&child, "USR1");
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(130));
+    assert_eq!(output.stdout, b"requeue 7_1\n");
+
+    // The second run is still the old one, which the requeued task has yet to replace.
+    let steps = desk.record("runs/grid/float32_seed0")["step"].as_u64().unwrap();
+    let flags = format!("{flags} --max-steps {}", steps + 1);
+    let listing = |job| Desk::finish(slurm_task(&desk, job, 1, 1..=1, &format!("{flags} --dry-run")), 0).0;
+    assert_eq!(listing(7), "runs/grid/float32_seed0\tresume\nruns/grid/flex16+5_seed0\tstart\n");
+    let said = Desk::finish(slurm_task(&desk, 7, 1, 1..=1, &flags), 0).1;
+    assert!(said.contains(&format!("float32_seed0: resuming after step {steps}\n")), "{said}");
+    assert!(desk.read("runs/grid/flex16+5_seed0/config.toml").contains("batch_size = 4\n"));
+    assert_eq!(listing(7).matches("skip (finished)").count(), 2);
+    assert_eq!(listing(8).matches("start").count(), 2);
 }
 
 #[test]
