@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::Value;
 
 use super::sheet::{self, Row};
-use crate::support::text;
+use crate::support::{note, text};
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
 const SEARCH_DEPTH: usize = 3;
@@ -253,7 +253,10 @@ fn search(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> Result<()> {
             if path.is_dir()
                 && !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
             {
-                search(&path, depth - 1, found)?;
+                // A folder that may not be listed, such as `lost+found`, must not cost a sweep its summary.
+                if let Err(error) = search(&path, depth - 1, found) {
+                    note(format_args!("warning: leaving out 1 folder: {error:#}"));
+                }
             }
         }
     }
