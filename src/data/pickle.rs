@@ -61,12 +61,18 @@ impl Value {
 
     /// A string of Python 2 or 3.
     pub fn text(&self) -> Option<&str> {
+        self.text_within(usize::MAX)
+    }
+
+    /// A string of at most `max_bytes`. A pickle can use one long string many times over, so a loop over
+    /// its values must not decode or copy long ones.
+    pub fn text_within(&self, max_bytes: usize) -> Option<&str> {
         match self {
-            Self::Text(text) => Some(text),
-            Self::Bytes(bytes) => str::from_utf8(bytes).ok(),
+            Self::Text(text) if text.len() <= max_bytes => Some(text),
+            Self::Bytes(bytes) if bytes.len() <= max_bytes => str::from_utf8(bytes).ok(),
             // How Python 3 writes bytes in the protocols that it shares with Python 2.
             Self::Object(call) if call.callable.global() == Some(("_codecs", "encode")) => {
-                call.args.items()?.first()?.text()
+                call.args.items()?.first()?.text_within(max_bytes)
             }
             _ => None,
         }
@@ -87,7 +93,8 @@ impl Value {
 
     /// The entry under a string key.
     pub fn get(&self, key: &str) -> Option<&Self> {
-        self.entries()?.iter().rev().find(|(known, _)| known.text() == Some(key)).map(|(_, value)| value)
+        let entry = self.entries()?.iter().rfind(|(known, _)| known.text_within(key.len()) == Some(key));
+        entry.map(|(_, value)| value)
     }
 
     pub fn global(&self) -> Option<(&str, &str)> {

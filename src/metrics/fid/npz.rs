@@ -16,6 +16,8 @@ use crate::support::files;
 const MAGIC: &[u8] = b"\x93NUMPY";
 /// Eight times the covariance of 2048 features.
 const MAX_BYTES: u64 = 1 << 28;
+/// numpy's own limit. It keeps a shape, and a message that shows one, from filling memory.
+const MAX_HEADER_BYTES: usize = 10_000;
 const DAMAGED: &str = "it is cut off or damaged; make or fetch it again";
 
 type Archive = ZipArchive<BufReader<File>>;
@@ -87,7 +89,7 @@ fn split_header(bytes: &[u8]) -> Option<(&str, Vec<usize>, &[u8])> {
         [2 | 3, _, a, b, c, d, ref rest @ ..] => (u32::from_le_bytes([a, b, c, d]), rest),
         _ => return None,
     };
-    let (header, data) = rest.split_at_checked(len as usize)?;
+    let (header, data) = rest.split_at_checked(len as usize).filter(|_| len as usize <= MAX_HEADER_BYTES)?;
     let header = str::from_utf8(header).ok()?;
     let field = |key: &str, open: char, close: char| {
         Some(header.split_once(key)?.1.split_once(open)?.1.split_once(close)?.0)

@@ -60,9 +60,7 @@ impl StateDict {
         let mut tensors = Self::default();
         for (name, tensor) in file.tensors() {
             let shape = tensor.shape().to_vec();
-            let after =
-                |axis: usize| shape[axis + 1..].iter().fold(1, |count, &len| len.saturating_mul(count));
-            let strides = (0..shape.len()).map(after).collect();
+            let strides = row_major_strides(&shape);
             let view = View { storage: name.clone(), element: tensor.dtype(), offset: 0, shape, strides };
             tensors.storages.insert(name.clone(), tensor.data().to_vec());
             tensors.views.insert(name, view);
@@ -93,6 +91,14 @@ impl StateDict {
         };
         values.map(Some).with_context(|| format!("`{key}` is cut off; fetch the file again"))
     }
+}
+
+fn row_major_strides(shape: &[usize]) -> Vec<usize> {
+    let mut strides = vec![1; shape.len()];
+    for axis in (1..shape.len()).rev() {
+        strides[axis - 1] = shape[axis].saturating_mul(strides[axis]);
+    }
+    strides
 }
 
 fn gather<const N: usize>(bytes: &[u8], places: &[usize], read: impl Fn([u8; N]) -> f32) -> Option<Vec<f32>> {

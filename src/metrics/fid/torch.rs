@@ -14,6 +14,8 @@ use crate::data::pickle::{self, Value};
 const MAGIC: [u8; 10] = [0x6c, 0xfc, 0x9c, 0x46, 0xf9, 0x20, 0x6a, 0xa8, 0x50, 0x19];
 const MAX_AXES: usize = 16;
 const MAX_KEY_BYTES: usize = 1024;
+/// Inception has under 600. A few bytes of a pickle can name a tensor again, and each name takes a view.
+const MAX_TENSORS: usize = 100_000;
 const DAMAGED: &str = "it is cut off or damaged; fetch it again";
 const NOT_WEIGHTS: &str = "it is not a plain state dict; write it with torch.save(model.state_dict(), FILE)";
 const BIG_ENDIAN: &str = "it was saved on a big-endian machine; convert it to safetensors there";
@@ -73,15 +75,20 @@ fn views(root: &Value) -> Result<HashMap<String, View>> {
     // Python 2 hands an OrderedDict its pairs as an argument.
     let given = root.object().and_then(|dict| dict.args.items()?.first()?.items()).unwrap_or_default();
     let given = given.iter().filter_map(|pair| Some((pair.items()?.first()?, pair.items()?.get(1)?)));
-    let views: HashMap<_, _> =
-        assigned.chain(given).filter_map(|(key, value)| Some((name(key)?, view(value)?))).collect();
+    let mut views = HashMap::new();
+    for (name, view) in assigned.chain(given).filter_map(|(key, value)| Some((name(key)?, view(value)?))) {
+        views.insert(name, view);
+        ensure!(
+            views.len() <= MAX_TENSORS,
+            "it is beyond the limit of {MAX_TENSORS} tensors; save only the network's weights"
+        );
+    }
     ensure!(!views.is_empty(), NOT_WEIGHTS);
     Ok(views)
 }
 
-/// A pickle can use one long string many times over, so long ones are not copied.
 fn name(key: &Value) -> Option<String> {
-    key.text().filter(|text| text.len() <= MAX_KEY_BYTES).map(str::to_owned)
+    key.text_within(MAX_KEY_BYTES).map(str::to_owned)
 }
 
 /// Reads the call that would rebuild a tensor.
