@@ -6,8 +6,10 @@ use std::io::Read;
 use flate2::bufread::ZlibDecoder;
 
 const HEADER_BYTES: usize = 128;
-/// The real table expands to about a megabyte.
+/// It bounds a file, and what all its elements expand to. The real table expands to about a megabyte.
 pub const MAX_BYTES: u64 = 64 << 20;
+/// The real table has 8.
+const MAX_FIELDS: usize = 1024;
 const COMPRESSED: u32 = 15;
 
 /// The WordNet id for each of the devkit's class numbers, or `None` if the file has no such table.
@@ -15,12 +17,15 @@ const COMPRESSED: u32 = 15;
 pub fn synsets(file: &[u8]) -> Option<BTreeMap<usize, String>> {
     let (header, body) = file.split_at_checked(HEADER_BYTES)?;
     header.ends_with(b"IM").then_some(())?;
+    let mut room = MAX_BYTES;
     elements(body).find_map(|(kind, data)| {
         if kind != COMPRESSED {
             return table(data);
         }
         let mut expanded = Vec::new();
-        ZlibDecoder::new(data).take(MAX_BYTES).read_to_end(&mut expanded).ok()?;
+        let outcome = ZlibDecoder::new(data).take(room).read_to_end(&mut expanded);
+        room -= expanded.len() as u64;
+        outcome.ok()?;
         table(elements(&expanded).next()?.1)
     })
 }
@@ -30,8 +35,8 @@ pub fn synsets(file: &[u8]) -> Option<BTreeMap<usize, String>> {
 fn table(array: &[u8]) -> Option<BTreeMap<usize, String>> {
     let mut parts = elements(array).skip(3);
     let width = number(parts.next()?).filter(|&width| width > 0)?;
-    let names: Vec<_> =
-        parts.next()?.1.chunks(width).filter_map(|name| name.split(|&byte| byte == 0).next()).collect();
+    let names = Some(parts.next()?.1.chunks(width)).filter(|names| names.len() <= MAX_FIELDS)?;
+    let names: Vec<_> = names.filter_map(|name| name.split(|&byte| byte == 0).next()).collect();
     let id = names.iter().position(|name| name.starts_with(b"ILSVRC") && name.ends_with(b"_ID"))?;
     let wnid = names.iter().position(|name| name == b"WNID")?;
     // A matrix is its flags, shape, name and values.
