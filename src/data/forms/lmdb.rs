@@ -144,6 +144,8 @@ impl Database {
         let (header, base) = (meta.version.page_header(), meta.version.page_base());
         let kind = if height > 1 { BRANCH_PAGE } else { LEAF_PAGE };
         ensure!(number(&page, 0, 8)? == page_number && number(&page, header - 6, 2)? & kind != 0, DAMAGED);
+        // Nodes that overlapped could make one page yield thousands of times its size in keys.
+        let mut room = page.len();
         for pointer in (header..base + number(&page, header - 4, 2)? as usize).step_by(2) {
             let node = base + number(&page, pointer, 2)? as usize;
             if kind == BRANCH_PAGE {
@@ -158,6 +160,9 @@ impl Database {
             );
             let key = node + NODE_HEADER..node + NODE_HEADER + key_len as usize;
             let after_key = key.start + key.len().next_multiple_of(meta.version.key_alignment());
+            let node_end = after_key.saturating_add(if flags == BIG_VALUE { 8 } else { value_len as usize });
+            ensure!(node_end <= page.len(), DAMAGED);
+            room = room.checked_sub(node_end - node).context(DAMAGED)?;
             let value_at = match flags {
                 BIG_VALUE => {
                     number(&page, after_key, 8)?.saturating_mul(meta.page_size).saturating_add(header as u64)
