@@ -8,6 +8,7 @@ use candle_core::safetensors::Load;
 use candle_core::{Device, Tensor};
 use safetensors::{SafeTensors, View};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::arithmetic::Arithmetic;
 use super::experiment::Counters;
@@ -21,7 +22,11 @@ use crate::support::files;
 
 pub const FILE: &str = "checkpoint.safetensors";
 const FORMAT_VERSION: u32 = 1;
-const METADATA: [&str; 3] = ["config", "state", "tensors"];
+pub const METADATA: [&str; 3] = ["config", "state", "tensors"];
+/// Scales are applied in float32, whose exponents go no further.
+const MAX_EXPONENT: u64 = 127;
+/// No run counts this far, and a count that starts below it cannot overflow.
+const MAX_COUNT: u64 = 1 << 62;
 
 /// All of a run but its settings and its tensors.
 #[derive(Serialize, Deserialize)]
@@ -43,6 +48,36 @@ pub struct State {
     pub sites: Vec<SavedSite>,
 }
 
+impl State {
+    /// Refuses what no run writes, but a file with a correct checksum can still hold.
+    fn check(&self) -> Result<()> {
+        for name in self.logs.keys() {
+            ensure!(
+                Path::new(name).file_name().is_some_and(|file| file == name.as_str()),
+                "its log {name} is not in the run's folder"
+            );
+        }
+        check_integers("counters", &serde_json::to_value(&self.counters)?)?;
+        check_integers("sites", &serde_json::to_value(&self.sites)?)
+    }
+}
+
+/// Checks each integer under the key `name`, so that arithmetic on it cannot overflow.
+fn check_integers(name: &str, value: &Value) -> Result<()> {
+    let in_range = match value {
+        Value::Object(fields) => {
+            return fields.iter().try_for_each(|(key, field)| check_integers(key, field));
+        }
+        Value::Array(items) => return items.iter().try_for_each(|item| check_integers(name, item)),
+        _ if matches!(name, "shift" | "doublings") => {
+            value.as_i64().is_none_or(|exponent| exponent.unsigned_abs() <= MAX_EXPONENT)
+        }
+        _ => value.as_u64().is_none_or(|count| count <= MAX_COUNT),
+    };
+    ensure!(in_range, "`{name}` is {value}, which no run reaches");
+    Ok(())
+}
+
 /// How to read a tensor: its values are its codes times 2^shift.
 #[derive(Serialize, Deserialize)]
 pub struct Reading {
@@ -55,6 +90,22 @@ impl Reading {
     pub fn of(stored: &Stored) -> Self {
         // JSON has no infinity, so a Γ that is not finite is written as the largest number.
         Self { format: stored.format, shift: stored.shift, max_mantissa: stored.max_mantissa.min(f64::MAX) }
+    }
+
+    /// Checks what the engines take on trust about a tensor with these codes.
+    fn check(&self, codes: &Tensor) -> Result<()> {
+        let Self { format, shift, max_mantissa } = *self;
+        check_integers("shift", &shift.into())?;
+        ensure!(codes.dtype() == Stored::carrier_type(format), "the codes are not stored as {format} is");
+        if format.has_exact_sums() {
+            let mantissas = codes.flatten_all()?.to_vec1::<i16>()?;
+            let largest = mantissas.into_iter().map(i16::unsigned_abs).max().unwrap_or(0);
+            ensure!(
+                (f64::from(largest)..=-format.grid().lowest).contains(&max_mantissa),
+                "`max_mantissa` is {max_mantissa}, but the largest code is {largest}"
+            );
+        }
+        Ok(())
     }
 }
 
@@ -82,7 +133,7 @@ pub fn to_pytorch(stored: &Stored, rank: usize) -> Result<Tensor> {
     Ok(stored.codes_on_host()?.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
 }
 
-fn checksum<'a, T: View + 'a>(
+pub fn checksum<'a, T: View + 'a>(
     metadata: &HashMap<String, String>,
     tensors: impl Iterator<Item = (&'a String, &'a T)>,
 ) -> String {
@@ -116,7 +167,7 @@ pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Netw
 fn sort_header(file: &mut [u8]) -> Result<()> {
     let (length, rest) = file.split_first_chunk_mut().context("a checkpoint has no header")?;
     let mut header = &mut rest[..u64::from_le_bytes(*length) as usize];
-    let mut entries: serde_json::Value = serde_json::from_slice(header)?;
+    let mut entries: Value = serde_json::from_slice(header)?;
     entries.sort_all_objects();
     serde_json::to_writer(&mut header, &entries)?;
     header.fill(b' ');
@@ -156,12 +207,18 @@ impl Checkpoint {
         ensure!(metadata.get("checksum") == Some(&actual), "its checksum does not match");
         let [config, state, readings] = METADATA.map(|key| metadata.get(key).map_or("", String::as_str));
         let tensors = views.into_iter().map(|(name, view)| Ok((name, view.load(&Device::Cpu)?)));
-        Ok(Self {
+        let checkpoint = Self {
             config: Settings::parse(config)?.resolve()?,
             state: serde_json::from_str(state)?,
             tensors: tensors.collect::<Result<_>>()?,
             readings: serde_json::from_str(readings)?,
-        })
+        };
+        checkpoint.state.check()?;
+        for (name, reading) in &checkpoint.readings {
+            let codes = checkpoint.tensors.get(name).with_context(|| format!("it lacks {name}"))?;
+            reading.check(codes).map_err(|error| anyhow!("in {name}, {error}"))?;
+        }
+        Ok(checkpoint)
     }
 
     /// Takes out the parameter's value, state and master copy, in the engines' layout.
