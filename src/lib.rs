@@ -3,6 +3,11 @@
 //! The command line is the product; the library exposes only its entry point.
 //! Each module uses only those listed after it.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzzing;
+
 mod cli;
 
 mod selftest;

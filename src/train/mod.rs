@@ -2,11 +2,11 @@
 
 mod arithmetic;
 pub mod bench;
-mod checkpoint;
+pub mod checkpoint;
 mod classifier;
 mod dump;
 pub mod evaluate;
-mod experiment;
+pub mod experiment;
 mod folder;
 mod gan;
 mod logs;

@@ -9,7 +9,7 @@ mod foreign;
 mod judge;
 pub mod npz;
 mod random;
-mod state_dict;
+pub mod state_dict;
 mod statistics;
 mod torch;
 mod weights;

@@ -1,0 +1,49 @@
+//! Entry functions and seed inputs for each parser that flextrain has of its own.
+//!
+//! The `fuzz/` package hands them to libFuzzer, and the property tests mutate the same seeds.
+
+mod checkpoint;
+mod data;
+mod fid;
+mod parts;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+/// One parser to fuzz.
+pub struct Target {
+    pub name: &'static str,
+    /// Makes sound inputs, which `parse` must accept.
+    pub seeds: fn() -> Result<Vec<Vec<u8>>>,
+    /// Parses an input and uses the result. It may fail, but never panic, hang or exhaust memory.
+    pub parse: fn(&[u8]) -> Result<()>,
+}
+
+pub const TARGETS: &[Target] = &[
+    Target { name: "pickle", seeds: data::pickle_seeds, parse: data::parse_pickle },
+    Target { name: "mat", seeds: data::mat_seeds, parse: data::parse_mat },
+    Target { name: "lmdb", seeds: data::lmdb_seeds, parse: data::parse_lmdb },
+    Target { name: "labels", seeds: data::label_seeds, parse: data::parse_labels },
+    Target { name: "pth-legacy", seeds: fid::legacy_seeds, parse: fid::parse_weights },
+    Target { name: "pth-zip", seeds: fid::zip_seeds, parse: fid::parse_zipped_weights },
+    Target { name: "npz", seeds: fid::npz_seeds, parse: fid::parse_npz },
+    Target { name: "checkpoint-text", seeds: checkpoint::text_seeds, parse: checkpoint::parse_text },
+    Target { name: "checkpoint-values", seeds: checkpoint::edit_seeds, parse: checkpoint::parse_edits },
+];
+
+/// The bytes of a file under `tests/`.
+fn fixture(name: &str) -> Result<Vec<u8>> {
+    let tests = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests");
+    Ok(std::fs::read(tests.join(name))?)
+}
+
+/// Passes on a parser's outcome, and panics if that is an error which does not name `path`.
+fn must_name<T>(path: &Path, outcome: Result<T>) -> Result<T> {
+    outcome.inspect_err(|error| {
+        let message = format!("{error:#}");
+        assert!(message.contains(&*path.to_string_lossy()), "the error names no file: {message}");
+    })
+}
