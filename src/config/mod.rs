@@ -21,7 +21,7 @@ pub use builtin::{BUILT_IN, built_in};
 pub use layers::{Settings, parse_assignment};
 pub use model::Model;
 
-use crate::engine::Lines;
+use crate::engine::Affine;
 use crate::engine::cpu::Isa;
 use crate::format::{Format, Rounding};
 use crate::metrics::fid;
@@ -46,9 +46,9 @@ pub struct Input {
 }
 
 impl Input {
-    pub fn lines(&self) -> Lines {
+    pub fn lines(&self) -> Affine {
         let centre = self.mean.map(|mean| mean as f32).into();
-        Lines { centre, gain: vec![self.divisor.recip() as f32; 3], offset: vec![0.0; 3] }
+        Affine { centre, gain: vec![self.divisor.recip() as f32; 3], offset: vec![0.0; 3] }
     }
 }
 

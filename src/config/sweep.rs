@@ -18,7 +18,7 @@ pub struct Member {
 }
 
 /// One setting and the values that it takes.
-struct Axis {
+struct Dimension {
     path: Vec<String>,
     values: Vec<Value>,
 }
@@ -47,7 +47,7 @@ pub fn folder_name(name: &str) -> String {
 
 /// The table's axes, less those that `flags` settle. Seeds come first, so that they change slowest and
 /// a sweep cut short has compared everything on its first seeds.
-fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
+fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Dimension>> {
     let settled: Vec<_> = leaves(&flags.table).into_iter().map(|leaf| leaf.0).collect();
     let mut axes = Vec::new();
     for (path, values) in leaves(sweep) {
@@ -62,7 +62,7 @@ fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Axis>> {
         })?;
         let is_length = |path: &Vec<String>| path == &["epochs"] || path == &["max_steps"];
         if !settled.iter().any(|flag| *flag == path || (is_length(flag) && is_length(&path))) {
-            axes.push(Axis { path, values });
+            axes.push(Dimension { path, values });
         }
     }
     axes.sort_by_key(|axis| axis.path != ["seed"]);
@@ -122,7 +122,7 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         }
         let (mut chosen, mut parts, mut rest, mut repeats) =
             (Settings::default(), Vec::new(), combination, false);
-        for Axis { path, values } in axes.iter().rev() {
+        for Dimension { path, values } in axes.iter().rev() {
             let value = &values[rest % values.len()];
             if own.contains(path) {
                 // A variant that sets a listed key runs once, not once for each value.

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use super::search::Purpose;
-use super::store::{Found, Stored, counted, in_class_order, some_of, spaced};
+use super::store::{Found, StoredSplit, counted, in_class_order, some_of, spaced};
 
 /// A split is refused if none of this many images, spread over it, can be decoded.
 const SAMPLED_IMAGES: usize = 16;
@@ -29,7 +29,7 @@ pub fn audit(found: &mut Found, source: &str, purpose: Purpose) -> Result<()> {
     Ok(())
 }
 
-fn undecodable(name: &str, split: &Stored) -> Option<String> {
+fn undecodable(name: &str, split: &StoredSplit) -> Option<String> {
     let images = &split.images;
     if spaced(images.len(), SAMPLED_IMAGES).any(|index| images.load(index).is_ok()) {
         return None;
@@ -49,7 +49,7 @@ fn single_class(found: &Found, source: &str) -> Option<String> {
     })
 }
 
-fn absent_classes(found: &Found, name: &str, split: &Stored) -> Option<String> {
+fn absent_classes(found: &Found, name: &str, split: &StoredSplit) -> Option<String> {
     let mut is_present = vec![false; found.classes];
     split.labels.as_ref()?.iter().for_each(|&label| is_present[label as usize] = true);
     let absent: Vec<_> = (0..found.classes).filter(|&class| !is_present[class]).collect();
@@ -64,7 +64,7 @@ fn absent_classes(found: &Found, name: &str, split: &Stored) -> Option<String> {
 }
 
 /// A split that is too large for memory is shuffled only within windows.
-fn poor_shuffle(train: &Stored) -> Option<String> {
+fn poor_shuffle(train: &StoredSplit) -> Option<String> {
     let labels = train.labels.as_ref()?;
     let has_several_classes = labels.iter().any(|&label| label != labels[0]);
     (train.images.blocks().is_some() && has_several_classes && in_class_order(labels)).then(|| {

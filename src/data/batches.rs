@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::{Context, Result};
 
 use super::Split;
-use super::prefetch::Prefetch;
+use super::read_ahead::ReadAhead;
 use crate::support::seed;
 
 /// So many unreadable images in a row mean that the disk has gone, not that a file is damaged.
@@ -55,7 +55,7 @@ fn image_bytes(split: &Split) -> usize {
 /// Batches that are decoded ahead of their use. Each thread makes a slice of every batch, so two
 /// batches wait in memory however many threads there are.
 pub struct Batches {
-    slices: Prefetch<Result<Batch>>,
+    slices: ReadAhead<Result<Batch>>,
     slices_per_batch: usize,
 }
 
@@ -69,7 +69,7 @@ impl Batches {
     ) -> Self {
         let threads = rayon::current_num_threads().min(batch_size);
         let image_bytes = image_bytes(split);
-        let slices = Prefetch::new(threads, count.saturating_mul(threads as u64), move |job| {
+        let slices = ReadAhead::new(threads, count.saturating_mul(threads as u64), move |job| {
             let (number, slice) = (job / threads as u64, (job % threads as u64) as usize);
             let slots = slice * batch_size / threads..(slice + 1) * batch_size / threads;
             // The other slices are appended to the first.

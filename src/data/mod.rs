@@ -16,7 +16,7 @@ mod listing;
 pub mod matlab;
 mod own;
 pub mod pickle;
-mod prefetch;
+mod read_ahead;
 mod search;
 mod split;
 mod store;

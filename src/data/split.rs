@@ -8,8 +8,8 @@ use rand::Rng;
 use rand::seq::SliceRandom;
 use sha2::{Digest, Sha256};
 
-use super::prefetch::Prefetch;
-use super::store::{Blocks, Stored, in_class_order};
+use super::read_ahead::ReadAhead;
+use super::store::{Blocks, StoredSplit, in_class_order};
 use super::{Unreadable, View};
 
 /// Images by index. Clones share the index.
@@ -18,13 +18,13 @@ pub struct Split {
     /// "training" or "validation".
     pub(super) role: &'static str,
     view: View,
-    stored: Arc<Stored>,
+    stored: Arc<StoredSplit>,
     /// The stored indices that the limit keeps, ascending.
     kept: Arc<[u32]>,
 }
 
 impl Split {
-    pub(super) fn new(role: &'static str, stored: Stored, view: View, limit: Option<usize>) -> Self {
+    pub(super) fn new(role: &'static str, stored: StoredSplit, view: View, limit: Option<usize>) -> Self {
         let len = stored.images.len();
         let kept = match (limit, &stored.labels) {
             (Some(limit), Some(labels)) if limit < len && in_class_order(labels) => {
@@ -63,9 +63,9 @@ impl Split {
     pub(super) fn each<T: Send + 'static>(
         &self,
         inspect: impl Fn(usize, Result<RgbImage>) -> T + Send + Sync + 'static,
-    ) -> Prefetch<T> {
+    ) -> ReadAhead<T> {
         let split = self.clone();
-        Prefetch::new(rayon::current_num_threads(), self.len() as u64, move |index| {
+        ReadAhead::new(rayon::current_num_threads(), self.len() as u64, move |index| {
             inspect(index as usize, split.load(index as usize))
         })
     }

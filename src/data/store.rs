@@ -39,7 +39,7 @@ pub struct Blocks {
 }
 
 /// One split as it is stored. It is never empty.
-pub struct Stored {
+pub struct StoredSplit {
     pub images: Box<dyn Images>,
     pub labels: Option<Vec<u32>>,
 }
@@ -55,16 +55,16 @@ pub struct Found {
     pub class_names: Vec<String>,
     /// Why the training images have no labels, if something on disk suggests that they should.
     pub why_unlabelled: Option<String>,
-    pub train: Stored,
+    pub train: StoredSplit,
     /// A fault here is kept for later, because only classifiers mind it.
-    pub val: Option<Result<Stored>>,
+    pub val: Option<Result<StoredSplit>>,
     /// What is left out, missing or contradicted.
     pub warnings: Vec<String>,
 }
 
 impl Found {
     /// A set without classes.
-    pub fn new(description: impl Into<String>, train: Stored, val: Option<Result<Stored>>) -> Self {
+    pub fn new(description: impl Into<String>, train: StoredSplit, val: Option<Result<StoredSplit>>) -> Self {
         Self {
             description: description.into(),
             path: None,

@@ -11,15 +11,15 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Result, bail, ensure};
 use candle_core::Device;
 
-use super::{ChannelSums, Engine, Finish, Gather, Map, Pooling, Stored, Window, Written};
-use crate::quant::Store;
+use super::{ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window};
+use crate::quant::StoreRequest;
 
 /// The largest difference that float32 sums in another order are allowed, as a share of the tensor's
 /// largest magnitude.
 pub const TOLERANCE: f64 = 1e-4;
 
 /// Moves an operand to an engine's device.
-type Place<'a> = &'a dyn Fn(&Stored) -> Result<Stored>;
+type Place<'a> = &'a dyn Fn(&QTensor) -> Result<QTensor>;
 
 pub struct Compared<'a> {
     reference: &'a dyn Engine,
@@ -37,9 +37,9 @@ impl<'a> Compared<'a> {
         self.gaps.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn place(&self, tensor: &Stored) -> Result<Stored> {
-        let Stored { format, shift, max_mantissa, .. } = *tensor;
-        Stored::place(tensor.codes.clone(), format, shift, max_mantissa, self.candidate.device())
+    fn place(&self, tensor: &QTensor) -> Result<QTensor> {
+        let QTensor { format, shift, max_mantissa, .. } = *tensor;
+        QTensor::place(tensor.codes.clone(), format, shift, max_mantissa, self.candidate.device())
     }
 
     fn record(&self, name: &'static str, gap: f64) -> Result<()> {
@@ -56,17 +56,17 @@ impl<'a> Compared<'a> {
     fn compare(
         &self,
         name: &'static str,
-        finish: &Finish,
-        kernel: impl Fn(&dyn Engine, Place, &Finish) -> Result<Written>,
-    ) -> Result<Written> {
+        epilogue: &Epilogue,
+        kernel: impl Fn(&dyn Engine, Place, &Epilogue) -> Result<KernelOutput>,
+    ) -> Result<KernelOutput> {
         let stay: Place = &|tensor| Ok(tensor.clone());
-        let unrounded = Finish { store: Store::EXACT, gather: None, ..*finish };
+        let unrounded = Epilogue { store: StoreRequest::EXACT, reduction: None, ..*epilogue };
         let expected = kernel(self.reference, stay, &unrounded)?.tensor()?;
 
-        let gate = finish.gate.map(|(_, output)| self.place(output)).transpose()?;
-        let add = finish.add.map(|add| self.place(add)).transpose()?;
-        let placed = Finish {
-            gate: finish.gate.map(|gate| gate.0).zip(gate.as_ref()),
+        let derivative = epilogue.derivative.map(|(_, output)| self.place(output)).transpose()?;
+        let add = epilogue.add.map(|add| self.place(add)).transpose()?;
+        let placed = Epilogue {
+            derivative: epilogue.derivative.map(|derivative| derivative.0).zip(derivative.as_ref()),
             add: add.as_ref(),
             ..unrounded
         };
@@ -74,22 +74,24 @@ impl<'a> Compared<'a> {
         ensure!(actual.shape()? == expected.shape()?, "{name} gives another shape");
         self.record(name, gap(&actual.to_vec()?, &expected.to_vec()?))?;
 
-        let written = kernel(self.reference, stay, finish)?;
-        self.compare_stores(&expected, finish, &written)?;
+        let written = kernel(self.reference, stay, epilogue)?;
+        self.compare_stores(&expected, epilogue, &written)?;
         Ok(written)
     }
 
     /// Has the candidate store `values`, of which the reference made `expected`.
-    fn compare_stores(&self, values: &Stored, finish: &Finish, expected: &Written) -> Result<()> {
-        let format = finish.store.format;
-        let (other, centre) = match finish.gather {
-            Some(Gather::Products { x, centre }) => (Some(self.place(x)?), centre),
+    fn compare_stores(&self, values: &QTensor, epilogue: &Epilogue, expected: &KernelOutput) -> Result<()> {
+        let format = epilogue.store.format;
+        let (other, centre) = match epilogue.reduction {
+            Some(Reduction::Products { x, centre }) => (Some(self.place(x)?), centre),
             _ => (None, &[][..]),
         };
-        let gather =
-            finish.gather.map(|_| other.as_ref().map_or(Gather::Squares, |x| Gather::Products { x, centre }));
-        let actual =
-            self.candidate.copy(&self.place(values)?, &Finish { gather, ..Finish::only(finish.store) })?;
+        let reduction = epilogue
+            .reduction
+            .map(|_| other.as_ref().map_or(Reduction::Squares, |x| Reduction::Products { x, centre }));
+        let actual = self
+            .candidate
+            .copy(&self.place(values)?, &Epilogue { reduction, ..Epilogue::only(epilogue.store) })?;
 
         if let (Some(actual), Some(expected)) = (&actual.stored, &expected.stored) {
             let pairs = actual.codes_to_vec()?.into_iter().zip(expected.codes_to_vec()?);
@@ -162,85 +164,102 @@ impl Engine for Compared<'_> {
         self.reference.device()
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
-        self.compare("convolution", finish, |engine, place, finish| {
-            engine.conv(&place(x)?, &place(filter)?, window, finish)
+    fn conv(
+        &self,
+        x: &QTensor,
+        filter: &QTensor,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("convolution", epilogue, |engine, place, epilogue| {
+            engine.conv(&place(x)?, &place(filter)?, window, epilogue)
         })
     }
 
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.compare("input gradient", finish, |engine, place, finish| {
-            engine.conv_input_gradient(&place(delta)?, &place(filter)?, window, size, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("input gradient", epilogue, |engine, place, epilogue| {
+            engine.conv_input_gradient(&place(delta)?, &place(filter)?, window, size, epilogue)
         })
     }
 
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.compare("filter gradient", finish, |engine, place, finish| {
-            engine.conv_filter_gradient(&place(x)?, &place(delta)?, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("filter gradient", epilogue, |engine, place, epilogue| {
+            engine.conv_filter_gradient(&place(x)?, &place(delta)?, window, epilogue)
         })
     }
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
-        self.compare("pool", finish, |engine, place, finish| engine.pool(&place(x)?, pooling, window, finish))
+    fn pool(
+        &self,
+        x: &QTensor,
+        pooling: Pooling,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("pool", epilogue, |engine, place, epilogue| {
+            engine.pool(&place(x)?, pooling, window, epilogue)
+        })
     }
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.compare("pool gradient", finish, |engine, place, finish| {
-            engine.pool_gradient(&place(x)?, &place(delta)?, pooling, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("pool gradient", epilogue, |engine, place, epilogue| {
+            engine.pool_gradient(&place(x)?, &place(delta)?, pooling, window, epilogue)
         })
     }
 
-    fn map(&self, map: Map, finish: &Finish) -> Result<Written> {
-        self.compare(map.name(), finish, |engine, place, finish| {
-            let placed: Vec<Stored> = map.operands().into_iter().map(place).collect::<Result<_>>()?;
+    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare(map.name(), epilogue, |engine, place, epilogue| {
+            let placed: Vec<QTensor> = map.operands().into_iter().map(place).collect::<Result<_>>()?;
             let terms: Vec<_>;
-            // The operands are in the order that `Map::operands` gives.
+            // The operands are in the order that `Elementwise::operands` gives.
             let map = match map {
-                Map::Sum(own) => {
+                Elementwise::Sum(own) => {
                     terms = own.iter().map(|term| term.0).zip(&placed).collect();
-                    Map::Sum(&terms)
+                    Elementwise::Sum(&terms)
                 }
-                Map::Normalize { lines, .. } => Map::Normalize { x: &placed[0], lines },
-                Map::NormalizeBackward { gain, lines, .. } => {
-                    Map::NormalizeBackward { delta: &placed[0], gain, x: &placed[1], lines }
+                Elementwise::Normalize { lines, .. } => Elementwise::Normalize { x: &placed[0], lines },
+                Elementwise::NormalizeBackward { gain, lines, .. } => {
+                    Elementwise::NormalizeBackward { delta: &placed[0], gain, x: &placed[1], lines }
                 }
-                Map::MeanSquare { decay, factor, .. } => {
-                    Map::MeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }
+                Elementwise::MeanSquare { decay, factor, .. } => {
+                    Elementwise::MeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }
                 }
-                Map::RmsStep { factor, epsilon, .. } => Map::RmsStep {
+                Elementwise::RmsStep { factor, epsilon, .. } => Elementwise::RmsStep {
                     weight: &placed[0],
                     gradient: &placed[1],
                     state: &placed[2],
                     factor,
                     epsilon,
                 },
-                Map::Dropout { keep, key, .. } => Map::Dropout { x: &placed[0], keep, key },
+                Elementwise::Dropout { keep, gain, key, .. } => {
+                    Elementwise::Dropout { x: &placed[0], keep, gain, key }
+                }
+                _ => bail!("TODO"),
             };
-            engine.map(map, finish)
+            engine.elementwise(map, epilogue)
         })
     }
 
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
         let expected = self.reference.count_equal(a, b)?;
         let actual = self.candidate.count_equal(&self.place(a)?, &self.place(b)?)?;
         ensure!(actual == expected, "{actual} values are counted as equal, not {expected}");

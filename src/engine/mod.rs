@@ -1,15 +1,16 @@
 //! The kernels that every model is made of, and the two engines that provide them.
 //!
 //! Activations and deltas are `[images, height, width, channels]`, and filters are
-//! `[height, width, inputs, outputs]`. A kernel changes nothing: it computes in float32 or better and
-//! hands its result to [`Finish`], which rounds it once.
+//! `[height, width, inputs of one group, outputs]`. A kernel changes nothing: it computes in float32 or better and
+//! hands its result to [`Epilogue`], which rounds it once.
 
+mod activation;
 pub mod candle;
 pub mod compared;
 pub mod cpu;
-mod finish;
-mod stored;
+mod epilogue;
 mod sums;
+mod tensor;
 #[cfg(test)]
 pub mod tests;
 pub mod timed;
@@ -18,9 +19,10 @@ mod window;
 use anyhow::{Context, Result, ensure};
 use candle_core::Device;
 
-pub use finish::{Activation, Finish, Written};
-pub use stored::Stored;
-pub use sums::{ChannelSums, ExactSums, FloatSums, Gather, scale_sum};
+pub use activation::Activation;
+pub use epilogue::{Epilogue, KernelOutput};
+pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, scale_sum};
+pub use tensor::QTensor;
 pub use window::Window;
 
 /// Names the bits that the tuned engine computes: two builds with one version give the same bytes on any
@@ -34,11 +36,13 @@ pub enum Pooling {
     Max,
     /// Padding is left out of the divisor.
     Average,
+    /// The divisor counts padding as far as `Window::pad` on every side, but no further `Window::pad_after`.
+    AverageWithPadding,
 }
 
 /// A straight line for each channel: gain · (x − centre) + offset.
 #[derive(Clone, Debug)]
-pub struct Lines {
+pub struct Affine {
     pub centre: Vec<f32>,
     pub gain: Vec<f32>,
     pub offset: Vec<f32>,
@@ -46,22 +50,28 @@ pub struct Lines {
 
 /// A kernel that treats each position alone. Its operands have one shape.
 #[derive(Clone, Copy)]
-pub enum Map<'a> {
+pub enum Elementwise<'a> {
     /// Σ factor · tensor, added from left to right.
-    Sum(&'a [(f32, &'a Stored)]),
+    Sum(&'a [(f32, &'a QTensor)]),
     /// lines(x): batch norm, and the scaling of input.
-    Normalize { x: &'a Stored, lines: &'a Lines },
+    Normalize { x: &'a QTensor, lines: &'a Affine },
     /// gain · delta + lines(x), with a gain for each channel: batch norm's input gradient.
-    NormalizeBackward { delta: &'a Stored, gain: &'a [f32], x: &'a Stored, lines: &'a Lines },
+    NormalizeBackward { delta: &'a QTensor, gain: &'a [f32], x: &'a QTensor, lines: &'a Affine },
     /// decay · state + (1 − decay) · (factor · gradient)². No state counts as zero.
-    MeanSquare { state: Option<&'a Stored>, decay: f32, gradient: &'a Stored, factor: f32 },
+    MeanSquare { state: Option<&'a QTensor>, decay: f32, gradient: &'a QTensor, factor: f32 },
     /// weight + factor · gradient / (√(state + ε) + ε).
-    RmsStep { weight: &'a Stored, gradient: &'a Stored, factor: f32, state: &'a Stored, epsilon: f32 },
-    /// x where the noise of `key` is under `keep`, and 0 elsewhere.
-    Dropout { x: &'a Stored, keep: f32, key: u64 },
+    RmsStep { weight: &'a QTensor, gradient: &'a QTensor, factor: f32, state: &'a QTensor, epsilon: f32 },
+    /// gain · x where the noise of `key` is under `keep`, and 0 elsewhere.
+    Dropout { x: &'a QTensor, keep: f32, gain: f32, key: u64 },
+    /// a · b.
+    Product { a: &'a QTensor, b: &'a QTensor },
+    /// function(x).
+    Activate { x: &'a QTensor, function: Activation },
+    /// delta · function′(x), where x is the function's input.
+    ActivateBackward { delta: &'a QTensor, x: &'a QTensor, function: Activation },
 }
 
-impl<'a> Map<'a> {
+impl<'a> Elementwise<'a> {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Sum(_) => "weighted sum",
@@ -70,6 +80,9 @@ impl<'a> Map<'a> {
             Self::MeanSquare { .. } => "mean square",
             Self::RmsStep { .. } => "RMSProp step",
             Self::Dropout { .. } => "dropout",
+            Self::Product { .. } => "product",
+            Self::Activate { .. } => "activation",
+            Self::ActivateBackward { .. } => "activation gradient",
         }
     }
 
@@ -84,11 +97,14 @@ impl<'a> Map<'a> {
         Ok(shape)
     }
 
-    pub fn operands(&self) -> Vec<&'a Stored> {
+    pub fn operands(&self) -> Vec<&'a QTensor> {
         match *self {
             Self::Sum(terms) => terms.iter().map(|term| term.1).collect(),
-            Self::Normalize { x, .. } | Self::Dropout { x, .. } => vec![x],
-            Self::NormalizeBackward { delta, x, .. } => vec![delta, x],
+            Self::Normalize { x, .. } | Self::Dropout { x, .. } | Self::Activate { x, .. } => vec![x],
+            Self::Product { a, b } => vec![a, b],
+            Self::NormalizeBackward { delta, x, .. } | Self::ActivateBackward { delta, x, .. } => {
+                vec![delta, x]
+            }
             Self::MeanSquare { state, gradient, .. } => std::iter::once(gradient).chain(state).collect(),
             Self::RmsStep { weight, gradient, state, .. } => vec![weight, gradient, state],
         }
@@ -106,45 +122,72 @@ pub trait Engine: Send + Sync {
         None
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written>;
+    fn conv(
+        &self,
+        x: &QTensor,
+        filter: &QTensor,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
 
     /// The gradient for an input of height and width `size`; also a deconvolution.
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        finish: &Finish,
-    ) -> Result<Written>;
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
 
     /// Summed over the batch.
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written>;
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written>;
+    fn pool(
+        &self,
+        x: &QTensor,
+        pooling: Pooling,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written>;
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
 
-    fn map(&self, map: Map, finish: &Finish) -> Result<Written>;
+    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput>;
+
+    /// Joins tensors along their channels.
+    fn concat(&self, _parts: &[&QTensor], _epilogue: &Epilogue) -> Result<KernelOutput> {
+        anyhow::bail!("TODO")
+    }
+
+    /// Takes some of a tensor's channels.
+    fn slice(
+        &self,
+        _x: &QTensor,
+        _channels: std::ops::Range<usize>,
+        _epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        anyhow::bail!("TODO")
+    }
 
     /// At how many positions two tensors hold the same value.
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64>;
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64>;
 
     /// Stores `x` again.
-    fn copy(&self, x: &Stored, finish: &Finish) -> Result<Written> {
-        self.map(Map::Sum(&[(1.0, x)]), finish)
+    fn copy(&self, x: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.elementwise(Elementwise::Sum(&[(1.0, x)]), epilogue)
     }
 }

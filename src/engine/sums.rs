@@ -1,19 +1,19 @@
 //! The per-channel sums that a kernel takes over the values that it stores.
 
-use super::Stored;
+use super::QTensor;
 use crate::format::Format;
 
 /// Per-channel sums to take over the stored values v, beside Σv.
 #[derive(Clone, Copy)]
-pub enum Gather<'a> {
+pub enum Reduction<'a> {
     /// Σv², for a batch norm's statistics.
     Squares,
     /// Σ v · x, for a batch norm's gradients. Float sums are taken of v · (x − centre) instead, so that
     /// a large mean of x does not cost them their digits.
-    Products { x: &'a Stored, centre: &'a [f32] },
+    Products { x: &'a QTensor, centre: &'a [f32] },
 }
 
-impl Gather<'_> {
+impl Reduction<'_> {
     /// Whether these sums are exact when the values are stored in `format`.
     pub fn is_exact(&self, format: Format) -> bool {
         match self {

@@ -7,8 +7,8 @@ use std::time::Instant;
 use anyhow::Result;
 use candle_core::{DType, Device};
 
-use super::cpu::tasks;
-use super::{Engine, Finish, Gather, Map, Pooling, Stored, Window, Written};
+use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window};
+use crate::support::parallel;
 
 /// The totals of one kind of kernel.
 #[derive(Clone, Copy, Default)]
@@ -40,24 +40,29 @@ impl<'a> Timed<'a> {
     fn time(
         &self,
         name: String,
-        operands: &[&Stored],
+        operands: &[&QTensor],
         multiply_adds: usize,
-        finish: &Finish,
-        kernel: impl FnOnce() -> Result<Written>,
-    ) -> Result<Written> {
-        let (shared, started) = (tasks::shared_time(), Instant::now());
+        epilogue: &Epilogue,
+        kernel: impl FnOnce() -> Result<KernelOutput>,
+    ) -> Result<KernelOutput> {
+        let (shared, started) = (parallel::shared_time(), Instant::now());
         let written = kernel()?;
         let seconds = started.elapsed().as_secs_f64();
-        let gathered = if let Some(Gather::Products { x, .. }) = finish.gather { Some(x) } else { None };
-        let touched =
-            operands.iter().copied().chain(finish.add).chain(finish.gate.map(|gate| gate.1)).chain(gathered);
+        let gathered =
+            if let Some(Reduction::Products { x, .. }) = epilogue.reduction { Some(x) } else { None };
+        let touched = operands
+            .iter()
+            .copied()
+            .chain(epilogue.add)
+            .chain(epilogue.derivative.map(|derivative| derivative.1))
+            .chain(gathered);
         let bytes: usize =
             touched.chain(&written.stored).map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
         let integer = operands.iter().all(|operand| operand.codes.dtype() == DType::I16);
         let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
         let cost = costs.entry(name).or_default();
         cost.seconds += seconds;
-        cost.shared_seconds += (tasks::shared_time() - shared).as_secs_f64();
+        cost.shared_seconds += (parallel::shared_time() - shared).as_secs_f64();
         cost.multiply_adds[usize::from(integer)] += multiply_adds as f64;
         cost.bytes += bytes as f64;
         Ok(written)
@@ -77,70 +82,82 @@ impl Engine for Timed<'_> {
         self.inner.device()
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
+    fn conv(
+        &self,
+        x: &QTensor,
+        filter: &QTensor,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
         let [images, height, width, _] = x.shape()?;
         let work = images * window.output([height, width])?.iter().product::<usize>() * filter.len();
-        self.time(conv_name("forward", window), &[x, filter], work, finish, || {
-            self.inner.conv(x, filter, window, finish)
+        self.time(conv_name("forward", window), &[x, filter], work, epilogue, || {
+            self.inner.conv(x, filter, window, epilogue)
         })
     }
 
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        finish: &Finish,
-    ) -> Result<Written> {
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
         let work = delta.len() / delta.shape()?[3] * filter.len();
-        let kernel = || self.inner.conv_input_gradient(delta, filter, window, size, finish);
-        self.time(conv_name("input gradient", window), &[delta, filter], work, finish, kernel)
+        let kernel = || self.inner.conv_input_gradient(delta, filter, window, size, epilogue);
+        self.time(conv_name("input gradient", window), &[delta, filter], work, epilogue, kernel)
     }
 
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        let kernel = || self.inner.conv_filter_gradient(x, delta, window, finish);
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        let kernel = || self.inner.conv_filter_gradient(x, delta, window, epilogue);
         self.time(
             conv_name("filter gradient", window),
             &[x, delta],
             delta.len() * window.taps() * x.shape()?[3],
-            finish,
+            epilogue,
             kernel,
         )
     }
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
-        self.time("pool".into(), &[x], 0, finish, || self.inner.pool(x, pooling, window, finish))
+    fn pool(
+        &self,
+        x: &QTensor,
+        pooling: Pooling,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.time("pool".into(), &[x], 0, epilogue, || self.inner.pool(x, pooling, window, epilogue))
     }
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.time("pool gradient".into(), &[x, delta], 0, finish, || {
-            self.inner.pool_gradient(x, delta, pooling, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.time("pool gradient".into(), &[x, delta], 0, epilogue, || {
+            self.inner.pool_gradient(x, delta, pooling, window, epilogue)
         })
     }
 
-    fn map(&self, map: Map, finish: &Finish) -> Result<Written> {
+    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
         // These run side by side, one parameter to a thread, so their times would not add up.
-        if matches!(map, Map::Sum(_) | Map::MeanSquare { .. } | Map::RmsStep { .. }) {
-            return self.inner.map(map, finish);
+        if matches!(map, Elementwise::Sum(_) | Elementwise::MeanSquare { .. } | Elementwise::RmsStep { .. }) {
+            return self.inner.elementwise(map, epilogue);
         }
-        self.time(map.name().into(), &map.operands(), 0, finish, || self.inner.map(map, finish))
+        self.time(map.name().into(), &map.operands(), 0, epilogue, || self.inner.elementwise(map, epilogue))
     }
 
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
         self.inner.count_equal(a, b)
     }
 }

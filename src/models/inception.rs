@@ -6,7 +6,7 @@
 use anyhow::{Result, ensure};
 use candle_core::{Device, Tensor};
 
-use crate::engine::{Activation, Engine, Finish, Pooling, Stored, Window};
+use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Window};
 
 /// The height and width of the input, whose values lie in −1..1.
 pub const SIDE: usize = 299;
@@ -30,7 +30,7 @@ use Layer::{Conv, Mixed};
 
 /// A window that keeps the height and width.
 const fn same(height: usize, width: usize) -> Window {
-    Window { size: [height, width], stride: 1, pad: [height / 2, width / 2] }
+    Window::new([height, width], 1, [height / 2, width / 2])
 }
 
 fn stages() -> [Vec<Layer>; 4] {
@@ -145,7 +145,7 @@ pub struct Missing(String);
 enum Step {
     /// Batch norm is folded into the filter and the bias.
     Conv {
-        filter: Stored,
+        filter: QTensor,
         bias: Vec<f32>,
         window: Window,
     },
@@ -185,21 +185,21 @@ impl Inception {
     }
 
     /// The last feature map.
-    pub fn forward(&self, engine: &dyn Engine, images: &Stored) -> Result<Stored> {
+    pub fn forward(&self, engine: &dyn Engine, images: &QTensor) -> Result<QTensor> {
         run(engine, &self.steps, images)
     }
 }
 
-fn run(engine: &dyn Engine, steps: &[Step], input: &Stored) -> Result<Stored> {
+fn run(engine: &dyn Engine, steps: &[Step], input: &QTensor) -> Result<QTensor> {
     steps.iter().try_fold(input.clone(), |x, step| match step {
         Step::Conv { filter, bias, window } => {
-            let finish = Finish { bias: Some(bias), activation: Activation::Relu, ..Finish::default() };
-            engine.conv(&x, filter, *window, &finish)?.tensor()
+            let epilogue = Epilogue { bias: Some(bias), activation: Activation::Relu, ..Epilogue::default() };
+            engine.conv(&x, filter, *window, &epilogue)?.tensor()
         }
-        Step::Pool(pooling, window) => engine.pool(&x, *pooling, *window, &Finish::default())?.tensor(),
+        Step::Pool(pooling, window) => engine.pool(&x, *pooling, *window, &Epilogue::default())?.tensor(),
         Step::Mixed(branches) => {
             let outputs = branches.iter().map(|branch| Ok(run(engine, branch, &x)?.codes));
-            Stored::exact(Tensor::cat(&outputs.collect::<Result<Vec<_>>>()?, 3)?)
+            QTensor::exact(Tensor::cat(&outputs.collect::<Result<Vec<_>>>()?, 3)?)
         }
     })
 }
@@ -258,7 +258,7 @@ impl Loader<'_, '_> {
             filter.iter().chain(&bias).all(|value| value.is_finite()),
             "`{name}` holds NaN, infinity or a negative variance"
         );
-        let filter = Stored::from_values(filter, [height, width, inputs, outputs], self.device)?;
+        let filter = QTensor::from_values(filter, [height, width, inputs, outputs], self.device)?;
         Ok(Step::Conv { filter, bias, window })
     }
 }

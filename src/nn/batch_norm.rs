@@ -4,8 +4,8 @@
 use anyhow::{Context, Result, bail};
 
 use super::Parameter;
-use crate::engine::{ChannelSums, Engine, ExactSums, Finish, FloatSums, Gather, Lines, Stored};
-use crate::quant::Store;
+use crate::engine::{Affine, ChannelSums, Engine, Epilogue, ExactSums, FloatSums, QTensor, Reduction};
+use crate::quant::StoreRequest;
 
 /// For each channel. The variance is the biased one.
 #[derive(Clone, Debug, Default)]
@@ -17,14 +17,14 @@ pub struct Statistics {
 }
 
 /// The sums over `x`, for when no kernel has gathered them.
-pub fn gather(engine: &dyn Engine, x: &Stored, gather: Gather) -> Result<ChannelSums> {
+pub fn gather(engine: &dyn Engine, x: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
     // Storing `x` as it is already stored gives its mantissas back, whose sums are exact.
-    let store = match gather.is_exact(x.format) {
-        true => Store { measure_only: true, ..Store::nearest(x.format, x.shift) },
-        false => Store::MEASURE,
+    let store = match reduction.is_exact(x.format) {
+        true => StoreRequest { measure_only: true, ..StoreRequest::nearest(x.format, x.shift) },
+        false => StoreRequest::MEASURE,
     };
     engine
-        .copy(x, &Finish { gather: Some(gather), ..Finish::only(store) })?
+        .copy(x, &Epilogue { reduction: Some(reduction), ..Epilogue::only(store) })?
         .sums
         .context("a kernel took no sums")
 }
@@ -38,7 +38,7 @@ fn centred_product_sum(products: i64, sum_a: i64, sum_b: i64, count: usize) -> f
 
 impl Statistics {
     /// From Σx and Σx².
-    pub fn of(engine: &dyn Engine, x: &Stored, sums: &ChannelSums, epsilon: f32) -> Result<Self> {
+    pub fn of(engine: &dyn Engine, x: &QTensor, sums: &ChannelSums, epsilon: f32) -> Result<Self> {
         let count = x.len() / x.shape()?[3];
         match sums {
             ChannelSums::Exact(sums) => Ok(Self::of_exact_sums(sums, count)),
@@ -60,7 +60,7 @@ impl Statistics {
 
     fn of_float_sums(
         engine: &dyn Engine,
-        x: &Stored,
+        x: &QTensor,
         sums: &FloatSums,
         count: f64,
         epsilon: f32,
@@ -85,8 +85,11 @@ impl Statistics {
         }
         // The mean's square would cancel too many of the variance's digits: sum again around the mean.
         let bias: Vec<f32> = rough.mean.iter().map(|mean| -mean).collect();
-        let centred =
-            Finish { bias: Some(&bias), gather: Some(Gather::Squares), ..Finish::only(Store::MEASURE) };
+        let centred = Epilogue {
+            bias: Some(&bias),
+            reduction: Some(Reduction::Squares),
+            ..Epilogue::only(StoreRequest::MEASURE)
+        };
         let Some(ChannelSums::Float(sums)) = engine.copy(x, &centred)?.sums else {
             bail!("a kernel took no sums")
         };
@@ -108,7 +111,7 @@ impl Statistics {
     }
 
     /// y = γ · (x − mean) / deviation + β.
-    pub fn forward(&self, epsilon: f32, parameters: &[Parameter]) -> Result<Lines> {
+    pub fn forward(&self, epsilon: f32, parameters: &[Parameter]) -> Result<Affine> {
         let gain = parameters[0]
             .value
             .to_vec()?
@@ -116,7 +119,7 @@ impl Statistics {
             .zip(self.inverse_deviations(epsilon))
             .map(|(g, i)| g * i)
             .collect();
-        Ok(Lines { centre: self.mean.clone(), gain, offset: parameters[1].value.to_vec()? })
+        Ok(Affine { centre: self.mean.clone(), gain, offset: parameters[1].value.to_vec()? })
     }
 
     /// Σ δ · (x − mean) for each channel, over `count` values.
@@ -143,7 +146,7 @@ impl Statistics {
         sums: &ChannelSums,
         count: usize,
     ) -> Result<Gradients> {
-        let Lines { centre, gain, .. } = self.forward(epsilon, parameters)?;
+        let Affine { centre, gain, .. } = self.forward(epsilon, parameters)?;
         let beta = sums.values();
         let products = self.centred_products(sums, count)?;
         let gamma: Vec<f32> =
@@ -153,7 +156,7 @@ impl Statistics {
         };
         let slope =
             pull(&gamma).iter().zip(self.inverse_deviations(epsilon)).map(|(pull, i)| pull * i).collect();
-        let lines = Lines { centre, gain: slope, offset: pull(&beta) };
+        let lines = Affine { centre, gain: slope, offset: pull(&beta) };
         Ok(Gradients { gain, lines, parameters: [gamma, beta] })
     }
 }
@@ -161,6 +164,6 @@ impl Statistics {
 /// dx = gain · δ + lines(x), and the gradients of γ and β.
 pub struct Gradients {
     pub gain: Vec<f32>,
-    pub lines: Lines,
+    pub lines: Affine,
     pub parameters: [Vec<f32>; 2],
 }

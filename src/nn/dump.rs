@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 
-use crate::engine::Stored;
+use crate::engine::QTensor;
 use crate::quant::{Role, SiteName};
 
 /// A tensor that a site stored.
 pub struct Dumped {
-    pub tensor: Stored,
+    pub tensor: QTensor,
     /// The parameter that it belongs to. Activations and deltas have none.
     pub parameter: Option<String>,
 }
@@ -20,7 +20,7 @@ pub struct Dump(Mutex<BTreeMap<String, Dumped>>);
 impl Dump {
     /// Keeps a write under its site's name. A WGAN's generator runs for the critic and again for itself,
     /// so the first of two writes to one site moves to `NAME.earlier`.
-    pub(super) fn keep(&self, site: SiteName, tensor: &Stored) {
+    pub(super) fn keep(&self, site: SiteName, tensor: &QTensor) {
         let own_name = site.tensor.split('.').next().unwrap_or(site.tensor);
         let is_parameter = !matches!(site.role, Role::Activation | Role::Delta);
         let parameter = is_parameter.then(|| format!("{}.{own_name}", site.layer));

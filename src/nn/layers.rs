@@ -5,12 +5,12 @@ use anyhow::{Context, Result};
 use super::architecture::{ConvKind, Layer, Operation};
 use super::batch_norm::{self, Statistics};
 use super::{Parameter, Pass};
-use crate::engine::{ChannelSums, Finish, Gather, Map, Stored, Written};
+use crate::engine::{ChannelSums, Elementwise, Epilogue, KernelOutput, QTensor, Reduction};
 use crate::quant::Role;
 use crate::support::seed;
 
 /// A stored tensor with the per-channel sums that its kernel gathered.
-pub type Summed = (Stored, Option<ChannelSums>);
+pub type Summed = (QTensor, Option<ChannelSums>);
 
 /// What a layer's two passes share, beside its input.
 #[derive(Clone, Copy)]
@@ -25,50 +25,53 @@ impl Layer {
     fn dropout(
         &self,
         pass: &Pass,
-        x: &Stored,
+        x: &QTensor,
         keep: f32,
         noise: Option<u64>,
-        finish: &Finish,
-    ) -> Result<Written> {
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
         match noise {
-            Some(noise) => {
-                pass.engine.map(Map::Dropout { x, keep, key: seed::key(noise, &self.name, 0) }, finish)
-            }
-            None => pass.engine.map(Map::Sum(&[(keep, x)]), finish),
+            Some(noise) => pass.engine.elementwise(
+                Elementwise::Dropout { x, keep, gain: 1.0, key: seed::key(noise, &self.name, 0) },
+                epilogue,
+            ),
+            None => pass.engine.elementwise(Elementwise::Sum(&[(keep, x)]), epilogue),
         }
     }
 
-    /// Stores the output. `finish` holds what the network adds: the shortcut, and sums for the next layer.
+    /// Stores the output. `epilogue` holds what the network adds: the shortcut, and sums for the next layer.
     pub(super) fn forward(
         &self,
         pass: &Pass,
         parameters: &[Parameter],
-        x: &Stored,
+        x: &QTensor,
         saved: Saved,
-        finish: Finish,
+        epilogue: Epilogue,
     ) -> Result<Summed> {
         let (engine, site) = (pass.engine, pass.site(&self.name, "output", Role::Activation));
-        let finish = Finish { activation: self.activation, ..finish };
+        let epilogue = Epilogue { activation: self.activation, ..epilogue };
         match self.operation {
             Operation::Conv { kind, window, .. } => {
                 let (filter, [_, height, width, _]) = (&parameters[0].value, x.shape()?);
                 let bias = parameters.get(1).map(|bias| bias.value.to_vec()).transpose()?;
-                pass.store(site, Finish { bias: bias.as_deref(), ..finish }, |finish| match kind {
+                pass.store(site, Epilogue { bias: bias.as_deref(), ..epilogue }, |epilogue| match kind {
                     ConvKind::Transposed => {
-                        engine.conv_input_gradient(x, filter, window, window.input([height, width]), finish)
+                        engine.conv_input_gradient(x, filter, window, window.input([height, width]), epilogue)
                     }
-                    _ => engine.conv(x, filter, window, finish),
+                    _ => engine.conv(x, filter, window, epilogue),
                 })
             }
             Operation::BatchNorm { epsilon } => {
                 let lines = &saved.statistics.forward(epsilon, parameters)?;
-                pass.store(site, finish, |finish| engine.map(Map::Normalize { x, lines }, finish))
+                pass.store(site, epilogue, |epilogue| {
+                    engine.elementwise(Elementwise::Normalize { x, lines }, epilogue)
+                })
             }
             Operation::Pool { pooling, window } => {
-                pass.store(site, finish, |finish| engine.pool(x, pooling, window, finish))
+                pass.store(site, epilogue, |epilogue| engine.pool(x, pooling, window, epilogue))
             }
             Operation::Dropout { keep } => {
-                pass.store(site, finish, |finish| self.dropout(pass, x, keep, saved.noise, finish))
+                pass.store(site, epilogue, |epilogue| self.dropout(pass, x, keep, saved.noise, epilogue))
             }
         }
     }
@@ -76,32 +79,32 @@ impl Layer {
     /// The sums over its output's delta that [`Self::backward`] needs.
     pub(super) fn wanted_sums<'a>(
         &self,
-        x: Option<&'a Stored>,
+        x: Option<&'a QTensor>,
         statistics: &'a Statistics,
-    ) -> Option<Gather<'a>> {
+    ) -> Option<Reduction<'a>> {
         match self.operation {
-            Operation::BatchNorm { .. } => Some(Gather::Products { x: x?, centre: &statistics.mean }),
-            Operation::Conv { bias: Some(_), .. } => Some(Gather::Squares),
+            Operation::BatchNorm { .. } => Some(Reduction::Products { x: x?, centre: &statistics.mean }),
+            Operation::Conv { bias: Some(_), .. } => Some(Reduction::Squares),
             _ => None,
         }
     }
 
     /// Takes the delta of the output, with the activation's derivative already in it. Adds to the
-    /// parameters' gradients if `learns`, and stores the input's delta if given a `finish` for it.
+    /// parameters' gradients if `learns`, and stores the input's delta if given a `epilogue` for it.
     #[allow(clippy::too_many_arguments)]
     pub(super) fn backward(
         &self,
         pass: &Pass,
         parameters: &mut [Parameter],
-        x: &Stored,
+        x: &QTensor,
         (delta, sums): &Summed,
         saved: Saved,
         learns: bool,
-        finish: Option<Finish>,
+        epilogue: Option<Epilogue>,
     ) -> Result<Option<Summed>> {
         let (engine, site) = (pass.engine, pass.site(&self.name, "delta", Role::Delta));
-        let store = |kernel: &dyn Fn(&Finish) -> Result<Written>| {
-            finish.map(|finish| pass.store(site, finish, kernel)).transpose()
+        let store = |kernel: &dyn Fn(&Epilogue) -> Result<KernelOutput>| {
+            epilogue.map(|epilogue| pass.store(site, epilogue, kernel)).transpose()
         };
         let sums = || match sums {
             Some(sums) => Ok(sums.clone()),
@@ -115,17 +118,17 @@ impl Layer {
             Operation::Conv { kind, window, .. } => {
                 if learns {
                     let (wide, narrow) = if kind == ConvKind::Transposed { (delta, x) } else { (x, delta) };
-                    parameters[0].add_gradient(pass, |finish| {
-                        engine.conv_filter_gradient(wide, narrow, window, finish)
+                    parameters[0].add_gradient(pass, |epilogue| {
+                        engine.conv_filter_gradient(wide, narrow, window, epilogue)
                     })?;
                     if let Some(bias) = parameters.get_mut(1) {
                         bias.summed = Some(sums()?.values());
                     }
                 }
                 let (filter, [_, height, width, _]) = (&parameters[0].value, x.shape()?);
-                store(&|finish| match kind {
-                    ConvKind::Transposed => engine.conv(delta, filter, window, finish),
-                    _ => engine.conv_input_gradient(delta, filter, window, [height, width], finish),
+                store(&|epilogue| match kind {
+                    ConvKind::Transposed => engine.conv(delta, filter, window, epilogue),
+                    _ => engine.conv_input_gradient(delta, filter, window, [height, width], epilogue),
                 })
             }
             Operation::BatchNorm { epsilon } => {
@@ -134,15 +137,18 @@ impl Layer {
                 for (parameter, gradient) in parameters.iter_mut().zip(gradients) {
                     parameter.summed = learns.then_some(gradient);
                 }
-                store(&|finish| {
-                    engine.map(Map::NormalizeBackward { delta, gain: &gain, x, lines: &lines }, finish)
+                store(&|epilogue| {
+                    engine.elementwise(
+                        Elementwise::NormalizeBackward { delta, gain: &gain, x, lines: &lines },
+                        epilogue,
+                    )
                 })
             }
             Operation::Pool { pooling, window } => {
-                store(&|finish| engine.pool_gradient(x, delta, pooling, window, finish))
+                store(&|epilogue| engine.pool_gradient(x, delta, pooling, window, epilogue))
             }
             Operation::Dropout { keep } => {
-                store(&|finish| self.dropout(pass, delta, keep, saved.noise, finish))
+                store(&|epilogue| self.dropout(pass, delta, keep, saved.noise, epilogue))
             }
         }
     }

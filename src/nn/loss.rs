@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::Stored;
+use crate::engine::QTensor;
 
 /// The log-probabilities of a batch, a row for each image.
 pub struct Scores(pub Vec<Vec<f32>>);
@@ -16,7 +16,7 @@ fn log_softmax(logits: &[f32]) -> Vec<f32> {
 }
 
 impl Scores {
-    pub fn new(logits: &Stored) -> Result<Self> {
+    pub fn new(logits: &QTensor) -> Result<Self> {
         let classes = logits.len() / logits.shape()?[0];
         Ok(Self(logits.to_vec()?.chunks(classes).map(log_softmax).collect()))
     }
@@ -29,7 +29,7 @@ impl Scores {
 
 /// The mean loss, and `scale` times each image's own gradient p − t. Averaging is left to the
 /// optimizer: here it would push float16 deltas toward underflow.
-pub fn softmax_cross_entropy(logits: &Stored, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
+pub fn softmax_cross_entropy(logits: &QTensor, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
     let scores = Scores::new(logits)?;
     let gradient = scores.0.iter().zip(labels).flat_map(|(row, &label)| {
         row.iter()

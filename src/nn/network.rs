@@ -6,8 +6,8 @@ use super::architecture::{Architecture, Operation, Value};
 use super::batch_norm::{self, Statistics};
 use super::layers::{Saved, Summed};
 use super::{Parameter, Pass};
-use crate::engine::cpu::tasks;
-use crate::engine::{Activation, Finish, Gather, Stored};
+use crate::engine::{Activation, Epilogue, QTensor, Reduction};
+use crate::support::parallel;
 
 pub struct Network {
     pub architecture: Architecture,
@@ -29,10 +29,10 @@ pub enum Mode<'a> {
 
 /// What a forward pass leaves behind.
 pub struct Tape {
-    pub output: Stored,
+    pub output: QTensor,
     /// For each layer; empty but for batch norms.
     pub statistics: Vec<Statistics>,
-    values: Vec<Option<Stored>>,
+    values: Vec<Option<QTensor>>,
     noise: Option<u64>,
 }
 
@@ -67,7 +67,7 @@ impl Network {
     /// Most parameters are too small to share among threads, so the threads take one each.
     pub fn each_parameter(&mut self, action: impl Fn(&mut Parameter) -> Result<()> + Sync) -> Result<()> {
         let mut parameters: Vec<_> = self.parameters_mut().collect();
-        tasks::each(&mut parameters, &|parameter| action(parameter)).into_iter().collect()
+        parallel::each(&mut parameters, &|parameter| action(parameter)).into_iter().collect()
     }
 
     /// The activation that made the output, whose derivative belongs in the output's delta.
@@ -80,7 +80,7 @@ impl Network {
         readers.any(|layer| layer.input == value && matches!(layer.operation, Operation::BatchNorm { .. }))
     }
 
-    pub fn forward(&self, pass: &Pass, input: Stored, mode: Mode) -> Result<Tape> {
+    pub fn forward(&self, pass: &Pass, input: QTensor, mode: Mode) -> Result<Tape> {
         let layers = &self.architecture.layers;
         let noise = if let Mode::Train { noise } = mode { Some(noise) } else { None };
         let (mut values, mut sums, mut all_statistics) =
@@ -92,20 +92,21 @@ impl Network {
                 (Operation::BatchNorm { epsilon }, _) => {
                     let sums = sums[layer.input]
                         .take()
-                        .map_or_else(|| batch_norm::gather(pass.engine, x, Gather::Squares), Ok)?;
+                        .map_or_else(|| batch_norm::gather(pass.engine, x, Reduction::Squares), Ok)?;
                     Statistics::of(pass.engine, x, &sums, epsilon)?
                 }
                 _ => Statistics::default(),
             };
             let gathers = self.is_normalized(index + 1) && !matches!(mode, Mode::Evaluate(_));
             let add = layer.shortcut.and_then(|shortcut| values[shortcut].as_ref());
-            let finish = Finish { add, gather: gathers.then_some(Gather::Squares), ..Finish::default() };
+            let epilogue =
+                Epilogue { add, reduction: gathers.then_some(Reduction::Squares), ..Epilogue::default() };
             let (output, gathered) = layer.forward(
                 pass,
                 &self.parameters[index],
                 x,
                 Saved { statistics: &statistics, noise },
-                finish,
+                epilogue,
             )?;
             values.push(Some(output));
             sums.push(gathered);
@@ -125,9 +126,9 @@ impl Network {
         &mut self,
         pass: &Pass,
         tape: Tape,
-        delta: Stored,
+        delta: QTensor,
         purpose: Backward,
-    ) -> Result<Option<Stored>> {
+    ) -> Result<Option<QTensor>> {
         let (layers, Tape { statistics, mut values, noise, .. }) = (&self.architecture.layers, tape);
         let mut deltas: Vec<Option<Summed>> = vec![None; layers.len()];
         deltas.push(Some((delta, None)));
@@ -152,21 +153,21 @@ impl Network {
                 source.filter(|_| self.readers[layer.input].first() == Some(&index)).and_then(|source| {
                     layers[source].wanted_sums(values[layers[source].input].as_ref(), &statistics[source])
                 });
-            let finish = activation.map(|activation| Finish {
-                gate: (activation != Activation::Identity).then_some((activation, x)),
+            let epilogue = activation.map(|activation| Epilogue {
+                derivative: (activation != Activation::Identity).then_some((activation, x)),
                 add: earlier.as_ref().map(|earlier| &earlier.0),
-                gather,
-                ..Finish::default()
+                reduction: gather,
+                ..Epilogue::default()
             });
             let (saved, learns) =
                 (Saved { statistics: &statistics[index], noise }, matches!(purpose, Backward::Parameters));
             deltas[layer.input] =
-                layer.backward(pass, &mut self.parameters[index], x, &delta, saved, learns, finish)?;
+                layer.backward(pass, &mut self.parameters[index], x, &delta, saved, learns, epilogue)?;
         }
         self.each_parameter(|parameter| {
             let Some(summed) = parameter.summed.take() else { return Ok(()) };
-            let exact = Stored::from_values(summed, parameter.value.shape()?, pass.engine.device())?;
-            parameter.add_gradient(pass, |finish| pass.engine.copy(&exact, finish))
+            let exact = QTensor::from_values(summed, parameter.value.shape()?, pass.engine.device())?;
+            parameter.add_gradient(pass, |epilogue| pass.engine.copy(&exact, epilogue))
         })?;
         Ok(deltas.pop().flatten().map(|delta| delta.0))
     }

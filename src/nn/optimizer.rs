@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Parameter, Pass};
-use crate::engine::{Finish, Map, Stored, Written};
+use crate::engine::{Elementwise, Epilogue, KernelOutput, QTensor};
 use crate::quant::Role;
 use crate::support::error::Stop;
 
@@ -48,24 +48,29 @@ impl Optimizer {
         let setting = |value: Option<f64>| value.unwrap_or(0.0) as f32;
         let (descent, epsilon) = ((-rate / divisor) as f32, setting(self.epsilon));
         let state =
-            parameter.store(pass, "state", Role::State, Finish::default(), |finish| match self.method {
-                Method::Sgd => {
-                    let weight = parameter.master.as_ref().unwrap_or(&parameter.value);
-                    let decay = self
-                        .weight_decay
-                        .filter(|&decay| decay != 0.0)
-                        .map(|decay| ((-rate * decay) as f32, weight));
-                    let momentum = previous.as_ref().map(|previous| (setting(self.momentum), previous));
-                    engine.map(
-                        Map::Sum(&Vec::from_iter(
-                            [(descent, gradient)].into_iter().chain(decay).chain(momentum),
-                        )),
-                        finish,
-                    )
-                }
-                Method::Rmsprop => {
-                    let (decay, factor) = (setting(self.rho), divisor.recip() as f32);
-                    engine.map(Map::MeanSquare { state: previous.as_ref(), decay, gradient, factor }, finish)
+            parameter.store(pass, "state", Role::State, Epilogue::default(), |epilogue| {
+                match self.method {
+                    Method::Sgd => {
+                        let weight = parameter.master.as_ref().unwrap_or(&parameter.value);
+                        let decay = self
+                            .weight_decay
+                            .filter(|&decay| decay != 0.0)
+                            .map(|decay| ((-rate * decay) as f32, weight));
+                        let momentum = previous.as_ref().map(|previous| (setting(self.momentum), previous));
+                        engine.elementwise(
+                            Elementwise::Sum(&Vec::from_iter(
+                                [(descent, gradient)].into_iter().chain(decay).chain(momentum),
+                            )),
+                            epilogue,
+                        )
+                    }
+                    Method::Rmsprop => {
+                        let (decay, factor) = (setting(self.rho), divisor.recip() as f32);
+                        engine.elementwise(
+                            Elementwise::MeanSquare { state: previous.as_ref(), decay, gradient, factor },
+                            epilogue,
+                        )
+                    }
                 }
             })?;
         drop(previous);
@@ -73,11 +78,15 @@ impl Optimizer {
         if !state.max_mantissa.is_finite() {
             return Err(Stop::Diverged(format!("{}.state is not finite", parameter.name())).into());
         }
-        let descend = |weight: &Stored, finish: &Finish| -> Result<Written> {
+        let descend = |weight: &QTensor, epilogue: &Epilogue| -> Result<KernelOutput> {
             match self.method {
-                Method::Sgd => engine.map(Map::Sum(&[(1.0, weight), (1.0, &state)]), finish),
-                Method::Rmsprop => engine
-                    .map(Map::RmsStep { weight, gradient, factor: descent, state: &state, epsilon }, finish),
+                Method::Sgd => {
+                    engine.elementwise(Elementwise::Sum(&[(1.0, weight), (1.0, &state)]), epilogue)
+                }
+                Method::Rmsprop => engine.elementwise(
+                    Elementwise::RmsStep { weight, gradient, factor: descent, state: &state, epsilon },
+                    epilogue,
+                ),
             }
         };
         parameter.update(pass, descend)?;

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::Pass;
 use super::architecture::{Blueprint, ConvKind, Init, Layer, Operation};
-use crate::engine::{Activation, Finish, Stored, Written};
+use crate::engine::{Activation, Epilogue, KernelOutput, QTensor};
 use crate::quant::Role;
 use crate::support::error::Stop;
 use crate::support::seed;
@@ -17,13 +17,13 @@ pub struct Parameter {
     pub role: Role,
     /// How many dimensions PyTorch gives it: 4 for a filter, 2 for a linear layer, 1 for a vector.
     pub rank: usize,
-    pub value: Stored,
+    pub value: QTensor,
     /// A float32 copy that takes the updates, only if the user asked for one.
-    pub master: Option<Stored>,
+    pub master: Option<QTensor>,
     /// Momentum, or RMSProp's running square. None stands for zeros.
-    pub state: Option<Stored>,
+    pub state: Option<QTensor>,
     /// The sum over the batch, until the optimizer takes it.
-    pub gradient: Option<Stored>,
+    pub gradient: Option<QTensor>,
     /// A per-channel gradient that the backward pass has summed and not yet stored.
     pub(super) summed: Option<Vec<f32>>,
 }
@@ -50,9 +50,9 @@ impl Parameter {
     ) -> Result<Self> {
         let Blueprint { tensor, role, shape, .. } = *blueprint;
         let values = initial_values(blueprint, seed, &format!("{}.{tensor}", layer.name));
-        let exact = Stored::from_values(values, shape, pass.engine.device())?;
-        let copy = |finish: &Finish| pass.engine.copy(&exact, finish);
-        let value = pass.store(pass.site(&layer.name, tensor, role), Finish::default(), copy)?.0;
+        let exact = QTensor::from_values(values, shape, pass.engine.device())?;
+        let copy = |epilogue: &Epilogue| pass.engine.copy(&exact, epilogue);
+        let value = pass.store(pass.site(&layer.name, tensor, role), Epilogue::default(), copy)?.0;
         let rank = match layer.operation {
             _ if tensor != "weight" => 1,
             Operation::Conv { kind: ConvKind::Linear, .. } => 2,
@@ -77,9 +77,10 @@ impl Parameter {
     }
 
     /// Takes `value`, from a run in any format, as this parameter's, rounded to its own format.
-    pub fn adopt(&mut self, pass: &Pass, value: &Stored) -> Result<()> {
-        self.value = self
-            .store(pass, "adopted", self.role, Finish::default(), |finish| pass.engine.copy(value, finish))?;
+    pub fn adopt(&mut self, pass: &Pass, value: &QTensor) -> Result<()> {
+        self.value = self.store(pass, "adopted", self.role, Epilogue::default(), |epilogue| {
+            pass.engine.copy(value, epilogue)
+        })?;
         Ok(())
     }
 
@@ -89,22 +90,22 @@ impl Parameter {
         pass: &Pass,
         part: &str,
         role: Role,
-        finish: Finish,
-        kernel: impl Fn(&Finish) -> Result<Written>,
-    ) -> Result<Stored> {
+        epilogue: Epilogue,
+        kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
+    ) -> Result<QTensor> {
         let (tensor, role) =
             ([self.tensor, part].join("."), if self.role == Role::Norm { Role::Norm } else { role });
-        Ok(pass.store(pass.site(&self.layer, tensor.trim_end_matches('.'), role), finish, kernel)?.0)
+        Ok(pass.store(pass.site(&self.layer, tensor.trim_end_matches('.'), role), epilogue, kernel)?.0)
     }
 
     /// Stores a gradient, with the one that is there already added in.
     pub(super) fn add_gradient(
         &mut self,
         pass: &Pass,
-        kernel: impl Fn(&Finish) -> Result<Written>,
+        kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
     ) -> Result<()> {
-        let finish = Finish { add: self.gradient.as_ref(), ..Finish::default() };
-        self.gradient = Some(self.store(pass, "gradient", Role::Gradient, finish, kernel)?);
+        let epilogue = Epilogue { add: self.gradient.as_ref(), ..Epilogue::default() };
+        self.gradient = Some(self.store(pass, "gradient", Role::Gradient, epilogue, kernel)?);
         Ok(())
     }
 
@@ -114,13 +115,13 @@ impl Parameter {
         pass: &Pass,
         part: &str,
         activation: Activation,
-        kernel: impl Fn(&Stored, &Finish) -> Result<Written>,
+        kernel: impl Fn(&QTensor, &Epilogue) -> Result<KernelOutput>,
     ) -> Result<()> {
-        let finish = Finish { activation, ..Finish::default() };
-        self.master = self.master.as_ref().map(|master| kernel(master, &finish)?.tensor()).transpose()?;
-        self.value = self.store(pass, part, self.role, finish, |finish| match &self.master {
-            Some(master) => pass.engine.copy(master, finish),
-            None => kernel(&self.value, finish),
+        let epilogue = Epilogue { activation, ..Epilogue::default() };
+        self.master = self.master.as_ref().map(|master| kernel(master, &epilogue)?.tensor()).transpose()?;
+        self.value = self.store(pass, part, self.role, epilogue, |epilogue| match &self.master {
+            Some(master) => pass.engine.copy(master, epilogue),
+            None => kernel(&self.value, epilogue),
         })?;
         match self.value.max_mantissa.is_finite() {
             true => Ok(()),
@@ -132,7 +133,7 @@ impl Parameter {
     pub(super) fn update(
         &mut self,
         pass: &Pass,
-        kernel: impl Fn(&Stored, &Finish) -> Result<Written>,
+        kernel: impl Fn(&QTensor, &Epilogue) -> Result<KernelOutput>,
     ) -> Result<()> {
         let site = pass.quantizer.site(pass.site(&self.layer, self.tensor, self.role));
         let before = site.with(|site| site.samples_next_update()).then(|| self.value.clone());
@@ -145,8 +146,8 @@ impl Parameter {
     }
 
     pub fn clip(&mut self, pass: &Pass, limit: f32) -> Result<()> {
-        self.rewrite(pass, "clipped", Activation::Clip(limit), |value, finish| {
-            pass.engine.copy(value, finish)
+        self.rewrite(pass, "clipped", Activation::Clip { low: -limit, high: limit }, |value, epilogue| {
+            pass.engine.copy(value, epilogue)
         })
     }
 }

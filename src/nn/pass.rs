@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::Dump;
-use crate::engine::{ChannelSums, Engine, Finish, Lines, Map, Stored, Written};
-use crate::quant::{Need, Quantizer, Role, SiteName, Store};
+use crate::engine::{Affine, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, QTensor};
+use crate::quant::{Need, Quantizer, Role, SiteName, StoreRequest};
 
 /// A histogram takes at most this many values from the start of each sampled write.
 const HISTOGRAM_VALUES: usize = 1 << 20;
@@ -40,25 +40,25 @@ impl<'a> Pass<'a> {
     pub fn store(
         &self,
         name: SiteName,
-        finish: Finish,
-        kernel: impl Fn(&Finish) -> Result<Written>,
-    ) -> Result<(Stored, Option<ChannelSums>)> {
+        epilogue: Epilogue,
+        kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
+    ) -> Result<(QTensor, Option<ChannelSums>)> {
         let site = self.quantizer.site(name);
         let (need, sampled) = site.with(|site| (site.need(), site.keeps_histogram && site.samples_next()));
         let mut exact = None;
         if need != Need::Nothing {
             // To measure at every write, holding the result for a moment beats computing it twice.
-            let store = if need == Need::EveryExtremes { Store::EXACT } else { Store::MEASURE };
-            let measured = kernel(&Finish { store, gather: None, ..finish })?;
+            let store = if need == Need::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
+            let measured = kernel(&Epilogue { store, reduction: None, ..epilogue })?;
             site.with(|site| site.measure(&measured.seen))?;
             exact = measured.stored;
         }
         let store = site.with(|site| site.store());
         let mut written = match exact {
-            Some(exact) => {
-                self.engine.copy(&exact, &Finish { gather: finish.gather, ..Finish::only(store) })?
-            }
-            None => kernel(&Finish { store, ..finish })?,
+            Some(exact) => self
+                .engine
+                .copy(&exact, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
+            None => kernel(&Epilogue { store, ..epilogue })?,
         };
         site.with(|site| site.record(&store, &written.seen))?;
         let sums = written.sums.take();
@@ -68,26 +68,27 @@ impl<'a> Pass<'a> {
         }
         if sampled {
             let head = stored.codes.flatten_all()?.narrow(0, 0, stored.len().min(HISTOGRAM_VALUES))?;
-            let values = Stored { codes: head, ..stored.clone() }.to_vec()?;
+            let values = QTensor { codes: head, ..stored.clone() }.to_vec()?;
             site.with(|site| site.state.tally.observe(&values));
         }
         Ok((stored, sums))
     }
 
     /// Stores values that the host computed.
-    pub fn store_values(&self, name: SiteName, values: Vec<f32>, shape: [usize; 4]) -> Result<Stored> {
-        let exact = Stored::from_values(values, shape, self.engine.device())?;
-        Ok(self.store(name, Finish::default(), |finish| self.engine.copy(&exact, finish))?.0)
+    pub fn store_values(&self, name: SiteName, values: Vec<f32>, shape: [usize; 4]) -> Result<QTensor> {
+        let exact = QTensor::from_values(values, shape, self.engine.device())?;
+        Ok(self.store(name, Epilogue::default(), |epilogue| self.engine.copy(&exact, epilogue))?.0)
     }
 
     /// Stores a batch of RGB bytes, scaled by `lines`, as the output of `layer`.
-    pub fn store_pixels(&self, layer: &str, pixels: &[u8], side: usize, lines: &Lines) -> Result<Stored> {
-        let x = &Stored::from_bytes(
+    pub fn store_pixels(&self, layer: &str, pixels: &[u8], side: usize, lines: &Affine) -> Result<QTensor> {
+        let x = &QTensor::from_bytes(
             pixels,
             [pixels.len() / (side * side * 3), side, side, 3],
             self.engine.device(),
         )?;
-        let normalize = |finish: &Finish| self.engine.map(Map::Normalize { x, lines }, finish);
-        Ok(self.store(self.site(layer, "output", Role::Activation), Finish::default(), normalize)?.0)
+        let normalize =
+            |epilogue: &Epilogue| self.engine.elementwise(Elementwise::Normalize { x, lines }, epilogue);
+        Ok(self.store(self.site(layer, "output", Role::Activation), Epilogue::default(), normalize)?.0)
     }
 }

@@ -4,26 +4,26 @@ use candle_core::Device;
 
 use super::*;
 use crate::engine::tests::{all_engines, assert_close};
-use crate::engine::{Activation, Engine, Finish, Gather, Pooling, Stored, Window};
+use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Reduction, Window};
 use crate::format::Format;
-use crate::quant::{Plan, Quantizer, Store, Watch};
+use crate::quant::{Plan, Quantizer, StoreRequest, Watch};
 use crate::support::seed;
 
 const INIT: Init = Init::Normal(0.3);
 const TRAIN: Mode = Mode::Train { noise: 7 };
 
-fn tensor(values: Vec<f32>, shape: [usize; 4]) -> Stored {
-    Stored::from_values(values, shape, &Device::Cpu).unwrap()
+fn tensor(values: Vec<f32>, shape: [usize; 4]) -> QTensor {
+    QTensor::from_values(values, shape, &Device::Cpu).unwrap()
 }
 
-fn random(name: &str, shape: [usize; 4]) -> Stored {
+fn random(name: &str, shape: [usize; 4]) -> QTensor {
     tensor((0..shape.iter().product()).map(|at| seed::normal(seed::key(1, name, 0), at)).collect(), shape)
 }
 
 /// Checks `gradient` against the slopes of `loss` on either side of each value of `at`. The two differ
 /// little unless the step crosses a kink, and the derivative lies between them.
 #[track_caller]
-fn assert_derivative(gradient: &[f32], at: &Stored, what: &str, mut loss: impl FnMut(Stored) -> f64) {
+fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl FnMut(QTensor) -> f64) {
     const STEP: f32 = 1e-3;
     let (values, here) = (at.to_vec().unwrap(), loss(at.clone()));
     let nearest_slope = |position: usize| {
@@ -46,9 +46,9 @@ fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
         build(&mut architecture).unwrap();
         let (mut network, x) =
             (Network::new(architecture, &pass, 1, false).unwrap(), random("x", [2, 5, 4, 3]));
-        let forward = |network: &Network, x: &Stored| network.forward(&pass, x.clone(), TRAIN).unwrap();
+        let forward = |network: &Network, x: &QTensor| network.forward(&pass, x.clone(), TRAIN).unwrap();
         let direction = random("direction", forward(&network, &x).output.shape().unwrap());
-        let loss = |network: &Network, x: &Stored| -> f64 {
+        let loss = |network: &Network, x: &QTensor| -> f64 {
             let output = forward(network, x).output.to_vec().unwrap();
             output.iter().zip(direction.to_vec().unwrap()).map(|(&y, d)| f64::from(y) * f64::from(d)).sum()
         };
@@ -135,16 +135,16 @@ fn softmax() {
 fn overlapping_max_pools_give_ties_to_the_first() {
     let x =
         tensor(vec![0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1.0, 1.0, 1.0, 1.0, 1.0], [1, 3, 5, 1]);
-    let (window, finish) = (Window::square(3, 2, 0), &Finish::default());
+    let (window, epilogue) = (Window::square(3, 2, 0), &Epilogue::default());
     for engine in all_engines() {
         let delta =
-            engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, finish);
+            engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, epilogue);
         let delta = delta.unwrap().tensor().unwrap().to_vec().unwrap();
         assert_eq!(delta, [&[0.0, 2.0, 3.0][..], &[0.0; 12]].concat());
         assert_derivative(&[delta.iter().sum()], &tensor(vec![1.0], [1; 4]), "ties", |level| {
             let raised = x.to_vec().unwrap().iter().map(|x| x * level.to_vec().unwrap()[0]).collect();
             let y = engine
-                .pool(&tensor(raised, [1, 3, 5, 1]), Pooling::Max, window, finish)
+                .pool(&tensor(raised, [1, 3, 5, 1]), Pooling::Max, window, epilogue)
                 .unwrap()
                 .tensor()
                 .unwrap()
@@ -159,8 +159,8 @@ fn overlapping_max_pools_give_ties_to_the_first() {
 fn relu_passes_no_gradient_at_exactly_zero() {
     let (output, delta) = (tensor(vec![0.0, 1e-30], [1, 1, 1, 2]), tensor(vec![5.0; 2], [1, 1, 1, 2]));
     for engine in all_engines() {
-        let gated =
-            engine.copy(&delta, &Finish { gate: Some((Activation::Relu, &output)), ..Finish::default() });
+        let gated = engine
+            .copy(&delta, &Epilogue { derivative: Some((Activation::Relu, &output)), ..Epilogue::default() });
         assert_eq!(gated.unwrap().tensor().unwrap().to_vec().unwrap(), [0.0, 5.0]);
     }
 }
@@ -171,7 +171,7 @@ fn a_large_mean_does_not_spoil_the_variance() {
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
         let statistics =
-            Statistics::of(engine, &x, &batch_norm::gather(engine, &x, Gather::Squares).unwrap(), 1e-5)
+            Statistics::of(engine, &x, &batch_norm::gather(engine, &x, Reduction::Squares).unwrap(), 1e-5)
                 .unwrap();
         assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
         assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
@@ -183,18 +183,23 @@ fn a_large_mean_does_not_spoil_the_variance() {
 fn batch_norm_combines_flex_sums_exactly() {
     let flex = |engine: &dyn Engine, mantissas: [f32; 2]| {
         let values = tensor(mantissas.repeat(1 << 15), [64, 32, 32, 1]);
-        engine.copy(&values, &Finish::only(Store::nearest(Format::FLEX16, 0))).unwrap().tensor().unwrap()
+        engine
+            .copy(&values, &Epilogue::only(StoreRequest::nearest(Format::FLEX16, 0)))
+            .unwrap()
+            .tensor()
+            .unwrap()
     };
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
         let x = flex(engine, [32001.0, 32002.0]);
-        let sums = batch_norm::gather(engine, &x, Gather::Squares).unwrap();
+        let sums = batch_norm::gather(engine, &x, Reduction::Squares).unwrap();
         let statistics = Statistics::of(engine, &x, &sums, 0.0).unwrap();
         assert_eq!((statistics.mean[0], statistics.variance[0]), (32001.5, 0.25));
 
         let delta = flex(engine, [-31003.0, -31000.0]);
         let sums =
-            batch_norm::gather(engine, &delta, Gather::Products { x: &x, centre: &statistics.mean }).unwrap();
+            batch_norm::gather(engine, &delta, Reduction::Products { x: &x, centre: &statistics.mean })
+                .unwrap();
         assert_eq!(sums.values(), [-62003.0 * 32768.0]);
         assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
     }

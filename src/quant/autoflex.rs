@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Seen, Store};
+use super::{StoreReport, StoreRequest};
 use crate::format::{Format, power_of_two};
 
 /// Algorithm 2's constants.
@@ -29,7 +29,7 @@ pub fn ceil_log2(x: f64) -> i32 {
 }
 
 /// Algorithm 1: the first shift of a site. Every trial's Γ follows from one measuring pass.
-pub fn initial_shift(format: Format, measured: &Seen, clamp: impl Fn(i32) -> i32) -> i32 {
+pub fn initial_shift(format: Format, measured: &StoreReport, clamp: impl Fn(i32) -> i32) -> i32 {
     let grid = format.grid();
     let Format::Flex(flex) = format else {
         // The target of the search: the largest value just under half of the range.
@@ -39,7 +39,9 @@ pub fn initial_shift(format: Format, measured: &Seen, clamp: impl Fn(i32) -> i32
     let stride = (bits - 1) / 2;
     let mut shift = clamp(0);
     loop {
-        let trial = Seen::from_extremes(&Store::nearest(format, shift), measured.extremes, None).max_mantissa;
+        let trial =
+            StoreReport::from_extremes(&StoreRequest::nearest(format, shift), measured.extremes, None)
+                .max_mantissa;
         let (jump, done) = if trial >= grid.highest {
             (stride, false)
         } else if trial < power_of_two(bits - 2) {
@@ -64,7 +66,7 @@ pub fn remember(history: &mut Vec<f64>, value: f64, window: usize) -> f64 {
 
 impl Autoflex {
     /// Algorithm 2: extends the history of Φ = Γκ, and returns χ, the maximum to expect next.
-    pub fn predict(&self, history: &mut Vec<f64>, store: &Store, seen: &Seen) -> f64 {
+    pub fn predict(&self, history: &mut Vec<f64>, store: &StoreRequest, seen: &StoreReport) -> f64 {
         let grid = store.format.grid();
         let mut max_mantissa = seen.max_mantissa.min(-grid.lowest);
         if max_mantissa >= grid.highest {

@@ -4,7 +4,7 @@ use crate::format::{Format, Rounding, power_of_two};
 
 /// How to store one tensor.
 #[derive(Clone, Copy, Debug)]
-pub struct Store {
+pub struct StoreRequest {
     pub format: Format,
     /// The scale κ is 2^shift.
     pub shift: i32,
@@ -17,7 +17,7 @@ pub struct Store {
     pub count: bool,
 }
 
-impl Store {
+impl StoreRequest {
     /// The kernel's float32 result as it is.
     pub const EXACT: Self = Self::nearest(Format::FLOAT32, 0);
     pub const MEASURE: Self = Self { measure_only: true, ..Self::EXACT };
@@ -55,7 +55,7 @@ impl std::ops::AddAssign for Counts {
 
 /// What a kernel saw while it stored one tensor.
 #[derive(Clone, Copy, Debug)]
-pub struct Seen {
+pub struct StoreReport {
     /// The least and greatest of zero and the values before rounding. One is NaN if any value was.
     pub extremes: [f32; 2],
     /// Γ: the largest magnitude among the stored codes. Not finite if one of them is not.
@@ -65,9 +65,9 @@ pub struct Seen {
     pub counts: Option<Counts>,
 }
 
-impl Seen {
+impl StoreReport {
     /// From the extremes before rounding, and the extreme codes after rounding but before bounding.
-    pub fn new(store: &Store, extremes: [f32; 2], rounded: [f64; 2], counts: Option<Counts>) -> Self {
+    pub fn new(store: &StoreRequest, extremes: [f32; 2], rounded: [f64; 2], counts: Option<Counts>) -> Self {
         let grid = store.format.grid();
         let [low, high] = rounded.map(|code| grid.bound(code, store.rounding).abs());
         let max_mantissa = if low > high || low.is_nan() { low } else { high };
@@ -75,7 +75,7 @@ impl Seen {
     }
 
     /// Without noise, rounding keeps the order of values, so the extremes tell all.
-    pub fn from_extremes(store: &Store, extremes: [f32; 2], counts: Option<Counts>) -> Self {
+    pub fn from_extremes(store: &StoreRequest, extremes: [f32; 2], counts: Option<Counts>) -> Self {
         let grid = store.format.grid();
         let rounded =
             extremes.map(|x| grid.round_unbounded(f64::from(x) / store.scale(), store.rounding, 0.5));

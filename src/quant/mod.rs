@@ -12,7 +12,7 @@ mod tally;
 mod tests;
 
 pub use autoflex::Autoflex;
-pub use exchange::{Counts, Seen, Store};
+pub use exchange::{Counts, StoreReport, StoreRequest};
 pub use plan::{LayerRule, Plan, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
 pub use quantizer::{Quantizer, SavedSite, SiteName, Watch};

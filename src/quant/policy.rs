@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::autoflex::{Autoflex, ceil_log2, remember};
-use super::{Counts, Seen, Store};
+use super::{Counts, StoreReport, StoreRequest};
 use crate::format::power_of_two;
 
 /// A policy by name, as in a config.
@@ -86,7 +86,12 @@ impl Policy {
     }
 
     /// After a write: the next shift, not yet clamped, and the maximum that the policy expects.
-    pub fn advance(&self, memory: &mut Memory, store: &Store, seen: &Seen) -> (i32, Option<f64>) {
+    pub fn advance(
+        &self,
+        memory: &mut Memory,
+        store: &StoreRequest,
+        seen: &StoreReport,
+    ) -> (i32, Option<f64>) {
         let grid = store.format.grid();
         match self {
             Self::Autoflex(autoflex) => {

@@ -7,7 +7,7 @@ use super::autoflex::{ceil_log2, initial_shift};
 use super::plan::{Choice, Role};
 use super::policy::{Memory, Policy};
 use super::tally::Tally;
-use super::{Seen, Store};
+use super::{StoreReport, StoreRequest};
 use crate::support::error::Stop;
 use crate::support::seed;
 
@@ -82,7 +82,7 @@ impl Site {
         self.choice.format.shifts().map_or(0, |shifts| shift.clamp(*shifts.start(), *shifts.end()))
     }
 
-    fn check_finite(&self, seen: &Seen) -> Result<()> {
+    fn check_finite(&self, seen: &StoreReport) -> Result<()> {
         match self.choice.format {
             format if format.is_flex() && !seen.finite() => {
                 Err(Stop::Diverged(format!("{} met NaN or infinity, which {format} cannot hold", self.name))
@@ -93,7 +93,7 @@ impl Site {
     }
 
     /// Meets the site's [`Need`] with what a measuring pass saw.
-    pub fn measure(&mut self, seen: &Seen) -> Result<()> {
+    pub fn measure(&mut self, seen: &StoreReport) -> Result<()> {
         self.check_finite(seen)?;
         if seen.finite() && seen.largest() > 0.0 {
             self.state.shift = Some(match self.need() {
@@ -118,9 +118,9 @@ impl Site {
     }
 
     /// How to store the next write.
-    pub fn store(&self) -> Store {
+    pub fn store(&self) -> StoreRequest {
         let Choice { format, rounding, policy } = self.choice;
-        Store {
+        StoreRequest {
             format,
             shift: self.state.shift.unwrap_or(self.clamp(0)),
             rounding,
@@ -131,7 +131,7 @@ impl Site {
     }
 
     /// Learns from a write.
-    pub fn record(&mut self, store: &Store, seen: &Seen) -> Result<()> {
+    pub fn record(&mut self, store: &StoreRequest, seen: &StoreReport) -> Result<()> {
         self.check_finite(seen)?;
         let active = self.choice.policy.filter(|_| self.state.shift.is_some());
         self.state.writes += 1;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Seen, Store};
+use super::{StoreReport, StoreRequest};
 
 /// A part of a whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -64,7 +64,7 @@ impl Tally {
         "non_finite_writes",
     ];
 
-    pub fn record(&mut self, store: &Store, seen: &Seen, scaled: bool) {
+    pub fn record(&mut self, store: &StoreRequest, seen: &StoreReport, scaled: bool) {
         self.writes += 1;
         self.overflows += u64::from(seen.overflow);
         if let Some(shifts) = store.format.shifts().filter(|_| scaled) {

@@ -17,14 +17,14 @@ fn with_scaling(format: Format, scaling: Scaling) -> Plan {
 fn write(site: &mut Site, x: f32) -> (f64, i32) {
     let extremes = [x.min(0.0), x.max(0.0)];
     if site.need() != Need::Nothing {
-        site.measure(&Seen::from_extremes(&Store::MEASURE, extremes, None)).unwrap();
+        site.measure(&StoreReport::from_extremes(&StoreRequest::MEASURE, extremes, None)).unwrap();
     }
     let store = site.store();
     let (grid, code) = (store.format.grid(), f64::from(x) / store.scale());
     let over = |code: f64| u64::from(grid.overflows(code.round_ties_even()));
     let counts =
         Counts { values: 1, overflowed: over(code), in_top_bit: over(2.0 * code), ..Counts::default() };
-    site.record(&store, &Seen::from_extremes(&store, extremes, Some(counts))).unwrap();
+    site.record(&store, &StoreReport::from_extremes(&store, extremes, Some(counts))).unwrap();
     (grid.round(code, Rounding::Nearest, 0.5) * store.scale(), store.shift)
 }
 
@@ -53,8 +53,8 @@ fn with_autoflex(autoflex: Autoflex) -> Plan {
 /// Φ of 1 and 3 have the mean 2 and the population's deviation 1, and γκ is 100 / 1024.
 #[test]
 fn the_prediction_is_alpha_times_the_maximum_beta_deviations_and_gamma_steps() {
-    let store = Store::nearest(Format::FLEX16, -10);
-    let seen = Seen::from_extremes(&store, [0.0, 3.0], None);
+    let store = StoreRequest::nearest(Format::FLEX16, -10);
+    let seen = StoreReport::from_extremes(&store, [0.0, 3.0], None);
     assert_eq!(
         Autoflex::default().predict(&mut vec![1.0], &store, &seen),
         2.0 * (3.0 + 3.0 + 100.0 / 1024.0)
@@ -122,8 +122,8 @@ fn the_logarithm_is_exact_at_powers_of_two() {
 #[test]
 fn flex_refuses_what_is_not_finite() {
     for x in [f32::NAN, f32::INFINITY] {
-        let error = site(&Plan::uniform(Format::FLEX16)).measure(&Seen::from_extremes(
-            &Store::MEASURE,
+        let error = site(&Plan::uniform(Format::FLEX16)).measure(&StoreReport::from_extremes(
+            &StoreRequest::MEASURE,
             [0.0, x],
             None,
         ));

@@ -4,9 +4,9 @@
 use anyhow::Result;
 
 use super::{Case, Digest};
-use crate::engine::{ChannelSums, Engine, Finish, Gather, Stored, Window, Written};
+use crate::engine::{ChannelSums, Engine, Epilogue, KernelOutput, QTensor, Reduction, Window};
 use crate::format::{Format, Rounding, power_of_two};
-use crate::quant::Store;
+use crate::quant::StoreRequest;
 use crate::support::seed;
 
 /// A convolution's input shape, its output channels and its window.
@@ -39,7 +39,7 @@ const STORED_FORMATS: [&str; 10] = [
     "e2m1",
 ];
 
-fn digest_written(written: Written, digest: &mut Digest) -> Result<()> {
+fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
     digest.number(written.seen.max_mantissa);
     match &written.sums {
         Some(ChannelSums::Exact(sums)) => {
@@ -55,15 +55,15 @@ fn digest_written(written: Written, digest: &mut Digest) -> Result<()> {
 }
 
 /// Values that are uniform in ±1, stored by `store`.
-fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: Store) -> Result<Stored> {
+fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreRequest) -> Result<QTensor> {
     let key = seed::key(0, name, 0);
     let values = (0..shape.iter().product()).map(|position| 2.0 * seed::uniforms(key, position)[0] - 1.0);
-    let values = Stored::from_values(values.collect(), shape, engine.device())?;
-    engine.copy(&values, &Finish::only(store))?.tensor()
+    let values = QTensor::from_values(values.collect(), shape, engine.device())?;
+    engine.copy(&values, &Epilogue::only(store))?.tensor()
 }
 
 /// All three products of each convolution. Their results stay in float32, so that no bit is rounded away.
-fn multiply(store: Store, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
+fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     for (input, outputs, window) in CONVOLUTIONS {
         let [images, height, width, inputs] = input;
         let [rows, columns] = window.output([height, width])?;
@@ -71,16 +71,18 @@ fn multiply(store: Store, engine: &dyn Engine, digest: &mut Digest) -> Result<()
         let filter = operand(engine, "filter", [window.size[0], window.size[1], inputs, outputs], store)?;
         let delta = operand(engine, "delta", [images, rows, columns, outputs], store)?;
 
-        let squares = Finish { gather: Some(Gather::Squares), ..Finish::default() };
+        let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
         digest_written(engine.conv(&x, &filter, window, &squares)?, digest)?;
         let centre = vec![0.25; inputs];
-        let products =
-            Finish { gather: Some(Gather::Products { x: &x, centre: &centre }), ..Finish::default() };
+        let products = Epilogue {
+            reduction: Some(Reduction::Products { x: &x, centre: &centre }),
+            ..Epilogue::default()
+        };
         digest_written(
             engine.conv_input_gradient(&delta, &filter, window, [height, width], &products)?,
             digest,
         )?;
-        digest_written(engine.conv_filter_gradient(&x, &delta, window, &Finish::default())?, digest)?;
+        digest_written(engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?, digest)?;
     }
     Ok(())
 }
@@ -103,17 +105,21 @@ fn edges() -> Vec<f32> {
 fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let values = edges();
     let shape = [1, 1, values.len(), 1];
-    let values = Stored::from_values(values, shape, engine.device())?;
+    let values = QTensor::from_values(values, shape, engine.device())?;
     for rounding in [Rounding::Nearest, Rounding::TowardZero, Rounding::Stochastic] {
-        let store = Store { rounding, noise_key: seed::key(0, "edges", 0), ..Store::nearest(format, 0) };
-        digest_written(engine.copy(&values, &Finish::only(store))?, digest)?;
+        let store = StoreRequest {
+            rounding,
+            noise_key: seed::key(0, "edges", 0),
+            ..StoreRequest::nearest(format, 0)
+        };
+        digest_written(engine.copy(&values, &Epilogue::only(store))?, digest)?;
     }
     Ok(())
 }
 
 pub fn cases() -> Vec<Case> {
     let products = OPERANDS.map(|(name, format, shift)| {
-        let store = Store::nearest(format, shift);
+        let store = StoreRequest::nearest(format, shift);
         Case::new(format!("products of {name}"), move |engine, digest| multiply(store, engine, digest))
     });
     let stores = STORED_FORMATS.map(|name| {

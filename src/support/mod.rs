@@ -7,6 +7,7 @@ pub mod interrupt;
 pub mod lock;
 pub mod machine;
 pub mod numbers;
+pub mod parallel;
 pub mod paths;
 pub mod progress;
 pub mod seed;

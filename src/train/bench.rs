@@ -10,9 +10,9 @@ use super::runtime;
 use crate::config::Config;
 use crate::data::{self, Batch};
 use crate::engine::Engine;
-use crate::engine::cpu::tasks;
 use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
+use crate::support::parallel;
 use crate::support::{machine, median};
 
 /// Generated beforehand, and used in turn.
@@ -100,7 +100,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             loop {
                 counters.begin_batch(u64::MAX);
                 let batch = &batches[counters.batches as usize % BATCHES];
-                if tasks::with_threads_awake(|| experiment.train(&pass, &mut counters, batch))?.is_some() {
+                if parallel::with_threads_awake(|| experiment.train(&pass, &mut counters, batch))?.is_some() {
                     return Ok((
                         started.elapsed().as_secs_f64(),
                         (counters.batches - first) as usize * batch.len,
@@ -110,10 +110,10 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         };
         (0..warmup).try_for_each(|index| step(index).map(drop))?;
         timed.take();
-        let shared_before = tasks::shared_time();
+        let shared_before = parallel::shared_time();
         let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
         let (seconds, shared) =
-            (timings.iter().map(|timing| timing.0).sum(), tasks::shared_time() - shared_before);
+            (timings.iter().map(|timing| timing.0).sum(), parallel::shared_time() - shared_before);
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
         Ok(Timing {
             model: config.model.to_string(),

@@ -14,7 +14,7 @@ use super::arithmetic::Arithmetic;
 use super::experiment::Counters;
 use super::logs::Mark;
 use crate::config::{Config, Settings};
-use crate::engine::Stored;
+use crate::engine::QTensor;
 use crate::format::Format;
 use crate::nn::{Network, Parameter};
 use crate::quant::SavedSite;
@@ -87,7 +87,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub fn of(stored: &Stored) -> Self {
+    pub fn of(stored: &QTensor) -> Self {
         // JSON has no infinity, so a Γ that is not finite is written as the largest number.
         Self { format: stored.format, shift: stored.shift, max_mantissa: stored.max_mantissa.min(f64::MAX) }
     }
@@ -120,7 +120,7 @@ pub struct Checkpoint {
 const SUFFIXES: [&str; 3] = ["", ".state", ".master"];
 
 /// The tensors that a parameter has, by their names in the file.
-pub fn named(parameter: &Parameter) -> impl Iterator<Item = (String, &Stored)> {
+pub fn named(parameter: &Parameter) -> impl Iterator<Item = (String, &QTensor)> {
     let tensors = [Some(&parameter.value), parameter.state.as_ref(), parameter.master.as_ref()];
     SUFFIXES
         .into_iter()
@@ -129,7 +129,7 @@ pub fn named(parameter: &Parameter) -> impl Iterator<Item = (String, &Stored)> {
 }
 
 /// `[outputs, inputs, height, width]`, flattened to PyTorch's `rank`.
-pub fn to_pytorch(stored: &Stored, rank: usize) -> Result<Tensor> {
+pub fn to_pytorch(stored: &QTensor, rank: usize) -> Result<Tensor> {
     Ok(stored.codes_on_host()?.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
 }
 
@@ -226,7 +226,7 @@ impl Checkpoint {
         &mut self,
         parameter: &Parameter,
         device: &Device,
-    ) -> Result<(Stored, Option<Stored>, Option<Stored>)> {
+    ) -> Result<(QTensor, Option<QTensor>, Option<QTensor>)> {
         let [height, width, inputs, outputs] = parameter.value.shape()?;
         let [value, state, master] = SUFFIXES.map(|suffix| {
             let name = parameter.name() + suffix;
@@ -235,7 +235,7 @@ impl Checkpoint {
             let codes =
                 codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
             let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"));
-            Some(codes.and_then(|codes| Stored::place(codes, format, shift, max_mantissa, device)))
+            Some(codes.and_then(|codes| QTensor::place(codes, format, shift, max_mantissa, device)))
         });
         let value = value.with_context(|| format!("the checkpoint lacks {}", parameter.name()))??;
         Ok((value, state.transpose()?, master.transpose()?))

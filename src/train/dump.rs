@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::checkpoint::{Reading, named, to_pytorch};
 use crate::config::Config;
-use crate::engine::{ARITHMETIC_VERSION, Stored};
+use crate::engine::{ARITHMETIC_VERSION, QTensor};
 use crate::nn::{Dump, Network};
 use crate::support::files;
 
@@ -25,7 +25,7 @@ pub fn step_of(file_name: &str) -> Option<u64> {
 
 /// A tensor, with its rank in PyTorch if it has a parameter's layout.
 struct Entry {
-    tensor: Stored,
+    tensor: QTensor,
     parameter_rank: Option<usize>,
 }
 
@@ -47,7 +47,7 @@ impl Entry {
     }
 
     fn bytes_per_code(&self) -> usize {
-        Stored::carrier_type(self.tensor.format).size_in_bytes()
+        QTensor::carrier_type(self.tensor.format).size_in_bytes()
     }
 }
 
@@ -111,7 +111,7 @@ fn write(file: &mut dyn Write, entries: &BTreeMap<String, Entry>, metadata: serd
     let mut start = 0;
     for &(name, entry) in &entries {
         let end = start + entry.tensor.len() * entry.bytes_per_code();
-        let kind = safetensors::Dtype::from(Stored::carrier_type(entry.tensor.format));
+        let kind = safetensors::Dtype::from(QTensor::carrier_type(entry.tensor.format));
         header[name] = json!({ "dtype": kind, "shape": entry.shape()?, "data_offsets": [start, end] });
         start = end;
     }

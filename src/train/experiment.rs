@@ -102,7 +102,7 @@ pub fn build(
     let (config, first) = (config.clone(), networks.remove(0));
     let experiment: Box<dyn Experiment> = match (config.wgan.clone(), networks.pop()) {
         (Some(settings), Some(critic)) => {
-            Box::new(Gan { config, settings, generator: first, critic, judge: None })
+            Box::new(Gan { config, settings, generator: first, critic, evaluator: None })
         }
         _ => Box::new(Classifier { config, network: first }),
     };

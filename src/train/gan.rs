@@ -6,8 +6,8 @@ use image::{Rgb, RgbImage};
 use super::experiment::{Counters, Evaluation, Experiment, Step, cell};
 use crate::config::Config;
 use crate::data::{Batch, Dataset};
-use crate::engine::{Engine, Stored};
-use crate::metrics::fid::Judge;
+use crate::engine::{Engine, QTensor};
+use crate::metrics::fid::FidEvaluator;
 use crate::metrics::wasserstein;
 use crate::models::wgan::{SIDE, Settings};
 use crate::nn::{Backward, Mode, Network, Pass, Tape};
@@ -25,7 +25,7 @@ pub struct Gan {
     pub settings: Settings,
     pub generator: Network,
     pub critic: Network,
-    pub judge: Option<Judge>,
+    pub evaluator: Option<FidEvaluator>,
 }
 
 impl Gan {
@@ -42,10 +42,10 @@ impl Gan {
     fn criticize(
         &mut self,
         pass: &Pass,
-        images: Stored,
+        images: QTensor,
         delta: f32,
         purpose: Backward,
-    ) -> Result<(Vec<f32>, Option<Stored>)> {
+    ) -> Result<(Vec<f32>, Option<QTensor>)> {
         let tape = self.critic.forward(pass, images, TRAIN)?;
         let scores = tape.output.to_vec()?;
         let delta = pass.store_values(
@@ -122,21 +122,21 @@ impl Experiment for Gan {
     }
 
     fn prepare_evaluation(&mut self, data: &Dataset, engine: &dyn Engine) -> Result<String> {
-        self.judge = self
+        self.evaluator = self
             .config
             .fid
             .as_ref()
             .filter(|fid| fid.enabled)
-            .map(|fid| Judge::new(fid, data, engine)?.with_inception(fid, engine))
+            .map(|fid| FidEvaluator::new(fid, data, engine)?.with_inception(fid, engine))
             .transpose()?;
-        Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
+        Ok(self.evaluator.as_ref().map(FidEvaluator::identity).unwrap_or_default())
     }
 
     fn resume_evaluation(&mut self, began_with: &str, data: &Dataset, engine: &dyn Engine) -> Result<String> {
         let fid = self.config.fid.as_ref().filter(|fid| fid.enabled);
-        let resume = |fid| Judge::new(fid, data, engine)?.resumed(began_with, fid, engine);
-        self.judge = fid.map(resume).transpose()?;
-        Ok(self.judge.as_ref().map(Judge::identity).unwrap_or_default())
+        let resume = |fid| FidEvaluator::new(fid, data, engine)?.resumed(began_with, fid, engine);
+        self.evaluator = fid.map(resume).transpose()?;
+        Ok(self.evaluator.as_ref().map(FidEvaluator::identity).unwrap_or_default())
     }
 
     fn batches_after(&self, made: u64) -> u64 {
@@ -159,14 +159,14 @@ impl Experiment for Gan {
         let quantizer = pass.quantizer.fresh();
         let (pass, size) = (Pass::new(pass.engine, &quantizer), self.config.batch_size);
         let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?);
-        let score = self.judge.as_ref().zip(self.config.fid.as_ref()).map(|(judge, fid)| {
+        let score = self.evaluator.as_ref().zip(self.config.fid.as_ref()).map(|(evaluator, fid)| {
             // Batch norm sees full batches to the end, as in training.
             let mut batches = (0..fid.samples.div_ceil(size)).map(|index| {
                 let mut bytes = self.sample(&pass.with_usage("evaluation"), index, size)?;
                 bytes.truncate((fid.samples - index * size) * IMAGE_BYTES);
                 Ok(bytes)
             });
-            judge.score(pass.engine, SIDE, &mut batches, &interrupt::check)
+            evaluator.score(pass.engine, SIDE, &mut batches, &interrupt::check)
         });
         let score = score.transpose()?;
         let (fid, dims) = score.as_ref().map_or((None, None), |score| (score.fid, score.dims));

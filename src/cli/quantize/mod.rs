@@ -8,7 +8,7 @@ use candle_core::DType;
 use super::flags::{self, Machine, Numerics};
 use super::print;
 use crate::config::Settings;
-use crate::engine::{Finish, Stored};
+use crate::engine::{Epilogue, QTensor};
 use crate::nn::Pass;
 use crate::quant::{Quantizer, Role, Watch};
 use crate::support::error::usage;
@@ -62,8 +62,8 @@ fn exact(value: f64) -> String {
 /// The cells of one write after `step`.
 fn write(pass: &Pass, role: Role, values: Vec<f32>, mantissas: bool) -> Result<Vec<String>> {
     let (engine, shape, name) = (pass.engine, [1, 1, values.len(), 1], pass.site(LAYER, "output", role));
-    let input = Stored::from_values(values, shape, engine.device())?;
-    let (stored, _) = pass.store(name, Finish::default(), |finish| engine.copy(&input, finish))?;
+    let input = QTensor::from_values(values, shape, engine.device())?;
+    let (stored, _) = pass.store(name, Epilogue::default(), |finish| engine.copy(&input, finish))?;
     let (scaled, tally) = pass
         .quantizer
         .site(name)

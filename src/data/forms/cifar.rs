@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::cifar_python;
 use crate::data::listing::lower_name;
-use crate::data::store::{Found, Images, Stored, counted, some_of};
+use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
 
 const SIDE: usize = 32;
 const IMAGE_BYTES: usize = 3 * SIDE * SIDE;
@@ -227,7 +227,7 @@ impl Records {
     }
 }
 
-impl From<Records> for Stored {
+impl From<Records> for StoredSplit {
     fn from(records: Records) -> Self {
         let labels = records.0.iter().flat_map(|(_, bytes)| bytes.iter().step_by(RECORD_BYTES));
         Self { labels: Some(labels.map(|&label| label.into()).collect()), images: Box::new(records) }

@@ -13,7 +13,7 @@ use super::image_files::Files;
 use crate::data::classes::composed;
 use crate::data::labels;
 use crate::data::listing::Listing;
-use crate::data::store::{Found, Images, Stored, counted, some_of};
+use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
 
 const CLASS_FOLDERS: &str = "class folders";
 const UNLABELLED: &str = "image files without labels";
@@ -143,7 +143,7 @@ struct Validation<'a> {
 }
 
 impl Validation<'_> {
-    fn open(&mut self, folder: &Path) -> Result<Stored> {
+    fn open(&mut self, folder: &Path) -> Result<StoredSplit> {
         let mut files = Files::under(folder, &mut self.warnings)?.without_strays(&mut self.warnings);
         if self.finds_classes {
             files = without_wrappers(files, self.classes, &mut self.warnings);

@@ -14,7 +14,7 @@ use super::archive::{self, Contents};
 use crate::data::decode::{check_file_size, decode};
 use crate::data::kind::Kind;
 use crate::data::listing::{Entry, EntryKind, entries, has_image_ending, has_text_ending, start_of};
-use crate::data::store::{Images, Stored, counted, some_of, spaced};
+use crate::data::store::{Images, StoredSplit, counted, some_of, spaced};
 
 pub fn holds_images(folder: &Path) -> Result<bool> {
     let mut stop_at_the_first = |_: &Path| ControlFlow::Break(());
@@ -233,8 +233,8 @@ impl Files {
         (files.strays() * 10 <= files.len()).then_some(files)
     }
 
-    pub fn labelled(self, labels: Option<Vec<u32>>) -> Stored {
-        Stored { images: Box::new(self), labels }
+    pub fn labelled(self, labels: Option<Vec<u32>>) -> StoredSplit {
+        StoredSplit { images: Box::new(self), labels }
     }
 }
 

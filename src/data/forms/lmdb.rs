@@ -13,7 +13,7 @@ use image::RgbImage;
 use sha2::{Digest, Sha256};
 
 use crate::data::decode::{check_file_size, decode};
-use crate::data::store::{Found, Images, Stored, spaced};
+use crate::data::store::{Found, Images, StoredSplit, spaced};
 
 const MAGIC: [u8; 4] = 0xbeef_c0de_u32.to_le_bytes();
 const NODE_HEADER: usize = 8;
@@ -60,10 +60,10 @@ pub fn has_magic(start: &[u8]) -> bool {
 }
 
 pub fn open(train: &Path, val: Option<&Path>) -> Result<Found> {
-    let split = |path: &Path| -> Result<Stored> {
+    let split = |path: &Path| -> Result<StoredSplit> {
         let database =
             Database::index(path).with_context(|| format!("cannot read the LMDB {}", path.display()))?;
-        Ok(Stored { images: Box::new(database), labels: None })
+        Ok(StoredSplit { images: Box::new(database), labels: None })
     };
     Ok(Found::new("LMDB", split(train)?, val.map(split)))
 }

@@ -9,7 +9,7 @@ use image::RgbImage;
 use rand::Rng;
 use sha2::{Digest, Sha256};
 
-use crate::data::store::{Found, Images, Stored};
+use crate::data::store::{Found, Images, StoredSplit};
 use crate::support::seed;
 
 /// The size of an image when no view asks for another.
@@ -19,7 +19,7 @@ const SHAPES: usize = 5;
 const CLUTTER: usize = 3;
 
 pub fn open() -> Found {
-    let split = |purpose, len| Stored {
+    let split = |purpose, len| StoredSplit {
         images: Box::new(Scenes { purpose, len }),
         labels: Some((0..len).map(|index| (index % CLASSES) as u32).collect()),
     };

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, bail};
 use super::layout::{Layout, Reading};
 use super::{Nearness, Purpose, Search};
 use crate::data::listing::Listing;
-use crate::data::store::{Found, Stored, counted, some_of, spaced};
+use crate::data::store::{Found, StoredSplit, counted, some_of, spaced};
 
 /// With more readings than this, nobody waits for them all to be opened and compared.
 const MAX_COMPARED: usize = 12;
@@ -138,7 +138,7 @@ fn one_of_copies(readings: &[Reading], purpose: Purpose) -> Result<Option<Found>
 }
 
 fn is_copy(a: &Found, b: &Found, compared_images: usize) -> bool {
-    let same_split = |a: &Stored, b: &Stored| {
+    let same_split = |a: &StoredSplit, b: &StoredSplit| {
         let same_image = |index| a.images.load(index).ok() == b.images.load(index).ok();
         a.images.len() == b.images.len()
             && a.labels == b.labels

@@ -3,14 +3,14 @@
 //! Everything is computed and held in float32, with codes rounded to the format. The exception is a
 //! product of flex mantissas, which is summed in float64 so that it is exact.
 
-mod finish;
+mod epilogue;
 mod round;
 
 use anyhow::Result;
 use candle_core::{DType, Device, Tensor};
 
-use self::finish::finish;
-use super::{Engine, Finish, Lines, Map, Pooling, Stored, Window, Written};
+use self::epilogue::epilogue;
+use super::{Affine, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::format::noise;
 
 pub struct Candle {
@@ -32,7 +32,7 @@ fn noise_like(key: u64, like: &Tensor) -> Result<Tensor> {
     Ok(Tensor::from_vec(values, like.shape(), like.device())?)
 }
 
-fn on_lines(x: &Stored, lines: &Lines) -> Result<Tensor> {
+fn on_lines(x: &QTensor, lines: &Affine) -> Result<Tensor> {
     let x = x.values()?;
     let centred = (&x - per_channel(&lines.centre, &x)?)?;
     Ok(((centred * per_channel(&lines.gain, &x)?)? + per_channel(&lines.offset, &x)?)?)
@@ -55,7 +55,7 @@ impl Patches {
         Ok(Self { index: Tensor::from_iter(index, device)?, input, output, taps: window.taps() })
     }
 
-    fn of(x: &Stored, window: Window) -> Result<Self> {
+    fn of(x: &QTensor, window: Window) -> Result<Self> {
         let [_, height, width, _] = x.shape()?;
         Self::new(window, [height, width], x.codes.device())
     }
@@ -87,7 +87,7 @@ impl Patches {
 
 /// The values of a product's two operands, in the type that it is summed in. Float64 holds any sum of
 /// 2^23 products of 16-bit mantissas exactly. Metal has no float64, so its sums are rounded.
-fn operands(a: &Stored, b: &Stored) -> Result<(Tensor, Tensor)> {
+fn operands(a: &QTensor, b: &QTensor) -> Result<(Tensor, Tensor)> {
     let is_exact = a.format.has_exact_sums() && b.format.has_exact_sums() && !a.codes.device().is_metal();
     let kind = if is_exact { DType::F64 } else { DType::F32 };
     Ok((a.values()?.to_dtype(kind)?, b.values()?.to_dtype(kind)?))
@@ -120,47 +120,49 @@ impl Engine for Candle {
         &self.device
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, how: &Finish) -> Result<Written> {
+    fn conv(&self, x: &QTensor, filter: &QTensor, window: Window, how: &Epilogue) -> Result<KernelOutput> {
         let patches = Patches::of(x, window)?;
         let [rows, columns] = patches.output;
         let (x, filter) = operands(x, filter)?;
         let filter = matrix(&filter)?;
         let inputs = patches.gather(&x, 0.0)?.reshape(((), filter.dim(0)?))?;
-        finish(inputs.matmul(&filter)?.reshape((x.dim(0)?, rows, columns, ()))?, how)
+        epilogue(inputs.matmul(&filter)?.reshape((x.dim(0)?, rows, columns, ()))?, how)
     }
 
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        how: &Finish,
-    ) -> Result<Written> {
+        how: &Epilogue,
+    ) -> Result<KernelOutput> {
         let patches = Patches::new(window, size, &self.device)?;
         let (delta, filter) = operands(delta, filter)?;
         let rows = matrix(&delta)?.matmul(&matrix(&filter)?.t()?)?;
-        finish(patches.scatter(&rows, delta.dim(0)?, filter.dim(2)?)?, how)
+        epilogue(patches.scatter(&rows, delta.dim(0)?, filter.dim(2)?)?, how)
     }
 
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        how: &Finish,
-    ) -> Result<Written> {
+        how: &Epilogue,
+    ) -> Result<KernelOutput> {
         let patches = Patches::of(x, window)?;
         let (x, delta) = operands(x, delta)?;
         let delta = matrix(&delta)?;
         let rows = patches.gather(&x, 0.0)?.reshape((delta.dim(0)?, ()))?;
-        finish(rows.t()?.matmul(&delta)?.reshape((window.size[0], window.size[1], (), delta.dim(1)?))?, how)
+        epilogue(rows.t()?.matmul(&delta)?.reshape((window.size[0], window.size[1], (), delta.dim(1)?))?, how)
     }
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, how: &Finish) -> Result<Written> {
+    fn pool(&self, x: &QTensor, pooling: Pooling, window: Window, how: &Epilogue) -> Result<KernelOutput> {
         let (patches, x) = (Patches::of(x, window)?, x.values()?);
         let pooled = match pooling {
-            Pooling::Average => patches.gather(&x, 0.0)?.sum(3)?.broadcast_div(&patches.inside()?)?,
+            Pooling::Average | Pooling::AverageWithPadding => {
+                patches.gather(&x, 0.0)?.sum(3)?.broadcast_div(&patches.inside()?)?
+            }
             Pooling::Max => {
                 // candle's maximum drops NaN.
                 let taps = patches.gather(&x, f64::NEG_INFINITY)?;
@@ -168,22 +170,24 @@ impl Engine for Candle {
                 taps.ne(&taps)?.max(3)?.where_cond(&full(f64::NAN, &max)?, &max)?
             }
         };
-        finish(pooled, how)
+        epilogue(pooled, how)
     }
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        how: &Finish,
-    ) -> Result<Written> {
+        how: &Epilogue,
+    ) -> Result<KernelOutput> {
         let (patches, [images, _, _, channels]) = (Patches::of(x, window)?, x.shape()?);
         let taps = patches.gather(&x.values()?, f64::NEG_INFINITY)?;
         let spread = |delta: Tensor| delta.unsqueeze(3)?.broadcast_as(taps.shape());
         let shares = match pooling {
-            Pooling::Average => spread(delta.values()?.broadcast_div(&patches.inside()?)?)?,
+            Pooling::Average | Pooling::AverageWithPadding => {
+                spread(delta.values()?.broadcast_div(&patches.inside()?)?)?
+            }
             Pooling::Max => {
                 let order = Tensor::arange(0u32, patches.taps as u32, &self.device)?.unsqueeze(1)?;
                 let order = order.to_dtype(DType::F32)?.broadcast_as(taps.shape())?;
@@ -194,44 +198,49 @@ impl Engine for Candle {
                 first.where_cond(&spread(delta.values()?)?, &full(0.0, &taps)?)?
             }
         };
-        finish(patches.scatter(&shares, images, channels)?, how)
+        epilogue(patches.scatter(&shares, images, channels)?, how)
     }
 
-    fn map(&self, map: Map, how: &Finish) -> Result<Written> {
+    fn elementwise(&self, map: Elementwise, how: &Epilogue) -> Result<KernelOutput> {
         map.shape()?;
-        let times = |factor: f32, x: &Stored| -> Result<Tensor> {
+        let times = |factor: f32, x: &QTensor| -> Result<Tensor> {
             let x = x.values()?;
             Ok((full(factor.into(), &x)? * x)?)
         };
         let result = match map {
-            Map::Sum(terms) => terms[1..].iter().try_fold(times(terms[0].0, terms[0].1)?, |sum, term| {
-                anyhow::Ok((sum + times(term.0, term.1)?)?)
-            })?,
-            Map::Normalize { x, lines } => on_lines(x, lines)?,
-            Map::NormalizeBackward { delta, gain, x, lines } => {
+            Elementwise::Sum(terms) => {
+                terms[1..].iter().try_fold(times(terms[0].0, terms[0].1)?, |sum, term| {
+                    anyhow::Ok((sum + times(term.0, term.1)?)?)
+                })?
+            }
+            Elementwise::Normalize { x, lines } => on_lines(x, lines)?,
+            Elementwise::NormalizeBackward { delta, gain, x, lines } => {
                 let delta = delta.values()?;
                 ((per_channel(gain, &delta)? * delta)? + on_lines(x, lines)?)?
             }
-            Map::MeanSquare { state, decay, gradient, factor } => {
+            Elementwise::MeanSquare { state, decay, gradient, factor } => {
                 let fresh = (times(factor, gradient)?.sqr()? * f64::from(1.0 - decay))?;
                 match state {
                     Some(state) => (times(decay, state)? + fresh)?,
                     None => fresh,
                 }
             }
-            Map::RmsStep { weight, gradient, factor, state, epsilon } => {
+            Elementwise::RmsStep { weight, gradient, factor, state, epsilon } => {
                 let root = ((state.values()? + f64::from(epsilon))?.sqrt()? + f64::from(epsilon))?;
                 (weight.values()? + (times(factor, gradient)? / root)?)?
             }
-            Map::Dropout { x, keep, key } => {
-                let x = x.values()?;
+            Elementwise::Product { .. }
+            | Elementwise::Activate { .. }
+            | Elementwise::ActivateBackward { .. } => anyhow::bail!("TODO"),
+            Elementwise::Dropout { x, keep, gain, key } => {
+                let x = times(gain, x)?;
                 noise_like(key, &x)?.lt(keep)?.where_cond(&x, &full(0.0, &x)?)?
             }
         };
-        finish(result, how)
+        epilogue(result, how)
     }
 
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
         round::count(&a.values()?.eq(&b.values()?)?)
     }
 }

@@ -5,9 +5,9 @@ use anyhow::Result;
 use candle_core::{DType, Tensor};
 
 use super::{full, noise_like};
-use crate::engine::Stored;
+use crate::engine::QTensor;
 use crate::format::{Format, Grid, Rounding, power_of_two};
-use crate::quant::{Counts, Seen, Store};
+use crate::quant::{Counts, StoreReport, StoreRequest};
 
 pub fn count(mask: &Tensor) -> Result<u64> {
     Ok(mask.to_dtype(DType::U32)?.sum_all()?.to_scalar::<u32>()?.into())
@@ -38,7 +38,7 @@ fn spacing(magnitude: &Tensor, grid: &Grid) -> Result<Tensor> {
     Ok((power * power_of_two(-mantissa_bits))?)
 }
 
-fn round_unbounded(x: &Tensor, grid: &Grid, store: &Store) -> Result<Tensor> {
+fn round_unbounded(x: &Tensor, grid: &Grid, store: &StoreRequest) -> Result<Tensor> {
     let magnitude = x.abs()?;
     let spacing = spacing(&magnitude, grid)?;
     let steps = (magnitude / &spacing)?;
@@ -57,7 +57,7 @@ fn round_unbounded(x: &Tensor, grid: &Grid, store: &Store) -> Result<Tensor> {
     Ok((x + x.recip()?)?.lt(0.0)?.where_cond(&rounded.neg()?, &rounded)?)
 }
 
-pub fn store(x: &Tensor, store: &Store) -> Result<(Stored, Seen)> {
+pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)> {
     let grid = store.format.grid();
     let rounded = match store.format {
         Format::FLOAT32 => x.clone(),
@@ -82,7 +82,7 @@ pub fn store(x: &Tensor, store: &Store) -> Result<(Stored, Seen)> {
             in_top_bit: count(&beyond(&(&rounded * 2.0)?)?)?,
         })
     });
-    let seen = Seen::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
-    let Store { format, shift, .. } = *store;
-    Ok((Stored { codes: codes.contiguous()?, format, shift, max_mantissa: seen.max_mantissa }, seen))
+    let seen = StoreReport::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
+    let StoreRequest { format, shift, .. } = *store;
+    Ok((QTensor { codes: codes.contiguous()?, format, shift, max_mantissa: seen.max_mantissa }, seen))
 }

@@ -30,19 +30,23 @@ pub fn activate<S: Simd>(x: Wide<S>, activation: Activation) -> Wide<S> {
         Activation::Identity => x,
         Activation::Relu => zero.max(x),
         Activation::LeakyRelu(slope) => x.less(zero).select(x * Wide::splat(simd, slope), x),
-        Activation::Clip(limit) => Wide::splat(simd, limit).min(Wide::splat(simd, -limit).max(x)),
+        Activation::Clip { low, high } => Wide::splat(simd, high).min(Wide::splat(simd, low).max(x)),
         Activation::Tanh => tanh(x),
+        _ => x,
     }
 }
 
 /// `delta` times the derivative of the activation, where that gave `output`.
 #[inline(always)]
-pub fn gate<S: Simd>(delta: Wide<S>, activation: Activation, output: Wide<S>) -> Wide<S> {
+pub fn derivative<S: Simd>(delta: Wide<S>, activation: Activation, output: Wide<S>) -> Wide<S> {
     let (simd, zero) = (delta.simd, Wide::bits(delta.simd, 0));
     match activation {
-        Activation::Identity | Activation::Clip(_) => delta,
+        Activation::Clip { low, high } => Wide::splat(simd, low)
+            .less(output)
+            .select(output.less(Wide::splat(simd, high)).select(delta, zero), zero),
         Activation::Relu => zero.less(output).select(delta, zero),
         Activation::LeakyRelu(slope) => zero.less(output).select(delta, delta * Wide::splat(simd, slope)),
         Activation::Tanh => delta * (Wide::splat(simd, 1.0) - output * output),
+        _ => delta,
     }
 }

@@ -9,8 +9,8 @@ use anyhow::{Result, bail};
 
 use super::simd::{Simd, WIDEST, Wide};
 use super::source::{Codes, PerChannel, Source, streamed_mantissas};
-use crate::engine::{ChannelSums, ExactSums, FloatSums, Gather};
-use crate::quant::Store;
+use crate::engine::{ChannelSums, ExactSums, FloatSums, Reduction};
+use crate::quant::StoreRequest;
 
 /// Integer slots are 32 bits wide, and each term adds up to 16 bits, so they take this many steps.
 pub const MOST_STEPS: usize = (1 << 16) - 1;
@@ -26,18 +26,18 @@ pub enum Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    /// `other` reads the tensor of [`Gather::Products`].
-    pub fn new(gather: Gather, store: &Store, other: Option<Source<'a>>) -> Result<Self> {
-        if gather.is_exact(store.format) {
+    /// `other` reads the tensor of [`Reduction::Products`].
+    pub fn new(reduction: Reduction, store: &StoreRequest, other: Option<Source<'a>>) -> Result<Self> {
+        if reduction.is_exact(store.format) {
             return match other.map(|other| other.codes) {
                 None => Ok(Self::Exact(None)),
                 Some(Codes::I16(mantissas)) => Ok(Self::Exact(Some(mantissas))),
                 Some(_) => bail!("the cpu engine needs flex mantissas in int16"),
             };
         }
-        let centre = match gather {
-            Gather::Squares => None,
-            Gather::Products { centre, .. } => Some(PerChannel::new(centre)),
+        let centre = match reduction {
+            Reduction::Squares => None,
+            Reduction::Products { centre, .. } => Some(PerChannel::new(centre)),
         };
         Ok(Self::Float(other.zip(centre)))
     }
@@ -70,18 +70,19 @@ impl Totals {
         }
     }
 
-    pub fn into_sums(self, gather: Gather, store: &Store) -> ChannelSums {
+    pub fn into_sums(self, reduction: Reduction, store: &StoreRequest) -> ChannelSums {
         let scale = store.scale();
         match self {
             Self::Exact(mut values) => {
                 let products = values.split_off(values.len() / 2);
-                let product_scale = scale * gather.other_scale(scale);
+                let product_scale = scale * reduction.other_scale(scale);
                 ChannelSums::Exact(ExactSums { values, products, value_scale: scale, product_scale })
             }
             Self::Float(mut values) => {
                 let mut products = values.split_off(values.len() / 2);
                 // The other tensor of a product was scaled as it was read.
-                let product_scale = if matches!(gather, Gather::Squares) { scale * scale } else { scale };
+                let product_scale =
+                    if matches!(reduction, Reduction::Squares) { scale * scale } else { scale };
                 values.iter_mut().for_each(|sum| *sum *= scale);
                 products.iter_mut().for_each(|sum| *sum *= product_scale);
                 ChannelSums::Float(FloatSums { values, products })

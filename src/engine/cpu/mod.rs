@@ -4,7 +4,8 @@
 mod activation;
 mod channel_sums;
 mod conv;
-mod map;
+mod elementwise;
+mod grouped;
 mod memory;
 mod partition;
 mod pool;
@@ -13,14 +14,13 @@ mod round;
 mod simd;
 mod sink;
 mod source;
-pub mod tasks;
 
 use anyhow::Result;
 use candle_core::Device;
 
 pub use self::simd::Isa;
 use self::simd::{Portable, Simd};
-use super::{Engine, Finish, Map, Pooling, Stored, Window, Written};
+use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::name_of;
 
 struct Cpu<S>(S);
@@ -54,51 +54,72 @@ impl<S: Simd> Engine for Cpu<S> {
         Some(rayon::broadcast(|_| conv::peak(self.0, integer)).into_iter().sum())
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
-        conv::forward(self.0, x, filter, window, finish)
+    fn conv(
+        &self,
+        x: &QTensor,
+        filter: &QTensor,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        if window.groups > 1 {
+            return grouped::forward(self.0, x, filter, window, epilogue);
+        }
+        conv::forward(self.0, x, filter, window, epilogue)
     }
 
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        finish: &Finish,
-    ) -> Result<Written> {
-        conv::input_gradient(self.0, delta, filter, window, size, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        if window.groups > 1 {
+            return grouped::input_gradient(self.0, delta, filter, window, size, epilogue);
+        }
+        conv::input_gradient(self.0, delta, filter, window, size, epilogue)
     }
 
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        conv::filter_gradient(self.0, x, delta, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        if window.groups > 1 {
+            return grouped::filter_gradient(self.0, x, delta, window, epilogue);
+        }
+        conv::filter_gradient(self.0, x, delta, window, epilogue)
     }
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
-        pool::forward(self.0, x, pooling, window, finish)
+    fn pool(
+        &self,
+        x: &QTensor,
+        pooling: Pooling,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        pool::forward(self.0, x, pooling, window, epilogue)
     }
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        pool::gradient(self.0, x, delta, pooling, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        pool::gradient(self.0, x, delta, pooling, window, epilogue)
     }
 
-    fn map(&self, map: Map, finish: &Finish) -> Result<Written> {
-        map::map(self.0, map, finish)
+    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
+        elementwise::map(self.0, map, epilogue)
     }
 
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {
-        map::count_equal(self.0, a, b)
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
+        elementwise::count_equal(self.0, a, b)
     }
 }

@@ -18,7 +18,7 @@
 use std::ops::Range;
 
 use super::prefetch::Rectangle;
-use super::tasks;
+use crate::support::parallel;
 
 pub struct Partition {
     planes: usize,
@@ -74,7 +74,7 @@ impl Partition {
             band,
             block,
             rows: self.band_edges[band]..self.band_edges[band + 1],
-            columns: tasks::block(block, self.block_width, self.width),
+            columns: parallel::block(block, self.block_width, self.width),
             planes: self.planes,
             plane_rows: self.plane_rows(),
             width: self.width,

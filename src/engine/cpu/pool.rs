@@ -8,8 +8,8 @@ use super::partition::Partition;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink;
 use super::source::{Codes, Held};
-use super::tasks::{self, TASKS};
-use crate::engine::{Finish, Pooling, Stored, Window, Written};
+use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
+use crate::support::parallel::{self, TASKS};
 
 /// Lists where the pixels under one window start, leaving out the padding.
 fn starts(into: &mut Vec<usize>, window: Window, [_, height, width, channels]: [usize; 4], at: [usize; 2]) {
@@ -24,7 +24,7 @@ fn pooled<S: Simd>(simd: S, x: Codes, pooling: Pooling, base: usize, starts: &[u
         let value = x.wide(simd, base + start);
         result = match pooling {
             Pooling::Max => value.equal(value).select(value.max(result), value),
-            Pooling::Average => result + value,
+            Pooling::Average | Pooling::AverageWithPadding => result + value,
         };
     }
     if pooling == Pooling::Max { result } else { result / Wide::splat(simd, starts.len() as f32) }
@@ -32,18 +32,18 @@ fn pooled<S: Simd>(simd: S, x: Codes, pooling: Pooling, base: usize, starts: &[u
 
 pub fn forward<S: Simd>(
     simd: S,
-    x: &Stored,
+    x: &QTensor,
     pooling: Pooling,
     window: Window,
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let shape @ [images, height, width, channels] = x.shape()?;
     let [rows, columns] = window.output([height, width])?;
     let held = Held::new(x);
     let (x, count, row_len) = (held.source()?, TASKS.min(images * rows), columns * channels);
     let partition =
-        Partition::rows((0..count).map(|task| tasks::share(task, count, images * rows).len()), row_len);
-    sink::run(simd, [images, rows, columns, channels], finish, &partition, &|sink| {
+        Partition::rows((0..count).map(|task| parallel::share(task, count, images * rows).len()), row_len);
+    sink::run(simd, [images, rows, columns, channels], epilogue, &partition, &|sink| {
         let (mut result, mut under) = (Lent::new(&RESULT, row_len + WIDEST), Vec::new());
         for row in sink.region().rows() {
             let (image, to) = (row / rows * height * width * channels, cast_slice_mut(&mut result.1));
@@ -78,7 +78,7 @@ fn spread<S: Simd>(
     let (simd, zero) = (delta.simd, Wide::bits(delta.simd, 0));
     let peak = match pooling {
         Pooling::Max => Some(pooled(simd, x, pooling, base, starts)),
-        Pooling::Average => {
+        Pooling::Average | Pooling::AverageWithPadding => {
             delta = delta / Wide::splat(simd, starts.len() as f32);
             None
         }
@@ -95,18 +95,18 @@ fn spread<S: Simd>(
 
 pub fn gradient<S: Simd>(
     simd: S,
-    x: &Stored,
-    delta: &Stored,
+    x: &QTensor,
+    delta: &QTensor,
     pooling: Pooling,
     window: Window,
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let shape @ [images, height, width, channels] = x.shape()?;
     let [rows, columns] = window.output([height, width])?;
     let held = [Held::new(x), Held::new(delta)];
     let (x, delta, image_len) = (held[0].source()?, held[1].source()?, height * width * channels);
     let partition = Partition::rows(std::iter::repeat_n(1, images), image_len);
-    sink::run(simd, shape, finish, &partition, &|sink| {
+    sink::run(simd, shape, epilogue, &partition, &|sink| {
         let image = sink.region().band();
         let (mut result, mut under) = (Lent::new(&RESULT, image_len + WIDEST), Vec::new());
         let to: &mut [f32] = cast_slice_mut(&mut result.1[..image_len + WIDEST]);

@@ -2,7 +2,7 @@
 
 use super::simd::{Simd, Wide};
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
-use crate::quant::{Counts, Store};
+use crate::quant::{Counts, StoreRequest};
 
 const SIGN: u32 = 1 << 31;
 const EXPONENT: u32 = 0xff << 23;
@@ -59,7 +59,7 @@ pub enum Path {
     General,
 }
 
-/// A [`Store`] in the terms of vector instructions.
+/// A [`StoreRequest`] in the terms of vector instructions.
 #[derive(Clone, Copy)]
 pub struct Rounder {
     pub path: Path,
@@ -75,7 +75,7 @@ pub struct Rounder {
 }
 
 impl Rounder {
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &StoreRequest) -> Self {
         let (grid, carrier) = (store.format.grid(), store.format.carrier());
         let path = match store.format {
             Format::FLOAT32 => Path::Float32,

@@ -4,7 +4,7 @@
 use anyhow::{Result, ensure};
 use bytemuck::{cast_slice, cast_slice_mut};
 
-use super::activation::{activate, gate};
+use super::activation::{activate, derivative};
 use super::channel_sums::{Accumulator, MOST_STEPS, Request, Totals};
 use super::memory::{Output, Target};
 use super::partition::{Partition, Region};
@@ -12,15 +12,15 @@ use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::round::{Extremes, Path, Rounder};
 use super::simd::{Simd, WIDEST, Wide};
 use super::source::{Codes, Held, PerChannel, Source};
-use super::tasks;
-use crate::engine::{Activation, Finish, Gather, Stored, Written, scale_sum};
+use crate::engine::{Activation, Epilogue, KernelOutput, QTensor, Reduction, scale_sum};
 use crate::format::{Carrier, Rounding};
-use crate::quant::{Counts, Seen};
+use crate::quant::{Counts, StoreReport};
+use crate::support::parallel;
 
-/// A [`Finish`], ready for all tasks to read.
+/// A [`Epilogue`], ready for all tasks to read.
 struct Shared<'a> {
     bias: Option<PerChannel>,
-    gate: Option<(Activation, Source<'a>)>,
+    derivative: Option<(Activation, Source<'a>)>,
     add: Option<Source<'a>>,
     activation: Activation,
     rounder: Rounder,
@@ -75,33 +75,33 @@ pub struct Sink<'a, S: Simd> {
 pub fn run<S: Simd>(
     simd: S,
     shape: [usize; 4],
-    finish: &Finish,
+    epilogue: &Epilogue,
     partition: &Partition,
     task: &(dyn Fn(&mut Sink<S>) + Sync),
-) -> Result<Written> {
-    let store = finish.store;
+) -> Result<KernelOutput> {
+    let store = epilogue.store;
     let len: usize = shape.iter().product();
     ensure!(len > 0, "a tensor of shape {shape:?} is empty");
     ensure!(partition.positions() == Some(len), "a kernel's tasks do not cover the shape {shape:?}");
-    let other = match finish.gather {
-        Some(Gather::Products { x, .. }) => Some(x),
+    let other = match epilogue.reduction {
+        Some(Reduction::Products { x, .. }) => Some(x),
         _ => None,
     };
-    let operands = [finish.gate.map(|gate| gate.1), finish.add, other];
+    let operands = [epilogue.derivative.map(|derivative| derivative.1), epilogue.add, other];
     ensure!(
         operands.iter().flatten().all(|operand| operand.len() == len),
         "an operand is not of shape {shape:?}"
     );
     let held = operands.map(|operand| operand.map(Held::new));
-    let [gate, add, other] = held.each_ref().map(|held| held.as_ref().map(Held::source).transpose());
+    let [derivative, add, other] = held.each_ref().map(|held| held.as_ref().map(Held::source).transpose());
     let shared = Shared {
-        bias: finish.bias.map(PerChannel::new),
-        gate: finish.gate.map(|gate| gate.0).zip(gate?),
+        bias: epilogue.bias.map(PerChannel::new),
+        derivative: epilogue.derivative.map(|derivative| derivative.0).zip(derivative?),
         add: add?,
-        activation: finish.activation,
+        activation: epilogue.activation,
         rounder: Rounder::new(&store),
         count: store.count,
-        sums: finish.gather.map(|gather| Request::new(gather, &store, other?)).transpose()?,
+        sums: epilogue.reduction.map(|reduction| Request::new(reduction, &store, other?)).transpose()?,
         output: (!store.measure_only).then(|| Output::new(store.format.carrier(), shape)),
         channels: shape[3],
     };
@@ -116,27 +116,28 @@ pub fn run<S: Simd>(
             || sink.findings(),
         )
     };
-    let found = tasks::reduce(partition.tasks(), &run_task, Findings::join);
+    let found = parallel::reduce(partition.tasks(), &run_task, Findings::join);
     ensure!(found.complete, "a kernel wrote {} of {len} values", found.counts.values);
 
     let counts = store.count.then_some(found.counts);
     let seen = match (shared.rounder.path, store.rounding) {
         (Path::General, Rounding::Stochastic) => {
-            Seen::new(&store, extremes(found.exact), extremes(found.rounded).map(f64::from), counts)
+            StoreReport::new(&store, extremes(found.exact), extremes(found.rounded).map(f64::from), counts)
         }
-        _ => Seen::from_extremes(&store, extremes(found.exact), counts),
+        _ => StoreReport::from_extremes(&store, extremes(found.exact), counts),
     };
-    let sums = found.sums.zip(finish.gather).map(|(totals, gather)| totals.into_sums(gather, &store));
+    let sums =
+        found.sums.zip(epilogue.reduction).map(|(totals, reduction)| totals.into_sums(reduction, &store));
     #[allow(unsafe_code)]
     // SAFETY: the regions cover the output, and each task has written all of its own.
     let codes = shared.output.map(|output| unsafe { output.into_tensor() }).transpose()?;
-    let stored = codes.map(|codes| Stored {
+    let stored = codes.map(|codes| QTensor {
         codes,
         format: store.format,
         shift: store.shift,
         max_mantissa: seen.max_mantissa,
     });
-    Ok(Written { stored, seen, sums })
+    Ok(KernelOutput { stored, seen, sums })
 }
 
 /// Writes the first `count` of a [`Wide`]'s codes, which `$pack` puts into an array of `$kind`.
@@ -210,17 +211,17 @@ impl<'a, S: Simd> Sink<'a, S> {
     /// The memory that writing the region's next `rows` rows will touch.
     pub fn stretches(&self, rows: usize) -> [Stretch; 4] {
         let part = self.region.peek(rows);
-        let Shared { gate, add, sums, output, rounder, .. } = self.shared;
-        let gate = gate.map(|gate| gate.1.codes);
+        let Shared { derivative, add, sums, output, rounder, .. } = self.shared;
+        let derivative = derivative.map(|derivative| derivative.1.codes);
         let add = add.map(|add| add.codes);
         let other = sums.as_ref().and_then(Request::other);
-        let [gate, add, other] =
-            [gate, add, other].map(|codes| codes.map(|codes| codes.stretch(part.clone())));
+        let [derivative, add, other] =
+            [derivative, add, other].map(|codes| codes.map(|codes| codes.stretch(part.clone())));
         let output = output.as_ref().map(|output| match rounder.carrier {
             Carrier::F32 => Stretch::new::<f32>(output.target.address(), part.clone()),
             _ => Stretch::new::<i16>(output.target.address(), part.clone()),
         });
-        [output, other, add, gate].map(Option::unwrap_or_default)
+        [output, other, add, derivative].map(Option::unwrap_or_default)
     }
 
     /// Writes the region's next `rows` rows: the floats in `values`, times a power of two. The rows lie
@@ -292,7 +293,7 @@ impl<'a, S: Simd> Sink<'a, S> {
         let shared = self.shared;
         let lanes = Wide::<S>::LANES;
         // These are copies, so that the compiler knows that the loop's stores do not change them.
-        let Shared { gate: gating, add, activation, rounder, channels, .. } = *shared;
+        let Shared { derivative: gating, add, activation, rounder, channels, .. } = *shared;
         let target = shared.output.as_ref().map(|output| output.target);
         let mut exact = self.exact;
         let mut rounded_extremes = self.rounded;
@@ -308,11 +309,11 @@ impl<'a, S: Simd> Sink<'a, S> {
             if let Some(bias) = &shared.bias {
                 x = x + bias.wide(simd, channel);
             }
-            if let Some((activation, output)) = gating {
-                x = gate(x, activation, output.streamed(simd, at));
-            }
             if let Some(other) = add {
                 x = x + other.streamed(simd, at);
+            }
+            if let Some((activation, output)) = gating {
+                x = derivative(x, activation, output.streamed(simd, at));
             }
             x = activate(x, activation);
             let count = lanes.min(end - at);

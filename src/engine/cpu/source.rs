@@ -8,7 +8,7 @@ use candle_core::{CpuStorage, Storage};
 
 use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::simd::{Simd, WIDEST, Wide};
-use crate::engine::Stored;
+use crate::engine::QTensor;
 
 /// A tensor's codes. The 16-bit floats are given by their bits.
 #[derive(Clone, Copy)]
@@ -23,11 +23,11 @@ pub enum Codes<'a> {
 pub struct Held<'a> {
     storage: Box<dyn Deref<Target = Storage> + 'a>,
     start: usize,
-    stored: &'a Stored,
+    stored: &'a QTensor,
 }
 
 impl<'a> Held<'a> {
-    pub fn new(stored: &'a Stored) -> Self {
+    pub fn new(stored: &'a QTensor) -> Self {
         let (storage, layout) = stored.codes.storage_and_layout();
         Self { storage: Box::new(storage), start: layout.start_offset(), stored }
     }

@@ -9,20 +9,20 @@ use rand_chacha::ChaCha8Rng;
 use super::{all_engines, tuned};
 use crate::engine::*;
 use crate::format::{Format, Rounding, noise, power_of_two};
-use crate::quant::Store;
+use crate::quant::StoreRequest;
 use crate::support::{property_tests, seed};
 
 /// A flex16+5 tensor beside its mantissas.
 struct Operand {
     mantissas: Vec<i16>,
-    stored: Stored,
+    stored: QTensor,
 }
 
 impl Operand {
     fn new(mantissas: Vec<i16>, shape: [usize; 4], shift: i32) -> Self {
         let max_mantissa = mantissas.iter().map(|mantissa| mantissa.unsigned_abs()).max().unwrap().into();
         let codes = Tensor::from_vec(mantissas.clone(), &shape, &Device::Cpu).unwrap();
-        Self { mantissas, stored: Stored { codes, format: Format::FLEX16, shift, max_mantissa } }
+        Self { mantissas, stored: QTensor { codes, format: Format::FLEX16, shift, max_mantissa } }
     }
 
     /// Each kind of mantissa takes its own way through the kernels: one run, many runs, runs of one
@@ -61,9 +61,9 @@ fn plain_products(x: &Operand, filter: &Operand, delta: &Operand, window: Window
     for pixel in 0..images * rows * columns {
         let image = pixel / (rows * columns);
         for tap in 0..window.taps() {
-            let y =
-                (pixel / columns % rows * window.stride + tap / window.size[1]).wrapping_sub(window.pad[0]);
-            let z = (pixel % columns * window.stride + tap % window.size[1]).wrapping_sub(window.pad[1]);
+            let y = (pixel / columns % rows * window.stride[0] + tap / window.size[1])
+                .wrapping_sub(window.pad[0]);
+            let z = (pixel % columns * window.stride[1] + tap % window.size[1]).wrapping_sub(window.pad[1]);
             if y >= height || z >= width {
                 continue;
             }
@@ -82,20 +82,20 @@ fn plain_products(x: &Operand, filter: &Operand, delta: &Operand, window: Window
     [output, input_gradient, filter_gradient]
 }
 
-type Kernel<'a> = &'a dyn Fn(&dyn Engine, &Finish) -> anyhow::Result<Written>;
+type Kernel<'a> = &'a dyn Fn(&dyn Engine, &Epilogue) -> anyhow::Result<KernelOutput>;
 
 /// Checks a kernel whose exact result is `sums` times `scale`: first as float32, and then through a bias,
-/// a gate, a shortcut, ReLU, a flex store and the sums over what was stored.
+/// a derivative, a shortcut, ReLU, a flex store and the sums over what was stored.
 fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kernel: Kernel) {
     let channels = shape[3];
     let unrounded: Vec<f32> = sums.iter().map(|&sum| (f64::from(sum as f32) * scale) as f32).collect();
 
     let bias: Vec<f32> = (0..channels).map(|_| rng.random_range(-1.0..1.0)).collect();
-    let [gate, shortcut, other] = [(); 3].map(|()| Operand::random(rng, shape));
+    let [derivative, shortcut, other] = [(); 3].map(|()| Operand::random(rng, shape));
     let [has_gate, has_relu, takes_squares] = [0.2, 0.3, 0.5].map(|chance| rng.random_bool(chance));
     let finished = |position: usize| {
         let biased = unrounded[position] + bias[position % channels];
-        let gated = if has_gate && gate.at(position) <= 0 { 0.0 } else { biased };
+        let gated = if has_gate && derivative.at(position) <= 0 { 0.0 } else { biased };
         let added = gated + shortcut.value(position);
         if has_relu { added.max(0.0) } else { added }
     };
@@ -104,7 +104,11 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
     let bits = *[16, 16, 11].choose(rng).unwrap();
     let shift = largest.log2().ceil() as i32 - i32::from(bits) + rng.random_range(-1..=2);
     let rounding = *[Rounding::Nearest, Rounding::Nearest, Rounding::Stochastic].choose(rng).unwrap();
-    let store = Store { rounding, noise_key: rng.random(), ..Store::nearest(Format::flex(bits, 5), shift) };
+    let store = StoreRequest {
+        rounding,
+        noise_key: rng.random(),
+        ..StoreRequest::nearest(Format::flex(bits, 5), shift)
+    };
     let code = |position: usize| {
         let steps = f64::from(finished(position)) / store.scale();
         store.format.grid().round(steps, rounding, noise(store.noise_key, position)) as f32
@@ -122,23 +126,23 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
     let channel_sums =
         ChannelSums::Exact(ExactSums { values, products, value_scale: store.scale(), product_scale });
 
-    let finish = Finish {
+    let epilogue = Epilogue {
         bias: Some(&bias),
-        gate: has_gate.then_some((Activation::Relu, &gate.stored)),
+        derivative: has_gate.then_some((Activation::Relu, &derivative.stored)),
         add: Some(&shortcut.stored),
         activation: if has_relu { Activation::Relu } else { Activation::Identity },
         store,
-        gather: Some(if takes_squares {
-            Gather::Squares
+        reduction: Some(if takes_squares {
+            Reduction::Squares
         } else {
-            Gather::Products { x: &other.stored, centre: &bias }
+            Reduction::Products { x: &other.stored, centre: &bias }
         }),
     };
     for engine in all_engines() {
         let what = format!("{shape:?} on {}", engine.describe());
-        let plain = kernel(&*engine, &Finish::default()).unwrap().tensor().unwrap();
+        let plain = kernel(&*engine, &Epilogue::default()).unwrap().tensor().unwrap();
         assert!(plain.to_vec().unwrap() == unrounded, "the sums of {what}");
-        let written = kernel(&*engine, &finish).unwrap();
+        let written = kernel(&*engine, &epilogue).unwrap();
         assert_eq!(written.sums.as_ref(), Some(&channel_sums), "{what}");
         assert_eq!(
             written.seen.max_mantissa as f32,
@@ -152,14 +156,14 @@ fn check_products(rng: &mut ChaCha8Rng, x: &Operand, filter: &Operand, delta: &O
     let [output, input_gradient, filter_gradient] = plain_products(x, filter, delta, window);
     let (x, filter, delta) = (&x.stored, &filter.stored, &delta.stored);
     let [_, height, width, _] = x.shape().unwrap();
-    check(rng, &output, x.scale() * filter.scale(), delta.shape().unwrap(), &|engine, finish| {
-        engine.conv(x, filter, window, finish)
+    check(rng, &output, x.scale() * filter.scale(), delta.shape().unwrap(), &|engine, epilogue| {
+        engine.conv(x, filter, window, epilogue)
     });
-    check(rng, &input_gradient, delta.scale() * filter.scale(), x.shape().unwrap(), &|engine, finish| {
-        engine.conv_input_gradient(delta, filter, window, [height, width], finish)
+    check(rng, &input_gradient, delta.scale() * filter.scale(), x.shape().unwrap(), &|engine, epilogue| {
+        engine.conv_input_gradient(delta, filter, window, [height, width], epilogue)
     });
-    check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape().unwrap(), &|engine, finish| {
-        engine.conv_filter_gradient(x, delta, window, finish)
+    check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape().unwrap(), &|engine, epilogue| {
+        engine.conv_filter_gradient(x, delta, window, epilogue)
     });
 }
 
@@ -191,7 +195,7 @@ proptest! {
         outputs in prop_oneof![1..=4usize, 15..=34usize, 60..=70usize],
     ) {
         let input = [images, size[0] + margin[0], size[1] + margin[1], inputs];
-        check_random_operands(key, input, outputs, Window { size, stride, pad });
+        check_random_operands(key, input, outputs, Window::new(size, stride, pad));
     }
 }
 
@@ -230,7 +234,7 @@ fn two_scales_may_multiply_to_less_than_a_float32_holds() {
     let x = Operand::new(vec![1 << 14; 64], [1, 1, 1, 64], -78);
     let filter = Operand::new(vec![3 << 12; 64], [1, 1, 64, 1], -78);
     for engine in all_engines() {
-        let output = engine.conv(&x.stored, &filter.stored, Window::POINT, &Finish::default()).unwrap();
+        let output = engine.conv(&x.stored, &filter.stored, Window::POINT, &Epilogue::default()).unwrap();
         assert_eq!(output.tensor().unwrap().to_vec().unwrap(), [3.0 * power_of_two(-124) as f32]);
     }
 }
@@ -241,9 +245,12 @@ fn channel_sums_stay_exact_over_a_long_task() {
     let shape = [1, 260, 260, 64];
     let pixels = 260 * 260;
     let x = Operand::new(vec![-32767; pixels * 64], shape, 0).stored;
-    let finish = Finish { gather: Some(Gather::Squares), ..Finish::only(Store::nearest(Format::FLEX16, 0)) };
+    let epilogue = Epilogue {
+        reduction: Some(Reduction::Squares),
+        ..Epilogue::only(StoreRequest::nearest(Format::FLEX16, 0))
+    };
     for engine in tuned() {
-        let written = engine.pool_gradient(&x, &x, Pooling::Average, Window::POINT, &finish).unwrap();
+        let written = engine.pool_gradient(&x, &x, Pooling::Average, Window::POINT, &epilogue).unwrap();
         let Some(ChannelSums::Exact(sums)) = written.sums else { panic!("no exact sums") };
         assert_eq!(sums.values, [-32767 * pixels as i64; 64]);
         assert_eq!(sums.products, [32767 * 32767 * pixels as i64; 64]);

@@ -5,7 +5,7 @@ use candle_core::Device;
 
 use crate::engine::*;
 use crate::format::Rounding;
-use crate::quant::Store;
+use crate::quant::StoreRequest;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -17,13 +17,14 @@ pub enum Fault {
 pub struct Faulty(pub Box<dyn Engine>, pub Fault);
 
 impl Faulty {
-    fn spoil<'a>(&self, finish: &Finish<'a>) -> Finish<'a> {
+    fn spoil<'a>(&self, epilogue: &Epilogue<'a>) -> Epilogue<'a> {
         match self.1 {
-            Fault::Truncates => {
-                Finish { store: Store { rounding: Rounding::TowardZero, ..finish.store }, ..*finish }
-            }
-            Fault::DropsShortcuts => Finish { add: None, ..*finish },
-            Fault::TakesNoSums => Finish { gather: None, ..*finish },
+            Fault::Truncates => Epilogue {
+                store: StoreRequest { rounding: Rounding::TowardZero, ..epilogue.store },
+                ..*epilogue
+            },
+            Fault::DropsShortcuts => Epilogue { add: None, ..*epilogue },
+            Fault::TakesNoSums => Epilogue { reduction: None, ..*epilogue },
         }
     }
 }
@@ -37,51 +38,63 @@ impl Engine for Faulty {
         self.0.device()
     }
 
-    fn conv(&self, x: &Stored, filter: &Stored, window: Window, finish: &Finish) -> Result<Written> {
-        self.0.conv(x, filter, window, &self.spoil(finish))
+    fn conv(
+        &self,
+        x: &QTensor,
+        filter: &QTensor,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.conv(x, filter, window, &self.spoil(epilogue))
     }
 
     fn conv_input_gradient(
         &self,
-        delta: &Stored,
-        filter: &Stored,
+        delta: &QTensor,
+        filter: &QTensor,
         window: Window,
         size: [usize; 2],
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.0.conv_input_gradient(delta, filter, window, size, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.conv_input_gradient(delta, filter, window, size, epilogue)
     }
 
     fn conv_filter_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.0.conv_filter_gradient(x, delta, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.conv_filter_gradient(x, delta, window, epilogue)
     }
 
-    fn pool(&self, x: &Stored, pooling: Pooling, window: Window, finish: &Finish) -> Result<Written> {
-        self.0.pool(x, pooling, window, finish)
+    fn pool(
+        &self,
+        x: &QTensor,
+        pooling: Pooling,
+        window: Window,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.pool(x, pooling, window, epilogue)
     }
 
     fn pool_gradient(
         &self,
-        x: &Stored,
-        delta: &Stored,
+        x: &QTensor,
+        delta: &QTensor,
         pooling: Pooling,
         window: Window,
-        finish: &Finish,
-    ) -> Result<Written> {
-        self.0.pool_gradient(x, delta, pooling, window, finish)
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.pool_gradient(x, delta, pooling, window, epilogue)
     }
 
-    fn map(&self, map: Map, finish: &Finish) -> Result<Written> {
-        self.0.map(map, &self.spoil(finish))
+    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.elementwise(map, &self.spoil(epilogue))
     }
 
-    fn count_equal(&self, a: &Stored, b: &Stored) -> Result<u64> {
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
         self.0.count_equal(a, b)
     }
 }

@@ -7,7 +7,7 @@ use super::{all_engines, assert_close, oracle, random, stored, tuned};
 use crate::engine::compared::Compared;
 use crate::engine::*;
 use crate::format::Format;
-use crate::quant::Store;
+use crate::quant::StoreRequest;
 use crate::support::seed;
 
 const FORMATS: [Format; 6] = [
@@ -20,17 +20,18 @@ const FORMATS: [Format; 6] = [
 ];
 
 /// Every instruction set must give the same bits, and those must be near the oracle's.
-fn compare(what: &str, finish: &Finish, kernel: impl Fn(&dyn Engine, &Finish) -> Result<Written>) {
-    let flat_sums = |written: &Written| match (&written.sums, finish.gather) {
+fn compare(what: &str, epilogue: &Epilogue, kernel: impl Fn(&dyn Engine, &Epilogue) -> Result<KernelOutput>) {
+    let flat_sums = |written: &KernelOutput| match (&written.sums, epilogue.reduction) {
         (None, None) => Vec::new(),
         (Some(ChannelSums::Float(sums)), Some(_)) => [&sums.values[..], &sums.products].concat(),
         _ => panic!("{what}: the sums are not the ones that were asked for"),
     };
     let narrowed = |sums: &[f64]| Vec::from_iter(sums.iter().map(|&sum| sum as f32));
-    let expected = kernel(&oracle(), finish).unwrap();
+    let expected = kernel(&oracle(), epilogue).unwrap();
     let mut first = None;
     for engine in tuned() {
-        let (actual, what) = (kernel(&*engine, finish).unwrap(), format!("{what} on {}", engine.describe()));
+        let (actual, what) =
+            (kernel(&*engine, epilogue).unwrap(), format!("{what} on {}", engine.describe()));
         let [a, b] = [&actual, &expected].map(|written| written.stored.as_ref().unwrap());
         assert_eq!(a.codes.dims(), b.codes.dims(), "{what}");
         let (values, sums) = (a.to_vec().unwrap(), flat_sums(&actual));
@@ -50,38 +51,40 @@ fn compare_finished(
     rng: &mut ChaCha8Rng,
     what: &str,
     shape: [usize; 4],
-    kernel: impl Fn(&dyn Engine, &Finish) -> Result<Written>,
+    kernel: impl Fn(&dyn Engine, &Epilogue) -> Result<KernelOutput>,
 ) {
     let activations = [
         Activation::Identity,
         Activation::Relu,
         Activation::LeakyRelu(0.2),
         Activation::Tanh,
-        Activation::Clip(30.0),
+        Activation::Clip { low: -30.0, high: 30.0 },
     ];
-    let [gate, add, x] = [(); 3].map(|()| {
+    let [derivative, add, x] = [(); 3].map(|()| {
         let format = *FORMATS.choose(rng).unwrap();
         random(rng, shape, format)
     });
     let (bias, centre) = (numbers(rng, shape[3]), numbers(rng, shape[3]));
-    let finish = Finish {
+    let epilogue = Epilogue {
         bias: rng.random_bool(0.3).then_some(&bias),
-        gate: rng.random_bool(0.3).then_some((*activations.choose(rng).unwrap(), &gate)),
+        derivative: rng.random_bool(0.3).then_some((*activations.choose(rng).unwrap(), &derivative)),
         add: rng.random_bool(0.3).then_some(&add),
         activation: *activations.choose(rng).unwrap(),
-        gather: *[None, Some(Gather::Squares), Some(Gather::Products { x: &x, centre: &centre })]
+        reduction: *[None, Some(Reduction::Squares), Some(Reduction::Products { x: &x, centre: &centre })]
             .choose(rng)
             .unwrap(),
-        ..Finish::default()
+        ..Epilogue::default()
     };
-    compare(what, &finish, &kernel);
+    compare(what, &epilogue, &kernel);
 
     // Through a real store, the two engines must round the same values to the same codes.
     let format = *FORMATS.choose(rng).unwrap();
-    let store =
-        Store { count: rng.random(), ..Store::nearest(format, if format.is_flex() { -10 } else { 0 }) };
+    let store = StoreRequest {
+        count: rng.random(),
+        ..StoreRequest::nearest(format, if format.is_flex() { -10 } else { 0 })
+    };
     for engine in tuned() {
-        kernel(&Compared::new(&*engine, &oracle()), &Finish { store, ..finish }).expect(what);
+        kernel(&Compared::new(&*engine, &oracle()), &Epilogue { store, ..epilogue }).expect(what);
     }
 }
 
@@ -104,14 +107,14 @@ fn compare_convolutions(
     let what = |kernel: &str| {
         format!("{kernel} {input:?} to {outputs}, {window:?}, {} by {}", formats[0], formats[1])
     };
-    compare_finished(rng, &what("forward"), output, |engine, finish| {
-        engine.conv(&x, &filter, window, finish)
+    compare_finished(rng, &what("forward"), output, |engine, epilogue| {
+        engine.conv(&x, &filter, window, epilogue)
     });
-    compare_finished(rng, &what("input gradient"), input, |engine, finish| {
-        engine.conv_input_gradient(&delta, &filter, window, [height, width], finish)
+    compare_finished(rng, &what("input gradient"), input, |engine, epilogue| {
+        engine.conv_input_gradient(&delta, &filter, window, [height, width], epilogue)
     });
-    compare_finished(rng, &what("filter gradient"), filter_shape, |engine, finish| {
-        engine.conv_filter_gradient(&x, &delta, window, finish)
+    compare_finished(rng, &what("filter gradient"), filter_shape, |engine, epilogue| {
+        engine.conv_filter_gradient(&x, &delta, window, epilogue)
     });
 }
 
@@ -120,11 +123,9 @@ fn convolutions_agree_on_random_shapes() {
     for case in 0..400 {
         let rng = &mut seed::rng(1, "convolution", case);
         let size = [(); 2].map(|()| rng.random_range(1..=5));
-        let window = Window {
-            size,
-            stride: rng.random_range(1..=4),
-            pad: [(); 2].map(|()| rng.random_range(0..=3usize).saturating_sub(1)),
-        };
+        let stride = rng.random_range(1..=4);
+        let pad = [(); 2].map(|()| rng.random_range(0..=3usize).saturating_sub(1));
+        let window = Window::new(size, stride, pad);
         let window = if case % 7 == 0 { Window::POINT } else { window };
         let [height, width] = window.size.map(|size| size + rng.random_range(0..=14usize).saturating_sub(3));
         let [inputs, outputs] =
@@ -149,7 +150,7 @@ fn convolutions_agree_on_the_models_shapes() {
         ([300, 1, 1, 1100], 530, Window::POINT),
         ([2, 62, 62, 3], 20, Window::square(4, 2, 1)),
         ([21, 8, 8, 64], 96, Window::square(4, 2, 1)),
-        ([2, 17, 17, 40], 48, Window { size: [1, 7], stride: 1, pad: [0, 3] }),
+        ([2, 17, 17, 40], 48, Window::new([1, 7], 1, [0, 3])),
     ];
     let rng = &mut seed::rng(2, "convolution", 0);
     for (input, outputs, window) in cases {
@@ -165,10 +166,10 @@ fn a_sum_takes_any_number_of_terms_but_none() {
     let terms = [1.0, 2.0, 4.0, 8.0, 16.0].map(|factor| (factor, &one));
     for engine in all_engines() {
         for (count, expected) in [(1, 1.0), (3, 7.0), (4, 15.0), (5, 31.0)] {
-            let sum = engine.map(Map::Sum(&terms[..count]), &Finish::default()).unwrap();
+            let sum = engine.elementwise(Elementwise::Sum(&terms[..count]), &Epilogue::default()).unwrap();
             assert_eq!(sum.tensor().unwrap().to_vec().unwrap(), [expected; 70]);
         }
-        assert!(engine.map(Map::Sum(&[]), &Finish::default()).is_err());
+        assert!(engine.elementwise(Elementwise::Sum(&[]), &Epilogue::default()).is_err());
     }
 }
 
@@ -193,9 +194,11 @@ fn pooling_agrees_with_overlaps_and_ties() {
         );
         for pooling in [Pooling::Max, Pooling::Average] {
             let what = format!("{pooling:?} of {input:?}, {window:?}");
-            compare_finished(rng, &what, output, |engine, finish| engine.pool(&x, pooling, window, finish));
-            compare_finished(rng, &what, input, |engine, finish| {
-                engine.pool_gradient(&x, &delta, pooling, window, finish)
+            compare_finished(rng, &what, output, |engine, epilogue| {
+                engine.pool(&x, pooling, window, epilogue)
+            });
+            compare_finished(rng, &what, input, |engine, epilogue| {
+                engine.pool_gradient(&x, &delta, pooling, window, epilogue)
             });
         }
     }
@@ -215,24 +218,24 @@ fn maps_agree() {
             random(rng, shape, FORMATS[(case as usize + index * (case as usize % 2)) % FORMATS.len()])
         });
         let [centre, gain, offset, other_gain] = [(); 4].map(|()| numbers(rng, shape[3]));
-        let lines = &Lines { centre, gain, offset };
-        let square = Map::MeanSquare { state: None, decay: 0.9, gradient: &c, factor: 0.5 };
-        let state = &tuned()[0].map(square, &Finish::default()).unwrap().tensor().unwrap();
+        let lines = &Affine { centre, gain, offset };
+        let square = Elementwise::MeanSquare { state: None, decay: 0.9, gradient: &c, factor: 0.5 };
+        let state = &tuned()[0].elementwise(square, &Epilogue::default()).unwrap().tensor().unwrap();
         let maps = [
-            Map::Sum(&[(0.5, &a), (-2.0, &b), (0.1, &c)]),
-            Map::Normalize { x: &a, lines },
-            Map::NormalizeBackward { delta: &b, gain: &other_gain, x: &a, lines },
+            Elementwise::Sum(&[(0.5, &a), (-2.0, &b), (0.1, &c)]),
+            Elementwise::Normalize { x: &a, lines },
+            Elementwise::NormalizeBackward { delta: &b, gain: &other_gain, x: &a, lines },
             square,
-            Map::MeanSquare { state: Some(&a), decay: 0.9, gradient: &b, factor: 0.5 },
-            Map::RmsStep { weight: &a, gradient: &b, factor: -0.01, state, epsilon: 1e-3 },
-            Map::Dropout { x: &a, keep: 0.5, key: rng.random() },
+            Elementwise::MeanSquare { state: Some(&a), decay: 0.9, gradient: &b, factor: 0.5 },
+            Elementwise::RmsStep { weight: &a, gradient: &b, factor: -0.01, state, epsilon: 1e-3 },
+            Elementwise::Dropout { x: &a, keep: 0.5, gain: 1.0, key: rng.random() },
         ];
         for (index, map) in maps.into_iter().enumerate() {
-            compare_finished(rng, &format!("map {index} of {shape:?}"), shape, |engine, finish| {
-                engine.map(map, finish)
+            compare_finished(rng, &format!("map {index} of {shape:?}"), shape, |engine, epilogue| {
+                engine.elementwise(map, epilogue)
             });
         }
-        let half = oracle().map(maps[6], &Finish::default()).unwrap().tensor().unwrap();
+        let half = oracle().elementwise(maps[6], &Epilogue::default()).unwrap().tensor().unwrap();
         for engine in tuned() {
             assert_eq!(engine.count_equal(&a, &half).unwrap(), oracle().count_equal(&a, &half).unwrap());
         }

@@ -11,9 +11,9 @@ use rand_chacha::ChaCha8Rng;
 
 use super::candle::Candle;
 use super::cpu::{self, Isa};
-use super::{Engine, Finish, Stored};
+use super::{Engine, Epilogue, QTensor};
 use crate::format::Format;
-use crate::quant::Store;
+use crate::quant::StoreRequest;
 
 pub fn oracle() -> Candle {
     Candle::new(Device::Cpu)
@@ -29,13 +29,13 @@ pub fn all_engines() -> Vec<Box<dyn Engine>> {
 }
 
 /// `values` stored by the tuned engine, so in the format's carrier.
-fn stored(values: Vec<f32>, shape: [usize; 4], format: Format, shift: i32) -> Stored {
-    let exact = Stored::from_values(values, shape, &Device::Cpu).unwrap();
-    tuned()[0].copy(&exact, &Finish::only(Store::nearest(format, shift))).unwrap().tensor().unwrap()
+fn stored(values: Vec<f32>, shape: [usize; 4], format: Format, shift: i32) -> QTensor {
+    let exact = QTensor::from_values(values, shape, &Device::Cpu).unwrap();
+    tuned()[0].copy(&exact, &Epilogue::only(StoreRequest::nearest(format, shift))).unwrap().tensor().unwrap()
 }
 
 /// Uniform in ±1. Flex mantissas fill most of their range, so integer runs are short.
-pub fn random(rng: &mut ChaCha8Rng, shape: [usize; 4], format: Format) -> Stored {
+pub fn random(rng: &mut ChaCha8Rng, shape: [usize; 4], format: Format) -> QTensor {
     let values = (0..shape.iter().product()).map(|_| rng.random_range(-0.99..0.99)).collect();
     let shift = match format {
         Format::Flex(flex) => rng.random_range(1..4) - i32::from(flex.mantissa_bits),

@@ -5,11 +5,11 @@ use super::{all_engines, stored};
 use crate::engine::*;
 use crate::format::tests::float16_probes;
 use crate::format::{Float, Format, Rounding, noise};
-use crate::quant::{Counts, Store};
+use crate::quant::{Counts, StoreRequest};
 use crate::support::seed;
 
 /// Stores `values` on every engine, and checks all of its answer against the scalar specification.
-fn check(values: &[f32], store: Store) {
+fn check(values: &[f32], store: StoreRequest) {
     let grid = store.format.grid();
     let unbounded = |(at, &x): (usize, &f32)| {
         grid.round_unbounded(f64::from(x) / store.scale(), store.rounding, noise(store.noise_key, at))
@@ -24,10 +24,10 @@ fn check(values: &[f32], store: Store) {
         overflowed: count(&|at| grid.overflows(rounded[at])),
         in_top_bit: count(&|at| grid.overflows(2.0 * rounded[at])),
     };
-    let exact = Stored::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
+    let exact = QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
     for engine in all_engines() {
         let what = format!("{store:?} on {}", engine.describe());
-        let written = engine.copy(&exact, &Finish::only(store)).unwrap();
+        let written = engine.copy(&exact, &Epilogue::only(store)).unwrap();
         let actual: Vec<f32> = written
             .stored
             .unwrap()
@@ -67,7 +67,7 @@ fn check(values: &[f32], store: Store) {
     }
 }
 
-fn variations(format: Format, shift: i32) -> impl Iterator<Item = Store> {
+fn variations(format: Format, shift: i32) -> impl Iterator<Item = StoreRequest> {
     let saturating = match format {
         Format::Float(float) if format != Format::FLOAT32 => {
             Some(Format::Float(Float { saturate: true, ..float }))
@@ -81,11 +81,11 @@ fn variations(format: Format, shift: i32) -> impl Iterator<Item = Store> {
         (Rounding::Stochastic, true),
     ];
     std::iter::once(format).chain(saturating).flat_map(move |format| {
-        modes.map(|(rounding, count)| Store {
+        modes.map(|(rounding, count)| StoreRequest {
             rounding,
             count,
             noise_key: 0xfeed_beef_ffff_ff00,
-            ..Store::nearest(format, shift)
+            ..StoreRequest::nearest(format, shift)
         })
     })
 }
@@ -97,7 +97,7 @@ fn every_engine_rounds_floats_as_specified() {
     values.extend((0..20_000).map(|at| {
         f32::from_bits((seed::key(5, "bits", at) as u32) & if at % 2 == 0 { !0 } else { !0x7fff })
     }));
-    check(&values, Store::nearest(Format::FLOAT16, 0));
+    check(&values, StoreRequest::nearest(Format::FLOAT16, 0));
     values.retain(|x| {
         x.to_bits() & 0x3f000 < 0x2000 || x.to_bits() & 0x3f000 == 0x3f000 || !(1e-7..1e5).contains(&x.abs())
     });
@@ -136,16 +136,22 @@ fn sixteen_bit_formats_are_held_in_sixteen_bits() {
 
 #[test]
 fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
-    let x = Stored::from_values(vec![1.0, f32::NAN, -1.0, 2.0], [1, 2, 2, 1], &Device::Cpu).unwrap();
+    let x = QTensor::from_values(vec![1.0, f32::NAN, -1.0, 2.0], [1, 2, 2, 1], &Device::Cpu).unwrap();
     for engine in all_engines() {
-        for activation in
-            [Activation::Relu, Activation::LeakyRelu(0.2), Activation::Clip(0.5), Activation::Tanh]
-        {
-            let finish = Finish {
+        for activation in [
+            Activation::Relu,
+            Activation::LeakyRelu(0.2),
+            Activation::Clip { low: -0.5, high: 0.5 },
+            Activation::Tanh,
+        ] {
+            let epilogue = Epilogue {
                 activation,
-                ..Finish::only(Store { measure_only: true, ..Store::nearest(Format::FLEX16, 0) })
+                ..Epilogue::only(StoreRequest {
+                    measure_only: true,
+                    ..StoreRequest::nearest(Format::FLEX16, 0)
+                })
             };
-            let written = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &finish).unwrap();
+            let written = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &epilogue).unwrap();
             assert!(
                 !written.seen.finite() && written.stored.is_none(),
                 "{activation:?} on {}",
@@ -159,10 +165,10 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
 fn tanh_is_as_precise_as_float32() {
     let values =
         Vec::from_iter((-4000..600).flat_map(|step| [1.0, -1.0].map(|sign| sign * 1.01f32.powi(step))));
-    let x = Stored::from_values(values.clone(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
+    let x = QTensor::from_values(values.clone(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
     for engine in all_engines() {
         let y = engine
-            .copy(&x, &Finish { activation: Activation::Tanh, ..Finish::default() })
+            .copy(&x, &Epilogue { activation: Activation::Tanh, ..Epilogue::default() })
             .unwrap()
             .tensor()
             .unwrap();

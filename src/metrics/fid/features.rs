@@ -5,7 +5,7 @@ use image::RgbImage;
 use rayon::prelude::*;
 
 use super::statistics::{Moments, Statistics};
-use crate::engine::{Engine, Stored};
+use crate::engine::{Engine, QTensor};
 use crate::support::progress::Progress;
 
 /// Images in one pass: enough to repay fetching the filters, and few enough to keep memory small.
@@ -21,7 +21,7 @@ pub trait Network: Sync {
     fn dims(&self) -> usize;
 
     /// `dims` values for one image after the other.
-    fn features(&self, engine: &dyn Engine, images: &Stored) -> Result<Vec<f64>>;
+    fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>>;
 }
 
 /// The statistics of `images` under each network, in one pass. `check` can end the work early.
@@ -53,11 +53,11 @@ pub fn extract(network: &dyn Network, engine: &dyn Engine, images: &[RgbImage]) 
     let side = network.side();
     let mut values = vec![0.0; images.len() * side * side * 3];
     values.par_chunks_mut(side * side * 3).zip(images).for_each(|(to, image)| resize(image, side, to));
-    network.features(engine, &Stored::from_values(values, [images.len(), side, side, 3], engine.device())?)
+    network.features(engine, &QTensor::from_values(values, [images.len(), side, side, 3], engine.device())?)
 }
 
 /// The mean of each channel, for each image.
-pub fn spatial_means(map: &Stored) -> Result<Vec<Vec<f64>>> {
+pub fn spatial_means(map: &QTensor) -> Result<Vec<Vec<f64>>> {
     let [_, height, width, channels] = map.shape()?;
     let means = |image: &[f32]| {
         let mut sums = vec![0.0; channels];

@@ -1,12 +1,12 @@
 //! The Fréchet Inception distance, as pytorch-fid computes it, and a stand-in that needs no weights.
 //!
 //! `weights` finds Inception, `features` passes images through it, `statistics` sums them up and
-//! measures the distance, and `judge` does all that for a training run.
+//! measures the distance, and `evaluator` does all that for a training run.
 
 mod cache;
+mod evaluator;
 mod features;
 mod foreign;
-mod judge;
 pub mod npz;
 mod random;
 pub mod state_dict;
@@ -18,9 +18,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
+pub use evaluator::{FidEvaluator, Settings};
 pub use features::measure;
 pub use foreign::{STATISTICS_FORM, foreign_form};
-pub use judge::{Judge, Settings};
 pub use statistics::Statistics;
 pub use weights::{Weights, official_weights};
 

@@ -5,7 +5,7 @@ use anyhow::Result;
 use candle_core::Device;
 
 use super::features::{Network, spatial_means};
-use crate::engine::{Activation, Engine, Finish, Stored, Window};
+use crate::engine::{Activation, Engine, Epilogue, QTensor, Window};
 use crate::support::seed;
 
 const SIDE: usize = 64;
@@ -13,7 +13,7 @@ const WINDOW: Window = Window::square(4, 2, 1);
 const WIDTHS: [usize; 3] = [16, 32, 64];
 
 pub struct RandomNetwork {
-    filters: Vec<Stored>,
+    filters: Vec<QTensor>,
 }
 
 impl RandomNetwork {
@@ -28,7 +28,7 @@ impl RandomNetwork {
             let values = (0..(fan_in * outputs) as u64)
                 .map(|index| seed::key(layer, "", index) as i16)
                 .map(|draw| range * f32::from(draw) / 32768.0);
-            Stored::from_values(values.collect(), [height, width, inputs, outputs], device)
+            QTensor::from_values(values.collect(), [height, width, inputs, outputs], device)
         };
         let filters = std::iter::once(3).chain(WIDTHS).zip(WIDTHS).map(filter).collect::<Result<_>>()?;
         Ok(Self { filters })
@@ -49,11 +49,11 @@ impl Network for RandomNetwork {
     }
 
     /// Every layer counts: the first sees colour and grain, the last larger shapes.
-    fn features(&self, engine: &dyn Engine, images: &Stored) -> Result<Vec<f64>> {
-        let finish = Finish { activation: Activation::Relu, ..Finish::default() };
+    fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {
+        let epilogue = Epilogue { activation: Activation::Relu, ..Epilogue::default() };
         let (mut x, mut features) = (images.clone(), vec![Vec::new(); images.shape()?[0]]);
         for filter in &self.filters {
-            x = engine.conv(&x, filter, WINDOW, &finish)?.tensor()?;
+            x = engine.conv(&x, filter, WINDOW, &epilogue)?.tensor()?;
             features.iter_mut().zip(spatial_means(&x)?).for_each(|(image, means)| image.extend(means));
         }
         Ok(features.concat())

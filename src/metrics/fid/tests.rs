@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use candle_core::{Device, Tensor};
 use image::RgbImage;
 
+use super::evaluator::Score;
 use super::features::extract;
-use super::judge::Score;
 use super::state_dict::StateDict;
 use super::statistics::Moments;
 use super::*;
@@ -153,20 +153,20 @@ fn settings(inception: Option<PathBuf>, count: usize) -> Settings {
     Settings { enabled: true, samples: count, real_samples: count, dims: None, inception, statistics: None }
 }
 
-fn judge(settings: &Settings, cache: &Path) -> Judge {
+fn evaluator(settings: &Settings, cache: &Path) -> FidEvaluator {
     let engine = tuned().remove(0);
-    let mut judge = Judge::new(settings, &real_images(), &*engine).unwrap();
+    let mut evaluator = FidEvaluator::new(settings, &real_images(), &*engine).unwrap();
     if settings.inception.is_some() {
-        judge = judge.with_inception(settings, &*engine).unwrap();
+        evaluator = evaluator.with_inception(settings, &*engine).unwrap();
     }
-    judge.cache = Some(cache.into());
-    judge
+    evaluator.cache = Some(cache.into());
+    evaluator
 }
 
-fn score(judge: &Judge, pixels: &[u8], batch: usize, threads: usize) -> Score {
+fn score(evaluator: &FidEvaluator, pixels: &[u8], batch: usize, threads: usize) -> Score {
     let mut batches = pixels.chunks(batch * 32 * 32 * 3).map(|batch| Ok(batch.to_vec()));
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-    pool.install(|| judge.score(&*tuned()[0], 32, &mut batches, &|| Ok(()))).unwrap()
+    pool.install(|| evaluator.score(&*tuned()[0], 32, &mut batches, &|| Ok(()))).unwrap()
 }
 
 fn pixels(count: usize) -> Vec<u8> {
@@ -178,26 +178,26 @@ fn a_score_is_the_same_whatever_the_threads_batches_and_cache() {
     let folder = tempfile::tempdir().unwrap();
     let (weights, cache, pixels) = (small_weights(folder.path()), folder.path().join("cache"), pixels(10));
     let settings = settings(Some(weights.clone()), 10);
-    let cold = score(&judge(&settings, &cache), &pixels, 10, 1);
+    let cold = score(&evaluator(&settings, &cache), &pixels, 10, 1);
     assert!(cold.fid.unwrap() > 0.0 && cold.dims == Some(64));
-    assert_eq!(score(&judge(&settings, &cache), &pixels, 3, 2), cold, "warm");
-    assert_eq!(score(&judge(&settings, &weights.join("cache")), &pixels, 4, 3), cold, "unwritable");
+    assert_eq!(score(&evaluator(&settings, &cache), &pixels, 3, 2), cold, "warm");
+    assert_eq!(score(&evaluator(&settings, &weights.join("cache")), &pixels, 4, 3), cold, "unwritable");
 
     let files = std::fs::read_dir(&cache).unwrap().map(|entry| entry.unwrap().path());
     let mut files: Vec<_> = files.filter(|file| npz::is_statistics(file)).collect();
     files.sort();
     assert_eq!(files.len(), 2);
-    let given = judge(&Settings { statistics: Some(files[0].clone()), ..settings.clone() }, &cache);
+    let given = evaluator(&Settings { statistics: Some(files[0].clone()), ..settings.clone() }, &cache);
     assert_eq!(score(&given, &pixels, 10, 1), cold, "from a file of statistics");
     files.iter().for_each(|file| std::fs::write(file, "PK").unwrap());
-    assert_eq!(score(&judge(&settings, &cache), &pixels, 10, 2), cold, "damaged");
+    assert_eq!(score(&evaluator(&settings, &cache), &pixels, 10, 2), cold, "damaged");
 }
 
 #[test]
 fn identity_follows_contents_and_not_paths() {
     let (here, there) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let identity = |folder: Option<&Path>, count| {
-        judge(&settings(folder.map(small_weights), count), here.path()).identity()
+        evaluator(&settings(folder.map(small_weights), count), here.path()).identity()
     };
     assert_eq!(identity(Some(here.path()), 100), identity(Some(there.path()), 100));
     assert_ne!(identity(Some(here.path()), 100), identity(Some(here.path()), 101));
@@ -207,12 +207,12 @@ fn identity_follows_contents_and_not_paths() {
 #[test]
 fn random_features_rank_noisier_images_worse_and_are_not_called_fid() {
     let folder = tempfile::tempdir().unwrap();
-    let (judge, clean) = (judge(&settings(None, 200), folder.path()), pixels(200));
+    let (evaluator, clean) = (evaluator(&settings(None, 200), folder.path()), pixels(200));
     let distances = [0.0, 20.0, 80.0].map(|strength| {
         let noisy = clean.iter().zip(noise("grain", clean.len()));
         let noisy: Vec<u8> =
             noisy.map(|(&pixel, grain)| (f32::from(pixel) + strength * grain) as u8).collect();
-        let score = score(&judge, &noisy, 64, 2);
+        let score = score(&evaluator, &noisy, 64, 2);
         assert_eq!((score.fid, score.dims), (None, None));
         score.random_feature_distance
     });
@@ -222,12 +222,12 @@ fn random_features_rank_noisier_images_worse_and_are_not_called_fid() {
 #[test]
 fn an_interruption_gets_through_and_caches_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let judge = judge(&settings(None, 50), folder.path());
+    let evaluator = evaluator(&settings(None, 50), folder.path());
     let stop = || anyhow::Error::from(Stop::Interrupted("by a test".into()));
-    let error = judge.score(&*tuned()[0], 32, &mut std::iter::empty(), &|| Err(stop())).unwrap_err();
+    let error = evaluator.score(&*tuned()[0], 32, &mut std::iter::empty(), &|| Err(stop())).unwrap_err();
     assert_eq!(exit_status(&error), 130);
     assert!(!std::fs::read_dir(&folder).unwrap().any(|entry| npz::is_statistics(&entry.unwrap().path())));
-    let error = judge.score(&*tuned()[0], 32, &mut std::iter::once(Err(stop())), &|| Ok(())).unwrap_err();
+    let error = evaluator.score(&*tuned()[0], 32, &mut std::iter::once(Err(stop())), &|| Ok(())).unwrap_err();
     assert_eq!(exit_status(&error), 130);
 }
 

@@ -9,7 +9,7 @@ use super::features::{Network, spatial_means};
 use super::state_dict::StateDict;
 use super::{check_dims, hex};
 use crate::data::download::{Checksum, Remote};
-use crate::engine::{Engine, Stored};
+use crate::engine::{Engine, QTensor};
 use crate::models::inception::{FEATURE_SIZES, Inception, SIDE};
 use crate::support::note;
 
@@ -83,7 +83,7 @@ impl Network for Weights {
         self.network.dims()
     }
 
-    fn features(&self, engine: &dyn Engine, images: &Stored) -> Result<Vec<f64>> {
+    fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {
         Ok(spatial_means(&self.network.forward(engine, images)?)?.concat())
     }
 }

@@ -12,5 +12,5 @@ pub use axis::{Axis, Scale};
 pub use canvas::{Canvas, Colour, MUTED, Marker, Pen, Point, Text, escape};
 pub use heatmap::{Cell, heatmap};
 pub use page::{Key, MARGIN, Page};
-pub use plot::{Layer, Plot};
+pub use plot::{Mark, Plot};
 pub use png::to_png;

@@ -13,7 +13,7 @@ const TICK_SIZE: f64 = 11.0;
 const TICK_PITCH: Point = (38.0, 24.0);
 
 /// Something to draw, in the data's units. Points are in order of x.
-pub enum Layer {
+pub enum Mark {
     Line(Vec<Point>, Pen),
     /// A line that may leave the top or bottom of the plot, so that one wild run hides no others.
     Stray(Vec<Point>, Pen),
@@ -31,7 +31,7 @@ pub struct Plot {
     pub subtitle: String,
     pub x: Axis,
     pub y: Axis,
-    pub layers: Vec<Layer>,
+    pub layers: Vec<Mark>,
 }
 
 /// Keeps the lowest and highest point of each pixel column: the same picture from far fewer points.
@@ -86,12 +86,12 @@ impl Plot {
         let (mut xs, mut ys, mut strays) = (Vec::new(), Vec::new(), Vec::new());
         for layer in &self.layers {
             let (points, heights) = match layer {
-                Layer::Line(points, _) | Layer::Area(points, ..) | Layer::Dots(points, _) => {
+                Mark::Line(points, _) | Mark::Area(points, ..) | Mark::Dots(points, _) => {
                     (&points[..], &mut ys)
                 }
-                Layer::Stray(points, _) => (&points[..], &mut strays),
-                Layer::Mark(point, ..) => (std::slice::from_ref(point), &mut ys),
-                Layer::Event(x, _) => {
+                Mark::Stray(points, _) => (&points[..], &mut strays),
+                Mark::Mark(point, ..) => (std::slice::from_ref(point), &mut ys),
+                Mark::Event(x, _) => {
                     xs.push(*x);
                     continue;
                 }
@@ -152,27 +152,27 @@ impl Plot {
         canvas.clipped((left - 5.0, top - 5.0), (width + 10.0, height + 10.0), |canvas| {
             for (index, layer) in self.layers.iter().enumerate() {
                 match layer {
-                    Layer::Line(points, pen) | Layer::Stray(points, pen) => {
+                    Mark::Line(points, pen) | Mark::Stray(points, pen) => {
                         let pixels: Vec<_> = points.iter().map(place).collect();
                         stroke(canvas, &pixels, *pen, index);
                     }
-                    Layer::Area(points, colour, opacity) => {
+                    Mark::Area(points, colour, opacity) => {
                         let pixels: Vec<_> = points.iter().filter_map(place).collect();
                         canvas.polygon(&thin(&pixels), *colour, *opacity);
                     }
-                    Layer::Dots(points, colour) => {
+                    Mark::Dots(points, colour) => {
                         let (mut taken, mut pixels) =
                             (BTreeSet::new(), Vec::from_iter(points.iter().filter_map(place)));
                         let cell = if pixels.len() > 2000 { 2.0 } else { 0.5 };
                         pixels.retain(|(x, y)| taken.insert(((x / cell) as i64, (y / cell) as i64)));
                         canvas.dots(&pixels, *colour);
                     }
-                    Layer::Mark(point, marker, colour) => {
+                    Mark::Mark(point, marker, colour) => {
                         if let Some(pixel) = place(point) {
                             canvas.marker(pixel, *marker, *colour);
                         }
                     }
-                    Layer::Event(x, colour) => {
+                    Mark::Event(x, colour) => {
                         if let Some(share) = x_range.share(*x) {
                             canvas.marker((left + share * width, top), Marker::Cross, *colour);
                         }

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::selection::{BySite, Recorded};
 use super::{Figure, NARROW, SiteChoice, WIDE, example, page, seed_note};
-use crate::report::chart::{Axis, Colour, Key, Layer, MUTED, Marker, Pen, Plot, Point, Scale};
+use crate::report::chart::{Axis, Colour, Key, MUTED, Mark, Marker, Pen, Plot, Point, Scale};
 use crate::report::runs::{Experiment, Group, Run};
 use crate::report::style;
 
@@ -66,24 +66,24 @@ fn column(site: &Recorded<Trace>, group: &Group, leftmost: bool) -> [Plot; 3] {
         let start = if first <= 1.0 { 0.0 } else { first };
         Plot { layers, ..Plot::new(Axis::new(x, Scale::Whole).holding([start, last]), y) }
     };
-    let mut gamma = vec![Layer::Dots(trace.gamma.clone(), colour)];
+    let mut gamma = vec![Mark::Dots(trace.gamma.clone(), colour)];
     if let Some((mantissa, _)) = style::flex_widths(group.format()) {
         let ceiling = 2f64.powi(i32::from(mantissa) - 1);
-        gamma.push(Layer::Line(vec![(first, ceiling), (last, ceiling)], CEILING));
+        gamma.push(Mark::Line(vec![(first, ceiling), (last, ceiling)], CEILING));
     }
     // Crosses closer than this would only cover each other.
     let mut overflows = trace.overflows.clone();
     overflows.dedup_by(|next, kept| (*next - *kept).abs() < (last - first) / 100.0);
-    gamma.extend(overflows.into_iter().map(|step| Layer::Event(step, Colour(0))));
+    gamma.extend(overflows.into_iter().map(|step| Mark::Event(step, Colour(0))));
     let phi = vec![
-        Layer::Line(trace.window_max.clone(), WINDOW_MAX),
-        Layer::Line(trace.phi.clone(), Pen::solid(colour, 0.9)),
-        Layer::Line(trace.prediction.clone(), PREDICTION),
+        Mark::Line(trace.window_max.clone(), WINDOW_MAX),
+        Mark::Line(trace.phi.clone(), Pen::solid(colour, 0.9)),
+        Mark::Line(trace.prediction.clone(), PREDICTION),
     ];
     let top = plot("", "Largest mantissa Γ", gamma).titled(site.role_title());
     [
         Plot { subtitle: site.site.clone(), ..top },
-        plot("", "Scale κ", vec![Layer::Dots(trace.scale.clone(), colour)]),
+        plot("", "Scale κ", vec![Mark::Dots(trace.scale.clone(), colour)]),
         plot("Step", "Largest value Φ", phi),
     ]
 }

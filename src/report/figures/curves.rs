@@ -2,7 +2,7 @@
 
 use super::{Figure, NARROW, WIDE, page};
 use crate::metrics::wasserstein::WINDOW;
-use crate::report::chart::{Axis, Canvas, Key, Layer, MUTED, Marker, Page, Pen, Plot, Point, Scale};
+use crate::report::chart::{Axis, Canvas, Key, MUTED, Mark, Marker, Page, Pen, Plot, Point, Scale};
 use crate::report::runs::{Experiment, Group, Metric, Run, Spread, Status};
 
 /// The most points of a curve that has a value for every step.
@@ -66,7 +66,7 @@ impl<'a> Curves<'a> {
     }
 
     /// (what lies behind all lines, the group's lines).
-    fn layers(&self, group: &Group) -> (Option<Layer>, Vec<Layer>) {
+    fn layers(&self, group: &Group) -> (Option<Mark>, Vec<Mark>) {
         let colour = group.pen.colour;
         let lines: Vec<_> =
             group.finished().map(|run| self.line(run)).filter(|line| !line.is_empty()).collect();
@@ -76,22 +76,21 @@ impl<'a> Curves<'a> {
         let mut layers = Vec::new();
         let band = match spreads[..] {
             _ if lines.len() < 2 => None,
-            [_] => Some(Layer::Line(outline, Pen::solid(colour, 1.0))),
-            _ => Some(Layer::Area(outline, colour, 0.16)),
+            [_] => Some(Mark::Line(outline, Pen::solid(colour, 1.0))),
+            _ => Some(Mark::Area(outline, colour, 0.16)),
         };
         if !spreads.is_empty() {
-            layers
-                .push(Layer::Line(spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect(), group.pen));
+            layers.push(Mark::Line(spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect(), group.pen));
         }
         for run in group.with_status(|status| status != Status::Finished) {
             let (line, thin) = (self.line(run), Pen { width: 0.9, marker: None, ..group.pen });
             let end = line.last().copied();
             if run.status() == Status::Diverged {
                 let x = if self.metric == Metric::Wasserstein { run.last_step() } else { run.last_epoch() };
-                layers.extend(end.map(|_| Layer::Stray(line, thin)));
-                layers.extend((x >= self.from).then_some(Layer::Event(x, colour)));
+                layers.extend(end.map(|_| Mark::Stray(line, thin)));
+                layers.extend((x >= self.from).then_some(Mark::Event(x, colour)));
             } else if let Some(end) = end {
-                layers.extend([Layer::Line(line, thin), Layer::Mark(end, Marker::Ring, colour)]);
+                layers.extend([Mark::Line(line, thin), Mark::Mark(end, Marker::Ring, colour)]);
             }
         }
         (band, layers)
@@ -164,10 +163,10 @@ fn figure(
     layers().next()?;
     let mut page = page(experiment, if plots.len() > 1 { WIDE } else { NARROW }, subject);
     let mut keys: Vec<_> = experiment.groups.iter().map(key).collect();
-    if layers().any(|layer| matches!(layer, Layer::Event(..))) {
+    if layers().any(|layer| matches!(layer, Mark::Event(..))) {
         keys.push(Key::mark("diverged here", Marker::Cross, MUTED));
     }
-    if layers().any(|layer| matches!(layer, Layer::Mark(..))) {
+    if layers().any(|layer| matches!(layer, Mark::Mark(..))) {
         keys.push(Key::mark("got this far", Marker::Ring, MUTED));
     }
     page.legend(&keys);
@@ -222,7 +221,7 @@ pub fn of_one_run(experiment: &Experiment) -> Canvas {
         let curves = Curves::new(experiment, metric);
         let (mut plot, line) = (curves.axes(), curves.line(run));
         let pen = Pen { marker: group.pen.marker.filter(|_| line.len() <= 16), ..group.pen };
-        plot.layers.extend((!line.is_empty()).then_some(Layer::Line(line, pen)));
+        plot.layers.extend((!line.is_empty()).then_some(Mark::Line(line, pen)));
         plot
     };
     let plots: Vec<_> = [first].into_iter().chain(Metric::of_quality(&[run])).map(plot).collect();

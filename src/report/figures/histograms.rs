@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::selection::{BySite, Recorded};
 use super::{Figure, NARROW, SiteChoice, WIDE, example, page, seed_note};
-use crate::report::chart::{Axis, Colour, Key, Layer, Pen, Plot, Scale};
+use crate::report::chart::{Axis, Colour, Key, Mark, Pen, Plot, Scale};
 use crate::report::runs::{Experiment, Run};
 use crate::report::style::percent;
 
@@ -89,13 +89,13 @@ fn plot(site: &Recorded<Epochs>, colour: Colour, leftmost: bool) -> Plot {
         ends.iter().flat_map(|(_, histogram, _)| histogram.outline()).fold(1.0, |peak, p| p.1.max(peak));
     for (index, (_, histogram, colour)) in ends.into_iter().enumerate() {
         let opacity = if colour == FIRST_EPOCH { 0.55 } else { 0.1 };
-        plot.layers.push(Layer::Area(histogram.outline(), colour, opacity));
+        plot.layers.push(Mark::Area(histogram.outline(), colour, opacity));
         if colour != FIRST_EPOCH {
-            plot.layers.push(Layer::Line(histogram.outline(), Pen::solid(colour, 1.2)));
+            plot.layers.push(Mark::Line(histogram.outline(), Pen::solid(colour, 1.2)));
         }
         if let Some((low, high)) = histogram.flex_range() {
             let y = peak * (1.16 - 0.07 * index as f64);
-            plot.layers.push(Layer::Line(vec![(low as f64, y), (high as f64, y)], Pen::solid(colour, 4.0)));
+            plot.layers.push(Mark::Line(vec![(low as f64, y), (high as f64, y)], Pen::solid(colour, 4.0)));
         }
     }
     plot

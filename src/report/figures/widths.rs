@@ -1,7 +1,7 @@
 //! The final metric against the mantissa or exponent width of flexN+M.
 
 use super::{Figure, NARROW, page};
-use crate::report::chart::{Axis, Colour, Key, Layer, MUTED, Marker, Pen, Plot, Scale};
+use crate::report::chart::{Axis, Colour, Key, MUTED, Mark, Marker, Pen, Plot, Scale};
 use crate::report::runs::{Experiment, Group, Metric, Status};
 use crate::report::style;
 
@@ -59,8 +59,8 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
         let pen = Pen { width: 1.1, marker: None, ..group.pen };
         let band =
             vec![(left, result.least), (right, result.least), (right, result.most), (left, result.most)];
-        plot.layers.push(Layer::Area(band, pen.colour, 0.12));
-        plot.layers.push(Layer::Line(vec![(left, result.mean), (right, result.mean)], pen));
+        plot.layers.push(Mark::Area(band, pen.colour, 0.12));
+        plot.layers.push(Mark::Line(vec![(left, result.mean), (right, result.mean)], pen));
         keys.push(Key::new(&group.label, pen));
     }
 
@@ -75,17 +75,17 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
         let mean = |group: &Group| group.result(metric).map_or(f64::NAN, |result| result.mean);
         let line: Vec<_> = members.iter().map(|(width, group)| (width + shift, mean(group))).collect();
         if line.iter().filter(|point| point.1.is_finite()).count() > 1 {
-            plot.layers.push(Layer::Line(line, Pen { marker: None, ..pen }));
+            plot.layers.push(Mark::Line(line, Pen { marker: None, ..pen }));
         }
         for (width, group) in members {
             let (x, colour) = (width + shift, group.pen.colour);
             if let Some((result, marker)) = group.result(metric).zip(pen.marker) {
                 plot.layers
-                    .push(Layer::Line(vec![(x, result.least), (x, result.most)], Pen::solid(colour, 1.4)));
-                plot.layers.push(Layer::Mark((x, result.mean), marker, colour));
+                    .push(Mark::Line(vec![(x, result.least), (x, result.most)], Pen::solid(colour, 1.4)));
+                plot.layers.push(Mark::Mark((x, result.mean), marker, colour));
             }
             if group.runs.iter().any(|run| run.status() == Status::Diverged) {
-                plot.layers.push(Layer::Event(x, colour));
+                plot.layers.push(Mark::Event(x, colour));
             }
         }
         let mut label =
@@ -93,8 +93,8 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
         label.extend(firsts[index].distinctions(&firsts));
         keys.push(Key::new(label.join(", "), pen));
     }
-    plot.layers.iter().find(|layer| matches!(layer, Layer::Mark(..) | Layer::Event(..)))?;
-    if plot.layers.iter().any(|layer| matches!(layer, Layer::Event(..))) {
+    plot.layers.iter().find(|layer| matches!(layer, Mark::Mark(..) | Mark::Event(..)))?;
+    if plot.layers.iter().any(|layer| matches!(layer, Mark::Event(..))) {
         keys.push(Key::mark("a seed diverged", Marker::Cross, MUTED));
     }
 

@@ -11,10 +11,10 @@ use anyhow::{Context, Result, ensure};
 
 use super::Run;
 use crate::data::Batch;
-use crate::engine::cpu::tasks;
 use crate::nn::Pass;
 use crate::support::error::Stop;
 use crate::support::interrupt;
+use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::train::dump::{self, StepDump};
 use crate::train::experiment::{Counters, Step};
@@ -128,7 +128,7 @@ impl Run<'_> {
             dump: dump.as_ref().map(|dump| &dump.writes),
             ..Pass::new(&*self.engine, &self.quantizer)
         };
-        let made = tasks::with_threads_awake(|| self.experiment.train(&pass, &mut self.counters, batch));
+        let made = parallel::with_threads_awake(|| self.experiment.train(&pass, &mut self.counters, batch));
         if let Some(dump) = dump {
             dump.save(&self.folder.path, self.job.config, &self.experiment.networks())?;
             self.say(format_args!("wrote {}", self.folder.path.join(dump::file_name(step + 1)).display()));

@@ -19,7 +19,7 @@ use rayon::prelude::*;
 use self::groups::{Group, GroupedImages, guarded};
 use crate::data::labels::lacking;
 use crate::data::listing::{Role, has_ending, refuse_lfs_pointer, start_of};
-use crate::data::store::{Found, Stored, counted, some_of};
+use crate::data::store::{Found, StoredSplit, counted, some_of};
 
 /// A split of up to this size is shuffled as a whole, and a larger one in windows of this size.
 /// It is fixed, because the order of the images must not depend on the machine.
@@ -95,7 +95,7 @@ pub struct TableFile {
 
 /// The files of one split, joined.
 pub struct TableSplit {
-    pub stored: Stored,
+    pub stored: StoredSplit,
     why_unlabelled: Option<String>,
     class_names: Vec<String>,
     warnings: Vec<String>,
@@ -109,7 +109,7 @@ pub fn open(form: TableForm, train_files: &[PathBuf], val_files: &[PathBuf]) -> 
         let mut val = split(form, val_files, WINDOW_BYTES)?;
         warnings.append(&mut val.warnings);
         if known.is_empty() {
-            return Ok(Stored { labels: None, ..val.stored });
+            return Ok(StoredSplit { labels: None, ..val.stored });
         }
         ensure_same_classes((&train_files[0], &class_names), (first, &val.class_names))?;
         let labels = val.stored.labels.as_ref().with_context(|| val.why_unlabelled.unwrap_or_default())?;
@@ -163,7 +163,7 @@ pub fn split(form: TableForm, paths: &[PathBuf], window: u64) -> Result<TableSpl
     ensure!(images.rows() > 0, "there are no rows in {}", some_of(paths.iter().map(|path| path.display())));
     warnings.extend(contradicted_size(&paths[0], images.rows()));
     let why_unlabelled = labels.as_ref().err().cloned();
-    let stored = Stored { images: Box::new(images), labels: labels.ok() };
+    let stored = StoredSplit { images: Box::new(images), labels: labels.ok() };
     Ok(TableSplit { stored, why_unlabelled, class_names, warnings })
 }
 

@@ -14,12 +14,12 @@ use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink;
 use super::super::source::Held;
-use super::super::tasks::{self, TASKS};
 use super::geometry::{Axis, Shapes, Units};
 use super::panels::Panels;
 use super::product::{Left, Row, Sums, multiply};
 use super::{BLOCK_COLUMNS, NOWHERE, Operands, exact};
-use crate::engine::{Finish, Stored, Window, Written};
+use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
+use crate::support::parallel::{self, TASKS};
 
 /// Pixels in one pass, so that a plane of the input and a panel of deltas stay in the first cache.
 const DEPTH: usize = 128;
@@ -55,11 +55,11 @@ struct Plan<'a> {
 
 pub fn filter_gradient<S: Simd>(
     simd: S,
-    x: &Stored,
-    delta: &Stored,
+    x: &QTensor,
+    delta: &QTensor,
     window: Window,
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let (shape @ [images, height, width, inputs], outputs) = (x.shape()?, delta.shape()?[3]);
     let [rows, columns] = window.output([height, width])?;
     ensure!(delta.shape()? == [images, rows, columns, outputs], "a delta does not fit its input");
@@ -75,7 +75,7 @@ pub fn filter_gradient<S: Simd>(
     let high_len = plan.operands.high_len(plan.block_len());
     if groups == 1 {
         let rounds_in_last_pass = plan.operands.rounds_in_last_pass(plan.terms());
-        return sink::run(simd, result, finish, &plan.partition(1), &|sink| {
+        return sink::run(simd, result, epilogue, &plan.partition(1), &|sink| {
             let mut sums = Lent::new(&RESULT, plan.block_len());
             let mut high = Lent::new(&HIGH_PARTS, high_len);
             let block = plan.block_of(sink.region(), 1);
@@ -90,14 +90,14 @@ pub fn filter_gradient<S: Simd>(
             }
         });
     }
-    let partial = tasks::collect(blocks * groups, &|task| {
+    let partial = parallel::collect(blocks * groups, &|task| {
         let mut sums = GroupSums { values: vec![0; plan.block_len()], high: vec![0; high_len] };
-        let units = tasks::share(task / blocks, groups, units);
+        let units = parallel::share(task / blocks, groups, units);
         plan.sum(simd, task % blocks, units, &mut sums.values, &mut sums.high, false);
         sums
     });
     let slices = (plan.block_len() * groups / SUMS_PER_TASK).clamp(1, plan.block[0]);
-    sink::run(simd, result, finish, &plan.partition(slices), &|sink| {
+    sink::run(simd, result, epilogue, &plan.partition(slices), &|sink| {
         let block = plan.block_of(sink.region(), slices);
         let rows = sink.region().rows();
         let len = rows.len() * plan.block[1];
@@ -172,9 +172,9 @@ impl<'a> Plan<'a> {
         let mut offsets = Vec::with_capacity(units.images * units.rows * horizontal.output);
         for index in 0..units.images {
             for y in 0..units.rows {
-                let start = index * image + y * shapes.window.stride * row;
+                let start = index * image + y * shapes.window.stride[0] * row;
                 offsets.extend(
-                    (0..horizontal.output).map(|x| (start + x * shapes.window.stride * plane) as u32),
+                    (0..horizontal.output).map(|x| (start + x * shapes.window.stride[1] * plane) as u32),
                 );
             }
         }
@@ -215,8 +215,8 @@ impl<'a> Plan<'a> {
     fn partition(&self, slices: usize) -> Partition {
         let Shapes { inputs, outputs, window, .. } = self.shapes;
         let heights = (0..inputs.div_ceil(self.block[0])).flat_map(|block| {
-            let block_inputs = tasks::block(block, self.block[0], inputs).len();
-            (0..slices).map(move |slice| tasks::share(slice, slices, block_inputs).len())
+            let block_inputs = parallel::block(block, self.block[0], inputs).len();
+            (0..slices).map(move |slice| parallel::share(slice, slices, block_inputs).len())
         });
         Partition::new(window.taps(), heights, outputs, self.block[1])
     }
@@ -239,8 +239,8 @@ impl<'a> Plan<'a> {
     fn channels(&self, block: usize) -> (Range<usize>, Range<usize>) {
         let across = self.shapes.outputs.div_ceil(self.block[1]);
         (
-            tasks::block(block / across, self.block[0], self.shapes.inputs),
-            tasks::block(block % across, self.block[1], self.shapes.outputs),
+            parallel::block(block / across, self.block[0], self.shapes.inputs),
+            parallel::block(block % across, self.block[1], self.shapes.outputs),
         )
     }
 
@@ -368,7 +368,7 @@ impl<'a> Plan<'a> {
         let planes = inputs.len().div_ceil(self.plane);
         let mut rows = Vec::with_capacity(self.block_rows());
         for plane in 0..planes {
-            let channels = tasks::block(plane, self.plane, inputs.len());
+            let channels = parallel::block(plane, self.plane, inputs.len());
             for tap in 0..window.taps() {
                 let from =
                     plane * plane_pitch + tap / window.size[1] * row + tap % window.size[1] * self.plane;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::super::tasks;
 use crate::engine::Window;
+use crate::support::parallel;
 
 /// One spatial axis of a convolution, or of its transpose.
 #[derive(Clone, Copy)]
@@ -22,7 +22,7 @@ impl Axis {
             source: source[axis],
             output: output[axis],
             kernel: window.size[axis],
-            stride: window.stride,
+            stride: window.stride[axis],
             pad: window.pad[axis],
             transposed,
         })
@@ -114,8 +114,8 @@ impl Units {
 
     /// The images and rows of a unit.
     pub fn get(&self, index: usize) -> (Range<usize>, Range<usize>) {
-        let images = tasks::block(index / self.bands(), self.images, self.all_images);
-        (images, tasks::block(index % self.bands(), self.rows, self.all_rows))
+        let images = parallel::block(index / self.bands(), self.images, self.all_images);
+        (images, parallel::block(index % self.bands(), self.rows, self.all_rows))
     }
 }
 

@@ -23,7 +23,7 @@ pub use sliding::{forward, input_gradient};
 use super::prefetch::{Rectangle, Stretch};
 use super::simd::{Simd, WIDEST};
 use super::source::{Codes, Held, integers};
-use crate::engine::Stored;
+use crate::engine::QTensor;
 
 /// Blocks of output channels are multiples of this, so that they are whole panels on every processor.
 const BLOCK_COLUMNS: usize = WIDEST;
@@ -40,7 +40,7 @@ struct Operands<'a> {
 }
 
 impl<'a> Operands<'a> {
-    fn new(stored: [&Stored; 2], held: &'a [Held; 2]) -> Result<Self> {
+    fn new(stored: [&QTensor; 2], held: &'a [Held; 2]) -> Result<Self> {
         let scale = stored[0].scale() * stored[1].scale();
         Ok(match (held[0].source()?.codes, held[1].source()?.codes) {
             (Codes::I16(left), Codes::I16(right)) => {

@@ -11,13 +11,13 @@ use super::super::prefetch::{Ahead, Rectangle, Stretch};
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink::{self, Sink};
 use super::super::source::Held;
-use super::super::tasks::{self, TASKS};
 use super::filters::Filter;
 use super::geometry::{Axis, Shapes, Units};
 use super::panels::Panels;
 use super::product::{Left, Row, Sums, multiply};
 use super::{BLOCK_COLUMNS, Operands, exact};
-use crate::engine::{Finish, Stored, Window, Written};
+use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
+use crate::support::parallel::{self, TASKS};
 
 /// Words of the sum in one pass, so that a panel stays in the first cache.
 pub const DEPTH: usize = 128;
@@ -27,11 +27,11 @@ const STORE_COST: usize = 16;
 
 pub fn forward<S: Simd>(
     simd: S,
-    x: &Stored,
-    filter: &Stored,
+    x: &QTensor,
+    filter: &QTensor,
     window: Window,
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let (shape @ [images, height, width, inputs], outputs) = (x.shape()?, filter.shape()?[3]);
     ensure!(
         filter.shape()? == [window.size[0], window.size[1], inputs, outputs],
@@ -44,18 +44,18 @@ pub fn forward<S: Simd>(
         Shapes::new(shape, outputs, window)?,
         false,
         [images, rows, columns, outputs],
-        finish,
+        epilogue,
     )
 }
 
 pub fn input_gradient<S: Simd>(
     simd: S,
-    delta: &Stored,
-    filter: &Stored,
+    delta: &QTensor,
+    filter: &QTensor,
     window: Window,
     size: [usize; 2],
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let ([images, rows, columns, outputs], inputs) = (delta.shape()?, filter.shape()?[2]);
     ensure!(
         filter.shape()? == [window.size[0], window.size[1], inputs, outputs],
@@ -63,7 +63,7 @@ pub fn input_gradient<S: Simd>(
     );
     ensure!(window.output(size)? == [rows, columns], "a delta does not fit its input");
     let shape = [images, size[0], size[1], inputs];
-    slide(simd, [delta, filter], Shapes::new(shape, outputs, window)?, true, shape, finish)
+    slide(simd, [delta, filter], Shapes::new(shape, outputs, window)?, true, shape, epilogue)
 }
 
 /// The pixels of a unit that share their taps.
@@ -93,12 +93,12 @@ struct Plan<'a> {
 
 fn slide<S: Simd>(
     simd: S,
-    stored: [&Stored; 2],
+    stored: [&QTensor; 2],
     shapes: Shapes,
     transposed: bool,
     result: [usize; 4],
-    finish: &Finish,
-) -> Result<Written> {
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
     let held = stored.map(Held::new);
     let Shapes { inputs, outputs, .. } = shapes;
     let plan = Plan::new::<S>(
@@ -112,7 +112,7 @@ fn slide<S: Simd>(
     // Filters that several units share are packed once. Otherwise each task packs as it goes, in its cache.
     let passes: Vec<_> = plan.passes().collect();
     let packed = (units > 1).then(|| {
-        tasks::collect(blocks * passes.len(), &|index| {
+        parallel::collect(blocks * passes.len(), &|index| {
             let (mut panels, (phase, depth)) = (Panels::default(), &passes[index % passes.len()]);
             plan.filter.pack(
                 simd,
@@ -127,10 +127,10 @@ fn slide<S: Simd>(
     let groups = units
         .min(TASKS.max(units / 256))
         .min((result.iter().product::<usize>() * (plan.depth() + STORE_COST) / (1 << 19)).max(1));
-    let group_units = |group: usize| tasks::share(group, groups, units);
+    let group_units = |group: usize| parallel::share(group, groups, units);
     let group_pixels = |group: usize| plan.pixels(group_units(group));
     let partition = Partition::new(1, (0..groups).map(group_pixels), plan.channels[1], plan.block);
-    sink::run(simd, result, finish, &partition, &|sink| {
+    sink::run(simd, result, epilogue, &partition, &|sink| {
         let block = sink.region().block();
         let packed = packed.as_ref().map(|packed| &packed[block * passes.len()..][..passes.len()]);
         plan.run(simd, group_units(sink.region().band()), plan.columns(block), packed, sink);
@@ -230,14 +230,14 @@ impl<'a> Plan<'a> {
     }
 
     fn columns(&self, block: usize) -> Range<usize> {
-        tasks::block(block, self.block, self.channels[1])
+        parallel::block(block, self.block, self.channels[1])
     }
 
     /// Each phase's sum, in nearly equal parts of at most [`DEPTH`] words.
     fn passes(&self) -> impl Iterator<Item = (&Phase, Range<usize>)> {
         self.phases.iter().flat_map(|phase| {
             let (len, parts) = (phase.offsets.len(), phase.offsets.len().div_ceil(DEPTH));
-            (0..parts).map(move |part| (phase, tasks::share(part, parts, len)))
+            (0..parts).map(move |part| (phase, parallel::share(part, parts, len)))
         })
     }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 ///
 /// The threads are its own: the consumer may be the only thread of the rayon pool, and its kernels
 /// fill that pool in any case. Thread t of n does jobs t, t + n, ..., and keeps at most two results.
-pub struct Prefetch<T> {
+pub struct ReadAhead<T> {
     results: Vec<Receiver<T>>,
     threads: Vec<JoinHandle<()>>,
     next: u64,
@@ -18,7 +18,7 @@ pub struct Prefetch<T> {
     failure: Option<std::io::Error>,
 }
 
-impl<T: Send + 'static> Prefetch<T> {
+impl<T: Send + 'static> ReadAhead<T> {
     pub fn new(threads: usize, jobs: u64, work: impl Fn(u64) -> T + Send + Sync + 'static) -> Self {
         let work = Arc::new(work);
         let mut this = Self { results: Vec::new(), threads: Vec::new(), next: 0, jobs, failure: None };
@@ -39,7 +39,7 @@ impl<T: Send + 'static> Prefetch<T> {
     }
 }
 
-impl<T> Iterator for Prefetch<T> {
+impl<T> Iterator for ReadAhead<T> {
     type Item = Result<T>;
 
     fn next(&mut self) -> Option<Result<T>> {
@@ -54,7 +54,7 @@ impl<T> Iterator for Prefetch<T> {
     }
 }
 
-impl<T> Drop for Prefetch<T> {
+impl<T> Drop for ReadAhead<T> {
     fn drop(&mut self) {
         self.results.clear();
         for thread in self.threads.drain(..) {

@@ -67,7 +67,7 @@ struct Yardstick {
     reference: OnceLock<Statistics>,
 }
 
-pub struct Judge {
+pub struct FidEvaluator {
     /// The random features, then Inception if it is in use.
     yardsticks: Vec<Yardstick>,
     real: Split,
@@ -77,15 +77,15 @@ pub struct Judge {
     pub(super) cache: Option<PathBuf>,
 }
 
-impl Judge {
-    /// A judge by the random features alone. The real images are measured at the first score.
+impl FidEvaluator {
+    /// An evaluator by the random features alone. The real images are measured at the first score.
     pub fn new(settings: &Settings, data: &Dataset, engine: &dyn Engine) -> Result<Self> {
         ensure!(
             data.train.len() >= 2,
             "samples cannot be scored against one training image; give at least 2"
         );
         let real_samples = settings.real_samples.min(data.train.len());
-        let mut judge = Self {
+        let mut evaluator = Self {
             yardsticks: Vec::new(),
             real: data.train.clone(),
             real_identity: format!("{real_samples}-of-{}-at-{}", data.fingerprint, data.train.view().side()),
@@ -93,8 +93,8 @@ impl Judge {
             samples: settings.samples,
             cache: data::cache_dir().ok().map(|folder| folder.join("fid")),
         };
-        judge.add(Box::new(RandomNetwork::new(engine.device())?), None);
-        Ok(judge)
+        evaluator.add(Box::new(RandomNetwork::new(engine.device())?), None);
+        Ok(evaluator)
     }
 
     /// Adds FID, or says that there are no weights for it.

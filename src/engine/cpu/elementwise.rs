@@ -9,8 +9,8 @@ use super::round::noise;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink::{self, Sink};
 use super::source::{Held, PerChannel, Source};
-use super::tasks::{self, TASKS};
-use crate::engine::{Finish, Lines, Map, Stored, Written};
+use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
+use crate::support::parallel::{self, TASKS};
 
 /// The fewest values worth a task, and the most that a task's float32 sums should run over.
 const TASK_SIZES: [usize; 2] = [1 << 14, 1 << 18];
@@ -18,13 +18,13 @@ const TASK_SIZES: [usize; 2] = [1 << 14, 1 << 18];
 /// How many tasks share `len` positions, and each one's range.
 fn cut(len: usize) -> (usize, impl Fn(usize) -> Range<usize> + Sync) {
     let size = len.div_ceil(TASKS).clamp(TASK_SIZES[0], TASK_SIZES[1]).next_multiple_of(WIDEST);
-    (len.div_ceil(size), move |task| tasks::block(task, size, len))
+    (len.div_ceil(size), move |task| parallel::block(task, size, len))
 }
 
-struct WideLines([PerChannel; 3]);
+struct WideAffine([PerChannel; 3]);
 
-impl WideLines {
-    fn new(lines: &Lines) -> Self {
+impl WideAffine {
+    fn new(lines: &Affine) -> Self {
         Self([&lines.centre, &lines.gain, &lines.offset].map(|values| PerChannel::new(values)))
     }
 
@@ -35,7 +35,7 @@ impl WideLines {
     }
 }
 
-pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
+pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = map.shape()?;
     let operands = map.operands();
     let held: Vec<Held> = operands.iter().map(|operand| Held::new(operand)).collect();
@@ -45,7 +45,7 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
     // Runs the kernel whose value at a position is the given expression.
     macro_rules! kernel {
         (|$at:pat_param, $channel:pat_param| $value:expr) => {
-            sink::run(simd, shape, finish, partition, &|sink: &mut Sink<S>| {
+            sink::run(simd, shape, epilogue, partition, &|sink: &mut Sink<S>| {
                 sink.fill(
                     #[inline(always)]
                     move |$at, $channel| $value,
@@ -57,7 +57,7 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
         |index: usize, factor: f32| Source { scale: sources[index].scale * factor, ..sources[index] };
     let first = sources[0];
     match map {
-        Map::Sum(terms) => {
+        Elementwise::Sum(terms) => {
             let first = scaled(0, terms[0].0);
             let rest = &Vec::from_iter((1..terms.len()).map(|index| scaled(index, terms[index].0)));
             kernel!(|at, _| {
@@ -68,18 +68,18 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
                 sum
             })
         }
-        Map::Normalize { lines, .. } => {
-            let lines = &WideLines::new(lines);
+        Elementwise::Normalize { lines, .. } => {
+            let lines = &WideAffine::new(lines);
             kernel!(|at, channel| lines.at(first.streamed(simd, at), channel))
         }
-        Map::NormalizeBackward { gain, lines, .. } => {
+        Elementwise::NormalizeBackward { gain, lines, .. } => {
             let gain = &PerChannel::new(gain);
-            let (lines, x) = (&WideLines::new(lines), sources[1]);
+            let (lines, x) = (&WideAffine::new(lines), sources[1]);
             kernel!(|at, channel| first
                 .streamed(simd, at)
                 .mul_add(gain.wide(simd, channel), lines.at(x.streamed(simd, at), channel)))
         }
-        Map::MeanSquare { state, decay, factor, .. } => {
+        Elementwise::MeanSquare { state, decay, factor, .. } => {
             let (gradient, state) = (scaled(0, factor), state.map(|_| scaled(1, decay)));
             kernel!(|at, _| {
                 let gradient = gradient.streamed(simd, at);
@@ -90,7 +90,7 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
                 }
             })
         }
-        Map::RmsStep { factor, epsilon, .. } => {
+        Elementwise::RmsStep { factor, epsilon, .. } => {
             let (gradient, state) = (scaled(1, factor), sources[2]);
             kernel!(|at, _| {
                 let epsilon = Wide::splat(simd, epsilon);
@@ -98,7 +98,11 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
                     + gradient.streamed(simd, at) / ((state.streamed(simd, at) + epsilon).sqrt() + epsilon)
             })
         }
-        Map::Dropout { keep, key, .. } => {
+        Elementwise::Product { .. } | Elementwise::Activate { .. } | Elementwise::ActivateBackward { .. } => {
+            anyhow::bail!("TODO")
+        }
+        Elementwise::Dropout { keep, gain, key, .. } => {
+            let first = scaled(0, gain);
             kernel!(|at, _| noise(simd, key, at)
                 .less(Wide::splat(simd, keep))
                 .select(first.streamed(simd, at), Wide::bits(simd, 0)))
@@ -106,7 +110,7 @@ pub fn map<S: Simd>(simd: S, map: Map, finish: &Finish) -> Result<Written> {
     }
 }
 
-pub fn count_equal<S: Simd>(simd: S, a: &Stored, b: &Stored) -> Result<u64> {
+pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> Result<u64> {
     let (held, len, lanes) = ([Held::new(a), Held::new(b)], a.len(), Wide::<S>::LANES);
     let (a, b, (count, range)) = (held[0].source()?, held[1].source()?, cut(len));
     let task = |task| {
@@ -122,5 +126,6 @@ pub fn count_equal<S: Simd>(simd: S, a: &Stored, b: &Stored) -> Result<u64> {
         )
     };
     // The zeros that fill the last load are equal too.
-    Ok(tasks::reduce(count, &task, |left, right| left + right) - (len.next_multiple_of(lanes) - len) as u64)
+    Ok(parallel::reduce(count, &task, |left, right| left + right)
+        - (len.next_multiple_of(lanes) - len) as u64)
 }

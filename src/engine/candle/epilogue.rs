@@ -4,7 +4,9 @@ use anyhow::Result;
 use candle_core::{DType, Tensor};
 
 use super::{full, per_channel, round};
-use crate::engine::{Activation, ChannelSums, ExactSums, Finish, FloatSums, Gather, Stored, Written};
+use crate::engine::{
+    Activation, ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, QTensor, Reduction,
+};
 
 fn activate(x: Tensor, activation: Activation) -> Result<Tensor> {
     Ok(match activation {
@@ -12,16 +14,21 @@ fn activate(x: Tensor, activation: Activation) -> Result<Tensor> {
         Activation::Relu => x.lt(0.0)?.where_cond(&full(0.0, &x)?, &x)?,
         Activation::LeakyRelu(slope) => x.lt(0.0)?.where_cond(&(&x * f64::from(slope))?, &x)?,
         Activation::Tanh => x.tanh()?,
-        Activation::Clip(limit) => round::clamp(&x, (-limit).into(), limit.into())?,
+        Activation::Clip { low, high } => round::clamp(&x, low.into(), high.into())?,
+        _ => anyhow::bail!("TODO"),
     })
 }
 
-fn gate(delta: Tensor, activation: Activation, output: &Tensor) -> Result<Tensor> {
+fn derivative(delta: Tensor, activation: Activation, output: &Tensor) -> Result<Tensor> {
     Ok(match activation {
-        Activation::Identity | Activation::Clip(_) => delta,
+        Activation::Identity => delta,
+        Activation::Clip { low, high } => {
+            (output.gt(low)? * output.lt(high)?)?.where_cond(&delta, &full(0.0, &delta)?)?
+        }
         Activation::Relu => output.gt(0.0)?.where_cond(&delta, &full(0.0, &delta)?)?,
         Activation::LeakyRelu(slope) => output.gt(0.0)?.where_cond(&delta, &(&delta * f64::from(slope))?)?,
         Activation::Tanh => (delta * (1.0 - output.sqr()?)?)?,
+        _ => anyhow::bail!("TODO"),
     })
 }
 
@@ -31,22 +38,22 @@ fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
     Ok((0..x.dim(3)?).map(|channel| rows.iter().map(|row| f64::from(row[channel])).sum()).collect())
 }
 
-fn float_sums(stored: &Stored, gather: Gather) -> Result<FloatSums> {
+fn float_sums(stored: &QTensor, reduction: Reduction) -> Result<FloatSums> {
     let values = stored.values()?;
-    let other = match gather {
-        Gather::Squares => values.clone(),
-        Gather::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
+    let other = match reduction {
+        Reduction::Squares => values.clone(),
+        Reduction::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
     };
     Ok(FloatSums { values: channel_sums(&values)?, products: channel_sums(&(&values * other)?)? })
 }
 
 /// Integer sums of mantissas, on the host.
-fn exact_sums(stored: &Stored, gather: Gather) -> Result<ExactSums> {
+fn exact_sums(stored: &QTensor, reduction: Reduction) -> Result<ExactSums> {
     let channels = stored.shape()?[3];
     let mantissas = stored.codes_to_vec()?;
-    let others = match gather {
-        Gather::Squares => mantissas.clone(),
-        Gather::Products { x, .. } => x.codes_to_vec()?,
+    let others = match reduction {
+        Reduction::Squares => mantissas.clone(),
+        Reduction::Products { x, .. } => x.codes_to_vec()?,
     };
     let mut values = vec![0; channels];
     let mut products = vec![0; channels];
@@ -59,25 +66,25 @@ fn exact_sums(stored: &Stored, gather: Gather) -> Result<ExactSums> {
         values,
         products,
         value_scale,
-        product_scale: value_scale * gather.other_scale(value_scale),
+        product_scale: value_scale * reduction.other_scale(value_scale),
     })
 }
 
-pub fn finish(result: Tensor, how: &Finish) -> Result<Written> {
+pub fn epilogue(result: Tensor, how: &Epilogue) -> Result<KernelOutput> {
     let mut x = result.to_dtype(DType::F32)?;
     if let Some(bias) = how.bias {
         x = (per_channel(bias, &x)? + x)?;
     }
-    if let Some((activation, output)) = how.gate {
-        x = gate(x, activation, &output.values()?)?;
-    }
     if let Some(other) = how.add {
         x = (x + other.values()?)?;
     }
+    if let Some((activation, output)) = how.derivative {
+        x = derivative(x, activation, &output.values()?)?;
+    }
     let (stored, seen) = round::store(&activate(x, how.activation)?, &how.store)?;
-    let sums = how.gather.map(|gather| match gather.is_exact(stored.format) {
-        true => exact_sums(&stored, gather).map(ChannelSums::Exact),
-        false => float_sums(&stored, gather).map(ChannelSums::Float),
+    let sums = how.reduction.map(|reduction| match reduction.is_exact(stored.format) {
+        true => exact_sums(&stored, reduction).map(ChannelSums::Exact),
+        false => float_sums(&stored, reduction).map(ChannelSums::Float),
     });
-    Ok(Written { sums: sums.transpose()?, stored: (!how.store.measure_only).then_some(stored), seen })
+    Ok(KernelOutput { sums: sums.transpose()?, stored: (!how.store.measure_only).then_some(stored), seen })
 }

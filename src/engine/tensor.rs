@@ -4,12 +4,12 @@ use anyhow::Result;
 use candle_core::{DType, Device, Tensor};
 use rayon::prelude::*;
 
-use super::cpu::tasks;
 use crate::format::{Carrier, Format, power_of_two};
+use crate::support::parallel;
 
 /// Cheap to clone: the codes are shared.
 #[derive(Clone, Debug)]
-pub struct Stored {
+pub struct QTensor {
     /// Contiguous. In the format's carrier on a CPU's tuned engine, and in float32 on the candle engine.
     pub codes: Tensor,
     pub format: Format,
@@ -19,7 +19,7 @@ pub struct Stored {
     pub max_mantissa: f64,
 }
 
-impl Stored {
+impl QTensor {
     /// Float32 values as they are.
     pub fn exact(values: Tensor) -> Result<Self> {
         Ok(Self {
@@ -37,7 +37,7 @@ impl Stored {
     /// Bytes as the integers that they are.
     pub fn from_bytes(bytes: &[u8], shape: [usize; 4], device: &Device) -> Result<Self> {
         let codes: Vec<i16> =
-            tasks::shared(|| bytes.par_iter().with_min_len(1 << 16).map(|&byte| byte.into()).collect());
+            parallel::shared(|| bytes.par_iter().with_min_len(1 << 16).map(|&byte| byte.into()).collect());
         Self::place(Tensor::from_vec(codes, &shape, &Device::Cpu)?, Format::FLEX16, 0, 255.0, device)
     }
 

@@ -1,0 +1,53 @@
+//! What happens to a kernel's result on its way into memory.
+
+use anyhow::{Context, Result};
+
+use super::{Activation, ChannelSums, QTensor, Reduction};
+use crate::quant::{StoreReport, StoreRequest};
+
+/// In order: add the bias, add a tensor, multiply by a derivative, apply the activation, store, reduce.
+#[derive(Clone, Copy)]
+pub struct Epilogue<'a> {
+    /// One for each channel.
+    pub bias: Option<&'a [f32]>,
+    /// Multiply by the derivative of this activation, where its output was this tensor.
+    pub derivative: Option<(Activation, &'a QTensor)>,
+    pub add: Option<&'a QTensor>,
+    /// One that [fits an epilogue](Activation::fits_epilogue), as must the one in `derivative`.
+    pub activation: Activation,
+    pub store: StoreRequest,
+    pub reduction: Option<Reduction<'a>>,
+}
+
+impl Epilogue<'_> {
+    pub fn only(store: StoreRequest) -> Self {
+        Self {
+            bias: None,
+            derivative: None,
+            add: None,
+            activation: Activation::Identity,
+            store,
+            reduction: None,
+        }
+    }
+}
+
+impl Default for Epilogue<'_> {
+    fn default() -> Self {
+        Self::only(StoreRequest::EXACT)
+    }
+}
+
+/// A kernel's answer.
+pub struct KernelOutput {
+    /// Absent after a measuring pass.
+    pub stored: Option<QTensor>,
+    pub seen: StoreReport,
+    pub sums: Option<ChannelSums>,
+}
+
+impl KernelOutput {
+    pub fn tensor(self) -> Result<QTensor> {
+        self.stored.context("a measuring pass stores nothing")
+    }
+}
