@@ -3,6 +3,7 @@
 
     benchmark.py [--models resnet wgan] [--formats flex16+5] [--rounds 3] [--avx2] [-- BENCH FLAGS]
 
+A model is one of the paper's, or one of torchvision's, such as resnet18, which is exported as ONNX.
 Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
 machine, and trust the ratios rather than the speeds.
 """
@@ -13,6 +14,7 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -53,16 +55,26 @@ def row(model: str, name: str, own: list[Timing], peer: list[Timing]) -> str:
         f"{speed:.0f}",
         f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})",
         f"{memory:.0f} ({memory / median(t.memory for t in peer):.2f}×)",
-        f"{PAPER_IMAGES[model] / speed / 3600:.0f}",
+        f"{PAPER_IMAGES[model] / speed / 3600:.0f}" if model in PAPER_IMAGES else "",
     ]
     return f"| {' | '.join(cells)} |"
+
+
+def bench_arguments(model: str, folder: str) -> list[str]:
+    """What names this model to `flextrain bench`. A torchvision model is exported into `folder`."""
+    if model in PAPER_IMAGES:
+        return [model]
+    path = str(Path(folder) / f"{model}.onnx")
+    export = [sys.executable, str(HERE / "pytorch_peer.py"), model, "--export", path]
+    subprocess.run(export, stdout=sys.stderr, check=True)
+    return ["onnx", path]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--models", nargs="+", choices=PAPER_IMAGES, default=list(PAPER_IMAGES))
+    parser.add_argument("--models", nargs="+", default=list(PAPER_IMAGES))
     parser.add_argument("--formats", nargs="+", default=["flex16+5", "float16", "float32"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=5)
@@ -85,9 +97,11 @@ def main() -> None:
     environment = {"OMP_NUM_THREADS": str(args.threads)} | (HELD_TO_AVX2 if args.avx2 else {})
 
     rows = []
+    exports = tempfile.TemporaryDirectory()
     for model in args.models:
+        bench = [binary, "bench", *bench_arguments(model, exports.name)]
         commands = {"PyTorch float32": [*shlex.split(args.peer), model, *length]}
-        commands |= {f: [binary, "bench", model, "--format", f, *flags] for f in args.formats}
+        commands |= {f: [*bench, "--format", f, *flags] for f in args.formats}
         timings: dict[str, list[Timing]] = {name: [] for name in commands}
         for _ in range(args.rounds):
             for name, command in commands.items():

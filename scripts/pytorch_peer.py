@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
-"""The peer for benchmark.py: training steps of the three models in PyTorch, float32, channels last.
+"""The peer for benchmark.py: training steps in PyTorch, float32, channels last.
 
+The models are the paper's three, and any of torchvision's classifiers by its name.
 Prints JSON as `flextrain bench --json` does.
 """
 
@@ -127,19 +128,41 @@ def wgan() -> Step:
     return cycle
 
 
+def torchvision_network(name: str) -> nn.Module:
+    # Only these models need torchvision, and importing it would add to the others' memory.
+    import torchvision
+
+    net: nn.Module = torchvision.models.get_model(name)
+    return net
+
+
+def export(name: str, path: str) -> None:
+    """Writes a torchvision model as ONNX, with its batch norm and dropout."""
+    net = torchvision_network(name).train()
+    torch.onnx.export(net, (torch.randn(2, 3, 224, 224),), path, optimize=False, verbose=False)
+
+
 def main() -> None:
     models = {"resnet": resnet, "alexnet": alexnet, "wgan": wgan}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=models)
+    parser.add_argument("model", help=f"{', '.join(models)}, or such as resnet18")
+    parser.add_argument("--export", metavar="FILE", help="only write a torchvision model as ONNX")
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warmup", type=int, default=2)
     args = parser.parse_args()
+    if args.export:
+        export(args.model, args.export)
+        return
     # flextrain keeps freed pages, so to be fair glibc must too: M_TRIM_THRESHOLD and M_MMAP_MAX.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(-1, 2**31 - 1)
         mallopt(-4, 0)
 
-    step, speeds = models[args.model](), []
+    if args.model in models:
+        step = models[args.model]()
+    else:
+        step = classify([torchvision_network(args.model)], pictures(32, 224), 1000)
+    speeds = []
     for _ in range(args.warmup + args.steps):
         started = perf_counter()
         speeds.append(step() / (perf_counter() - started))

@@ -20,9 +20,9 @@ mod config;
 
 mod metrics;
 
-mod data;
-
 mod models;
+
+mod data;
 
 mod nn;
 

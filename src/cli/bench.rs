@@ -1,26 +1,33 @@
 //! `flextrain bench`: the speed of real training steps.
 
 use std::fmt::Write;
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use clap::builder::PossibleValuesParser;
 
 use super::flags::{self, Machine, Numerics, Size};
-use super::print;
-use crate::config::{Model, Settings};
+use super::{model, print};
+use crate::config::Settings;
 use crate::data::SYNTHETIC;
+use crate::models::KINDS;
 use crate::train::bench::{Timing, bench};
 
 const EXAMPLES: &str = "\
 Examples:
   flextrain bench resnet --format flex16+5
   flextrain bench wgan --format float16 --json
+  flextrain bench onnx net.onnx --batch-size 64
   flextrain bench resnet --kernels --isa avx2     where the time goes";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    #[arg(ignore_case = true)]
-    model: Model,
+    #[arg(ignore_case = true, value_parser = PossibleValuesParser::new(KINDS.map(|kind| kind.name)))]
+    model: String,
+
+    /// The network's file, for onnx
+    file: Option<PathBuf>,
 
     /// Steps to time; a WGAN's step is five critic steps and a generator step
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
@@ -73,14 +80,10 @@ fn describe(timing: &Timing) -> Result<String> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut settings = Settings::default();
-    settings.set("model", args.model.to_string());
+    let kind = model::kind_named(&args.model).context("there is no such model")?;
+    let mut settings =
+        Settings::parse(kind.benchmark_settings)?.under(model::naming(kind, args.file.as_deref())?);
     settings.set("data", SYNTHETIC);
-    if args.model == Model::Wgan {
-        // The usual cycle, not the long ones.
-        settings.set("wgan.long_first", 0);
-        settings.set("wgan.long_every", 0);
-    }
     let config = settings.under(flags::settings(&[&args.numerics, &args.size, &args.machine])?).resolve()?;
     let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
     print(if args.json { serde_json::to_string(&timing)? + "\n" } else { describe(&timing)? })

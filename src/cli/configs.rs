@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::print;
-use crate::config::{BUILT_IN, built_in};
+use crate::config::{built_in, built_in_configs};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  flextrain configs\n  flextrain configs policies > my.toml")]
@@ -13,11 +13,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let summary = |(name, text): &(&str, &str)| {
+    let summary = |(name, text): (&str, &str)| {
         format!("{name:<16}{}\n", text.lines().next().unwrap_or_default().trim_start_matches("# "))
     };
     match args.name {
         Some(name) => print(built_in(&name)?),
-        None => print(BUILT_IN.iter().map(summary).collect::<String>()),
+        None => print(built_in_configs().map(summary).collect::<String>()),
     }
 }

@@ -1,6 +1,6 @@
 //! The flags that stand for config keys.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use toml::Value;
@@ -67,6 +67,10 @@ pub struct Data {
     #[arg(long, value_name = "PATH")]
     data: Option<PathBuf>,
 
+    /// The class of each of the network's outputs, one to a line, such as ImageNet's LOC_synset_mapping.txt
+    #[arg(long, value_name = "FILE")]
+    classes: Option<PathBuf>,
+
     /// Use only so many training images
     #[arg(long, value_name = "N")]
     train_limit: Option<u32>,
@@ -109,6 +113,10 @@ pub struct Training {
     #[arg(long, value_name = "N")]
     max_steps: Option<i64>,
 
+    /// The learning rate, before any drop
+    #[arg(long, value_name = "X")]
+    lr: Option<f64>,
+
     /// Evaluate every so many steps instead of at each epoch's end
     #[arg(long, value_name = "STEPS")]
     eval_every: Option<u32>,
@@ -149,12 +157,13 @@ fn put(settings: &mut Settings, key: &str, value: Option<impl Into<Value>>) {
     }
 }
 
-fn path_text(path: &Option<PathBuf>) -> Result<Option<&str>> {
-    let text = |path| {
-        std::path::Path::to_str(path)
-            .with_context(|| format!("{path:?} is not Unicode: rename it, or link to it"))
-    };
-    path.as_deref().map(text).transpose()
+pub fn path_text(path: &Path) -> Result<&str> {
+    path.to_str().with_context(|| format!("{path:?} is not Unicode: rename it, or link to it"))
+}
+
+fn put_path(settings: &mut Settings, key: &str, path: Option<&Path>) -> Result<()> {
+    put(settings, key, path.map(path_text).transpose()?);
+    Ok(())
 }
 
 impl Flags for Numerics {
@@ -181,10 +190,11 @@ impl Flags for Machine {
 
 impl Flags for Data {
     fn write(&self, settings: &mut Settings) -> Result<()> {
-        put(settings, "data", path_text(&self.data)?);
+        put_path(settings, "data", self.data.as_deref())?;
+        put_path(settings, "classes", self.classes.as_deref())?;
         put(settings, "train_limit", self.train_limit);
         put(settings, "eval_limit", self.eval_limit);
-        put(settings, "fid.inception", path_text(&self.inception)?);
+        put_path(settings, "fid.inception", self.inception.as_deref())?;
         put(settings, "fid.enabled", self.no_fid.then_some(false));
         Ok(())
     }
@@ -204,6 +214,7 @@ impl Flags for Training {
         groups.iter().try_for_each(|group| group.write(settings))?;
         put(settings, "epochs", self.epochs);
         put(settings, "max_steps", self.max_steps);
+        put(settings, "optimizer.learning_rate", self.lr);
         put(settings, "eval_every", self.eval_every);
         put(settings, "log.dump_step", self.dump_step);
         put(settings, "log.trace", (!self.trace.is_empty()).then(|| self.trace.clone()));

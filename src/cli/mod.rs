@@ -8,6 +8,7 @@ mod eval;
 mod fid;
 mod flags;
 mod formats;
+mod model;
 mod plot;
 mod quantize;
 mod selftest;
@@ -23,7 +24,6 @@ use anyhow::{Context, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::config::Model;
 use crate::support::error::exit_status;
 use crate::support::note;
 use crate::support::paths::expand_home;
@@ -45,24 +45,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Train a ResNet on CIFAR-10
-    #[command(after_help = train::RESNET_EXAMPLES)]
-    Resnet(train::Args),
-    /// Train AlexNet on ImageNet
-    #[command(after_help = train::ALEXNET_EXAMPLES)]
-    Alexnet(train::Args),
-    /// Train a Wasserstein GAN on LSUN bedrooms or any other images
-    #[command(after_help = train::WGAN_EXAMPLES)]
-    Wgan(train::Args),
-    /// Train the perceptron of the paper's Autoflex figure
-    #[command(after_help = train::MLP_EXAMPLES)]
-    Mlp(train::Args),
+    #[command(flatten)]
+    Model(model::Command),
     /// Train from a config
     #[command(after_help = train::RUN_EXAMPLES)]
     Run(train::RunArgs),
     /// Train every combination in a config's [sweep] table, and compare them
     Sweep(sweep::Args),
-    /// Evaluate a trained network, in its own format or another
+    /// Evaluate a run's network or an ONNX file, in its own format or another
     Eval(eval::Args),
     /// Draw figures and a report from the folders of runs or sweeps
     Plot(plot::Args),
@@ -85,10 +75,7 @@ enum Command {
 
 fn dispatch(command: Command) -> Result<()> {
     match command {
-        Command::Resnet(args) => train::run_model(Model::Resnet, args),
-        Command::Alexnet(args) => train::run_model(Model::Alexnet, args),
-        Command::Wgan(args) => train::run_model(Model::Wgan, args),
-        Command::Mlp(args) => train::run_model(Model::Mlp, args),
+        Command::Model(command) => model::run(command),
         Command::Run(args) => train::run_config(args),
         Command::Sweep(args) => sweep::run(args),
         Command::Eval(args) => eval::run(args),

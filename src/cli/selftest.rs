@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::flags::{self, Machine};
 use super::print;
-use crate::config::{Config, EngineKind, Model};
+use crate::config::{Config, EngineKind};
 use crate::engine::compared::TOLERANCE;
 use crate::engine::cpu::{self, Isa};
 use crate::engine::{ARITHMETIC_VERSION, Engine};
@@ -106,7 +106,7 @@ fn print_hashes(engine: &dyn Engine) -> Result<()> {
 pub fn run(args: Args) -> Result<()> {
     // The machine's flags are checked as part of a config, and any model will do for that.
     let mut settings = flags::settings(&[&args.machine])?;
-    settings.set("model", Model::Mlp.to_string());
+    settings.set("model", "mlp");
     let config = &settings.resolve()?;
     train::on_threads(config, || {
         let engine = train::engine(config)?;

@@ -70,12 +70,17 @@ fn parse_shard(typed: &str) -> Result<(usize, usize), String> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let members = sweep::expand(Settings::load(&args.config)?, &flags::settings(&[&args.training])?)?;
-    let (total, (index, shards)) = (members.len(), args.shard);
-    let members: Vec<_> = members.into_iter().skip(index - 1).step_by(shards).collect();
     let out = args
         .out
         .unwrap_or_else(|| Path::new("runs").join(Path::new(&args.config).file_stem().unwrap_or_default()));
+    let mut file = Settings::load(&args.config)?;
+    for run in std::fs::read_dir(&out).into_iter().flatten().flatten() {
+        file = file.with_spare_copies_in(&run.path());
+    }
+    let members = sweep::expand(file, &flags::settings(&[&args.training])?)?;
+    let total = members.len();
+    let (index, shards) = args.shard;
+    let members: Vec<_> = members.into_iter().skip(index - 1).step_by(shards).collect();
     let existing = match args.overwrite_once {
         Some(job) => Existing::OverwriteOnce(job),
         None if args.overwrite => Existing::Overwrite,

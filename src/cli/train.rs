@@ -1,40 +1,17 @@
-//! `flextrain resnet`, `alexnet`, `wgan`, `mlp` and `run`: one training run.
+//! `flextrain run`, and what it shares with the models' commands: one training run.
 
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::flags::{self, Training};
 use super::print;
-use crate::config::{Config, Model, Settings};
+use crate::config::{Config, Settings};
+use crate::models::ModelKind;
 use crate::report;
-use crate::support::error::usage;
 use crate::support::note;
 use crate::train::{self, Existing, Job};
-
-pub const RESNET_EXAMPLES: &str = "\
-Examples:
-  flextrain resnet --format flex16+5                         the paper's run
-  flextrain resnet --data synthetic --depth 11 --epochs 4    a small one that needs no data
-  flextrain resnet --depth 20 --epochs 2 --set optimizer.drops=1 --out runs/short
-  flextrain resnet --out runs/short --resume --epochs 3      go on for one more epoch";
-
-pub const ALEXNET_EXAMPLES: &str = "\
-Examples:
-  flextrain alexnet --data /datasets/imagenet --format float16
-  flextrain alexnet --data synthetic --batch-size 32 --max-steps 20";
-
-pub const WGAN_EXAMPLES: &str = "\
-Examples:
-  flextrain wgan --data bedroom_train_lmdb --format flex16+5
-  flextrain wgan --data cifar10 --set wgan.width=16 --set wgan.extra_layers=0 --epochs 5
-  flextrain wgan --data synthetic --max-steps 1 --set wgan.long_critic_steps=5 --no-fid";
-
-pub const MLP_EXAMPLES: &str = "\
-Examples:
-  flextrain mlp --trace 'fc1.*'                  record Autoflex at work
-  flextrain mlp --data synthetic --format flex8+5";
 
 pub const RUN_EXAMPLES: &str = "\
 Examples:
@@ -73,24 +50,26 @@ pub struct RunArgs {
     args: Args,
 }
 
-pub fn run_model(model: Model, args: Args) -> Result<()> {
-    let mut flags = flags::settings(&[&args.training])?;
-    if flags.has("model") {
-        return Err(usage("the command names the model, so --set cannot; use `flextrain run` with a config"));
+impl Args {
+    pub fn flags(&self) -> Result<Settings> {
+        flags::settings(&[&self.training])
     }
-    flags.set("model", model.to_string());
-    let config = flags.clone().resolve();
+
+    fn folder(&self, settings: &Settings) -> Result<PathBuf> {
+        self.out.clone().map_or_else(|| settings.clone().default_folder(), Ok)
+    }
+}
+
+pub fn run_model(kind: &ModelKind, flags: Settings, args: Args) -> Result<()> {
+    let folder = args.folder(&flags)?;
+    let stored = if args.resume { train::stored_config(&folder)? } else { None };
     // A resumed run keeps the settings that the flags do not mention.
-    let folder = args.out.clone().or_else(|| config.as_ref().ok().map(default_folder));
-    let stored = folder.as_deref().filter(|_| args.resume).map(train::stored_config).transpose()?.flatten();
-    match stored.filter(|stored| stored.model == model) {
-        Some(stored) => {
-            let mut settings = Settings::of(&stored)?;
-            settings.remove("threads");
-            start(&settings.under(flags).resolve()?, Args { out: folder, ..args })
-        }
-        None => start(&config?, args),
-    }
+    let mut settings = match stored {
+        Some(stored) if stored.kind.name == kind.name => Settings::of(&stored)?,
+        _ => Settings::default(),
+    };
+    settings.remove("threads");
+    start(&settings.under(flags).resolve()?, &folder, &args)
 }
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
@@ -100,31 +79,25 @@ pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
             "note: this is one run, without the [sweep] table; `flextrain sweep {config}` runs them all"
         ));
     }
-    start(&file.under(flags::settings(&[&args.training])?).resolve()?, args)
-}
-
-fn default_folder(config: &Config) -> PathBuf {
-    let name = config.name.clone().unwrap_or_else(|| config.model.to_string());
-    PathBuf::from("runs")
-        .join(crate::config::sweep::folder_name(&format!("{name}_{}_seed{}", config.format, config.seed)))
+    let settings = file.under(args.flags()?);
+    let folder = args.folder(&settings)?;
+    let settings = if args.resume { settings.with_spare_copies_in(&folder) } else { settings };
+    start(&settings.resolve()?, &folder, &args)
 }
 
 fn list_layers(config: &Config) -> Result<()> {
-    let architectures = config.architectures(config.model.classes())?;
-    let shapes = architectures.iter().flat_map(|net| net.layers.iter().zip(&net.shapes[1..]));
-    let shapes = shapes.map(|(layer, [height, width, channels])| {
-        (layer.name.as_str(), format!("{height}x{width}x{channels}"))
-    });
-    let (sites, mut table) =
-        (config.sites(&architectures), format!("{:<28}{:<12}sites\n", "layer", "output"));
-    let layers = config.outer_layers().into_iter().map(|(name, _)| (name, String::new())).chain(shapes);
-    for ((name, shape), (_, tensors)) in layers.zip(sites) {
-        writeln!(table, "{name:<28}{shape:<12}{}", tensors.join(" "))?;
+    let architectures = config.architectures(config.model.usual_classes())?;
+    let lists = config.sites(&architectures);
+    let name_width = lists.iter().map(|list| list.layer.len() + 2).fold(28, usize::max);
+    let mut table = format!("{:<name_width$}{:<12}sites\n", "layer", "output");
+    for list in lists {
+        let shape = list.shape.map_or(String::new(), |shape| shape.to_string());
+        writeln!(table, "{:<name_width$}{shape:<11} {}", list.layer, list.tensors.join(" "))?;
     }
     print(table)
 }
 
-fn start(config: &Config, args: Args) -> Result<()> {
+fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
     if args.layers {
         return list_layers(config);
     }
@@ -133,6 +106,5 @@ fn start(config: &Config, args: Args) -> Result<()> {
         (_, true) => Existing::Overwrite,
         _ => Existing::Refuse,
     };
-    let folder = &args.out.unwrap_or_else(|| default_folder(config));
     train::run(&Job { config, folder, existing, label: config.title(), draw: report::write_curves })
 }

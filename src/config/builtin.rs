@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use crate::models::KINDS;
 use crate::support::error::usage;
 use crate::support::suggestion;
 
@@ -11,12 +12,8 @@ macro_rules! configs {
     };
 }
 
-/// Each name with its text. A model's recipe has the model's name.
-pub const BUILT_IN: &[(&str, &str)] = configs![
-    "resnet",
-    "alexnet",
-    "wgan",
-    "mlp",
+/// The configs other than the models' recipes.
+const EXPERIMENTS: &[(&str, &str)] = configs![
     "quickstart",
     "paper-resnet",
     "paper-alexnet",
@@ -29,11 +26,16 @@ pub const BUILT_IN: &[(&str, &str)] = configs![
     "formats-8-bit",
 ];
 
+/// Each name with its text. A model's recipe has the model's name.
+pub fn built_in_configs() -> impl Iterator<Item = (&'static str, &'static str)> {
+    KINDS.into_iter().map(|kind| (kind.name, kind.recipe)).chain(EXPERIMENTS.iter().copied())
+}
+
 /// The text of a built-in config.
 pub fn built_in(name: &str) -> Result<&'static str> {
     let bare = name.strip_suffix(".toml").unwrap_or(name);
-    BUILT_IN.iter().find(|config| config.0 == bare).map(|config| config.1).ok_or_else(|| {
-        let hint = suggestion(bare, BUILT_IN.iter().map(|config| config.0));
+    built_in_configs().find(|&(known, _)| known == bare).map(|(_, text)| text).ok_or_else(|| {
+        let hint = suggestion(bare, built_in_configs().map(|(known, _)| known));
         usage(format!("{name} is neither a config file nor one that `flextrain configs` lists{hint}"))
     })
 }

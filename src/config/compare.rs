@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::layers::leaves;
-use super::{Config, Settings};
+use super::Config;
+use super::tables::leaves;
 
-/// Settings that leave a run's numbers alone, up to where it ends. The data and the Inception weights
-/// are compared by what they turn out to be instead.
-const FREE: [&str; 11] = [
+/// Settings that leave a run's numbers alone, up to where it ends. The data, its classes and the Inception
+/// weights are compared by what they turn out to be instead.
+const FREE: [&str; 12] = [
     "epochs",
     "max_steps",
     "threads",
@@ -19,24 +19,32 @@ const FREE: [&str; 11] = [
     "name",
     "variant",
     "data",
+    "classes",
     "fid.inception",
     "fid.statistics",
 ];
 
 impl Config {
     fn fixed_settings(&self) -> Result<BTreeMap<String, String>> {
-        let table = Settings::of(self)?.table;
-        let order = Vec::from_iter(self.layers.iter().map(|layer| layer.pattern.as_str())).join(", ");
-        let settings = leaves(&table).into_iter().map(|(path, value)| (path.join("."), value.to_string()));
-        Ok(settings
-            .filter(|setting| !FREE.contains(&&*setting.0))
-            .chain([("layers".into(), format!("[{order}]"))])
-            .collect())
+        let table = self.to_table()?;
+        let mut settings: BTreeMap<String, String> =
+            leaves(&table).into_iter().map(|(path, value)| (path.join("."), value.to_string())).collect();
+        settings.retain(|key, _| !FREE.contains(&key.as_str()));
+
+        let layer_order = Vec::from_iter(self.layers.iter().map(|layer| layer.pattern.as_str())).join(", ");
+        settings.insert("layers".into(), format!("[{layer_order}]"));
+        settings.insert("input.augment".into(), self.input.augment.unwrap_or(true).to_string());
+        // A network's file may move, but not change.
+        if let Some((argument, file)) = self.kind.file.as_ref().zip(self.model.file()) {
+            settings.insert(argument.key.into(), format!("a network with the digest {:.16}", file.digest()));
+        }
+        Ok(settings)
     }
 
     /// The settings that would change the result of a run begun with `earlier`, in words.
     pub fn conflicts(&self, earlier: &Self) -> Result<Vec<String>> {
-        let (was, now) = (earlier.fixed_settings()?, self.fixed_settings()?);
+        let was = earlier.fixed_settings()?;
+        let now = self.fixed_settings()?;
         let keys = was.keys().chain(now.keys().filter(|key| !was.contains_key(*key)));
         let show = |value: Option<&String>| value.map_or("unset", String::as_str).to_owned();
         let changed = keys.filter(|key| was.get(*key) != now.get(*key));

@@ -2,7 +2,7 @@
 
 use toml::{Table, Value};
 
-use super::layers::leaves;
+use super::tables::leaves;
 use crate::support::error::usage;
 use crate::support::suggestion;
 
@@ -23,7 +23,7 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
     let known = || leaves(defaults).into_iter().map(|leaf| leaf.0.join("."));
     usage(match (quoted.split_first(), key) {
         (Some((typed, expected)), _) if message.starts_with("unknown field") => {
-            let hint = suggestion(typed, known().chain(expected.iter().cloned()));
+            let hint = suggestion(typed, known().chain(expected.iter().chain(defaults.keys()).cloned()));
             let hint = if hint.is_empty() {
                 format!("; the settings there are {}", expected.join(", "))
             } else {

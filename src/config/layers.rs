@@ -5,32 +5,22 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
-use super::explain::explain;
-use super::{Config, Model, built_in};
+use super::builtin::built_in;
+use super::kept::KeptCopy;
+use super::tables::{key_path, merge, value_at};
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
 use crate::support::{note, text};
 
-/// What holds for every model unless something says otherwise.
-const BASE: &str = "format = 'flex16+5'\ndevice = 'cpu'\ncheckpoint_minutes = 5";
-
 /// Keys whose values are text even if they look like numbers.
-const TEXT_KEYS: [&str; 7] = ["name", "variant", "data", "device", "format", "inception", "statistics"];
+const TEXT_KEYS: [&str; 9] =
+    ["name", "variant", "data", "device", "format", "inception", "statistics", "file", "classes"];
 /// Keys whose values are lists, for which one value will do.
-const LIST_KEYS: [&str; 8] =
-    ["mean", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
+const LIST_KEYS: [&str; 9] =
+    ["mean", "divisor", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
-const NAME_KEYS: [&str; 8] = ["model", "rounding", "scaling", "engine", "device", "isa", "method", "mode"];
-/// Keys that only one model has.
-const OWNERS: [(&str, Model); 7] = [
-    ("depth", Model::Resnet),
-    ("resnet", Model::Resnet),
-    ("alexnet", Model::Alexnet),
-    ("bias_optimizer", Model::Alexnet),
-    ("wgan", Model::Wgan),
-    ("fid", Model::Wgan),
-    ("mlp", Model::Mlp),
-];
+const NAME_KEYS: [&str; 9] =
+    ["model", "rounding", "scaling", "engine", "device", "isa", "method", "mode", "interpolation"];
 
 /// Some settings, not yet checked.
 #[derive(Clone, Debug, Default)]
@@ -38,20 +28,13 @@ pub struct Settings {
     pub(super) table: Table,
     /// The folder of the file that they came from.
     pub(super) folder: Option<PathBuf>,
+    /// Copies that can stand in for the files that they name.
+    pub(super) copies: Vec<KeptCopy>,
 }
 
 impl From<Table> for Settings {
     fn from(table: Table) -> Self {
-        Self { table, folder: None }
-    }
-}
-
-/// The parts of a dotted key. In `layers.PATTERN.key`, the pattern may have dots of its own.
-pub(super) fn key_path(key: &str) -> Vec<String> {
-    let plain = |part: &str| part.trim().replace('-', "_");
-    match key.trim().strip_prefix("layers.").and_then(|rest| rest.rsplit_once('.')) {
-        Some((pattern, last)) => vec!["layers".into(), pattern.trim_matches(['"', '\'']).into(), plain(last)],
-        None => key.split('.').map(plain).collect(),
+        Self { table, ..Self::default() }
     }
 }
 
@@ -79,17 +62,8 @@ pub fn parse_assignment(assignment: &str) -> Result<(String, Value), String> {
     Ok((key.to_owned(), value))
 }
 
-fn merge(under: &mut Table, over: Table) {
-    for (key, value) in over {
-        match (under.get_mut(&key), value) {
-            (Some(Value::Table(under)), Value::Table(over)) => merge(under, over),
-            (_, value) => drop(under.insert(key, value)),
-        }
-    }
-}
-
 /// Forgives the case of names, and a single value where a list belongs.
-fn normalize(table: &mut Table) {
+pub(super) fn normalize(table: &mut Table) {
     for (key, value) in table {
         match value {
             Value::Table(inner) => normalize(inner),
@@ -102,16 +76,6 @@ fn normalize(table: &mut Table) {
             _ => {}
         }
     }
-}
-
-/// Every value that is not a table, with its path.
-pub(super) fn leaves(table: &Table) -> Vec<(Vec<String>, &Value)> {
-    let below = |key: &String, (path, value): (Vec<String>, _)| ([vec![key.clone()], path].concat(), value);
-    let entries = table.iter().map(|(key, value)| match value {
-        Value::Table(inner) => leaves(inner).into_iter().map(|leaf| below(key, leaf)).collect(),
-        _ => vec![(vec![key.clone()], value)],
-    });
-    entries.flatten().collect()
 }
 
 impl Settings {
@@ -149,11 +113,8 @@ impl Settings {
         let mut settings = Self::parse(&text::read(&file)?).with_context(|| file.display().to_string())?;
         settings.folder = file.parent().map(Path::to_owned);
         settings.warn_of_shadowed_paths(&file);
-        Ok(settings.with_paths_beside_file())
-    }
-
-    pub fn of(config: &Config) -> Result<Self> {
-        Ok(Table::try_from(config)?.into())
+        let folder = settings.folder.clone().unwrap_or_default();
+        Ok(settings.with_paths_beside_file().with_spare_copies_in(&folder))
     }
 
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
@@ -167,12 +128,9 @@ impl Settings {
         }
     }
 
+    /// Whether they set this dotted key.
     pub fn has(&self, key: &str) -> bool {
-        self.table.contains_key(key)
-    }
-
-    pub fn has_within(&self, table: &str, key: &str) -> bool {
-        self.table.get(table).is_some_and(|table| table.get(key).is_some())
+        value_at(&self.table, key).is_some()
     }
 
     pub fn remove(&mut self, key: &str) -> Option<Value> {
@@ -185,42 +143,10 @@ impl Settings {
             self.remove("epochs");
             self.remove("max_steps");
         }
+        // A path that is given anew means the file there, for as long as it exists.
+        self.copies.iter_mut().filter(|copy| over.has(copy.key)).for_each(|copy| copy.is_preferred = false);
+        self.copies.extend(over.copies);
         merge(&mut self.table, over.table);
         self
-    }
-
-    fn check_owners(&self, model: Model) -> Result<()> {
-        let foreign = OWNERS.iter().find(|(key, owner)| self.has(key) && *owner != model);
-        let Some((key, owner)) = foreign else { return Ok(()) };
-        let flags = if *key == "fid" { ", which --inception and --no-fid set," } else { "" };
-        Err(usage(format!(
-            "`{key}`{flags} belongs to {owner}, and this run's model is {model}; leave it out"
-        )))
-    }
-
-    /// Puts these settings on top of their model's recipe, and checks the result.
-    pub fn resolve(mut self) -> Result<Config> {
-        normalize(&mut self.table);
-        let model = self.table.get("model").cloned().ok_or_else(|| {
-            let misspelt =
-                self.table.keys().find(|key| strsim::damerau_levenshtein(&key.to_lowercase(), "model") <= 2);
-            let hint = misspelt.map_or(String::new(), |key| format!("; by `{key}`, did you mean `model`?"));
-            usage(format!("no model is named: add `model = \"resnet\"` (or alexnet, wgan, mlp){hint}"))
-        })?;
-        let model: Model = model.try_into().map_err(|error| explain(&error, &Table::new()))?;
-        self.check_owners(model)?;
-        let recipe = Self::parse(BASE)?.under(Self::parse(built_in(&model.to_string())?)?);
-        let mut known = recipe.table.clone();
-        let mut all = recipe.under(self).table;
-        let engine = if all["device"].as_str() == Some("cpu") { "cpu" } else { "candle" };
-        all.entry("engine").or_insert(engine.into());
-        let mut config: Config = all.try_into().map_err(|error| {
-            known.insert("engine".into(), engine.into());
-            let defaults = known.try_into::<Config>().ok().and_then(|config| Table::try_from(config).ok());
-            explain(&error, &defaults.unwrap_or_default())
-        })?;
-        config.validate().map_err(|error| usage(format!("{error:#}")))?;
-        config.anchor_paths()?;
-        Ok(config)
     }
 }

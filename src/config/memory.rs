@@ -69,7 +69,8 @@ impl Config {
 
     /// Refuses runs that cannot fit side by side, when they divide their threads among them.
     pub fn check_shared_memory(runs: &[&Self]) -> Result<()> {
-        let tensor_bytes = runs.iter().map(|run| run.tensor_bytes(1)).sum::<Result<f64>>()?;
+        let tensor_bytes =
+            runs.iter().map(|run| run.tensor_bytes(run.model.usual_classes())).sum::<Result<f64>>()?;
         let share = |run: &&Self| run.threads_among(runs.len());
         let Some(shortage) = shortage(tensor_bytes, runs.iter().map(share).sum()) else { return Ok(()) };
         Err(usage(format!("{} runs at a time need {shortage}; lower --jobs", runs.len())))

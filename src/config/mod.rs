@@ -1,182 +1,94 @@
 //! A run's settings: recipes, TOML files and overrides in; one validated [`Config`] out.
 
 mod builtin;
+mod common;
 mod compare;
 mod explain;
 mod idle;
+mod kept;
 mod layers;
 mod memory;
-mod model;
+mod networks;
 mod paths;
+mod resolve;
 pub mod sweep;
+mod tables;
 #[cfg(test)]
 mod tests;
 mod validate;
 
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use toml::Table;
 
-pub use builtin::{BUILT_IN, built_in};
+pub use builtin::{built_in, built_in_configs};
+pub use common::{Common, EngineKind};
+pub use kept::kept_file_names;
 pub use layers::{Settings, parse_assignment};
-pub use model::Model;
 
-use crate::engine::Affine;
-use crate::engine::cpu::Isa;
-use crate::format::{Format, Rounding};
-use crate::metrics::fid;
-use crate::models::{alexnet, mlp, resnet, wgan};
-use crate::nn::{LossScaling, Optimizer};
-use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, Plan, Role, Rule, Scaling};
+use crate::models::{Model, ModelKind};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum EngineKind {
-    Cpu,
-    Candle,
-}
-
-/// A pixel's byte becomes (byte − mean) / divisor.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Input {
-    /// Red, green, blue.
-    pub mean: [f64; 3],
-    pub divisor: f64,
-}
-
-impl Input {
-    pub fn lines(&self) -> Affine {
-        let centre = self.mean.map(|mean| mean as f32).into();
-        Affine { centre, gain: vec![self.divisor.recip() as f32; 3], offset: vec![0.0; 3] }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Log {
-    /// Each site counts its values on one write in so many; 0 for never.
-    pub count_every: u64,
-    /// Patterns of the sites for trace.csv.
-    pub trace: Vec<String>,
-    /// Patterns of the sites for histograms.csv. Unset, one layer in the middle of the network.
-    pub histograms: Option<Vec<String>>,
-    /// The step whose tensors all go to dump-N.safetensors.
-    pub dump_step: Option<u64>,
-}
-
-impl Default for Log {
-    fn default() -> Self {
-        Self { count_every: 32, trace: Vec::new(), histograms: None, dump_step: None }
-    }
-}
-
-/// Every setting of one run. docs/configs.md describes the keys.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+/// Every setting of one run. It dereferences to the [`Common`] ones.
+#[derive(Clone)]
 pub struct Config {
-    pub model: Model,
-    pub name: Option<String>,
-    pub variant: Option<String>,
-
-    pub format: Format,
-    #[serde(default)]
-    pub rounding: Rounding,
-    #[serde(default)]
-    pub scaling: Scaling,
-    pub saturate: Option<bool>,
-    pub exponent_offset: Option<i32>,
-    #[serde(default)]
-    pub master_weights: bool,
-
-    #[serde(default)]
-    pub seed: u64,
-    pub depth: Option<usize>,
-    pub epochs: Option<u64>,
-    pub max_steps: Option<u64>,
-    pub batch_size: usize,
-    pub data: String,
-    pub train_limit: Option<usize>,
-    pub eval_limit: Option<usize>,
-    pub eval_every: Option<u64>,
-
-    pub engine: EngineKind,
-    pub device: String,
-    #[serde(default)]
-    pub isa: Isa,
-    pub threads: Option<usize>,
-    pub checkpoint_minutes: f64,
-
-    pub input: Input,
-    pub resnet: Option<resnet::Settings>,
-    pub alexnet: Option<alexnet::Settings>,
-    pub wgan: Option<wgan::Settings>,
-    pub mlp: Option<mlp::Settings>,
-    pub optimizer: Optimizer,
-    /// For biases, if they are not to follow `optimizer`.
-    pub bias_optimizer: Option<Optimizer>,
-    pub fid: Option<fid::Settings>,
-
-    #[serde(default)]
-    pub autoflex: Autoflex,
-    #[serde(default)]
-    pub dfxp: Dfxp,
-    #[serde(default)]
-    pub delayed: Delayed,
-    #[serde(default)]
-    pub loss_scaling: LossScaling,
-    #[serde(default)]
-    pub log: Log,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub roles: BTreeMap<Role, Rule>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty", with = "layer_rules")]
-    pub layers: Vec<LayerRule>,
+    pub kind: &'static ModelKind,
+    pub model: Arc<dyn Model>,
+    common: Common,
+    /// The files that are read from a run folder's copies, and not from the paths in the settings.
+    copies: Vec<kept::KeptCopy>,
 }
 
-/// Layer rules as a table from pattern to rule, whose order matters.
-mod layer_rules {
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
+impl Deref for Config {
+    type Target = Common;
 
-    use crate::quant::LayerRule;
-
-    pub fn serialize<S: Serializer>(rules: &[LayerRule], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(rules.iter().map(|layer| (&layer.pattern, &layer.rule)))
+    fn deref(&self) -> &Common {
+        &self.common
     }
+}
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LayerRule>, D::Error> {
-        let rule = |(pattern, rule): (String, toml::Value)| {
-            Ok(LayerRule {
-                pattern,
-                rule: rule.try_into().map_err(|error| D::Error::custom(error.message()))?,
-            })
-        };
-        toml::Table::deserialize(deserializer)?.into_iter().map(rule).collect()
+impl DerefMut for Config {
+    fn deref_mut(&mut self) -> &mut Common {
+        &mut self.common
+    }
+}
+
+impl PartialEq for Config {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_table().ok() == other.to_table().ok()
+    }
+}
+
+impl fmt::Debug for Config {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.to_table().fmt(out)
     }
 }
 
 impl Config {
-    pub fn plan(&self) -> Plan {
-        let run = Rule {
-            format: Some(self.format),
-            rounding: Some(self.rounding),
-            scaling: Some(self.scaling),
-            saturate: self.saturate,
-            exponent_offset: self.exponent_offset,
-            roles: None,
-        };
-        let Self { autoflex, dfxp, delayed, .. } = *self;
-        Plan { run, roles: self.roles.clone(), layers: self.layers.clone(), autoflex, dfxp, delayed }
+    /// The model's own values follow `seed`, and its own tables follow `[input]`.
+    fn to_table(&self) -> Result<Table> {
+        let own = self.model.settings()?;
+        let mut table = Table::from_iter([("model".into(), self.kind.name.into())]);
+        for (key, value) in Table::try_from(&self.common)? {
+            let follows = |own: &toml::Value| key == if own.is_table() { "input" } else { "seed" };
+            table.insert(key.clone(), value);
+            table.extend(own.clone().into_iter().filter(|(_, own)| follows(own)));
+        }
+        Ok(table)
     }
 
     /// As config.toml holds it.
     pub fn to_toml(&self) -> Result<String> {
-        Ok(toml::to_string(self)?)
+        Ok(toml::to_string(&self.to_table()?)?)
     }
 
     /// For progress lines and messages.
     pub fn title(&self) -> String {
-        let depth = self.depth.map_or(String::new(), |depth| format!("-{depth}"));
-        format!("{}{depth} {}", self.model, self.variant.clone().unwrap_or_else(|| self.format.to_string()))
+        let model = self.model.title().unwrap_or_else(|| self.kind.name.into());
+        let numerics = self.variant.clone().unwrap_or_else(|| self.format.to_string());
+        format!("{model} {numerics}")
     }
 }

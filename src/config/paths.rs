@@ -5,14 +5,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use toml::Value;
 
-use super::layers::{key_path, leaves};
-use super::{Config, Settings};
+use super::layers::Settings;
+use super::tables::{key_path, leaves, value_at};
 use crate::data;
+use crate::models::KINDS;
 use crate::support::error::usage;
 use crate::support::note;
 use crate::support::paths::expand_home;
 
-const PATH_KEYS: [&str; 3] = ["data", "fid.inception", "fid.statistics"];
+fn path_keys() -> impl Iterator<Item = &'static str> {
+    let of_models = KINDS.into_iter().filter_map(|kind| kind.file.as_ref()).map(|file| file.key);
+    ["data", "classes", "fid.inception", "fid.statistics"].into_iter().chain(of_models)
+}
 
 fn is_name(key: &str, typed: &str) -> bool {
     key == "data" && data::is_name(typed)
@@ -39,10 +43,8 @@ impl Settings {
     /// Takes from the config file's folder each relative path that leads nowhere from the working directory.
     pub(super) fn with_paths_beside_file(mut self) -> Self {
         let Some(folder) = self.folder.clone() else { return self };
-        for key in PATH_KEYS {
-            let parts = key_path(key);
-            let value = parts[1..].iter().fold(self.table.get(&parts[0]), |table, part| table?.get(part));
-            if let Some(typed) = value.and_then(Value::as_str)
+        for key in path_keys() {
+            if let Some(typed) = value_at(&self.table, key).and_then(Value::as_str)
                 && !is_name(key, typed)
                 && !Path::new(typed).exists()
                 && let Some(found) = beside(&folder, typed)
@@ -58,7 +60,7 @@ impl Settings {
         let Some(folder) = &self.folder else { return };
         for (place, value) in leaves(&self.table) {
             let key = setting_at(&place);
-            if !PATH_KEYS.contains(&&*key) {
+            if !path_keys().any(|path_key| path_key == key) {
                 continue;
             }
             let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
@@ -91,15 +93,16 @@ fn anchored(key: &str, path: &Path) -> Result<PathBuf> {
     std::path::absolute(&path).with_context(|| format!("cannot find {}", path.display()))
 }
 
-impl Config {
+impl Settings {
     /// Makes paths absolute, so that config.toml repeats the run from any working directory.
     pub(super) fn anchor_paths(&mut self) -> Result<()> {
-        if !data::is_name(&self.data) {
-            self.data = anchored("data", Path::new(&self.data))?.to_string_lossy().into_owned();
-        }
-        let Some(fid) = &mut self.fid else { return Ok(()) };
-        for (key, path) in [("fid.inception", &mut fid.inception), ("fid.statistics", &mut fid.statistics)] {
-            *path = path.as_deref().map(|path| anchored(key, path)).transpose()?;
+        for key in path_keys() {
+            let Some(typed) = value_at(&self.table, key).and_then(Value::as_str) else { continue };
+            // An empty `data` has an error of its own.
+            if !is_name(key, typed) && (key != "data" || !typed.is_empty()) {
+                let path = anchored(key, Path::new(typed))?;
+                self.set(key, &*path.to_string_lossy());
+            }
         }
         Ok(())
     }

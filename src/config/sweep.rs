@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
-use super::layers::{key_path, leaves};
+use super::tables::{key_path, leaves};
 use super::{Config, Settings};
 use crate::support::error::usage;
 

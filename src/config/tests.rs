@@ -1,4 +1,7 @@
 use super::*;
+use crate::models::Objective;
+use crate::nn::SchedulePosition;
+use crate::quant::{Role, Scaling};
 
 fn with(file: &str, assignments: &[&str]) -> Result<Config> {
     let mut flags = Settings::default();
@@ -24,7 +27,11 @@ fn the_recipes_have_the_papers_parameter_counts() {
         let config = with(file, &[]).unwrap();
         assert_eq!(
             Vec::from_iter(
-                config.architectures(config.model.classes()).unwrap().iter().map(|net| net.parameter_count())
+                config
+                    .architectures(config.model.usual_classes())
+                    .unwrap()
+                    .iter()
+                    .map(|net| net.parameter_count())
             ),
             expected
         );
@@ -33,9 +40,10 @@ fn the_recipes_have_the_papers_parameter_counts() {
 
 #[test]
 fn schedules_follow_the_recipes() {
-    let optimizer = with("model = 'resnet'", &[]).unwrap().optimizer;
-    assert_eq!([81, 82, 124].map(|epoch| optimizer.rate(epoch) as f32), [0.1, 0.01, 0.001]);
-    let wgan = with("model = 'wgan'", &[]).unwrap().wgan.unwrap();
+    let optimizer = with("model = 'resnet'", &[]).unwrap().optimizer.clone();
+    let rate = |batch| optimizer.rate(SchedulePosition { batch, batches_per_epoch: 10 }) as f32;
+    assert_eq!([819, 820, 1240].map(rate), [0.1, 0.01, 0.001]);
+    let Objective::Generate(wgan) = with("model = 'wgan'", &[]).unwrap().model.objective() else { panic!() };
     assert_eq!(
         [0, 24, 25, 499, 500, 501].map(|made| wgan.critic_steps_after(made)),
         [100, 100, 5, 5, 100, 5]
@@ -46,9 +54,9 @@ fn schedules_follow_the_recipes() {
 fn every_file_in_configs_is_built_in_and_survives_being_written_down() {
     assert_eq!(
         std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap().count(),
-        BUILT_IN.len()
+        built_in_configs().count()
     );
-    for (name, text) in BUILT_IN {
+    for (name, text) in built_in_configs() {
         for sweep::Member { config, .. } in members(text).unwrap() {
             assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config, "{name}");
         }

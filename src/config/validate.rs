@@ -2,41 +2,16 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Config, EngineKind};
+use super::networks::SiteList;
+use super::{Common, Config, EngineKind};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
 use crate::quant::{Role, Watch};
+use crate::support::ranges::{count, not_negative, positive, within};
 use crate::support::suggestion;
 
-const MAX_DEPTH: usize = 100_001;
-const MAX_WIDTH: usize = 1 << 20;
 const MAX_THREADS: usize = 1024;
-
-fn within<T: PartialOrd + std::fmt::Display>(key: &str, value: T, low: T, high: T) -> Result<()> {
-    ensure!(low <= value && value <= high, "`{key}` is {value}, but must be from {low} to {high}");
-    Ok(())
-}
-
-fn count(key: &str, value: impl Into<Option<u64>>) -> Result<()> {
-    value.into().map_or(Ok(()), |value| within(key, value, 1, 1_000_000_000_000))
-}
-
-fn positive(key: &str, value: f64) -> Result<()> {
-    ensure!(
-        value > 0.0 && value <= f32::MAX.into(),
-        "`{key}` is {value}, but must be a finite number above 0"
-    );
-    Ok(())
-}
-
-fn not_negative(key: &str, value: f64) -> Result<()> {
-    ensure!(
-        value >= 0.0 && value <= f32::MAX.into(),
-        "`{key}` is {value}, but must be a finite number, 0 or more"
-    );
-    Ok(())
-}
 
 fn check_optimizer(table: &str, optimizer: &Optimizer) -> Result<()> {
     let key = |name: &str| format!("{table}.{name}");
@@ -60,19 +35,8 @@ fn check_optimizer(table: &str, optimizer: &Optimizer) -> Result<()> {
     Ok(())
 }
 
-impl Config {
+impl Common {
     pub(super) fn validate(&self) -> Result<()> {
-        self.check_general()?;
-        self.check_model()?;
-        let architectures = self.architectures(self.model.classes())?;
-        let tensors: Vec<_> =
-            architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();
-        self.plan().check(&tensors)?;
-        self.check_loss_scaling(&tensors)?;
-        self.check_patterns(&architectures)
-    }
-
-    fn check_general(&self) -> Result<()> {
         count("epochs", self.epochs)?;
         count("max_steps", self.max_steps)?;
         count("eval_every", self.eval_every)?;
@@ -88,8 +52,7 @@ impl Config {
             "the cpu engine cannot run on the device `{}`: use `--engine candle`",
             self.device
         );
-        positive("input.divisor", self.input.divisor)?;
-        self.input.mean.iter().try_for_each(|&mean| within("input.mean", mean, 0.0, 255.0))?;
+        self.input.check()?;
         check_optimizer("optimizer", &self.optimizer)?;
         self.bias_optimizer.iter().try_for_each(|optimizer| check_optimizer("bias_optimizer", optimizer))?;
         positive("autoflex.alpha", self.autoflex.alpha)?;
@@ -101,54 +64,25 @@ impl Config {
         count("dfxp.interval", self.dfxp.interval)?;
         within("dfxp.max_overflow", self.dfxp.max_overflow, 0.0, 1.0)?;
         positive("loss_scaling.scale", self.loss_scaling.scale)?;
-        count("loss_scaling.interval", self.loss_scaling.interval)
-    }
-
-    fn check_model(&self) -> Result<()> {
-        if let (Some(depth), Some(resnet)) = (self.depth, &self.resnet) {
-            within("depth", depth, 11, MAX_DEPTH)?;
-            let below = depth - (depth - 2) % 9;
-            ensure!(
-                depth == below,
-                "`depth` is {depth}, but must be 9n + 2, such as {below} or {}",
-                below + 9
-            );
-            within("resnet.width", resnet.width, 1, MAX_WIDTH)?;
-            positive("resnet.norm_epsilon", resnet.norm_epsilon)?;
-            within("resnet.calibration_share", resnet.calibration_share, 0.0, 1.0)?;
-            ensure!(self.batch_size > 1, "`batch_size` is 1, but batch norm on the logits needs at least 2");
-        }
-        if let Some(alexnet) = &self.alexnet {
-            alexnet
-                .outputs
-                .iter()
-                .try_for_each(|&outputs| within("alexnet.outputs", outputs, 1, MAX_WIDTH))?;
-            alexnet
-                .weight_deviations
-                .iter()
-                .try_for_each(|&each| not_negative("alexnet.weight_deviations", each))?;
-            alexnet.biases.iter().try_for_each(|&bias| within("alexnet.biases", bias, -1e6, 1e6))?;
-            within("alexnet.keep", alexnet.keep, 0.0, 1.0)?;
-        }
-        if let Some(mlp) = &self.mlp {
-            within("mlp.hidden", mlp.hidden, 1, MAX_WIDTH)?;
-            not_negative("mlp.weight_range", mlp.weight_range)?;
-        }
-        if let (Some(wgan), Some(fid)) = (&self.wgan, &self.fid) {
-            within("wgan.width", wgan.width, 1, MAX_WIDTH)?;
-            within("wgan.noise_size", wgan.noise_size, 1, MAX_WIDTH)?;
-            within("wgan.extra_layers", wgan.extra_layers, 0, 10_000)?;
-            not_negative("wgan.weight_deviation", wgan.weight_deviation)?;
-            within("wgan.leak", wgan.leak, 0.0, 1.0)?;
-            positive("wgan.norm_epsilon", wgan.norm_epsilon)?;
-            positive("wgan.clip", wgan.clip)?;
-            count("wgan.critic_steps", wgan.critic_steps)?;
-            count("wgan.long_critic_steps", wgan.long_critic_steps)?;
+        count("loss_scaling.interval", self.loss_scaling.interval)?;
+        if let Some(fid) = &self.fid {
             within("fid.samples", fid.samples, 2, 100_000_000)?;
             within("fid.real_samples", fid.real_samples, 2, 100_000_000)?;
             fid.dims.map_or(Ok(()), check_dims).context("in `fid.dims`")?;
         }
         Ok(())
+    }
+}
+
+impl Config {
+    /// Checks the settings that name layers, sites or roles.
+    pub(super) fn check_against_networks(&self) -> Result<()> {
+        let architectures = self.architectures(self.model.usual_classes())?;
+        let tensors: Vec<_> =
+            architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();
+        self.plan().check(&tensors)?;
+        self.check_loss_scaling(&tensors)?;
+        self.check_patterns(&architectures)
     }
 
     fn check_loss_scaling(&self, tensors: &[(&str, Role)]) -> Result<()> {
@@ -175,15 +109,12 @@ impl Config {
         for (key, pattern) in
             trace.chain(self.log.histograms.iter().flatten().map(|pattern| ("log.histograms", pattern)))
         {
-            let names = |(layer, tensors): (&str, Vec<String>)| {
-                Vec::from_iter(tensors.iter().map(|tensor| format!("{layer}.{tensor}")))
-            };
-            let sites: Vec<String> = self.sites(architectures).into_iter().flat_map(names).collect();
+            let sites: Vec<String> = self.sites(architectures).iter().flat_map(SiteList::names).collect();
             let site = pattern.split('@').next().unwrap_or(pattern);
             if let Some((_, usage)) = pattern.split_once('@') {
                 let known = ["fake", "real", "generator"].iter().any(|known| Watch::matches(usage, known));
                 ensure!(
-                    known && self.wgan.is_some(),
+                    known && self.model.objective().is_adversarial(),
                     "`{pattern}` in `{key}`: only the critic's sites have uses, which are @fake, @real and @generator"
                 );
             }

@@ -17,7 +17,7 @@ use crate::config::{Config, Settings};
 use crate::data::Batch;
 use crate::nn::Pass;
 use crate::train::checkpoint::{self, Checkpoint, METADATA};
-use crate::train::experiment::{self, Counters};
+use crate::train::tasks::{self, Counters};
 use crate::train::{engine, on_threads};
 
 const MODEL: &str = "model = 'mlp'\nmlp.hidden = 1\nbatch_size = 1\nthreads = 1\ndata = 'synthetic'";
@@ -60,10 +60,10 @@ impl Run {
         let folder = tempfile::tempdir()?;
         on_threads(&config, || {
             let engine = engine(&config)?;
-            let (mut experiment, quantizer) = experiment::build(&config, &*engine, CLASSES)?;
+            let (mut task, quantizer) = tasks::build(&config, &*engine, CLASSES)?;
             let mut counters = Counters::default();
             counters.begin_batch(u64::MAX);
-            experiment.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(&config))?;
+            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(&config))?;
             let state = serde_json::from_value(json!({
                 "data_fingerprint": "",
                 "judge": "",
@@ -73,7 +73,7 @@ impl Run {
                 "logs": { "train.csv": { "bytes": 0, "crc32": 0 } },
                 "sites": quantizer.save(),
             }))?;
-            checkpoint::save(folder.path(), &config, &state, &experiment.networks())
+            checkpoint::save(folder.path(), &config, &state, &task.networks())
         })?;
         let file = fs::read(folder.path().join(checkpoint::FILE))?;
         let metadata = SafeTensors::read_metadata(&file)?.1.metadata().clone().context("no metadata")?;
@@ -103,16 +103,13 @@ impl Run {
         ensure!(config.conflicts(&checkpoint.config)?.is_empty(), "the settings differ");
         on_threads(config, || {
             let engine = engine(config)?;
-            let (mut experiment, quantizer) = experiment::build(config, &*engine, CLASSES)?;
-            for parameter in experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-                (parameter.value, parameter.state, parameter.master) =
-                    checkpoint.take(parameter, engine.device())?;
-            }
+            let (mut task, quantizer) = tasks::build(config, &*engine, CLASSES)?;
+            checkpoint.restore(task.networks(), engine.device())?;
             quantizer.restore(checkpoint.state.sites);
             let mut counters = checkpoint.state.counters;
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
-            experiment.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(config))?;
+            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(config))?;
             black_box(quantizer.collect(|site| site.state.tally.cells()));
             Ok(())
         })

@@ -1,7 +1,15 @@
-//! The networks. Their hyperparameters are in configs/.
+//! The networks. A model is one file here, one row in [`KINDS`], and its recipe in configs/.
 
-pub mod alexnet;
+mod alexnet;
 pub mod inception;
-pub mod mlp;
-pub mod resnet;
-pub mod wgan;
+mod input;
+mod mlp;
+mod model;
+mod resnet;
+mod wgan;
+
+pub use input::Input;
+pub use model::{Adversarial, Definition, Model, ModelKind, Objective};
+
+/// Each of these is a command, and a value of the setting `model`.
+pub const KINDS: [&ModelKind; 4] = [&resnet::KIND, &alexnet::KIND, &wgan::KIND, &mlp::KIND];

@@ -31,10 +31,12 @@ impl Scores {
 /// optimizer: here it would push float16 deltas toward underflow.
 pub fn softmax_cross_entropy(logits: &QTensor, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
     let scores = Scores::new(logits)?;
-    let gradient = scores.0.iter().zip(labels).flat_map(|(row, &label)| {
-        row.iter()
-            .zip(0..)
-            .map(move |(score, class)| (libm::expf(*score) - f32::from(class == label)) * scale)
-    });
-    Ok((scores.loss(labels) / labels.len() as f64, gradient.collect()))
+    let mut gradient = Vec::with_capacity(logits.len());
+    for (row, &label) in scores.0.iter().zip(labels) {
+        for (log_probability, class) in row.iter().zip(0..) {
+            let target = f32::from(class == label);
+            gradient.push((libm::expf(*log_probability) - target) * scale);
+        }
+    }
+    Ok((scores.loss(labels) / labels.len() as f64, gradient))
 }

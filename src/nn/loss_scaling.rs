@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::Network;
+use super::network::Network;
+use crate::engine::QTensor;
 use crate::format::power_of_two;
 use crate::support::error::Stop;
 
@@ -35,13 +36,15 @@ impl Default for LossScaling {
 /// What dynamic scaling has learnt. Checkpoints hold it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LossScaler {
+    /// Of the scale since the start; negative if it has been halved more often.
     doublings: i32,
+    /// Steps with finite gradients since the scale last changed.
     good_steps: u64,
     pub skipped_steps: u64,
 }
 
 /// The scale stays within this many doublings of its start.
-const REACH: i32 = 40;
+const MAX_DOUBLINGS: i32 = 40;
 
 impl LossScaler {
     pub fn scale(&self, settings: &LossScaling) -> f64 {
@@ -57,18 +60,15 @@ impl LossScaler {
         if settings.mode != LossScalingMode::Dynamic {
             return Ok(true);
         }
-        if network
-            .parameters()
-            .flat_map(|parameter| &parameter.gradient)
-            .all(|gradient| gradient.max_mantissa.is_finite())
-        {
+        let is_finite = |gradient: &QTensor| gradient.max_mantissa.is_finite();
+        if network.parameters().flat_map(|parameter| &parameter.gradient).all(is_finite) {
             self.good_steps = (self.good_steps + 1) % settings.interval;
-            self.doublings = REACH.min(self.doublings + i32::from(self.good_steps == 0));
+            self.doublings = MAX_DOUBLINGS.min(self.doublings + i32::from(self.good_steps == 0));
             return Ok(true);
         }
         network.parameters_mut().for_each(|parameter| parameter.gradient = None);
         *self = Self { doublings: self.doublings - 1, good_steps: 0, skipped_steps: self.skipped_steps + 1 };
-        match self.doublings < -REACH {
+        match self.doublings < -MAX_DOUBLINGS {
             true => Err(Stop::Diverged("gradients are not finite at any loss scale".into()).into()),
             false => Ok(false),
         }

@@ -1,25 +1,48 @@
-//! Layers with their forward and backward passes, the loss, and the optimizers. Nothing here knows
-//! which format it runs in: every store goes through [`Pass::store`].
+//! Networks as graphs of operations, with their forward and backward passes, the loss and the optimizers.
+//!
+//! ```text
+//! GraphBuilder ──finish──▶ Graph ──fuse──▶ Architecture ──with parameters──▶ Network
+//!   nodes, each one          checked          layers, each of which             runs forward and
+//!   plain operation                           stores one tensor                 backward
+//! ```
+//!
+//! An operation is one file in `operations`. Nothing here knows which format it runs in: every tensor is
+//! stored through [`Pass::store`], which asks the tensor's site.
 
 mod architecture;
-mod batch_norm;
+mod backward;
 mod dump;
-mod layers;
+mod float32;
+mod forward;
+mod fusion;
+mod graph;
 mod loss;
 mod loss_scaling;
 mod network;
+mod operation;
+pub mod operations;
 mod optimizer;
 mod parameter;
+mod parameter_spec;
 mod pass;
+mod product;
+mod shape;
+mod statistics;
 #[cfg(test)]
 mod tests;
 
-pub use architecture::{Architecture, Init};
-pub use batch_norm::Statistics;
+pub use architecture::Architecture;
+pub use backward::Wanted;
 pub use dump::Dump;
+pub use float32::Float32Network;
+pub use forward::{Mode, Tape};
+pub use graph::{Graph, GraphBuilder, ValueId};
 pub use loss::{Scores, softmax_cross_entropy};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
-pub use network::{Backward, Mode, Network, Tape};
-pub use optimizer::{Method, Optimizer};
+pub use network::Network;
+pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition};
 pub use parameter::Parameter;
+pub use parameter_spec::{Buffer, Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
+pub use shape::Shape;
+pub use statistics::BatchStatistics;

@@ -1,90 +1,58 @@
-//! A trained tensor, with its gradient and optimizer state.
+//! Trained tensors with their gradients and optimizer state, and the store that holds a network's.
+
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
 
 use anyhow::Result;
-use rayon::prelude::*;
 
-use super::Pass;
-use super::architecture::{Blueprint, ConvKind, Init, Layer, Operation};
+use super::parameter_spec::{Buffer, BufferId, ParameterId, ParameterSpec};
+use super::pass::Pass;
 use crate::engine::{Activation, Epilogue, KernelOutput, QTensor};
 use crate::quant::Role;
 use crate::support::error::Stop;
-use crate::support::seed;
 
 pub struct Parameter {
-    pub layer: String,
-    /// `weight`, `bias`, `gamma` or `beta`.
-    pub tensor: &'static str,
-    pub role: Role,
-    /// How many dimensions PyTorch gives it: 4 for a filter, 2 for a linear layer, 1 for a vector.
-    pub rank: usize,
+    pub spec: ParameterSpec,
     pub value: QTensor,
     /// A float32 copy that takes the updates, only if the user asked for one.
     pub master: Option<QTensor>,
-    /// Momentum, or RMSProp's running square. None stands for zeros.
-    pub state: Option<QTensor>,
+    /// The optimizer's tensors by name, such as its momentum. An absent one stands for zeros.
+    pub slots: BTreeMap<&'static str, QTensor>,
     /// The sum over the batch, until the optimizer takes it.
     pub gradient: Option<QTensor>,
-    /// A per-channel gradient that the backward pass has summed and not yet stored.
-    pub(super) summed: Option<Vec<f32>>,
-}
-
-fn initial_values(Blueprint { shape, init, .. }: &Blueprint, seed: u64, name: &str) -> Vec<f32> {
-    let (key, kaiming) = (seed::key(seed, name, 0), (2.0 / (shape[0] * shape[1] * shape[2]) as f32).sqrt());
-    let value = |position| match *init {
-        Init::Constant(value) => value,
-        Init::Normal(deviation) => deviation * seed::normal(key, position),
-        Init::Kaiming => kaiming * seed::normal(key, position),
-        Init::Uniform(limit) => limit * (2.0 * seed::uniforms(key, position)[0] - 1.0),
-    };
-    (0..shape.iter().product()).into_par_iter().with_min_len(1 << 12).map(value).collect()
+    /// A vector's gradient that the backward pass has summed on the host and not yet stored.
+    unstored_gradient: Option<Vec<f32>>,
 }
 
 impl Parameter {
     /// The same seed gives the same values before rounding, in any format.
-    pub fn new(
-        pass: &Pass,
-        layer: &Layer,
-        blueprint: &Blueprint,
-        seed: u64,
-        keep_master: bool,
-    ) -> Result<Self> {
-        let Blueprint { tensor, role, shape, .. } = *blueprint;
-        let values = initial_values(blueprint, seed, &format!("{}.{tensor}", layer.name));
-        let exact = QTensor::from_values(values, shape, pass.engine.device())?;
-        let copy = |epilogue: &Epilogue| pass.engine.copy(&exact, epilogue);
-        let value = pass.store(pass.site(&layer.name, tensor, role), Epilogue::default(), copy)?.0;
-        let rank = match layer.operation {
-            _ if tensor != "weight" => 1,
-            Operation::Conv { kind: ConvKind::Linear, .. } => 2,
-            _ => 4,
-        };
-        let master = keep_master.then_some(exact);
+    pub(super) fn new(pass: &Pass, spec: &ParameterSpec, seed: u64, keeps_master: bool) -> Result<Self> {
+        let exact = QTensor::from_values(spec.initial_values(seed)?, spec.shape, pass.engine.device())?;
+        let site = pass.site(&spec.layer, spec.tensor, spec.role);
+        let value =
+            pass.store(site, Epilogue::default(), |epilogue| pass.engine.copy(&exact, epilogue))?.tensor;
         Ok(Self {
-            layer: layer.name.clone(),
-            tensor,
-            role,
-            rank,
+            spec: spec.clone(),
             value,
-            master,
-            state: None,
+            master: keeps_master.then_some(exact),
+            slots: BTreeMap::new(),
             gradient: None,
-            summed: None,
+            unstored_gradient: None,
         })
     }
 
     pub fn name(&self) -> String {
-        format!("{}.{}", self.layer, self.tensor)
+        self.spec.name()
     }
 
     /// Takes `value`, from a run in any format, as this parameter's, rounded to its own format.
     pub fn adopt(&mut self, pass: &Pass, value: &QTensor) -> Result<()> {
-        self.value = self.store(pass, "adopted", self.role, Epilogue::default(), |epilogue| {
-            pass.engine.copy(value, epilogue)
-        })?;
+        let copy = |epilogue: &Epilogue| pass.engine.copy(value, epilogue);
+        self.value = self.store(pass, "adopted", self.spec.role, Epilogue::default(), copy)?;
         Ok(())
     }
 
-    /// Stores at the site `{layer}.{tensor}.{part}`. All of batch norm's tensors have one role.
+    /// Stores at the site `{layer}.{tensor}.{part}`, or at the value's own site if `part` is empty.
     pub(super) fn store(
         &self,
         pass: &Pass,
@@ -93,12 +61,19 @@ impl Parameter {
         epilogue: Epilogue,
         kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
     ) -> Result<QTensor> {
-        let (tensor, role) =
-            ([self.tensor, part].join("."), if self.role == Role::Norm { Role::Norm } else { role });
-        Ok(pass.store(pass.site(&self.layer, tensor.trim_end_matches('.'), role), epilogue, kernel)?.0)
+        let tensor = if part.is_empty() {
+            self.spec.tensor.to_owned()
+        } else {
+            format!("{}.{part}", self.spec.tensor)
+        };
+        // Batch norm's gradients and optimizer state have the role of its parameters.
+        let role = if self.spec.role == Role::Norm { Role::Norm } else { role };
+        Ok(pass.store(pass.site(&self.spec.layer, &tensor, role), epilogue, kernel)?.tensor)
     }
 
-    /// Stores a gradient, with the one that is there already added in.
+    /// Stores the gradient that `kernel` sums, with the one that is there already added in.
+    ///
+    /// Every gradient is rounded here and nowhere else, so this is where sums from elsewhere would join it.
     pub(super) fn add_gradient(
         &mut self,
         pass: &Pass,
@@ -107,6 +82,21 @@ impl Parameter {
         let epilogue = Epilogue { add: self.gradient.as_ref(), ..Epilogue::default() };
         self.gradient = Some(self.store(pass, "gradient", Role::Gradient, epilogue, kernel)?);
         Ok(())
+    }
+
+    /// Keeps a vector's gradient for [`Self::store_vector_gradient`].
+    pub(super) fn add_vector_gradient(&mut self, mut gradient: Vec<f32>) {
+        if let Some(earlier) = self.unstored_gradient.take() {
+            gradient.iter_mut().zip(earlier).for_each(|(sum, earlier)| *sum += earlier);
+        }
+        self.unstored_gradient = Some(gradient);
+    }
+
+    /// Vectors are too short to share among threads, so the backward pass stores them all at its end, side by side.
+    pub(super) fn store_vector_gradient(&mut self, pass: &Pass) -> Result<()> {
+        let Some(gradient) = self.unstored_gradient.take() else { return Ok(()) };
+        let exact = QTensor::from_values(gradient, self.spec.shape, pass.engine.device())?;
+        self.add_gradient(pass, |epilogue| pass.engine.copy(&exact, epilogue))
     }
 
     /// Replaces the value by what `kernel` makes of it, by way of the master copy if there is one.
@@ -119,24 +109,25 @@ impl Parameter {
     ) -> Result<()> {
         let epilogue = Epilogue { activation, ..Epilogue::default() };
         self.master = self.master.as_ref().map(|master| kernel(master, &epilogue)?.tensor()).transpose()?;
-        self.value = self.store(pass, part, self.role, epilogue, |epilogue| match &self.master {
+        self.value = self.store(pass, part, self.spec.role, epilogue, |epilogue| match &self.master {
             Some(master) => pass.engine.copy(master, epilogue),
             None => kernel(&self.value, epilogue),
         })?;
-        match self.value.max_mantissa.is_finite() {
-            true => Ok(()),
-            false => Err(Stop::Diverged(format!("{} is not finite", self.name())).into()),
+        if !self.value.max_mantissa.is_finite() {
+            return Err(Stop::Diverged(format!("{} is not finite", self.name())).into());
         }
+        Ok(())
     }
 
-    /// An optimizer's update. Sampled ones count the values that they leave as they were.
+    /// Applies an optimizer's update. On the writes that the site samples, it counts the values that stay the same.
     pub(super) fn update(
         &mut self,
         pass: &Pass,
         kernel: impl Fn(&QTensor, &Epilogue) -> Result<KernelOutput>,
     ) -> Result<()> {
-        let site = pass.quantizer.site(pass.site(&self.layer, self.tensor, self.role));
-        let before = site.with(|site| site.samples_next_update()).then(|| self.value.clone());
+        let site = pass.quantizer.site(pass.site(&self.spec.layer, self.spec.tensor, self.spec.role));
+        let is_sampled = site.with(|site| site.samples_next_update());
+        let before = is_sampled.then(|| self.value.clone());
         self.rewrite(pass, "", Activation::Identity, kernel)?;
         if let Some(before) = before {
             let unchanged = pass.engine.count_equal(&before, &self.value)?;
@@ -145,9 +136,43 @@ impl Parameter {
         Ok(())
     }
 
+    /// Clips the value to ± `limit`, as the WGAN does to its critic.
     pub fn clip(&mut self, pass: &Pass, limit: f32) -> Result<()> {
-        self.rewrite(pass, "clipped", Activation::Clip { low: -limit, high: limit }, |value, epilogue| {
-            pass.engine.copy(value, epilogue)
-        })
+        let clip = Activation::Clip { low: -limit, high: limit };
+        self.rewrite(pass, "clipped", clip, |value, epilogue| pass.engine.copy(value, epilogue))
+    }
+}
+
+/// All that a network has learnt, by the ids that its operations hold.
+pub struct ParameterStore {
+    pub parameters: Vec<Parameter>,
+    pub buffers: Vec<Buffer>,
+}
+
+impl Index<ParameterId> for ParameterStore {
+    type Output = Parameter;
+
+    fn index(&self, id: ParameterId) -> &Parameter {
+        &self.parameters[id.0]
+    }
+}
+
+impl IndexMut<ParameterId> for ParameterStore {
+    fn index_mut(&mut self, id: ParameterId) -> &mut Parameter {
+        &mut self.parameters[id.0]
+    }
+}
+
+impl Index<BufferId> for ParameterStore {
+    type Output = Vec<f32>;
+
+    fn index(&self, id: BufferId) -> &Vec<f32> {
+        &self.buffers[id.0].values
+    }
+}
+
+impl IndexMut<BufferId> for ParameterStore {
+    fn index_mut(&mut self, id: BufferId) -> &mut Vec<f32> {
+        &mut self.buffers[id.0].values
     }
 }

@@ -2,12 +2,20 @@
 
 use anyhow::Result;
 
-use super::Dump;
+use super::dump::Dump;
+use super::shape::Shape;
 use crate::engine::{Affine, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, QTensor};
 use crate::quant::{Need, Quantizer, Role, SiteName, StoreRequest};
 
 /// A histogram takes at most this many values from the start of each sampled write.
 const HISTOGRAM_VALUES: usize = 1 << 20;
+
+/// A stored tensor, with the per-channel sums that its kernel took if it was asked for any.
+#[derive(Clone)]
+pub struct Reduced {
+    pub tensor: QTensor,
+    pub sums: Option<ChannelSums>,
+}
 
 /// One use of a network, such as the critic's pass over real images. Each use has sites of its own.
 #[derive(Clone, Copy)]
@@ -36,59 +44,62 @@ impl<'a> Pass<'a> {
         SiteName { layer, tensor, usage: self.usage, role }
     }
 
-    /// Runs `kernel` with the store that the site chooses, and tells the site what it saw.
+    /// Runs `kernel` with the format and scale that the site chooses, and tells the site what it saw.
+    ///
+    /// A site that does not know its scale yet has the kernel run once more beforehand, only to measure.
     pub fn store(
         &self,
         name: SiteName,
         epilogue: Epilogue,
         kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
-    ) -> Result<(QTensor, Option<ChannelSums>)> {
+    ) -> Result<Reduced> {
         let site = self.quantizer.site(name);
-        let (need, sampled) = site.with(|site| (site.need(), site.keeps_histogram && site.samples_next()));
-        let mut exact = None;
+        let need = site.with(|site| site.need());
+        let feeds_histogram = site.with(|site| site.keeps_histogram && site.samples_next());
+        let mut unrounded = None;
         if need != Need::Nothing {
-            // To measure at every write, holding the result for a moment beats computing it twice.
+            // A site that measures every write keeps the float32 result, which is cheaper than computing it twice.
             let store = if need == Need::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
             let measured = kernel(&Epilogue { store, reduction: None, ..epilogue })?;
             site.with(|site| site.measure(&measured.seen))?;
-            exact = measured.stored;
+            unrounded = measured.stored;
         }
+
         let store = site.with(|site| site.store());
-        let mut written = match exact {
-            Some(exact) => self
+        let mut output = match unrounded {
+            Some(unrounded) => self
                 .engine
-                .copy(&exact, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
+                .copy(&unrounded, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
             None => kernel(&Epilogue { store, ..epilogue })?,
         };
-        site.with(|site| site.record(&store, &written.seen))?;
-        let sums = written.sums.take();
-        let stored = written.tensor()?;
+        site.with(|site| site.record(&store, &output.seen))?;
+        let sums = output.sums.take();
+        let tensor = output.tensor()?;
+
         if let Some(dump) = self.dump {
-            dump.keep(name, &stored);
+            dump.keep(name, &tensor);
         }
-        if sampled {
-            let head = stored.codes.flatten_all()?.narrow(0, 0, stored.len().min(HISTOGRAM_VALUES))?;
-            let values = QTensor { codes: head, ..stored.clone() }.to_vec()?;
+        if feeds_histogram {
+            let codes = tensor.codes.flatten_all()?.narrow(0, 0, tensor.len().min(HISTOGRAM_VALUES))?;
+            let values = QTensor { codes, ..tensor.clone() }.to_vec()?;
             site.with(|site| site.state.tally.observe(&values));
         }
-        Ok((stored, sums))
+        Ok(Reduced { tensor, sums })
     }
 
     /// Stores values that the host computed.
     pub fn store_values(&self, name: SiteName, values: Vec<f32>, shape: [usize; 4]) -> Result<QTensor> {
         let exact = QTensor::from_values(values, shape, self.engine.device())?;
-        Ok(self.store(name, Epilogue::default(), |epilogue| self.engine.copy(&exact, epilogue))?.0)
+        Ok(self.store(name, Epilogue::default(), |epilogue| self.engine.copy(&exact, epilogue))?.tensor)
     }
 
-    /// Stores a batch of RGB bytes, scaled by `lines`, as the output of `layer`.
-    pub fn store_pixels(&self, layer: &str, pixels: &[u8], side: usize, lines: &Affine) -> Result<QTensor> {
-        let x = &QTensor::from_bytes(
-            pixels,
-            [pixels.len() / (side * side * 3), side, side, 3],
-            self.engine.device(),
-        )?;
-        let normalize =
-            |epilogue: &Epilogue| self.engine.elementwise(Elementwise::Normalize { x, lines }, epilogue);
-        Ok(self.store(self.site(layer, "output", Role::Activation), Epilogue::default(), normalize)?.0)
+    /// Stores a batch of images of this shape, whose bytes are scaled by `affine`, at the site `input.output`.
+    pub fn store_pixels(&self, pixels: &[u8], shape: Shape, affine: &Affine) -> Result<QTensor> {
+        let images = pixels.len() / shape.values();
+        let x = &QTensor::from_bytes(pixels, shape.batch_of(images), self.engine.device())?;
+        let normalize = |epilogue: &Epilogue| {
+            self.engine.elementwise(Elementwise::Normalize { x, lines: affine }, epilogue)
+        };
+        Ok(self.store(self.site("input", "output", Role::Activation), Epilogue::default(), normalize)?.tensor)
     }
 }

@@ -2,14 +2,16 @@
 
 use candle_core::Device;
 
+use super::operations::{Coefficient, DropoutScaling};
+use super::statistics::reduce;
 use super::*;
 use crate::engine::tests::{all_engines, assert_close};
 use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Reduction, Window};
 use crate::format::Format;
-use crate::quant::{Plan, Quantizer, StoreRequest, Watch};
+use crate::quant::{Plan, Quantizer, Role, StoreRequest, Watch};
 use crate::support::seed;
 
-const INIT: Init = Init::Normal(0.3);
+const INIT: &Init = &Init::Normal(0.3);
 const TRAIN: Mode = Mode::Train { noise: 7 };
 
 fn tensor(values: Vec<f32>, shape: [usize; 4]) -> QTensor {
@@ -38,12 +40,13 @@ fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl 
 }
 
 /// With the loss Σ output · direction.
-fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
+fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Result<ValueId>) {
     for engine in all_engines() {
         let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
         let (pass, what) = (Pass::new(&*engine, &quantizer), format!("{what} on {}", engine.describe()));
-        let mut architecture = Architecture::new([5, 4, 3]);
-        build(&mut architecture).unwrap();
+        let mut graph = GraphBuilder::new(Shape::new([5, 4], 3));
+        let output = build(&mut graph, GraphBuilder::INPUT).unwrap();
+        let architecture = Architecture::new(graph.finish(output).unwrap());
         let (mut network, x) =
             (Network::new(architecture, &pass, 1, false).unwrap(), random("x", [2, 5, 4, 3]));
         let forward = |network: &Network, x: &QTensor| network.forward(&pass, x.clone(), TRAIN).unwrap();
@@ -56,11 +59,11 @@ fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
             &pass,
             forward(&network, &x),
             direction.clone(),
-            Backward::Input(Activation::Identity),
+            Wanted::InputDelta(Activation::Identity),
         );
         assert_derivative(&delta.unwrap().unwrap().to_vec().unwrap(), &x, &what, |x| loss(&network, &x));
 
-        network.backward(&pass, forward(&network, &x), direction.clone(), Backward::Parameters).unwrap();
+        network.backward(&pass, forward(&network, &x), direction.clone(), Wanted::Gradients).unwrap();
         let found = Vec::from_iter(
             network
                 .parameters()
@@ -81,44 +84,129 @@ fn check(what: &str, build: impl Fn(&mut Architecture) -> anyhow::Result<()>) {
     }
 }
 
+fn conv_with_bias(
+    graph: &mut GraphBuilder,
+    name: &str,
+    x: ValueId,
+    window: Window,
+    outputs: usize,
+) -> anyhow::Result<ValueId> {
+    let filter = graph.filter(name, x, window, outputs, INIT);
+    let bias = graph.bias(name, outputs, INIT);
+    graph.conv_with(name, x, window, filter, Some(bias))
+}
+
 #[test]
 fn convolutions() {
     for window in [Window::POINT, Window::square(3, 1, 1), Window::square(1, 2, 0), Window::square(4, 2, 1)] {
-        check("conv", |net| net.conv("conv", window, 2, INIT).map(|net| _ = net.bias(0.5)));
-        check("deconv", |net| Ok(_ = net.deconv("deconv", window, 2, INIT)));
+        check("conv", |graph, x| conv_with_bias(graph, "conv", x, window, 2));
+        check("deconv", |graph, x| graph.deconv("deconv", x, window, 2, INIT));
     }
-    check("linear", |net| Ok(_ = net.linear("linear", 3, INIT).bias(0.5)));
+    check("linear", |graph, x| graph.linear("linear", x, 3, INIT));
 }
 
 #[test]
 fn activations_after_convolutions_and_batch_norm() {
-    for activation in [Activation::Relu, Activation::LeakyRelu(0.2), Activation::Tanh] {
-        check(&format!("{activation:?}"), |net| {
-            net.conv("conv", Window::square(3, 2, 1), 2, INIT)?.bias(0.1).activation(activation);
-            net.batch_norm("bn", 1e-3).activation(activation).linear("linear", 2, INIT);
-            Ok(())
+    use Activation::*;
+    for activation in
+        [Relu, LeakyRelu(0.2), LeakyRelu(-0.5), Tanh, Sigmoid, Silu, HardSwish, Gelu, Activation::RELU6]
+    {
+        check(&format!("{activation:?}"), |graph, x| {
+            let x = conv_with_bias(graph, "conv", x, Window::square(3, 2, 1), 2)?;
+            let x = graph.activate(x, activation)?;
+            let x = graph.batch_norm("bn", x, 1e-3)?;
+            let x = graph.activate(x, activation)?;
+            graph.linear("linear", x, 2, INIT)
         });
     }
 }
 
 #[test]
 fn batch_norm_pooling_and_dropout() {
-    check("batch norm", |net| Ok(_ = net.batch_norm("bn", 1e-3)));
-    check("max pool", |net| net.pool("pool", Pooling::Max, Window::square(3, 1, 1)).map(drop));
-    check("average pool", |net| net.pool("pool", Pooling::Average, Window::square(3, 2, 1)).map(drop));
-    check("dropout", |net| Ok(_ = net.dropout("dropout", 0.5)));
+    check("batch norm", |graph, x| graph.batch_norm("bn", x, 1e-3));
+    check("max pool", |graph, x| graph.pool("pool", x, Pooling::Max, Window::square(3, 1, 1)));
+    check("average pool", |graph, x| graph.pool("pool", x, Pooling::Average, Window::square(3, 2, 1)));
+    for scaling in [DropoutScaling::InEvaluation, DropoutScaling::InTraining] {
+        check("dropout", |graph, x| graph.dropout("dropout", x, 0.5, scaling));
+    }
 }
 
 #[test]
 fn paths_that_part_and_meet() {
-    check("shortcuts", |net| {
-        let branch = net.batch_norm("bn1", 1e-3).activation(Activation::Tanh).current();
-        let projection = net.conv("projection", Window::POINT, 2, INIT)?.current();
-        let sum =
-            net.from(branch).conv("conv1", Window::square(3, 1, 1), 2, INIT)?.plus(projection).current();
-        net.batch_norm("bn2", 1e-3).conv("conv2", Window::POINT, 2, INIT)?.plus(sum);
-        Ok(())
+    check("pre-activation shortcuts", |graph, x| {
+        let x = graph.batch_norm("bn1", x, 1e-3)?;
+        let x = graph.activate(x, Activation::Tanh)?;
+        let projection = graph.conv("projection", x, Window::POINT, 2, INIT)?;
+        let x = graph.conv("conv1", x, Window::square(3, 1, 1), 2, INIT)?;
+        let sum = graph.add("sum1", x, projection)?;
+        let x = graph.batch_norm("bn2", sum, 1e-3)?;
+        let x = graph.conv("conv2", x, Window::POINT, 2, INIT)?;
+        graph.add("sum2", x, sum)
     });
+}
+
+#[test]
+fn a_shortcut_from_an_activated_value_keeps_its_derivative() {
+    for activation in [Activation::Relu, Activation::Tanh] {
+        check(&format!("shortcut after {activation:?}"), |graph, x| {
+            let x = graph.conv("stem", x, Window::POINT, 2, INIT)?;
+            let mut x = graph.activate(x, activation)?;
+            for block in ["first", "second"] {
+                let branch = graph.conv(&format!("{block}.conv"), x, Window::square(3, 1, 1), 2, INIT)?;
+                let branch = graph.batch_norm(&format!("{block}.bn"), branch, 1e-3)?;
+                let sum = graph.add(&format!("{block}.sum"), branch, x)?;
+                x = graph.activate(sum, activation)?;
+            }
+            graph.linear("linear", x, 2, INIT)
+        });
+    }
+}
+
+#[test]
+fn operations_with_several_inputs() {
+    check("one value read many times", |graph, x| {
+        let x = graph.conv("stem", x, Window::POINT, 2, INIT)?;
+        let x = graph.activate(x, Activation::Tanh)?;
+        let doubled = graph.add("doubled", x, x)?;
+        let squared = graph.multiply("squared", x, x)?;
+        graph.concat("joined", &[doubled, x, squared])
+    });
+    check("squeeze and excitation", |graph, x| {
+        let means = graph.global_average("means", x)?;
+        let gates = graph.linear("gates", means, 3, INIT)?;
+        let gates = graph.activate(gates, Activation::Sigmoid)?;
+        let gates = graph.broadcast("spread", gates, [5, 4])?;
+        graph.multiply("scaled", x, gates)
+    });
+}
+
+#[test]
+fn reshapes_channel_gains_and_tied_weights() {
+    check("reshape", |graph, x| graph.reshape("reshape", x, Shape::new([2, 5], 6)));
+    check("channel gains", |graph, x| {
+        let gain = graph.parameter(ParameterSpec::vector("affine", "weight", Role::Weight, 3, INIT.clone()));
+        let offset = graph.bias("affine", 3, INIT);
+        graph.channel_affine("affine", x, Coefficient::Trained(gain), Coefficient::Trained(offset))
+    });
+    check("tied weights", |graph, x| {
+        let filter = graph.filter("first", x, Window::POINT, 3, INIT);
+        let bias = graph.bias("first", 3, INIT);
+        let x = graph.conv_with("first", x, Window::POINT, filter, Some(bias))?;
+        let x = graph.activate(x, Activation::Tanh)?;
+        graph.conv_with("second", x, Window::POINT, filter, Some(bias))
+    });
+}
+
+#[test]
+fn a_graph_is_checked_as_it_is_built() {
+    let mut graph = GraphBuilder::new(Shape::image(4));
+    let x = GraphBuilder::INPUT;
+    let narrow = graph.conv("narrow", x, Window::POINT, 2, INIT).unwrap();
+    let error = |outcome: anyhow::Result<ValueId>| format!("{:#}", outcome.unwrap_err());
+    assert_eq!(error(graph.add("sum", x, narrow)), "in sum: tensors of 4x4x3 and 4x4x2 cannot be added");
+    assert_eq!(error(graph.global_average("narrow", x)), "two nodes are called narrow");
+    let means = graph.global_average("means", x).unwrap();
+    assert_eq!(graph.finish(means).err().unwrap().to_string(), "nothing reads the output of narrow");
 }
 
 #[test]
@@ -171,8 +259,7 @@ fn a_large_mean_does_not_spoil_the_variance() {
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
         let statistics =
-            Statistics::of(engine, &x, &batch_norm::gather(engine, &x, Reduction::Squares).unwrap(), 1e-5)
-                .unwrap();
+            BatchStatistics::of(engine, &x, &reduce(engine, &x, Reduction::Squares).unwrap(), 1e-5).unwrap();
         assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
         assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
     }
@@ -192,14 +279,12 @@ fn batch_norm_combines_flex_sums_exactly() {
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
         let x = flex(engine, [32001.0, 32002.0]);
-        let sums = batch_norm::gather(engine, &x, Reduction::Squares).unwrap();
-        let statistics = Statistics::of(engine, &x, &sums, 0.0).unwrap();
+        let sums = reduce(engine, &x, Reduction::Squares).unwrap();
+        let statistics = BatchStatistics::of(engine, &x, &sums, 0.0).unwrap();
         assert_eq!((statistics.mean[0], statistics.variance[0]), (32001.5, 0.25));
 
         let delta = flex(engine, [-31003.0, -31000.0]);
-        let sums =
-            batch_norm::gather(engine, &delta, Reduction::Products { x: &x, centre: &statistics.mean })
-                .unwrap();
+        let sums = reduce(engine, &delta, Reduction::Products { x: &x, centre: &statistics.mean }).unwrap();
         assert_eq!(sums.values(), [-62003.0 * 32768.0]);
         assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
     }

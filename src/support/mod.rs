@@ -10,6 +10,7 @@ pub mod numbers;
 pub mod parallel;
 pub mod paths;
 pub mod progress;
+pub mod ranges;
 pub mod seed;
 pub mod text;
 #[cfg(unix)]

@@ -5,8 +5,8 @@ use std::time::Instant;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::experiment::{self, Counters};
 use super::runtime;
+use super::tasks::{self, Counters};
 use crate::config::Config;
 use crate::data::{self, Batch};
 use crate::engine::Engine;
@@ -84,7 +84,7 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
 pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        let (mut experiment, quantizer) = experiment::build(config, &*engine, config.model.classes())?;
+        let (mut task, quantizer) = tasks::build(config, &*engine, config.model.usual_classes())?;
         let images = data::open(&config.request())?.train;
         let batches: Vec<Batch> = images
             .training_batches(config.seed, config.batch_size, 0)
@@ -100,7 +100,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             loop {
                 counters.begin_batch(u64::MAX);
                 let batch = &batches[counters.batches as usize % BATCHES];
-                if parallel::with_threads_awake(|| experiment.train(&pass, &mut counters, batch))?.is_some() {
+                if parallel::with_threads_awake(|| task.train(&pass, &mut counters, batch))?.is_some() {
                     return Ok((
                         started.elapsed().as_secs_f64(),
                         (counters.batches - first) as usize * batch.len,
@@ -116,7 +116,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             (timings.iter().map(|timing| timing.0).sum(), parallel::shared_time() - shared_before);
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
         Ok(Timing {
-            model: config.model.to_string(),
+            model: config.kind.name.into(),
             format: config.format.to_string(),
             engine: engine.describe(),
             threads: rayon::current_num_threads(),

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::arithmetic::Arithmetic;
-use super::experiment::Counters;
 use super::logs::Mark;
+use super::tasks::Counters;
 use crate::config::{Config, Settings};
 use crate::engine::QTensor;
 use crate::format::Format;
-use crate::nn::{Network, Parameter};
+use crate::nn::{Network, Parameter, SLOTS};
 use crate::quant::SavedSite;
 use crate::support::files;
 
@@ -96,7 +96,7 @@ impl Reading {
     fn check(&self, codes: &Tensor) -> Result<()> {
         let Self { format, shift, max_mantissa } = *self;
         check_integers("shift", &shift.into())?;
-        ensure!(codes.dtype() == Stored::carrier_type(format), "the codes are not stored as {format} is");
+        ensure!(codes.dtype() == QTensor::carrier_type(format), "the codes are not stored as {format} is");
         if format.has_exact_sums() {
             let mantissas = codes.flatten_all()?.to_vec1::<i16>()?;
             let largest = mantissas.into_iter().map(i16::unsigned_abs).max().unwrap_or(0);
@@ -112,20 +112,50 @@ impl Reading {
 pub struct Checkpoint {
     pub config: Config,
     pub state: State,
-    tensors: HashMap<String, Tensor>,
-    readings: BTreeMap<String, Reading>,
+    tensors: SavedTensors,
 }
 
-/// What follows a parameter's name for its value, its optimizer state and its master copy.
-const SUFFIXES: [&str; 3] = ["", ".state", ".master"];
+/// Each tensor's codes, and how to read them.
+type SavedTensors = HashMap<String, (Tensor, Reading)>;
 
-/// The tensors that a parameter has, by their names in the file.
-pub fn named(parameter: &Parameter) -> impl Iterator<Item = (String, &QTensor)> {
-    let tensors = [Some(&parameter.value), parameter.state.as_ref(), parameter.master.as_ref()];
-    SUFFIXES
-        .into_iter()
-        .zip(tensors)
-        .filter_map(|(suffix, tensor)| Some((parameter.name() + suffix, tensor?)))
+/// The last part of a master copy's name. Its parameter's name comes before it, as before a slot's.
+const MASTER: &str = "master";
+
+/// One of the tensors that a network has learnt.
+pub struct Learnt {
+    /// As in the file.
+    pub name: String,
+    pub tensor: QTensor,
+    /// How many dimensions PyTorch gives it.
+    pub rank: usize,
+    /// Whether a site stores it, in the run's format. The others are float32.
+    pub has_site: bool,
+}
+
+/// Each parameter with its slots and its master copy, and each buffer.
+pub fn learnt_tensors(networks: &[&mut Network]) -> Result<Vec<Learnt>> {
+    let mut tensors = Vec::new();
+    for parameter in networks.iter().flat_map(|network| network.parameters()) {
+        let name = parameter.name();
+        let rank = parameter.spec.rank;
+        let slots = parameter.slots.iter().map(|(&slot, tensor)| (slot, tensor));
+        let master = parameter.master.iter().map(|master| (MASTER, master));
+        for (part, tensor) in slots.chain(master) {
+            tensors.push(Learnt {
+                name: format!("{name}.{part}"),
+                tensor: tensor.clone(),
+                rank,
+                has_site: part != MASTER,
+            });
+        }
+        tensors.push(Learnt { name, tensor: parameter.value.clone(), rank, has_site: true });
+    }
+    for buffer in networks.iter().flat_map(|network| network.buffers()) {
+        let tensor =
+            QTensor::from_values(buffer.values.clone(), [1, 1, 1, buffer.values.len()], &Device::Cpu)?;
+        tensors.push(Learnt { name: buffer.name.clone(), tensor, rank: 1, has_site: false });
+    }
+    Ok(tensors)
 }
 
 /// `[outputs, inputs, height, width]`, flattened to PyTorch's `rank`.
@@ -147,12 +177,11 @@ pub fn checksum<'a, T: View + 'a>(
 }
 
 pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Network]) -> Result<()> {
-    let (mut tensors, mut readings) = (BTreeMap::new(), BTreeMap::new());
-    for parameter in networks.iter().flat_map(|network| network.parameters()) {
-        for (name, stored) in named(parameter) {
-            readings.insert(name.clone(), Reading::of(stored));
-            tensors.insert(name, to_pytorch(stored, parameter.rank)?);
-        }
+    let mut tensors = BTreeMap::new();
+    let mut readings = BTreeMap::new();
+    for Learnt { name, tensor, rank, .. } in learnt_tensors(networks)? {
+        readings.insert(name.clone(), Reading::of(&tensor));
+        tensors.insert(name, to_pytorch(&tensor, rank)?);
     }
     let texts = [config.to_toml()?, serde_json::to_string(state)?, serde_json::to_string(&readings)?];
     let mut metadata: HashMap<String, String> = METADATA.map(str::to_owned).into_iter().zip(texts).collect();
@@ -192,52 +221,75 @@ impl Checkpoint {
             .clone()
             .unwrap_or_default();
         match metadata.get("format_version").and_then(|version| version.parse::<u32>().ok()) {
-            Some(FORMAT_VERSION) => Self::decode(&bytes, &metadata).map_err(|error| damaged(&error)),
+            Some(FORMAT_VERSION) => {}
             Some(version) if version > FORMAT_VERSION => bail!(
                 "{} has format version {version}, and this flextrain reads up to {FORMAT_VERSION}: install a newer one",
                 path.display()
             ),
-            _ => Err(damaged(&"it has no format version")),
+            _ => return Err(damaged(&"it has no format version")),
         }
+        let (state, tensors) = Self::decode(&bytes, &metadata).map_err(|error| damaged(&error))?;
+        let settings = Settings::parse(metadata.get("config").map_or("", String::as_str));
+        let config = settings.and_then(|settings| settings.of_run_in(folder).resolve());
+        let config =
+            config.map_err(|error| anyhow!("cannot use the settings in {}: {error:#}", path.display()))?;
+        Ok(Self { config, state, tensors })
     }
 
-    fn decode(bytes: &[u8], metadata: &HashMap<String, String>) -> Result<Self> {
+    fn decode(bytes: &[u8], metadata: &HashMap<String, String>) -> Result<(State, SavedTensors)> {
         let views = SafeTensors::deserialize(bytes)?.tensors();
         let actual = checksum(metadata, views.iter().map(|(name, view)| (name, view)));
         ensure!(metadata.get("checksum") == Some(&actual), "its checksum does not match");
-        let [config, state, readings] = METADATA.map(|key| metadata.get(key).map_or("", String::as_str));
-        let tensors = views.into_iter().map(|(name, view)| Ok((name, view.load(&Device::Cpu)?)));
-        let checkpoint = Self {
-            config: Settings::parse(config)?.resolve()?,
-            state: serde_json::from_str(state)?,
-            tensors: tensors.collect::<Result<_>>()?,
-            readings: serde_json::from_str(readings)?,
-        };
-        checkpoint.state.check()?;
-        for (name, reading) in &checkpoint.readings {
-            let codes = checkpoint.tensors.get(name).with_context(|| format!("it lacks {name}"))?;
-            reading.check(codes).map_err(|error| anyhow!("in {name}, {error}"))?;
+        let text = |key: &str| metadata.get(key).map_or("", String::as_str);
+        let state: State = serde_json::from_str(text("state"))?;
+        state.check()?;
+
+        let mut views: HashMap<_, _> = views.into_iter().collect();
+        let mut tensors = HashMap::new();
+        for (name, reading) in serde_json::from_str::<BTreeMap<String, Reading>>(text("tensors"))? {
+            let codes =
+                views.remove(&name).with_context(|| format!("it lacks {name}"))?.load(&Device::Cpu)?;
+            reading.check(&codes).map_err(|error| anyhow!("in {name}, {error}"))?;
+            tensors.insert(name, (codes, reading));
         }
-        Ok(checkpoint)
+        Ok((state, tensors))
     }
 
-    /// Takes out the parameter's value, state and master copy, in the engines' layout.
-    pub fn take(
-        &mut self,
-        parameter: &Parameter,
-        device: &Device,
-    ) -> Result<(QTensor, Option<QTensor>, Option<QTensor>)> {
-        let [height, width, inputs, outputs] = parameter.value.shape()?;
-        let [value, state, master] = SUFFIXES.map(|suffix| {
-            let name = parameter.name() + suffix;
-            let (codes, &Reading { format, shift, max_mantissa }) =
-                self.tensors.remove(&name).zip(self.readings.get(&name))?;
-            let codes =
-                codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
-            let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"));
-            Some(codes.and_then(|codes| QTensor::place(codes, format, shift, max_mantissa, device)))
-        });
-        let value = value.with_context(|| format!("the checkpoint lacks {}", parameter.name()))??;
-        Ok((value, state.transpose()?, master.transpose()?))
+    /// Takes out a tensor of this shape, in the engines' layout.
+    fn take(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<Option<QTensor>> {
+        let Some((codes, reading)) = self.tensors.remove(name) else { return Ok(None) };
+        let [height, width, inputs, outputs] = shape;
+        let codes =
+            codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
+        let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"))?;
+        QTensor::place(codes, reading.format, reading.shift, reading.max_mantissa, device).map(Some)
+    }
+
+    fn take_required(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<QTensor> {
+        self.take(name, shape, device)?.with_context(|| format!("the checkpoint lacks {name}"))
+    }
+
+    fn restore_parameter(&mut self, parameter: &mut Parameter, device: &Device) -> Result<()> {
+        let name = parameter.name();
+        let shape = parameter.spec.shape;
+        parameter.value = self.take_required(&name, shape, device)?;
+        parameter.master = self.take(&format!("{name}.{MASTER}"), shape, device)?;
+        for slot in SLOTS {
+            let tensor = self.take(&format!("{name}.{slot}"), shape, device)?;
+            parameter.slots.extend(tensor.map(|tensor| (slot, tensor)));
+        }
+        Ok(())
+    }
+
+    /// Moves all that the run has learnt into freshly made networks, in the formats that the run had.
+    pub fn restore(&mut self, networks: Vec<&mut Network>, device: &Device) -> Result<()> {
+        for network in networks {
+            network.parameters_mut().try_for_each(|parameter| self.restore_parameter(parameter, device))?;
+            for buffer in network.buffers_mut() {
+                let shape = [1, 1, 1, buffer.values.len()];
+                buffer.values = self.take_required(&buffer.name, shape, &Device::Cpu)?.to_vec()?;
+            }
+        }
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use safetensors::View;
 use serde_json::json;
 
-use super::checkpoint::{Reading, named, to_pytorch};
+use super::checkpoint::{Learnt, Reading, learnt_tensors, to_pytorch};
 use crate::config::Config;
 use crate::engine::{ARITHMETIC_VERSION, QTensor};
 use crate::nn::{Dump, Network};
@@ -61,28 +61,25 @@ pub struct StepDump {
 
 impl StepDump {
     /// Keeps the parameters as the step will read them.
-    pub fn begin(step: u64, networks: &[&mut Network]) -> Self {
+    pub fn begin(step: u64, networks: &[&mut Network]) -> Result<Self> {
         let mut before = BTreeMap::new();
-        for parameter in networks.iter().flat_map(|network| network.parameters()) {
-            for (name, tensor) in named(parameter) {
-                let entry = Entry { tensor: tensor.clone(), parameter_rank: Some(parameter.rank) };
-                before.insert(format!("{name}.before"), entry);
-            }
+        for Learnt { name, tensor, rank, .. } in learnt_tensors(networks)? {
+            before.insert(format!("{name}.before"), Entry { tensor, parameter_rank: Some(rank) });
         }
-        Self { writes: Dump::default(), step, before }
+        Ok(Self { writes: Dump::default(), step, before })
     }
 
     pub fn save(self, folder: &Path, config: &Config, networks: &[&mut Network]) -> Result<()> {
         let mut entries = self.before;
-        let mut ranks = BTreeMap::new();
-        for parameter in networks.iter().flat_map(|network| network.parameters()) {
-            ranks.insert(parameter.name(), parameter.rank);
-            // A master copy is stored without a site.
-            if let Some(master) = &parameter.master {
-                let entry = Entry { tensor: master.clone(), parameter_rank: Some(parameter.rank) };
-                entries.insert(format!("{}.master", parameter.name()), entry);
-            }
+        // Master copies and buffers are stored without a site.
+        for Learnt { name, tensor, rank, .. } in
+            learnt_tensors(networks)?.into_iter().filter(|learnt| !learnt.has_site)
+        {
+            entries.insert(name, Entry { tensor, parameter_rank: Some(rank) });
         }
+        let parameters = networks.iter().flat_map(|network| network.parameters());
+        let ranks: BTreeMap<_, _> =
+            parameters.map(|parameter| (parameter.name(), parameter.spec.rank)).collect();
         for (name, dumped) in self.writes.into_tensors() {
             let rank = |parameter| ranks.get(&parameter).copied().context("a site has no parameter");
             let parameter_rank = dumped.parameter.map(rank).transpose()?;

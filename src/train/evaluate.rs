@@ -6,9 +6,10 @@ use anyhow::{Result, ensure};
 
 use super::checkpoint::{self, Checkpoint};
 use super::record::{Record, Status};
-use super::{experiment, runtime};
+use super::runtime;
+use super::tasks::{self, Counters, Task};
 use crate::config::{Config, Settings};
-use crate::data;
+use crate::data::{self, Dataset, Request};
 use crate::engine::ARITHMETIC_VERSION;
 use crate::nn::Pass;
 use crate::support::error::usage;
@@ -20,34 +21,124 @@ const NUMERICS: [&str; 8] =
     ["rounding", "scaling", "saturate", "exponent_offset", "roles", "layers", "loss_scaling", "variant"];
 
 /// The names and the values of `format` and of the columns of eval.csv.
-pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, String)>> {
+pub type Row = Vec<(&'static str, String)>;
+
+/// Evaluates the network of the run in `folder`.
+pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
     ensure!(
         folder.join(checkpoint::FILE).exists(),
-        "{} holds no {}: give the folder of one run",
+        "{} holds no {}: give the folder of one run, or an ONNX file",
         folder.display(),
         checkpoint::FILE
     );
     let mut checkpoint = Checkpoint::load(folder)?;
+    let config = &changed_by_flags(&checkpoint, flags)?;
+    warn_of_caveats(folder, &checkpoint);
+    runtime::on_threads(config, || {
+        let engine = runtime::engine(config)?;
+        // Other images for a network that was made elsewhere need no training split.
+        let for_evaluation = config.model.file().is_some() && config.data != checkpoint.config.data;
+        let data = data::open(&Request { for_evaluation, ..config.request() })?;
+        note(data.summary());
+        check_data(config, &data, &checkpoint)?;
+
+        let (mut task, quantizer) = tasks::build(config, &*engine, checkpoint.state.classes)?;
+        let pass = Pass::new(&*engine, &quantizer);
+        checkpoint.restore(task.networks(), engine.device())?;
+        let plans = [config.plan(), checkpoint.config.plan()];
+        for parameter in task.networks().into_iter().flat_map(|network| network.parameters_mut()) {
+            let [now, then] =
+                plans.each_ref().map(|plan| plan.choose(&parameter.spec.layer, parameter.spec.role).format);
+            if now != then {
+                let most_exact = parameter.master.take().unwrap_or_else(|| parameter.value.clone());
+                parameter.adopt(&pass, &most_exact)?;
+            }
+        }
+        let counters = &checkpoint.state.counters;
+        score(config, &mut *task, &pass, &data, counters, counters.epoch + 1)
+    })
+}
+
+/// Evaluates a network that was trained elsewhere, with the weights in its file.
+pub fn evaluate_file(config: &Config) -> Result<Row> {
+    runtime::on_threads(config, || {
+        let engine = runtime::engine(config)?;
+        let data = data::open(&Request { for_evaluation: true, ..config.request() })?;
+        note(data.summary());
+        config.doubt_about_input().iter().for_each(|doubt| note(format_args!("warning: {doubt}")));
+        let outputs = config.model.usual_classes();
+        let mismatch = match &config.classes {
+            Some(list) => {
+                format!("{} names {}; give it one line for each output", list.display(), data.classes)
+            }
+            None => format!(
+                "{} has {} classes. Give --classes FILE, with the class of each output on a line of its own \
+                 (ImageNet's LOC_synset_mapping.txt is such a file)",
+                config.data, data.classes
+            ),
+        };
+        ensure!(data.classes == outputs, usage(format!("the network has {outputs} outputs, and {mismatch}")));
+        let (mut task, quantizer) = tasks::build(config, &*engine, outputs)?;
+        score(config, &mut *task, &Pass::new(&*engine, &quantizer), &data, &Counters::default(), 0)
+    })
+}
+
+fn score(
+    config: &Config,
+    task: &mut dyn Task,
+    pass: &Pass,
+    data: &Dataset,
+    counters: &Counters,
+    epoch: u64,
+) -> Result<Row> {
+    task.prepare_evaluation(data, pass.engine)?;
+    let evaluation = task.evaluate(pass, counters, data)?;
+    note(format_args!("{} on {}: {}", config.title(), data.description, evaluation.headline));
+    let mut row = vec![
+        ("format", config.format.to_string()),
+        ("epoch", epoch.to_string()),
+        ("step", counters.step.to_string()),
+    ];
+    let [_, columns] = task.columns();
+    row.extend(columns.iter().copied().zip(evaluation.cells));
+    Ok(row)
+}
+
+/// The run's settings with the flags on top, provided that its parameters still fit them.
+fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> {
     let mut settings = Settings::of(&checkpoint.config)?;
-    let dropped =
-        NUMERICS.iter().filter(|_| flags.has("format")).chain(flags.has("device").then_some(&"engine"));
-    dropped.chain(&["threads"]).for_each(|key| drop(settings.remove(key)));
-    if flags.has_within("fid", "inception") {
+    settings.remove("threads");
+    if flags.has("format") {
+        NUMERICS.iter().for_each(|key| drop(settings.remove(key)));
+    }
+    if flags.has("device") {
+        settings.remove("engine");
+    }
+    if flags.has("fid.inception") {
         // Weights are given to be used, even if training went without FID.
         settings.set("fid.enabled", true);
     }
-    let config = &settings.under(flags).resolve()?;
-    let shapes = |config: &Config| -> Result<Vec<_>> {
-        Ok(config.architectures(1)?.into_iter().map(|net| net.shapes).collect())
+    let config = settings.under(flags).resolve()?;
+    let parameters = |config: &Config| -> Result<Vec<_>> {
+        let architectures = config.architectures(config.model.usual_classes())?;
+        Ok(architectures
+            .iter()
+            .flat_map(|net| &net.parameters)
+            .map(|spec| (spec.name(), spec.shape))
+            .collect())
     };
-    if shapes(config)? != shapes(&checkpoint.config)? {
-        return Err(usage(
-            "these settings describe another network than the one that was trained; leave its depth and widths alone",
-        ));
-    }
-    if let Some(status) =
-        Record::read(folder).map(|record| record.status).filter(|&status| status != Status::Finished)
-    {
+    ensure!(
+        parameters(&config)? == parameters(&checkpoint.config)?,
+        usage(
+            "these settings describe another network than the one that was trained; leave its depth and widths alone"
+        )
+    );
+    Ok(config)
+}
+
+fn warn_of_caveats(folder: &Path, checkpoint: &Checkpoint) {
+    let status = Record::read(folder).map(|record| record.status);
+    if let Some(status) = status.filter(|&status| status != Status::Finished) {
         let step = checkpoint.state.counters.step;
         note(format_args!(
             "warning: the run's status is {}, and its checkpoint is from after step {step}",
@@ -60,40 +151,22 @@ pub fn evaluate(folder: &Path, flags: Settings) -> Result<Vec<(&'static str, Str
              last digits may differ from its eval.csv"
         ));
     }
-    runtime::on_threads(config, || {
-        let (engine, data) = (runtime::engine(config)?, data::open(&config.request())?);
-        let classes = checkpoint.state.classes;
-        let is_same_data = data.fingerprint == checkpoint.state.data_fingerprint;
-        note(data.summary());
-        if config.wgan.is_none() {
-            let names = checkpoint.state.class_names.as_deref();
-            let doubt = data.check_classes(classes, names, &config.data)?;
-            // The very images and labels of the run need no names to vouch for them.
-            if let Some(doubt) = doubt.filter(|_| !is_same_data || names.is_none()) {
-                note(format_args!("warning: {doubt}"));
-            }
+}
+
+/// Refuses images of other classes than the run's, and says if they are other images.
+fn check_data(config: &Config, data: &Dataset, checkpoint: &Checkpoint) -> Result<()> {
+    let state = &checkpoint.state;
+    let is_same_data = data.fingerprint == state.data_fingerprint;
+    if !config.model.objective().is_adversarial() {
+        let names = state.class_names.as_deref();
+        let doubt = data.check_classes(state.classes, names, &config.data)?;
+        // The very images and labels of the run need no names to vouch for them.
+        if let Some(doubt) = doubt.filter(|_| !is_same_data || names.is_none()) {
+            note(format_args!("warning: {doubt}"));
         }
-        if !is_same_data {
-            note("note: the images are not exactly those that the run used");
-        }
-        let (mut experiment, quantizer) = experiment::build(config, &*engine, classes)?;
-        let (pass, plans) = (Pass::new(&*engine, &quantizer), [config.plan(), checkpoint.config.plan()]);
-        for parameter in experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-            let (value, _, master) = checkpoint.take(parameter, engine.device())?;
-            match plans.each_ref().map(|plan| plan.choose(&parameter.layer, parameter.role).format) {
-                [now, then] if now == then => parameter.value = value,
-                _ => parameter.adopt(&pass, &master.unwrap_or(value))?,
-            }
-        }
-        experiment.prepare_evaluation(&data, &*engine)?;
-        let counters = &checkpoint.state.counters;
-        let evaluation = experiment.evaluate(&pass, counters, &data)?;
-        note(format_args!("{} on {}: {}", config.title(), data.description, evaluation.headline));
-        let lead = [
-            ("format", config.format.to_string()),
-            ("epoch", (counters.epoch + 1).to_string()),
-            ("step", counters.step.to_string()),
-        ];
-        Ok(lead.into_iter().chain(experiment.columns()[1].iter().copied().zip(evaluation.cells)).collect())
-    })
+    }
+    if !is_same_data {
+        note("note: the images are not exactly those that the run used");
+    }
+    Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use image::RgbImage;
 
 use super::{checkpoint, dump, logs, record};
-use crate::config::{Config, Settings};
+use crate::config::{Config, Settings, kept_file_names};
 use crate::support::error::usage;
 use crate::support::lock::FolderLock;
 use crate::support::{files, text};
@@ -44,7 +44,7 @@ impl Existing {
 /// The settings that a folder's run was last started with.
 pub fn stored_config(folder: &Path) -> Result<Option<Config>> {
     let path = folder.join(CONFIG);
-    let read = || Settings::parse(&text::read(&path)?)?.resolve();
+    let read = || Settings::parse(&text::read(&path)?)?.of_run_in(folder).resolve();
     path.exists().then(|| read().with_context(|| path.display().to_string())).transpose()
 }
 
@@ -145,11 +145,26 @@ impl Folder {
     pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
         Self::remove_where(&self.path, |name| {
             name.ends_with(files::PARTIAL)
-                && run_files().chain(["dump-", OVERWRITTEN_BY]).any(|file| name.starts_with(file))
+                && run_files()
+                    .chain(kept_file_names())
+                    .chain(["dump-", OVERWRITTEN_BY])
+                    .any(|file| name.starts_with(file))
         })?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {
             (name.starts_with("step-") && name.ends_with(files::PARTIAL)) || sample_step(name) > last_sampled
         })
+    }
+
+    /// Makes these the copies that the folder keeps. One may have been read from here, so an old copy goes only
+    /// when the new one is whole.
+    pub fn keep(&self, copies: &[(&str, Vec<u8>)]) -> Result<()> {
+        for name in kept_file_names() {
+            match copies.iter().find(|(wanted, _)| *wanted == name) {
+                Some((_, contents)) => files::replace(&self.path.join(name), contents)?,
+                None => Self::remove_where(&self.path, |other| other == name)?,
+            }
+        }
+        Ok(())
     }
 
     pub fn write_config(&self, config: &Config) -> Result<()> {

@@ -1,20 +1,18 @@
-//! Training: the two kinds of experiment, the loop that drives them, and what it leaves on disk.
+//! Training: the tasks, the loop that drives them, and what it leaves on disk.
 
 mod arithmetic;
 pub mod bench;
 pub mod checkpoint;
-mod classifier;
 mod dump;
 pub mod evaluate;
-pub mod experiment;
 mod folder;
-mod gan;
 mod logs;
 mod record;
 mod run;
 mod runtime;
 pub mod short_run;
 pub mod sweep;
+pub mod tasks;
 #[cfg(test)]
 mod tests;
 

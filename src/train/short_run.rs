@@ -6,8 +6,8 @@ use anyhow::Result;
 use candle_core::Tensor;
 use image::RgbImage;
 
-use super::checkpoint::{named, to_pytorch};
-use super::experiment::{self, Counters};
+use super::checkpoint::{Learnt, learnt_tensors, to_pytorch};
+use super::tasks::{self, Counters};
 use crate::config::Config;
 use crate::data;
 use crate::engine::Engine;
@@ -27,24 +27,22 @@ pub struct ShortRun {
 /// Trains on this many batches, and evaluates.
 pub fn short_run(config: &Config, engine: &dyn Engine, batches: usize) -> Result<ShortRun> {
     let data = data::open(&config.request())?;
-    let (mut experiment, quantizer) = experiment::build(config, engine, data.classes)?;
+    let (mut task, quantizer) = tasks::build(config, engine, data.classes)?;
     let pass = Pass::new(engine, &quantizer);
     let mut counters = Counters::default();
     let mut losses = Vec::new();
     for batch in data.train.training_batches(config.seed, config.batch_size, 0).take(batches) {
         counters.begin_batch(u64::MAX);
-        let step = experiment.train(&pass, &mut counters, &batch?)?;
+        let step = task.train(&pass, &mut counters, &batch?)?;
         losses.extend(step.map(|step| step.headline.1));
     }
 
     let mut tensors = BTreeMap::new();
-    for parameter in experiment.networks().iter().flat_map(|network| network.parameters()) {
-        for (name, tensor) in named(parameter) {
-            tensors.insert(name, (to_pytorch(tensor, parameter.rank)?, tensor.shift));
-        }
+    for Learnt { name, tensor, rank, .. } in learnt_tensors(&task.networks())? {
+        tensors.insert(name, (to_pytorch(&tensor, rank)?, tensor.shift));
     }
-    let evaluation = experiment.evaluate(&pass, &counters, &data)?;
-    let [_, columns] = experiment.columns();
+    let evaluation = task.evaluate(&pass, &counters, &data)?;
+    let [_, columns] = task.columns();
     let cells = columns.iter().copied().zip(evaluation.cells).collect();
     Ok(ShortRun { losses, tensors, evaluation: cells, samples: evaluation.samples })
 }

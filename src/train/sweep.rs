@@ -50,7 +50,7 @@ fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
 /// Refuses a sweep with a run that this machine cannot take, or whose first `jobs` runs do not fit together.
 pub fn check_machine(members: &[Member], jobs: usize) -> Result<()> {
     for member in members {
-        member.config.check_memory(1)?;
+        member.config.check_memory(member.config.model.usual_classes())?;
         runtime::engine(&member.config)?;
     }
     let first: Vec<_> = members.iter().take(jobs).map(|member| &member.config).collect();

@@ -93,7 +93,7 @@ impl FidEvaluator {
             samples: settings.samples,
             cache: data::cache_dir().ok().map(|folder| folder.join("fid")),
         };
-        evaluator.add(Box::new(RandomNetwork::new(engine.device())?), None);
+        evaluator.add(Box::new(RandomNetwork::new(engine)?), None);
         Ok(evaluator)
     }
 

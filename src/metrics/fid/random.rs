@@ -2,10 +2,10 @@
 //! Its distance is never called FID.
 
 use anyhow::Result;
-use candle_core::Device;
 
 use super::features::{Network, spatial_means};
-use crate::engine::{Activation, Engine, Epilogue, QTensor, Window};
+use crate::engine::{Activation, Engine, QTensor, Window};
+use crate::nn::{Float32Network, GraphBuilder, Init, Shape};
 use crate::support::seed;
 
 const SIDE: usize = 64;
@@ -13,25 +13,43 @@ const WINDOW: Window = Window::square(4, 2, 1);
 const WIDTHS: [usize; 3] = [16, 32, 64];
 
 pub struct RandomNetwork {
-    filters: Vec<QTensor>,
+    /// Each layer is a network of its own, since every one's output is a feature.
+    layers: Vec<Float32Network>,
+}
+
+/// A filter in PyTorch's order. The values come from our own hash, so that no library's update can change the
+/// scale of the curves.
+fn random_filter(inputs: usize, outputs: usize) -> Vec<f32> {
+    // He's uniform range keeps the three layers' features of one size.
+    let range = (6.0 / (WINDOW.taps() * inputs) as f32).sqrt();
+    // Hashing the purpose inside the loop makes LLVM's vectorizer take exponential time.
+    let key = seed::key(0, "random features", outputs as u64);
+    let mut filter = Vec::new();
+    for output in 0..outputs {
+        for input in 0..inputs {
+            for tap in 0..WINDOW.taps() {
+                let position = (tap * inputs + input) * outputs + output;
+                let draw = seed::key(key, "", position as u64) as i16;
+                filter.push(range * f32::from(draw) / 32768.0);
+            }
+        }
+    }
+    filter
 }
 
 impl RandomNetwork {
-    pub fn new(device: &Device) -> Result<Self> {
-        let filter = |(inputs, outputs): (usize, usize)| {
-            // He's uniform range keeps the three layers' features of one size. The values come from our
-            // own hash, so that no library's update can change the scale of the curves.
-            let (fan_in, [height, width]) = (WINDOW.taps() * inputs, WINDOW.size);
-            let range = (6.0 / fan_in as f32).sqrt();
-            // Hashing the purpose inside the loop makes LLVM's vectorizer take exponential time.
-            let layer = seed::key(0, "random features", outputs as u64);
-            let values = (0..(fan_in * outputs) as u64)
-                .map(|index| seed::key(layer, "", index) as i16)
-                .map(|draw| range * f32::from(draw) / 32768.0);
-            QTensor::from_values(values.collect(), [height, width, inputs, outputs], device)
-        };
-        let filters = std::iter::once(3).chain(WIDTHS).zip(WIDTHS).map(filter).collect::<Result<_>>()?;
-        Ok(Self { filters })
+    pub fn new(engine: &dyn Engine) -> Result<Self> {
+        let mut layers = Vec::new();
+        let mut input = Shape::image(SIDE);
+        for outputs in WIDTHS {
+            let filter = Init::values(random_filter(input.channels, outputs));
+            let mut graph = GraphBuilder::new(input);
+            let x = graph.conv("conv", GraphBuilder::INPUT, WINDOW, outputs, &filter)?;
+            let x = graph.activate(x, Activation::Relu)?;
+            input = graph.shape(x);
+            layers.push(Float32Network::new(graph.finish(x)?, engine)?);
+        }
+        Ok(Self { layers })
     }
 }
 
@@ -50,10 +68,10 @@ impl Network for RandomNetwork {
 
     /// Every layer counts: the first sees colour and grain, the last larger shapes.
     fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {
-        let epilogue = Epilogue { activation: Activation::Relu, ..Epilogue::default() };
-        let (mut x, mut features) = (images.clone(), vec![Vec::new(); images.shape()?[0]]);
-        for filter in &self.filters {
-            x = engine.conv(&x, filter, WINDOW, &epilogue)?.tensor()?;
+        let mut x = images.clone();
+        let mut features = vec![Vec::new(); images.shape()?[0]];
+        for layer in &self.layers {
+            x = layer.forward(engine, &x)?;
             features.iter_mut().zip(spatial_means(&x)?).for_each(|(image, means)| image.extend(means));
         }
         Ok(features.concat())

@@ -13,7 +13,7 @@ use super::*;
 use crate::data::{self, Dataset, Request, View};
 use crate::engine::Engine;
 use crate::engine::tests::{assert_close, oracle, tuned};
-use crate::models::inception::Inception;
+use crate::models::inception;
 use crate::support::error::{Stop, exit_status};
 
 fn fixture(name: &str) -> PathBuf {
@@ -45,7 +45,7 @@ fn small_weights(folder: &Path) -> PathBuf {
         tensors.insert(key.to_owned(), Tensor::from_vec(parameter(key, shape), shape, &Device::Cpu)?);
         Ok(Some(parameter(key, shape)))
     };
-    Inception::load(64, &mut keep, &Device::Cpu).unwrap();
+    inception::load(64, &mut keep, &oracle()).unwrap();
     candle_core::safetensors::save(&tensors, &path).unwrap();
     path
 }
@@ -67,7 +67,7 @@ fn features_of_every_size_match_pytorch_fid() {
     let cases = FEATURE_SIZES.map(|dims| (dims, &*tuned)).into_iter().chain([(64, &oracle as &dyn Engine)]);
     for (dims, engine) in cases {
         let (network, _) =
-            Inception::load(dims, &mut |key, shape| Ok(Some(parameter(key, shape))), &Device::Cpu).unwrap();
+            inception::load(dims, &mut |key, shape| Ok(Some(parameter(key, shape))), engine).unwrap();
         let network = Weights { network, digest: String::new() };
         let actual: Vec<f32> =
             extract(&network, engine, &images).unwrap().iter().map(|&x| x as f32).collect();

@@ -10,7 +10,8 @@ use super::state_dict::StateDict;
 use super::{check_dims, hex};
 use crate::data::download::{Checksum, Remote};
 use crate::engine::{Engine, QTensor};
-use crate::models::inception::{FEATURE_SIZES, Inception, SIDE};
+use crate::models::inception::{self, FEATURE_SIZES, SIDE};
+use crate::nn::Float32Network;
 use crate::support::note;
 
 const OFFICIAL: Remote = Remote {
@@ -27,7 +28,7 @@ pub fn official_weights() -> Result<PathBuf> {
 
 /// Inception with weights from a file.
 pub struct Weights {
-    pub(super) network: Inception,
+    pub(super) network: Float32Network,
     /// Of the values read, so that it is the same for every form of file.
     pub(super) digest: String,
 }
@@ -44,8 +45,8 @@ impl Weights {
                 values.iter().for_each(|values| hash.update(bytemuck::cast_slice::<f32, u8>(values)));
                 Ok(values)
             };
-            let (network, missing) = Inception::load(wanted, &mut parameters, engine.device())?;
-            let reached = network.dims();
+            let (network, missing) = inception::load(wanted, &mut parameters, engine)?;
+            let reached = network.output_channels();
             match missing {
                 Some(missing) if dims.is_some() => {
                     bail!("{missing}, so it gives {reached} features at most, not {wanted}")
@@ -80,7 +81,7 @@ impl Network for Weights {
     }
 
     fn dims(&self) -> usize {
-        self.network.dims()
+        self.network.output_channels()
     }
 
     fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {

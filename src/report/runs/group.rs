@@ -37,12 +37,32 @@ fn data_name(run: &Run, runs: &[Run]) -> String {
     known.chars().filter(char::is_ascii_alphanumeric).take(8).collect()
 }
 
+/// The setting that names a user's own network.
+const NETWORK_FILE: &str = "onnx.file";
+
+fn network_file_name(run: &Run) -> &str {
+    run.setting(NETWORK_FILE).rsplit(['/', '\\']).next().unwrap_or_default()
+}
+
+/// Names a run's network by its file, with the folder only if another run's file has the same name.
+fn network_name<'a>(run: &'a Run, runs: &[Run]) -> &'a str {
+    let path = run.setting(NETWORK_FILE);
+    let name = network_file_name(run);
+    let has_namesake =
+        runs.iter().any(|other| network_file_name(other) == name && other.setting(NETWORK_FILE) != path);
+    if has_namesake { path } else { name }
+}
+
 fn shared_settings(run: &Run, runs: &[Run]) -> Settings {
     let mut settings = run.settings.clone();
     settings.retain(|key, _| {
-        !matches!(key.as_str(), "seed" | "threads" | "checkpoint_minutes") && !key.starts_with("log.")
+        !matches!(key.as_str(), "seed" | "threads" | "checkpoint_minutes" | "classes")
+            && !key.starts_with("log.")
     });
     settings.insert("data".to_owned(), data_name(run, runs));
+    if let Some(file) = settings.get_mut(NETWORK_FILE) {
+        *file = network_name(run, runs).to_owned();
+    }
     settings
 }
 
@@ -149,8 +169,14 @@ impl<'a> Experiment<'a> {
             ("alexnet", _) => "AlexNet".to_owned(),
             ("wgan", _) => "WGAN".to_owned(),
             ("mlp", _) => "Perceptron".to_owned(),
+            ("onnx", _) => self.file_names(),
             (other, _) => other.to_owned(),
         }
+    }
+
+    /// The networks' files, without their folders.
+    fn file_names(&self) -> String {
+        Vec::from_iter(self.runs().into_iter().map(network_file_name).collect::<BTreeSet<_>>()).join(", ")
     }
 
     /// What was trained on. Synthetic data is always called so.
@@ -181,8 +207,12 @@ impl<'a> Experiment<'a> {
             let minor = |key: &&&str| matches!(**key, "variant" | "name" | "rounding" | "scaling");
             (keys.len() - keys.iter().filter(minor).count(), keys.len())
         };
-        let fits =
-            |other: &&Group| other.is_float32() && other.settings.get("data") == group.settings.get("data");
+        let fits = |other: &&Group| {
+            other.is_float32()
+                && ["data", NETWORK_FILE]
+                    .iter()
+                    .all(|&key| other.settings.get(key) == group.settings.get(key))
+        };
         self.groups.iter().filter(fits).min_by_key(distance).filter(|_| !group.is_float32())
     }
 }

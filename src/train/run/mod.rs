@@ -11,11 +11,11 @@ use anyhow::Result;
 
 use super::arithmetic::Arithmetic;
 use super::checkpoint::{self, State};
-use super::experiment::{self, Counters, Experiment};
 use super::folder::{Existing, Folder};
 use super::logs::Mark;
 use super::record::{self, Record, Status};
 use super::runtime;
+use super::tasks::{self, Counters, Task};
 use crate::config::Config;
 use crate::data::{self, Dataset};
 use crate::engine::Engine;
@@ -37,7 +37,7 @@ struct Run<'a> {
     folder: Folder,
     engine: Box<dyn Engine>,
     data: Dataset,
-    experiment: Box<dyn Experiment>,
+    task: Box<dyn Task>,
     quantizer: Quantizer,
     judge: String,
     counters: Counters,
@@ -50,7 +50,7 @@ struct Run<'a> {
 pub fn run(job: &Job) -> Result<()> {
     Folder::check(job.folder, job.existing)?;
     // This comes before the threads start, because their stacks alone can exceed a limit.
-    job.config.check_memory(1)?;
+    job.config.check_memory(job.config.model.usual_classes())?;
     machine::save_address_space();
     runtime::on_threads(job.config, || {
         let mut run = Run::new(job)?;
@@ -71,13 +71,15 @@ pub fn run(job: &Job) -> Result<()> {
 impl<'a> Run<'a> {
     /// Does all that can fail on bad settings or data before the folder is touched.
     fn new(job: &'a Job<'a>) -> Result<Self> {
-        let (config, clock) = (job.config, Instant::now());
+        let config = job.config;
+        let clock = Instant::now();
         let engine = runtime::engine(config)?;
         let data = data::open(&config.request())?;
-        let (mut experiment, quantizer) = experiment::build(config, &*engine, data.classes)?;
+        config.check_class_list(&data)?;
+        let (mut task, quantizer) = tasks::build(config, &*engine, data.classes)?;
         let judge = match resume::earlier_judge(job) {
-            Some(began_with) => experiment.resume_evaluation(&began_with, &data, &*engine)?,
-            None => experiment.prepare_evaluation(&data, &*engine)?,
+            Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
+            None => task.prepare_evaluation(&data, &*engine)?,
         };
         let batches_per_epoch = data.train.len().div_ceil(config.batch_size) as u64;
         interrupt::catch();
@@ -89,7 +91,7 @@ impl<'a> Run<'a> {
             folder,
             engine,
             data,
-            experiment,
+            task,
             quantizer,
             judge,
             counters,
@@ -100,12 +102,21 @@ impl<'a> Run<'a> {
     }
 
     fn start(&mut self) -> Result<BTreeMap<String, Mark>> {
-        let networks = self.experiment.networks();
+        let networks = self.task.networks();
         let architectures: Vec<_> = networks.iter().map(|net| &net.architecture).collect();
         for warning in self.job.config.idle_settings(&architectures) {
             self.say(format_args!("warning: {warning}"));
         }
+        let config = self.job.config;
+        if let Some(doubt) = config.doubt_about_input() {
+            self.say(format_args!("warning: {doubt}"));
+        }
+        if let Some(file) = config.model.file() {
+            file.training_remarks(self.data.classes)?.iter().for_each(|remark| self.say(remark));
+        }
+        let kept_files = config.kept_files()?;
         self.folder.clear()?;
+        self.folder.keep(&kept_files)?;
         self.folder.write_config(self.job.config)?;
         self.save(BTreeMap::new())?;
         Ok(BTreeMap::new())
@@ -127,8 +138,7 @@ impl<'a> Run<'a> {
         record.seconds += std::mem::replace(&mut self.clock, Instant::now()).elapsed().as_secs_f64();
         record.engine = self.engine.describe();
         record.data.insert(record::Data::of(&self.data)).unreadable = self.counters.unreadable.count();
-        record.parameters =
-            self.experiment.networks().iter().map(|net| net.architecture.parameter_count()).sum();
+        record.parameters = self.task.networks().iter().map(|net| net.architecture.parameter_count()).sum();
         (record.step, record.steps_per_epoch) = (self.counters.step, Some(self.batches_per_epoch));
         record.skipped_steps = self.counters.loss_scaler.skipped_steps;
         record.write(&self.folder.path)
@@ -146,7 +156,7 @@ impl<'a> Run<'a> {
             logs,
             sites: self.quantizer.save(),
         };
-        checkpoint::save(&self.folder.path, self.job.config, &state, &self.experiment.networks())?;
+        checkpoint::save(&self.folder.path, self.job.config, &state, &self.task.networks())?;
         self.write_record()
     }
 }

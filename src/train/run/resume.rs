@@ -7,10 +7,10 @@ use anyhow::Result;
 use super::{Job, Run};
 use crate::engine::ARITHMETIC_VERSION;
 use crate::train::checkpoint::Checkpoint;
-use crate::train::experiment::Counters;
 use crate::train::folder::{Existing, refuse_conflicts};
 use crate::train::logs::{Logs, Mark};
 use crate::train::record::{Record, Status};
+use crate::train::tasks::Counters;
 
 /// What the run that `job` resumes has scored its samples with, if it has scored any. A checkpoint that
 /// cannot be read is left for the resume itself to explain.
@@ -59,10 +59,7 @@ impl Run<'_> {
         let (state, step) = (&checkpoint.state, checkpoint.state.counters.step);
         self.check_resumption(&checkpoint)?;
         Logs::verify(&self.folder.path, &state.logs)?;
-        for parameter in self.experiment.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-            (parameter.value, parameter.state, parameter.master) =
-                checkpoint.take(parameter, self.engine.device())?;
-        }
+        checkpoint.restore(self.task.networks(), self.engine.device())?;
         if let Some(version) = checkpoint.state.arithmetic.other_version() {
             self.say(format_args!(
                 "note: the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION}, so it will \
@@ -79,6 +76,7 @@ impl Run<'_> {
         };
         // The record first: one that says "finished" must never stand beside a longer config.
         self.write_record()?;
+        self.folder.keep(&self.job.config.kept_files()?)?;
         self.folder.write_config(self.job.config)?;
         self.say(format_args!("resuming after step {step}"));
         Ok(checkpoint.state.logs)

@@ -17,8 +17,8 @@ use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::train::dump::{self, StepDump};
-use crate::train::experiment::{Counters, Step};
 use crate::train::logs::{self, Logs, Mark};
+use crate::train::tasks::{Counters, Step};
 
 impl Run<'_> {
     /// The batches that a run takes to make this many steps.
@@ -26,10 +26,10 @@ impl Run<'_> {
         // Past a schedule's first steps, the last rate is close enough for a progress bar.
         const EXACT_STEPS: u64 = 1_000_000;
         let exact = (0..steps.min(EXACT_STEPS))
-            .map(|made| self.experiment.batches_after(made))
+            .map(|made| self.task.batches_after(made))
             .fold(0, u64::saturating_add);
         let later_steps = steps.saturating_sub(EXACT_STEPS);
-        exact.saturating_add(later_steps.saturating_mul(self.experiment.batches_after(EXACT_STEPS + 1)))
+        exact.saturating_add(later_steps.saturating_mul(self.task.batches_after(EXACT_STEPS + 1)))
     }
 
     /// The batches of the whole run.
@@ -59,11 +59,8 @@ impl Run<'_> {
     }
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
-        let evaluation = self.experiment.evaluate(
-            &Pass::new(&*self.engine, &self.quantizer),
-            &self.counters,
-            &self.data,
-        )?;
+        let evaluation =
+            self.task.evaluate(&Pass::new(&*self.engine, &self.quantizer), &self.counters, &self.data)?;
         let (epoch, step) = (self.counters.epoch + 1, self.counters.step);
         evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
         logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
@@ -78,8 +75,7 @@ impl Run<'_> {
 
     pub(super) fn train(&mut self, marks: &BTreeMap<String, Mark>) -> Result<()> {
         self.folder.tidy(self.counters.evaluated_step)?;
-        let mut logs =
-            Logs::open(&self.folder.path, marks, self.experiment.columns(), self.quantizer.traces())?;
+        let mut logs = Logs::open(&self.folder.path, marks, self.task.columns(), self.quantizer.traces())?;
         self.say(self.data.summary());
         self.say(format_args!(
             "{} parameters, engine {}, {} threads, in {}",
@@ -88,7 +84,7 @@ impl Run<'_> {
             rayon::current_num_threads(),
             self.folder.path.display()
         ));
-        let (length, first_step) = (self.length(), self.experiment.batches_after(0));
+        let (length, first_step) = (self.length(), self.task.batches_after(0));
         if length < first_step {
             self.say(format_args!(
                 "warning: this run ends after {length} critic steps, and the first generator step comes after \
@@ -121,16 +117,16 @@ impl Run<'_> {
     /// step to dump. A step that diverges is dumped as far as it came.
     fn train_on(&mut self, batch: &Batch) -> Result<Option<Step>> {
         let Counters { step, since_step, .. } = self.counters;
-        let is_dumped = self.job.config.log.dump_step == Some(step + 1)
-            && since_step >= self.experiment.batches_after(step);
-        let dump = is_dumped.then(|| StepDump::begin(step + 1, &self.experiment.networks()));
+        let is_dumped =
+            self.job.config.log.dump_step == Some(step + 1) && since_step >= self.task.batches_after(step);
+        let dump = is_dumped.then(|| StepDump::begin(step + 1, &self.task.networks())).transpose()?;
         let pass = Pass {
             dump: dump.as_ref().map(|dump| &dump.writes),
             ..Pass::new(&*self.engine, &self.quantizer)
         };
-        let made = parallel::with_threads_awake(|| self.experiment.train(&pass, &mut self.counters, batch));
+        let made = parallel::with_threads_awake(|| self.task.train(&pass, &mut self.counters, batch));
         if let Some(dump) = dump {
-            dump.save(&self.folder.path, self.job.config, &self.experiment.networks())?;
+            dump.save(&self.folder.path, self.job.config, &self.task.networks())?;
             self.say(format_args!("wrote {}", self.folder.path.join(dump::file_name(step + 1)).display()));
         }
         made

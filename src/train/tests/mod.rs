@@ -1,7 +1,7 @@
 mod pytorch;
 mod sites;
 
-use super::experiment::{self, Counters, Experiment};
+use super::tasks::{self, Counters, Task};
 use crate::config::{Config, Settings};
 use crate::data::Batch;
 use crate::engine::Engine;
@@ -17,7 +17,7 @@ const WGAN: &str = "model = 'wgan'\nwgan = { width = 3, extra_layers = 1, noise_
 struct Trial<'a> {
     config: Config,
     engine: &'a dyn Engine,
-    experiment: Box<dyn Experiment>,
+    task: Box<dyn Task>,
     quantizer: Quantizer,
     counters: Counters,
 }
@@ -25,8 +25,8 @@ struct Trial<'a> {
 impl<'a> Trial<'a> {
     fn new(engine: &'a dyn Engine, model: &str, more: &str) -> Self {
         let config = Settings::parse(&format!("{model}\nbatch_size = 6\n{more}")).unwrap().resolve().unwrap();
-        let (experiment, quantizer) = experiment::build(&config, engine, 10).unwrap();
-        Self { config, engine, experiment, quantizer, counters: Counters::default() }
+        let (task, quantizer) = tasks::build(&config, engine, 10).unwrap();
+        Self { config, engine, task, quantizer, counters: Counters::default() }
     }
 
     /// Takes one batch, and returns the loss if that completed a step.
@@ -37,12 +37,11 @@ impl<'a> Trial<'a> {
         let pixels = (0..6 * side * side * 3).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
         let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();
         let batch = Batch { pixels, labels, len: 6, unreadable: Vec::new() };
-        let step =
-            self.experiment.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
+        let step = self.task.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
         step.unwrap().map(|step| step.headline.1)
     }
 
     fn parameters(&mut self) -> Vec<&mut Parameter> {
-        self.experiment.networks().into_iter().flat_map(|network| network.parameters_mut()).collect()
+        self.task.networks().into_iter().flat_map(|network| network.parameters_mut()).collect()
     }
 }

@@ -19,7 +19,7 @@ fn compare(name: &str, model: &str, batches: usize) {
         assert_close(&losses, &numbers(&recorded[name]["losses"]), 2e-4, &engine.describe());
         assert_eq!(initial.len(), recorded[name]["changes"].as_object().unwrap().len());
         for (parameter, initial) in trial.parameters().into_iter().zip(initial) {
-            let limit = if parameter.layer.starts_with("critic") { 0.01 } else { f32::MAX };
+            let limit = if parameter.spec.layer.starts_with("critic") { 0.01 } else { f32::MAX };
             let change = Vec::from_iter(
                 values(parameter).iter().zip(initial).map(|(now, then)| now - then.clamp(-limit, limit)),
             );

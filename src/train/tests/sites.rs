@@ -81,7 +81,7 @@ fn clipped_values_lie_within_one_rounding_step_of_the_limit() {
         let mut trial = Trial::new(engine, WGAN, &format!("format = '{format}'"));
         for _ in 0..3 {
             trial.advance();
-            for parameter in trial.experiment.networks()[1].parameters_mut() {
+            for parameter in trial.task.networks()[1].parameters_mut() {
                 parameter.clip(&Pass::new(engine, &trial.quantizer), 0.01).unwrap();
                 let value = &parameter.value;
                 let step = value.format.grid().spacing(0.01 / value.scale()) * value.scale();
@@ -103,7 +103,7 @@ fn there_is_no_float32_copy_unless_asked_for() {
         let mut trial = Trial::new(engine, RESNET, settings);
         trial.advance();
         for parameter in trial.parameters() {
-            let expected = if parameter.role == Role::Norm { norm } else { weights };
+            let expected = if parameter.spec.role == Role::Norm { norm } else { weights };
             assert_eq!(
                 [&parameter.value, parameter.state.as_ref().unwrap()].map(|tensor| tensor.codes.dtype()),
                 [expected; 2]

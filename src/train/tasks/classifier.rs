@@ -2,39 +2,54 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::experiment::{Counters, Evaluation, Experiment, Step, cell};
+use super::counters::Counters;
+use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
 use crate::data::{Batch, Dataset, Split};
+use crate::engine::{Activation, Epilogue, QTensor};
 use crate::metrics::errors::Errors;
-use crate::nn::{Backward, Mode, Network, Pass, Scores, Statistics, Tape, softmax_cross_entropy};
+use crate::models::Input;
+use crate::nn::{BatchStatistics, Mode, Network, Pass, Scores, Tape, Wanted, softmax_cross_entropy};
 use crate::quant::Role;
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
 
 pub struct Classifier {
     pub config: Config,
+    /// The share of the training set that calibrates batch norm.
+    pub calibration_share: f64,
     pub network: Network,
 }
 
 impl Classifier {
     fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
-        let input = pass.store_pixels(
-            "input",
-            &batch.pixels,
-            self.config.model.view().side(),
-            &self.config.input.lines(),
-        )?;
+        let shape = self.network.architecture.input;
+        let pixels = Input::pixels_for(&batch.pixels, shape.channels);
+        let input = pass.store_pixels(&pixels, shape, &self.config.input.affine(shape.channels))?;
         self.network.forward(pass, input, mode)
     }
 
-    /// Batch norm's statistics as the plain average over some training images, without augmentation.
-    fn calibrate(&self, pass: &Pass, train: &Split) -> Result<Vec<Statistics>> {
-        let Some(settings) = &self.config.resnet else { return Ok(Vec::new()) };
+    /// Stores the loss's gradient as the delta of `logits`, with the derivative of any activation that made them.
+    fn store_delta(&self, pass: &Pass, gradient: Vec<f32>, logits: &QTensor) -> Result<QTensor> {
+        let gradient = QTensor::from_values(gradient, logits.shape()?, pass.engine.device())?;
+        let activation = self.network.architecture.output_activation();
+        let derivative = (activation != Activation::Identity).then_some((activation, logits));
+        let site = pass.site("loss", "delta", Role::Delta);
+        let epilogue = Epilogue { derivative, ..Epilogue::default() };
+        Ok(pass.store(site, epilogue, |epilogue| pass.engine.copy(&gradient, epilogue))?.tensor)
+    }
+
+    /// Each layer's batch statistics, as the plain average over some training images without augmentation.
+    fn calibrate(&self, pass: &Pass, train: &Split) -> Result<Vec<Option<BatchStatistics>>> {
+        if !self.network.architecture.needs_calibration() {
+            return Ok(Vec::new());
+        }
         let batch_size = self.config.batch_size;
-        let count =
-            ((train.len() as f64 * settings.calibration_share) as usize).max(1).next_multiple_of(batch_size);
-        let (mut average, mut images) = (Vec::<Statistics>::new(), 0);
-        for batch in train.sampled_batches(self.config.seed, count.min(train.len()), batch_size) {
+        let wanted = (train.len() as f64 * self.calibration_share) as usize;
+        let count = wanted.max(1).next_multiple_of(batch_size).min(train.len());
+        let mut averages = Vec::new();
+        let mut images = 0;
+        for batch in train.sampled_batches(self.config.seed, count, batch_size) {
             interrupt::check()?;
             let batch = batch?;
             if batch.len == 0 {
@@ -42,20 +57,20 @@ impl Classifier {
             }
             let statistics = self.forward(pass, &batch, Mode::Sample)?.statistics;
             if images == 0 {
-                average.clone_from(&statistics);
+                averages.clone_from(&statistics);
             }
             images += batch.len;
-            average
-                .iter_mut()
-                .zip(&statistics)
-                .for_each(|(average, more)| average.blend(more, batch.len as f32 / images as f32));
+            let weight = batch.len as f32 / images as f32;
+            for (average, of_batch) in averages.iter_mut().flatten().zip(statistics.iter().flatten()) {
+                average.blend(of_batch, weight);
+            }
         }
         ensure!(images > 0, "no training image could be read to estimate batch norm's statistics");
-        Ok(average)
+        Ok(averages)
     }
 }
 
-impl Experiment for Classifier {
+impl Task for Classifier {
     fn columns(&self) -> [&'static [&'static str]; 2] {
         [&["learning_rate", "loss"], &["train_loss", "val_loss", "top1_error", "top5_error", "left_out"]]
     }
@@ -65,16 +80,12 @@ impl Experiment for Classifier {
     }
 
     fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>> {
-        let tape = self.forward(
-            pass,
-            batch,
-            Mode::Train { noise: seed::key(self.config.seed, "dropout", counters.batches) },
-        )?;
+        let noise = seed::key(self.config.seed, "dropout", counters.batches);
+        let tape = self.forward(pass, batch, Mode::Train { noise })?;
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
         let (loss, gradient) = softmax_cross_entropy(&tape.output, &batch.labels, scale)?;
-        let delta =
-            pass.store_values(pass.site("loss", "delta", Role::Delta), gradient, tape.output.shape()?)?;
-        self.network.backward(pass, tape, delta, Backward::Parameters)?;
+        let delta = self.store_delta(pass, gradient, &tape.output)?;
+        self.network.backward(pass, tape, delta, Wanted::Gradients)?;
         counters.optimize(&self.config, pass, &mut self.network, loss)?;
         counters.end_step();
         if loss.is_finite() {
@@ -82,18 +93,19 @@ impl Experiment for Classifier {
             counters.loss_count += 1;
         }
         Ok(Some(Step {
-            cells: vec![cell(self.config.optimizer.rate(counters.epoch)), cell(loss)],
+            cells: vec![cell(self.config.optimizer.rate(counters.position())), cell(loss)],
             headline: ("loss", loss),
         }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &Dataset) -> Result<Evaluation> {
-        let (quantizer, val) =
-            (pass.quantizer.fresh(), data.val.as_ref().context("the data has no validation split")?);
+        let val = data.val.as_ref().context("the data has no validation split")?;
+        let quantizer = pass.quantizer.fresh();
         let pass = Pass::new(pass.engine, &quantizer);
         let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
         let mut progress = Progress::new("evaluating", 0, val.len() as u64);
-        let (mut errors, mut images) = (Errors::default(), 0);
+        let mut errors = Errors::default();
+        let mut images = 0;
         for batch in val.ordered_batches(self.config.batch_size) {
             interrupt::check()?;
             let batch = batch?;
@@ -105,8 +117,11 @@ impl Experiment for Classifier {
             images += batch.len;
             progress.update(images as u64, format_args!("{images} of {} images", val.len()));
         }
-        let ([loss, top1, top5], left_out) = (errors.rates(), val.len() - images);
+        let [loss, top1, top5] = errors.rates();
+        let left_out = val.len() - images;
         let train_loss = counters.loss_sum / counters.loss_count as f64;
+        let trained =
+            if counters.batches > 0 { format!("training loss {train_loss:.3}, ") } else { String::new() };
         let unread =
             if left_out > 0 { format!(" ({left_out} unreadable images left out)") } else { String::new() };
         Ok(Evaluation {
@@ -116,7 +131,7 @@ impl Experiment for Classifier {
                 .chain([left_out.to_string()])
                 .collect(),
             headline: format!(
-                "training loss {train_loss:.3}, error {:.2}%, top-5 error {:.2}%{unread}",
+                "{trained}error {:.2}%, top-5 error {:.2}%{unread}",
                 100.0 * top1,
                 100.0 * top5
             ),

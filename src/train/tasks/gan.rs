@@ -3,48 +3,54 @@
 use anyhow::Result;
 use image::{Rgb, RgbImage};
 
-use super::experiment::{Counters, Evaluation, Experiment, Step, cell};
+use super::counters::Counters;
+use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
 use crate::data::{Batch, Dataset};
 use crate::engine::{Engine, QTensor};
 use crate::metrics::fid::FidEvaluator;
 use crate::metrics::wasserstein;
-use crate::models::wgan::{SIDE, Settings};
-use crate::nn::{Backward, Mode, Network, Pass, Tape};
+use crate::models::Adversarial;
+use crate::nn::{Mode, Network, Pass, Shape, Tape, Wanted};
 use crate::quant::Role;
 use crate::support::{interrupt, seed};
 
 /// Samples along each side of a grid.
 const GRID: usize = 8;
-const IMAGE_BYTES: usize = SIDE * SIDE * 3;
 /// Neither network has dropout.
 const TRAIN: Mode = Mode::Train { noise: 0 };
 
 pub struct Gan {
     pub config: Config,
-    pub settings: Settings,
+    pub settings: Adversarial,
     pub generator: Network,
     pub critic: Network,
     pub evaluator: Option<FidEvaluator>,
 }
 
 impl Gan {
+    /// Of the images that the generator makes and the critic takes.
+    fn image_shape(&self) -> Shape {
+        self.critic.architecture.input
+    }
+
     /// `count` images from the noise that `purpose` and `index` name.
     fn generate(&self, pass: &Pass, (purpose, index): (&str, u64), count: usize, mode: Mode) -> Result<Tape> {
-        let (size, key) = (self.settings.noise_size, seed::key(self.config.seed, purpose, index));
+        let size = self.generator.architecture.input.channels;
+        let key = seed::key(self.config.seed, purpose, index);
         let z = (0..count * size).map(|position| seed::normal(key, position)).collect();
         let z = pass.store_values(pass.site("noise", "output", Role::Activation), z, [count, 1, 1, size])?;
         self.generator.forward(pass, z, mode)
     }
 
     /// Passes `images` through the critic, and `delta` back from each score. Returns the scores, and the
-    /// images' delta if that is the purpose.
+    /// images' delta if that is wanted.
     fn criticize(
         &mut self,
         pass: &Pass,
         images: QTensor,
         delta: f32,
-        purpose: Backward,
+        wanted: Wanted,
     ) -> Result<(Vec<f32>, Option<QTensor>)> {
         let tape = self.critic.forward(pass, images, TRAIN)?;
         let scores = tape.output.to_vec()?;
@@ -53,19 +59,17 @@ impl Gan {
             vec![delta; scores.len()],
             tape.output.shape()?,
         )?;
-        Ok((scores, self.critic.backward(pass, tape, delta, purpose)?))
+        Ok((scores, self.critic.backward(pass, tape, delta, wanted)?))
     }
 
     /// Returns the Wasserstein estimate.
     fn critic_step(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<f64> {
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip as f32))?;
+        self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip))?;
         let fakes = self.generate(pass, ("critic noise", counters.batches), batch.len, Mode::Sample)?.output;
-        let (fake_scores, _) =
-            self.criticize(&pass.with_usage("fake"), fakes, -scale, Backward::Parameters)?;
-        let reals = pass.store_pixels("input", &batch.pixels, SIDE, &self.config.input.lines())?;
-        let (real_scores, _) =
-            self.criticize(&pass.with_usage("real"), reals, scale, Backward::Parameters)?;
+        let (fake_scores, _) = self.criticize(&pass.with_usage("fake"), fakes, -scale, Wanted::Gradients)?;
+        let reals = pass.store_pixels(&batch.pixels, self.image_shape(), &self.config.input.affine(3))?;
+        let (real_scores, _) = self.criticize(&pass.with_usage("real"), reals, scale, Wanted::Gradients)?;
         let estimate = wasserstein::estimate(&fake_scores, &real_scores);
         counters.optimize(&self.config, pass, &mut self.critic, estimate)?;
         Ok(estimate)
@@ -74,11 +78,11 @@ impl Gan {
     fn generator_step(&mut self, pass: &Pass, counters: &mut Counters) -> Result<()> {
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
         let tape = self.generate(pass, ("generator noise", counters.step), self.config.batch_size, TRAIN)?;
-        let purpose = Backward::Input(self.generator.output_activation());
+        let wanted = Wanted::InputDelta(self.generator.architecture.output_activation());
         let (scores, delta) =
-            self.criticize(&pass.with_usage("generator"), tape.output.clone(), scale, purpose)?;
+            self.criticize(&pass.with_usage("generator"), tape.output.clone(), scale, wanted)?;
         if let Some(delta) = delta {
-            self.generator.backward(pass, tape, delta, Backward::Parameters)?;
+            self.generator.backward(pass, tape, delta, Wanted::Gradients)?;
         }
         counters.optimize(
             &self.config,
@@ -93,23 +97,26 @@ impl Gan {
         interrupt::check()?;
         let values =
             self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output.to_vec()?;
-        let (input, channels) = (&self.config.input, (0..3).cycle());
-        let byte = |(&value, channel): (&f32, usize)| {
-            (f64::from(value) * input.divisor + input.mean[channel]).round() as u8
-        };
-        Ok(values.iter().zip(channels).map(byte).collect())
+        let channels = (0..3).cycle();
+        Ok(values
+            .iter()
+            .zip(channels)
+            .map(|(&value, channel)| self.config.input.byte_of(value, channel))
+            .collect())
     }
 }
 
-fn grid(images: &[u8]) -> RgbImage {
-    RgbImage::from_fn((GRID * SIDE) as u32, (GRID * SIDE) as u32, |x, y| {
-        let (x, y) = (x as usize, y as usize);
-        let at = (y / SIDE * GRID + x / SIDE) * IMAGE_BYTES + (y % SIDE * SIDE + x % SIDE) * 3;
-        Rgb([images[at], images[at + 1], images[at + 2]])
+/// Square RGB images of this side, laid out in rows.
+fn grid(images: &[u8], side: usize) -> RgbImage {
+    let pixels = images.as_chunks::<3>().0;
+    RgbImage::from_fn((GRID * side) as u32, (GRID * side) as u32, |x, y| {
+        let [x, y] = [x as usize, y as usize];
+        let image = y / side * GRID + x / side;
+        Rgb(pixels[(image * side + y % side) * side + x % side])
     })
 }
 
-impl Experiment for Gan {
+impl Task for Gan {
     fn columns(&self) -> [&'static [&'static str]; 2] {
         [
             &["critic_steps", "wasserstein", "wasserstein_median"],
@@ -157,16 +164,18 @@ impl Experiment for Gan {
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, _: &Dataset) -> Result<Evaluation> {
         let quantizer = pass.quantizer.fresh();
-        let (pass, size) = (Pass::new(pass.engine, &quantizer), self.config.batch_size);
-        let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?);
+        let pass = Pass::new(pass.engine, &quantizer);
+        let size = self.config.batch_size;
+        let shape = self.image_shape();
+        let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?, shape.width);
         let score = self.evaluator.as_ref().zip(self.config.fid.as_ref()).map(|(evaluator, fid)| {
             // Batch norm sees full batches to the end, as in training.
             let mut batches = (0..fid.samples.div_ceil(size)).map(|index| {
                 let mut bytes = self.sample(&pass.with_usage("evaluation"), index, size)?;
-                bytes.truncate((fid.samples - index * size) * IMAGE_BYTES);
+                bytes.truncate((fid.samples - index * size) * shape.values());
                 Ok(bytes)
             });
-            evaluator.score(pass.engine, SIDE, &mut batches, &interrupt::check)
+            evaluator.score(pass.engine, shape.width, &mut batches, &interrupt::check)
         });
         let score = score.transpose()?;
         let (fid, dims) = score.as_ref().map_or((None, None), |score| (score.fid, score.dims));

@@ -1,0 +1,134 @@
+//! The settings that do not belong to one model.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::cpu::Isa;
+use crate::format::{Format, Rounding};
+use crate::metrics::fid;
+use crate::models::Input;
+use crate::nn::{LossScaling, Optimizer};
+use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, Plan, Role, Rule, Scaling};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EngineKind {
+    Cpu,
+    Candle,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    /// Each site counts its values on one write in so many; 0 for never.
+    pub count_every: u64,
+    /// Patterns of the sites for trace.csv.
+    pub trace: Vec<String>,
+    /// Patterns of the sites for histograms.csv. Unset, one layer in the middle of the network.
+    pub histograms: Option<Vec<String>>,
+    /// The step whose tensors all go to dump-N.safetensors.
+    pub dump_step: Option<u64>,
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { count_every: 32, trace: Vec::new(), histograms: None, dump_step: None }
+    }
+}
+
+/// docs/configs.md describes the keys.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Common {
+    pub name: Option<String>,
+    pub variant: Option<String>,
+
+    pub format: Format,
+    #[serde(default)]
+    pub rounding: Rounding,
+    #[serde(default)]
+    pub scaling: Scaling,
+    pub saturate: Option<bool>,
+    pub exponent_offset: Option<i32>,
+    #[serde(default)]
+    pub master_weights: bool,
+
+    #[serde(default)]
+    pub seed: u64,
+    pub epochs: Option<u64>,
+    pub max_steps: Option<u64>,
+    pub batch_size: usize,
+    pub data: String,
+    /// A file that names the class of each of the network's outputs.
+    pub classes: Option<PathBuf>,
+    pub train_limit: Option<usize>,
+    pub eval_limit: Option<usize>,
+    pub eval_every: Option<u64>,
+
+    pub engine: EngineKind,
+    pub device: String,
+    #[serde(default)]
+    pub isa: Isa,
+    pub threads: Option<usize>,
+    pub checkpoint_minutes: f64,
+
+    pub input: Input,
+    pub optimizer: Optimizer,
+    /// For biases, if they are not to follow `optimizer`.
+    pub bias_optimizer: Option<Optimizer>,
+    pub fid: Option<fid::Settings>,
+
+    #[serde(default)]
+    pub autoflex: Autoflex,
+    #[serde(default)]
+    pub dfxp: Dfxp,
+    #[serde(default)]
+    pub delayed: Delayed,
+    #[serde(default)]
+    pub loss_scaling: LossScaling,
+    #[serde(default)]
+    pub log: Log,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub roles: BTreeMap<Role, Rule>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty", with = "layer_rules")]
+    pub layers: Vec<LayerRule>,
+}
+
+/// Layer rules as a table from pattern to rule, whose order matters.
+mod layer_rules {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use crate::quant::LayerRule;
+
+    pub fn serialize<S: Serializer>(rules: &[LayerRule], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(rules.iter().map(|layer| (&layer.pattern, &layer.rule)))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LayerRule>, D::Error> {
+        let rule = |(pattern, rule): (String, toml::Value)| {
+            Ok(LayerRule {
+                pattern,
+                rule: rule.try_into().map_err(|error| D::Error::custom(error.message()))?,
+            })
+        };
+        toml::Table::deserialize(deserializer)?.into_iter().map(rule).collect()
+    }
+}
+
+impl Common {
+    pub fn plan(&self) -> Plan {
+        let run = Rule {
+            format: Some(self.format),
+            rounding: Some(self.rounding),
+            scaling: Some(self.scaling),
+            saturate: self.saturate,
+            exponent_offset: self.exponent_offset,
+            roles: None,
+        };
+        let Self { autoflex, dfxp, delayed, .. } = *self;
+        Plan { run, roles: self.roles.clone(), layers: self.layers.clone(), autoflex, dfxp, delayed }
+    }
+}

@@ -1,0 +1,90 @@
+//! The `[input]` table: how an image becomes a network's input.
+
+use std::borrow::Cow;
+
+use anyhow::Result;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::data::Interpolation;
+use crate::engine::Affine;
+use crate::support::ranges::{positive, within};
+
+/// A pixel's byte becomes (byte − mean) / divisor.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Input {
+    /// Red, green, blue.
+    #[serde(deserialize_with = "one_or_three")]
+    pub mean: [f64; 3],
+    #[serde(deserialize_with = "one_or_three", serialize_with = "as_one_if_equal")]
+    pub divisor: [f64; 3],
+    /// Whether training crops and flips at random, where the model's view does so. Unset, it does.
+    pub augment: Option<bool>,
+    /// These three are only for models that do not fix their own view.
+    pub side: Option<usize>,
+    pub crop: Option<f64>,
+    pub interpolation: Option<Interpolation>,
+}
+
+/// Reads one number for all channels, or one for each.
+fn one_or_three<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[f64; 3], D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    let items = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
+    let number = |item: &toml::Value| {
+        item.clone().try_into::<f64>().map_err(|error| D::Error::custom(error.message()))
+    };
+    match items.iter().map(number).collect::<Result<Vec<_>, _>>()?[..] {
+        [all] => Ok([all; 3]),
+        [red, green, blue] => Ok([red, green, blue]),
+        _ => Err(D::Error::custom("give one number, or three for red, green and blue")),
+    }
+}
+
+fn as_one_if_equal<S: Serializer>(values: &[f64; 3], serializer: S) -> Result<S::Ok, S::Error> {
+    if *values == [values[0]; 3] { values[0].serialize(serializer) } else { values.serialize(serializer) }
+}
+
+/// The weights of red, green and blue in ITU-R 601 luma, in units of 2^-16, as Pillow has them.
+const LUMA_WEIGHTS: [u32; 3] = [19595, 38470, 7471];
+
+fn luma(pixel: &[u8; 3]) -> u8 {
+    let sum: u32 = pixel.iter().zip(LUMA_WEIGHTS).map(|(&byte, weight)| u32::from(byte) * weight).sum();
+    ((sum + (1 << 15)) >> 16) as u8
+}
+
+impl Input {
+    pub fn check(&self) -> Result<()> {
+        self.divisor.iter().try_for_each(|&divisor| positive("input.divisor", divisor))?;
+        self.mean.iter().try_for_each(|&mean| within("input.mean", mean, 0.0, 255.0))
+    }
+
+    /// Whether the values look like torchvision's, which are for pixels from 0 to 1.
+    pub fn seems_meant_for_unit_range(&self) -> bool {
+        let is_fraction = |value: &f64| 0.0 < *value && *value < 1.0;
+        self.mean.iter().all(is_fraction) || self.divisor.iter().all(is_fraction)
+    }
+
+    /// RGB pixels as a network with so many input channels takes them: as they are, or grey.
+    pub fn pixels_for(pixels: &[u8], channels: usize) -> Cow<'_, [u8]> {
+        if channels == 1 { pixels.as_chunks().0.iter().map(luma).collect() } else { pixels.into() }
+    }
+
+    /// The map from bytes to inputs. A single grey channel takes the average of the three settings.
+    pub fn affine(&self, channels: usize) -> Affine {
+        let for_channels = |values: [f64; 3]| match channels {
+            1 => vec![values.iter().sum::<f64>() / 3.0],
+            _ => values.to_vec(),
+        };
+        Affine {
+            centre: for_channels(self.mean).into_iter().map(|mean| mean as f32).collect(),
+            gain: for_channels(self.divisor).into_iter().map(|divisor| divisor.recip() as f32).collect(),
+            offset: vec![0.0; channels],
+        }
+    }
+
+    /// The byte that would become this input value in this channel.
+    pub fn byte_of(&self, value: f32, channel: usize) -> u8 {
+        (f64::from(value) * self.divisor[channel] + self.mean[channel]).round() as u8
+    }
+}

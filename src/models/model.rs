@@ -1,0 +1,146 @@
+//! What the rest of flextrain knows of a model.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use toml::Table;
+
+use super::input::Input;
+use crate::data::View;
+use crate::nn::Graph;
+
+/// No layer may be wider, so that sizes can be multiplied without overflow.
+pub const MAX_WIDTH: usize = 1 << 20;
+
+/// A model before it has any settings.
+pub struct ModelKind {
+    /// The name of its command, and of its recipe among the built-in configs.
+    pub name: &'static str,
+    /// The text of its recipe.
+    pub recipe: &'static str,
+    /// The command's line in the help, and the examples below its flags.
+    pub about: &'static str,
+    pub examples: &'static str,
+    /// The top-level keys that `define` reads.
+    pub own_keys: &'static [&'static str],
+    /// Which of the common settings that not every model takes this one does take.
+    pub optional_keys: &'static [&'static str],
+    /// The file that holds the network, if the model is not built in.
+    pub file: Option<FileArgument>,
+    /// The command's own flags.
+    pub switches: &'static [Switch],
+    /// Settings, as TOML, that make every step a typical one for `flextrain bench`.
+    pub benchmark_settings: &'static str,
+    /// Reads and checks the model's settings.
+    pub define: fn(Definition) -> Result<Arc<dyn Model>>,
+}
+
+/// A file that a model's command takes as its argument. A run's folder keeps a copy of it.
+pub struct FileArgument {
+    /// The setting that holds its path.
+    pub key: &'static str,
+    pub help: &'static str,
+    /// The copy's name in a run's folder.
+    pub kept_as: &'static str,
+}
+
+/// A flag that sets a key to `true`.
+pub struct Switch {
+    pub flag: &'static str,
+    pub key: &'static str,
+    pub help: &'static str,
+}
+
+/// What a model is defined from.
+pub struct Definition<'a> {
+    /// Those under the model's own keys.
+    pub settings: Table,
+    /// The model fills in any settings whose defaults depend on the network.
+    pub input: &'a mut Input,
+    pub batch_size: usize,
+    /// Where the model's file is to be read, which may be the copy in a run's folder.
+    pub file: Option<&'a Path>,
+}
+
+/// A model with its settings.
+pub trait Model: Send + Sync {
+    /// The settings under its own keys, with defaults filled in.
+    fn settings(&self) -> Result<Table>;
+
+    fn objective(&self) -> Objective;
+
+    /// How it sees an image.
+    fn view(&self) -> View;
+
+    /// The number of classes to assume where there is no data to ask.
+    fn usual_classes(&self) -> usize;
+
+    /// The networks that its objective needs.
+    fn graphs(&self, classes: usize) -> Result<Vec<Graph>>;
+
+    /// What progress lines call it, if that is more than its kind's name.
+    fn title(&self) -> Option<String> {
+        None
+    }
+
+    /// The file that it was read from, if it has a [`FileArgument`].
+    fn file(&self) -> Option<&dyn ModelFile> {
+        None
+    }
+}
+
+/// A network that was made elsewhere.
+pub trait ModelFile {
+    /// Tells this network and its weights from any other.
+    fn digest(&self) -> String;
+
+    /// The contents of a copy that needs no other file.
+    fn to_bytes(&self) -> Vec<u8>;
+
+    /// What to tell the user before training it on so many classes. Each line begins with `note:` or `warning:`.
+    fn training_remarks(&self, classes: usize) -> Result<Vec<String>>;
+}
+
+/// What a model learns, which decides its batches, its loss and its metrics.
+#[derive(Clone, Copy)]
+pub enum Objective {
+    /// One network gives each image's logits.
+    Classify {
+        /// The share of the training set from which batch norm's statistics are estimated before an
+        /// evaluation, if the network keeps no running ones.
+        calibration_share: f64,
+    },
+    /// A generator and then a critic are trained against each other.
+    Generate(Adversarial),
+}
+
+impl Objective {
+    /// For a classifier that has no reason to choose another share.
+    pub const CLASSIFY: Self = Self::Classify { calibration_share: 0.2 };
+
+    pub fn is_adversarial(self) -> bool {
+        matches!(self, Self::Generate(_))
+    }
+}
+
+/// How a Wasserstein GAN's two networks take turns.
+#[derive(Clone, Copy)]
+pub struct Adversarial {
+    /// The critic's parameters are clipped to ± this.
+    pub clip: f32,
+    /// Critic steps before a generator step: usually `critic_steps`, but `long_critic_steps` for the
+    /// first `long_first` generator steps and after every `long_every` of them.
+    pub critic_steps: u64,
+    pub long_critic_steps: u64,
+    pub long_first: u64,
+    pub long_every: u64,
+}
+
+impl Adversarial {
+    /// The critic steps that come between `made` generator steps and the next one.
+    pub fn critic_steps_after(&self, made: u64) -> u64 {
+        let is_long = made < self.long_first || (self.long_every > 0 && made.is_multiple_of(self.long_every));
+        if is_long { self.long_critic_steps } else { self.critic_steps }
+    }
+}

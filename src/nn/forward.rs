@@ -1,0 +1,93 @@
+//! The forward pass.
+
+use anyhow::{Context, Result};
+
+use super::fusion::{Layer, TensorIndex};
+use super::network::Network;
+use super::operation::{Forward, ForwardCall, Normalization};
+use super::pass::{Pass, Reduced};
+use super::statistics::BatchStatistics;
+use crate::engine::{Epilogue, QTensor, Reduction};
+use crate::quant::Role;
+use crate::support::seed;
+
+#[derive(Clone, Copy)]
+pub enum Mode<'a> {
+    /// Uses the batch's statistics and dropout, and keeps what the backward pass needs. `noise` seeds the dropout.
+    Train { noise: u64 },
+    /// Uses the batch's statistics, and keeps only them and the output.
+    Sample,
+    /// Uses running statistics, or else these, one for each layer. Keeps only the output.
+    Evaluate(&'a [Option<BatchStatistics>]),
+}
+
+/// What a forward pass leaves behind.
+pub struct Tape {
+    pub output: QTensor,
+    /// For each layer. Only batch norms have any.
+    pub statistics: Vec<Option<BatchStatistics>>,
+    /// Each tensor before the output, if the pass was for training.
+    pub(super) tensors: Vec<Option<Reduced>>,
+    pub(super) noise: Option<u64>,
+}
+
+/// The key of one layer's random choices in a pass.
+pub(super) fn noise_key(noise: Option<u64>, layer: &Layer) -> Option<u64> {
+    noise.map(|noise| seed::key(noise, &layer.name, 0))
+}
+
+pub(super) fn kept(tensors: &[Option<Reduced>], index: TensorIndex) -> Result<&Reduced> {
+    tensors[index].as_ref().context("the forward pass has not kept a tensor that is needed")
+}
+
+impl Network {
+    pub fn forward(&self, pass: &Pass, input: QTensor, mode: Mode) -> Result<Tape> {
+        let noise = if let Mode::Train { noise } = mode { Some(noise) } else { None };
+        let keeps_tensors = matches!(mode, Mode::Train { .. });
+        let mut tensors = vec![Some(Reduced { tensor: input, sums: None })];
+        let mut all_statistics = Vec::new();
+        for (index, layer) in self.architecture.layers.iter().enumerate() {
+            let normalization = match mode {
+                Mode::Evaluate(calibrated) => {
+                    Normalization::Fixed(calibrated.get(index).and_then(Option::as_ref))
+                }
+                Mode::Train { .. } | Mode::Sample => Normalization::Batch,
+            };
+            let call = ForwardCall {
+                engine: pass.engine,
+                inputs: layer.inputs.iter().map(|&input| kept(&tensors, input)).collect::<Result<_>>()?,
+                store: &self.store,
+                normalization,
+                noise_key: noise_key(noise, layer),
+            };
+            let Forward { kernel, statistics } = layer.operation.forward(call)?;
+
+            let shortcut = layer.shortcut.map(|shortcut| kept(&tensors, shortcut)).transpose()?;
+            let is_reduced = matches!(normalization, Normalization::Batch) && self.is_normalized(index + 1);
+            let epilogue = Epilogue {
+                add: shortcut.map(|shortcut| &shortcut.tensor),
+                activation: layer.activation,
+                reduction: is_reduced.then_some(Reduction::Squares),
+                ..Epilogue::default()
+            };
+            let output = pass.store(pass.site(&layer.name, "output", Role::Activation), epilogue, kernel)?;
+            tensors.push(Some(output));
+            all_statistics.push(statistics);
+
+            let is_done_with =
+                |&tensor: &TensorIndex| self.architecture.readers[tensor].last() == Some(&index);
+            if !keeps_tensors {
+                layer.reads().filter(is_done_with).for_each(|tensor| tensors[tensor] = None);
+            }
+        }
+        let output = tensors.pop().flatten().context("a network has no output")?.tensor;
+        Ok(Tape { output, statistics: all_statistics, tensors, noise })
+    }
+
+    /// Whether some layer needs this tensor's sums.
+    fn is_normalized(&self, tensor: TensorIndex) -> bool {
+        let mut readers =
+            self.architecture.readers[tensor].iter().map(|&reader| &self.architecture.layers[reader]);
+        readers.any(|layer| layer.inputs.contains(&tensor) && layer.operation.reduces_input())
+    }
+}

@@ -1,0 +1,179 @@
+//! Convolutions, deconvolutions and linear layers. A linear layer is a convolution whose window is its whole input.
+
+use anyhow::{Result, ensure};
+
+use crate::engine::{Epilogue, QTensor, Reduction, Window};
+use crate::nn::graph::{GraphBuilder, ValueId};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::parameter::ParameterStore;
+use crate::nn::parameter_spec::{Init, ParameterId, ParameterSpec};
+use crate::nn::product::Product;
+use crate::nn::shape::Shape;
+use crate::nn::statistics::BatchStatistics;
+use crate::quant::Role;
+
+/// Every reduction takes Σδ, which is a bias's gradient, and this one reads no second tensor.
+const BIAS_REDUCTION: Reduction = Reduction::Squares;
+
+struct Conv {
+    product: Product,
+    filter: ParameterId,
+    /// Height, width, inputs of one group, outputs.
+    filter_shape: [usize; 4],
+    bias: Option<ParameterId>,
+}
+
+impl GraphBuilder {
+    /// With a new filter and no bias.
+    pub fn conv(
+        &mut self,
+        name: &str,
+        x: ValueId,
+        window: Window,
+        outputs: usize,
+        init: &Init,
+    ) -> Result<ValueId> {
+        let filter = self.filter(name, x, window, outputs, init);
+        self.conv_with(name, x, window, filter, None)
+    }
+
+    /// Declares the filter of a convolution of `x`.
+    pub fn filter(
+        &mut self,
+        layer: &str,
+        x: ValueId,
+        window: Window,
+        outputs: usize,
+        init: &Init,
+    ) -> ParameterId {
+        let [height, width] = window.size;
+        let inputs = self.shape(x).channels / window.groups;
+        self.parameter(ParameterSpec::filter(layer, [height, width, inputs, outputs], init.clone()))
+    }
+
+    /// Declares the weights of a linear layer over all of `x`. In PyTorch they are `[outputs, x flattened]`.
+    pub fn linear_weights(&mut self, layer: &str, x: ValueId, outputs: usize, init: &Init) -> ParameterId {
+        let Shape { height, width, channels } = self.shape(x);
+        self.parameter(ParameterSpec {
+            rank: 2,
+            ..ParameterSpec::filter(layer, [height, width, channels, outputs], init.clone())
+        })
+    }
+
+    pub fn bias(&mut self, layer: &str, outputs: usize, init: &Init) -> ParameterId {
+        self.parameter(ParameterSpec::vector(layer, "bias", Role::Weight, outputs, init.clone()))
+    }
+
+    /// With parameters that are declared already, and that other nodes may share.
+    pub fn conv_with(
+        &mut self,
+        name: &str,
+        x: ValueId,
+        window: Window,
+        filter: ParameterId,
+        bias: Option<ParameterId>,
+    ) -> Result<ValueId> {
+        let filter_shape @ [.., outputs] = self.spec(filter).shape;
+        let bias_fits = bias.is_none_or(|bias| self.spec(bias).shape == [1, 1, 1, outputs]);
+        ensure!(bias_fits, "the bias of {name} does not have one value for each of its {outputs} outputs");
+        let product = Product { window, is_transposed: false };
+        self.node(name, Conv { product, filter, filter_shape, bias }, &[x])
+    }
+
+    /// With new weights and no bias.
+    pub fn linear(&mut self, name: &str, x: ValueId, outputs: usize, init: &Init) -> Result<ValueId> {
+        let weights = self.linear_weights(name, x, outputs, init);
+        self.linear_with(name, x, weights, None)
+    }
+
+    /// As [`Self::conv_with`].
+    pub fn linear_with(
+        &mut self,
+        name: &str,
+        x: ValueId,
+        weights: ParameterId,
+        bias: Option<ParameterId>,
+    ) -> Result<ValueId> {
+        self.conv_with(name, x, Window::whole(self.shape(x).size()), weights, bias)
+    }
+
+    /// With a new filter and no bias.
+    pub fn deconv(
+        &mut self,
+        name: &str,
+        x: ValueId,
+        window: Window,
+        outputs: usize,
+        init: &Init,
+    ) -> Result<ValueId> {
+        // A deconvolution holds the filter of the convolution whose input gradient it is.
+        let [height, width] = window.size;
+        let filter_shape = [height, width, outputs, self.shape(x).channels];
+        let filter = self.parameter(ParameterSpec::filter(name, filter_shape, init.clone()));
+        let product = Product { window, is_transposed: true };
+        self.node(name, Conv { product, filter, filter_shape, bias: None }, &[x])
+    }
+}
+
+impl Operation for Conv {
+    fn output_shape(&self, inputs: &[Shape]) -> Result<Shape> {
+        let input = inputs[0];
+        let window = self.product.window;
+        let [height, width, group_inputs, outputs] = self.filter_shape;
+        if self.product.is_transposed {
+            return Ok(Shape::new(window.input(input.size()), group_inputs));
+        }
+        let groups = window.groups;
+        ensure!(
+            [height, width] == window.size
+                && group_inputs * groups == input.channels
+                && outputs.is_multiple_of(groups),
+            "a {height}×{width} filter from {group_inputs} to {outputs} channels, in {groups} groups, does not fit an \
+             input of {input}"
+        );
+        Ok(Shape::new(window.output(input.size())?, outputs))
+    }
+
+    fn has_parameters(&self) -> bool {
+        true
+    }
+
+    fn delta_reduction<'a>(
+        &'a self,
+        _: &'a QTensor,
+        _: Option<&'a BatchStatistics>,
+    ) -> Option<Reduction<'a>> {
+        self.bias.map(|_| BIAS_REDUCTION)
+    }
+
+    fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
+        let filter = &call.store[self.filter].value;
+        let bias = self.bias.map(|bias| call.store[bias].value.to_vec()).transpose()?;
+        Ok(Forward::by(move |epilogue| {
+            let epilogue = Epilogue { bias: bias.as_deref(), ..*epilogue };
+            self.product.forward(call.engine, call.input(0), filter, &epilogue)
+        }))
+    }
+
+    fn backward<'a>(
+        &'a self,
+        call: BackwardCall<'a>,
+        store: &mut ParameterStore,
+    ) -> Result<Vec<InputDelta<'a>>> {
+        let engine = call.pass.engine;
+        let x = call.inputs[0];
+        let delta = &call.delta.tensor;
+        if call.learns {
+            store[self.filter].add_gradient(call.pass, |epilogue| {
+                self.product.filter_gradient(engine, x, delta, epilogue)
+            })?;
+            if let Some(bias) = self.bias {
+                store[bias].add_vector_gradient(call.delta_sums(BIAS_REDUCTION)?.values());
+            }
+        }
+        let filter = store[self.filter].value.clone();
+        Ok(vec![InputDelta::by(move |epilogue| {
+            self.product.input_gradient(engine, x, delta, &filter, epilogue)
+        })])
+    }
+}

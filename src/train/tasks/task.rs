@@ -1,0 +1,63 @@
+//! What the training loop needs from a task.
+
+use anyhow::Result;
+use image::RgbImage;
+
+use super::counters::Counters;
+use crate::data::{Batch, Dataset};
+use crate::engine::Engine;
+use crate::nn::{Network, Pass};
+
+/// One step, for train.csv.
+pub struct Step {
+    /// The cells after `step` and `epoch`.
+    pub cells: Vec<String>,
+    /// A name and a value for the progress line.
+    pub headline: (&'static str, f64),
+}
+
+/// One evaluation, for eval.csv.
+pub struct Evaluation {
+    /// The cells after `epoch` and `step`.
+    pub cells: Vec<String>,
+    pub headline: String,
+    pub samples: Option<RgbImage>,
+}
+
+pub trait Task: Send {
+    /// The names of the cells of a [`Step`] and of an [`Evaluation`].
+    fn columns(&self) -> [&'static [&'static str]; 2];
+
+    fn networks(&mut self) -> Vec<&mut Network>;
+
+    /// Gets what evaluation needs beyond the data, and names it for a resume to compare.
+    fn prepare_evaluation(&mut self, _data: &Dataset, _engine: &dyn Engine) -> Result<String> {
+        Ok(String::new())
+    }
+
+    /// As `prepare_evaluation`, for a run that goes on and for which that returned `began_with`.
+    fn resume_evaluation(
+        &mut self,
+        _began_with: &str,
+        data: &Dataset,
+        engine: &dyn Engine,
+    ) -> Result<String> {
+        self.prepare_evaluation(data, engine)
+    }
+
+    /// The batches that come between `made` steps and the next.
+    fn batches_after(&self, _made: u64) -> u64 {
+        1
+    }
+
+    /// Learns from one batch, which `counters` already counts. Returns the step if one was completed.
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>>;
+
+    /// Uses sites of its own, so it never changes training.
+    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &Dataset) -> Result<Evaluation>;
+}
+
+/// A number for a CSV, with the digits of a float32.
+pub fn cell(value: f64) -> String {
+    (value as f32).to_string()
+}
