@@ -127,7 +127,7 @@ fn open(source: &str, dims: Option<usize>, limit: Option<usize>) -> Result<Input
         return fid::read_statistics(&path, dims).map(Input::Statistics);
     }
     let view = View::Square(inception::SIDE);
-    let request = Request { source: source.into(), view, train_limit: limit, eval_limit: None };
+    let request = Request { train_limit: limit, ..Request::new(source, view) };
     let images = match data::open(&request) {
         Ok(dataset) => dataset.train,
         Err(error) if path.is_file() => bail!("{error:#}\n{}", what_is_read()),

@@ -89,7 +89,7 @@ impl Config {
 
     pub fn request(&self) -> Request {
         let Self { train_limit, eval_limit, .. } = *self;
-        Request { source: self.data.clone(), view: self.model.view(), train_limit, eval_limit }
+        Request { train_limit, eval_limit, ..Request::new(&self.data, self.model.view()) }
     }
 
     pub fn watch(&self, architectures: &[Architecture]) -> Watch {

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 
+use super::listing::Role;
 use super::search::Purpose;
 use super::store::{Found, StoredSplit, counted, in_class_order, some_of, spaced};
 
@@ -10,6 +11,9 @@ const SAMPLED_IMAGES: usize = 16;
 
 /// Adds to the set's warnings, or refuses it. A survey refuses nothing, since it is there to show what is wrong.
 pub fn audit(found: &mut Found, source: &str, purpose: Purpose) -> Result<()> {
+    if purpose == Purpose::Evaluation {
+        return audit_scored(found);
+    }
     let val = found.val.as_ref().and_then(|val| val.as_ref().ok());
     let mut faults = Vec::from_iter(undecodable("training", &found.train));
     let mut warnings = Vec::new();
@@ -26,6 +30,18 @@ pub fn audit(found: &mut Found, source: &str, purpose: Purpose) -> Result<()> {
         bail!("{fault}");
     }
     found.warnings.extend(faults.into_iter().chain(warnings));
+    Ok(())
+}
+
+/// Images that are only scored may be of one class, and are never shuffled.
+fn audit_scored(found: &mut Found) -> Result<()> {
+    if let Some(fault) = undecodable("evaluation", &found.train) {
+        bail!("{fault}");
+    }
+    found.warnings.extend(absent_classes(found, "evaluation", &found.train));
+    if found.scored_role == Some(Role::Train) {
+        found.warnings.push("there is no validation or test split, so the training images are scored".into());
+    }
     Ok(())
 }
 

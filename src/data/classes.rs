@@ -1,10 +1,15 @@
 //! The names of classes, and whether a network and a data set mean the same ones.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, bail, ensure};
 use unicode_normalization::UnicodeNormalization;
 
 use super::Dataset;
 use super::store::{counted, some_of};
+
+/// Every number below the largest label is a class, so a stray large number must not fill the memory.
+pub const MAX_NUMBERED_CLASSES: usize = 1 << 20;
 
 /// The text with each letter and its accents as one character (NFC). macOS stores them apart.
 pub fn composed(text: &str) -> String {
@@ -15,8 +20,19 @@ pub fn is_wordnet_id(word: &str) -> bool {
     word.len() == 9 && word.starts_with('n') && word[1..].bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// The classes of images that have these `labels`: the distinct names in sorted order, or, if all are numbers,
+/// every number up to the largest.
+pub fn classes_among(labels: &[String]) -> Vec<String> {
+    let as_number = |label: &String| label.parse().ok().filter(|&number| number < MAX_NUMBERED_CLASSES);
+    let numbers: Option<Vec<usize>> = labels.iter().map(as_number).collect();
+    match numbers.and_then(|numbers| numbers.into_iter().max()) {
+        Some(largest) => (0..=largest).map(|class| class.to_string()).collect(),
+        None => BTreeSet::from_iter(labels).into_iter().cloned().collect(),
+    }
+}
+
 /// The name as it is compared: copies of a set differ in capitals, and in what stands between words.
-fn comparable(name: &str) -> String {
+pub fn comparable(name: &str) -> String {
     name.to_lowercase().replace(['_', '-'], " ")
 }
 

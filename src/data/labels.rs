@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::classes::{composed, is_wordnet_id};
+use super::classes::{MAX_NUMBERED_CLASSES, classes_among, composed, is_wordnet_id};
 use super::listing::{Listing, Role, has_ending, has_image_ending, lower_name, start_of};
 use super::matlab;
 use super::store::{counted, some_of};
@@ -38,11 +38,13 @@ pub fn indices(names: &[impl AsRef<str>], classes: &[String]) -> Result<Vec<u32>
 /// The labels that one list gives to a folder's images.
 pub struct Listed {
     pub list: PathBuf,
+    pub classes: Vec<String>,
     pub labels: Vec<u32>,
     pub warnings: Vec<String>,
 }
 
 /// The labels of `images`, from the lists near `folder`. Those that can be read must agree.
+/// If no training `classes` are given, the classes are those that the list names.
 pub fn for_flat_folder(folder: &Path, images: &[impl AsRef<Path>], classes: &[String]) -> Result<Listed> {
     let mut chosen: Option<Listed> = None;
     let mut faults = Vec::new();
@@ -131,13 +133,14 @@ fn read_lists(
         let fault = || format!("cannot take labels from {}", list.display());
         let (names, labelled_rows) =
             class_names(rows(&text), &images, classes, &files).with_context(fault)?;
-        let labels = indices(&names, classes).with_context(fault)?;
+        let classes = if classes.is_empty() { classes_among(&names) } else { classes.to_vec() };
+        let labels = indices(&names, &classes).with_context(fault)?;
         let mut warnings = Vec::new();
         if let missing @ 1.. = labelled_rows.saturating_sub(images.len()) {
             let missing = counted(missing, "image");
             warnings.push(format!("{} lists {missing} that {} lacks", list.display(), folder.display()));
         }
-        Ok(Listed { list: list.clone(), labels, warnings })
+        Ok(Listed { list: list.clone(), classes, labels, warnings })
     };
     lists.into_iter().map(|list| (list.clone(), read(list))).collect()
 }
@@ -221,10 +224,17 @@ fn class_names(
     rows.iter_mut().for_each(|row| row.cells.rotate_left(name_column.unwrap_or(0)));
     let keyed = name_column.is_some();
 
+    // Without training classes to go by, any text is a name where it is the only label of one of the images.
+    let is_new_name = |row: &Row| match row.cells[..] {
+        [image, _] if keyed => classes.is_empty() && wanted.contains(&key(image)),
+        [name] if !keyed => classes.is_empty() && rows.len() == images.len() && !wanted.contains(&key(name)),
+        _ => false,
+    };
     // Kaggle's second cell is a WordNet id followed by a box.
     let label = |row: &'_ Row<'_>| -> Option<String> {
         let cell = *row.cells.get(usize::from(keyed)).filter(|_| keyed || row.cells.len() == 1)?;
-        [cell, first_word(cell)].into_iter().find(|word| is_label(word)).map(str::to_owned)
+        let familiar = [cell, first_word(cell)].into_iter().find(|word| is_label(word));
+        familiar.or(is_new_name(row).then_some(cell)).map(str::to_owned)
     };
     let mut labelled: Vec<(&Row, String)> = Vec::new();
     for row in &rows {
@@ -244,15 +254,11 @@ fn class_names(
     );
 
     let chosen = if keyed { by_name(&labelled, images)? } else { by_position(&labelled, images)? };
-    if labelled.iter().all(|(_, label)| is_name(label)) {
+    if labelled.iter().all(|(_, label)| is_name(label) || number(label).is_none()) {
         return Ok((chosen.into_iter().map(|(_, label)| label.clone()).collect(), labelled.len()));
     }
     let numbering = if keyed {
-        sorted_numbering(
-            labelled.iter().filter_map(|(_, label)| number(label)).max().unwrap_or(0),
-            classes,
-            files,
-        )?
+        sorted_numbering(&labelled.iter().filter_map(|(_, label)| number(label)).collect(), classes, files)?
     } else {
         devkit_numbering(files)?.context(
             "bare numbers are the devkit's, which are not in the classes' sorted order; put the devkit's meta.mat \
@@ -310,16 +316,20 @@ fn by_position<'a>(rows: &'a [Labelled<'a>], images: &[String]) -> Result<Vec<&'
     Ok(rows.iter().collect())
 }
 
-/// Caffe's numbers are ranks among sorted names: the training classes' if they reach to `largest`, else
-/// those of all ImageNet.
+/// Caffe's numbers are ranks among sorted names: the training classes' if they reach far enough, else those of
+/// all ImageNet. With neither, each number is its own class's name.
 fn sorted_numbering(
-    largest: usize,
+    numbers: &BTreeSet<usize>,
     classes: &[String],
     files: &[PathBuf],
 ) -> Result<BTreeMap<usize, String>> {
+    let largest = numbers.last().copied().unwrap_or(0);
     if largest < classes.len() {
         return Ok(classes.iter().cloned().enumerate().collect());
     }
+    // A subset that numbers its own classes from 0 must not be taken for ImageNet's first classes.
+    let is_renumbered =
+        classes.is_empty() && numbers.len() == largest.saturating_add(1) && numbers.len() < IMAGENET_CLASSES;
     let listed = files.iter().filter(|file| lower_name(file).contains("synset")).filter_map(|file| {
         let text = text::read(file).ok()?;
         let ids =
@@ -327,8 +337,12 @@ fn sorted_numbering(
         Some(ids.map(str::to_owned).collect::<BTreeSet<_>>())
     });
     let devkit = devkit_numbering(files).ok().flatten().map(|numbering| numbering.into_values().collect());
-    match listed.chain(devkit).find(|ids| ids.len() == IMAGENET_CLASSES) {
+    match listed.chain(devkit).find(|ids| ids.len() == IMAGENET_CLASSES && !is_renumbered) {
         Some(ids) => Ok(ids.into_iter().enumerate().collect()),
+        None if classes.is_empty() => {
+            ensure!(largest < MAX_NUMBERED_CLASSES, "its labels reach {largest}; number the classes from 0");
+            Ok((0..=largest).map(|class| (class, class.to_string())).collect())
+        }
         None => bail!(
             "its labels reach {largest}, but training has only the classes 0 to {}; for a subset of ImageNet, put \
              LOC_synset_mapping.txt or meta.mat beside the list",

@@ -21,6 +21,10 @@ pub struct Split {
     stored: Arc<StoredSplit>,
     /// The stored indices that the limit keeps, ascending.
     kept: Arc<[u32]>,
+    /// Whether training batches are cropped at random and flipped, in a view that does so.
+    augment: bool,
+    /// The network's output for each stored label, if a class list gives them.
+    outputs: Option<Arc<[u32]>>,
 }
 
 impl Split {
@@ -32,7 +36,15 @@ impl Split {
             }
             _ => (0..len.min(limit.unwrap_or(len)) as u32).collect(),
         };
-        Self { role, view, stored: Arc::new(stored), kept }
+        Self { role, view, stored: Arc::new(stored), kept, augment: true, outputs: None }
+    }
+
+    pub(super) fn with_augmentation(self, augment: bool) -> Self {
+        Self { augment, ..self }
+    }
+
+    pub(super) fn with_outputs(self, outputs: Option<&[u32]>) -> Self {
+        Self { outputs: outputs.map(Arc::from), ..self }
     }
 
     /// The number of images, which is never zero.
@@ -75,13 +87,17 @@ impl Split {
     }
 
     pub(super) fn label(&self, index: usize) -> Option<u32> {
-        self.stored.labels.as_ref().map(|labels| labels[self.kept[index] as usize])
+        self.stored.labels.as_ref().map(|labels| self.output_for(labels[self.kept[index] as usize]))
+    }
+
+    fn output_for(&self, stored_label: u32) -> u32 {
+        self.outputs.as_ref().map_or(stored_label, |outputs| outputs[stored_label as usize])
     }
 
     /// Writes the view of one image, augmented by `chance` if there is any.
     pub(super) fn render(&self, index: usize, chance: Option<u64>, out: &mut [u8]) -> Result<()> {
         let image = self.stored.images.load_for(self.kept[index] as usize, self.view.short_side())?;
-        self.view.render(&image, chance, out)
+        self.view.render(&image, chance.filter(|_| self.augment), out)
     }
 
     /// Every index once, in random order.
@@ -119,7 +135,9 @@ impl Split {
     pub(super) fn identify(&self, hash: &mut Sha256) {
         hash.update((self.len() as u64).to_le_bytes());
         self.stored.images.identify(hash);
-        self.stored.labels.iter().flatten().for_each(|label| hash.update(label.to_le_bytes()));
+        for &label in self.stored.labels.iter().flatten() {
+            hash.update(self.output_for(label).to_le_bytes());
+        }
     }
 }
 

@@ -1,10 +1,13 @@
 //! What every on-disk form provides: images by index, and their labels.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use image::RgbImage;
 use sha2::Sha256;
+
+use super::listing::Role;
 
 /// The images of one split, in a fixed order.
 pub trait Images: Send + Sync {
@@ -55,7 +58,10 @@ pub struct Found {
     pub class_names: Vec<String>,
     /// Why the training images have no labels, if something on disk suggests that they should.
     pub why_unlabelled: Option<String>,
+    /// The training images, or the images to score if the set was opened for evaluation.
     pub train: StoredSplit,
+    /// For evaluation, the split that `train` was taken from. It is `None` if the set has no splits.
+    pub scored_role: Option<Role>,
     /// A fault here is kept for later, because only classifiers mind it.
     pub val: Option<Result<StoredSplit>>,
     /// What is left out, missing or contradicted.
@@ -72,6 +78,7 @@ impl Found {
             class_names: Vec::new(),
             why_unlabelled: None,
             train,
+            scored_role: None,
             val,
             warnings: Vec::new(),
         }
@@ -79,6 +86,19 @@ impl Found {
 
     pub fn with_classes(self, class_names: Vec<String>) -> Self {
         Self { classes: class_names.len(), class_names, ..self }
+    }
+
+    /// Keeps only the images to score: the validation split if there is one, else the training split.
+    pub fn into_scored(self) -> Result<Self> {
+        Ok(match self.val {
+            Some(val) => Self { train: val?, val: None, scored_role: Some(Role::Validation), ..self },
+            None => Self { scored_role: Some(Role::Train), ..self },
+        })
+    }
+
+    pub fn classes_with_images(&self) -> BTreeSet<usize> {
+        let splits = std::iter::once(&self.train).chain(self.val.iter().flatten());
+        splits.flat_map(|split| split.labels.iter().flatten()).map(|&label| label as usize).collect()
     }
 
     /// A class's name, or else its number.

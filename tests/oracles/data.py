@@ -189,6 +189,12 @@ def views() -> None:
     Image.fromarray(crop[::8, ::8]).save(OUT / "views/imagenet-every-8th.png")
     square = wide.resize((24, 24), Image.Resampling.BILINEAR, box=(62, 0, 437, 375))
     square.save(OUT / "views/square.png")
+    # These are torchvision's Resize(22) and Resize(20), each followed by CenterCrop(20).
+    small = Image.fromarray(pixels(0, 100, 75))
+    bicubic = small.resize((29, 22), Image.Resampling.BICUBIC)
+    bicubic.crop((4, 1, 24, 21)).save(OUT / "views/bicubic-crop.png")
+    bilinear = small.resize((26, 20), Image.Resampling.BILINEAR)
+    bilinear.crop((3, 0, 23, 20)).save(OUT / "views/bilinear-whole.png")
 
 
 def devkit() -> None:

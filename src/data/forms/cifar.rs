@@ -10,7 +10,7 @@ use image::RgbImage;
 use sha2::{Digest, Sha256};
 
 use super::cifar_python;
-use crate::data::listing::lower_name;
+use crate::data::listing::{Role, lower_name};
 use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
 
 const SIDE: usize = 32;
@@ -73,6 +73,11 @@ impl Set {
         if self == Self::Ten { 10 } else { 100 }
     }
 
+    fn class_names(self) -> Vec<String> {
+        let names = if self == Self::Ten { CIFAR_10_CLASSES } else { CIFAR_100_CLASSES };
+        names.split(' ').map(str::to_owned).collect()
+    }
+
     /// In CIFAR-100's binary files, a coarse label comes before the fine one.
     fn file_record_bytes(self) -> usize {
         RECORD_BYTES + usize::from(self == Self::Hundred)
@@ -124,6 +129,20 @@ enum Part {
 }
 
 pub fn open(set: Set, files: &[PathBuf]) -> Result<Found> {
+    read_batches(set, files)?.finish(files.first().and_then(|file| file.parent()).unwrap_or(Path::new(".")))
+}
+
+/// The test batch alone, or the training batches if there is none.
+pub fn open_scored(set: Set, files: &[PathBuf]) -> Result<Found> {
+    let test_files: Vec<_> =
+        files.iter().filter(|file| set.part(file) == Some(Part::Test)).cloned().collect();
+    let mut batches = read_batches(set, &test_files)?;
+    let Some(test) = batches.parts.remove(&Part::Test) else { return open(set, files)?.into_scored() };
+    let found = Found::new(batches.description(), Records(vec![test]).into(), None);
+    Ok(Found { scored_role: Some(Role::Test), ..found.with_classes(set.class_names()) })
+}
+
+fn read_batches(set: Set, files: &[PathBuf]) -> Result<BatchFiles> {
     let mut batches = BatchFiles::new(set);
     for path in files {
         let read = || -> Result<Vec<u8>> {
@@ -135,7 +154,7 @@ pub fn open(set: Set, files: &[PathBuf]) -> Result<Found> {
         };
         batches.add(path, read())?;
     }
-    batches.finish(files.first().and_then(|file| file.parent()).unwrap_or(Path::new(".")))
+    Ok(batches)
 }
 
 /// The batches met so far in a folder or an archive.
@@ -175,17 +194,21 @@ impl BatchFiles {
         let set = self.set;
         let warnings =
             Vec::from_iter(self.missing_batches(place).into_iter().chain(self.uneven_batches(place)));
+        let description = self.description();
         let test = self.parts.remove(&Part::Test);
         let train: Vec<_> = self.parts.into_values().collect();
-        let (training_files, class_names) = match set {
-            Set::Ten => ("files, data_batch_1 to data_batch_5", CIFAR_10_CLASSES),
-            Set::Hundred => ("file, train or train.bin", CIFAR_100_CLASSES),
+        let training_files = match set {
+            Set::Ten => "files, data_batch_1 to data_batch_5",
+            Set::Hundred => "file, train or train.bin",
         };
         ensure!(!train.is_empty(), "{} lacks {set}'s training {training_files}", place.display());
-        let description = format!("{set} ({})", if self.pickled { "Python" } else { "binary" });
         let val = test.map(|test| Ok(Records(vec![test]).into()));
         let found = Found { warnings, ..Found::new(description, Records(train).into(), val) };
-        Ok(found.with_classes(class_names.split(' ').map(str::to_owned).collect()))
+        Ok(found.with_classes(set.class_names()))
+    }
+
+    fn description(&self) -> String {
+        format!("{} ({})", self.set, if self.pickled { "Python" } else { "binary" })
     }
 
     fn missing_batches(&self, place: &Path) -> Option<String> {

@@ -15,7 +15,7 @@ use crate::data::labels;
 use crate::data::listing::Listing;
 use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
 
-const CLASS_FOLDERS: &str = "class folders";
+pub const CLASS_FOLDERS: &str = "class folders";
 const UNLABELLED: &str = "image files without labels";
 
 /// A training folder and, beside it, a validation folder.
@@ -68,7 +68,7 @@ pub fn open_loose(folder: &Path, finds_classes: bool) -> Result<Found> {
 }
 
 /// Goes down through folders such as `train/images` that hold all class folders, unless one is in `classes`.
-fn without_wrappers(mut files: Files, classes: &[String], warnings: &mut Vec<String>) -> Files {
+pub fn without_wrappers(mut files: Files, classes: &[String], warnings: &mut Vec<String>) -> Files {
     let is_class = |folder: &Path| {
         classes.contains(&composed(&folder.file_name().unwrap_or_default().to_string_lossy()))
     };

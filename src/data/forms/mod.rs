@@ -6,5 +6,6 @@ mod cifar_python;
 pub mod folders;
 pub mod image_files;
 pub mod lmdb;
+pub mod scored_folder;
 pub mod synthetic;
 pub mod table;

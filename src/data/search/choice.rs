@@ -59,7 +59,7 @@ impl Search {
         let is_apart = |folder: &Path| !self.readings.iter().any(|reading| folder.starts_with(&reading.path));
         let apart: Vec<_> = tally.folders.iter().filter(|(folder, _)| is_apart(folder)).collect();
         let apart_count: usize = apart.iter().map(|(_, count)| count).sum();
-        if purpose != Purpose::Classifier
+        if !purpose.needs_labels()
             && apart_count > 1
             && apart_count as f64 >= RIVAL_SHARE * found.train.images.len() as f64
         {

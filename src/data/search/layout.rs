@@ -6,7 +6,8 @@ use anyhow::{Result, anyhow, bail};
 
 use super::Purpose;
 use crate::data::forms::table::{self, TableForm};
-use crate::data::forms::{archive, cifar, folders, lmdb};
+use crate::data::forms::{archive, cifar, folders, lmdb, scored_folder};
+use crate::data::listing::Role;
 use crate::data::store::Found;
 
 /// Where a split lies, or why that is in doubt. Only a classifier minds a doubt about validation.
@@ -34,6 +35,59 @@ pub enum Layout {
     Refused(String),
 }
 
+impl Layout {
+    pub fn has_validation(&self) -> bool {
+        match self {
+            Self::Folders { val, .. } => matches!(val, Ok(Some(_))),
+            Self::Tables { val, .. } => val.as_ref().is_ok_and(|files| !files.is_empty()),
+            _ => false,
+        }
+    }
+
+    /// Indexes only the images to score, if the form lets them be read alone.
+    fn open_scored(&self) -> Result<Found> {
+        match self {
+            Self::CifarBatches(set, files) => cifar::open_scored(*set, files),
+            Self::CifarArchive(set, path) => archive::open(*set, path)?.into_scored(),
+            Self::Lmdb { train, .. } => lmdb::open(train, None),
+            Self::Tables { val: Err(cause), .. }
+            | Self::Folders { val: Err(cause), .. }
+            | Self::Refused(cause) => {
+                bail!("{cause}")
+            }
+            Self::Tables { form, train, val: Ok(val) } => {
+                let files = if val.is_empty() { train } else { val };
+                let scored_role = Role::of(&files[0]).or_else(|| Role::of(files[0].parent()?));
+                Ok(Found { scored_role, ..table::open_scored(*form, files)? })
+            }
+            Self::Folders { train, val: Ok(Some(val)) } => scored_folder::open(val, Some(train)),
+            Self::Folders { train: folder, val: Ok(None) } | Self::Loose(folder) => {
+                scored_folder::open(folder, None)
+            }
+        }
+    }
+
+    fn open_splits(&self, finds_classes: bool) -> Result<Found> {
+        let mut found = match self {
+            Self::CifarBatches(set, files) => cifar::open(*set, files),
+            Self::CifarArchive(set, path) => archive::open(*set, path),
+            Self::Lmdb { train, val } => lmdb::open(train, val.as_deref()),
+            Self::Tables { form, train, val } => {
+                table::open(*form, train, val.as_deref().unwrap_or_default())
+            }
+            Self::Folders { train, val } => {
+                folders::open_splits(train, val.as_ref().ok().and_then(Option::as_deref), finds_classes)
+            }
+            Self::Loose(folder) => folders::open_loose(folder, finds_classes),
+            Self::Refused(cause) => bail!("{cause}"),
+        }?;
+        if let Self::Tables { val: Err(doubt), .. } | Self::Folders { val: Err(doubt), .. } = self {
+            found.val = Some(Err(anyhow!("{doubt}")));
+        }
+        Ok(found)
+    }
+}
+
 /// One way to take something on disk as a data set.
 pub struct Reading {
     pub path: PathBuf,
@@ -48,24 +102,10 @@ impl Reading {
     }
 
     pub fn open(&self, purpose: Purpose) -> Result<Found> {
-        let finds_classes = purpose != Purpose::Unlabelled;
-        let mut found = match &self.layout {
-            Layout::CifarBatches(set, files) => cifar::open(*set, files),
-            Layout::CifarArchive(set, path) => archive::open(*set, path),
-            Layout::Lmdb { train, val } => lmdb::open(train, val.as_deref()),
-            Layout::Tables { form, train, val } => {
-                table::open(*form, train, val.as_deref().unwrap_or_default())
-            }
-            Layout::Folders { train, val } => {
-                folders::open_splits(train, val.as_ref().ok().and_then(Option::as_deref), finds_classes)
-            }
-            Layout::Loose(folder) => folders::open_loose(folder, finds_classes),
-            Layout::Refused(cause) => bail!("{cause}"),
-        }?;
-        if let Layout::Tables { val: Err(doubt), .. } | Layout::Folders { val: Err(doubt), .. } = &self.layout
-        {
-            found.val = Some(Err(anyhow!("{doubt}")));
-        }
+        let mut found = match purpose {
+            Purpose::Evaluation => self.layout.open_scored()?,
+            _ => self.layout.open_splits(purpose != Purpose::Unlabelled)?,
+        };
         found.path = Some(self.path.clone());
         found.warnings.extend_from_slice(&self.warnings);
         Ok(found)

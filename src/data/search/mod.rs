@@ -40,10 +40,18 @@ const MAX_FOLDERS: usize = 2048;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Classifier,
+    /// A classifier that was trained elsewhere needs only labelled images to score.
+    Evaluation,
     /// The WGAN and FID take any images.
     Unlabelled,
     /// `flextrain data` speaks for both.
     Survey,
+}
+
+impl Purpose {
+    pub fn needs_labels(self) -> bool {
+        matches!(self, Self::Classifier | Self::Evaluation)
+    }
 }
 
 /// How close a miss came to being a data set, the farthest first.
@@ -63,6 +71,8 @@ struct Miss {
 
 #[derive(Default)]
 pub struct Search {
+    /// Whether a validation or test split is a data set without a training split beside it.
+    for_evaluation: bool,
     readings: Vec<Reading>,
     misses: Vec<Miss>,
     /// The folders that the search began from.
@@ -73,6 +83,10 @@ pub struct Search {
 }
 
 impl Search {
+    pub fn new(purpose: Purpose) -> Self {
+        Self { for_evaluation: purpose == Purpose::Evaluation, ..Self::default() }
+    }
+
     /// Adds all readings of a file or folder.
     pub fn add(&mut self, path: &Path) -> Result<()> {
         let name = path.display();
@@ -109,6 +123,7 @@ impl Search {
                 Contents::Shard => one_table(TableForm::Shards),
                 Contents::Other { advice, .. } => bail!(advice),
             },
+            Kind::CifarBatch(set) if self.for_evaluation => Layout::CifarBatches(set, vec![path.into()]),
             Kind::CifarBatch(set) => bail!("{name} is one batch of {set}; give its folder"),
             Kind::Image => bail!("{name} is a single image; give the folder that holds the images"),
             Kind::Unread(unread) => bail!(unread.explain(path)),
@@ -171,13 +186,18 @@ impl Search {
         for train in folder.files_of(Kind::Lmdb) {
             self.readings.push(Reading::new(&folder.path, Layout::Lmdb { train, val: None }));
         }
-        let splits = splits::find(folder);
+        let splits =
+            if self.for_evaluation { splits::find_for_evaluation(folder) } else { splits::find(folder) };
         self.readings.extend(splits.readings);
         for empty in splits.empty {
             self.miss(&empty, Nearness::EmptySplit, format!("{} holds no images", empty.display()));
         }
         for form in TableForm::ALL {
-            self.readings.extend(tables::find(&folder.path, form, folder.files_of(Kind::Table(form))));
+            let mut files = folder.files_of(Kind::Table(form));
+            if self.for_evaluation {
+                tables::drop_training_files(&mut files);
+            }
+            self.readings.extend(tables::find(&folder.path, form, files));
         }
         for (path, set) in &folder.cifar_archives {
             self.readings.push(Reading::new(path, Layout::CifarArchive(*set, path.clone())));

@@ -67,7 +67,7 @@ impl Known {
         let places = [variable("FLEXTRAIN_DATA").map(expand_home), Some("./data".into()), cache_dir().ok()];
         let places: Vec<PathBuf> = places.into_iter().flatten().collect();
         let here = Some(PathBuf::from(source)).filter(|path| path.exists());
-        let mut search = Search::default();
+        let mut search = Search::new(purpose);
         for path in here.into_iter().chain(places.iter().flat_map(|place| self.candidates(place))) {
             if let Err(error) = search.add(&path) {
                 search.miss(&path, Nearness::UnreadFile, format!("{error:#}"));
@@ -93,7 +93,7 @@ impl Known {
             return Err(self.not_found(&places, &causes));
         }
         let mut found = search.choose(source, purpose)?;
-        if found.train.images.len() != self.training_images() {
+        if purpose != Purpose::Evaluation && found.train.images.len() != self.training_images() {
             found.warnings.push(format!(
                 "this set was found by the name `{source}`, but has {} training images, and {} has {}",
                 found.train.images.len(),

@@ -145,9 +145,27 @@ pub fn find(folder: &Folder) -> Splits {
     splits
 }
 
+/// As [`find`], but a validation folder is read alone if the training folder is missing or of no use.
+pub fn find_for_evaluation(folder: &Folder) -> Splits {
+    let splits = find(folder);
+    if splits.readings.iter().any(|reading| reading.layout.has_validation()) {
+        return splits;
+    }
+    let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
+    let named: Vec<_> = named.iter().filter(|each| each.is_split(folder)).collect();
+    let vals: Vec<_> = named.iter().copied().filter(|each| each.role != Role::Train).collect();
+    let reading = match choose_validation("", &vals) {
+        Ok(val) => val.and_then(|val| read(folder, val, &[])),
+        Err(doubt) => Some(Reading::new(&folder.path, Layout::Refused(doubt))),
+    };
+    let Some(reading) = reading else { return splits };
+    let claimed = named.iter().map(|split| split.path.clone()).collect();
+    Splits { readings: vec![reading], claimed, empty: Vec::new() }
+}
+
 /// The validation folder: `val` before `test`, and the training folder's counterpart before another.
-fn choose_validation<'a>(train: &Candidate, vals: &[&'a Candidate]) -> Doubtful<Option<&'a Candidate<'a>>> {
-    let rank = |val: &Candidate| (val.rest != train.rest, val.role);
+fn choose_validation<'a>(train_rest: &str, vals: &[&'a Candidate]) -> Doubtful<Option<&'a Candidate<'a>>> {
+    let rank = |val: &Candidate| (val.rest != train_rest, val.role);
     let Some(best) = vals.iter().map(|val| rank(val)).min() else { return Ok(None) };
     match Vec::from_iter(vals.iter().filter(|val| rank(val) == best))[..] {
         [val] => Ok(Some(val)),
@@ -158,9 +176,9 @@ fn choose_validation<'a>(train: &Candidate, vals: &[&'a Candidate]) -> Doubtful<
     }
 }
 
-/// `None` if `train` is one class among others.
+/// `None` if `train` is one class among others. For evaluation, `train` may be a validation folder.
 fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Reading> {
-    let val = choose_validation(train, vals);
+    let val = choose_validation(&train.rest, vals);
     let chosen = val.as_ref().ok().copied().flatten();
     let mismatch = |val: &Candidate| match &val.holding {
         Holding::Unreadable(cause) => cause.clone(),
@@ -175,10 +193,11 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
         &Holding::Images(depth) => match class_like_neighbour(folder, depth) {
             Some(_) if depth == 1 && vals.is_empty() => return None,
             Some(neighbour) if depth == 1 || vals.is_empty() => Layout::Refused(format!(
-                "{} can be read in two ways: with {} as the training split, or with it as one class beside {}. \
+                "{} can be read in two ways: with {} as the {} split, or with it as one class beside {}. \
                  For the first, give that folder or move the others away; for the second, rename it",
                 folder.path.display(),
                 train.path.display(),
+                if train.role == Role::Train { "training" } else { "validation" },
                 neighbour.display()
             )),
             _ => {

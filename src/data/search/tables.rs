@@ -36,6 +36,13 @@ pub fn find(folder: &Path, form: TableForm, files: Vec<PathBuf>) -> Option<Readi
     Some(Reading { path: folder.into(), layout, warnings })
 }
 
+/// Drops the training files if there are others to score, so that no fault in them can stop an evaluation.
+pub fn drop_training_files(files: &mut Vec<PathBuf>) {
+    if files.iter().any(|file| matches!(Role::of(file), Some(Role::Validation | Role::Test))) {
+        files.retain(|file| Role::of(file) != Some(Role::Train));
+    }
+}
+
 /// The name of one of a series of files, such as `train-00002-of-00005-9f3a.parquet`.
 struct ShardName {
     /// The words that the whole series shares.

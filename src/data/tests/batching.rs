@@ -70,6 +70,19 @@ fn an_epoch_shows_each_image_once_and_wraps_round() {
 }
 
 #[test]
+fn without_augmentation_training_shuffles_the_images_that_evaluation_sees() {
+    for view in [View::Cifar, View::ImageNet] {
+        let request = Request { train_limit: Some(6), augment: false, ..request(SYNTHETIC, view) };
+        let train = open(&request).unwrap().train;
+        let ordered = take(train.ordered_batches(1), 6);
+        let mut shuffled = take(train.training_batches(0, 1, 0), 6);
+        assert!(shuffled != ordered);
+        shuffled.sort_by_key(|batch| batch.labels[0]);
+        assert!(shuffled == ordered);
+    }
+}
+
+#[test]
 fn a_limit_is_spread_over_sorted_classes_and_takes_the_first_of_mixed_ones() {
     let root = numbered(30, 3);
     let train = open(&Request { train_limit: Some(7), ..request(&root, View::Plain) }).unwrap().train;

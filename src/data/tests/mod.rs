@@ -1,7 +1,9 @@
 //! What the command line cannot show. The fixtures come from tests/oracles/data.py.
 
 mod batching;
+mod class_lists;
 mod downloads;
+mod evaluation;
 mod pickles;
 mod pixels;
 
@@ -9,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use image::RgbImage;
+use tempfile::TempDir;
 
 use super::*;
 
@@ -24,7 +27,32 @@ fn picture(number: u32, width: u32, height: u32) -> RgbImage {
 }
 
 fn request(source: impl AsRef<Path>, view: View) -> Request {
-    Request { source: source.as_ref().display().to_string(), view, train_limit: None, eval_limit: None }
+    Request::new(source.as_ref().display().to_string(), view)
+}
+
+/// A folder with a tiny image at each of `paths`.
+fn tree(paths: &[&str]) -> TempDir {
+    let root = TempDir::new().unwrap();
+    for (path, number) in paths.iter().zip(0..) {
+        let path = root.path().join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        picture(number, 2, 2).save(path).unwrap();
+    }
+    root
+}
+
+fn labels_of(split: &Split) -> Vec<u32> {
+    split.ordered_batches(64).flat_map(|batch| batch.unwrap().labels).collect()
+}
+
+fn for_evaluation(source: impl AsRef<Path>) -> Request {
+    Request { for_evaluation: true, ..request(source, View::Plain) }
+}
+
+#[track_caller]
+fn assert_refused(request: &Request, parts: &[&str]) {
+    let message = format!("{:#}", open(request).err().expect("the request should be refused"));
+    assert!(parts.iter().all(|part| message.contains(part)), "{message}");
 }
 
 /// Prints the loader's figures for docs/data.md, which has the command.

@@ -90,11 +90,63 @@ fn scaling_agrees_with_pillow() {
 fn any_shape_fills_any_view() {
     for (width, height) in [(1, 1), (1, 300), (300, 2), (20, 17), (224, 224), (256, 256), (333, 257)] {
         let flat = RgbImage::from_pixel(width, height, [9, 99, 199].into());
-        for view in [View::Cifar, View::ImageNet, View::Square(64)] {
+        let bicubic = [(1, 1.0), (17, 1.0), (17, 0.3), (20, 0.99)];
+        let bicubic = bicubic.map(|(side, crop)| custom(side, crop, Interpolation::Bicubic));
+        for view in [View::Cifar, View::ImageNet, View::Square(64)].into_iter().chain(bicubic) {
             for chance in (0..12).map(|draw| (draw > 0).then(|| crate::support::seed::key(1, "test", draw))) {
                 let out = seen(view, &flat, chance);
                 assert!(out.pixels().all(|pixel| pixel.0 == [9, 99, 199]), "{width}×{height} in {view:?}");
             }
         }
+    }
+}
+
+fn custom(side: usize, crop: f64, interpolation: Interpolation) -> View {
+    View::Custom(CustomView { side, crop, interpolation })
+}
+
+#[test]
+fn custom_views_agree_with_pillow() {
+    let image = picture(0, 100, 75);
+    let bicubic = seen(custom(20, 0.9, Interpolation::Bicubic), &image, None);
+    assert!(largest_gap(&bicubic, &load("views/bicubic-crop.png")) <= 1);
+    let whole = seen(custom(20, 1.0, Interpolation::Bilinear), &image, None);
+    assert!(largest_gap(&whole, &load("views/bilinear-whole.png")) <= 1);
+}
+
+#[test]
+fn custom_views_augment_as_the_built_in_ones_do() {
+    let wide = picture(0, 300, 260);
+    let small = picture(0, 32, 32);
+    for chance in (0..8).map(|draw| Some(crate::support::seed::key(2, "test", draw))) {
+        assert!(
+            seen(custom(224, 0.875, Interpolation::Bilinear), &wide, chance)
+                == seen(View::ImageNet, &wide, chance)
+        );
+        assert!(
+            seen(custom(32, 1.0, Interpolation::Bicubic), &small, chance)
+                == seen(View::Cifar, &small, chance)
+        );
+    }
+}
+
+#[test]
+fn the_whole_square_is_padded_by_an_eighth_of_its_side() {
+    let image = picture(0, 17, 17);
+    let view = custom(17, 1.0, Interpolation::Bilinear);
+    let chances = (0..1000).map(|draw| Some(crate::support::seed::key(3, "test", draw)));
+    let crops: BTreeSet<_> = chances.map(|chance| seen(view, &image, chance).into_raw()).collect();
+    // A padding of 2 gives five offsets along each axis, and each crop may be flipped.
+    assert_eq!(crops.len(), 5 * 5 * 2);
+    assert!(crops.contains(image.as_raw()));
+}
+
+#[test]
+fn an_impossible_custom_view_is_refused() {
+    for (side, crop) in [(32, 0.0), (32, 1.5), (32, f64::NAN), (32, 1e-300), (0, 1.0)] {
+        assert_refused(
+            &request(SYNTHETIC, custom(side, crop, Interpolation::Bilinear)),
+            &["the input's", "crop"],
+        );
     }
 }

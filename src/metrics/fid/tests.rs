@@ -145,8 +145,8 @@ fn fewer_samples_than_features_give_a_sound_distance() {
 }
 
 fn real_images() -> Dataset {
-    let source = data::SYNTHETIC.into();
-    data::open(&Request { source, view: View::Square(32), train_limit: Some(200), eval_limit: None }).unwrap()
+    data::open(&Request { train_limit: Some(200), ..Request::new(data::SYNTHETIC, View::Square(32)) })
+        .unwrap()
 }
 
 fn settings(inception: Option<PathBuf>, count: usize) -> Settings {

@@ -129,6 +129,24 @@ pub fn open(form: TableForm, train_files: &[PathBuf], val_files: &[PathBuf]) -> 
     Ok(Found { classes, class_names, why_unlabelled, warnings, ..Found::new(form.to_string(), train, val) })
 }
 
+/// One split to score. It has all the classes that its files name, even those without images.
+pub fn open_scored(form: TableForm, files: &[PathBuf]) -> Result<Found> {
+    let TableSplit { stored, why_unlabelled, mut class_names, mut warnings } =
+        split(form, files, WINDOW_BYTES)?;
+    let labelled_classes = stored.labels.iter().flatten().max().map_or(0, |&last| last as usize + 1);
+    if !class_names.is_empty() && class_names.len() < labelled_classes {
+        warnings.push(format!(
+            "{} names {}, but its labels run from 0 to {}",
+            files[0].display(),
+            counted(class_names.len(), "class"),
+            labelled_classes - 1
+        ));
+        class_names.clear();
+    }
+    let classes = labelled_classes.max(class_names.len());
+    Ok(Found { classes, class_names, why_unlabelled, warnings, ..Found::new(form.to_string(), stored, None) })
+}
+
 /// Two files that both name their classes must number them alike.
 fn ensure_same_classes(a: (&Path, &[String]), b: (&Path, &[String])) -> Result<()> {
     if let Some((class, (ours, theirs))) =
