@@ -42,7 +42,7 @@ pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::Network;
 pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition};
 pub use parameter::Parameter;
-pub use parameter_spec::{Buffer, Init, ParameterId, ParameterSpec};
+pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
 pub use shape::Shape;
 pub use statistics::BatchStatistics;

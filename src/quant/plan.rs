@@ -67,7 +67,6 @@ pub struct Plan {
 
 impl Plan {
     /// Everything in `format`, with the defaults.
-    #[cfg(test)]
     pub fn uniform(format: Format) -> Self {
         Self { run: Rule { format: Some(format), ..Rule::default() }, ..Self::default() }
     }

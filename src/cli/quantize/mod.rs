@@ -63,7 +63,7 @@ fn exact(value: f64) -> String {
 fn write(pass: &Pass, role: Role, values: Vec<f32>, mantissas: bool) -> Result<Vec<String>> {
     let (engine, shape, name) = (pass.engine, [1, 1, values.len(), 1], pass.site(LAYER, "output", role));
     let input = QTensor::from_values(values, shape, engine.device())?;
-    let (stored, _) = pass.store(name, Epilogue::default(), |finish| engine.copy(&input, finish))?;
+    let stored = pass.store(name, Epilogue::default(), |epilogue| engine.copy(&input, epilogue))?.tensor;
     let (scaled, tally) = pass
         .quantizer
         .site(name)

@@ -8,7 +8,7 @@ mod task;
 use anyhow::Result;
 
 pub use counters::Counters;
-pub use task::{Evaluation, Step, Task};
+pub use task::{Step, Task};
 
 use crate::config::Config;
 use crate::engine::Engine;

@@ -105,7 +105,7 @@ fn there_is_no_float32_copy_unless_asked_for() {
         for parameter in trial.parameters() {
             let expected = if parameter.spec.role == Role::Norm { norm } else { weights };
             assert_eq!(
-                [&parameter.value, parameter.state.as_ref().unwrap()].map(|tensor| tensor.codes.dtype()),
+                [&parameter.value, parameter.slots.get("state").unwrap()].map(|tensor| tensor.codes.dtype()),
                 [expected; 2]
             );
             assert!(parameter.master.is_none());
