@@ -1,6 +1,17 @@
 //! Activation functions.
 
+use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
+
+/// 1 / √(2π).
+pub const NORMAL_DENSITY_AT_ZERO: f64 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2 / 2.0;
+/// [`Activation::GeluTanh`] takes Φ(x) as (1 + tanh(linear · x + cubic · x³)) / 2. The linear factor is √(2 / π).
+pub const GELU_TANH_LINEAR: f64 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
+pub const GELU_TANH_CUBIC: f64 = 0.044715 * GELU_TANH_LINEAR;
+
 /// A function of one value. NaN passes through all of them.
+///
+/// At a kink the derivative is PyTorch's: that of the flat side, or of the left side for a leaky ReLU. Hard
+/// swish has 0 at −3 and 1 at 3.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Activation {
     #[default]

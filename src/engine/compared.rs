@@ -6,6 +6,7 @@
 //! reference's float32 result must give the very same codes.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Result, bail, ensure};
@@ -253,9 +254,26 @@ impl Engine for Compared<'_> {
                 Elementwise::Dropout { keep, gain, key, .. } => {
                     Elementwise::Dropout { x: &placed[0], keep, gain, key }
                 }
-                _ => bail!("TODO"),
+                Elementwise::Product { .. } => Elementwise::Product { a: &placed[0], b: &placed[1] },
+                Elementwise::Activate { function, .. } => Elementwise::Activate { x: &placed[0], function },
+                Elementwise::ActivateBackward { function, .. } => {
+                    Elementwise::ActivateBackward { delta: &placed[0], x: &placed[1], function }
+                }
             };
             engine.elementwise(map, epilogue)
+        })
+    }
+
+    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare("concat", epilogue, |engine, place, epilogue| {
+            let placed: Vec<QTensor> = parts.iter().copied().map(place).collect::<Result<_>>()?;
+            engine.concat(&Vec::from_iter(&placed), epilogue)
+        })
+    }
+
+    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare("slice", epilogue, |engine, place, epilogue| {
+            engine.slice(&place(x)?, channels.clone(), epilogue)
         })
     }
 

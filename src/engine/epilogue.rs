@@ -1,6 +1,6 @@
 //! What happens to a kernel's result on its way into memory.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{Activation, ChannelSums, QTensor, Reduction};
 use crate::quant::{StoreReport, StoreRequest};
@@ -29,6 +29,18 @@ impl Epilogue<'_> {
             store,
             reduction: None,
         }
+    }
+
+    /// Refuses an activation that does not fit an epilogue.
+    pub(super) fn check(&self) -> Result<()> {
+        let differentiated = self.derivative.map(|(activation, _)| activation);
+        for activation in std::iter::once(self.activation).chain(differentiated) {
+            ensure!(
+                activation.fits_epilogue(),
+                "{activation:?} does not fit an epilogue, and needs its own kernel"
+            );
+        }
+        Ok(())
     }
 }
 

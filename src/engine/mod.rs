@@ -16,6 +16,8 @@ pub mod tests;
 pub mod timed;
 mod window;
 
+use std::ops::Range;
+
 use anyhow::{Context, Result, ensure};
 use candle_core::Device;
 
@@ -32,7 +34,8 @@ pub const ARITHMETIC_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pooling {
-    /// Of equal maxima, the first in row order takes the delta.
+    /// Of equal maxima, the first in row order takes the delta. A window with a NaN gives NaN, and passes no
+    /// delta on.
     Max,
     /// Padding is left out of the divisor.
     Average,
@@ -111,6 +114,32 @@ impl<'a> Elementwise<'a> {
     }
 }
 
+/// The shape of the result of [`Engine::concat`].
+fn concat_shape(parts: &[&QTensor]) -> Result<[usize; 4]> {
+    let first @ [images, height, width, _] =
+        parts.first().context("there are no tensors to join")?.shape()?;
+    let mut channels = 0;
+    for part in parts {
+        let shape @ [.., part_channels] = part.shape()?;
+        ensure!(
+            part_channels > 0 && shape == [images, height, width, part_channels],
+            "tensors of shapes {first:?} and {shape:?} cannot be joined along their channels"
+        );
+        channels += part_channels;
+    }
+    Ok([images, height, width, channels])
+}
+
+/// The shape of the result of [`Engine::slice`].
+fn slice_shape(x: &QTensor, channels: &Range<usize>) -> Result<[usize; 4]> {
+    let [images, height, width, available] = x.shape()?;
+    ensure!(
+        !channels.is_empty() && channels.end <= available,
+        "the channels {channels:?} cannot be taken from a tensor that has {available}"
+    );
+    Ok([images, height, width, channels.len()])
+}
+
 pub trait Engine: Send + Sync {
     /// The engine and what it runs on, for a run's record.
     fn describe(&self) -> String;
@@ -169,19 +198,10 @@ pub trait Engine: Send + Sync {
     fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput>;
 
     /// Joins tensors along their channels.
-    fn concat(&self, _parts: &[&QTensor], _epilogue: &Epilogue) -> Result<KernelOutput> {
-        anyhow::bail!("TODO")
-    }
+    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput>;
 
     /// Takes some of a tensor's channels.
-    fn slice(
-        &self,
-        _x: &QTensor,
-        _channels: std::ops::Range<usize>,
-        _epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        anyhow::bail!("TODO")
-    }
+    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput>;
 
     /// At how many positions two tensors hold the same value.
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64>;

@@ -1,6 +1,7 @@
 //! An engine that times another's kernels.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 use std::time::Instant;
 
@@ -70,7 +71,9 @@ impl<'a> Timed<'a> {
 }
 
 fn conv_name(kernel: &str, window: Window) -> String {
-    format!("conv {}x{} {kernel}", window.size[0], window.size[1])
+    let [height, width] = window.size;
+    let kind = if window.groups > 1 { "grouped conv" } else { "conv" };
+    format!("{kind} {height}x{width} {kernel}")
 }
 
 impl Engine for Timed<'_> {
@@ -120,7 +123,7 @@ impl Engine for Timed<'_> {
         self.time(
             conv_name("filter gradient", window),
             &[x, delta],
-            delta.len() * window.taps() * x.shape()?[3],
+            delta.len() * window.taps() * x.shape()?[3] / window.groups,
             epilogue,
             kernel,
         )
@@ -155,6 +158,16 @@ impl Engine for Timed<'_> {
             return self.inner.elementwise(map, epilogue);
         }
         self.time(map.name().into(), &map.operands(), 0, epilogue, || self.inner.elementwise(map, epilogue))
+    }
+
+    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.time("concat".into(), parts, 0, epilogue, || self.inner.concat(parts, epilogue))
+    }
+
+    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
+        // A slice reads only part of `x`, so only that part counts towards its bytes.
+        let read = QTensor { codes: x.codes.narrow(3, channels.start, channels.len())?, ..x.clone() };
+        self.time("slice".into(), &[&read], 0, epilogue, || self.inner.slice(x, channels, epilogue))
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

@@ -3,34 +3,8 @@
 use anyhow::Result;
 use candle_core::{DType, Tensor};
 
-use super::{full, per_channel, round};
-use crate::engine::{
-    Activation, ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, QTensor, Reduction,
-};
-
-fn activate(x: Tensor, activation: Activation) -> Result<Tensor> {
-    Ok(match activation {
-        Activation::Identity => x,
-        Activation::Relu => x.lt(0.0)?.where_cond(&full(0.0, &x)?, &x)?,
-        Activation::LeakyRelu(slope) => x.lt(0.0)?.where_cond(&(&x * f64::from(slope))?, &x)?,
-        Activation::Tanh => x.tanh()?,
-        Activation::Clip { low, high } => round::clamp(&x, low.into(), high.into())?,
-        _ => anyhow::bail!("TODO"),
-    })
-}
-
-fn derivative(delta: Tensor, activation: Activation, output: &Tensor) -> Result<Tensor> {
-    Ok(match activation {
-        Activation::Identity => delta,
-        Activation::Clip { low, high } => {
-            (output.gt(low)? * output.lt(high)?)?.where_cond(&delta, &full(0.0, &delta)?)?
-        }
-        Activation::Relu => output.gt(0.0)?.where_cond(&delta, &full(0.0, &delta)?)?,
-        Activation::LeakyRelu(slope) => output.gt(0.0)?.where_cond(&delta, &(&delta * f64::from(slope))?)?,
-        Activation::Tanh => (delta * (1.0 - output.sqr()?)?)?,
-        _ => anyhow::bail!("TODO"),
-    })
-}
+use super::{activation, per_channel, round};
+use crate::engine::{ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, QTensor, Reduction};
 
 /// Float32 sums over each row of each image, then doubles on the host: Metal has none.
 fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
@@ -70,21 +44,29 @@ fn exact_sums(stored: &QTensor, reduction: Reduction) -> Result<ExactSums> {
     })
 }
 
-pub fn epilogue(result: Tensor, how: &Epilogue) -> Result<KernelOutput> {
+fn reduce(stored: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
+    if reduction.is_exact(stored.format) {
+        exact_sums(stored, reduction).map(ChannelSums::Exact)
+    } else {
+        float_sums(stored, reduction).map(ChannelSums::Float)
+    }
+}
+
+/// Takes a kernel's `result` through each step of the epilogue.
+pub fn finish(result: Tensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+    epilogue.check()?;
     let mut x = result.to_dtype(DType::F32)?;
-    if let Some(bias) = how.bias {
+    if let Some(bias) = epilogue.bias {
         x = (per_channel(bias, &x)? + x)?;
     }
-    if let Some(other) = how.add {
-        x = (x + other.values()?)?;
+    if let Some(addend) = epilogue.add {
+        x = (x + addend.values()?)?;
     }
-    if let Some((activation, output)) = how.derivative {
-        x = derivative(x, activation, &output.values()?)?;
+    if let Some((function, output)) = epilogue.derivative {
+        x = activation::gradient_from_output(&x, &output.values()?, function)?;
     }
-    let (stored, seen) = round::store(&activate(x, how.activation)?, &how.store)?;
-    let sums = how.reduction.map(|reduction| match reduction.is_exact(stored.format) {
-        true => exact_sums(&stored, reduction).map(ChannelSums::Exact),
-        false => float_sums(&stored, reduction).map(ChannelSums::Float),
-    });
-    Ok(KernelOutput { sums: sums.transpose()?, stored: (!how.store.measure_only).then_some(stored), seen })
+    x = activation::apply(&x, epilogue.activation)?;
+    let (stored, seen) = round::store(&x, &epilogue.store)?;
+    let sums = epilogue.reduction.map(|reduction| reduce(&stored, reduction)).transpose()?;
+    Ok(KernelOutput { stored: (!epilogue.store.measure_only).then_some(stored), seen, sums })
 }

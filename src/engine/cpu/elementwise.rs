@@ -1,9 +1,8 @@
 //! Kernels that treat each position alone.
 
-use std::ops::Range;
-
 use anyhow::Result;
 
+use super::activation;
 use super::partition::Partition;
 use super::round::noise;
 use super::simd::{Simd, WIDEST, Wide};
@@ -12,37 +11,51 @@ use super::source::{Held, PerChannel, Source};
 use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
 use crate::support::parallel::{self, TASKS};
 
-/// The fewest values worth a task, and the most that a task's float32 sums should run over.
-const TASK_SIZES: [usize; 2] = [1 << 14, 1 << 18];
+/// Fewer values than this take less time than handing them to another thread.
+const SHORTEST_TASK: usize = 1 << 14;
+/// A task's channel sums may be float32, which would lose digits over more values than this.
+const LONGEST_TASK: usize = 1 << 18;
 
-/// How many tasks share `len` positions, and each one's range.
-fn cut(len: usize) -> (usize, impl Fn(usize) -> Range<usize> + Sync) {
-    let size = len.div_ceil(TASKS).clamp(TASK_SIZES[0], TASK_SIZES[1]).next_multiple_of(WIDEST);
-    (len.div_ceil(size), move |task| parallel::block(task, size, len))
+/// How many of a tensor's `len` values each task takes. The last task takes what is left.
+pub fn task_len(len: usize) -> usize {
+    len.div_ceil(TASKS).clamp(SHORTEST_TASK, LONGEST_TASK).next_multiple_of(WIDEST)
 }
 
-struct WideAffine([PerChannel; 3]);
+/// An [`Affine`] that vectors can read.
+struct WideAffine {
+    centre: PerChannel,
+    gain: PerChannel,
+    offset: PerChannel,
+}
 
 impl WideAffine {
-    fn new(lines: &Affine) -> Self {
-        Self([&lines.centre, &lines.gain, &lines.offset].map(|values| PerChannel::new(values)))
+    fn new(affine: &Affine) -> Self {
+        Self {
+            centre: PerChannel::new(&affine.centre),
+            gain: PerChannel::new(&affine.gain),
+            offset: PerChannel::new(&affine.offset),
+        }
     }
 
+    /// For values whose first lane belongs to `channel`.
     #[inline(always)]
-    fn at<S: Simd>(&self, x: Wide<S>, channel: usize) -> Wide<S> {
-        let (simd, [centre, gain, offset]) = (x.simd, &self.0);
-        (x - centre.wide(simd, channel)).mul_add(gain.wide(simd, channel), offset.wide(simd, channel))
+    fn apply<S: Simd>(&self, x: Wide<S>, channel: usize) -> Wide<S> {
+        let simd = x.simd;
+        let centred = x - self.centre.wide(simd, channel);
+        centred.mul_add(self.gain.wide(simd, channel), self.offset.wide(simd, channel))
     }
 }
 
+/// The operands and the result have one shape.
 pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = map.shape()?;
-    let operands = map.operands();
-    let held: Vec<Held> = operands.iter().map(|operand| Held::new(operand)).collect();
-    let sources: Vec<Source> = held.iter().map(Held::source).collect::<Result<_>>()?;
-    let (count, range) = cut(operands[0].len());
-    let partition = &Partition::rows((0..count).map(|task| range(task).len()), 1);
-    // Runs the kernel whose value at a position is the given expression.
+    let guards: Vec<Held> = map.operands().into_iter().map(Held::new).collect();
+    // The sources are in the order of `Elementwise::operands`.
+    let sources: Vec<Source> = guards.iter().map(Held::source).collect::<Result<_>>()?;
+    let len: usize = shape.iter().product();
+    let task_len = task_len(len);
+    let partition = &Partition::rows((0..len).step_by(task_len).map(|start| task_len.min(len - start)), 1);
+    // Runs the kernel whose values, from a position and its channel on, are the given expression.
     macro_rules! kernel {
         (|$at:pat_param, $channel:pat_param| $value:expr) => {
             sink::run(simd, shape, epilogue, partition, &|sink: &mut Sink<S>| {
@@ -53,13 +66,12 @@ pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<Ke
             })
         };
     }
-    let scaled =
-        |index: usize, factor: f32| Source { scale: sources[index].scale * factor, ..sources[index] };
-    let first = sources[0];
     match map {
         Elementwise::Sum(terms) => {
-            let first = scaled(0, terms[0].0);
-            let rest = &Vec::from_iter((1..terms.len()).map(|index| scaled(index, terms[index].0)));
+            let terms =
+                Vec::from_iter(sources.iter().zip(terms).map(|(term, &(factor, _))| term.times(factor)));
+            let first = terms[0];
+            let rest = &terms[1..];
             kernel!(|at, _| {
                 let mut sum = first.streamed(simd, at);
                 for term in rest {
@@ -69,63 +81,89 @@ pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<Ke
             })
         }
         Elementwise::Normalize { lines, .. } => {
-            let lines = &WideAffine::new(lines);
-            kernel!(|at, channel| lines.at(first.streamed(simd, at), channel))
+            let x = sources[0];
+            let affine = &WideAffine::new(lines);
+            kernel!(|at, channel| affine.apply(x.streamed(simd, at), channel))
         }
         Elementwise::NormalizeBackward { gain, lines, .. } => {
+            let delta = sources[0];
+            let x = sources[1];
             let gain = &PerChannel::new(gain);
-            let (lines, x) = (&WideAffine::new(lines), sources[1]);
-            kernel!(|at, channel| first
-                .streamed(simd, at)
-                .mul_add(gain.wide(simd, channel), lines.at(x.streamed(simd, at), channel)))
+            let affine = &WideAffine::new(lines);
+            kernel!(|at, channel| {
+                let delta = delta.streamed(simd, at);
+                delta.mul_add(gain.wide(simd, channel), affine.apply(x.streamed(simd, at), channel))
+            })
         }
-        Elementwise::MeanSquare { state, decay, factor, .. } => {
-            let (gradient, state) = (scaled(0, factor), state.map(|_| scaled(1, decay)));
+        Elementwise::MeanSquare { decay, factor, .. } => {
+            let gradient = sources[0].times(factor);
+            let decayed_state = sources.get(1).map(|state| state.times(decay));
             kernel!(|at, _| {
                 let gradient = gradient.streamed(simd, at);
                 let fresh = gradient * gradient * Wide::splat(simd, 1.0 - decay);
-                match state {
+                match decayed_state {
                     Some(state) => state.streamed(simd, at) + fresh,
                     None => fresh,
                 }
             })
         }
         Elementwise::RmsStep { factor, epsilon, .. } => {
-            let (gradient, state) = (scaled(1, factor), sources[2]);
+            let weight = sources[0];
+            let gradient = sources[1].times(factor);
+            let state = sources[2];
             kernel!(|at, _| {
                 let epsilon = Wide::splat(simd, epsilon);
-                first.streamed(simd, at)
-                    + gradient.streamed(simd, at) / ((state.streamed(simd, at) + epsilon).sqrt() + epsilon)
+                let root = (state.streamed(simd, at) + epsilon).sqrt() + epsilon;
+                weight.streamed(simd, at) + gradient.streamed(simd, at) / root
             })
         }
-        Elementwise::Product { .. } | Elementwise::Activate { .. } | Elementwise::ActivateBackward { .. } => {
-            anyhow::bail!("TODO")
-        }
         Elementwise::Dropout { keep, gain, key, .. } => {
-            let first = scaled(0, gain);
-            kernel!(|at, _| noise(simd, key, at)
-                .less(Wide::splat(simd, keep))
-                .select(first.streamed(simd, at), Wide::bits(simd, 0)))
+            let x = sources[0].times(gain);
+            kernel!(|at, _| {
+                let is_kept = noise(simd, key, at).less(Wide::splat(simd, keep));
+                is_kept.select(x.streamed(simd, at), Wide::splat(simd, 0.0))
+            })
+        }
+        Elementwise::Product { .. } => {
+            let a = sources[0];
+            let b = sources[1];
+            kernel!(|at, _| a.streamed(simd, at) * b.streamed(simd, at))
+        }
+        Elementwise::Activate { function, .. } => {
+            let x = sources[0];
+            kernel!(|at, _| activation::apply(x.streamed(simd, at), function))
+        }
+        Elementwise::ActivateBackward { function, .. } => {
+            let delta = sources[0];
+            let x = sources[1];
+            kernel!(|at, _| activation::gradient(delta.streamed(simd, at), x.streamed(simd, at), function))
         }
     }
 }
 
+/// At how many positions two tensors of one shape hold the same value.
 pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> Result<u64> {
-    let (held, len, lanes) = ([Held::new(a), Held::new(b)], a.len(), Wide::<S>::LANES);
-    let (a, b, (count, range)) = (held[0].source()?, held[1].source()?, cut(len));
-    let task = |task| {
+    let len = a.len();
+    let task_len = task_len(len);
+    let lanes = Wide::<S>::LANES;
+    let a_guard = Held::new(a);
+    let b_guard = Held::new(b);
+    let a = a_guard.source()?;
+    let b = b_guard.source()?;
+    let count_in_task = |task| {
         simd.vectorize(
             #[inline(always)]
             || {
                 let mut equal = 0;
-                for at in range(task).step_by(lanes) {
+                for at in parallel::block(task, task_len, len).step_by(lanes) {
                     equal += a.wide(simd, at).equal(b.wide(simd, at)).count();
                 }
                 equal
             },
         )
     };
-    // The zeros that fill the last load are equal too.
-    Ok(parallel::reduce(count, &task, |left, right| left + right)
-        - (len.next_multiple_of(lanes) - len) as u64)
+    let equal_lanes = parallel::reduce(len.div_ceil(task_len), &count_in_task, |left, right| left + right);
+    // The last vector of both tensors is filled up with zeros, which were counted as equal.
+    let filler_lanes = len.next_multiple_of(lanes) - len;
+    Ok(equal_lanes - filler_lanes as u64)
 }

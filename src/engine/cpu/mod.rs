@@ -3,6 +3,7 @@
 
 mod activation;
 mod channel_sums;
+mod concat;
 mod conv;
 mod elementwise;
 mod grouped;
@@ -14,6 +15,8 @@ mod round;
 mod simd;
 mod sink;
 mod source;
+
+use std::ops::Range;
 
 use anyhow::Result;
 use candle_core::Device;
@@ -117,6 +120,14 @@ impl<S: Simd> Engine for Cpu<S> {
 
     fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
         elementwise::map(self.0, map, epilogue)
+    }
+
+    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
+        concat::concat(self.0, parts, epilogue)
+    }
+
+    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
+        concat::slice(self.0, x, channels, epilogue)
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

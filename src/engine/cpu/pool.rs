@@ -1,6 +1,9 @@
-//! Max and average pooling.
+//! Max and average pooling. A vector holds neighbouring channels of one pixel, and takes a window's taps in
+//! row order. Pooling works on codes, and the sink applies their scale.
 
-use anyhow::Result;
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
 use bytemuck::cast_slice_mut;
 
 use super::memory::{Lent, RESULT};
@@ -11,25 +14,117 @@ use super::source::{Codes, Held};
 use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::parallel::{self, TASKS};
 
-/// Lists where the pixels under one window start, leaving out the padding.
-fn starts(into: &mut Vec<usize>, window: Window, [_, height, width, channels]: [usize; 4], at: [usize; 2]) {
-    into.clear();
-    window.pixels([height, width], at).flatten().for_each(|pixel| into.push(pixel * channels));
+/// Along one axis, the taps of one window that lie inside the image.
+#[derive(Clone, Copy)]
+struct AxisTaps {
+    /// The first tap's offset in an image, in values.
+    first: usize,
+    /// The distance from one tap to the next, in values.
+    step: usize,
+    count: usize,
+    /// This axis's factor of an average's divisor.
+    divisor: usize,
 }
 
-#[inline(always)]
-fn pooled<S: Simd>(simd: S, x: Codes, pooling: Pooling, base: usize, starts: &[usize]) -> Wide<S> {
-    let mut result = Wide::splat(simd, if pooling == Pooling::Max { f32::NEG_INFINITY } else { 0.0 });
-    for start in starts {
-        let value = x.wide(simd, base + start);
-        result = match pooling {
-            Pooling::Max => value.equal(value).select(value.max(result), value),
-            Pooling::Average | Pooling::AverageWithPadding => result + value,
+impl AxisTaps {
+    /// The taps of each window along `axis`, on which the image has `len` pixels, `pitch` values apart.
+    fn list(window: Window, pooling: Pooling, axis: usize, len: usize, pitch: usize) -> Vec<Self> {
+        let pad = window.pad[axis];
+        let dilation = window.dilation[axis];
+        // Coordinates count from the start of the padding.
+        let taps_of = |start: usize| {
+            let taps_before =
+                |end: usize| end.saturating_sub(start).div_ceil(dilation).min(window.size[axis]);
+            let skipped = taps_before(pad);
+            let count = taps_before(pad + len) - skipped;
+            let first = (start + skipped * dilation).saturating_sub(pad) * pitch;
+            let divisor = match pooling {
+                Pooling::AverageWithPadding => taps_before(pad + len + pad),
+                Pooling::Average | Pooling::Max => count,
+            };
+            Self { first, step: dilation * pitch, count, divisor }
         };
+        let last_start = pad + len + window.pad_after[axis] - window.extent(axis);
+        (0..=last_start).step_by(window.stride[axis]).map(taps_of).collect()
     }
-    if pooling == Pooling::Max { result } else { result / Wide::splat(simd, starts.len() as f32) }
 }
 
+/// The windows of a pooling over one image.
+struct Windows {
+    /// One for each row of the output.
+    rows: Vec<AxisTaps>,
+    /// One for each column of the output.
+    columns: Vec<AxisTaps>,
+}
+
+impl Windows {
+    fn new(window: Window, pooling: Pooling, [_, height, width, channels]: [usize; 4]) -> Result<Self> {
+        window.output([height, width])?;
+        Ok(Self {
+            rows: AxisTaps::list(window, pooling, 0, height, width * channels),
+            columns: AxisTaps::list(window, pooling, 1, width, channels),
+        })
+    }
+}
+
+/// The taps of one window that lie inside the image.
+#[derive(Clone, Copy)]
+struct Taps {
+    vertical: AxisTaps,
+    horizontal: AxisTaps,
+}
+
+impl Taps {
+    /// Calls `visit` with the offset in an image of the pixel under each tap, in row order.
+    #[inline(always)]
+    fn for_each(self, mut visit: impl FnMut(usize)) {
+        for row in 0..self.vertical.count {
+            let row_start = self.vertical.first + row * self.vertical.step + self.horizontal.first;
+            for column in 0..self.horizontal.count {
+                visit(row_start + column * self.horizontal.step);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn divisor<S: Simd>(self, simd: S) -> Wide<S> {
+        Wide::splat(simd, (self.vertical.divisor * self.horizontal.divisor) as f32)
+    }
+
+    /// The largest code under the taps, or NaN if there is one. `origin` is the position in `x` of the
+    /// vector's first channel in the image's first pixel.
+    #[inline(always)]
+    fn max<S: Simd>(self, simd: S, x: Codes, origin: usize) -> Wide<S> {
+        let mut max = Wide::splat(simd, f32::NEG_INFINITY);
+        // Integers have no NaN, so they can skip the test for it.
+        let is_integer = matches!(x, Codes::I16(_));
+        self.for_each(
+            #[inline(always)]
+            |offset| {
+                let value = x.wide(simd, origin + offset);
+                max = if is_integer {
+                    value.max(max)
+                } else {
+                    value.equal(value).select(value.max(max), value)
+                };
+            },
+        );
+        max
+    }
+
+    /// The mean of the codes under the taps. `origin` is as in [`Self::max`].
+    #[inline(always)]
+    fn average<S: Simd>(self, simd: S, x: Codes, origin: usize) -> Wide<S> {
+        let mut sum = Wide::splat(simd, 0.0);
+        self.for_each(
+            #[inline(always)]
+            |offset| sum = sum + x.wide(simd, origin + offset),
+        );
+        sum / self.divisor(simd)
+    }
+}
+
+/// `[images, height, width, channels]` to `[images, rows, columns, channels]`. A task takes some output rows.
 pub fn forward<S: Simd>(
     simd: S,
     x: &QTensor,
@@ -37,62 +132,116 @@ pub fn forward<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let shape @ [images, height, width, channels] = x.shape()?;
-    let [rows, columns] = window.output([height, width])?;
-    let held = Held::new(x);
-    let (x, count, row_len) = (held.source()?, TASKS.min(images * rows), columns * channels);
-    let partition =
-        Partition::rows((0..count).map(|task| parallel::share(task, count, images * rows).len()), row_len);
+    let input_shape @ [images, height, width, channels] = x.shape()?;
+    let windows = Windows::new(window, pooling, input_shape)?;
+    let rows = windows.rows.len();
+    let columns = windows.columns.len();
+    let row_len = columns * channels;
+    let guard = Held::new(x);
+    let x = guard.source()?;
+
+    let tasks = TASKS.min(images * rows);
+    let band_heights = (0..tasks).map(|task| parallel::share(task, tasks, images * rows).len());
+    let partition = Partition::rows(band_heights, row_len);
     sink::run(simd, [images, rows, columns, channels], epilogue, &partition, &|sink| {
-        let (mut result, mut under) = (Lent::new(&RESULT, row_len + WIDEST), Vec::new());
+        let mut scratch = Lent::new(&RESULT, row_len + WIDEST);
         for row in sink.region().rows() {
-            let (image, to) = (row / rows * height * width * channels, cast_slice_mut(&mut result.1));
+            let image_start = row / rows * height * width * channels;
+            let vertical = windows.rows[row % rows];
+            let pooled_row: &mut [f32] = cast_slice_mut(&mut scratch.1);
             simd.vectorize(
                 #[inline(always)]
                 || {
-                    for column in 0..columns {
-                        starts(&mut under, window, shape, [row % rows, column]);
+                    for (column, &horizontal) in windows.columns.iter().enumerate() {
+                        let taps = Taps { vertical, horizontal };
                         // Lanes past the last channel are overwritten by the next pixel.
                         for channel in (0..channels).step_by(Wide::<S>::LANES) {
-                            pooled(simd, x.codes, pooling, image + channel, &under)
-                                .store(&mut to[column * channels + channel..]);
+                            let pooled = match pooling {
+                                Pooling::Max => taps.max(simd, x.codes, image_start + channel),
+                                _ => taps.average(simd, x.codes, image_start + channel),
+                            };
+                            pooled.store(&mut pooled_row[column * channels + channel..]);
                         }
                     }
                 },
             );
-            sink.write_rows(1, &mut result.1, row_len, x.scale.into());
+            sink.write_rows(1, &mut scratch.1, row_len, x.scale.into());
         }
     })
 }
 
-/// Adds the delta of one window to the pixels under it, which start at `starts` in `to`.
-#[inline(always)]
-fn spread<S: Simd>(
-    mut delta: Wide<S>,
-    x: Codes,
-    pooling: Pooling,
-    base: usize,
-    starts: &[usize],
-    to: &mut [f32],
-) {
-    let (simd, zero) = (delta.simd, Wide::bits(delta.simd, 0));
-    let peak = match pooling {
-        Pooling::Max => Some(pooled(simd, x, pooling, base, starts)),
-        Pooling::Average | Pooling::AverageWithPadding => {
-            delta = delta / Wide::splat(simd, starts.len() as f32);
-            None
+/// The part of one image's gradient that windows are still adding to. It slides down the image, so that it
+/// stays in the cache, which the float32 gradient of a whole image would not.
+struct OpenSums<'a> {
+    /// Which of the image's values are open.
+    range: Range<usize>,
+    /// Their sums as floats, and then room for a vector to overhang.
+    words: &'a mut [u32],
+}
+
+impl OpenSums<'_> {
+    /// Opens all values before `end`, at zero.
+    fn open_until(&mut self, end: usize) {
+        let old_len = self.range.len();
+        self.range.end = self.range.end.max(end);
+        self.words[old_len..self.range.len() + WIDEST].fill(0);
+    }
+
+    /// Writes all values before `end`, times `scale`, and moves the rest to the front.
+    fn close_until<S: Simd>(&mut self, end: usize, scale: f32, sink: &mut sink::Sink<S>) {
+        let count = end - self.range.start;
+        if count > 0 {
+            self.open_until(end);
+            sink.write_rows(count, self.words, 1, scale.into());
+            self.words.copy_within(count..self.range.len(), 0);
+            self.range.start = end;
         }
-    };
-    for &start in starts {
-        let mut share = delta;
-        if let Some(peak) = peak {
-            let wins = x.wide(simd, base + start).equal(peak);
-            (share, delta) = (wins.select(delta, zero), wins.select(zero, delta));
-        }
-        (Wide::load(simd, &to[start..]) + share).store(&mut to[start..]);
+    }
+
+    /// Adds `share` to the image's values from `offset` on.
+    #[inline(always)]
+    fn add<S: Simd>(&mut self, offset: usize, share: Wide<S>) {
+        let sums: &mut [f32] = cast_slice_mut(&mut self.words[offset - self.range.start..]);
+        (Wide::load(share.simd, sums) + share).store(sums);
+    }
+
+    /// Gives a window's `delta` to the first of its maxima. The lanes are the channels from `channel` on, of
+    /// the image at `image_start` in `x`.
+    #[inline(always)]
+    fn add_at_max<S: Simd>(
+        &mut self,
+        delta: Wide<S>,
+        taps: Taps,
+        x: Codes,
+        image_start: usize,
+        channel: usize,
+    ) {
+        let simd = delta.simd;
+        let zero = Wide::splat(simd, 0.0);
+        let max = taps.max(simd, x, image_start + channel);
+        let mut unclaimed = delta;
+        taps.for_each(
+            #[inline(always)]
+            |offset| {
+                let is_max = x.wide(simd, image_start + offset + channel).equal(max);
+                self.add(offset + channel, is_max.select(unclaimed, zero));
+                unclaimed = is_max.select(zero, unclaimed);
+            },
+        );
+    }
+
+    /// Gives each tap of a window an equal share of `delta`. The lanes are the channels from `channel` on.
+    #[inline(always)]
+    fn add_evenly<S: Simd>(&mut self, delta: Wide<S>, taps: Taps, channel: usize) {
+        let share = delta / taps.divisor(delta.simd);
+        taps.for_each(
+            #[inline(always)]
+            |offset| self.add(offset + channel, share),
+        );
     }
 }
 
+/// From a delta of `[images, rows, columns, channels]` to one of the shape of `x`. A task takes one image.
 pub fn gradient<S: Simd>(
     simd: S,
     x: &QTensor,
@@ -101,37 +250,54 @@ pub fn gradient<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let shape @ [images, height, width, channels] = x.shape()?;
-    let [rows, columns] = window.output([height, width])?;
-    let held = [Held::new(x), Held::new(delta)];
-    let (x, delta, image_len) = (held[0].source()?, held[1].source()?, height * width * channels);
-    let partition = Partition::rows(std::iter::repeat_n(1, images), image_len);
-    sink::run(simd, shape, epilogue, &partition, &|sink| {
+    let input_shape @ [images, height, width, channels] = x.shape()?;
+    let windows = Windows::new(window, pooling, input_shape)?;
+    let rows = windows.rows.len();
+    let columns = windows.columns.len();
+    let output_shape = [images, rows, columns, channels];
+    ensure!(delta.shape()? == output_shape, "a pool's delta is not of shape {output_shape:?}");
+    let x_guard = Held::new(x);
+    let delta_guard = Held::new(delta);
+    let x = x_guard.source()?;
+    let delta = delta_guard.source()?;
+
+    let input_row_len = width * channels;
+    let image_len = height * input_row_len;
+    // The offset in an image of a row that is counted from the start of the padding.
+    let row_offset = |padded_row: usize| padded_row.saturating_sub(window.pad[0]).min(height) * input_row_len;
+    // The rows below the last window are fewer than a stride. One vector may be held back, and one overhang.
+    let scratch_len = (window.extent(0) + window.stride[0]).min(height) * input_row_len + 2 * WIDEST;
+    let partition = Partition::rows(std::iter::repeat_n(image_len, images), 1);
+    sink::run(simd, input_shape, epilogue, &partition, &|sink| {
         let image = sink.region().band();
-        let (mut result, mut under) = (Lent::new(&RESULT, image_len + WIDEST), Vec::new());
-        let to: &mut [f32] = cast_slice_mut(&mut result.1[..image_len + WIDEST]);
-        to.fill(0.0);
-        simd.vectorize(
-            #[inline(always)]
-            || {
-                for pixel in 0..rows * columns {
-                    starts(&mut under, window, shape, [pixel / columns, pixel % columns]);
-                    for channel in (0..channels).step_by(Wide::<S>::LANES) {
-                        let delta =
-                            delta.codes.wide(simd, (image * rows * columns + pixel) * channels + channel);
-                        let base = image * image_len + channel;
-                        spread(
-                            delta.first(channels - channel),
-                            x.codes,
-                            pooling,
-                            base,
-                            &under,
-                            &mut to[channel..],
-                        );
+        let mut scratch = Lent::new(&RESULT, scratch_len);
+        let mut sums = OpenSums { range: 0..0, words: &mut scratch.1 };
+        for (row, &vertical) in windows.rows.iter().enumerate() {
+            let top = row * window.stride[0];
+            // Writing whole steps of the channel sums gives them the order of one pass over the image.
+            sums.close_until(row_offset(top) / WIDEST * WIDEST, delta.scale, sink);
+            sums.open_until(row_offset(top + window.extent(0)));
+            simd.vectorize(
+                #[inline(always)]
+                || {
+                    for (column, &horizontal) in windows.columns.iter().enumerate() {
+                        let taps = Taps { vertical, horizontal };
+                        let pixel_start = ((image * rows + row) * columns + column) * channels;
+                        for channel in (0..channels).step_by(Wide::<S>::LANES) {
+                            // Lanes past the last channel add zeros to the next pixel.
+                            let delta =
+                                delta.codes.wide(simd, pixel_start + channel).first(channels - channel);
+                            match pooling {
+                                Pooling::Max => {
+                                    sums.add_at_max(delta, taps, x.codes, image * image_len, channel)
+                                }
+                                _ => sums.add_evenly(delta, taps, channel),
+                            }
+                        }
                     }
-                }
-            },
-        );
-        sink.write_rows(1, &mut result.1, image_len, delta.scale.into());
+                },
+            );
+        }
+        sums.close_until(image_len, delta.scale, sink);
     })
 }

@@ -79,6 +79,7 @@ pub fn run<S: Simd>(
     partition: &Partition,
     task: &(dyn Fn(&mut Sink<S>) + Sync),
 ) -> Result<KernelOutput> {
+    epilogue.check()?;
     let store = epilogue.store;
     let len: usize = shape.iter().product();
     ensure!(len > 0, "a tensor of shape {shape:?} is empty");

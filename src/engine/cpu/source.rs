@@ -133,6 +133,11 @@ impl Codes<'_> {
 }
 
 impl Source<'_> {
+    /// The same tensor with every value multiplied by `factor`, at no cost to the reader.
+    pub fn times(self, factor: f32) -> Self {
+        Self { scale: self.scale * factor, ..self }
+    }
+
     /// As [`Self::wide`], in a pass that goes straight on.
     #[inline(always)]
     pub fn streamed<S: Simd>(self, simd: S, at: usize) -> Wide<S> {

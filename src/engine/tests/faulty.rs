@@ -1,5 +1,7 @@
 //! Engines with a planted fault, to show that the checks find it.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use candle_core::Device;
 
@@ -92,6 +94,14 @@ impl Engine for Faulty {
 
     fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
         self.0.elementwise(map, &self.spoil(epilogue))
+    }
+
+    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.concat(parts, &self.spoil(epilogue))
+    }
+
+    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.slice(x, channels, &self.spoil(epilogue))
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

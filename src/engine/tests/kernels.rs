@@ -3,14 +3,14 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
-use super::{all_engines, assert_close, oracle, random, stored, tuned};
+use super::{all_engines, assert_close, oracle, random, stored, tuned, values};
 use crate::engine::compared::Compared;
 use crate::engine::*;
-use crate::format::Format;
+use crate::format::{Format, noise};
 use crate::quant::StoreRequest;
 use crate::support::seed;
 
-const FORMATS: [Format; 6] = [
+pub const FORMATS: [Format; 6] = [
     Format::FLEX16,
     Format::FLEX16,
     Format::FLOAT32,
@@ -47,7 +47,7 @@ fn numbers(rng: &mut ChaCha8Rng, count: usize) -> Vec<f32> {
 }
 
 /// Compares a kernel with a result of `shape`, finished in a random way.
-fn compare_finished(
+pub fn compare_finished(
     rng: &mut ChaCha8Rng,
     what: &str,
     shape: [usize; 4],
@@ -228,16 +228,33 @@ fn maps_agree() {
             square,
             Elementwise::MeanSquare { state: Some(&a), decay: 0.9, gradient: &b, factor: 0.5 },
             Elementwise::RmsStep { weight: &a, gradient: &b, factor: -0.01, state, epsilon: 1e-3 },
-            Elementwise::Dropout { x: &a, keep: 0.5, gain: 1.0, key: rng.random() },
+            Elementwise::Dropout { x: &a, keep: 0.5, gain: 1.25, key: rng.random() },
+            Elementwise::Product { a: &a, b: &b },
         ];
         for (index, map) in maps.into_iter().enumerate() {
             compare_finished(rng, &format!("map {index} of {shape:?}"), shape, |engine, epilogue| {
                 engine.elementwise(map, epilogue)
             });
         }
-        let half = oracle().elementwise(maps[6], &Epilogue::default()).unwrap().tensor().unwrap();
+        let dropout = Elementwise::Dropout { x: &a, keep: 0.5, gain: 1.0, key: rng.random() };
+        let half = oracle().elementwise(dropout, &Epilogue::default()).unwrap().tensor().unwrap();
         for engine in tuned() {
             assert_eq!(engine.count_equal(&a, &half).unwrap(), oracle().count_equal(&a, &half).unwrap());
         }
+    }
+}
+
+#[test]
+fn products_and_dropout_give_exact_values() {
+    let shape = [1, 1, 7, 10];
+    let a = stored(Vec::from_iter((0..70).map(|at| at as f32 / 4.0)), shape, Format::FLEX16, -8);
+    let b = stored(vec![-1.5; 70], shape, Format::FLOAT16, 0);
+    let key = 0x1234_5678_9abc;
+    let products = Vec::from_iter((0..70).map(|at| at as f32 * -0.375));
+    let kept = Vec::from_iter((0..70).map(|at| if noise(key, at) < 0.25 { at as f32 } else { 0.0 }));
+    for engine in all_engines() {
+        let run = |map| values(engine.elementwise(map, &Epilogue::default()));
+        assert_eq!(run(Elementwise::Product { a: &a, b: &b }), products);
+        assert_eq!(run(Elementwise::Dropout { x: &a, keep: 0.25, gain: 4.0, key }), kept);
     }
 }

@@ -1,8 +1,12 @@
 //! The tuned engine, on each instruction set, against the candle engine and the scalar specification.
 
+mod activations;
+mod concat;
 mod exact;
 pub mod faulty;
 mod kernels;
+mod oracle_conv;
+mod pools;
 mod stores;
 
 use candle_core::Device;
@@ -11,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::candle::Candle;
 use super::cpu::{self, Isa};
-use super::{Engine, Epilogue, QTensor};
+use super::{Engine, Epilogue, KernelOutput, QTensor};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 
@@ -32,6 +36,12 @@ pub fn all_engines() -> Vec<Box<dyn Engine>> {
 fn stored(values: Vec<f32>, shape: [usize; 4], format: Format, shift: i32) -> QTensor {
     let exact = QTensor::from_values(values, shape, &Device::Cpu).unwrap();
     tuned()[0].copy(&exact, &Epilogue::only(StoreRequest::nearest(format, shift))).unwrap().tensor().unwrap()
+}
+
+/// The values that a kernel stored.
+#[track_caller]
+fn values(output: anyhow::Result<KernelOutput>) -> Vec<f32> {
+    output.unwrap().tensor().unwrap().to_vec().unwrap()
 }
 
 /// Uniform in ±1. Flex mantissas fill most of their range, so integer runs are short.

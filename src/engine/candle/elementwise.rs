@@ -1,0 +1,59 @@
+//! Kernels that treat each position alone.
+
+use anyhow::Result;
+use candle_core::Tensor;
+
+use super::{activation, full, noise_like, per_channel};
+use crate::engine::{Affine, Elementwise, QTensor};
+
+fn times(factor: f32, x: &QTensor) -> Result<Tensor> {
+    let x = x.values()?;
+    Ok((full(factor.into(), &x)? * x)?)
+}
+
+fn apply_affine(x: &QTensor, affine: &Affine) -> Result<Tensor> {
+    let x = x.values()?;
+    let centred = (&x - per_channel(&affine.centre, &x)?)?;
+    let scaled = (centred * per_channel(&affine.gain, &x)?)?;
+    Ok((scaled + per_channel(&affine.offset, &x)?)?)
+}
+
+/// The operands and the result have one shape.
+pub fn map(map: Elementwise) -> Result<Tensor> {
+    map.shape()?;
+    Ok(match map {
+        Elementwise::Sum(terms) => {
+            let (first_factor, first) = terms[0];
+            let mut sum = times(first_factor, first)?;
+            for &(factor, term) in &terms[1..] {
+                sum = (sum + times(factor, term)?)?;
+            }
+            sum
+        }
+        Elementwise::Normalize { x, lines } => apply_affine(x, lines)?,
+        Elementwise::NormalizeBackward { delta, gain, x, lines } => {
+            let delta = delta.values()?;
+            ((per_channel(gain, &delta)? * delta)? + apply_affine(x, lines)?)?
+        }
+        Elementwise::MeanSquare { state, decay, gradient, factor } => {
+            let fresh = (times(factor, gradient)?.sqr()? * f64::from(1.0 - decay))?;
+            match state {
+                Some(state) => (times(decay, state)? + fresh)?,
+                None => fresh,
+            }
+        }
+        Elementwise::RmsStep { weight, gradient, factor, state, epsilon } => {
+            let root = ((state.values()? + f64::from(epsilon))?.sqrt()? + f64::from(epsilon))?;
+            (weight.values()? + (times(factor, gradient)? / root)?)?
+        }
+        Elementwise::Dropout { x, keep, gain, key } => {
+            let x = times(gain, x)?;
+            noise_like(key, &x)?.lt(keep)?.where_cond(&x, &full(0.0, &x)?)?
+        }
+        Elementwise::Product { a, b } => (a.values()? * b.values()?)?,
+        Elementwise::Activate { x, function } => activation::apply(&x.values()?, function)?,
+        Elementwise::ActivateBackward { delta, x, function } => {
+            activation::gradient(&delta.values()?, &x.values()?, function)?
+        }
+    })
+}
