@@ -2,6 +2,7 @@
 
 mod exact;
 pub mod faulty;
+mod grouped;
 mod kernels;
 mod stores;
 

@@ -6,7 +6,7 @@
 //! The order of a float sum follows from how the work is cut, so every cut is decided by the shapes
 //! alone, never by the width of this processor's vectors.
 
-mod exact;
+pub mod exact;
 mod filter_gradient;
 mod filters;
 mod geometry;

@@ -1,0 +1,154 @@
+//! Any grouped convolution, composed from the dense kernels.
+//!
+//! A group of a few channels would leave most lanes of a dense kernel idle, so neighbouring groups are taken
+//! together as a *bundle*: one dense convolution whose filter is zero wherever it would join two groups. The
+//! zeros change no finite sum, but an infinity in one group makes NaN in the others of its bundle.
+//!
+//! Each bundle's result stays in float32, and the epilogue is applied as the results are joined.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use candle_core::Tensor;
+
+use super::super::conv;
+use super::super::memory::{Lent, RESULT};
+use super::super::partition::Partition;
+use super::super::simd::{Simd, WIDEST};
+use super::super::sink;
+use super::super::source::Held;
+use super::layer::Layer;
+use super::staging::Operand;
+use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
+use crate::support::parallel::{self, TASKS};
+
+/// Groups are bundled up to this many channels, the width of a dense tile on AVX2. The order of float sums
+/// follows from it, so it is the same on every processor.
+const BUNDLE_CHANNELS: usize = 16;
+/// Results are joined this many values at a time, which stay in the first cache until the sink reads them.
+const JOINED_VALUES: usize = 1 << 12;
+
+/// The axes of a filter's inputs, and of any tensor's channels.
+const INPUT_AXIS: usize = 2;
+const CHANNEL_AXIS: usize = 3;
+
+pub fn forward<S: Simd>(
+    simd: S,
+    layer: &Layer,
+    x: &QTensor,
+    filter: &QTensor,
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let parts = each_bundle(layer, &|groups| {
+        let x = channels_of(x, &groups, layer.group_inputs)?;
+        let filter = block_diagonal(layer, filter, &groups)?;
+        conv::forward(simd, &x, &filter, dense_window(layer), &Epilogue::default())?.tensor()
+    })?;
+    join(simd, &parts, layer.output, epilogue)
+}
+
+pub fn input_gradient<S: Simd>(
+    simd: S,
+    layer: &Layer,
+    delta: &QTensor,
+    filter: &QTensor,
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let [_, height, width, _] = layer.input;
+    let window = dense_window(layer);
+    let parts = each_bundle(layer, &|groups| {
+        let delta = channels_of(delta, &groups, layer.group_outputs)?;
+        let filter = block_diagonal(layer, filter, &groups)?;
+        conv::input_gradient(simd, &delta, &filter, window, [height, width], &Epilogue::default())?.tensor()
+    })?;
+    join(simd, &parts, layer.input, epilogue)
+}
+
+pub fn filter_gradient<S: Simd>(
+    simd: S,
+    layer: &Layer,
+    x: &QTensor,
+    delta: &QTensor,
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let parts = each_bundle(layer, &|groups| {
+        let x = channels_of(x, &groups, layer.group_inputs)?;
+        let delta = channels_of(delta, &groups, layer.group_outputs)?;
+        let dense = conv::filter_gradient(simd, &x, &delta, dense_window(layer), &Epilogue::default())?;
+        diagonal_blocks(layer, &dense.tensor()?, groups.len())
+    })?;
+    join(simd, &parts, layer.filter, epilogue)
+}
+
+fn dense_window(layer: &Layer) -> Window {
+    Window { groups: 1, ..layer.window }
+}
+
+/// Runs `work` on the groups of each bundle.
+fn each_bundle(
+    layer: &Layer,
+    work: &(dyn Fn(Range<usize>) -> Result<QTensor> + Sync),
+) -> Result<Vec<QTensor>> {
+    let groups = layer.window.groups;
+    let bundle_groups = (BUNDLE_CHANNELS / layer.group_inputs.max(layer.group_outputs)).max(1);
+    let task = |bundle| work(parallel::block(bundle, bundle_groups, groups));
+    parallel::collect(groups.div_ceil(bundle_groups), &task).into_iter().collect()
+}
+
+/// The channels of some groups. The whole tensor's Γ still bounds them.
+fn channels_of(tensor: &QTensor, groups: &Range<usize>, group_channels: usize) -> Result<QTensor> {
+    let codes =
+        tensor.codes.narrow(CHANNEL_AXIS, groups.start * group_channels, groups.len() * group_channels)?;
+    Ok(QTensor { codes: codes.contiguous()?, ..tensor.clone() })
+}
+
+/// The dense filter of a bundle, `[height, width, the bundle's inputs, the bundle's outputs]`.
+fn block_diagonal(layer: &Layer, filter: &QTensor, groups: &Range<usize>) -> Result<QTensor> {
+    let mut blocks = Vec::new();
+    for group in groups.clone() {
+        let block = channels_of(filter, &(group..group + 1), layer.group_outputs)?;
+        let inputs_before = (group - groups.start) * layer.group_inputs;
+        let inputs_after = (groups.end - 1 - group) * layer.group_inputs;
+        blocks.push(block.codes.pad_with_zeros(INPUT_AXIS, inputs_before, inputs_after)?);
+    }
+    Ok(QTensor { codes: Tensor::cat(&blocks, CHANNEL_AXIS)?.contiguous()?, ..filter.clone() })
+}
+
+/// Undoes [`block_diagonal`] for a bundle of so many groups.
+fn diagonal_blocks(layer: &Layer, dense: &QTensor, groups: usize) -> Result<QTensor> {
+    let mut blocks = Vec::new();
+    for group in 0..groups {
+        let outputs = channels_of(dense, &(group..group + 1), layer.group_outputs)?;
+        blocks.push(outputs.codes.narrow(INPUT_AXIS, group * layer.group_inputs, layer.group_inputs)?);
+    }
+    QTensor::exact(Tensor::cat(&blocks, CHANNEL_AXIS)?)
+}
+
+/// Joins float32 tensors along their channels into one of `shape`, through the epilogue.
+fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilogue) -> Result<KernelOutput> {
+    let channels = shape[CHANNEL_AXIS];
+    let pixels: usize = shape[..CHANNEL_AXIS].iter().product();
+    let held = Vec::from_iter(parts.iter().map(Held::new));
+    let mut sources = Vec::new();
+    for (part, held) in parts.iter().zip(&held) {
+        sources.push((Operand::Floats(held.source()?.codes), part.len() / pixels));
+    }
+    let step = JOINED_VALUES.div_ceil(channels);
+    let tasks = pixels.div_ceil(step).min(TASKS);
+    let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());
+    sink::run(simd, shape, epilogue, &Partition::rows(bands, channels), &|sink| {
+        let mut joined = Lent::new(&RESULT, step * channels + WIDEST);
+        let band = sink.region().rows();
+        for first in band.clone().step_by(step) {
+            let end = band.end.min(first + step);
+            let mut at = 0;
+            for pixel in first..end {
+                for &(source, width) in &sources {
+                    source.widen(simd, pixel * width..(pixel + 1) * width, &mut joined.1[at..]);
+                    at += width;
+                }
+            }
+            sink.write_rows(end - first, &mut joined.1, channels, 1.0);
+        }
+    })
+}
