@@ -18,6 +18,7 @@ use crate::data::Batch;
 use crate::nn::Pass;
 use crate::train::checkpoint::{self, Checkpoint, METADATA};
 use crate::train::experiment::{self, Counters};
+use crate::train::site_columns::tally_cells;
 use crate::train::{engine, on_threads};
 
 const MODEL: &str = "model = 'mlp'\nmlp.hidden = 1\nbatch_size = 1\nthreads = 1\ndata = 'synthetic'";
@@ -113,7 +114,7 @@ impl Run {
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
             experiment.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(config))?;
-            black_box(quantizer.collect(|site| site.state.tally.cells()));
+            black_box(quantizer.collect(|site| tally_cells(&site.state.tally)));
             Ok(())
         })
     }

@@ -1,8 +1,11 @@
-//! What a site tells a kernel, and what the kernel answers.
+//! The request that a site gives to a kernel, and the report with which the kernel answers.
 
 use crate::format::{Format, Rounding, power_of_two};
 
-/// How to store one tensor.
+/// Rounding takes a noise value even in the modes that ignore it.
+const UNUSED_NOISE: f32 = 0.5;
+
+/// How a kernel is to round and store its result.
 #[derive(Clone, Copy, Debug)]
 pub struct StoreRequest {
     pub format: Format,
@@ -11,17 +14,19 @@ pub struct StoreRequest {
     pub rounding: Rounding,
     /// Stochastic rounding's noise depends on this and on a value's row-major position.
     pub noise_key: u64,
-    /// Answer, but keep nothing.
+    /// If set, the kernel only reports on its result and does not store it.
     pub measure_only: bool,
-    /// Answer with [`Counts`].
+    /// If set, the report includes [`Counts`], which take extra time.
     pub count: bool,
 }
 
 impl StoreRequest {
-    /// The kernel's float32 result as it is.
+    /// Stores the kernel's float32 result unchanged.
     pub const EXACT: Self = Self::nearest(Format::FLOAT32, 0);
+    /// Reports on the kernel's float32 result, and stores nothing.
     pub const MEASURE: Self = Self { measure_only: true, ..Self::EXACT };
 
+    /// Rounds to nearest, and asks for no counts.
     pub const fn nearest(format: Format, shift: i32) -> Self {
         Self { format, shift, rounding: Rounding::Nearest, noise_key: 0, measure_only: false, count: false }
     }
@@ -31,15 +36,16 @@ impl StoreRequest {
     }
 }
 
-/// How many of a tensor's values met each fate.
+/// How many of a tensor's values underflowed or overflowed, and the totals to compare those with.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
     pub values: u64,
+    /// The values that were not zero before rounding.
     pub nonzero: u64,
-    /// Not zero, but stored as zero.
+    /// The values that were not zero, but were stored as zero.
     pub zeroed: u64,
     pub overflowed: u64,
-    /// Would overflow if doubled.
+    /// The values that would overflow if they were doubled.
     pub in_top_bit: u64,
 }
 
@@ -53,12 +59,12 @@ impl std::ops::AddAssign for Counts {
     }
 }
 
-/// What a kernel saw while it stored one tensor.
+/// What a kernel measured while it stored one tensor.
 #[derive(Clone, Copy, Debug)]
 pub struct StoreReport {
-    /// The least and greatest of zero and the values before rounding. One is NaN if any value was.
+    /// The minimum and the maximum before rounding, widened to include zero. One is NaN if any value was.
     pub extremes: [f32; 2],
-    /// Γ: the largest magnitude among the stored codes. Not finite if one of them is not.
+    /// Γ: the largest magnitude among the stored codes. It is not finite if one of them is not.
     pub max_mantissa: f64,
     /// Whether some value, once rounded, was out of range.
     pub overflow: bool,
@@ -66,29 +72,39 @@ pub struct StoreReport {
 }
 
 impl StoreReport {
-    /// From the extremes before rounding, and the extreme codes after rounding but before bounding.
-    pub fn new(store: &StoreRequest, extremes: [f32; 2], rounded: [f64; 2], counts: Option<Counts>) -> Self {
-        let grid = store.format.grid();
-        let [low, high] = rounded.map(|code| grid.bound(code, store.rounding).abs());
-        let max_mantissa = if low > high || low.is_nan() { low } else { high };
-        Self { extremes, max_mantissa, overflow: rounded.iter().any(|&code| grid.overflows(code)), counts }
+    /// Builds a report from the extreme values before rounding, and from the extreme codes after rounding but
+    /// before saturation.
+    pub fn new(
+        request: &StoreRequest,
+        extremes: [f32; 2],
+        rounded: [f64; 2],
+        counts: Option<Counts>,
+    ) -> Self {
+        let grid = request.format.grid();
+        let [negative, positive] = rounded.map(|code| grid.bound(code, request.rounding).abs());
+        // `f64::max` would drop a NaN, which has to reach the site.
+        let max_mantissa = if negative > positive || negative.is_nan() { negative } else { positive };
+        let overflow = rounded.iter().any(|&code| grid.overflows(code));
+        Self { extremes, max_mantissa, overflow, counts }
     }
 
-    /// Without noise, rounding keeps the order of values, so the extremes tell all.
-    pub fn from_extremes(store: &StoreRequest, extremes: [f32; 2], counts: Option<Counts>) -> Self {
-        let grid = store.format.grid();
-        let rounded =
-            extremes.map(|x| grid.round_unbounded(f64::from(x) / store.scale(), store.rounding, 0.5));
-        Self::new(store, extremes, rounded, counts)
+    /// Builds a report for rounding that is not stochastic. Such rounding keeps the order of values, so the
+    /// extreme codes are those of the extreme values.
+    pub fn from_extremes(request: &StoreRequest, extremes: [f32; 2], counts: Option<Counts>) -> Self {
+        let grid = request.format.grid();
+        let codes = extremes.map(|value| f64::from(value) / request.scale());
+        let rounded = codes.map(|code| grid.round_unbounded(code, request.rounding, UNUSED_NOISE));
+        Self::new(request, extremes, rounded, counts)
     }
 
     /// Whether every value was finite before rounding.
     pub fn finite(&self) -> bool {
-        self.extremes.iter().all(|x| x.is_finite())
+        self.extremes.iter().all(|value| value.is_finite())
     }
 
-    /// The largest magnitude before rounding, if [`Self::finite`].
+    /// The largest magnitude before rounding. It has a meaning only if [`Self::finite`] holds.
     pub fn largest(&self) -> f64 {
-        self.extremes[1].max(-self.extremes[0]).into()
+        let [minimum, maximum] = self.extremes;
+        maximum.max(-minimum).into()
     }
 }

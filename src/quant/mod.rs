@@ -1,8 +1,34 @@
-//! The quantization layer: every stored tensor passes through a site, which tells the kernel how to
-//! store it and learns from what the kernel saw.
+//! The quantization layer, which decides the format and the scale of every tensor that a kernel stores.
+//!
+//! A [`Site`] is one use of one tensor, such as a layer's output. A *write* is one storing of that tensor, and
+//! takes these steps:
+//!
+//! ```text
+//! 1. Site::need      Does the site have to see the tensor's extremes first? If so, the kernel runs once
+//!    Site::measure   without storing, and the site chooses a scale from what it reports.
+//! 2. Site::store     The site gives the kernel a StoreRequest: format, scale and rounding.
+//! 3. (the kernel)    The kernel rounds and stores its result, and answers with a StoreReport.
+//! 4. Site::record    The site updates its statistics, and its Policy chooses the next write's scale.
+//! ```
+//!
+//! A [`Plan`] holds the user's rules, from which each site gets its format, rounding and policy. A [`Quantizer`]
+//! owns all the sites of a run.
+//!
+//! The symbols are those of the Flexpoint paper (Köster et al., 2017):
+//!
+//! | Term | Means |
+//! | --- | --- |
+//! | code | A stored number before it is multiplied by the scale. In a flex format, an N-bit integer mantissa. |
+//! | κ, scale | The power of two that all codes of a tensor share: value = code · κ. |
+//! | shift | log2 κ. A larger shift gives a wider range and coarser steps. |
+//! | e, exponent | The shift as the format encodes it, which grows as κ shrinks. |
+//! | Γ | The largest magnitude among a tensor's codes. |
+//! | Φ | Γκ, the largest magnitude among its stored values. |
+//! | χ | A policy's prediction of the next write's Φ. |
 
 mod autoflex;
 mod exchange;
+mod log2;
 mod plan;
 mod policy;
 mod quantizer;
@@ -10,11 +36,12 @@ mod site;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod validate;
 
 pub use autoflex::Autoflex;
 pub use exchange::{Counts, StoreReport, StoreRequest};
 pub use plan::{LayerRule, Plan, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
 pub use quantizer::{Quantizer, SavedSite, SiteName, Watch};
-pub use site::{Need, Site};
+pub use site::{Need, Site, TracedWrite};
 pub use tally::Tally;

@@ -1,30 +1,31 @@
-//! Which format, rounding and policy each tensor gets.
+//! The user's rules, and the format, rounding and policy that they give to each site.
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use super::autoflex::Autoflex;
 use super::policy::{Delayed, Dfxp, Policy, Scaling};
 use crate::format::{Format, Rounding};
-use crate::support::{name_of, suggestion};
 
 /// What a tensor is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Activation,
+    /// The gradient of the loss with respect to an activation.
     Delta,
     Weight,
+    /// The gradient of the loss with respect to a weight.
     Gradient,
+    /// The optimizer's state, such as momentum.
     State,
     /// Batch norm's γ and β, with their gradients and optimizer state.
     Norm,
 }
 
-/// Settings that replace the run's for some tensors.
+/// Settings for some tensors. A setting that is `None` is left to the weaker rules, or to its default.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rule {
@@ -33,7 +34,7 @@ pub struct Rule {
     pub scaling: Option<Scaling>,
     pub saturate: Option<bool>,
     pub exponent_offset: Option<i32>,
-    /// In a layer rule, the roles that it covers. Unset, it covers all.
+    /// The roles that a layer rule covers. If this is `None`, the rule covers all of them.
     pub roles: Option<Vec<Role>>,
 }
 
@@ -44,7 +45,7 @@ pub struct LayerRule {
     pub rule: Rule,
 }
 
-/// The numerics of one site.
+/// The format, rounding and policy of one site, once all rules have been applied.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Choice {
     pub format: Format,
@@ -53,8 +54,9 @@ pub struct Choice {
     pub policy: Option<Policy>,
 }
 
-/// The numerics of a whole run. A layer rule beats a role's, which beats the run's; of two layer
-/// rules, the later wins.
+/// The rules of a whole run, and the constants of its policies.
+///
+/// A layer rule beats a role's rule, which beats the run's. Of two layer rules, the later wins.
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     pub run: Rule,
@@ -65,37 +67,63 @@ pub struct Plan {
     pub delayed: Delayed,
 }
 
+/// A rule that covers a certain tensor.
+pub(super) struct CoveringRule<'a> {
+    pub rule: &'a Rule,
+    /// Whether the rule names the tensor's role, as opposed to covering every role.
+    names_role: bool,
+}
+
+impl LayerRule {
+    fn covers(&self, layer: &str, role: Role) -> bool {
+        let covers_role = self.rule.roles.as_ref().is_none_or(|roles| roles.contains(&role));
+        covers_role && WildMatch::new(&self.pattern).matches(layer)
+    }
+}
+
 impl Plan {
-    /// Everything in `format`, with the defaults.
+    /// A plan that stores everything in `format`, with the default rounding and policy.
     #[cfg(test)]
     pub fn uniform(format: Format) -> Self {
         Self { run: Rule { format: Some(format), ..Rule::default() }, ..Self::default() }
     }
 
-    /// The rules that cover a tensor, weakest first, each with whether it names the role.
-    fn rules(&self, layer: &str, role: Role) -> Vec<(&Rule, bool)> {
-        let layers = self.layers.iter().filter(|LayerRule { pattern, rule }| {
-            WildMatch::new(pattern).matches(layer)
-                && rule.roles.as_ref().is_none_or(|roles| roles.contains(&role))
-        });
-        std::iter::once((&self.run, false))
-            .chain(self.roles.get(&role).map(|rule| (rule, true)))
-            .chain(layers.map(|layer| (&layer.rule, layer.rule.roles.is_some())))
-            .collect()
+    /// Applies the rules to the tensors of one role in one layer.
+    pub fn choose(&self, layer: &str, role: Role) -> Choice {
+        let rules = self.covering_rules(layer, role);
+        let mut format = choose_format(&rules, role);
+        let scaling = strongest(&rules, |rule| rule.scaling).unwrap_or_default();
+        let policy = self.policy(scaling, format);
+        match &mut format {
+            Format::Flex(flex) => {
+                flex.offset = strongest(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset);
+            }
+            // float32 is what the kernels compute in, so it is stored as it is and never saturates.
+            Format::Float(float) if float.exponent_bits == 8 && float.mantissa_bits == 23 => {}
+            Format::Float(float) => {
+                // A policy keeps values near the top of the range, so a scaled float has to survive an overflow.
+                float.saturate = strongest(&rules, |rule| rule.saturate).unwrap_or(policy.is_some());
+            }
+        }
+        let rounding = strongest(&rules, |rule| rule.rounding).unwrap_or_default();
+        Choice { format, rounding, policy }
     }
 
-    pub fn choose(&self, layer: &str, role: Role) -> Choice {
-        fn last<T>(rules: &[(&Rule, bool)], setting: impl Fn(&Rule) -> Option<T>) -> Option<T> {
-            rules.iter().rev().find_map(|(rule, _)| setting(rule))
+    /// The rules that cover a tensor, the weakest first.
+    pub(super) fn covering_rules(&self, layer: &str, role: Role) -> Vec<CoveringRule<'_>> {
+        let mut rules = vec![CoveringRule { rule: &self.run, names_role: false }];
+        if let Some(rule) = self.roles.get(&role) {
+            rules.push(CoveringRule { rule, names_role: true });
         }
-        let rules = self.rules(layer, role);
-        let mut format = match rules.iter().rev().find_map(|(rule, named)| Some((rule.format?, *named))) {
-            // Float training keeps batch norm's parameters in float32; Flexpoint claims not to need that.
-            Some((format, named)) if role != Role::Norm || named || format.is_flex() => format,
-            _ => Format::FLOAT32,
-        };
-        let policy = match last(&rules, |rule| rule.scaling).unwrap_or_default() {
-            _ if format.shifts().is_none() => None,
+        for LayerRule { rule, .. } in self.layers.iter().filter(|rule| rule.covers(layer, role)) {
+            rules.push(CoveringRule { rule, names_role: rule.roles.is_some() });
+        }
+        rules
+    }
+
+    /// The policy that `scaling` names, with this run's constants. A format that takes no scale gets none.
+    fn policy(&self, scaling: Scaling, format: Format) -> Option<Policy> {
+        let policy = match scaling {
             Scaling::Auto => format.is_flex().then_some(Policy::Autoflex(self.autoflex)),
             Scaling::None => None,
             Scaling::Autoflex => Some(Policy::Autoflex(self.autoflex)),
@@ -104,83 +132,24 @@ impl Plan {
             Scaling::Delayed => Some(Policy::Delayed(self.delayed)),
             Scaling::Fixed => Some(Policy::Fixed),
         };
-        match &mut format {
-            Format::Flex(flex) => {
-                flex.offset = last(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset)
-            }
-            Format::Float(float) if (float.exponent_bits, float.mantissa_bits) == (8, 23) => {}
-            // A policy keeps values near the top of the range, and expects to survive an overflow.
-            Format::Float(float) => {
-                float.saturate = last(&rules, |rule| rule.saturate).unwrap_or(policy.is_some())
-            }
-        }
-        Choice { format, rounding: last(&rules, |rule| rule.rounding).unwrap_or_default(), policy }
-    }
-
-    /// Refuses settings that are impossible, or that would do nothing, for a model with these tensors.
-    pub fn check(&self, tensors: &[(&str, Role)]) -> Result<()> {
-        let rules = std::iter::once(&self.run)
-            .chain(self.roles.values())
-            .chain(self.layers.iter().map(|layer| &layer.rule));
-        let far = "`exponent_offset` takes the scales outside 2^-100 to 2^100; move it closer to 0";
-        ensure!(
-            rules.filter_map(|rule| rule.exponent_offset).all(|offset| offset.unsigned_abs() <= 100),
-            far
-        );
-        let choices: Vec<_> = tensors
-            .iter()
-            .map(|&(layer, role)| (self.rules(layer, role), self.choose(layer, role)))
-            .collect();
-        for (_, Choice { format, policy, .. }) in choices.iter().filter(|(_, choice)| choice.format.is_flex())
-        {
-            ensure!(
-                policy.is_some(),
-                "{format} needs an exponent, so `scaling` cannot be `none`; use `fixed`"
-            );
-            ensure!(format.shifts().is_some_and(|shifts| *shifts.start() >= -100), far);
-        }
-        let covered = |rule: &Rule| -> Vec<Format> {
-            let covers = |rules: &[(&Rule, bool)]| rules.iter().any(|(other, _)| std::ptr::eq(*other, rule));
-            choices.iter().filter(|(rules, _)| covers(rules)).map(|(_, choice)| choice.format).collect()
-        };
-        self.run.check("", &covered(&self.run))?;
-        for (role, rule) in &self.roles {
-            let key = format!("roles.{}.", name_of(role));
-            ensure!(rule.roles.is_none(), "`{key}roles` is not a setting: only layer rules list roles");
-            rule.check(&key, &covered(rule))?;
-        }
-        for LayerRule { pattern, rule } in &self.layers {
-            let formats = covered(rule);
-            if formats.is_empty() {
-                let hint = suggestion(pattern, tensors.iter().map(|tensor| tensor.0));
-                bail!(
-                    "`layers.\"{pattern}\"` matches no tensor of this model (`--layers` lists the layers){hint}"
-                );
-            }
-            rule.check(&format!("layers.\"{pattern}\"."), &formats)?;
-        }
-        Ok(())
+        policy.filter(|_| format.shifts().is_some())
     }
 }
 
-impl Rule {
-    /// Refuses a setting that none of the `formats` it covers can use.
-    fn check(&self, key: &str, formats: &[Format]) -> Result<()> {
-        let Some(format) = formats.first() else { return Ok(()) };
-        if let Some(scaling) =
-            self.scaling.filter(|scaling| !matches!(scaling, Scaling::Auto | Scaling::None))
-        {
-            ensure!(
-                formats.iter().any(|format| format.shifts().is_some()),
-                "`{key}scaling` is `{}`, but {format} takes no scale: only flex formats and floats of up to \
-                 six exponent bits do",
-                name_of(&scaling)
-            );
-        }
-        ensure!(
-            self.exponent_offset.is_none() || formats.iter().any(|format| format.is_flex()),
-            "`{key}exponent_offset` moves a flex format's exponent window, and {format} has none"
-        );
-        Ok(())
+/// The value of a setting in the strongest of `rules` that has it.
+fn strongest<T>(rules: &[CoveringRule], setting: impl Fn(&Rule) -> Option<T>) -> Option<T> {
+    rules.iter().rev().find_map(|covering| setting(covering.rule))
+}
+
+/// The format in the strongest rule that has one.
+///
+/// Training in a small float usually keeps batch norm's parameters in float32, so such a format reaches them only
+/// through a rule that names their role. The Flexpoint paper claims that flex needs no such exception.
+fn choose_format(rules: &[CoveringRule], role: Role) -> Format {
+    for covering in rules.iter().rev() {
+        let Some(format) = covering.rule.format else { continue };
+        let stays_float32 = role == Role::Norm && !covering.names_role && !format.is_flex();
+        return if stays_float32 { Format::FLOAT32 } else { format };
     }
+    Format::FLOAT32
 }

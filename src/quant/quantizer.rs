@@ -1,48 +1,54 @@
-//! All the sites of a run, made when first written.
+//! The collection of a run's sites. Each is created when it is first asked for.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use super::plan::{Plan, Role};
 use super::site::{Site, SiteState};
 
-/// The site `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
+/// The parts of a site's name: `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
 #[derive(Clone, Copy)]
 pub struct SiteName<'a> {
     pub layer: &'a str,
     pub tensor: &'a str,
+    /// Empty for a tensor with only one use.
     pub usage: &'a str,
     pub role: Role,
 }
 
 impl SiteName<'_> {
     pub fn text(&self) -> String {
-        [self.layer, ".", self.tensor, if self.usage.is_empty() { "" } else { "@" }, self.usage].concat()
+        let usage_mark = if self.usage.is_empty() { "" } else { "@" };
+        [self.layer, ".", self.tensor, usage_mark, self.usage].concat()
     }
 }
 
 /// What to record beyond the statistics that every site keeps.
 #[derive(Clone, Default)]
 pub struct Watch {
-    /// Count values on one write in so many; 0 for never.
+    /// Values are counted on one write in this many, or never if this is 0.
     pub count_every: u64,
-    /// Patterns of site names.
+    /// Patterns for the sites whose every write is logged.
     pub trace: Vec<String>,
+    /// Patterns for the sites that keep a histogram of their values.
     pub histograms: Vec<String>,
 }
 
 impl Watch {
-    /// Whether `pattern` names the site, one of its uses, or the layer or tensor that it belongs to.
+    /// Whether `pattern` matches the site's name, that name without its `@usage`, or its part before some dot.
+    /// So a layer's name matches all the sites of that layer.
     pub fn matches(pattern: &str, site: &str) -> bool {
         let pattern = WildMatch::new(pattern);
-        let layer = site.rmatch_indices('.').map(|(dot, _)| &site[..dot]);
-        pattern.matches(site) || site.split('@').take(1).chain(layer).any(|part| pattern.matches(part))
+        let without_usage = site.split_once('@').map_or(site, |(tensor, _)| tensor);
+        let prefixes = site.match_indices('.').map(|(dot, _)| &site[..dot]);
+        [site, without_usage].into_iter().chain(prefixes).any(|name| pattern.matches(name))
     }
 }
 
-/// A handle on one site.
+/// A handle on one site, which has a lock of its own.
 #[derive(Clone)]
 pub struct SharedSite(Arc<Mutex<Site>>);
 
@@ -51,12 +57,13 @@ impl SharedSite {
         Self(Arc::new(Mutex::new(site)))
     }
 
+    /// Runs `action` while holding the site's lock.
     pub fn with<T>(&self, action: impl FnOnce(&mut Site) -> T) -> T {
         action(&mut lock(&self.0))
     }
 }
 
-/// Threads may write different sites at once.
+/// Owns the sites of a run. Threads may write different sites at once.
 pub struct Quantizer {
     plan: Plan,
     seed: u64,
@@ -64,7 +71,7 @@ pub struct Quantizer {
     sites: Mutex<HashMap<String, SharedSite>>,
 }
 
-/// A panic elsewhere has already ended the run, so poisoning adds nothing.
+/// Locks a mutex even if it is poisoned, since the panic that poisoned it is already ending the run.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -74,27 +81,28 @@ impl Quantizer {
         Self { plan, seed, watch, sites: Mutex::default() }
     }
 
-    /// Fresh sites with the same numerics, for passes that must not disturb these.
+    /// A quantizer with the same plan and no sites yet, for passes such as evaluation that must not move training's scales.
     pub fn fresh(&self) -> Self {
         Self::new(self.plan.clone(), self.seed, Watch::default())
     }
 
-    fn create(&self, name: &str, layer: &str, role: Role) -> Site {
+    fn create_site(&self, name: &str, layer: &str, role: Role) -> Site {
         let choice = self.plan.choose(layer, role);
         let mut site =
             Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
-        let watched = |patterns: &[String]| patterns.iter().any(|pattern| Watch::matches(pattern, name));
-        site.trace = watched(&self.watch.trace).then(Vec::new);
-        site.keeps_histogram = watched(&self.watch.histograms);
+        let is_watched = |patterns: &[String]| patterns.iter().any(|pattern| Watch::matches(pattern, name));
+        site.trace = is_watched(&self.watch.trace).then(Vec::new);
+        site.keeps_histogram = is_watched(&self.watch.histograms);
         site
     }
 
+    /// The site of this name, which is created if it is new.
     pub fn site(&self, name: SiteName) -> SharedSite {
-        let create = |text: &String| SharedSite::new(self.create(text, name.layer, name.role));
+        let create = |text: &String| SharedSite::new(self.create_site(text, name.layer, name.role));
         lock(&self.sites).entry(name.text()).or_insert_with_key(create).clone()
     }
 
-    /// Gathers something from each site, in the order of their names.
+    /// Calls `visit` on each site in the order of their names, and joins the items that it returns.
     pub fn collect<T, I: IntoIterator<Item = T>>(&self, mut visit: impl FnMut(&mut Site) -> I) -> Vec<T> {
         let sites = lock(&self.sites);
         let mut sorted: Vec<_> = sites.iter().collect();
@@ -102,29 +110,35 @@ impl Quantizer {
         sorted.into_iter().flat_map(|(_, site)| site.with(&mut visit)).collect()
     }
 
+    /// Whether the run asks for any site to be traced.
     pub fn traces(&self) -> bool {
         !self.watch.trace.is_empty()
     }
 
     pub fn save(&self) -> Vec<SavedSite> {
         self.collect(|site| {
-            let (name, layer) = (site.name.clone(), site.layer.clone());
-            [SavedSite { name, layer, role: site.role, state: site.state.clone() }]
+            [SavedSite {
+                name: site.name.clone(),
+                layer: site.layer.clone(),
+                role: site.role,
+                state: site.state.clone(),
+            }]
         })
     }
 
+    /// Replaces all sites by those of a checkpoint. Their formats and policies come from this quantizer's plan.
     pub fn restore(&self, saved: Vec<SavedSite>) {
-        let revive = |SavedSite { name, layer, role, state }| {
-            let mut site = self.create(&name, &layer, role);
+        let restore_site = |SavedSite { name, layer, role, state }| {
+            let mut site = self.create_site(&name, &layer, role);
             site.state = state;
             (name, SharedSite::new(site))
         };
-        *lock(&self.sites) = saved.into_iter().map(revive).collect();
+        *lock(&self.sites) = saved.into_iter().map(restore_site).collect();
     }
 }
 
 /// A site as a checkpoint holds it.
-#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SavedSite {
     name: String,
     layer: String,

@@ -1,35 +1,54 @@
-//! One use of one tensor, with its own scale and history.
+//! A site: one use of one tensor, with its own scale, history and statistics.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::autoflex::{ceil_log2, initial_shift};
+use super::autoflex::initial_shift;
+use super::exchange::{StoreReport, StoreRequest};
+use super::log2::ceil_log2;
 use super::plan::{Choice, Role};
-use super::policy::{Memory, Policy};
+use super::policy::{Policy, PolicyState};
 use super::tally::Tally;
-use super::{StoreReport, StoreRequest};
 use crate::support::error::Stop;
 use crate::support::seed;
 
-/// All that a site has learnt. Checkpoints hold it.
+/// The part of a site that changes as it is written. Checkpoints hold it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SiteState {
-    /// Unset until the first write that is not all zero.
+    /// The shift for the next write. It is unset until a policy has seen a tensor that is not all zero.
     shift: Option<i32>,
+    /// The writes of the whole run. The tally counts only those of this epoch.
     writes: u64,
-    memory: Memory,
+    #[serde(rename = "memory")]
+    policy: PolicyState,
     pub tally: Tally,
 }
 
-/// What a site must know before it can choose the scale of a write.
+/// What a site must measure before it can choose the scale of a write.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
+    /// The site knows its scale, or its format has none.
     Nothing,
-    /// The extremes of this tensor, for Algorithm 1.
+    /// The site has no scale yet, and Algorithm 1 needs this tensor's extremes to find one.
     FirstExtremes,
-    /// The extremes of this tensor, as for every tensor that it will store.
+    /// The site's policy takes the scale of every write from that tensor's own extremes.
     EveryExtremes,
+}
+
+/// One write of a traced site.
+pub struct TracedWrite {
+    /// e, if the site has a policy.
+    pub exponent: Option<i32>,
+    /// κ.
+    pub scale: f64,
+    /// Γ.
+    pub max_mantissa: f64,
+    /// The largest value in the policy's history after this write, if it keeps one.
+    pub window_max: Option<f64>,
+    /// χ, if the policy predicts the next maximum.
+    pub prediction: Option<f64>,
+    pub overflow: bool,
 }
 
 pub struct Site {
@@ -38,30 +57,26 @@ pub struct Site {
     pub role: Role,
     pub choice: Choice,
     pub state: SiteState,
-    /// Per-step rows for trace.csv that nobody has collected yet, if the site is traced.
-    pub trace: Option<Vec<[String; 7]>>,
+    /// The writes that the log has not yet taken. It is `None` unless the site is traced.
+    pub trace: Option<Vec<TracedWrite>>,
     pub keeps_histogram: bool,
     noise_seed: u64,
-    /// Values are counted on one write in so many, at a phase that spreads the cost over the steps.
+    /// Values are counted for the statistics on one write in this many, or never if this is 0.
     count_every: u64,
+    /// Which write of each such period is counted. Sites differ in this, to spread the cost over the steps.
     count_phase: u64,
 }
 
 impl Site {
-    /// The cells of a row of [`Self::trace`].
-    pub const TRACE_COLUMNS: [&str; 7] =
-        ["exponent", "scale", "gamma", "phi", "window_max", "prediction", "overflow"];
-
     pub fn new(name: String, layer: String, role: Role, choice: Choice, seed: u64, count_every: u64) -> Self {
-        let (noise_seed, count_phase) =
-            (seed::key(seed, &name, 0), seed::key(0, &name, 0) % count_every.max(1));
-        let state = SiteState::default();
+        let noise_seed = seed::key(seed, &name, 0);
+        let count_phase = seed::key(0, &name, 0) % count_every.max(1);
         Self {
             name,
             layer,
             role,
             choice,
-            state,
+            state: SiteState::default(),
             trace: None,
             keeps_histogram: false,
             noise_seed,
@@ -78,51 +93,42 @@ impl Site {
         }
     }
 
-    fn clamp(&self, shift: i32) -> i32 {
-        self.choice.format.shifts().map_or(0, |shifts| shift.clamp(*shifts.start(), *shifts.end()))
-    }
-
-    fn check_finite(&self, seen: &StoreReport) -> Result<()> {
-        match self.choice.format {
-            format if format.is_flex() && !seen.finite() => {
-                Err(Stop::Diverged(format!("{} met NaN or infinity, which {format} cannot hold", self.name))
-                    .into())
-            }
-            _ => Ok(()),
+    /// Chooses the next write's scale from the report of a measuring pass, which [`Self::need`] asked for.
+    pub fn measure(&mut self, report: &StoreReport) -> Result<()> {
+        self.check_finite(report)?;
+        // No scale suits a tensor that is all zero or not finite, so the site keeps what it has.
+        if !report.finite() || report.largest() == 0.0 {
+            return Ok(());
         }
-    }
-
-    /// Meets the site's [`Need`] with what a measuring pass saw.
-    pub fn measure(&mut self, seen: &StoreReport) -> Result<()> {
-        self.check_finite(seen)?;
-        if seen.finite() && seen.largest() > 0.0 {
-            self.state.shift = Some(match self.need() {
-                Need::EveryExtremes => {
-                    self.clamp(ceil_log2(seen.largest() / self.choice.format.grid().highest))
-                }
-                _ => initial_shift(self.choice.format, seen, |shift| self.clamp(shift)),
-            });
-        }
+        let format = self.choice.format;
+        let shift = match self.need() {
+            Need::EveryExtremes => self.clamp_shift(ceil_log2(report.largest() / format.grid().highest)),
+            _ => initial_shift(format, report, |shift| self.clamp_shift(shift)),
+        };
+        self.state.shift = Some(shift);
         Ok(())
     }
 
-    /// Whether the next write is one whose values go into the statistics. An epoch's first always is.
+    /// Whether the next write's values are counted for the statistics. Those of an epoch's first write always are.
     pub fn samples_next(&self) -> bool {
-        let writes = self.state.tally.writes;
-        self.count_every > 0 && (writes == 0 || writes % self.count_every == self.count_phase)
+        let writes_this_epoch = self.state.tally.writes;
+        self.count_every > 0
+            && (writes_this_epoch == 0 || writes_this_epoch % self.count_every == self.count_phase)
     }
 
-    /// As [`Self::samples_next`] for a weight, whose very first write is not an update.
+    /// Whether a weight's next write is sampled as an update. A weight's first write only initialises it, so its
+    /// second is sampled too.
     pub fn samples_next_update(&self) -> bool {
-        self.samples_next() || (self.count_every > 0 && self.state.writes == 1)
+        let is_first_update = self.state.writes == 1;
+        self.samples_next() || (self.count_every > 0 && is_first_update)
     }
 
-    /// How to store the next write.
+    /// The request for the next write.
     pub fn store(&self) -> StoreRequest {
         let Choice { format, rounding, policy } = self.choice;
         StoreRequest {
             format,
-            shift: self.state.shift.unwrap_or(self.clamp(0)),
+            shift: self.state.shift.unwrap_or(self.clamp_shift(0)),
             rounding,
             noise_key: seed::key(self.noise_seed, "", self.state.writes),
             measure_only: false,
@@ -130,29 +136,42 @@ impl Site {
         }
     }
 
-    /// Learns from a write.
-    pub fn record(&mut self, store: &StoreRequest, seen: &StoreReport) -> Result<()> {
-        self.check_finite(seen)?;
-        let active = self.choice.policy.filter(|_| self.state.shift.is_some());
+    /// Adds a finished write to the statistics and the trace, and lets the policy choose the next scale.
+    pub fn record(&mut self, request: &StoreRequest, report: &StoreReport) -> Result<()> {
+        self.check_finite(report)?;
+        // A policy starts only once the site has its first scale.
+        let active_policy = self.choice.policy.filter(|_| self.state.shift.is_some());
         self.state.writes += 1;
-        self.state.tally.record(store, seen, active.is_some());
-        let mut prediction = None;
-        if let Some(policy) = active {
-            let shift;
-            (shift, prediction) = policy.advance(&mut self.state.memory, store, seen);
-            self.state.shift = Some(self.clamp(shift));
+        self.state.tally.record(request, report, active_policy.is_some());
+
+        let next_scale = active_policy.map(|policy| policy.advance(&mut self.state.policy, request, report));
+        if let Some(next_scale) = &next_scale {
+            self.state.shift = Some(self.clamp_shift(next_scale.shift));
         }
         if let Some(trace) = &mut self.trace {
-            let cell = |value: Option<f64>| value.map_or(String::new(), |value| (value as f32).to_string());
-            trace.push([
-                cell(self.choice.policy.map(|_| store.format.exponent(store.shift).into())),
-                store.scale().to_string(),
-                cell(Some(seen.max_mantissa)),
-                cell(Some(seen.max_mantissa * store.scale())),
-                cell(self.state.memory.history.iter().copied().reduce(f64::max)),
-                cell(prediction),
-                u8::from(seen.overflow).to_string(),
-            ]);
+            trace.push(TracedWrite {
+                exponent: self.choice.policy.map(|_| request.format.exponent(request.shift)),
+                scale: request.scale(),
+                max_mantissa: report.max_mantissa,
+                window_max: self.state.policy.history.iter().copied().reduce(f64::max),
+                prediction: next_scale.and_then(|next_scale| next_scale.prediction),
+                overflow: report.overflow,
+            });
+        }
+        Ok(())
+    }
+
+    /// The nearest shift that the site's format has. A format without a scale has only 0.
+    fn clamp_shift(&self, shift: i32) -> i32 {
+        self.choice.format.shifts().map_or(0, |shifts| shift.clamp(*shifts.start(), *shifts.end()))
+    }
+
+    /// Ends the run as diverged if a flex site meets NaN or infinity, for which it has no code.
+    fn check_finite(&self, report: &StoreReport) -> Result<()> {
+        let format = self.choice.format;
+        if format.is_flex() && !report.finite() {
+            let cause = format!("{} met NaN or infinity, which {format} cannot hold", self.name);
+            return Err(Stop::Diverged(cause).into());
         }
         Ok(())
     }

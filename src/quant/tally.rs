@@ -4,122 +4,134 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{StoreReport, StoreRequest};
+use super::exchange::{StoreReport, StoreRequest};
+use super::log2::{BIASED_EXPONENTS, EXPONENT_BIAS, biased_exponent};
+use crate::format::Grid;
 
-/// A part of a whole.
+/// A ratio whose numerator and denominator are summed separately.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Share {
-    part: u64,
-    whole: u64,
+pub struct Ratio {
+    #[serde(rename = "part")]
+    numerator: u64,
+    #[serde(rename = "whole")]
+    denominator: u64,
 }
 
-impl Share {
-    pub fn add(&mut self, part: u64, whole: u64) {
-        self.part += part;
-        self.whole += whole;
+impl Ratio {
+    pub fn add(&mut self, numerator: u64, denominator: u64) {
+        self.numerator += numerator;
+        self.denominator += denominator;
     }
 
-    fn cell(self) -> String {
-        if self.whole == 0 {
-            String::new()
-        } else {
-            ((self.part as f64 / self.whole as f64) as f32).to_string()
-        }
+    /// The ratio, unless its denominator is zero.
+    pub fn value(self) -> Option<f64> {
+        (self.denominator > 0).then(|| self.numerator as f64 / self.denominator as f64)
     }
 }
 
+/// The exponents e that a site has used. Checkpoints hold them as an array, in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "[i32; 3]", into = "[i32; 3]")]
+pub struct Exponents {
+    pub min: i32,
+    pub max: i32,
+    pub last: i32,
+}
+
+impl From<[i32; 3]> for Exponents {
+    fn from([min, max, last]: [i32; 3]) -> Self {
+        Self { min, max, last }
+    }
+}
+
+impl From<Exponents> for [i32; 3] {
+    fn from(Exponents { min, max, last }: Exponents) -> Self {
+        [min, max, last]
+    }
+}
+
+/// The statistics of one site since the epoch began. Checkpoints hold them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tally {
     pub writes: u64,
+    /// The writes in which at least one value overflowed.
     pub overflows: u64,
-    non_finite_writes: u64,
-    /// The least, greatest and last e.
-    exponents: Option<[i32; 3]>,
-    max_value: f64,
-    bits_used: Share,
-    zeroed: Share,
-    overflowed: Share,
-    at_limit: Share,
-    pub unchanged: Share,
-    /// Sampled values by ⌊log2 |v|⌋.
+    /// The writes that stored a NaN or an infinity.
+    pub non_finite_writes: u64,
+    /// This is `None` until a write has been scaled by a policy.
+    pub exponents: Option<Exponents>,
+    /// The largest Φ of the finite writes.
+    pub max_value: f64,
+    /// The mean, over the finite writes, of the bits that the largest code takes.
+    pub bits_used: Ratio,
+    /// The share of the sampled nonzero values that were stored as zero.
+    pub zeroed: Ratio,
+    /// The share of the sampled values that overflowed.
+    pub overflowed: Ratio,
+    /// The share of the scaled writes whose exponent was at either end of its range.
+    pub at_limit: Ratio,
+    /// The share of the sampled weights that an update left as they were.
+    pub unchanged: Ratio,
+    /// The number of sampled values v for each ⌊log2 |v|⌋.
     pub histogram: BTreeMap<i32, u64>,
+    /// The number of sampled values that are zero, which have no bin in the histogram.
     pub zeros: u64,
 }
 
 impl Tally {
-    /// The columns of [`Self::cells`].
-    pub const COLUMNS: [&str; 12] = [
-        "writes",
-        "overflows",
-        "exponent_min",
-        "exponent_max",
-        "exponent_last",
-        "max_value",
-        "bits_used",
-        "zeroed_share",
-        "overflowed_share",
-        "limit_share",
-        "unchanged_share",
-        "non_finite_writes",
-    ];
-
-    pub fn record(&mut self, store: &StoreRequest, seen: &StoreReport, scaled: bool) {
+    /// Adds one write. `scaled` says whether a policy chose its scale.
+    pub fn record(&mut self, request: &StoreRequest, report: &StoreReport, scaled: bool) {
         self.writes += 1;
-        self.overflows += u64::from(seen.overflow);
-        if let Some(shifts) = store.format.shifts().filter(|_| scaled) {
-            let exponent = store.format.exponent(store.shift);
-            let [least, greatest, _] = self.exponents.unwrap_or([exponent; 3]);
-            self.exponents = Some([least.min(exponent), greatest.max(exponent), exponent]);
-            self.at_limit.add(u64::from([shifts.start(), shifts.end()].contains(&&store.shift)), 1);
+        self.overflows += u64::from(report.overflow);
+        if scaled {
+            self.record_exponent(request);
         }
-        if seen.max_mantissa.is_finite() {
-            // The sign, and the significant bits of the largest code.
-            let grid = store.format.grid();
-            let largest = seen.max_mantissa.min(grid.highest);
-            let steps = (largest / grid.spacing(largest)) as u64;
-            self.bits_used.add(steps.checked_ilog2().map_or(0, |bits| u64::from(bits) + 2), 1);
-            self.max_value = self.max_value.max(seen.max_mantissa * store.scale());
+        if report.max_mantissa.is_finite() {
+            self.bits_used.add(bits_used(report.max_mantissa, &request.format.grid()), 1);
+            self.max_value = self.max_value.max(report.max_mantissa * request.scale());
         } else {
             self.non_finite_writes += 1;
         }
-        if let Some(counts) = seen.counts {
+        if let Some(counts) = report.counts {
             self.zeroed.add(counts.zeroed, counts.nonzero);
             self.overflowed.add(counts.overflowed, counts.values);
         }
     }
 
-    /// Adds stored values to the histogram. Those that are not finite are left out.
-    pub fn observe(&mut self, values: &[f32]) {
-        let mut bins = [0u64; 2048];
-        for &value in values {
-            bins[(f64::from(value).to_bits() >> 52) as usize & 0x7ff] += 1;
-        }
-        self.zeros += bins[0];
-        for (biased, &count) in bins.iter().enumerate().take(2047).skip(1).filter(|(_, count)| **count > 0) {
-            *self.histogram.entry(biased as i32 - 1023).or_default() += count;
-        }
+    fn record_exponent(&mut self, request: &StoreRequest) {
+        let Some(shifts) = request.format.shifts() else { return };
+        let last = request.format.exponent(request.shift);
+        let min = self.exponents.map_or(last, |earlier| earlier.min.min(last));
+        let max = self.exponents.map_or(last, |earlier| earlier.max.max(last));
+        self.exponents = Some(Exponents { min, max, last });
+        let is_at_limit = request.shift == *shifts.start() || request.shift == *shifts.end();
+        self.at_limit.add(u64::from(is_at_limit), 1);
     }
 
-    pub fn cells(&self) -> [String; 12] {
-        let exponent = |which: usize| self.exponents.map_or(String::new(), |all| all[which].to_string());
-        [
-            self.writes.to_string(),
-            self.overflows.to_string(),
-            exponent(0),
-            exponent(1),
-            exponent(2),
-            if self.writes > self.non_finite_writes {
-                (self.max_value as f32).to_string()
-            } else {
-                String::new()
-            },
-            self.bits_used.cell(),
-            self.zeroed.cell(),
-            self.overflowed.cell(),
-            self.at_limit.cell(),
-            self.unchanged.cell(),
-            self.non_finite_writes.to_string(),
-        ]
+    /// Adds stored values to the histogram. Those that are not finite are left out.
+    pub fn observe(&mut self, values: &[f32]) {
+        // Every nonzero float32 is a normal float64, so float64's exponent field gives its bin.
+        let mut bins = [0u64; BIASED_EXPONENTS];
+        for &value in values {
+            bins[biased_exponent(value.into())] += 1;
+        }
+        let [zeros, normal @ .., _not_finite] = &bins;
+        self.zeros += zeros;
+        let lowest_log2 = 1 - EXPONENT_BIAS;
+        for (&count, log2) in normal.iter().zip(lowest_log2..) {
+            if count > 0 {
+                *self.histogram.entry(log2).or_default() += count;
+            }
+        }
     }
+}
+
+/// The significant bits of a tensor's largest code, plus one for the sign. A tensor of zeros uses none.
+fn bits_used(max_mantissa: f64, grid: &Grid) -> u64 {
+    // The lowest code of two's complement lies one step beyond the highest, but takes no more bits.
+    let magnitude = max_mantissa.min(grid.highest);
+    let significand = (magnitude / grid.spacing(magnitude)) as u64;
+    let significant_bits = u64::from(u64::BITS - significand.leading_zeros());
+    if significand == 0 { 0 } else { significant_bits + 1 }
 }

@@ -1,5 +1,4 @@
-use super::autoflex::ceil_log2;
-use super::plan::Choice;
+use super::log2::ceil_log2;
 use super::*;
 use crate::format::{Format, Rounding};
 
@@ -13,24 +12,30 @@ fn with_scaling(format: Format, scaling: Scaling) -> Plan {
     plan
 }
 
-/// Writes one scalar, and returns what was stored and the shift that it was stored with.
-fn write(site: &mut Site, x: f32) -> (f64, i32) {
+struct Written {
+    value: f64,
+    shift: i32,
+}
+
+/// Stores the scalar `x` as a kernel would.
+fn write(site: &mut Site, x: f32) -> Written {
     let extremes = [x.min(0.0), x.max(0.0)];
     if site.need() != Need::Nothing {
         site.measure(&StoreReport::from_extremes(&StoreRequest::MEASURE, extremes, None)).unwrap();
     }
-    let store = site.store();
-    let (grid, code) = (store.format.grid(), f64::from(x) / store.scale());
+    let request = site.store();
+    let grid = request.format.grid();
+    let code = f64::from(x) / request.scale();
     let over = |code: f64| u64::from(grid.overflows(code.round_ties_even()));
     let counts =
         Counts { values: 1, overflowed: over(code), in_top_bit: over(2.0 * code), ..Counts::default() };
-    site.record(&store, &StoreReport::from_extremes(&store, extremes, Some(counts))).unwrap();
-    (grid.round(code, Rounding::Nearest, 0.5) * store.scale(), store.shift)
+    site.record(&request, &StoreReport::from_extremes(&request, extremes, Some(counts))).unwrap();
+    Written { value: grid.round(code, Rounding::Nearest, 0.5) * request.scale(), shift: request.shift }
 }
 
 fn shifts(plan: &Plan, values: &[f32]) -> Vec<i32> {
     let mut site = site(plan);
-    values.iter().map(|&x| write(&mut site, x).1).collect()
+    values.iter().map(|&x| write(&mut site, x).shift).collect()
 }
 
 #[test]
@@ -40,9 +45,9 @@ fn autoflex_gives_the_reference_values() {
             Plan { autoflex: Autoflex { alpha, ..Autoflex::default() }, ..Plan::uniform(Format::FLEX16) };
         let mut fresh = site(&plan);
         for (x, expected) in [1.0, 5.0, 10.0, -32768.0].into_iter().zip(expected) {
-            assert!((write(&mut fresh, x).0 - expected).abs() < 1e-4, "α = {alpha}, {x}");
+            assert!((write(&mut fresh, x).value - expected).abs() < 1e-4, "α = {alpha}, {x}");
         }
-        assert_eq!(write(&mut site(&plan), 0.4).0, 0.399993896484375);
+        assert_eq!(write(&mut site(&plan), 0.4).value, 0.399993896484375);
     }
 }
 
@@ -50,20 +55,20 @@ fn with_autoflex(autoflex: Autoflex) -> Plan {
     Plan { autoflex, ..Plan::uniform(Format::FLEX16) }
 }
 
-/// Φ of 1 and 3 have the mean 2 and the population's deviation 1, and γκ is 100 / 1024.
+/// The history holds 1 and 3, whose standard deviation is 1. γκ is 100 / 1024.
 #[test]
 fn the_prediction_is_alpha_times_the_maximum_beta_deviations_and_gamma_steps() {
-    let store = StoreRequest::nearest(Format::FLEX16, -10);
-    let seen = StoreReport::from_extremes(&store, [0.0, 3.0], None);
+    let request = StoreRequest::nearest(Format::FLEX16, -10);
+    let report = StoreReport::from_extremes(&request, [0.0, 3.0], None);
     assert_eq!(
-        Autoflex::default().predict(&mut vec![1.0], &store, &seen),
+        Autoflex::default().predict(&mut vec![1.0], &request, &report),
         2.0 * (3.0 + 3.0 + 100.0 / 1024.0)
     );
     let other = Autoflex { alpha: 1.5, beta: 0.5, gamma: Some(256.0), window: 2 };
-    assert_eq!(other.predict(&mut vec![50.0, 1.0], &store, &seen), 1.5 * (3.0 + 0.5 + 0.25));
+    assert_eq!(other.predict(&mut vec![50.0, 1.0], &request, &report), 1.5 * (3.0 + 0.5 + 0.25));
 }
 
-/// After 1 and 1.9, χ is 2 · (1.9 + 0.45β) and a little, which passes 4 only with the deviation's help.
+/// After 1 and 1.9, χ is a little over 2 · (1.9 + 0.45β). That exceeds 4 with the default β, but not with 0.
 #[test]
 fn beta_widens_the_range_of_a_tensor_that_varies() {
     let values = [1.0, 1.9, 1.0];
@@ -87,17 +92,18 @@ fn a_large_value_holds_the_scale_for_one_window_of_writes() {
 fn a_site_waits_for_its_first_write_that_is_not_zero() {
     let mut site = site(&Plan::uniform(Format::FLEX16));
     for _ in 0..3 {
-        assert_eq!(write(&mut site, 0.0).0, 0.0);
+        assert_eq!(write(&mut site, 0.0).value, 0.0);
         assert!(site.need() == Need::FirstExtremes);
     }
-    assert_eq!(write(&mut site, 0.4).0, 0.399993896484375);
+    assert_eq!(write(&mut site, 0.4).value, 0.399993896484375);
 }
 
 #[test]
 fn the_first_search_ends_at_both_ends_of_every_window() {
     for (bits, exponent_bits) in (4..=24).flat_map(|bits| (1..=7).map(move |exponent| (bits, exponent))) {
         let format = Format::flex(bits, exponent_bits);
-        let (plan, window) = (Plan::uniform(format), format.shifts().unwrap());
+        let plan = Plan::uniform(format);
+        let window = format.shifts().unwrap();
         assert_eq!([1e-38, 1e38].map(|x| shifts(&plan, &[x])[0]), [*window.start(), *window.end()]);
         assert!((-40..40).all(|power| window.contains(&shifts(&plan, &[1.3 * 2f32.powi(power)])[0])));
     }
@@ -158,11 +164,11 @@ fn one_infinity_does_not_spoil_a_delayed_scale() {
 #[test]
 fn a_scale_lets_a_small_float_hold_small_values() {
     let format = "float8_e4m3fn".parse().unwrap();
-    assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).0, 0.0);
+    assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).value, 0.0);
     for scaling in [Scaling::Autoflex, Scaling::Dfxp, Scaling::CurrentMax, Scaling::Delayed, Scaling::Fixed] {
         let mut site = site(&with_scaling(format, scaling));
         assert!(site.choice.format.grid().overflow.is_none(), "a scaled float saturates");
-        assert!((0..300).all(|_| (write(&mut site, 1e-6).0 / 1e-6 - 1.0).abs() < 0.07), "{scaling:?}");
+        assert!((0..300).all(|_| (write(&mut site, 1e-6).value / 1e-6 - 1.0).abs() < 0.07), "{scaling:?}");
     }
 }
 
@@ -172,14 +178,38 @@ fn layer_rules_beat_role_rules_and_norm_follows_only_flex() {
     let mut plan = Plan::uniform(Format::FLOAT16);
     plan.roles.insert(Role::Delta, only(Format::FLOAT32));
     plan.layers.push(LayerRule { pattern: "head.*".into(), rule: only(Format::FLEX16) });
-    let format = |layer, role| {
-        let Choice { format, .. } = plan.choose(layer, role);
-        format.to_string()
-    };
+    let format = |layer, role| plan.choose(layer, role).format.to_string();
     assert_eq!(
         [Role::Weight, Role::Delta, Role::Norm].map(|role| format("stem", role)),
         ["float16", "float32", "float32"]
     );
     assert_eq!([Role::Delta, Role::Norm].map(|role| format("head.bn", role)), ["flex16+5"; 2]);
     assert!(plan.check(&[("stem", Role::Weight)]).unwrap_err().to_string().contains("matches no tensor"));
+}
+
+#[test]
+fn a_saved_site_keeps_the_names_that_checkpoints_use() {
+    let empty = serde_json::json!({"part": 0, "whole": 0});
+    let stored = serde_json::json!({
+        "name": "x.weight", "layer": "x", "role": "weight",
+        "state": {
+            "shift": -3, "writes": 9,
+            "memory": {"history": [0.5], "polled": {"writes": 1, "values": 2, "overflowed": 3, "if_doubled": 4}},
+            "tally": {
+                "writes": 2, "overflows": 1, "non_finite_writes": 0, "exponents": [3, 5, 4], "max_value": 0.5,
+                "bits_used": {"part": 30, "whole": 2}, "zeroed": empty, "overflowed": empty, "at_limit": empty,
+                "unchanged": empty, "histogram": {"-1": 7}, "zeros": 6
+            }
+        }
+    });
+    let saved: SavedSite = serde_json::from_value(stored.clone()).unwrap();
+    assert_eq!(serde_json::to_value(saved).unwrap(), stored);
+}
+
+#[test]
+fn the_histogram_bins_finite_values_by_their_power_of_two() {
+    let mut tally = Tally::default();
+    tally.observe(&[0.0, -0.0, 1.0, -1.99, 0.75, f32::from_bits(1), f32::MAX, f32::INFINITY, f32::NAN]);
+    assert_eq!(tally.zeros, 2);
+    assert_eq!(tally.histogram, [(-149, 1), (-1, 1), (0, 2), (127, 1)].into());
 }

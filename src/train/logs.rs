@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::quant::{Quantizer, Site, Tally};
+use super::site_columns::{TALLY_COLUMNS, TRACE_COLUMNS, tally_cells, trace_cells};
+use crate::quant::{Quantizer, Site};
 use crate::support::{files, name_of};
 
 pub const TRAIN: &str = "train.csv";
@@ -76,9 +77,9 @@ impl Logs {
         let headers = [
             [&["step", "epoch"], train].concat(),
             [&["epoch", "step"], eval].concat(),
-            [&["epoch", "site", "role", "format"][..], &Tally::COLUMNS].concat(),
+            [&["epoch", "site", "role", "format"][..], &TALLY_COLUMNS].concat(),
             vec!["epoch", "site", "role", "log2", "count"],
-            [&["step", "site", "role"][..], &Site::TRACE_COLUMNS].concat(),
+            [&["step", "site", "role"][..], &TRACE_COLUMNS].concat(),
         ];
         let mut logs = Self { folder: folder.to_owned(), files: BTreeMap::new() };
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
@@ -125,7 +126,7 @@ impl Logs {
         }
         let rows = quantizer.collect(|site| {
             let writes = site.trace.as_mut().map(std::mem::take).unwrap_or_default();
-            Vec::from_iter(writes.into_iter().map(|cells| row(step, site, cells)))
+            Vec::from_iter(writes.iter().map(|write| row(step, site, trace_cells(write))))
         });
         self.append(TRACE, rows)
     }
@@ -138,8 +139,9 @@ impl Logs {
             let zeros = (tally.zeros > 0).then(|| [String::new(), tally.zeros.to_string()]);
             let counts = tally.histogram.iter().map(|(log2, count)| [log2.to_string(), count.to_string()]);
             bins.extend(zeros.into_iter().chain(counts).map(|cells| row(epoch, site, cells)));
-            (tally.writes > 0)
-                .then(|| row(epoch, site, [site.choice.format.to_string()].into_iter().chain(tally.cells())))
+            (tally.writes > 0).then(|| {
+                row(epoch, site, [site.choice.format.to_string()].into_iter().chain(tally_cells(&tally)))
+            })
         });
         self.append(TENSORS, rows)?;
         self.append(HISTOGRAMS, bins)

@@ -14,6 +14,7 @@ mod record;
 mod run;
 mod runtime;
 pub mod short_run;
+pub mod site_columns;
 pub mod sweep;
 #[cfg(test)]
 mod tests;

@@ -1,0 +1,96 @@
+//! Refusing rules that are impossible, or that would do nothing.
+
+use anyhow::{Result, bail, ensure};
+
+use super::plan::{Choice, CoveringRule, LayerRule, Plan, Role, Rule};
+use super::policy::Scaling;
+use crate::format::Format;
+use crate::support::{name_of, suggestion};
+
+/// Kernels compute in float32, so a scale times any code must stay within float32's normal range.
+const MAX_SHIFT: i32 = 100;
+
+/// The rules that cover one of a model's tensors, and what they make of it.
+struct PlannedTensor<'a> {
+    rules: Vec<CoveringRule<'a>>,
+    choice: Choice,
+}
+
+impl Plan {
+    /// Checks the rules against a model's `tensors`, each given as its layer's name and its role.
+    pub fn check(&self, tensors: &[(&str, Role)]) -> Result<()> {
+        // The offsets come first, because a huge one would overflow the arithmetic on shifts below.
+        self.check_offsets()?;
+        let mut planned = Vec::new();
+        for &(layer, role) in tensors {
+            let choice = self.choose(layer, role);
+            check_flex_scale(choice)?;
+            planned.push(PlannedTensor { rules: self.covering_rules(layer, role), choice });
+        }
+
+        check_effect(&self.run, "", &formats_under(&self.run, &planned))?;
+        for (role, rule) in &self.roles {
+            let prefix = format!("roles.{}.", name_of(role));
+            ensure!(rule.roles.is_none(), "`{prefix}roles` is not a setting: only layer rules list roles");
+            check_effect(rule, &prefix, &formats_under(rule, &planned))?;
+        }
+        for LayerRule { pattern, rule } in &self.layers {
+            let formats = formats_under(rule, &planned);
+            if formats.is_empty() {
+                let hint = suggestion(pattern, tensors.iter().map(|&(layer, _)| layer));
+                bail!(
+                    "`layers.\"{pattern}\"` matches no tensor of this model (`--layers` lists the layers){hint}"
+                );
+            }
+            check_effect(rule, &format!("layers.\"{pattern}\"."), &formats)?;
+        }
+        Ok(())
+    }
+
+    fn check_offsets(&self) -> Result<()> {
+        let layer_rules = self.layers.iter().map(|layer| &layer.rule);
+        let rules = std::iter::once(&self.run).chain(self.roles.values()).chain(layer_rules);
+        rules.filter_map(|rule| rule.exponent_offset).try_for_each(check_shift)
+    }
+}
+
+fn check_shift(shift: i32) -> Result<()> {
+    ensure!(
+        (-MAX_SHIFT..=MAX_SHIFT).contains(&shift),
+        "`exponent_offset` takes the scales outside 2^-{MAX_SHIFT} to 2^{MAX_SHIFT}; move it closer to 0"
+    );
+    Ok(())
+}
+
+/// Refuses a flex format that has no policy, or whose smallest scale is too small.
+fn check_flex_scale(Choice { format, policy, .. }: Choice) -> Result<()> {
+    let Some(shifts) = format.shifts().filter(|_| format.is_flex()) else { return Ok(()) };
+    ensure!(policy.is_some(), "{format} needs an exponent, so `scaling` cannot be `none`; use `fixed`");
+    check_shift(*shifts.start())
+}
+
+/// The formats of the tensors that `rule` covers. Two rules may be equal, so they are told apart by address.
+fn formats_under(rule: &Rule, tensors: &[PlannedTensor]) -> Vec<Format> {
+    let is_covered =
+        |tensor: &&PlannedTensor| tensor.rules.iter().any(|covering| std::ptr::eq(covering.rule, rule));
+    tensors.iter().filter(is_covered).map(|tensor| tensor.choice.format).collect()
+}
+
+/// Refuses a setting that none of the `formats` under `rule` can use. The rule's config keys begin with `prefix`.
+fn check_effect(rule: &Rule, prefix: &str, formats: &[Format]) -> Result<()> {
+    let Some(format) = formats.first() else { return Ok(()) };
+    let named_policy = rule.scaling.filter(|scaling| !matches!(scaling, Scaling::Auto | Scaling::None));
+    if let Some(scaling) = named_policy {
+        ensure!(
+            formats.iter().any(|format| format.shifts().is_some()),
+            "`{prefix}scaling` is `{}`, but {format} takes no scale: only flex formats and floats of up to \
+             six exponent bits do",
+            name_of(&scaling)
+        );
+    }
+    ensure!(
+        rule.exponent_offset.is_none() || formats.iter().any(|format| format.is_flex()),
+        "`{prefix}exponent_offset` moves a flex format's exponent window, and {format} has none"
+    );
+    Ok(())
+}

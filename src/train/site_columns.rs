@@ -1,0 +1,60 @@
+//! The columns in which tensors.csv and trace.csv describe a site.
+
+use crate::quant::{Tally, TracedWrite};
+
+pub const TALLY_COLUMNS: [&str; 12] = [
+    "writes",
+    "overflows",
+    "exponent_min",
+    "exponent_max",
+    "exponent_last",
+    "max_value",
+    "bits_used",
+    "zeroed_share",
+    "overflowed_share",
+    "limit_share",
+    "unchanged_share",
+    "non_finite_writes",
+];
+
+pub const TRACE_COLUMNS: [&str; 7] =
+    ["exponent", "scale", "gamma", "phi", "window_max", "prediction", "overflow"];
+
+pub fn tally_cells(tally: &Tally) -> [String; TALLY_COLUMNS.len()] {
+    let has_finite_write = tally.writes > tally.non_finite_writes;
+    [
+        tally.writes.to_string(),
+        tally.overflows.to_string(),
+        integer_cell(tally.exponents.map(|exponents| exponents.min)),
+        integer_cell(tally.exponents.map(|exponents| exponents.max)),
+        integer_cell(tally.exponents.map(|exponents| exponents.last)),
+        float_cell(has_finite_write.then_some(tally.max_value)),
+        float_cell(tally.bits_used.value()),
+        float_cell(tally.zeroed.value()),
+        float_cell(tally.overflowed.value()),
+        float_cell(tally.at_limit.value()),
+        float_cell(tally.unchanged.value()),
+        tally.non_finite_writes.to_string(),
+    ]
+}
+
+pub fn trace_cells(write: &TracedWrite) -> [String; TRACE_COLUMNS.len()] {
+    [
+        integer_cell(write.exponent),
+        write.scale.to_string(),
+        float_cell(Some(write.max_mantissa)),
+        float_cell(Some(write.max_mantissa * write.scale)),
+        float_cell(write.window_max),
+        float_cell(write.prediction),
+        u8::from(write.overflow).to_string(),
+    ]
+}
+
+fn integer_cell(value: Option<i32>) -> String {
+    value.map_or(String::new(), |value| value.to_string())
+}
+
+/// Writes only the digits of a float32, which keeps the files small.
+fn float_cell(value: Option<f64>) -> String {
+    value.map_or(String::new(), |value| (value as f32).to_string())
+}
