@@ -13,7 +13,8 @@ use crate::support::text;
 /// What a spreadsheet puts between cells.
 const SEPARATORS: [char; 3] = [',', ';', '\t'];
 
-/// The class of each of a network's outputs, from a text file with one to a line. Blank lines do not count.
+/// The class of each of a network's outputs, from a text file with one to a line.
+/// Blank lines and comments do not count.
 pub fn read_class_list(path: &Path) -> Result<Vec<String>> {
     ClassList::read(path).map(|list| list.names)
 }
@@ -39,13 +40,33 @@ impl ClassList {
         let path = expand_home(path);
         let text = composed(&text::read(&path)?);
         let lines = text.lines().map(clean).zip(1..);
-        let (names, line_numbers): (Vec<_>, Vec<_>) = lines.filter(|(name, _)| !name.is_empty()).unzip();
+        let (names, line_numbers): (Vec<_>, Vec<_>) =
+            lines.filter(|(name, _)| !name.is_empty() && !is_remark(name)).unzip();
         ensure!(
             !names.is_empty(),
             "{} names no classes; write the class of each of the network's outputs, one to a line",
             path.display()
         );
-        Ok(Self { path, names, line_numbers })
+        let list = Self { path, names, line_numbers };
+        list.refuse_header()?;
+        Ok(list)
+    }
+
+    /// A title or a header would move every class to the next output. Among WordNet ids it can be recognised.
+    fn refuse_header(&self) -> Result<()> {
+        let lacks_id = |output: &usize| split_wordnet_id(&self.names[*output]).0.is_none();
+        let without_id: Vec<usize> = (0..self.names.len()).filter(lacks_id).collect();
+        let most_have_ids = 2 * without_id.len() < self.names.len();
+        if let Some(&output) = without_id.first().filter(|_| most_have_ids) {
+            bail!(
+                "line {} of {}, `{}`, does not start with a WordNet id as the others do. Delete it if it is a header, \
+                 or put an id such as n00000000 before it if it is an output's class",
+                self.line_numbers[output],
+                self.path.display(),
+                self.names[output]
+            );
+        }
+        Ok(())
     }
 
     /// Finds the output for each class of which `found` has images. `source` is the user's name for the data.
@@ -128,7 +149,7 @@ impl NameIndex {
 fn key(name: &str) -> String {
     match name.parse::<u64>() {
         Ok(number) => number.to_string(),
-        Err(_) => single_spaced(&comparable(&composed(name))),
+        Err(_) => single_spaced(&comparable(&clean(&composed(name)))),
     }
 }
 
@@ -142,34 +163,35 @@ fn single_spaced(text: &str) -> String {
 
 /// The WordNet id with which a line starts, if any, and the rest of the line.
 fn split_wordnet_id(line: &str) -> (Option<&str>, &str) {
-    let (first, rest) = line.split_once(is_padding).unwrap_or((line, ""));
-    let id = unquoted(first);
-    if is_wordnet_id(&id.to_lowercase()) { (Some(id), rest) } else { (None, line) }
+    let (first, rest) = line.split_once([' ', ',']).unwrap_or((line, ""));
+    if is_wordnet_id(&first.to_lowercase()) { (Some(first), rest.trim_start()) } else { (None, line) }
 }
 
-/// A line without the quotes, empty cells and spaces that a spreadsheet or a script leaves in it.
+/// Whether a line is a comment, a spreadsheet's `sep=` line or a Markdown fence.
+fn is_remark(line: &str) -> bool {
+    ["# ", "sep=", "```"].iter().any(|start| line.starts_with(start))
+}
+
+/// A line in the form `ID synonym, synonym`, without the quotes, empty cells and spaces that a spreadsheet or a
+/// script leaves in it.
 fn clean(line: &str) -> String {
-    let text = match split_wordnet_id(unquoted(line)) {
-        (Some(id), words) => format!("{id} {}", unquoted(words)),
-        (None, words) => words.to_owned(),
-    };
-    single_spaced(&text.replace("\"\"", "\""))
+    let line = line.replace(['‘', '’'], "'");
+    let cells = unquoted(&line).split(SEPARATORS).map(|cell| single_spaced(unquoted(cell)));
+    let joined = cells.filter(|cell| !cell.is_empty()).collect::<Vec<_>>().join(", ");
+    match split_wordnet_id(&joined) {
+        (Some(id), words) if !words.is_empty() => format!("{id} {}", unquoted(words)),
+        _ => joined,
+    }
 }
 
-fn is_padding(letter: char) -> bool {
-    letter.is_whitespace() || SEPARATORS.contains(&letter)
-}
-
-/// The text without padding, and without one pair of quotes around all of it. An apostrophe stays.
+/// The text without spaces, separators and double quotes at its ends. Single quotes go only as a pair
+/// around all of it, since one may be an apostrophe.
 fn unquoted(text: &str) -> &str {
+    let is_padding =
+        |letter: char| letter.is_whitespace() || SEPARATORS.contains(&letter) || "\"“”".contains(letter);
     let text = text.trim_matches(is_padding);
-    let inside = |(open, close): (char, char)| {
-        let inside = text.strip_prefix(open)?.strip_suffix(close)?;
-        // In `"n01440764","tench"`, the first and the last quote belong to different cells.
-        let has_two_cells =
-            inside.split(close).any(|part| part.contains(SEPARATORS) && part.chars().all(is_padding));
-        (!has_two_cells).then_some(inside)
-    };
-    let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
-    quotes.into_iter().find_map(inside).map_or(text, str::trim)
+    let inside = text.strip_prefix('\'').and_then(|text| text.strip_suffix('\''));
+    let holds_several_cells =
+        |inside: &str| SEPARATORS.iter().any(|mark| inside.contains(&format!("'{mark}")));
+    inside.filter(|inside| !holds_several_cells(inside)).unwrap_or(text)
 }

@@ -96,6 +96,8 @@ fn every_way_of_saving_gives_the_same_list() {
         "n01440764 tench, Tinca tinca\npotter's wheel",
         "\u{feff}n01440764\ttench, Tinca tinca \r\n\r\n potter's\u{a0}wheel\r\n\r\n",
         "\"n01440764 tench, Tinca tinca\",,\r\"potter's wheel\",,\r,,\r",
+        "sep=;\n# Two classes\nn01440764 tench; Tinca tinca\npotter’s wheel;\n",
+        "'n01440764','tench','Tinca tinca'\npotter's wheel\n",
         "n01440764,\"tench, Tinca tinca\"\n'potter's wheel',\n",
         "\"n01440764\";\"tench, Tinca tinca\"\n“potter's wheel”\n",
     ] {
@@ -104,4 +106,7 @@ fn every_way_of_saving_gives_the_same_list() {
         assert_eq!(read(utf16).unwrap(), expected);
     }
     assert!(read("\n \n").unwrap_err().to_string().contains("names no classes"));
+    assert!(
+        read(format!("id,words\n{SYNSETS}")).unwrap_err().to_string().contains("`id, words`, does not start")
+    );
 }
