@@ -22,6 +22,8 @@ mod metrics;
 
 mod data;
 
+mod tensor_files;
+
 mod models;
 
 mod nn;

@@ -16,7 +16,6 @@ pub mod labels;
 mod listing;
 pub mod matlab;
 mod own;
-pub mod pickle;
 mod read_ahead;
 mod search;
 mod split;

@@ -12,7 +12,8 @@ use sha2::{Digest, Sha256};
 
 use super::{fixture, must_name, parts};
 use crate::data::forms::lmdb;
-use crate::data::{labels, matlab, pickle};
+use crate::data::{labels, matlab};
+use crate::tensor_files::pickle;
 
 pub fn pickle_seeds() -> Result<Vec<Vec<u8>>> {
     let scalars = b"\x80\x02(N\x88K\x01M\x01\x02J\xff\xff\xff\xffI7\nL8L\n\x8a\x01\xffG\0\0\0\0\0\0\0\0t.";

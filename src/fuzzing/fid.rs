@@ -8,7 +8,7 @@ use safetensors::tensor::TensorView;
 
 use super::{fixture, parts};
 use crate::metrics::fid::npz;
-use crate::metrics::fid::state_dict::StateDict;
+use crate::tensor_files::StateDict;
 
 /// The product asks for tensors only in its own network's shapes, so a file cannot choose a huge one.
 const MAX_VALUES: usize = 1 << 12;

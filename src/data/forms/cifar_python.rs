@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::data::pickle::{self, Value};
+use crate::tensor_files::pickle::{self, Value};
 
 /// The batch as records of a label byte, from the list called `labels_key`, and `image_bytes` of pixels.
 pub fn records(mut bytes: &[u8], labels_key: &str, image_bytes: usize) -> Result<Vec<u8>> {

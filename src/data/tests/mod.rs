@@ -4,7 +4,6 @@ mod batching;
 mod class_lists;
 mod downloads;
 mod evaluation;
-mod pickles;
 mod pixels;
 
 use std::path::{Path, PathBuf};

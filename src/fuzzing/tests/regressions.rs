@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::data::{matlab, pickle};
+use crate::data::matlab;
 use crate::fuzzing::checkpoint::RUNS;
 use crate::fuzzing::{data, fid, parts};
-use crate::metrics::fid::state_dict::StateDict;
+use crate::tensor_files::{StateDict, pickle};
 use crate::train::checkpoint::Checkpoint;
 
 #[track_caller]

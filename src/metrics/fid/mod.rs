@@ -9,9 +9,7 @@ mod features;
 mod foreign;
 pub mod npz;
 mod random;
-pub mod state_dict;
 mod statistics;
-mod torch;
 mod weights;
 
 use std::path::Path;

@@ -7,7 +7,6 @@ use image::RgbImage;
 
 use super::evaluator::Score;
 use super::features::extract;
-use super::state_dict::StateDict;
 use super::statistics::Moments;
 use super::*;
 use crate::data::{self, Dataset, Request, View};
@@ -15,6 +14,7 @@ use crate::engine::Engine;
 use crate::engine::tests::{assert_close, oracle, tuned};
 use crate::models::inception::Inception;
 use crate::support::error::{Stop, exit_status};
+use crate::tensor_files::StateDict;
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/oracles").join(name)
@@ -73,29 +73,6 @@ fn features_of_every_size_match_pytorch_fid() {
             extract(&network, engine, &images).unwrap().iter().map(|&x| x as f32).collect();
         let expected = expected.values(&dims.to_string(), &[2, dims]).unwrap().unwrap();
         assert_close(&actual, &expected, 2e-5, &format!("{dims} features on {}", engine.describe()));
-    }
-}
-
-#[test]
-fn both_forms_of_torch_save_are_read_and_damage_is_an_error() {
-    for name in ["state-legacy.pth", "state-zip.pth"] {
-        let bytes = std::fs::read(fixture(name)).unwrap();
-        let tensors = StateDict::parse(&bytes).unwrap();
-        let values = |key, shape: &[usize]| tensors.values(key, shape).unwrap().unwrap();
-        for key in ["float32", "float64", "float16", "bfloat16", "parameter"] {
-            assert_eq!(values(key, &[2, 3]), [0.0, 1.0, 2.0, 3.0, 4.0, 5.0], "{key} of {name}");
-        }
-        assert_eq!(values("view", &[2, 2]), [1.0, 4.0, 2.0, 5.0]);
-        assert!(tensors.values("absent", &[1]).unwrap().is_none());
-        assert!(tensors.values("view", &[4]).unwrap_err().to_string().contains("shape [2, 2], not [4]"));
-        assert!(tensors.values("count", &[]).unwrap_err().to_string().contains("I64"));
-
-        for at in 0..bytes.len() {
-            assert!(StateDict::parse(&bytes[..at]).is_err(), "{name} cut at {at}");
-            let mut damaged = bytes.clone();
-            damaged[at] ^= 0xff;
-            let _ = StateDict::parse(&damaged).and_then(|tensors| tensors.values("view", &[2, 2]));
-        }
     }
 }
 

@@ -6,12 +6,12 @@ use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
 use super::features::{Network, spatial_means};
-use super::state_dict::StateDict;
 use super::{check_dims, hex};
 use crate::data::download::{Checksum, Remote};
 use crate::engine::{Engine, QTensor};
 use crate::models::inception::{FEATURE_SIZES, Inception, SIDE};
 use crate::support::note;
+use crate::tensor_files::StateDict;
 
 const OFFICIAL: Remote = Remote {
     url: "https://github.com/mseitzer/pytorch-fid/releases/download/fid_weights/pt_inception-2015-12-05-6726825d.pth",

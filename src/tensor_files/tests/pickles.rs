@@ -1,11 +1,11 @@
 //! The pickle reader on Python's output, and on what Python would never write.
 
-use super::*;
-use crate::data::pickle::{self, Value};
+use super::fixture;
+use crate::tensor_files::pickle::{self, Value};
 
 #[test]
 fn pickles_are_read_one_at_a_time_and_calls_stay_data() {
-    let bytes = std::fs::read(fixture("stream.pickle")).unwrap();
+    let bytes = std::fs::read(fixture("fixtures/data/stream.pickle")).unwrap();
     let mut stream = &bytes[..];
     assert_eq!(pickle::read(&mut stream).unwrap(), Value::BigInt([0, 0, 0, 0, 0, 0, 0, 0, 64].into()));
     let dict = pickle::read(&mut stream).unwrap();

@@ -7,14 +7,14 @@ use anyhow::{Context, Result, ensure};
 use safetensors::Dtype;
 use zip::ZipArchive;
 
-use super::state_dict::{MAX_BYTES, StateDict, TOO_LARGE, View};
-use crate::data::pickle::{self, Value};
+use super::pickle::{self, Value};
+use super::state_dict::{MAX_BYTES, StateDict, TOO_LARGE, TensorLayout};
 
 /// The number that a legacy file starts with, low byte first.
 const MAGIC: [u8; 10] = [0x6c, 0xfc, 0x9c, 0x46, 0xf9, 0x20, 0x6a, 0xa8, 0x50, 0x19];
 const MAX_AXES: usize = 16;
 const MAX_KEY_BYTES: usize = 1024;
-/// Inception has under 600. A few bytes of a pickle can name a tensor again, and each name takes a view.
+/// A few bytes of a pickle can name a tensor again, and each name takes memory. Real networks have a few thousand.
 const MAX_TENSORS: usize = 100_000;
 const DAMAGED: &str = "it is cut off or damaged; fetch it again";
 const NOT_WEIGHTS: &str = "it is not a plain state dict; write it with torch.save(model.state_dict(), FILE)";
@@ -24,7 +24,10 @@ const BIG_ENDIAN: &str = "it was saved on a big-endian machine; convert it to sa
 pub fn read_legacy(mut bytes: &[u8]) -> Result<StateDict> {
     let mut next = || pickle::read(&mut bytes).context(DAMAGED);
     ensure!(next()? == Value::BigInt(MAGIC.into()), "it is a pickle, but not one that torch.save wrote");
-    let (_version, system, views, keys) = (next()?, next()?, views(&next()?)?, next()?);
+    let _version = next()?;
+    let system = next()?;
+    let views = views(&next()?)?;
+    let keys = next()?;
     ensure!(system.get("little_endian") != Some(&Value::Bool(false)), BIG_ENDIAN);
 
     let sizes: HashMap<_, _> =
@@ -52,7 +55,8 @@ pub fn read_zip(bytes: &[u8]) -> Result<StateDict> {
     let mut room = MAX_BYTES;
     let mut read = |name: &str| -> Result<Vec<u8>> {
         let entry = archive.by_name(&format!("{folder}/{name}")).context(DAMAGED)?;
-        let (size, mut contents) = (entry.size(), Vec::new());
+        let size = entry.size();
+        let mut contents = Vec::new();
         room = room.checked_sub(size).context(TOO_LARGE)?;
         // Asking for one byte more reaches the end, where the checksum is verified.
         ensure!(entry.take(size + 1).read_to_end(&mut contents).context(DAMAGED)? as u64 == size, DAMAGED);
@@ -61,7 +65,7 @@ pub fn read_zip(bytes: &[u8]) -> Result<StateDict> {
     ensure!(!has_byte_order || read("byteorder")? == b"little", BIG_ENDIAN);
     let views = views(&pickle::read(&mut &read("data.pkl")?[..])?)?;
     let mut storages = HashMap::new();
-    for View { storage, .. } in views.values() {
+    for TensorLayout { storage, .. } in views.values() {
         if !storages.contains_key(storage) {
             storages.insert(storage.clone(), read(&format!("data/{storage}"))?);
         }
@@ -69,7 +73,7 @@ pub fn read_zip(bytes: &[u8]) -> Result<StateDict> {
     Ok(StateDict { views, storages })
 }
 
-fn views(root: &Value) -> Result<HashMap<String, View>> {
+fn views(root: &Value) -> Result<HashMap<String, TensorLayout>> {
     let root = root.get("state_dict").unwrap_or(root);
     let assigned = root.entries().unwrap_or_default().iter().map(|(key, value)| (key, value));
     // Python 2 hands an OrderedDict its pairs as an argument.
@@ -92,7 +96,7 @@ fn name(key: &Value) -> Option<String> {
 }
 
 /// Reads the call that would rebuild a tensor.
-fn view(value: &Value) -> Option<View> {
+fn view(value: &Value) -> Option<TensorLayout> {
     let call = value.object()?;
     match (call.callable.global()?, call.args.items()?) {
         (("torch._utils", "_rebuild_parameter"), [tensor, ..]) => view(tensor),
@@ -109,8 +113,11 @@ fn view(value: &Value) -> Option<View> {
             let counts = |list: &Value| -> Option<Vec<usize>> {
                 list.items().filter(|axes| axes.len() <= MAX_AXES)?.iter().map(count).collect()
             };
-            let (shape, strides, element) = (counts(shape)?, counts(strides)?, element(class.global()?.1)?);
-            let view = View { storage: name(key)?, element, offset: count(offset)?, shape, strides };
+            let shape = counts(shape)?;
+            let strides = counts(strides)?;
+            let (_module, storage_class) = class.global()?;
+            let element = element(storage_class)?;
+            let view = TensorLayout { storage: name(key)?, element, offset: count(offset)?, shape, strides };
             (view.shape.len() == view.strides.len()).then_some(view)
         }
         _ => None,

@@ -165,7 +165,8 @@ impl Machine<'_> {
             b'Q' => Node::Persistent(self.pop()?),        // BINPERSID
             // REDUCE, NEWOBJ
             b'R' | 0x81 => {
-                let (args, callable) = (self.pop()?, self.pop()?);
+                let args = self.pop()?;
+                let callable = self.pop()?;
                 Node::Object(Box::new(Call { callable, args, ..Call::default() }))
             }
             _ => match self.scalar(opcode)? {
@@ -199,7 +200,8 @@ impl Machine<'_> {
             b'c' => Value::Global((self.line()?, self.line()?).into()),
             // STACK_GLOBAL
             0x93 => {
-                let (name, module) = (self.pop_name()?, self.pop_name()?);
+                let name = self.pop_name()?;
+                let module = self.pop_name()?;
                 Value::Global((module, name).into())
             }
             _ => return Ok(None),
@@ -292,7 +294,8 @@ impl Machine<'_> {
 
     /// Bytes after their count. Memory follows the bytes that are there, not the count.
     fn counted(&mut self, count_len: usize) -> Result<Vec<u8>> {
-        let (count, mut bytes) = (self.number(count_len)?, Vec::new());
+        let count = self.number(count_len)?;
+        let mut bytes = Vec::new();
         ensure!(self.input.take(count).read_to_end(&mut bytes)? as u64 == count, CUT_OFF);
         Ok(bytes)
     }
