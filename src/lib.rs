@@ -24,6 +24,8 @@ mod models;
 
 mod data;
 
+mod tensor_files;
+
 mod nn;
 
 mod engine;

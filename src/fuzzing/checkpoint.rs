@@ -17,6 +17,7 @@ use crate::config::{Config, Settings};
 use crate::data::Batch;
 use crate::nn::Pass;
 use crate::train::checkpoint::{self, Checkpoint, METADATA};
+use crate::train::site_columns::tally_cells;
 use crate::train::tasks::{self, Counters};
 use crate::train::{engine, on_threads};
 
@@ -110,7 +111,7 @@ impl Run {
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
             task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(config))?;
-            black_box(quantizer.collect(|site| site.state.tally.cells()));
+            black_box(quantizer.collect(|site| tally_cells(&site.state.tally)));
             Ok(())
         })
     }

@@ -11,6 +11,7 @@ mod record;
 mod run;
 mod runtime;
 pub mod short_run;
+pub mod site_columns;
 pub mod sweep;
 pub mod tasks;
 #[cfg(test)]
