@@ -4,6 +4,7 @@ mod activations;
 mod concat;
 mod exact;
 pub mod faulty;
+mod grouped;
 mod kernels;
 mod oracle_conv;
 mod pools;
