@@ -24,6 +24,8 @@ mod models;
 
 mod data;
 
+mod onnx;
+
 mod nn;
 
 mod engine;

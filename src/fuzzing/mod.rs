@@ -5,6 +5,7 @@
 mod checkpoint;
 mod data;
 mod fid;
+mod onnx;
 mod parts;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub const TARGETS: &[Target] = &[
     Target { name: "npz", seeds: fid::npz_seeds, parse: fid::parse_npz },
     Target { name: "checkpoint-text", seeds: checkpoint::text_seeds, parse: checkpoint::parse_text },
     Target { name: "checkpoint-values", seeds: checkpoint::edit_seeds, parse: checkpoint::parse_edits },
+    Target { name: "onnx", seeds: onnx::seeds, parse: onnx::parse },
 ];
 
 /// The bytes of a file under `tests/`.

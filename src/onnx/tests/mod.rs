@@ -1,0 +1,89 @@
+mod files;
+mod importing;
+mod models;
+mod operations;
+mod pytorch;
+
+use std::path::{Path, PathBuf};
+
+use candle_core::{Device, Tensor};
+
+use super::{Imported, OnnxFile, Options};
+use crate::engine::tests::tuned;
+use crate::engine::{Engine, QTensor};
+use crate::format::Format;
+use crate::nn::{Architecture, Mode, Network, Parameter, Pass};
+use crate::quant::{Plan, Quantizer, Watch};
+
+/// For the fixtures as they are.
+const UNCHANGED: Options = Options { side: 12, classes: None, from_scratch: false };
+
+fn fixture_path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/onnx").join(name)
+}
+
+fn fixture(name: &str) -> OnnxFile {
+    OnnxFile::read(&fixture_path(&format!("{name}.onnx"))).unwrap()
+}
+
+fn error_of<T>(outcome: anyhow::Result<T>) -> String {
+    format!("{:#}", outcome.err().expect("it should have been refused"))
+}
+
+fn layer_names(imported: Imported) -> Vec<String> {
+    Architecture::new(imported.graph).layers.into_iter().map(|layer| layer.name).collect()
+}
+
+fn parameter_names(imported: Imported) -> Vec<String> {
+    Architecture::new(imported.graph).parameters.iter().map(|spec| spec.name()).collect()
+}
+
+/// In PyTorch's order.
+fn values_of(parameter: &Parameter) -> Vec<f32> {
+    let values = parameter.value.values().unwrap();
+    values.permute((3, 2, 0, 1)).unwrap().flatten_all().unwrap().to_vec1().unwrap()
+}
+
+/// Runs networks in float32.
+struct Runner {
+    engine: Box<dyn Engine>,
+    quantizer: Quantizer,
+}
+
+impl Runner {
+    fn on(engine: Box<dyn Engine>) -> Self {
+        Self { engine, quantizer: Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default()) }
+    }
+
+    fn new() -> Self {
+        Self::on(tuned().swap_remove(0))
+    }
+
+    fn pass(&self) -> Pass<'_> {
+        Pass::new(&*self.engine, &self.quantizer)
+    }
+
+    fn network(&self, imported: Imported) -> Network {
+        Network::new(Architecture::new(imported.graph), &self.pass(), 0, false).unwrap()
+    }
+
+    fn logits(&self, network: &Network, images: &Tensor) -> Vec<f32> {
+        network
+            .forward(&self.pass(), channels_last(images), Mode::Evaluate(&[]))
+            .unwrap()
+            .output
+            .to_vec()
+            .unwrap()
+    }
+}
+
+/// From PyTorch's layout to the engines'.
+fn channels_last(images: &Tensor) -> QTensor {
+    QTensor::exact(images.permute((0, 2, 3, 1)).unwrap()).unwrap()
+}
+
+/// One square image with one channel.
+fn grey_image(pixels: &[f32]) -> Tensor {
+    let side = pixels.len().isqrt();
+    Tensor::from_slice(pixels, (1, 1, side, side), &Device::Cpu).unwrap()
+}
