@@ -96,7 +96,7 @@ impl Reading {
     fn check(&self, codes: &Tensor) -> Result<()> {
         let Self { format, shift, max_mantissa } = *self;
         check_integers("shift", &shift.into())?;
-        ensure!(codes.dtype() == Stored::carrier_type(format), "the codes are not stored as {format} is");
+        ensure!(codes.dtype() == QTensor::carrier_type(format), "the codes are not stored as {format} is");
         if format.has_exact_sums() {
             let mantissas = codes.flatten_all()?.to_vec1::<i16>()?;
             let largest = mantissas.into_iter().map(i16::unsigned_abs).max().unwrap_or(0);
