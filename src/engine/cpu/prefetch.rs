@@ -1,36 +1,42 @@
-//! Asking for memory before it is needed, so that fetching it overlaps with arithmetic.
+//! Software prefetching: asking for memory before it is needed, so that fetching it overlaps with arithmetic.
+//!
+//! A kernel that streams through a tensor calls [`fetch_ahead`] at each step. A matrix product does not read
+//! in order, so it describes the memory of its next piece of work as [`Footprint`]s, and a [`Prefetcher`]
+//! spreads the requests over the present piece.
 
 use std::ops::Range;
 
 use super::simd::{Simd, Wide};
 
-const LINE: usize = 64;
-/// How far ahead of itself a straight pass asks, in bytes.
-const DISTANCE: usize = 2048;
-/// Lines of one stretch; more would push out of the second cache what it is meant to keep there.
-const MOST_LINES: usize = 2048;
-/// Lines for each 1024 multiply instructions; memory delivers no faster.
-const FASTEST_PACE: usize = 256;
+const CACHE_LINE_BYTES: usize = 64;
 
-/// In a straight pass over values of type `T` from the address `start` on, asks for those a little after `at`.
+/// How far ahead of its position a streaming kernel prefetches. At 20 GB/s it takes 100 ns to read this far,
+/// which is about the latency of main memory.
+const STREAM_DISTANCE_BYTES: usize = 2048;
+
+/// The most cache lines that are prefetched of one footprint: 2048 × 64 B = 128 KiB, a quarter of a 512 KiB
+/// L2 cache. More would evict the data that the kernel is still using.
+const MAX_FOOTPRINT_LINES: usize = 2048;
+
+/// A convolution prefetches at most its source, its output and the three tensors that an epilogue can read.
+const MAX_FOOTPRINTS: usize = 5;
+
+/// A prefetcher's rate is counted in cache lines for this many vector multiply instructions.
+const RATE_PERIOD: usize = 1024;
+
+/// One cache line for every four multiply instructions. Memory delivers no faster.
+const MAX_RATE: usize = RATE_PERIOD / 4;
+
+/// Prefetches for a kernel that streams through values of type `T`, one [`Wide`] at a time. The values begin
+/// at the address `start`, and the kernel has reached the position `at`.
 #[inline(always)]
 pub fn fetch_ahead<S: Simd, T>(simd: S, start: usize, at: usize) {
-    for line in 0..(Wide::<S>::LANES * size_of::<T>()).div_ceil(LINE) {
-        simd.prefetch(start + at * size_of::<T>() + DISTANCE + line * LINE);
+    for line in 0..(Wide::<S>::LANES * size_of::<T>()).div_ceil(CACHE_LINE_BYTES) {
+        simd.prefetch(start + at * size_of::<T>() + STREAM_DISTANCE_BYTES + line * CACHE_LINE_BYTES);
     }
 }
 
-/// Equally spaced pieces of memory, by address alone. They are never read, only asked for.
-#[derive(Clone, Copy, Default)]
-pub struct Stretch {
-    start: usize,
-    /// In each piece.
-    lines: usize,
-    pieces: usize,
-    pitch: usize,
-}
-
-/// Part of a tensor, seen as a matrix `width` wide.
+/// A part of a tensor, when the tensor is seen as a row-major matrix with `width` columns.
 #[derive(Clone)]
 pub struct Rectangle {
     pub rows: Range<usize>,
@@ -38,61 +44,93 @@ pub struct Rectangle {
     pub width: usize,
 }
 
-impl Stretch {
-    /// In a tensor of `T` at the address `start`.
-    pub fn new<T>(start: usize, Rectangle { rows, columns, width }: Rectangle) -> Self {
-        let (start, pitch) =
-            (start + (rows.start * width + columns.start) * size_of::<T>(), width * size_of::<T>());
-        let (len, pieces) =
-            if columns.len() == width { (rows.len() * width, 1) } else { (columns.len(), rows.len()) };
-        let lines = (len * size_of::<T>()).div_ceil(LINE).min(MOST_LINES);
-        Self { start, lines, pieces: pieces.min(MOST_LINES.checked_div(lines).unwrap_or(0)), pitch }
+/// The memory that a [`Rectangle`] occupies, as equally spaced segments of cache lines.
+///
+/// A footprint is only ever prefetched, never read, so it holds a bare address and borrows nothing.
+#[derive(Clone, Copy, Default)]
+pub struct Footprint {
+    /// The address of the first segment.
+    start: usize,
+    segments: usize,
+    lines_per_segment: usize,
+    /// Bytes from one segment to the next.
+    pitch: usize,
+}
+
+impl Footprint {
+    /// The footprint of `part` of a tensor of `T` that begins at the address `start`.
+    pub fn new<T>(start: usize, part: Rectangle) -> Self {
+        let Rectangle { rows, columns, width } = part;
+        // Whole rows follow one another in memory, so they make a single segment.
+        let is_contiguous = columns.len() == width;
+        let segments = if is_contiguous { 1 } else { rows.len() };
+        let segment_len = if is_contiguous { rows.len() * width } else { columns.len() };
+        let lines = (segment_len * size_of::<T>()).div_ceil(CACHE_LINE_BYTES).min(MAX_FOOTPRINT_LINES);
+        let max_segments = MAX_FOOTPRINT_LINES.checked_div(lines).unwrap_or(0);
+        Self {
+            start: start + (rows.start * width + columns.start) * size_of::<T>(),
+            segments: segments.min(max_segments),
+            lines_per_segment: lines,
+            pitch: width * size_of::<T>(),
+        }
     }
 
+    /// The footprint of `part` of `values`. Rows past the end of `values` are left out.
     pub fn of<T>(values: &[T], part: Rectangle) -> Self {
         let rows = part.rows.start..part.rows.end.min(values.len() / part.width);
         Self::new::<T>(values.as_ptr() as usize, Rectangle { rows, ..part })
     }
+
+    fn lines(&self) -> usize {
+        self.segments * self.lines_per_segment
+    }
 }
 
-/// Stretches to ask for a little at a time, the last one first.
+/// Prefetches some footprints a few cache lines at a time, in step with a product's arithmetic.
 #[derive(Default)]
-pub struct Ahead {
-    stretches: [Stretch; 5],
-    count: usize,
-    /// Lines of the current piece that have been asked for.
-    done: usize,
-    pace: usize,
+pub struct Prefetcher {
+    /// A stack, so the footprint that was given last is prefetched first.
+    footprints: [Footprint; MAX_FOOTPRINTS],
+    /// The number of footprints on the stack.
+    pending: usize,
+    /// How many lines of the top footprint's first segment have been prefetched.
+    lines_done: usize,
+    /// Cache lines for each [`RATE_PERIOD`] multiply instructions.
+    rate: usize,
 }
 
-impl Ahead {
-    /// To be spread over `multiplies` vector multiply instructions.
-    pub fn new(stretches: impl IntoIterator<Item = Stretch>, multiplies: usize) -> Self {
-        let mut ahead = Self::default();
-        for stretch in stretches.into_iter().filter(|stretch| stretch.pieces > 0).take(ahead.stretches.len())
+impl Prefetcher {
+    /// Spreads `footprints` evenly over the next `multiplies` vector multiply instructions.
+    pub fn new(footprints: impl IntoIterator<Item = Footprint>, multiplies: usize) -> Self {
+        let mut prefetcher = Self::default();
+        for footprint in
+            footprints.into_iter().filter(|footprint| footprint.segments > 0).take(MAX_FOOTPRINTS)
         {
-            ahead.stretches[ahead.count] = stretch;
-            ahead.count += 1;
+            prefetcher.footprints[prefetcher.pending] = footprint;
+            prefetcher.pending += 1;
         }
-        let lines: usize = ahead.stretches.iter().map(|stretch| stretch.lines * stretch.pieces).sum();
-        ahead.pace = (lines * 1024).div_ceil(multiplies.max(1)).min(FASTEST_PACE);
-        ahead
+        let lines: usize = prefetcher.footprints.iter().map(Footprint::lines).sum();
+        prefetcher.rate = (lines * RATE_PERIOD).div_ceil(multiplies.max(1)).min(MAX_RATE);
+        prefetcher
     }
 
-    /// Asks for the share of so many multiply instructions.
+    /// Prefetches the lines that are due during the next `multiplies` vector multiply instructions.
     #[inline(always)]
     pub fn advance<S: Simd>(&mut self, simd: S, multiplies: usize) {
-        let mut budget = (multiplies * self.pace).div_ceil(1024);
-        while let Some(stretch) = self.stretches.get_mut(self.count.wrapping_sub(1)).filter(|_| budget > 0) {
-            let lines = budget.min(stretch.lines - self.done);
-            for line in self.done..self.done + lines {
-                simd.prefetch(stretch.start + line * LINE);
+        let mut lines_due = (multiplies * self.rate).div_ceil(RATE_PERIOD);
+        while lines_due > 0 && self.pending > 0 {
+            let footprint = &mut self.footprints[self.pending - 1];
+            let lines = lines_due.min(footprint.lines_per_segment - self.lines_done);
+            for line in self.lines_done..self.lines_done + lines {
+                simd.prefetch(footprint.start + line * CACHE_LINE_BYTES);
             }
-            (budget, self.done) = (budget - lines, self.done + lines);
-            if self.done == stretch.lines {
-                (self.done, stretch.start, stretch.pieces) =
-                    (0, stretch.start + stretch.pitch, stretch.pieces - 1);
-                self.count -= usize::from(stretch.pieces == 0);
+            lines_due -= lines;
+            self.lines_done += lines;
+            if self.lines_done == footprint.lines_per_segment {
+                self.lines_done = 0;
+                footprint.start += footprint.pitch;
+                footprint.segments -= 1;
+                self.pending -= usize::from(footprint.segments == 0);
             }
         }
     }

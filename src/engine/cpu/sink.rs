@@ -8,7 +8,7 @@ use super::activation::{activate, derivative};
 use super::channel_sums::{Accumulator, MOST_STEPS, Request, Totals};
 use super::memory::{Output, Target};
 use super::partition::{Partition, Region};
-use super::prefetch::{Rectangle, Stretch, fetch_ahead};
+use super::prefetch::{Footprint, Rectangle, fetch_ahead};
 use super::round::{Extremes, Path, Rounder};
 use super::simd::{Simd, WIDEST, Wide};
 use super::source::{Codes, Held, PerChannel, Source};
@@ -209,17 +209,17 @@ impl<'a, S: Simd> Sink<'a, S> {
     }
 
     /// The memory that writing the region's next `rows` rows will touch.
-    pub fn stretches(&self, rows: usize) -> [Stretch; 4] {
+    pub fn footprints(&self, rows: usize) -> [Footprint; 4] {
         let part = self.region.peek(rows);
         let Shared { derivative, add, sums, output, rounder, .. } = self.shared;
         let derivative = derivative.map(|derivative| derivative.1.codes);
         let add = add.map(|add| add.codes);
         let other = sums.as_ref().and_then(Request::other);
         let [derivative, add, other] =
-            [derivative, add, other].map(|codes| codes.map(|codes| codes.stretch(part.clone())));
+            [derivative, add, other].map(|codes| codes.map(|codes| codes.footprint(part.clone())));
         let output = output.as_ref().map(|output| match rounder.carrier {
-            Carrier::F32 => Stretch::new::<f32>(output.target.address(), part.clone()),
-            _ => Stretch::new::<i16>(output.target.address(), part.clone()),
+            Carrier::F32 => Footprint::new::<f32>(output.target.address(), part.clone()),
+            _ => Footprint::new::<i16>(output.target.address(), part.clone()),
         });
         [output, other, add, derivative].map(Option::unwrap_or_default)
     }

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use candle_core::{CpuStorage, Storage};
 
-use super::prefetch::{Rectangle, Stretch, fetch_ahead};
+use super::prefetch::{Footprint, Rectangle, fetch_ahead};
 use super::simd::{Simd, WIDEST, Wide};
 use crate::engine::QTensor;
 
@@ -88,10 +88,10 @@ pub fn streamed_mantissas<S: Simd>(simd: S, mantissas: &[i16], at: usize) -> Wid
 }
 
 impl Codes<'_> {
-    pub fn stretch(self, part: Rectangle) -> Stretch {
+    pub fn footprint(self, part: Rectangle) -> Footprint {
         match self {
-            Self::I16(codes) | Self::F16(codes) | Self::BF16(codes) => Stretch::of(codes, part),
-            Self::F32(codes) => Stretch::of(codes, part),
+            Self::I16(codes) | Self::F16(codes) | Self::BF16(codes) => Footprint::of(codes, part),
+            Self::F32(codes) => Footprint::of(codes, part),
         }
     }
 

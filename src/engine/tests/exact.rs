@@ -13,21 +13,21 @@ use crate::quant::StoreRequest;
 use crate::support::{property_tests, seed};
 
 /// A flex16+5 tensor beside its mantissas.
-struct Operand {
-    mantissas: Vec<i16>,
-    stored: QTensor,
+pub struct Operand {
+    pub mantissas: Vec<i16>,
+    pub stored: QTensor,
 }
 
 impl Operand {
-    fn new(mantissas: Vec<i16>, shape: [usize; 4], shift: i32) -> Self {
+    pub fn new(mantissas: Vec<i16>, shape: [usize; 4], shift: i32) -> Self {
         let max_mantissa = mantissas.iter().map(|mantissa| mantissa.unsigned_abs()).max().unwrap().into();
         let codes = Tensor::from_vec(mantissas.clone(), &shape, &Device::Cpu).unwrap();
         Self { mantissas, stored: QTensor { codes, format: Format::FLEX16, shift, max_mantissa } }
     }
 
-    /// Each kind of mantissa takes its own way through the kernels: one run, many runs, runs of one
-    /// word, and words that overflow by themselves.
-    fn random(rng: &mut ChaCha8Rng, shape: [usize; 4]) -> Self {
+    /// Draws mantissas from one of several ranges. Between them, the ranges make sums of one run, of many
+    /// runs, of runs of one word, and of words that overflow by themselves.
+    pub fn random(rng: &mut ChaCha8Rng, shape: [usize; 4]) -> Self {
         let kind = rng.random_range(0..7);
         let mut mantissa = |_| match kind {
             0 => rng.random_range(-128..128),
@@ -51,53 +51,100 @@ impl Operand {
     }
 }
 
-/// The exact sums of a convolution's output, its input gradient and its filter gradient.
-fn plain_products(x: &Operand, filter: &Operand, delta: &Operand, window: Window) -> [Vec<i64>; 3] {
-    let [images, height, width, inputs] = x.stored.shape().unwrap();
-    let [_, rows, columns, outputs] = delta.stored.shape().unwrap();
-    let mut output = vec![0; delta.mantissas.len()];
-    let mut input_gradient = vec![0; x.mantissas.len()];
-    let mut filter_gradient = vec![0; filter.mantissas.len()];
-    for pixel in 0..images * rows * columns {
-        let image = pixel / (rows * columns);
-        for tap in 0..window.taps() {
-            let y = (pixel / columns % rows * window.stride[0] + tap / window.size[1])
-                .wrapping_sub(window.pad[0]);
-            let z = (pixel % columns * window.stride[1] + tap % window.size[1]).wrapping_sub(window.pad[1]);
-            if y >= height || z >= width {
-                continue;
-            }
-            for input in 0..inputs {
-                let in_x = ((image * height + y) * width + z) * inputs + input;
-                for channel in 0..outputs {
-                    let in_filter = (tap * inputs + input) * outputs + channel;
-                    let in_delta = pixel * outputs + channel;
-                    output[in_delta] += x.at(in_x) * filter.at(in_filter);
-                    input_gradient[in_x] += delta.at(in_delta) * filter.at(in_filter);
-                    filter_gradient[in_filter] += x.at(in_x) * delta.at(in_delta);
+/// The three tensors that a convolution and its gradients read.
+pub struct ConvOperands {
+    pub x: Operand,
+    pub filter: Operand,
+    pub delta: Operand,
+    pub window: Window,
+}
+
+/// The exact sums of products of mantissas that the three kernels compute.
+pub struct ConvSums {
+    pub output: Vec<i64>,
+    pub input_gradient: Vec<i64>,
+    pub filter_gradient: Vec<i64>,
+}
+
+impl ConvOperands {
+    /// `input` is `[images, height, width, inputs]`, and `make` gives an operand of the shape that it is
+    /// told.
+    pub fn new(
+        input: [usize; 4],
+        outputs: usize,
+        window: Window,
+        mut make: impl FnMut([usize; 4]) -> Operand,
+    ) -> Self {
+        let [images, height, width, inputs] = input;
+        let [rows, columns] = window.output([height, width]).unwrap();
+        Self {
+            x: make(input),
+            filter: make([window.size[0], window.size[1], inputs, outputs]),
+            delta: make([images, rows, columns, outputs]),
+            window,
+        }
+    }
+
+    /// The definition of a convolution and its gradients, which shares no geometry with the kernels.
+    pub fn plain_sums(&self) -> ConvSums {
+        let Self { x, filter, delta, window } = self;
+        let [images, height, width, inputs] = x.stored.shape().unwrap();
+        let [_, rows, columns, outputs] = delta.stored.shape().unwrap();
+        let input_coordinate = |axis: usize, output: usize, tap: usize| {
+            (output * window.stride[axis] + tap * window.dilation[axis]).wrapping_sub(window.pad[axis])
+        };
+        let mut output = vec![0; delta.mantissas.len()];
+        let mut input_gradient = vec![0; x.mantissas.len()];
+        let mut filter_gradient = vec![0; filter.mantissas.len()];
+        for pixel in 0..images * rows * columns {
+            let image = pixel / (rows * columns);
+            for tap in 0..window.taps() {
+                let row = input_coordinate(0, pixel / columns % rows, tap / window.size[1]);
+                let column = input_coordinate(1, pixel % columns, tap % window.size[1]);
+                if row >= height || column >= width {
+                    continue;
+                }
+                for input in 0..inputs {
+                    let in_x = ((image * height + row) * width + column) * inputs + input;
+                    for channel in 0..outputs {
+                        let in_filter = (tap * inputs + input) * outputs + channel;
+                        let in_delta = pixel * outputs + channel;
+                        output[in_delta] += x.at(in_x) * filter.at(in_filter);
+                        input_gradient[in_x] += delta.at(in_delta) * filter.at(in_filter);
+                        filter_gradient[in_filter] += x.at(in_x) * delta.at(in_delta);
+                    }
                 }
             }
         }
+        ConvSums { output, input_gradient, filter_gradient }
     }
-    [output, input_gradient, filter_gradient]
+}
+
+/// Exact sums times `scale`, rounded once to float32.
+pub fn to_floats(sums: &[i64], scale: f64) -> Vec<f32> {
+    sums.iter().map(|&sum| (f64::from(sum as f32) * scale) as f32).collect()
 }
 
 type Kernel<'a> = &'a dyn Fn(&dyn Engine, &Epilogue) -> anyhow::Result<KernelOutput>;
 
 /// Checks a kernel whose exact result is `sums` times `scale`: first as float32, and then through a bias,
-/// a derivative, a shortcut, ReLU, a flex store and the sums over what was stored.
+/// a shortcut, a derivative, ReLU, a flex store and the sums over what was stored.
 fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kernel: Kernel) {
     let channels = shape[3];
-    let unrounded: Vec<f32> = sums.iter().map(|&sum| (f64::from(sum as f32) * scale) as f32).collect();
+    let unrounded = to_floats(sums, scale);
 
     let bias: Vec<f32> = (0..channels).map(|_| rng.random_range(-1.0..1.0)).collect();
-    let [derivative, shortcut, other] = [(); 3].map(|()| Operand::random(rng, shape));
-    let [has_gate, has_relu, takes_squares] = [0.2, 0.3, 0.5].map(|chance| rng.random_bool(chance));
+    let derivative = Operand::random(rng, shape);
+    let shortcut = Operand::random(rng, shape);
+    let other = Operand::random(rng, shape);
+    let has_derivative = rng.random_bool(0.2);
+    let has_relu = rng.random_bool(0.3);
+    let takes_squares = rng.random_bool(0.5);
     let finished = |position: usize| {
         let biased = unrounded[position] + bias[position % channels];
-        let gated = if has_gate && derivative.at(position) <= 0 { 0.0 } else { biased };
-        let added = gated + shortcut.value(position);
-        if has_relu { added.max(0.0) } else { added }
+        let added = biased + shortcut.value(position);
+        let gated = if has_derivative && derivative.at(position) <= 0 { 0.0 } else { added };
+        if has_relu { gated.max(0.0) } else { gated }
     };
     // The scale fits the largest value or is a little too small, so some stores saturate.
     let largest = (0..sums.len()).map(finished).fold(1e-6, |most, value| value.abs().max(most));
@@ -128,7 +175,7 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
 
     let epilogue = Epilogue {
         bias: Some(&bias),
-        derivative: has_gate.then_some((Activation::Relu, &derivative.stored)),
+        derivative: has_derivative.then_some((Activation::Relu, &derivative.stored)),
         add: Some(&shortcut.stored),
         activation: if has_relu { Activation::Relu } else { Activation::Identity },
         store,
@@ -152,9 +199,12 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
     }
 }
 
-fn check_products(rng: &mut ChaCha8Rng, x: &Operand, filter: &Operand, delta: &Operand, window: Window) {
-    let [output, input_gradient, filter_gradient] = plain_products(x, filter, delta, window);
-    let (x, filter, delta) = (&x.stored, &filter.stored, &delta.stored);
+fn check_products(rng: &mut ChaCha8Rng, operands: &ConvOperands) {
+    let ConvSums { output, input_gradient, filter_gradient } = operands.plain_sums();
+    let x = &operands.x.stored;
+    let filter = &operands.filter.stored;
+    let delta = &operands.delta.stored;
+    let window = operands.window;
     let [_, height, width, _] = x.shape().unwrap();
     check(rng, &output, x.scale() * filter.scale(), delta.shape().unwrap(), &|engine, epilogue| {
         engine.conv(x, filter, window, epilogue)
@@ -167,17 +217,10 @@ fn check_products(rng: &mut ChaCha8Rng, x: &Operand, filter: &Operand, delta: &O
     });
 }
 
-/// The shapes of a convolution's input, filter and delta.
-fn shapes(input: [usize; 4], outputs: usize, window: Window) -> [[usize; 4]; 3] {
-    let [images, height, width, inputs] = input;
-    let [rows, columns] = window.output([height, width]).unwrap();
-    [input, [window.size[0], window.size[1], inputs, outputs], [images, rows, columns, outputs]]
-}
-
 fn check_random_operands(key: u64, input: [usize; 4], outputs: usize, window: Window) {
     let rng = &mut seed::rng(key, "exact", 0);
-    let [x, filter, delta] = shapes(input, outputs, window).map(|shape| Operand::random(rng, shape));
-    check_products(rng, &x, &filter, &delta, window);
+    let operands = ConvOperands::new(input, outputs, window, |shape| Operand::random(rng, shape));
+    check_products(rng, &operands);
 }
 
 proptest! {
@@ -200,7 +243,7 @@ proptest! {
 }
 
 #[test]
-fn products_that_are_cut_into_blocks_passes_and_groups_equal_a_plain_loop() {
+fn products_that_are_cut_into_blocks_passes_and_splits_equal_a_plain_loop() {
     let cases = [
         ([9, 32, 32, 32], 16, Window::POINT),
         ([5, 16, 16, 70], 20, Window::square(3, 1, 1)),
@@ -220,11 +263,11 @@ fn long_sums_of_extreme_mantissas_equal_a_plain_loop() {
     let rng = &mut seed::rng(0, "long", 0);
     for (input, outputs) in [([1, 1, 1, LONG], 2), ([1, 1, 1, 2], LONG), ([3, LONG / 3, 1, 2], 1)] {
         for least in [i16::MIN, 32_000] {
-            let [x, filter, delta] = shapes(input, outputs, Window::POINT).map(|shape| {
+            let operands = ConvOperands::new(input, outputs, Window::POINT, |shape| {
                 let mantissas = (0..shape.iter().product()).map(|_| rng.random_range(least..least + 3));
                 Operand::new(mantissas.collect(), shape, -15)
             });
-            check_products(rng, &x, &filter, &delta, Window::POINT);
+            check_products(rng, &operands);
         }
     }
 }

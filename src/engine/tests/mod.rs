@@ -4,6 +4,7 @@ mod exact;
 pub mod faulty;
 mod kernels;
 mod stores;
+mod windows;
 
 use candle_core::Device;
 use rand::Rng;

@@ -3,21 +3,26 @@
 //! A sum is held as `high` · 2^24 + `low`. The multiply-adds go into `low`, in *runs* that are too short
 //! to overflow it. After each run, all of `low` above its lowest 24 bits is carried into `high`. No bit
 //! is lost, so it does not matter where the runs are cut, nor in which order they are added.
+//!
+//! A run is safe while the left operand's largest mantissa Γ, times the sum Σ|m| of the magnitudes of the
+//! right operand's mantissas in that run, stays within [`RUN_LIMIT`].
 
 use anyhow::{Result, ensure};
 
-use super::super::simd::Simd;
+use crate::engine::cpu::simd::Simd;
 
-/// As many as a float32 holds exactly, which lets [`to_float`] round only once.
+/// The bits that stay in `low` after a carry. A float32 holds this many exactly, so [`to_float`] rounds only
+/// once.
 const LOW_BITS: u32 = 24;
 
 /// The most that a run may add to `low`, in either direction. The rest of 32 bits is for what the last
 /// run left there, and for the `low` of an earlier pass.
 const RUN_LIMIT: u32 = (1 << 31) - (2 << LOW_BITS);
 
-/// A product is at most 2^30, so `high` stays within 2^30 over this many terms.
+/// The most terms in one sum. A product is at most 2^30, so the sum is at most 2^54 and `high` at most 2^30.
 pub const MOST_TERMS: usize = 1 << 24;
 
+/// Refuses a sum of more than [`MOST_TERMS`] terms.
 pub fn check_terms(terms: usize) -> Result<()> {
     ensure!(
         terms <= MOST_TERMS,
@@ -27,10 +32,10 @@ pub fn check_terms(terms: usize) -> Result<()> {
     Ok(())
 }
 
-/// What the operands' Γ say about the size of sums.
+/// The limits on runs and sums that follow from the two operands' largest mantissas.
 #[derive(Clone, Copy)]
 pub struct Bound {
-    /// The Σ|m| of the right operand that a run may hold. Times the left's Γ, it is within [`RUN_LIMIT`].
+    /// The largest Σ|m| of the right operand that a run may hold.
     pub run_magnitude: u32,
     /// A run of this many words is safe whatever the right operand holds. It is 0 if both Γ are so near
     /// 2^15 that a single word may be too much.
@@ -72,7 +77,7 @@ pub fn to_float<S: Simd>(simd: S, high: S::Vector, low: S::Vector) -> S::Vector 
     simd.mul_add(simd.to_float(high), unit, simd.to_float(low))
 }
 
-/// One sum, from the bits of its two parts.
+/// Joins the high and the low part of one sum.
 #[inline(always)]
 pub fn to_integer(high: u32, low: u32) -> i64 {
     (i64::from(high as i32) << LOW_BITS) + i64::from(low)

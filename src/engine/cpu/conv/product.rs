@@ -1,114 +1,158 @@
-//! The matrix product at the heart of every convolution.
+//! The microkernel: one pass of a matrix product, a register tile at a time.
 //!
-//! A long sum is taken in passes, each a call of [`multiply`]. Within a pass, a float sum is one chain
-//! of fused multiply-adds from zero, which is then added to the earlier passes' total. Integer sums are
-//! exact (see `exact.rs`).
+//! Within a pass, a float sum is one chain of fused multiply-adds from zero, which is then added to the total
+//! of the earlier passes. Integer sums are exact, and are held as a low and a high part (see [`exact`]).
 #![allow(
     clippy::needless_range_loop,
     reason = "loops over constants unroll, which keeps a tile in registers"
 )]
 
-use std::time::Instant;
+use super::exact;
+use super::panels::{Panel, Panels, WIDEST_PANEL};
+use crate::engine::cpu::prefetch::Prefetcher;
+use crate::engine::cpu::simd::Simd;
 
-use super::super::prefetch::Ahead;
-use super::super::simd::{Simd, WIDEST};
-use super::exact::{self, Bound};
-use super::panels::{Panel, Panels};
+/// The most rows in a tile on any processor.
+const MAX_TILE_ROWS: usize = 8;
 
-/// The most rows in a register tile.
-const TILE_ROWS: usize = 8;
+/// The rows of a tile that is four vectors wide. Its 6 × 4 sums, 4 vectors of the panel and a broadcast word
+/// take 29 of 32 registers.
+const WIDE_TILE_ROWS: usize = 6;
+
+/// The rows of the short tile that stands in for tiles of five or six rows at the end of a product.
+const SHORT_TILE_ROWS: usize = 4;
 
 /// The running sums of some rows by one panel, which live in registers.
-type Tile<S, const VECTORS: usize> = [[<S as Simd>::Vector; VECTORS]; TILE_ROWS];
+type Tile<S, const VECTORS: usize> = [[<S as Simd>::Vector; VECTORS]; MAX_TILE_ROWS];
 
-/// A row of the product: where its words start in the left operand, and where its sums go.
+/// One row of a product.
 #[derive(Clone, Copy)]
 pub struct Row {
-    pub from: u32,
-    pub to: u32,
+    /// Where the row starts in [`LeftMatrix::words`].
+    pub words_start: u32,
+    /// Where the row starts in [`PassOutput::sums`].
+    pub sums_start: u32,
 }
 
-/// The left operand. Word `k` of a row is `words[row.from + offsets[k]]`, so no patch is ever copied out.
+/// The left operand of a pass, a matrix of `[rows, offsets]`. Word `k` of a row is
+/// `words[row.words_start + offsets[k]]`, so rows can overlap as the windows of a convolution do.
 #[derive(Clone, Copy)]
-pub struct Left<'a> {
+pub struct LeftMatrix<'a> {
     pub words: &'a [u32],
     pub rows: &'a [Row],
     pub offsets: &'a [u32],
 }
 
-/// Where a pass goes. The sum of a row and a column is at `row.to + column`.
-pub struct Sums<'a> {
-    /// Float32 sums, or the low parts of integer sums that are not complete.
-    pub values: &'a mut [u32],
-    /// The high parts of integer sums that are not complete.
-    pub high: &'a mut [u32],
-    /// Whether earlier passes have left sums there to add to.
-    pub accumulate: bool,
-    /// Whether this is the last pass, which leaves integer sums as float32 too. They must then be sums
-    /// that [`Bound::fits_two_floats`].
-    pub complete: bool,
-}
-
-impl Sums<'_> {
-    fn starting_at(&mut self, column: usize) -> Sums<'_> {
-        let high = self.high.get_mut(column..).unwrap_or_default();
-        Sums { values: &mut self.values[column..], high, ..*self }
+impl LeftMatrix<'_> {
+    /// The number of vector multiply instructions in a product with this many columns.
+    #[inline(always)]
+    pub fn multiplies<S: Simd>(&self, columns: usize) -> usize {
+        self.rows.len() * self.offsets.len() * (columns / S::LANES)
     }
 }
 
-/// Takes one pass, and meanwhile fetches what is `ahead`.
+/// Where a pass leaves its sums. The sum of a row and a column is at `row.sums_start + column`.
+pub struct PassOutput<'a> {
+    /// The bits of float32 sums, or the low parts of integer sums that are not yet rounded.
+    pub sums: &'a mut [u32],
+    /// The high parts of integer sums that are not yet rounded.
+    pub high_parts: &'a mut [u32],
+    /// Whether earlier passes have left sums here, to which this pass adds.
+    pub accumulate: bool,
+    /// Whether integer sums are rounded to float32. Only the last pass may ask for this, and only if
+    /// [`exact::Bound::fits_two_floats`] holds.
+    pub round: bool,
+}
+
+impl PassOutput<'_> {
+    fn starting_at(&mut self, column: usize) -> PassOutput<'_> {
+        let high_parts = self.high_parts.get_mut(column..).unwrap_or_default();
+        PassOutput { sums: &mut self.sums[column..], high_parts, ..*self }
+    }
+}
+
+/// Multiplies `left`, `[rows, depth]`, by `right`, `[depth, columns]`, and advances the prefetchers
+/// meanwhile.
 #[inline(never)]
-pub fn multiply<S: Simd>(simd: S, left: Left, right: &Panels, mut to: Sums, ahead: &mut [Ahead]) {
-    for panel in right.panels::<S>() {
-        let to = to.starting_at(panel.first_column);
+pub fn multiply<S: Simd>(
+    simd: S,
+    left: LeftMatrix,
+    right: &Panels,
+    mut output: PassOutput,
+    prefetchers: &mut [&mut Prefetcher],
+) {
+    for panel in right.iter::<S>() {
+        let output = output.starting_at(panel.first_column);
         let is_integer = !panel.run_ends.is_empty();
         match (is_integer, panel.width / S::LANES) {
-            _ if panel.is_overweight => term_by_term(simd, left, panel, to),
-            (true, 4) if S::PANEL == 4 => tiles::<S, true, 4>(simd, left, panel, to, ahead),
-            (false, 4) if S::PANEL == 4 => tiles::<S, false, 4>(simd, left, panel, to, ahead),
-            (true, 2) => tiles::<S, true, 2>(simd, left, panel, to, ahead),
-            (false, 2) => tiles::<S, false, 2>(simd, left, panel, to, ahead),
-            (true, _) => tiles::<S, true, 1>(simd, left, panel, to, ahead),
-            (false, _) => tiles::<S, false, 1>(simd, left, panel, to, ahead),
+            _ if panel.can_overflow => multiply_term_by_term(simd, left, panel, output),
+            (true, 4) if S::PANEL == 4 => {
+                multiply_panel::<S, true, 4>(simd, left, panel, output, prefetchers)
+            }
+            (false, 4) if S::PANEL == 4 => {
+                multiply_panel::<S, false, 4>(simd, left, panel, output, prefetchers)
+            }
+            (true, 2) => multiply_panel::<S, true, 2>(simd, left, panel, output, prefetchers),
+            (false, 2) => multiply_panel::<S, false, 2>(simd, left, panel, output, prefetchers),
+            (true, _) => multiply_panel::<S, true, 1>(simd, left, panel, output, prefetchers),
+            (false, _) => multiply_panel::<S, false, 1>(simd, left, panel, output, prefetchers),
         }
     }
 }
 
-/// All rows against one panel, a register tile at a time.
+/// Multiplies all rows by one panel of `VECTORS` vectors, a tile at a time.
 #[inline(never)]
-fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
+fn multiply_panel<S: Simd, const INTEGER: bool, const VECTORS: usize>(
     simd: S,
-    left: Left,
+    left: LeftMatrix,
     panel: Panel,
-    mut to: Sums,
-    ahead: &mut [Ahead],
+    mut output: PassOutput,
+    prefetchers: &mut [&mut Prefetcher],
 ) {
     simd.vectorize(
         #[inline(always)]
         move || {
-            let reach = left.offsets.iter().fold(0, |most, &offset| most.max(offset)) as usize;
+            let max_offset = left.offsets.iter().fold(0, |largest, &offset| largest.max(offset)) as usize;
             let height = match (VECTORS, INTEGER) {
-                (4, _) => 6,
+                (4, _) => WIDE_TILE_ROWS,
                 (_, true) => S::ROWS,
                 (_, false) => S::FLOAT_ROWS,
             };
-            let mut carries = Carries([[0; WIDEST]; TILE_ROWS]);
-            let mut rest = left.rows;
-            while !rest.is_empty() {
-                // A tile of four rows wastes less than a taller one that is partly empty, so it is
-                // chosen wherever it makes for no more tiles.
-                let is_low = matches!(height, 5 | 6) && rest.len() <= 4 * rest.len().div_ceil(height);
+            let mut carries = Carries([[0; WIDEST_PANEL]; MAX_TILE_ROWS]);
+            let mut remaining = left.rows;
+            while !remaining.is_empty() {
+                // A tile costs the same whether or not its rows are all used. Short tiles therefore take over
+                // as soon as they need no more tiles than full ones: eight rows become 4 + 4 instead of 6 +
+                // 2.
+                let is_short = matches!(height, 5 | 6)
+                    && remaining.len() <= SHORT_TILE_ROWS * remaining.len().div_ceil(height);
                 let rows;
-                (rows, rest) = rest.split_at(rest.len().min(if is_low { 4 } else { height }));
-                for ahead in &mut *ahead {
-                    ahead.advance(simd, rows.len() * VECTORS * left.offsets.len());
+                (rows, remaining) =
+                    remaining.split_at(remaining.len().min(if is_short { SHORT_TILE_ROWS } else { height }));
+                let left = LeftMatrix { rows, ..left };
+                for prefetcher in &mut *prefetchers {
+                    prefetcher.advance(simd, left.multiplies::<S>(VECTORS * S::LANES));
                 }
-                let left = Left { rows, ..left };
-                match is_low {
-                    true => tile::<S, INTEGER, VECTORS>(simd, 4, left, reach, panel, &mut carries, &mut to),
-                    false => {
-                        tile::<S, INTEGER, VECTORS>(simd, height, left, reach, panel, &mut carries, &mut to)
-                    }
+                // Each call is inlined with a constant height.
+                match is_short {
+                    true => multiply_tile::<S, INTEGER, VECTORS>(
+                        simd,
+                        SHORT_TILE_ROWS,
+                        left,
+                        max_offset,
+                        panel,
+                        &mut carries,
+                        &mut output,
+                    ),
+                    false => multiply_tile::<S, INTEGER, VECTORS>(
+                        simd,
+                        height,
+                        left,
+                        max_offset,
+                        panel,
+                        &mut carries,
+                        &mut output,
+                    ),
                 }
             }
         },
@@ -117,42 +161,46 @@ fn tiles<S: Simd, const INTEGER: bool, const VECTORS: usize>(
 
 /// The high parts of a tile's integer sums, for which the registers have no room.
 #[repr(align(64))]
-struct Carries([[u32; WIDEST]; TILE_ROWS]);
+struct Carries([[u32; WIDEST_PANEL]; MAX_TILE_ROWS]);
 
-/// Up to `height` rows, a constant, with no offset beyond `reach`.
+/// Multiplies at most `height` rows by one panel. `height` must be a constant where this is inlined, so that
+/// the loops over rows unroll. `max_offset` is the largest of `left.offsets`, on which the unchecked load
+/// relies.
 #[inline(always)]
 #[allow(unsafe_code)]
-fn tile<S: Simd, const INTEGER: bool, const VECTORS: usize>(
+fn multiply_tile<S: Simd, const INTEGER: bool, const VECTORS: usize>(
     simd: S,
     height: usize,
-    left: Left,
-    reach: usize,
+    left: LeftMatrix,
+    max_offset: usize,
     panel: Panel,
     carries: &mut Carries,
-    to: &mut Sums,
+    output: &mut PassOutput,
 ) {
     let width = VECTORS * S::LANES;
     let depth = left.offsets.len();
-    let mut starts = [left.words.as_ptr(); TILE_ROWS];
+    let mut row_pointers = [left.words.as_ptr(); MAX_TILE_ROWS];
     for row in 0..height {
-        // A short tile repeats its last row.
-        let from = left.rows[row.min(left.rows.len() - 1)].from as usize;
-        starts[row] = left.words[from..=from + reach].as_ptr();
+        // A tile with too few rows repeats its last one, and stores those sums only once.
+        let first_word = left.rows[row.min(left.rows.len() - 1)].words_start as usize;
+        row_pointers[row] = left.words[first_word..=first_word + max_offset].as_ptr();
     }
-    let mut tile: Tile<S, VECTORS> = [[simd.splat(0); VECTORS]; TILE_ROWS];
+    let mut tile: Tile<S, VECTORS> = [[simd.splat(0); VECTORS]; MAX_TILE_ROWS];
     let mut run_ends = panel.run_ends.iter();
-    let mut start = 0;
+    let mut run_start = 0;
+    // Each turn of this loop is one run. A float sum is a single run.
     loop {
-        let end = if INTEGER { run_ends.next().map_or(depth, |&end| end as usize) } else { depth };
-        let right_rows = panel.words[start * width..].chunks_exact(width);
-        for (&offset, words) in left.offsets[start..end].iter().zip(right_rows) {
+        let run_end = if INTEGER { run_ends.next().map_or(depth, |&end| end as usize) } else { depth };
+        let right_rows = panel.words[run_start * width..].chunks_exact(width);
+        for (&offset, words) in left.offsets[run_start..run_end].iter().zip(right_rows) {
             let mut right = [simd.splat(0); VECTORS];
             for vector in 0..VECTORS {
                 right[vector] = simd.load(&words[vector * S::LANES..]);
             }
             for row in 0..height {
-                // SAFETY: `offset` is at most `reach`, and the start came from a slice that long.
-                let word = unsafe { starts[row].add(offset as usize).read() };
+                // SAFETY: `offset` is at most `max_offset`, and the row's start points to a slice of
+                // `max_offset + 1` words.
+                let word = unsafe { row_pointers[row].add(offset as usize).read() };
                 for vector in 0..VECTORS {
                     tile[row][vector] = match INTEGER {
                         true => simd.dot_pairs(word, right[vector], tile[row][vector]),
@@ -161,24 +209,25 @@ fn tile<S: Simd, const INTEGER: bool, const VECTORS: usize>(
                 }
             }
         }
-        if end == depth {
+        if run_end == depth {
             break;
         }
-        match start {
+        match run_start {
             0 => carry_tile::<S, VECTORS>(simd, height, &mut tile, carries, false),
             _ => carry_tile::<S, VECTORS>(simd, height, &mut tile, carries, true),
         }
-        start = end;
+        run_start = run_end;
     }
-    let has_carried = start > 0;
-    // The compiler would not unroll a loop with this much in it, and would then keep the tile in memory.
+    let has_carried = run_start > 0;
+    // The macro unrolls the loop over rows. The compiler would not unroll so long a body, and would then keep
+    // the tile in memory instead of registers.
     macro_rules! store_rows {
         ($($row:literal)*) => {$(
             if let Some(place) = left.rows.get($row).filter(|_| $row < height) {
                 let carried = if has_carried { Some(&carries.0[$row][..]) } else { None };
                 match INTEGER {
-                    true => store_integers(simd, tile[$row], carried, place.to as usize, to),
-                    false => store_floats(simd, tile[$row], place.to as usize, to),
+                    true => store_integers(simd, tile[$row], carried, place.sums_start as usize, output),
+                    false => store_floats(simd, tile[$row], place.sums_start as usize, output),
                 }
             }
         )*};
@@ -186,7 +235,8 @@ fn tile<S: Simd, const INTEGER: bool, const VECTORS: usize>(
     store_rows!(0 1 2 3 4 5 6 7);
 }
 
-/// Ends a run, by moving the tile's high bits to `carries`, where they are added if `accumulate`.
+/// Ends a run by moving the high bits of the tile's sums to `carries`. With `accumulate` they are added to
+/// the carries of earlier runs.
 #[inline(always)]
 fn carry_tile<S: Simd, const VECTORS: usize>(
     simd: S,
@@ -205,51 +255,53 @@ fn carry_tile<S: Simd, const VECTORS: usize>(
     }
 }
 
+/// Stores one row's float sums from the position `at` on.
 #[inline(always)]
 fn store_floats<S: Simd, const VECTORS: usize>(
     simd: S,
     sums: [S::Vector; VECTORS],
     at: usize,
-    to: &mut Sums,
+    output: &mut PassOutput,
 ) {
-    let values = &mut to.values[at..at + VECTORS * S::LANES];
+    let stored = &mut output.sums[at..at + VECTORS * S::LANES];
     for vector in 0..VECTORS {
-        let values = &mut values[vector * S::LANES..];
+        let stored = &mut stored[vector * S::LANES..];
         simd.store(
-            if to.accumulate { simd.add(sums[vector], simd.load(values)) } else { sums[vector] },
-            values,
+            if output.accumulate { simd.add(sums[vector], simd.load(stored)) } else { sums[vector] },
+            stored,
         );
     }
 }
 
-/// Stores one row's sums: the `low` parts after their last run, and what earlier runs `carried`.
+/// Stores one row's integer sums from the position `at` on. `low` is what the last run left in the tile, and
+/// `carried` is what earlier runs moved out of it.
 #[inline(always)]
 fn store_integers<S: Simd, const VECTORS: usize>(
     simd: S,
     mut low: [S::Vector; VECTORS],
     carried: Option<&[u32]>,
     at: usize,
-    to: &mut Sums,
+    output: &mut PassOutput,
 ) {
     let width = VECTORS * S::LANES;
-    let values = &mut to.values[at..at + width];
-    if to.complete && !to.accumulate && carried.is_none() {
+    let stored = &mut output.sums[at..at + width];
+    if output.round && !output.accumulate && carried.is_none() {
         // The whole sum was one run, so it has no high part.
         for vector in 0..VECTORS {
-            simd.store(simd.to_float(low[vector]), &mut values[vector * S::LANES..]);
+            simd.store(simd.to_float(low[vector]), &mut stored[vector * S::LANES..]);
         }
         return;
     }
-    let high_parts = &mut to.high[at..at + width];
+    let high_parts = &mut output.high_parts[at..at + width];
     let mut high = [simd.splat(0); VECTORS];
     if let Some(carried) = carried {
         for vector in 0..VECTORS {
             high[vector] = simd.load(&carried[vector * S::LANES..]);
         }
     }
-    if to.accumulate {
+    if output.accumulate {
         for vector in 0..VECTORS {
-            low[vector] = simd.add_int(low[vector], simd.load(&values[vector * S::LANES..]));
+            low[vector] = simd.add_int(low[vector], simd.load(&stored[vector * S::LANES..]));
             high[vector] = simd.add_int(high[vector], simd.load(&high_parts[vector * S::LANES..]));
         }
     }
@@ -257,33 +309,33 @@ fn store_integers<S: Simd, const VECTORS: usize>(
         high[vector] = simd.add_int(high[vector], exact::carry(simd, low[vector]));
         low[vector] = exact::remainder(simd, low[vector]);
     }
-    if to.complete {
+    if output.round {
         for vector in 0..VECTORS {
-            simd.store(exact::to_float(simd, high[vector], low[vector]), &mut values[vector * S::LANES..]);
+            simd.store(exact::to_float(simd, high[vector], low[vector]), &mut stored[vector * S::LANES..]);
         }
     } else {
         for vector in 0..VECTORS {
-            simd.store(low[vector], &mut values[vector * S::LANES..]);
+            simd.store(low[vector], &mut stored[vector * S::LANES..]);
             simd.store(high[vector], &mut high_parts[vector * S::LANES..]);
         }
     }
 }
 
-/// The slow way, for a panel where even one word can overflow, as (−32768)² + (−32768)² does. Each
-/// product is a run of its own.
+/// Multiplies all rows by a panel in which a single word can overflow 32 bits, as (−32768)² + (−32768)² does.
+/// Each product is a run of its own, which is slow but rarely needed.
 #[cold]
 #[inline(never)]
-fn term_by_term<S: Simd>(simd: S, left: Left, panel: Panel, mut to: Sums) {
+fn multiply_term_by_term<S: Simd>(simd: S, left: LeftMatrix, panel: Panel, mut output: PassOutput) {
     simd.vectorize(
         #[inline(always)]
         move || {
-            let mut carried = [0; WIDEST];
+            let mut carried = [0; WIDEST_PANEL];
             for row in left.rows {
                 for column in (0..panel.width).step_by(S::LANES) {
                     let mut low = simd.splat(0);
                     let mut high = simd.splat(0);
                     for (&offset, words) in left.offsets.iter().zip(panel.words.chunks_exact(panel.width)) {
-                        let word = left.words[row.from as usize + offset as usize];
+                        let word = left.words[row.words_start as usize + offset as usize];
                         let right = simd.load(&words[column..]);
                         for term in [word & 0x0000_ffff, word & 0xffff_0000] {
                             low = simd.dot_pairs(term, right, low);
@@ -292,32 +344,15 @@ fn term_by_term<S: Simd>(simd: S, left: Left, panel: Panel, mut to: Sums) {
                         }
                     }
                     simd.store(high, &mut carried);
-                    store_integers(simd, [low], Some(&carried), row.to as usize + column, &mut to);
+                    store_integers(
+                        simd,
+                        [low],
+                        Some(&carried),
+                        row.sums_start as usize + column,
+                        &mut output,
+                    );
                 }
             }
         },
     );
-}
-
-/// The multiply-adds per second of one core, with operands in its first cache and nothing to store.
-pub fn peak<S: Simd>(simd: S, integer: bool) -> f64 {
-    const DEPTH: usize = 128;
-    let mut right = Panels::default();
-    right.reshape::<S>(DEPTH, 2 * S::LANES);
-    if integer {
-        right.find_runs(simd, Bound::new(0.0, 0.0), 1);
-    }
-    let rows = vec![Row { from: 0, to: 0 }; 2000 * S::ROWS];
-    let offsets = Vec::from_iter(0..DEPTH as u32);
-    let left = Left { words: &[0; DEPTH], rows: &rows, offsets: &offsets };
-    let work = (rows.len() * DEPTH * right.columns() * if integer { 2 } else { 1 }) as f64;
-    let trial = |_| {
-        let started = Instant::now();
-        let values = &mut [0; WIDEST];
-        let to =
-            Sums { values: std::hint::black_box(values), high: &mut [], accumulate: false, complete: true };
-        multiply(simd, left, std::hint::black_box(&right), to, &mut []);
-        work / started.elapsed().as_secs_f64()
-    };
-    (0..50).map(trial).fold(0.0, f64::max)
 }

@@ -1,0 +1,168 @@
+//! The loops of a filter gradient: over blocks and splits, and over the chunks of a split.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use anyhow::Result;
+use bytemuck::cast_slice_mut;
+
+use super::blocking::FilterBlocking;
+use super::splits::{SplitSums, add_floats, add_integers};
+use super::staging::BatchStager;
+use crate::engine::cpu::conv::exact;
+use crate::engine::cpu::conv::geometry::ConvShape;
+use crate::engine::cpu::conv::operands::Operands;
+use crate::engine::cpu::conv::panels::Panels;
+use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
+use crate::engine::cpu::memory::{HIGH_PARTS, Lent, OPERAND, RESULT};
+use crate::engine::cpu::prefetch::Prefetcher;
+use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::sink::{self, Sink};
+use crate::engine::{Epilogue, KernelOutput};
+use crate::support::parallel;
+
+thread_local! {
+    /// A thread keeps its panels from task to task, so that a short task does not begin by zeroing new ones.
+    static DELTA_PANELS: Cell<Panels> = Cell::default();
+}
+
+/// One filter gradient, with everything that its tasks share.
+pub struct FilterGradientKernel<'a> {
+    operands: Operands<'a>,
+    blocking: FilterBlocking,
+    stager: BatchStager<'a>,
+    taps: usize,
+}
+
+impl<'a> FilterGradientKernel<'a> {
+    /// The left operand is the layer's input, and the right one is the delta.
+    pub fn new<S: Simd>(operands: Operands<'a>, shape: ConvShape) -> Self {
+        let shape = shape.flatten_linear();
+        Self {
+            operands,
+            blocking: FilterBlocking::new::<S>(shape),
+            stager: BatchStager::new::<S>(operands, shape),
+            taps: shape.window.taps(),
+        }
+    }
+
+    /// Computes the gradient, and sends it through `epilogue` as a tensor of `result_shape`.
+    pub fn run<S: Simd>(
+        &self,
+        simd: S,
+        result_shape: [usize; 4],
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        let chunks = self.stager.chunks;
+        let splits = self.blocking.splits(&self.operands, chunks.count());
+        if self.operands.are_integers() {
+            let depth = chunks.count().div_ceil(splits) * chunks.pixels_per_chunk();
+            exact::check_terms(depth * self.operands.terms_per_word())?;
+        }
+        if splits == 1 {
+            let partition = self.blocking.partition(1);
+            return sink::run(simd, result_shape, epilogue, &partition, &|sink| {
+                self.write_unsplit(simd, sink)
+            });
+        }
+
+        let split_sums = self.sum_splits(simd, splits);
+        let tasks_per_block = self.blocking.adding_tasks(splits);
+        sink::run(simd, result_shape, epilogue, &self.blocking.partition(tasks_per_block), &|sink| {
+            let block = self.blocking.block_of(sink.region(), tasks_per_block);
+            let splits_of_block = Vec::from_iter(split_sums[block..].iter().step_by(self.blocking.blocks()));
+            self.write_totals(simd, &splits_of_block, sink);
+        })
+    }
+
+    /// Sums the sink's block over the whole batch, and writes it.
+    fn write_unsplit<S: Simd>(&self, simd: S, sink: &mut Sink<S>) {
+        let sums_len = self.blocking.sums_len();
+        let sums = &mut Lent::new(&RESULT, sums_len).1;
+        let high_parts = &mut Lent::new(&HIGH_PARTS, self.operands.high_parts_len(sums_len)).1;
+        let block = self.blocking.block_of(sink.region(), 1);
+        let round = self.operands.rounds_in_last_pass(self.blocking.terms());
+        let output = PassOutput { sums, high_parts, accumulate: false, round };
+        self.sum_block(simd, block, 0..self.stager.chunks.count(), output);
+        if !round {
+            exact::round_all(&mut sums[..sums_len], high_parts);
+        }
+        let inputs = sink.region().rows().len();
+        for tap in 0..self.taps {
+            let tap_sums = &mut sums[self.blocking.sums_start(tap, 0)..];
+            sink.write_rows(inputs, tap_sums, self.blocking.block_outputs, self.operands.scale);
+        }
+    }
+
+    /// Sums every block over every split. The answer is `[splits, blocks]`.
+    fn sum_splits<S: Simd>(&self, simd: S, splits: usize) -> Vec<SplitSums> {
+        let blocks = self.blocking.blocks();
+        let sums_len = self.blocking.sums_len();
+        parallel::collect(splits * blocks, &|task| {
+            let chunks = parallel::share(task / blocks, splits, self.stager.chunks.count());
+            let mut sums = vec![0; sums_len];
+            let mut high_parts = vec![0; self.operands.high_parts_len(sums_len)];
+            let output =
+                PassOutput { sums: &mut sums, high_parts: &mut high_parts, accumulate: false, round: false };
+            self.sum_block(simd, task % blocks, chunks, output);
+            SplitSums { sums, high_parts }
+        })
+    }
+
+    /// Adds up the splits of a block for the sink's input channels, and writes the totals.
+    fn write_totals<S: Simd>(&self, simd: S, splits: &[&SplitSums], sink: &mut Sink<S>) {
+        let FilterBlocking { block_inputs, block_outputs, .. } = self.blocking;
+        let inputs = sink.region().rows();
+        if inputs.is_empty() {
+            return;
+        }
+        let totals_len = inputs.len() * block_outputs;
+        let totals = &mut Lent::new(&RESULT, totals_len + WIDEST).1;
+        for tap in 0..self.taps {
+            let start = self.blocking.sums_start(tap, inputs.start % block_inputs);
+            let floats = cast_slice_mut(&mut totals[..totals_len]);
+            simd.vectorize(
+                #[inline(always)]
+                || match self.operands.are_integers() {
+                    true => add_integers(splits, start, floats),
+                    false => add_floats(splits, start, floats),
+                },
+            );
+            sink.write_rows(inputs.len(), totals, block_outputs, self.operands.scale);
+        }
+    }
+
+    /// Sums one block over some chunks, a pass for each. To the caller they act as one pass into `output`.
+    fn sum_block<S: Simd>(&self, simd: S, block_index: usize, chunks: Range<usize>, output: PassOutput) {
+        let block = self.blocking.block(block_index);
+        let rows = self.stager.rows(&block, &self.blocking);
+        let staged = &mut Lent::new(&OPERAND, self.stager.buffer_len(&block)).1;
+        let panels = &mut Lent::take(&DELTA_PANELS).1;
+        for chunk_index in chunks.clone() {
+            let chunk = self.stager.chunks.get(chunk_index);
+            simd.vectorize(
+                #[inline(always)]
+                || {
+                    self.stager.stage_input(simd, &chunk, &block, staged);
+                    self.stager.pack_deltas(simd, &chunk, &block, panels);
+                },
+            );
+            let left = LeftMatrix { words: staged, rows: &rows, offsets: self.stager.offsets(&chunk) };
+            let is_last = chunk_index + 1 == chunks.end;
+            let mut prefetcher = if is_last {
+                Prefetcher::default()
+            } else {
+                let next = self.stager.chunks.get(chunk_index + 1);
+                let multiplies = left.multiplies::<S>(self.blocking.block_outputs);
+                Prefetcher::new(self.stager.footprints(&next, &block), multiplies)
+            };
+            let pass_output = PassOutput {
+                sums: output.sums,
+                high_parts: output.high_parts,
+                accumulate: output.accumulate || chunk_index > chunks.start,
+                round: output.round && is_last,
+            };
+            multiply(simd, left, panels, pass_output, &mut [&mut prefetcher]);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Adding up the sums that the splits of a batch have left.
+
+use bytemuck::cast_slice;
+
+use crate::engine::cpu::conv::exact;
+
+/// Exact totals are taken this many at a time, in 256 × 8 B = 2 KiB of the stack.
+const TOTALS_AT_ONCE: usize = 256;
+
+/// One block's sums over one split of the batch, not yet rounded.
+pub struct SplitSums {
+    /// Float32 sums, or the low parts of integer sums.
+    pub sums: Vec<u32>,
+    /// Empty for floats.
+    pub high_parts: Vec<u32>,
+}
+
+/// Fills `totals` with the splits' float sums from the position `start` on, added in the order of the splits.
+#[inline(always)]
+pub fn add_floats(splits: &[&SplitSums], start: usize, totals: &mut [f32]) {
+    totals.fill(0.0);
+    for split in splits {
+        for (total, sum) in totals.iter_mut().zip(cast_slice::<_, f32>(&split.sums[start..])) {
+            *total += sum;
+        }
+    }
+}
+
+/// Fills `totals` with the splits' integer sums from the position `start` on, added exactly and rounded once.
+#[inline(always)]
+pub fn add_integers(splits: &[&SplitSums], start: usize, totals: &mut [f32]) {
+    for (index, totals) in totals.chunks_mut(TOTALS_AT_ONCE).enumerate() {
+        let start = start + index * TOTALS_AT_ONCE;
+        let exact_totals = &mut [0i64; TOTALS_AT_ONCE][..totals.len()];
+        for split in splits {
+            let parts = split.high_parts[start..].iter().zip(&split.sums[start..]);
+            for (total, (&high, &low)) in exact_totals.iter_mut().zip(parts) {
+                *total += exact::to_integer(high, low);
+            }
+        }
+        for (total, exact_total) in totals.iter_mut().zip(exact_totals) {
+            *total = *exact_total as f32;
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The tables of offsets through which a sliding convolution reads its source.
+
+use std::ops::Range;
+
+use super::blocking::ResultBlocking;
+use super::staging::Pitch;
+use crate::engine::cpu::conv::geometry::{AxisMap, PixelMap};
+use crate::engine::cpu::conv::panels::PASS_DEPTH;
+use crate::engine::cpu::conv::product::Row;
+use crate::support::parallel;
+
+/// The pixels of a chunk that share their taps, and so make one matrix product. [`AxisMap`] explains phases.
+pub struct Phase {
+    /// One row for each of the phase's pixels in a full chunk, in the order of the result.
+    rows: Vec<Row>,
+    /// The phase's taps in the order of the sum, each as its index in the filter.
+    pub taps: Vec<usize>,
+    /// For each word of the sum, its distance from the start of a row.
+    pub offsets: Vec<u32>,
+}
+
+/// A result coordinate, beside the distance in words from the first coordinate's origin to its own.
+struct Coordinate {
+    result: usize,
+    source_offset: usize,
+}
+
+/// Those of the first `len` result coordinates that are in `phase`. Source coordinates are `pitch` words
+/// apart.
+fn coordinates(axis: &AxisMap, phase: usize, len: usize, pitch: usize) -> Vec<Coordinate> {
+    (0..len)
+        .filter(|&result| axis.phase_of(result) == phase)
+        .map(|result| Coordinate { result, source_offset: axis.origin_offset(result) * pitch })
+        .collect()
+}
+
+impl Phase {
+    /// Phase number `index`, for a source that is laid out by `pitch` and sums of `[pixels, block width]`.
+    pub fn new(index: usize, map: &PixelMap, pitch: Pitch, blocking: &ResultBlocking) -> Self {
+        let PixelMap { vertical, horizontal } = map;
+        let vertical_phase = index / horizontal.phases();
+        let horizontal_phase = index % horizontal.phases();
+
+        let chunks = &blocking.chunks;
+        let ys = coordinates(vertical, vertical_phase, chunks.rows_per_chunk, pitch.row);
+        let xs = coordinates(horizontal, horizontal_phase, horizontal.result_len, pitch.pixel);
+        let mut rows = Vec::with_capacity(chunks.images_per_chunk * ys.len() * xs.len());
+        for image in 0..chunks.images_per_chunk {
+            for y in &ys {
+                let first_word = image * pitch.image + y.source_offset;
+                let first_pixel = (image * chunks.rows_per_chunk + y.result) * horizontal.result_len;
+                rows.extend(xs.iter().map(|x| Row {
+                    words_start: (first_word + x.source_offset) as u32,
+                    sums_start: ((first_pixel + x.result) * blocking.block_width) as u32,
+                }));
+            }
+        }
+
+        let mut taps = Vec::new();
+        let mut offsets = Vec::new();
+        let horizontal_taps = horizontal.taps(horizontal_phase);
+        for y in vertical.taps(vertical_phase) {
+            for x in &horizontal_taps {
+                taps.push(y.index * horizontal.size + x.index);
+                let first_word = y.distance * pitch.row + x.distance * pitch.pixel;
+                offsets.extend((first_word..first_word + pitch.pixel).map(|word| word as u32));
+            }
+        }
+        Self { rows, taps, offsets }
+    }
+
+    /// The number of words in each sum.
+    pub fn depth(&self) -> usize {
+        self.offsets.len()
+    }
+
+    /// The rows of a chunk that has `sums_len` sums. A chunk that is not full has only the first rows.
+    pub fn rows(&self, sums_len: usize) -> &[Row] {
+        &self.rows[..self.rows.partition_point(|row| (row.sums_start as usize) < sums_len)]
+    }
+
+    /// Cuts the sum into nearly equal passes of at most [`PASS_DEPTH`] words. A phase without taps has none.
+    pub fn passes(&self) -> impl Iterator<Item = Pass<'_>> {
+        let count = self.depth().div_ceil(PASS_DEPTH);
+        (0..count).map(move |index| Pass { phase: self, words: parallel::share(index, count, self.depth()) })
+    }
+}
+
+/// A part of one phase's sum.
+pub struct Pass<'a> {
+    pub phase: &'a Phase,
+    pub words: Range<usize>,
+}
+
+impl Pass<'_> {
+    pub fn is_first(&self) -> bool {
+        self.words.start == 0
+    }
+
+    pub fn is_last(&self) -> bool {
+        self.words.end == self.phase.depth()
+    }
+}
