@@ -5,6 +5,7 @@ pub mod faulty;
 mod grouped;
 mod kernels;
 mod stores;
+mod windows;
 
 use candle_core::Device;
 use rand::Rng;
