@@ -9,6 +9,7 @@ mod kernels;
 mod oracle_conv;
 mod pools;
 mod stores;
+mod windows;
 
 use candle_core::Device;
 use rand::Rng;
