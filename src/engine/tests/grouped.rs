@@ -233,14 +233,16 @@ prop_compose! {
     fn bundled()(
         images in 1..=3usize,
         size in [1..=3usize, 1..=3usize],
-        stride in 1..=2usize,
-        pad in [0..=1usize, 0..=1usize],
+        stride in [1..=3usize, 1..=3usize],
+        dilation in [1..=2usize, 1..=2usize],
+        pad in [0..=2usize, 0..=2usize],
+        pad_after in [0..=2usize, 0..=2usize],
         margin in [0..=4usize, 0..=4usize],
         groups in 2..=9usize,
         group_inputs in prop_oneof![3 => 1..=4usize, 1 => Just(17)],
         group_outputs in 1..=5usize,
     ) -> Geometry {
-        let window = Window { groups, ..Window::new(size, stride, pad) };
+        let window = Window { size, stride, dilation, pad, pad_after, groups };
         let [height, width] = fitting_size(window, margin);
         Geometry { input: [images, height, width, groups * group_inputs], outputs: groups * group_outputs, window }
     }
