@@ -18,7 +18,7 @@ const CONVOLUTIONS: [([usize; 4], usize, Window); 4] = [
 ];
 
 /// The operands' name, their format, and the scale that puts values of ±1 into its codes.
-const OPERANDS: [(&str, Format, i32); 4] = [
+pub const OPERANDS: [(&str, Format, i32); 4] = [
     ("flex16+5", Format::FLEX16, -14),
     ("saturated flex16+5", Format::FLEX16, -17),
     ("float16", Format::FLOAT16, 0),
@@ -39,7 +39,7 @@ const STORED_FORMATS: [&str; 10] = [
     "e2m1",
 ];
 
-fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
+pub fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
     digest.number(written.seen.max_mantissa);
     match &written.sums {
         Some(ChannelSums::Exact(sums)) => {
@@ -55,7 +55,7 @@ fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
 }
 
 /// Values that are uniform in ±1, stored by `store`.
-fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreRequest) -> Result<QTensor> {
+pub fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreRequest) -> Result<QTensor> {
     let key = seed::key(0, name, 0);
     let values = (0..shape.iter().product()).map(|position| 2.0 * seed::uniforms(key, position)[0] - 1.0);
     let values = QTensor::from_values(values.collect(), shape, engine.device())?;

@@ -4,6 +4,7 @@
 //! one in `pins.txt`. Any other engine is compared with the tuned one, kernel by kernel.
 
 mod digest;
+mod grouped;
 mod images;
 mod kernels;
 mod runs;
@@ -51,7 +52,7 @@ impl Case {
 
 /// The cases that exercise an engine: short runs of every model, large products and stores.
 pub fn engine_cases() -> Vec<Case> {
-    runs::cases().into_iter().chain(kernels::cases()).collect()
+    runs::cases().into_iter().chain(kernels::cases()).chain(grouped::cases()).collect()
 }
 
 /// The cases that decode and resize images. Their libraries choose their own instructions.
