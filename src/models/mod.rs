@@ -5,6 +5,7 @@ pub mod inception;
 mod input;
 mod mlp;
 mod model;
+mod onnx;
 mod resnet;
 mod wgan;
 
@@ -12,4 +13,4 @@ pub use input::Input;
 pub use model::{Adversarial, Definition, Model, ModelKind, Objective};
 
 /// Each of these is a command, and a value of the setting `model`.
-pub const KINDS: [&ModelKind; 4] = [&resnet::KIND, &alexnet::KIND, &wgan::KIND, &mlp::KIND];
+pub const KINDS: [&ModelKind; 5] = [&resnet::KIND, &alexnet::KIND, &wgan::KIND, &mlp::KIND, &onnx::KIND];
