@@ -2,6 +2,7 @@
 
 mod commands;
 mod exact;
+mod onnx;
 mod paths;
 mod resume;
 mod scripts;
