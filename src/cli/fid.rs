@@ -72,7 +72,8 @@ pub fn run(args: Args) -> Result<()> {
     let engine = cpu::engine(Isa::Auto).context("the CPU engine does not run on this processor")?;
 
     // Both inputs are opened first, so that a slip in the second costs no wait.
-    let (mut dims, mut inputs) = (args.dims, Vec::new());
+    let mut dims = args.dims;
+    let mut inputs = Vec::new();
     for source in std::iter::once(&args.a).chain(&args.b) {
         let input = open(source, dims, args.limit)?;
         if let Input::Statistics(statistics) = &input {
@@ -81,7 +82,8 @@ pub fn run(args: Args) -> Result<()> {
         inputs.push(input);
     }
 
-    let (mut loaded, mut measured) = (None, Vec::new());
+    let mut loaded = None;
+    let mut measured = Vec::new();
     for input in inputs {
         let statistics = match input {
             Input::Statistics(statistics) => statistics,
@@ -148,7 +150,8 @@ fn measure(source: &str, images: &Split, weights: &Weights, engine: &dyn Engine)
 }
 
 fn report(measured: &[Statistics], json: bool) -> Result<()> {
-    let (dims, samples) = (measured[0].dims(), measured.iter().map(|each| each.samples).collect::<Vec<_>>());
+    let dims = measured[0].dims();
+    let samples = measured.iter().map(|each| each.samples).collect::<Vec<_>>();
     if let Some(&fewest) = samples.iter().flatten().min() {
         fid::warn_of_few_samples(fewest, dims);
     }

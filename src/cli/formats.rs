@@ -34,10 +34,11 @@ pub fn run(Args { mut formats }: Args) -> Result<()> {
         "format", "bits", "precision", "smallest", "largest"
     );
     for format in formats {
-        let (grid, (bits, precision)) = (format.grid(), format.bits_and_precision());
+        let grid = format.grid();
+        let (bits, precision) = format.bits_and_precision();
         let shifts = format.shifts().filter(|_| format.is_flex()).unwrap_or(0..=0);
-        let (smallest, largest) =
-            (grid.spacing(0.0) * power_of_two(*shifts.start()), grid.highest * power_of_two(*shifts.end()));
+        let smallest = grid.spacing(0.0) * power_of_two(*shifts.start());
+        let largest = grid.highest * power_of_two(*shifts.end());
         let overflow =
             grid.overflow.map_or("saturates", |beyond| if beyond.is_nan() { "NaN" } else { "infinity" });
         let aliases =

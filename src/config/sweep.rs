@@ -99,7 +99,8 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
             ));
         }
     };
-    let (variants, axes) = (variants(&mut sweep)?, axes(&sweep, flags)?);
+    let variants = variants(&mut sweep)?;
+    let axes = axes(&sweep, flags)?;
     let combinations: f64 = axes.iter().map(|axis| axis.values.len() as f64).product();
     let runs = combinations * variants.len() as f64;
     if runs > MAX_RUNS as f64 {
@@ -107,7 +108,8 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
             "this sweep has {runs} runs, and the limit is {MAX_RUNS}; list fewer values"
         )));
     }
-    let (mut members, mut folders) = (Vec::<Member>::new(), HashSet::new());
+    let mut members = Vec::<Member>::new();
+    let mut folders = HashSet::new();
     for (combination, (name, variant)) in
         (0..combinations as usize).flat_map(|index| variants.iter().map(move |variant| (index, variant)))
     {
@@ -120,8 +122,10 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
                 key.join(".")
             )));
         }
-        let (mut chosen, mut parts, mut rest, mut repeats) =
-            (Settings::default(), Vec::new(), combination, false);
+        let mut chosen = Settings::default();
+        let mut parts = Vec::new();
+        let mut rest = combination;
+        let mut repeats = false;
         for Dimension { path, values } in axes.iter().rev() {
             let value = &values[rest % values.len()];
             if own.contains(path) {

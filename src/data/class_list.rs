@@ -15,10 +15,6 @@ const SEPARATORS: [char; 3] = [',', ';', '\t'];
 
 /// The class of each of a network's outputs, from a text file with one to a line.
 /// Blank lines and comments do not count.
-pub fn read_class_list(path: &Path) -> Result<Vec<String>> {
-    ClassList::read(path).map(|list| list.names)
-}
-
 pub struct ClassList {
     path: PathBuf,
     /// The class of each output.

@@ -30,7 +30,6 @@ use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
 pub use batches::Batch;
-pub use class_list::read_class_list;
 pub use decode::decode;
 pub use download::cache_dir;
 pub use split::Split;

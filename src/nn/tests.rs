@@ -27,7 +27,8 @@ fn random(name: &str, shape: [usize; 4]) -> QTensor {
 #[track_caller]
 fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl FnMut(QTensor) -> f64) {
     const STEP: f32 = 1e-3;
-    let (values, here) = (at.to_vec().unwrap(), loss(at.clone()));
+    let values = at.to_vec().unwrap();
+    let here = loss(at.clone());
     let nearest_slope = |position: usize| {
         let [above, below] = [STEP, -STEP].map(|step| {
             let mut moved = values.clone();
@@ -43,12 +44,13 @@ fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl 
 fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Result<ValueId>) {
     for engine in all_engines() {
         let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
-        let (pass, what) = (Pass::new(&*engine, &quantizer), format!("{what} on {}", engine.describe()));
+        let pass = Pass::new(&*engine, &quantizer);
+        let what = format!("{what} on {}", engine.describe());
         let mut graph = GraphBuilder::new(Shape::new([5, 4], 3));
         let output = build(&mut graph, GraphBuilder::INPUT).unwrap();
         let architecture = Architecture::new(graph.finish(output).unwrap());
-        let (mut network, x) =
-            (Network::new(architecture, &pass, 1, false).unwrap(), random("x", [2, 5, 4, 3]));
+        let mut network = Network::new(architecture, &pass, 1, false).unwrap();
+        let x = random("x", [2, 5, 4, 3]);
         let forward = |network: &Network, x: &QTensor| network.forward(&pass, x.clone(), TRAIN).unwrap();
         let direction = random("direction", forward(&network, &x).output.shape().unwrap());
         let loss = |network: &Network, x: &QTensor| -> f64 {
@@ -211,7 +213,8 @@ fn a_graph_is_checked_as_it_is_built() {
 
 #[test]
 fn softmax() {
-    let (logits, labels) = (random("logits", [3, 1, 1, 5]), [4, 0, 2]);
+    let logits = random("logits", [3, 1, 1, 5]);
+    let labels = [4, 0, 2];
     let gradient = softmax_cross_entropy(&logits, &labels, 1.0).unwrap().1;
     assert_derivative(&gradient, &logits, "softmax", |logits| {
         3.0 * softmax_cross_entropy(&logits, &labels, 1.0).unwrap().0
@@ -223,7 +226,8 @@ fn softmax() {
 fn overlapping_max_pools_give_ties_to_the_first() {
     let x =
         tensor(vec![0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 1.0, 1.0, 1.0, 0.0, 1.0, 1.0, 1.0, 1.0, 1.0], [1, 3, 5, 1]);
-    let (window, epilogue) = (Window::square(3, 2, 0), &Epilogue::default());
+    let window = Window::square(3, 2, 0);
+    let epilogue = &Epilogue::default();
     for engine in all_engines() {
         let delta =
             engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, epilogue);
@@ -245,7 +249,8 @@ fn overlapping_max_pools_give_ties_to_the_first() {
 
 #[test]
 fn relu_passes_no_gradient_at_exactly_zero() {
-    let (output, delta) = (tensor(vec![0.0, 1e-30], [1, 1, 1, 2]), tensor(vec![5.0; 2], [1, 1, 1, 2]));
+    let output = tensor(vec![0.0, 1e-30], [1, 1, 1, 2]);
+    let delta = tensor(vec![5.0; 2], [1, 1, 1, 2]);
     for engine in all_engines() {
         let gated = engine
             .copy(&delta, &Epilogue { derivative: Some((Activation::Relu, &output)), ..Epilogue::default() });

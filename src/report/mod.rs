@@ -44,7 +44,8 @@ pub fn write_report(dirs: &[PathBuf], out: &Path) -> Result<String> {
 pub fn write_report_of_sites(dirs: &[PathBuf], out: &Path, patterns: &[String]) -> Result<String> {
     let runs = find_runs(dirs)?;
     let experiments = experiments(&runs);
-    let (mut choice, mut names) = (SiteChoice::new(patterns), FileNames::default());
+    let mut choice = SiteChoice::new(patterns);
+    let mut names = FileNames::default();
     let sections: Result<Vec<_>> = experiments.iter().map(|e| section(e, &mut choice, &mut names)).collect();
     let sections = sections?;
     choice.check()?;

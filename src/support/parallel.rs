@@ -40,8 +40,10 @@ pub fn with_threads_awake<T: Send>(work: impl FnOnce() -> T + Send) -> T {
             self.0.store(true, Ordering::Relaxed);
         }
     }
-    let (own, work) = (rayon::current_thread_index().unwrap_or(0), Mutex::new(Some(work)));
-    let (awake, released) = (AtomicUsize::new(1), AtomicBool::new(false));
+    let own = rayon::current_thread_index().unwrap_or(0);
+    let work = Mutex::new(Some(work));
+    let awake = AtomicUsize::new(1);
+    let released = AtomicBool::new(false);
     let results = rayon::broadcast(|thread| {
         if thread.index() == own {
             let _release = Release(&released);

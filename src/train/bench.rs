@@ -19,7 +19,7 @@ use crate::support::{machine, median};
 const BATCHES: usize = 3;
 
 #[derive(Serialize)]
-pub struct Kernel {
+pub struct KernelTiming {
     pub name: String,
     pub share_of_step: f64,
     /// The share of the step that this spends on one thread.
@@ -36,7 +36,7 @@ pub struct Breakdown {
     /// The share of a step that is not cut into tasks for several threads.
     pub serial_share: f64,
     /// The largest first.
-    pub kernels: Vec<Kernel>,
+    pub kernels: Vec<KernelTiming>,
 }
 
 #[derive(Serialize)]
@@ -59,7 +59,7 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
     let kernel = |(name, cost): (String, Cost)| {
         let at_peak: Option<f64> =
             cost.multiply_adds.iter().zip(peak).map(|(work, peak)| Some(work / peak?)).sum();
-        Kernel {
+        KernelTiming {
             name,
             share_of_step: cost.seconds / seconds,
             serial_share: (cost.seconds - cost.shared_seconds) / seconds,
@@ -67,10 +67,10 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
             gigabytes_per_second: Some(cost.bytes / cost.seconds / 1e9),
         }
     };
-    let mut kernels: Vec<Kernel> = timed.take().into_iter().map(kernel).collect();
-    let rest = |whole: f64, part: fn(&Kernel) -> f64| whole - kernels.iter().map(part).sum::<f64>();
+    let mut kernels: Vec<KernelTiming> = timed.take().into_iter().map(kernel).collect();
+    let rest = |whole: f64, part: fn(&KernelTiming) -> f64| whole - kernels.iter().map(part).sum::<f64>();
     let serial_share = 1.0 - shared_seconds / seconds;
-    kernels.push(Kernel {
+    kernels.push(KernelTiming {
         name: "updates, sites and the rest".into(),
         share_of_step: rest(1.0, |kernel| kernel.share_of_step),
         serial_share: rest(serial_share, |kernel| kernel.serial_share),
@@ -96,7 +96,8 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         let mut counters = Counters::default();
         // Seconds, and images.
         let mut step = |_| -> Result<(f64, usize)> {
-            let (started, first) = (Instant::now(), counters.batches);
+            let started = Instant::now();
+            let first = counters.batches;
             loop {
                 counters.begin_batch(u64::MAX);
                 let batch = &batches[counters.batches as usize % BATCHES];
@@ -112,8 +113,8 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         timed.take();
         let shared_before = parallel::shared_time();
         let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
-        let (seconds, shared) =
-            (timings.iter().map(|timing| timing.0).sum(), parallel::shared_time() - shared_before);
+        let seconds = timings.iter().map(|timing| timing.0).sum();
+        let shared = parallel::shared_time() - shared_before;
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
         Ok(Timing {
             model: config.kind.name.into(),

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::arithmetic::Arithmetic;
-use super::logs::Mark;
+use super::logs::LogPosition;
 use super::tasks::Counters;
 use crate::config::{Config, Settings};
 use crate::engine::QTensor;
@@ -44,7 +44,7 @@ pub struct State {
     pub class_names: Option<Vec<String>>,
     pub counters: Counters,
     /// How much of each CSV belongs to the run so far.
-    pub logs: BTreeMap<String, Mark>,
+    pub logs: BTreeMap<String, LogPosition>,
     pub sites: Vec<SavedSite>,
 }
 
@@ -80,13 +80,13 @@ fn check_integers(name: &str, value: &Value) -> Result<()> {
 
 /// How to read a tensor: its values are its codes times 2^shift.
 #[derive(Serialize, Deserialize)]
-pub struct Reading {
+pub struct Encoding {
     format: Format,
     shift: i32,
     max_mantissa: f64,
 }
 
-impl Reading {
+impl Encoding {
     pub fn of(stored: &QTensor) -> Self {
         // JSON has no infinity, so a Γ that is not finite is written as the largest number.
         Self { format: stored.format, shift: stored.shift, max_mantissa: stored.max_mantissa.min(f64::MAX) }
@@ -116,7 +116,7 @@ pub struct Checkpoint {
 }
 
 /// Each tensor's codes, and how to read them.
-type SavedTensors = HashMap<String, (Tensor, Reading)>;
+type SavedTensors = HashMap<String, (Tensor, Encoding)>;
 
 /// The last part of a master copy's name. Its parameter's name comes before it, as before a slot's.
 const MASTER: &str = "master";
@@ -178,12 +178,12 @@ pub fn checksum<'a, T: View + 'a>(
 
 pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Network]) -> Result<()> {
     let mut tensors = BTreeMap::new();
-    let mut readings = BTreeMap::new();
+    let mut encodings = BTreeMap::new();
     for Learnt { name, tensor, rank, .. } in learnt_tensors(networks)? {
-        readings.insert(name.clone(), Reading::of(&tensor));
+        encodings.insert(name.clone(), Encoding::of(&tensor));
         tensors.insert(name, to_pytorch(&tensor, rank)?);
     }
-    let texts = [config.to_toml()?, serde_json::to_string(state)?, serde_json::to_string(&readings)?];
+    let texts = [config.to_toml()?, serde_json::to_string(state)?, serde_json::to_string(&encodings)?];
     let mut metadata: HashMap<String, String> = METADATA.map(str::to_owned).into_iter().zip(texts).collect();
     metadata.insert("checksum".into(), checksum(&metadata, tensors.iter()));
     metadata.insert("format_version".into(), FORMAT_VERSION.to_string());
@@ -246,23 +246,23 @@ impl Checkpoint {
 
         let mut views: HashMap<_, _> = views.into_iter().collect();
         let mut tensors = HashMap::new();
-        for (name, reading) in serde_json::from_str::<BTreeMap<String, Reading>>(text("tensors"))? {
+        for (name, encoding) in serde_json::from_str::<BTreeMap<String, Encoding>>(text("tensors"))? {
             let codes =
                 views.remove(&name).with_context(|| format!("it lacks {name}"))?.load(&Device::Cpu)?;
-            reading.check(&codes).map_err(|error| anyhow!("in {name}, {error}"))?;
-            tensors.insert(name, (codes, reading));
+            encoding.check(&codes).map_err(|error| anyhow!("in {name}, {error}"))?;
+            tensors.insert(name, (codes, encoding));
         }
         Ok((state, tensors))
     }
 
     /// Takes out a tensor of this shape, in the engines' layout.
     fn take(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<Option<QTensor>> {
-        let Some((codes, reading)) = self.tensors.remove(name) else { return Ok(None) };
+        let Some((codes, encoding)) = self.tensors.remove(name) else { return Ok(None) };
         let [height, width, inputs, outputs] = shape;
         let codes =
             codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
         let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"))?;
-        QTensor::place(codes, reading.format, reading.shift, reading.max_mantissa, device).map(Some)
+        QTensor::place(codes, encoding.format, encoding.shift, encoding.max_mantissa, device).map(Some)
     }
 
     fn take_required(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<QTensor> {

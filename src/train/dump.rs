@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use safetensors::View;
 use serde_json::json;
 
-use super::checkpoint::{Learnt, Reading, learnt_tensors, to_pytorch};
+use super::checkpoint::{Encoding, Learnt, learnt_tensors, to_pytorch};
 use crate::config::Config;
 use crate::engine::{ARITHMETIC_VERSION, QTensor};
 use crate::nn::{Dump, Network};
@@ -85,13 +85,13 @@ impl StepDump {
             let parameter_rank = dumped.parameter.map(rank).transpose()?;
             entries.insert(name, Entry { tensor: dumped.tensor, parameter_rank });
         }
-        let readings: BTreeMap<_, _> =
-            entries.iter().map(|(name, entry)| (name, Reading::of(&entry.tensor))).collect();
+        let encodings: BTreeMap<_, _> =
+            entries.iter().map(|(name, entry)| (name, Encoding::of(&entry.tensor))).collect();
         let metadata = json!({
             "arithmetic_version": ARITHMETIC_VERSION.to_string(),
             "config": config.to_toml()?,
             "step": self.step.to_string(),
-            "tensors": serde_json::to_string(&readings)?,
+            "tensors": serde_json::to_string(&encodings)?,
         });
         files::replace_with(&folder.join(file_name(self.step)), |file| write(file, &entries, metadata))
     }

@@ -172,7 +172,8 @@ impl Folder {
     }
 
     pub fn write_samples(&self, step: u64, grid: &RgbImage) -> Result<()> {
-        let (folder, mut png) = (self.path.join(SAMPLES), std::io::Cursor::new(Vec::new()));
+        let folder = self.path.join(SAMPLES);
+        let mut png = std::io::Cursor::new(Vec::new());
         fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
         grid.write_to(&mut png, image::ImageFormat::Png)?;
         files::replace(&folder.join(format!("step-{step:08}.png")), png.into_inner())

@@ -21,12 +21,12 @@ pub const FILES: [&str; 5] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE];
 
 /// The length of a file and the CRC-32 of its bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct LogPosition {
     bytes: u64,
     crc32: u32,
 }
 
-impl Mark {
+impl LogPosition {
     fn extend(&mut self, bytes: &[u8]) {
         let mut hasher = crc32fast::Hasher::new_with_initial(self.crc32);
         hasher.update(bytes);
@@ -35,7 +35,8 @@ impl Mark {
 
     /// Of the first `len` bytes of a file.
     fn of_file(path: &Path, len: u64) -> io::Result<Self> {
-        let (mut reader, mut mark) = (BufReader::new(File::open(path)?.take(len)), Self::default());
+        let mut reader = BufReader::new(File::open(path)?.take(len));
+        let mut mark = Self::default();
         loop {
             let bytes = reader.fill_buf()?;
             let count = bytes.len();
@@ -50,15 +51,15 @@ impl Mark {
 
 pub struct Logs {
     folder: PathBuf,
-    files: BTreeMap<&'static str, (File, Mark)>,
+    files: BTreeMap<&'static str, (File, LogPosition)>,
 }
 
 impl Logs {
     /// Fails if a file no longer begins with what a checkpoint marked.
-    pub fn verify(folder: &Path, marks: &BTreeMap<String, Mark>) -> Result<()> {
+    pub fn verify(folder: &Path, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
         for (path, mark) in marks.iter().map(|(name, mark)| (folder.join(name), mark)) {
             ensure!(
-                Mark::of_file(&path, mark.bytes).ok() == Some(*mark),
+                LogPosition::of_file(&path, mark.bytes).ok() == Some(*mark),
                 "{} was changed or removed after the checkpoint was written, so the run cannot go on. Put back \
                  the original, or start again with --overwrite",
                 path.display()
@@ -70,7 +71,7 @@ impl Logs {
     /// Opens the files, cut back to their `marks`. Those without a mark start with their header.
     pub fn open(
         folder: &Path,
-        marks: &BTreeMap<String, Mark>,
+        marks: &BTreeMap<String, LogPosition>,
         [train, eval]: [&[&str]; 2],
         traces: bool,
     ) -> Result<Self> {
@@ -83,7 +84,8 @@ impl Logs {
         ];
         let mut logs = Self { folder: folder.to_owned(), files: BTreeMap::new() };
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
-            let (path, mark) = (folder.join(name), marks.get(name).copied().unwrap_or_default());
+            let path = folder.join(name);
+            let mark = marks.get(name).copied().unwrap_or_default();
             let open = || -> io::Result<File> {
                 // Not opened for appending, because Windows could then not cut it.
                 let mut file = OpenOptions::new().create(true).write(true).truncate(false).open(&path)?;
@@ -110,8 +112,8 @@ impl Logs {
     }
 
     /// Puts the files on disk, and returns their marks for a checkpoint.
-    pub fn sync(&self) -> Result<BTreeMap<String, Mark>> {
-        let sync = |(name, (file, mark)): (&&str, &(File, Mark))| {
+    pub fn sync(&self) -> Result<BTreeMap<String, LogPosition>> {
+        let sync = |(name, (file, mark)): (&&str, &(File, LogPosition))| {
             files::sync(file)
                 .with_context(|| format!("cannot write {}", self.folder.join(name).display()))?;
             Ok((name.to_string(), *mark))

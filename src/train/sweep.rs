@@ -119,7 +119,9 @@ pub fn run_all(
     existing: Existing,
     draw: fn(&Path) -> Result<()>,
 ) -> Vec<String> {
-    let (next, failures, jobs) = (AtomicUsize::new(0), Mutex::default(), jobs.min(members.len()));
+    let next = AtomicUsize::new(0);
+    let failures = Mutex::default();
+    let jobs = jobs.min(members.len());
     let work = || {
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);

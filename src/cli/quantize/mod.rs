@@ -61,7 +61,9 @@ fn exact(value: f64) -> String {
 
 /// The cells of one write after `step`.
 fn write(pass: &Pass, role: Role, values: Vec<f32>, mantissas: bool) -> Result<Vec<String>> {
-    let (engine, shape, name) = (pass.engine, [1, 1, values.len(), 1], pass.site(LAYER, "output", role));
+    let engine = pass.engine;
+    let shape = [1, 1, values.len(), 1];
+    let name = pass.site(LAYER, "output", role);
     let input = QTensor::from_values(values, shape, engine.device())?;
     let stored = pass.store(name, Epilogue::default(), |epilogue| engine.copy(&input, epilogue))?.tensor;
     let (scaled, tally) = pass
@@ -91,8 +93,8 @@ pub fn run(args: Args) -> Result<()> {
             name_of(&args.role)
         )));
     }
-    let (engine, quantizer) =
-        (train::engine(&config)?, Quantizer::new(config.plan(), config.seed, Watch::default()));
+    let engine = train::engine(&config)?;
+    let quantizer = Quantizer::new(config.plan(), config.seed, Watch::default());
     print(format!(
         "step,exponent,gamma,overflow,values{}\n",
         if args.mantissas { ",mantissas" } else { "" }

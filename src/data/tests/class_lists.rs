@@ -3,6 +3,7 @@
 use std::fs;
 
 use super::*;
+use crate::data::class_list::ClassList;
 
 const SYNSETS: &str = "\
 n01440764 tench, Tinca tinca
@@ -32,7 +33,7 @@ fn outputs(classes: &[&str], list: &str) -> Vec<u32> {
 fn read(bytes: impl AsRef<[u8]>) -> Result<Vec<String>> {
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, bytes)?;
-    read_class_list(file.path())
+    ClassList::read(file.path()).map(|list| list.names)
 }
 
 #[test]

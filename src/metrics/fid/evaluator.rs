@@ -8,7 +8,7 @@ use image::RgbImage;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::features::{Network, measure};
+use super::features::{FeatureExtractor, measure};
 use super::random::RandomNetwork;
 use super::{Statistics, Weights, cache, hex, official_weights, read_statistics, warn_of_few_samples};
 use crate::data::{self, Dataset, Split, Unreadable};
@@ -61,7 +61,7 @@ pub struct Score {
 
 /// A network, and the real images as it sees them.
 struct Yardstick {
-    network: Box<dyn Network + Send>,
+    network: Box<dyn FeatureExtractor + Send>,
     /// Names the network and the real images.
     identity: String,
     reference: OnceLock<Statistics>,
@@ -144,7 +144,7 @@ impl FidEvaluator {
         Ok(())
     }
 
-    fn add(&mut self, network: Box<dyn Network + Send>, given: Option<Statistics>) {
+    fn add(&mut self, network: Box<dyn FeatureExtractor + Send>, given: Option<Statistics>) {
         let real = given.as_ref().map_or_else(|| self.real_identity.clone(), digest);
         let identity = format!("{}-{real}", network.identity());
         let reference = given.map_or(OnceLock::new(), OnceLock::from);
@@ -171,7 +171,8 @@ impl FidEvaluator {
     ) -> Result<Score> {
         let references = self.yardsticks.iter().map(|yardstick| self.reference(yardstick, engine, check));
         let references = references.collect::<Result<Vec<_>>>()?;
-        let networks: Vec<&dyn Network> = self.yardsticks.iter().map(|each| &*each.network as _).collect();
+        let networks: Vec<&dyn FeatureExtractor> =
+            self.yardsticks.iter().map(|each| &*each.network as _).collect();
         let progress = Progress::new("scoring samples", 0, self.samples as u64);
         let generated = measure(&networks, engine, &mut one_by_one(images, side), progress, check)?;
         let inception = generated.get(1).zip(references.get(1));
@@ -208,7 +209,7 @@ impl FidEvaluator {
 
     fn measure_real(
         &self,
-        network: &dyn Network,
+        network: &dyn FeatureExtractor,
         engine: &dyn Engine,
         check: &dyn Fn() -> Result<()>,
     ) -> Result<Statistics> {

@@ -12,7 +12,7 @@ use crate::support::progress::Progress;
 const GROUP: usize = 4;
 
 /// Turns square images in −1..1 into features.
-pub trait Network: Sync {
+pub trait FeatureExtractor: Sync {
     /// Tells this network and its weights from any other. Fit for a file's name.
     fn identity(&self) -> String;
 
@@ -26,14 +26,15 @@ pub trait Network: Sync {
 
 /// The statistics of `images` under each network, in one pass. `check` can end the work early.
 pub fn measure(
-    networks: &[&dyn Network],
+    networks: &[&dyn FeatureExtractor],
     engine: &dyn Engine,
     images: &mut dyn Iterator<Item = Result<RgbImage>>,
     mut progress: Progress,
     check: &dyn Fn() -> Result<()>,
 ) -> Result<Vec<Statistics>> {
     let mut moments: Vec<_> = networks.iter().map(|network| Moments::new(network.dims())).collect();
-    let (mut images, mut done) = (images.fuse(), 0);
+    let mut images = images.fuse();
+    let mut done = 0;
     loop {
         check()?;
         let group = images.by_ref().take(GROUP).collect::<Result<Vec<_>>>()?;
@@ -49,7 +50,7 @@ pub fn measure(
     }
 }
 
-pub fn extract(network: &dyn Network, engine: &dyn Engine, images: &[RgbImage]) -> Result<Vec<f64>> {
+pub fn extract(network: &dyn FeatureExtractor, engine: &dyn Engine, images: &[RgbImage]) -> Result<Vec<f64>> {
     let side = network.side();
     let mut values = vec![0.0; images.len() * side * side * 3];
     values.par_chunks_mut(side * side * 3).zip(images).for_each(|(to, image)| resize(image, side, to));
@@ -81,11 +82,14 @@ fn resize(image: &RgbImage, side: usize, to: &mut [f32]) {
         };
         (0..side).map(between).collect()
     };
-    let (width, pixels) = (image.width() as usize, image.as_chunks::<3>().0);
-    let (rows, columns) = (neighbours(image.height() as usize), neighbours(width));
+    let width = image.width() as usize;
+    let pixels = image.as_chunks::<3>().0;
+    let rows = neighbours(image.height() as usize);
+    let columns = neighbours(width);
     let mix = |a: f32, b: f32, weight: f32| a + weight * (b - a);
     for (to, &(top, bottom, down)) in to.as_chunks_mut::<3>().0.chunks_exact_mut(side).zip(&rows) {
-        let (top, bottom) = (&pixels[top * width..], &pixels[bottom * width..]);
+        let top = &pixels[top * width..];
+        let bottom = &pixels[bottom * width..];
         for (to, &(left, right, across)) in to.iter_mut().zip(&columns) {
             *to = std::array::from_fn(|colour| {
                 let along =

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 
-use super::features::{Network, spatial_means};
+use super::features::{FeatureExtractor, spatial_means};
 use crate::engine::{Activation, Engine, QTensor, Window};
 use crate::nn::{Float32Network, GraphBuilder, Init, Shape};
 use crate::support::seed;
@@ -53,7 +53,7 @@ impl RandomNetwork {
     }
 }
 
-impl Network for RandomNetwork {
+impl FeatureExtractor for RandomNetwork {
     fn identity(&self) -> String {
         format!("random-{}", self.dims())
     }

@@ -44,7 +44,8 @@ impl Statistics {
 fn trace_of_root(a: MatRef<f64>, b: MatRef<f64>) -> Result<f64> {
     let failed = |_| anyhow!("the covariances have no eigenvalues that can be found; are they damaged?");
     let eigen = a.self_adjoint_eigen(Side::Lower).map_err(failed)?;
-    let (values, size) = (eigen.S().column_vector(), a.nrows());
+    let values = eigen.S().column_vector();
+    let size = a.nrows();
     // The values ascend. Those that are only rounding noise would grow to matter under the root.
     let noise = values[size - 1].max(0.0) * size as f64 * f64::EPSILON;
     let first = values.iter().take_while(|&&value| value <= noise).count();
@@ -72,7 +73,8 @@ pub struct Moments {
 
 impl Moments {
     pub fn new(dims: usize) -> Self {
-        let (sums, products) = (vec![0.0; dims], vec![0.0; dims * dims]);
+        let sums = vec![0.0; dims];
+        let products = vec![0.0; dims * dims];
         Self { origin: Vec::new(), sums, products, waiting: Vec::new(), count: 0 }
     }
 
@@ -105,7 +107,8 @@ impl Moments {
         ensure!(self.count >= 2, "a covariance needs at least 2 images, not {}", self.count);
         self.flush();
         let Self { origin, sums, products: mut covariance, count, .. } = self;
-        let (dims, n) = (sums.len(), count as f64);
+        let dims = sums.len();
+        let n = count as f64;
         for column in 0..dims {
             for row in column..dims {
                 let value = (covariance[column * dims + row] - sums[row] * sums[column] / n) / (n - 1.0);

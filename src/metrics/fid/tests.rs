@@ -40,7 +40,8 @@ fn parameter(key: &str, shape: &[usize]) -> Vec<f32> {
 
 /// Writes generated weights that reach 64 features.
 fn small_weights(folder: &Path) -> PathBuf {
-    let (mut tensors, path) = (HashMap::new(), folder.join("weights.safetensors"));
+    let mut tensors = HashMap::new();
+    let path = folder.join("weights.safetensors");
     let mut keep = |key: &str, shape: &[usize]| {
         tensors.insert(key.to_owned(), Tensor::from_vec(parameter(key, shape), shape, &Device::Cpu)?);
         Ok(Some(parameter(key, shape)))
@@ -63,7 +64,8 @@ fn features_of_every_size_match_pytorch_fid() {
         let pixels = noise("image", (3 * width * height) as usize).map(|value| (128.0 * value + 128.0) as u8);
         RgbImage::from_raw(width, height, pixels.collect()).unwrap()
     });
-    let (tuned, oracle) = (tuned().remove(0), oracle());
+    let tuned = tuned().remove(0);
+    let oracle = oracle();
     let cases = FEATURE_SIZES.map(|dims| (dims, &*tuned)).into_iter().chain([(64, &oracle as &dyn Engine)]);
     for (dims, engine) in cases {
         let (network, _) =
@@ -80,7 +82,8 @@ fn features_of_every_size_match_pytorch_fid() {
 fn statistics_match_numpy_and_survive_a_file() {
     // More samples than one block, far from zero.
     let samples: Vec<f64> = noise("samples", 300 * 5).map(|value| 1000.0 + f64::from(value)).collect();
-    let (ours, numpy) = (statistics_of(&samples, 5), npz::read(&fixture("statistics.npz")).unwrap());
+    let ours = statistics_of(&samples, 5);
+    let numpy = npz::read(&fixture("statistics.npz")).unwrap();
     let values = |of: &Statistics| [&of.mean[..], &of.covariance].concat();
     assert_eq!((numpy.dims(), numpy.samples, ours.samples), (5, None, Some(300)));
     assert!(values(&ours).iter().zip(values(&numpy)).all(|(a, b)| (a - b).abs() < 1e-11));
@@ -102,7 +105,8 @@ fn the_distance_has_its_closed_form() {
         covariance: covariance.into(),
         samples: None,
     };
-    let (a, b) = (gaussian([0.0, 0.0], [2.0, 1.0, 1.0, 2.0]), gaussian([3.0, 4.0], [1.0, 0.0, 0.0, 4.0]));
+    let a = gaussian([0.0, 0.0], [2.0, 1.0, 1.0, 2.0]);
+    let b = gaussian([3.0, 4.0], [1.0, 0.0, 0.0, 4.0]);
     // In two dimensions, tr √M = √(tr M + 2 √det M).
     let expected = 25.0 + 4.0 + 5.0 - 2.0 * (10.0 + 2.0 * 12f64.sqrt()).sqrt();
     let point = gaussian([0.0, 0.0], [0.0; 4]);
@@ -115,8 +119,10 @@ fn the_distance_has_its_closed_form() {
 fn fewer_samples_than_features_give_a_sound_distance() {
     let of =
         |key, count: usize| statistics_of(&noise(key, count * 192).map(f64::from).collect::<Vec<_>>(), 192);
-    let (a, b) = (of("a", 10), of("b", 30));
-    let (there, back) = (a.distance(&b).unwrap(), b.distance(&a).unwrap());
+    let a = of("a", 10);
+    let b = of("b", 30);
+    let there = a.distance(&b).unwrap();
+    let back = b.distance(&a).unwrap();
     assert!(there > 1.0 && (there - back).abs() < 1e-6 * there, "{there} and {back}");
     assert!((0.0..1e-9).contains(&a.distance(&a).unwrap()));
 }
@@ -153,7 +159,9 @@ fn pixels(count: usize) -> Vec<u8> {
 #[test]
 fn a_score_is_the_same_whatever_the_threads_batches_and_cache() {
     let folder = tempfile::tempdir().unwrap();
-    let (weights, cache, pixels) = (small_weights(folder.path()), folder.path().join("cache"), pixels(10));
+    let weights = small_weights(folder.path());
+    let cache = folder.path().join("cache");
+    let pixels = pixels(10);
     let settings = settings(Some(weights.clone()), 10);
     let cold = score(&evaluator(&settings, &cache), &pixels, 10, 1);
     assert!(cold.fid.unwrap() > 0.0 && cold.dims == Some(64));
@@ -172,7 +180,8 @@ fn a_score_is_the_same_whatever_the_threads_batches_and_cache() {
 
 #[test]
 fn identity_follows_contents_and_not_paths() {
-    let (here, there) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let here = tempfile::tempdir().unwrap();
+    let there = tempfile::tempdir().unwrap();
     let identity = |folder: Option<&Path>, count| {
         evaluator(&settings(folder.map(small_weights), count), here.path()).identity()
     };
@@ -184,7 +193,8 @@ fn identity_follows_contents_and_not_paths() {
 #[test]
 fn random_features_rank_noisier_images_worse_and_are_not_called_fid() {
     let folder = tempfile::tempdir().unwrap();
-    let (evaluator, clean) = (evaluator(&settings(None, 200), folder.path()), pixels(200));
+    let evaluator = evaluator(&settings(None, 200), folder.path());
+    let clean = pixels(200);
     let distances = [0.0, 20.0, 80.0].map(|strength| {
         let noisy = clean.iter().zip(noise("grain", clean.len()));
         let noisy: Vec<u8> =
@@ -210,7 +220,8 @@ fn an_interruption_gets_through_and_caches_nothing() {
 
 #[test]
 fn racing_runs_measure_the_real_images_once() {
-    let (folder, computed) = (tempfile::tempdir().unwrap(), AtomicUsize::new(0));
+    let folder = tempfile::tempdir().unwrap();
+    let computed = AtomicUsize::new(0);
     let race = || {
         let compute = || {
             computed.fetch_add(1, Ordering::Relaxed);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
 
-use super::features::{Network, spatial_means};
+use super::features::{FeatureExtractor, spatial_means};
 use super::{check_dims, hex};
 use crate::data::download::{Checksum, Remote};
 use crate::engine::{Engine, QTensor};
@@ -39,7 +39,8 @@ impl Weights {
         let wanted = dims.unwrap_or(FEATURE_SIZES[FEATURE_SIZES.len() - 1]);
         check_dims(wanted)?;
         let attempt = || -> Result<Self> {
-            let (tensors, mut hash) = (StateDict::read(path)?, Sha256::new());
+            let tensors = StateDict::read(path)?;
+            let mut hash = Sha256::new();
             let mut parameters = |key: &str, shape: &[usize]| {
                 let values = tensors.values(key, shape)?;
                 values.iter().for_each(|values| hash.update(bytemuck::cast_slice::<f32, u8>(values)));
@@ -71,7 +72,7 @@ impl Weights {
     }
 }
 
-impl Network for Weights {
+impl FeatureExtractor for Weights {
     fn identity(&self) -> String {
         format!("inception-{}-{}", self.dims(), self.digest)
     }

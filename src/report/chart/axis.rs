@@ -117,8 +117,8 @@ impl Range {
         let step = round_step((self.high - self.low) / most.max(2.0));
         let step = if self.scale == Scale::Linear { step } else { step.max(1.0) };
         let positions = self.ticks.clone().unwrap_or_else(|| {
-            let (first, last) =
-                ((self.low / step - 1e-9).ceil() as i64, (self.high / step + 1e-9).floor() as i64);
+            let first = (self.low / step - 1e-9).ceil() as i64;
+            let last = (self.high / step + 1e-9).floor() as i64;
             (first..=last).map(|multiple| multiple as f64 * step).collect()
         });
         let decimals = (-step.log10().floor()).max(0.0) as usize;

@@ -147,7 +147,8 @@ impl Canvas {
             return;
         }
         let dash = pen.dash.map_or(String::new(), |dash| format!(r#" stroke-dasharray="{dash}""#));
-        let (d, Pen { colour, width, .. }) = (path(points), pen);
+        let d = path(points);
+        let Pen { colour, width, .. } = pen;
         self.body +=
             &format!(r#"<path d="{d}" fill="none" stroke="{colour}" stroke-width="{width}"{dash}/>"#);
     }
@@ -198,8 +199,10 @@ impl Canvas {
 
     /// Text with a superscript.
     pub fn power(&mut self, at: Point, base: &str, exponent: &str, style: Text) {
-        let (size, rise) = (short(style.size * 0.8), short(style.size * 0.4));
-        let (base, exponent) = (escape(base), escape(exponent));
+        let size = short(style.size * 0.8);
+        let rise = short(style.size * 0.4);
+        let base = escape(base);
+        let exponent = escape(exponent);
         self.markup(
             at,
             &format!(r#"{base}<tspan dy="-{rise}" font-size="{size}">{exponent}</tspan>"#),
@@ -208,7 +211,9 @@ impl Canvas {
     }
 
     fn markup(&mut self, (x, y): Point, markup: &str, style: Text) {
-        let (x, y, Text { size, colour, anchor, .. }) = (short(x), short(y), style);
+        let x = short(x);
+        let y = short(y);
+        let Text { size, colour, anchor, .. } = style;
         let weight = if style.bold { r#" font-weight="bold""# } else { "" };
         let turn = if style.upward { format!(r#" transform="rotate(-90 {x} {y})""#) } else { String::new() };
         self.body += &format!(r#"<text x="{x}" y="{y}" font-size="{size}" fill="{colour}" "#);
@@ -245,7 +250,10 @@ impl Canvas {
     }
 
     fn document(&self, images: &str) -> String {
-        let (w, h, family, body) = (self.width.round(), self.height.round(), font::FAMILY, &self.body);
+        let w = self.width.round();
+        let h = self.height.round();
+        let family = font::FAMILY;
+        let body = &self.body;
         format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{w}\" height=\"{h}\" viewBox=\"0 0 {w} {h}\" \
              font-family=\"{family}\" stroke-linejoin=\"round\">\n\

@@ -10,7 +10,8 @@ pub const FAMILY: &str = "'DejaVu Sans Condensed',Helvetica,Arial,'Liberation Sa
 /// Measures text in the regular face.
 pub fn width(text: &str, size: f64) -> f64 {
     let font = FontRef::new(dejavu::sans_condensed::regular()).expect("the built-in font is valid");
-    let (glyphs, metrics) = (font.charmap(), font.glyph_metrics(Size::new(1000.0), LocationRef::default()));
+    let glyphs = font.charmap();
+    let metrics = font.glyph_metrics(Size::new(1000.0), LocationRef::default());
     let advance = |c| glyphs.map(c).and_then(|glyph| metrics.advance_width(glyph)).unwrap_or(1000.0);
     text.chars().map(|c| f64::from(advance(c))).sum::<f64>() * size / 1000.0
 }

@@ -60,7 +60,9 @@ impl Page {
 
     /// Adds a legend. It stands above the plots, where it can hide no data.
     pub fn legend(&mut self, keys: &[Key]) {
-        let (mut x, mut y, room) = (f64::INFINITY, 0.0, self.room());
+        let mut x = f64::INFINITY;
+        let mut y = 0.0;
+        let room = self.room();
         let sample = |pen: &Pen| if pen.width > 0.0 { 28.0 } else { 10.0 };
         let width = |key: &Key| sample(&key.pen) + 6.0 + font::width(&key.label, 11.5);
         let mut widths: Vec<_> = keys.iter().map(|key| width(key) + 18.0).collect();
@@ -69,7 +71,8 @@ impl Page {
         let wraps = widths.iter().sum::<f64>() > room + 18.0;
         let pitch = if wraps { widths[widths.len() * 3 / 4] } else { 1.0 };
         for key @ Key { label, pen } in keys {
-            let (sample, width) = (sample(pen), width(key));
+            let sample = sample(pen);
+            let width = width(key);
             if x + width > MARGIN + room {
                 (x, y) = (MARGIN, self.take(18.0) + 9.0);
             }

@@ -83,7 +83,9 @@ impl Plot {
     }
 
     fn ranges(&self) -> (Range, Range) {
-        let (mut xs, mut ys, mut strays) = (Vec::new(), Vec::new(), Vec::new());
+        let mut xs = Vec::new();
+        let mut ys = Vec::new();
+        let mut strays = Vec::new();
         for layer in &self.layers {
             let (points, heights) = match layer {
                 Mark::Line(points, _) | Mark::Area(points, ..) | Mark::Dots(points, _) => {
@@ -107,7 +109,9 @@ impl Plot {
     /// Draws the frame at `left`, `top`, with labels in the `indent` and margins around it.
     pub(super) fn draw(&self, canvas: &mut Canvas, (left, top): Point, (width, height): Point, indent: f64) {
         let (x_range, y_range) = self.ranges();
-        let (right, bottom, middle) = (left + width, top + height, left + width / 2.0);
+        let right = left + width;
+        let bottom = top + height;
+        let middle = left + width / 2.0;
         let crowded = x_range.ticks(width / TICK_PITCH.0).iter().any(|tick| tick.text.chars().count() > 4);
         for tick in x_range.ticks(width / TICK_PITCH.0 / if crowded { 1.5 } else { 1.0 }) {
             let x = left + tick.share * width;
@@ -161,8 +165,8 @@ impl Plot {
                         canvas.polygon(&thin(&pixels), *colour, *opacity);
                     }
                     Mark::Dots(points, colour) => {
-                        let (mut taken, mut pixels) =
-                            (BTreeSet::new(), Vec::from_iter(points.iter().filter_map(place)));
+                        let mut taken = BTreeSet::new();
+                        let mut pixels = Vec::from_iter(points.iter().filter_map(place));
                         let cell = if pixels.len() > 2000 { 2.0 } else { 0.5 };
                         pixels.retain(|(x, y)| taken.insert(((x / cell) as i64, (y / cell) as i64)));
                         canvas.dots(&pixels, *colour);

@@ -16,7 +16,8 @@ pub fn to_png(canvas: &Canvas) -> Result<Vec<u8>> {
     let resolvers = usvg::Resolvers { font: &font::BuiltIn, ..Default::default() };
     let tree = usvg::Tree::from_str(&canvas.shapes_svg(), &usvg::Options::default(), &resolvers)?;
     let pixels = |units: f64| (units * ZOOM).round() as u32;
-    let (width, height) = (pixels(canvas.width), pixels(canvas.height));
+    let width = pixels(canvas.width);
+    let height = pixels(canvas.height);
     let mut pixmap = tiny_skia::Pixmap::new(width, height).context("the figure is too large")?;
     pixmap.fill(tiny_skia::Color::WHITE);
     resvg::render(&tree, tiny_skia::Transform::from_scale(ZOOM as f32, ZOOM as f32), &mut pixmap.as_mut());
@@ -24,7 +25,8 @@ pub fn to_png(canvas: &Canvas) -> Result<Vec<u8>> {
     let mut page = DynamicImage::from(opaque).into_rgb8();
     // Pasted here because resvg would need three more image decoders to draw them.
     for picture in &canvas.pictures {
-        let (width, height) = (pixels(picture.size.0).max(1), pixels(picture.size.1).max(1));
+        let width = pixels(picture.size.0).max(1);
+        let height = pixels(picture.size.1).max(1);
         let filter = if width >= picture.pixels.width() { FilterType::Nearest } else { FilterType::Triangle };
         let scaled = imageops::resize(&picture.pixels, width, height, filter);
         imageops::replace(&mut page, &scaled, pixels(picture.at.0).into(), pixels(picture.at.1).into());

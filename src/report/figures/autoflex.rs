@@ -27,7 +27,8 @@ struct Trace {
 fn read(run: &Run) -> Result<Vec<Recorded<Trace>>> {
     let mut sites = BySite::<Trace>::default();
     run.rows("trace.csv", &["step", "site", "role", "exponent", "scale", "gamma", "phi"], |row| {
-        let (step, trace) = (row.count("step")?, sites.of(row)?);
+        let step = row.count("step")?;
+        let trace = sites.of(row)?;
         for (column, points) in [
             ("gamma", &mut trace.gamma),
             ("scale", &mut trace.scale),
@@ -58,9 +59,11 @@ fn read(run: &Run) -> Result<Vec<Recorded<Trace>>> {
 
 /// The plots of Γ, κ and Φ for one site.
 fn column(site: &Recorded<Trace>, group: &Group, leftmost: bool) -> [Plot; 3] {
-    let (trace, colour) = (&site.data, group.pen.colour);
+    let trace = &site.data;
+    let colour = group.pen.colour;
     let steps = trace.phi.iter().chain(&trace.gamma).map(|point| point.0);
-    let (first, last) = (steps.clone().fold(f64::INFINITY, f64::min), steps.fold(0.0, f64::max));
+    let first = steps.clone().fold(f64::INFINITY, f64::min);
+    let last = steps.fold(0.0, f64::max);
     let plot = |x: &str, y: &str, layers| {
         let y = Axis::new(if leftmost { y } else { "" }, Scale::Log2);
         let start = if first <= 1.0 { 0.0 } else { first };

@@ -83,7 +83,8 @@ impl<'a> Curves<'a> {
             layers.push(Mark::Line(spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect(), group.pen));
         }
         for run in group.with_status(|status| status != Status::Finished) {
-            let (line, thin) = (self.line(run), Pen { width: 0.9, marker: None, ..group.pen });
+            let line = self.line(run);
+            let thin = Pen { width: 0.9, marker: None, ..group.pen };
             let end = line.last().copied();
             if run.status() == Status::Diverged {
                 let x = if self.metric == Metric::Wasserstein { run.last_step() } else { run.last_epoch() };
@@ -127,7 +128,8 @@ impl<'a> Curves<'a> {
 
 /// The legend entry of a group, which says how many of its seeds are not in its mean.
 fn key(group: &Group) -> Key {
-    let (label, troubles) = (&group.label, group.troubles());
+    let label = &group.label;
+    let troubles = group.troubles();
     match group.runs.len() {
         _ if troubles.is_empty() => Key::new(label, group.pen),
         1 => Key::new(format!("{label} ({})", troubles.trim_start_matches("1 ")), group.pen),
@@ -219,7 +221,8 @@ pub fn of_one_run(experiment: &Experiment) -> Canvas {
     let first = if run.is_gan() { Metric::Wasserstein } else { Metric::TrainingLoss };
     let plot = |metric| {
         let curves = Curves::new(experiment, metric);
-        let (mut plot, line) = (curves.axes(), curves.line(run));
+        let mut plot = curves.axes();
+        let line = curves.line(run);
         let pen = Pen { marker: group.pen.marker.filter(|_| line.len() <= 16), ..group.pen };
         plot.layers.extend((!line.is_empty()).then_some(Mark::Line(line, pen)));
         plot

@@ -107,7 +107,8 @@ pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<F
     for group in &experiment.groups {
         let Some(run) = example(group, "histograms.csv") else { continue };
         let recorded = read(run)?;
-        let (sites, colour) = (choice.choose(&recorded), group.pen.colour);
+        let sites = choice.choose(&recorded);
+        let colour = group.pen.colour;
         let Some(first) = sites.first() else { continue };
         let columns = sites.len().min(3);
         let subject = format!("magnitudes of stored values ({}, {})", group.label, seed_note(run));

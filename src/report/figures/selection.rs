@@ -98,7 +98,8 @@ pub struct BySite<T> {
 impl<T: Default> BySite<T> {
     /// The data of the site that a row names.
     pub fn of(&mut self, row: &Row) -> Result<&mut T> {
-        let (site, role) = (row.text("site"), row.role()?);
+        let site = row.text("site");
+        let role = row.role()?;
         let place = self.places.get(site).copied().unwrap_or_else(|| {
             self.places.insert(site.to_owned(), self.recorded.len());
             self.recorded.push(Recorded { site: site.into(), role, data: T::default() });

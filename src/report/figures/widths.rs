@@ -45,7 +45,8 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
     let mut widths: Vec<f64> = all.iter().flat_map(|series| &series.members).map(|member| member.0).collect();
     widths.sort_by(f64::total_cmp);
     widths.dedup();
-    let (left, right) = (widths.first()? - 0.5, widths.last()? + 0.5);
+    let left = widths.first()? - 0.5;
+    let right = widths.last()? + 0.5;
     let (part, letter) = if of_mantissa { ("mantissa", 'N') } else { ("exponent", 'M') };
     let x =
         Axis::new(format!("Bits of {part}, {letter}"), Scale::Whole).holding([left, right]).ticks_at(widths);
@@ -78,7 +79,8 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
             plot.layers.push(Mark::Line(line, Pen { marker: None, ..pen }));
         }
         for (width, group) in members {
-            let (x, colour) = (width + shift, group.pen.colour);
+            let x = width + shift;
+            let colour = group.pen.colour;
             if let Some((result, marker)) = group.result(metric).zip(pen.marker) {
                 plot.layers
                     .push(Mark::Line(vec![(x, result.least), (x, result.most)], Pen::solid(colour, 1.4)));

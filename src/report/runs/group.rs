@@ -221,7 +221,8 @@ fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
     let mut members: Vec<_> = runs.iter().filter(|run| run.setting("model") == model).collect();
     // Of two runs with one seed, the one that got further comes first and is kept.
     members.sort_by_cached_key(|run| (natural(run.setting("seed")), run.status(), -(run.last_step() as i64)));
-    let (mut groups, mut repeats) = (Vec::<Group>::new(), Vec::new());
+    let mut groups = Vec::<Group>::new();
+    let mut repeats = Vec::new();
     for run in members {
         let settings = shared_settings(run, runs);
         match groups.iter_mut().find(|group| group.settings == settings) {

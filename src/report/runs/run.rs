@@ -265,7 +265,8 @@ fn search(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> Result<()> {
 
 /// Reads every run in or below `folders`, each once.
 pub fn find_runs(folders: &[PathBuf]) -> Result<Vec<Run>> {
-    let (mut runs, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut runs = Vec::new();
+    let mut seen = BTreeSet::new();
     for given in folders {
         let whole = given.canonicalize().with_context(|| format!("cannot open {}", given.display()))?;
         ensure!(whole.is_dir(), "{} is a file; give the folder of a run or a sweep", given.display());

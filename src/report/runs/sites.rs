@@ -72,7 +72,8 @@ impl Sites {
         let (mut sites, mut places) = (Vec::new(), HashMap::<String, usize>::new());
         for run in runs {
             run.rows("tensors.csv", &["site", "role", "writes", "overflows"], |row| {
-                let (name, role) = (row.text("site"), row.role()?);
+                let name = row.text("site");
+                let role = row.role()?;
                 let place = places.get(name).copied().unwrap_or_else(|| {
                     let [name, format] = ["site", "format"].map(|column| row.text(column).to_owned());
                     places.insert(name.clone(), sites.len());
@@ -87,7 +88,8 @@ impl Sites {
                     sites.len() - 1
                 });
                 let site = &mut sites[place];
-                let (writes, overflows) = (row.count("writes")?, row.whole("overflows")?);
+                let writes = row.count("writes")?;
+                let overflows = row.whole("overflows")?;
                 site.writes += writes;
                 site.overflows += overflows.unwrap_or(0.0);
                 for (measure, (sum, weight)) in Measure::ALL.into_iter().zip(&mut site.sums) {

@@ -12,7 +12,7 @@ use anyhow::Result;
 use super::arithmetic::Arithmetic;
 use super::checkpoint::{self, State};
 use super::folder::{Existing, Folder};
-use super::logs::Mark;
+use super::logs::LogPosition;
 use super::record::{self, Record, Status};
 use super::runtime;
 use super::tasks::{self, Counters, Task};
@@ -101,7 +101,7 @@ impl<'a> Run<'a> {
         })
     }
 
-    fn start(&mut self) -> Result<BTreeMap<String, Mark>> {
+    fn start(&mut self) -> Result<BTreeMap<String, LogPosition>> {
         let networks = self.task.networks();
         let architectures: Vec<_> = networks.iter().map(|net| &net.architecture).collect();
         for warning in self.job.config.idle_settings(&architectures) {
@@ -144,7 +144,7 @@ impl<'a> Run<'a> {
         record.write(&self.folder.path)
     }
 
-    fn save(&mut self, logs: BTreeMap<String, Mark>) -> Result<()> {
+    fn save(&mut self, logs: BTreeMap<String, LogPosition>) -> Result<()> {
         let state = State {
             data_fingerprint: self.data.fingerprint.clone(),
             judge: self.judge.clone(),

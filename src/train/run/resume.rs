@@ -8,7 +8,7 @@ use super::{Job, Run};
 use crate::engine::ARITHMETIC_VERSION;
 use crate::train::checkpoint::Checkpoint;
 use crate::train::folder::{Existing, refuse_conflicts};
-use crate::train::logs::{Logs, Mark};
+use crate::train::logs::{LogPosition, Logs};
 use crate::train::record::{Record, Status};
 use crate::train::tasks::Counters;
 
@@ -54,9 +54,10 @@ impl Run<'_> {
     }
 
     /// Changes nothing on disk until all has been checked.
-    pub(super) fn resume(&mut self) -> Result<BTreeMap<String, Mark>> {
+    pub(super) fn resume(&mut self) -> Result<BTreeMap<String, LogPosition>> {
         let mut checkpoint = Checkpoint::load(&self.folder.path)?;
-        let (state, step) = (&checkpoint.state, checkpoint.state.counters.step);
+        let state = &checkpoint.state;
+        let step = checkpoint.state.counters.step;
         self.check_resumption(&checkpoint)?;
         Logs::verify(&self.folder.path, &state.logs)?;
         checkpoint.restore(self.task.networks(), self.engine.device())?;

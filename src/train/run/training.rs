@@ -17,7 +17,7 @@ use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::train::dump::{self, StepDump};
-use crate::train::logs::{self, Logs, Mark};
+use crate::train::logs::{self, LogPosition, Logs};
 use crate::train::tasks::{Counters, Step};
 
 impl Run<'_> {
@@ -61,7 +61,8 @@ impl Run<'_> {
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
         let evaluation =
             self.task.evaluate(&Pass::new(&*self.engine, &self.quantizer), &self.counters, &self.data)?;
-        let (epoch, step) = (self.counters.epoch + 1, self.counters.step);
+        let epoch = self.counters.epoch + 1;
+        let step = self.counters.step;
         evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
         logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
         let on = if self.data.synthetic { " on synthetic data" } else { "" };
@@ -73,7 +74,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub(super) fn train(&mut self, marks: &BTreeMap<String, Mark>) -> Result<()> {
+    pub(super) fn train(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
         self.folder.tidy(self.counters.evaluated_step)?;
         let mut logs = Logs::open(&self.folder.path, marks, self.task.columns(), self.quantizer.traces())?;
         self.say(self.data.summary());
@@ -84,7 +85,8 @@ impl Run<'_> {
             rayon::current_num_threads(),
             self.folder.path.display()
         ));
-        let (length, first_step) = (self.length(), self.task.batches_after(0));
+        let length = self.length();
+        let first_step = self.task.batches_after(0);
         if length < first_step {
             self.say(format_args!(
                 "warning: this run ends after {length} critic steps, and the first generator step comes after \
@@ -147,10 +149,12 @@ impl Run<'_> {
     }
 
     fn train_to_the_end(&mut self, logs: &mut Logs, length: u64) -> Result<()> {
-        let (first, batch_size) = (self.counters.batches, self.job.config.batch_size);
+        let first = self.counters.batches;
+        let batch_size = self.job.config.batch_size;
         let mut batches = self.data.train.training_batches(self.job.config.seed, batch_size, first);
         let mut progress = Progress::new(&self.job.label, first, length);
-        let (mut saved, mut headline) = (Instant::now(), String::new());
+        let mut saved = Instant::now();
+        let mut headline = String::new();
         // Making the weights wrote their sites once, which a resumed run has no record of.
         self.quantizer.collect(|site| site.trace.as_mut().map(Vec::clear));
         loop {

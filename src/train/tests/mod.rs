@@ -32,7 +32,8 @@ impl<'a> Trial<'a> {
     /// Takes one batch, and returns the loss if that completed a step.
     fn advance(&mut self) -> Option<f64> {
         self.counters.begin_batch(1000);
-        let (number, side) = (self.counters.batches, self.config.model.view().side());
+        let number = self.counters.batches;
+        let side = self.config.model.view().side();
         let key = seed::key(0, "pixels", number);
         let pixels = (0..6 * side * side * 3).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
         let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();

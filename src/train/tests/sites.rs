@@ -160,7 +160,8 @@ fn both_engines_train_alike_in_every_kind_of_format() {
         [RESNET, ALEXNET, WGAN].into_iter().flat_map(|model| choices.map(|settings| (model, settings)))
     {
         // A kernel on which the engines disagree fails the step, whichever site it writes.
-        let (tuned, oracle) = (tuned(), oracle());
+        let tuned = tuned();
+        let oracle = oracle();
         let compared = Compared::new(&*tuned[0], &oracle);
         let mut trial = Trial::new(&compared, model, settings);
         trial.advance();
