@@ -1,20 +1,28 @@
-//! What short runs of narrow models do not reach: products that are cut into blocks, passes and groups,
-//! mantissas at their extremes, and the edges of every format.
+//! Cases for what short runs of narrow models do not reach: products that are cut into blocks, passes and groups,
+//! mantissas at their extremes, the edges of every format, and the kernels that only imported networks use.
 
 use anyhow::Result;
 
 use super::{Case, Digest};
-use crate::engine::{ChannelSums, Engine, Epilogue, KernelOutput, QTensor, Reduction, Window};
+use crate::engine::{
+    Activation, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window,
+};
 use crate::format::{Format, Rounding, power_of_two};
 use crate::quant::StoreRequest;
 use crate::support::seed;
 
-/// A convolution's input shape, its output channels and its window.
-const CONVOLUTIONS: [([usize; 4], usize, Window); 4] = [
-    ([9, 24, 24, 40], 24, Window::POINT),
-    ([5, 12, 12, 35], 70, Window::square(3, 1, 1)),
-    ([3, 14, 14, 20], 140, Window::square(4, 2, 1)),
-    ([37, 1, 1, 600], 290, Window::POINT),
+struct Convolution {
+    /// `[images, height, width, channels]`.
+    input: [usize; 4],
+    outputs: usize,
+    window: Window,
+}
+
+const CONVOLUTIONS: [Convolution; 4] = [
+    Convolution { input: [9, 24, 24, 40], outputs: 24, window: Window::POINT },
+    Convolution { input: [5, 12, 12, 35], outputs: 70, window: Window::square(3, 1, 1) },
+    Convolution { input: [3, 14, 14, 20], outputs: 140, window: Window::square(4, 2, 1) },
+    Convolution { input: [37, 1, 1, 600], outputs: 290, window: Window::POINT },
 ];
 
 /// The operands' name, their format, and the scale that puts values of ±1 into its codes.
@@ -39,6 +47,27 @@ const STORED_FORMATS: [&str; 10] = [
     "e2m1",
 ];
 
+const ACTIVATIONS: [Activation; 10] = [
+    Activation::Relu,
+    Activation::LeakyRelu(0.01),
+    Activation::Tanh,
+    Activation::RELU6,
+    Activation::Sigmoid,
+    Activation::HardSigmoid { slope: 1.0 / 6.0, offset: 0.5 },
+    Activation::Silu,
+    Activation::HardSwish,
+    Activation::Gelu,
+    Activation::GeluTanh,
+];
+
+/// ResNet's pool, one in ceil mode, and one whose axes differ in every way.
+const POOL_WINDOWS: [Window; 3] = [
+    Window::square(3, 2, 1),
+    Window { pad_after: [2, 2], ..Window::square(3, 2, 1) },
+    Window { size: [2, 3], stride: [3, 1], dilation: [1, 2], pad: [1, 2], pad_after: [0, 3], groups: 1 },
+];
+
+/// Feeds a kernel's Γ, channel sums and codes to the digest.
 fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
     digest.number(written.seen.max_mantissa);
     match &written.sums {
@@ -64,7 +93,7 @@ fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreReque
 
 /// All three products of each convolution. Their results stay in float32, so that no bit is rounded away.
 fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
-    for (input, outputs, window) in CONVOLUTIONS {
+    for Convolution { input, outputs, window } in CONVOLUTIONS {
         let [images, height, width, inputs] = input;
         let [rows, columns] = window.output([height, width])?;
         let x = operand(engine, "input", input, store)?;
@@ -102,6 +131,7 @@ fn edges() -> Vec<f32> {
     values
 }
 
+/// Stores the [`edges`] in `format`, with each kind of rounding.
 fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let values = edges();
     let shape = [1, 1, values.len(), 1];
@@ -117,6 +147,59 @@ fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Resu
     Ok(())
 }
 
+/// Every activation and its gradient, on a grid that holds each kink and reaches into the flat tails.
+fn activate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
+    let grid = Vec::from_iter((-1024..=1024).map(|step| step as f32 / 64.0));
+    let shape = [1, 1, grid.len(), 1];
+    let x = &QTensor::from_values(grid, shape, engine.device())?;
+    let delta = &operand(engine, "delta", shape, StoreRequest::EXACT)?;
+    let plain = Epilogue::default();
+    for function in ACTIVATIONS {
+        digest_written(engine.elementwise(Elementwise::Activate { x, function }, &plain)?, digest)?;
+        let gradient = Elementwise::ActivateBackward { delta, x, function };
+        digest_written(engine.elementwise(gradient, &plain)?, digest)?;
+        if function.fits_epilogue() {
+            let output = engine.copy(x, &Epilogue { activation: function, ..plain })?.tensor()?;
+            let fused = Epilogue { add: Some(x), derivative: Some((function, &output)), ..plain };
+            digest_written(engine.copy(delta, &fused)?, digest)?;
+        }
+    }
+    Ok(())
+}
+
+/// Every kind of pool and its gradient. The input has only four bits, so that maxima often tie.
+fn pool(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
+    let shape @ [images, height, width, channels] = [2, 12, 10, 37];
+    let x = operand(engine, "input", shape, StoreRequest::nearest(Format::flex(4, 5), -2))?;
+    let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
+    for window in POOL_WINDOWS {
+        let [rows, columns] = window.output([height, width])?;
+        let delta = operand(engine, "delta", [images, rows, columns, channels], StoreRequest::EXACT)?;
+        for pooling in [Pooling::Max, Pooling::Average, Pooling::AverageWithPadding] {
+            digest_written(engine.pool(&x, pooling, window, &squares)?, digest)?;
+            digest_written(engine.pool_gradient(&x, &delta, pooling, window, &squares)?, digest)?;
+        }
+    }
+    Ok(())
+}
+
+/// Joins tensors of every carrier, takes a slice across their seams, and gates that by a product and by dropout.
+fn join_and_gate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
+    let shape = |channels| [3, 11, 11, channels];
+    let flex = operand(engine, "flex", shape(70), StoreRequest::nearest(Format::FLEX16, -14))?;
+    let half = operand(engine, "half", shape(3), StoreRequest::nearest(Format::FLOAT16, 0))?;
+    let single = operand(engine, "single", shape(32), StoreRequest::EXACT)?;
+    let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
+    let parts = [&flex, &half, &single];
+    digest_written(engine.concat(&parts, &squares)?, digest)?;
+
+    let joined = engine.concat(&parts, &Epilogue::default())?.tensor()?;
+    let slice = engine.slice(&joined, 20..90, &Epilogue::default())?.tensor()?;
+    digest_written(engine.elementwise(Elementwise::Product { a: &slice, b: &flex }, &squares)?, digest)?;
+    let dropout = Elementwise::Dropout { x: &slice, keep: 0.8, gain: 1.25, key: seed::key(0, "dropout", 0) };
+    digest_written(engine.elementwise(dropout, &squares)?, digest)
+}
+
 pub fn cases() -> Vec<Case> {
     let products = OPERANDS.map(|(name, format, shift)| {
         let store = StoreRequest::nearest(format, shift);
@@ -127,5 +210,10 @@ pub fn cases() -> Vec<Case> {
             store_edges(name.parse().map_err(anyhow::Error::msg)?, engine, digest)
         })
     });
-    products.into_iter().chain(stores).collect()
+    let others = [
+        Case::new("activations and their gradients".into(), activate),
+        Case::new("pools and their gradients".into(), pool),
+        Case::new("concat, slice, product and dropout".into(), join_and_gate),
+    ];
+    products.into_iter().chain(stores).chain(others).collect()
 }
