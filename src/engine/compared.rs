@@ -13,6 +13,7 @@ use anyhow::{Result, bail, ensure};
 use candle_core::Device;
 
 use super::{ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window};
+use crate::format::Format;
 use crate::quant::StoreRequest;
 
 /// The largest difference that float32 sums in another order are allowed, as a share of the tensor's
@@ -22,6 +23,7 @@ pub const TOLERANCE: f64 = 1e-4;
 /// Moves an operand to an engine's device.
 type Place<'a> = &'a dyn Fn(&QTensor) -> Result<QTensor>;
 
+/// Checks a candidate engine against a reference. A kernel on which they disagree returns an error.
 pub struct Compared<'a> {
     reference: &'a dyn Engine,
     candidate: &'a dyn Engine,
@@ -38,11 +40,13 @@ impl<'a> Compared<'a> {
         self.gaps.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Moves an operand to the candidate's device.
     fn place(&self, tensor: &QTensor) -> Result<QTensor> {
         let QTensor { format, shift, max_mantissa, .. } = *tensor;
         QTensor::place(tensor.codes.clone(), format, shift, max_mantissa, self.candidate.device())
     }
 
+    /// Keeps the gap of the kernel `name`. It is an error if that is beyond the tolerance.
     fn record(&self, name: &'static str, gap: f64) -> Result<()> {
         ensure!(
             gap <= TOLERANCE,
@@ -54,64 +58,59 @@ impl<'a> Compared<'a> {
         Ok(())
     }
 
+    /// Runs `kernel` on both engines, checks both halves, and returns the reference's output.
     fn compare(
         &self,
         name: &'static str,
         epilogue: &Epilogue,
         kernel: impl Fn(&dyn Engine, Place, &Epilogue) -> Result<KernelOutput>,
     ) -> Result<KernelOutput> {
-        let stay: Place = &|tensor| Ok(tensor.clone());
+        let leave_in_place: Place = &|tensor| Ok(tensor.clone());
         let unrounded = Epilogue { store: StoreRequest::EXACT, reduction: None, ..*epilogue };
-        let expected = kernel(self.reference, stay, &unrounded)?.tensor()?;
+        let expected = kernel(self.reference, leave_in_place, &unrounded)?.tensor()?;
 
-        let derivative = epilogue.derivative.map(|(_, output)| self.place(output)).transpose()?;
-        let add = epilogue.add.map(|add| self.place(add)).transpose()?;
+        let activated = epilogue.activated().map(|output| self.place(output)).transpose()?;
+        let addend = epilogue.add.map(|addend| self.place(addend)).transpose()?;
         let placed = Epilogue {
-            derivative: epilogue.derivative.map(|derivative| derivative.0).zip(derivative.as_ref()),
-            add: add.as_ref(),
+            derivative: epilogue.derivative.map(|(activation, _)| activation).zip(activated.as_ref()),
+            add: addend.as_ref(),
             ..unrounded
         };
         let actual = kernel(self.candidate, &|tensor| self.place(tensor), &placed)?.tensor()?;
         ensure!(actual.shape()? == expected.shape()?, "{name} gives another shape");
         self.record(name, gap(&actual.to_vec()?, &expected.to_vec()?))?;
 
-        let written = kernel(self.reference, stay, epilogue)?;
-        self.compare_stores(&expected, epilogue, &written)?;
-        Ok(written)
+        let output = kernel(self.reference, leave_in_place, epilogue)?;
+        let stored_by_candidate = self.store_on_candidate(&expected, epilogue)?;
+        compare_stores(&expected, epilogue.store.format, &stored_by_candidate, &output)?;
+        self.record("store", 0.0)?;
+        self.compare_sums(expected.len(), epilogue, &stored_by_candidate, &output)?;
+        Ok(output)
     }
 
-    /// Has the candidate store `values`, of which the reference made `expected`.
-    fn compare_stores(&self, values: &QTensor, epilogue: &Epilogue, expected: &KernelOutput) -> Result<()> {
-        let format = epilogue.store.format;
-        let (other, centre) = match epilogue.reduction {
-            Some(Reduction::Products { x, centre }) => (Some(self.place(x)?), centre),
-            _ => (None, &[][..]),
-        };
-        let reduction = epilogue
-            .reduction
-            .map(|_| other.as_ref().map_or(Reduction::Squares, |x| Reduction::Products { x, centre }));
-        let actual = self
-            .candidate
-            .copy(&self.place(values)?, &Epilogue { reduction, ..Epilogue::only(epilogue.store) })?;
-
-        if let (Some(actual), Some(expected)) = (&actual.stored, &expected.stored) {
-            let pairs = actual.codes_to_vec()?.into_iter().zip(expected.codes_to_vec()?);
-            for ((actual, expected), value) in pairs.zip(values.to_vec()?) {
-                ensure!(
-                    same(actual, expected),
-                    "{format} stores {value:e} as the code {actual:e}, not {expected:e}"
-                );
+    /// Has the candidate take `values` through the store and the reduction of `epilogue`.
+    fn store_on_candidate(&self, values: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+        let factor;
+        let reduction = match epilogue.reduction {
+            Some(Reduction::Products { x, centre }) => {
+                factor = self.place(x)?;
+                Some(Reduction::Products { x: &factor, centre })
             }
-        }
-        let (seen, due) = (actual.seen, expected.seen);
-        ensure!(
-            same(seen.max_mantissa as f32, due.max_mantissa as f32)
-                && seen.overflow == due.overflow
-                && seen.counts == due.counts,
-            "a store in {format} reports {seen:?}, not {due:?}"
-        );
-        self.record("store", 0.0)?;
+            without_factor => without_factor,
+        };
+        self.candidate.copy(&self.place(values)?, &Epilogue { reduction, ..Epilogue::only(epilogue.store) })
+    }
 
+    /// Checks the channel sums of two stores of the same `len` values.
+    fn compare_sums(
+        &self,
+        len: usize,
+        epilogue: &Epilogue,
+        actual: &KernelOutput,
+        expected: &KernelOutput,
+    ) -> Result<()> {
+        let format = epilogue.store.format;
+        let largest_value = expected.seen.largest();
         match (&actual.sums, &expected.sums) {
             (None, None) => Ok(()),
             (Some(ChannelSums::Exact(actual)), Some(ChannelSums::Exact(expected))) => {
@@ -120,21 +119,55 @@ impl<'a> Compared<'a> {
             }
             (Some(ChannelSums::Float(actual)), Some(ChannelSums::Float(expected))) => {
                 // These sums may cancel to nothing, so they are measured against the size of their terms.
-                let term = due.largest();
-                let factor = other.map_or(Ok(term), |x| x.to_vec().map(|x| largest(&x)))?;
-                let terms = (values.len() / expected.values.len()) as f64;
-                let gap = |actual: &[f64], expected: &[f64], size: f64| {
-                    let apart = actual.iter().zip(expected).filter(|(a, b)| a != b && b.is_finite());
-                    apart.map(|(a, b)| (a - b).abs() / (size * terms)).fold(0.0, worse)
+                let largest_factor = match epilogue.reduction_factor() {
+                    Some(factor) => largest(&factor.to_vec()?),
+                    None => largest_value,
                 };
-                self.record("channel sums", gap(&actual.values, &expected.values, term))?;
-                self.record("channel sums", gap(&actual.products, &expected.products, term * factor))
+                let terms = (len / expected.values.len()) as f64;
+                let value_bound = largest_value * terms;
+                let product_bound = value_bound * largest_factor;
+                self.record("channel sums", sum_gap(&actual.values, &expected.values, value_bound))?;
+                self.record("channel sums", sum_gap(&actual.products, &expected.products, product_bound))
             }
             _ => bail!("a store in {format} takes other sums than were asked for"),
         }
     }
 }
 
+/// Checks that two stores of `values` in `format` gave the same codes and the same report.
+fn compare_stores(
+    values: &QTensor,
+    format: Format,
+    actual: &KernelOutput,
+    expected: &KernelOutput,
+) -> Result<()> {
+    if let (Some(actual), Some(expected)) = (&actual.stored, &expected.stored) {
+        let pairs = actual.codes_to_vec()?.into_iter().zip(expected.codes_to_vec()?);
+        for ((actual, expected), value) in pairs.zip(values.to_vec()?) {
+            ensure!(
+                same(actual, expected),
+                "{format} stores {value:e} as the code {actual:e}, not {expected:e}"
+            );
+        }
+    }
+    let actual = &actual.seen;
+    let expected = &expected.seen;
+    ensure!(
+        same(actual.max_mantissa as f32, expected.max_mantissa as f32)
+            && actual.overflow == expected.overflow
+            && actual.counts == expected.counts,
+        "a store in {format} reports {actual:?}, not {expected:?}"
+    );
+    Ok(())
+}
+
+/// The largest difference between finite sums, as a share of `bound`, which no sum can exceed.
+fn sum_gap(actual: &[f64], expected: &[f64], bound: f64) -> f64 {
+    let differing = actual.iter().zip(expected).filter(|(a, b)| a != b && b.is_finite());
+    differing.map(|(a, b)| (a - b).abs() / bound).fold(0.0, worse)
+}
+
+/// Equality, where NaN equals NaN.
 fn same(a: f32, b: f32) -> bool {
     a == b || (a.is_nan() && b.is_nan())
 }
@@ -152,8 +185,8 @@ fn largest(values: &[f32]) -> f64 {
 /// The largest difference, as a share of the largest expected magnitude.
 fn gap(actual: &[f32], expected: &[f32]) -> f64 {
     let size = largest(expected);
-    let apart = actual.iter().zip(expected).filter(|&(&a, &b)| !same(a, b));
-    apart.map(|(&a, &b)| (f64::from(a) - f64::from(b)).abs() / size).fold(0.0, worse)
+    let differing = actual.iter().zip(expected).filter(|&(&a, &b)| !same(a, b));
+    differing.map(|(&a, &b)| (f64::from(a) - f64::from(b)).abs() / size).fold(0.0, worse)
 }
 
 impl Engine for Compared<'_> {
@@ -233,8 +266,8 @@ impl Engine for Compared<'_> {
             let terms: Vec<_>;
             // The operands are in the order that `Elementwise::operands` gives.
             let map = match map {
-                Elementwise::Sum(own) => {
-                    terms = own.iter().map(|term| term.0).zip(&placed).collect();
+                Elementwise::Sum(unplaced) => {
+                    terms = unplaced.iter().map(|&(factor, _)| factor).zip(&placed).collect();
                     Elementwise::Sum(&terms)
                 }
                 Elementwise::Normalize { lines, .. } => Elementwise::Normalize { x: &placed[0], lines },

@@ -10,16 +10,20 @@ use crate::quant::{StoreReport, StoreRequest};
 pub struct Epilogue<'a> {
     /// One for each channel.
     pub bias: Option<&'a [f32]>,
+    /// A tensor of the result's shape: a shortcut, or another part of a delta.
+    pub add: Option<&'a QTensor>,
     /// Multiply by the derivative of this activation, where its output was this tensor.
     pub derivative: Option<(Activation, &'a QTensor)>,
-    pub add: Option<&'a QTensor>,
     /// One that [fits an epilogue](Activation::fits_epilogue), as must the one in `derivative`.
     pub activation: Activation,
+    /// The format, scale and rounding of the result.
     pub store: StoreRequest,
+    /// Sums to take for each channel, over the values as they were stored.
     pub reduction: Option<Reduction<'a>>,
 }
 
-impl Epilogue<'_> {
+impl<'a> Epilogue<'a> {
+    /// An epilogue that does nothing but store.
     pub fn only(store: StoreRequest) -> Self {
         Self {
             bias: None,
@@ -28,6 +32,19 @@ impl Epilogue<'_> {
             activation: Activation::Identity,
             store,
             reduction: None,
+        }
+    }
+
+    /// The activation's output that the derivative is told from.
+    pub(super) fn activated(&self) -> Option<&'a QTensor> {
+        self.derivative.map(|(_, output)| output)
+    }
+
+    /// The tensor that the reduction multiplies the stored values by.
+    pub(super) fn reduction_factor(&self) -> Option<&'a QTensor> {
+        match self.reduction {
+            Some(Reduction::Products { x, .. }) => Some(x),
+            Some(Reduction::Squares) | None => None,
         }
     }
 
@@ -54,7 +71,9 @@ impl Default for Epilogue<'_> {
 pub struct KernelOutput {
     /// Absent after a measuring pass.
     pub stored: Option<QTensor>,
+    /// The extremes of the result, and its counts if they were asked for.
     pub seen: StoreReport,
+    /// Present if the epilogue had a reduction.
     pub sums: Option<ChannelSums>,
 }
 

@@ -1,8 +1,11 @@
 //! The kernels that every model is made of, and the two engines that provide them.
 //!
 //! Activations and deltas are `[images, height, width, channels]`, and filters are
-//! `[height, width, inputs of one group, outputs]`. A kernel changes nothing: it computes in float32 or better and
-//! hands its result to [`Epilogue`], which rounds it once.
+//! `[height, width, inputs of one group, outputs]`. A delta is the loss's gradient with respect to an
+//! activation.
+//!
+//! A kernel changes none of its operands: it computes in float32 or better and hands its result to an
+//! [`Epilogue`], which rounds it once.
 
 mod activation;
 pub mod candle;
@@ -43,7 +46,7 @@ pub enum Pooling {
     AverageWithPadding,
 }
 
-/// A straight line for each channel: gain · (x − centre) + offset.
+/// An affine function for each channel: gain · (x − centre) + offset.
 #[derive(Clone, Debug)]
 pub struct Affine {
     pub centre: Vec<f32>,
@@ -56,7 +59,7 @@ pub struct Affine {
 pub enum Elementwise<'a> {
     /// Σ factor · tensor, added from left to right.
     Sum(&'a [(f32, &'a QTensor)]),
-    /// lines(x): batch norm, and the scaling of input.
+    /// The affine function `lines` of x: batch norm, and the scaling of input.
     Normalize { x: &'a QTensor, lines: &'a Affine },
     /// gain · delta + lines(x), with a gain for each channel: batch norm's input gradient.
     NormalizeBackward { delta: &'a QTensor, gain: &'a [f32], x: &'a QTensor, lines: &'a Affine },
@@ -75,6 +78,7 @@ pub enum Elementwise<'a> {
 }
 
 impl<'a> Elementwise<'a> {
+    /// What timings and comparisons call this kernel.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Sum(_) => "weighted sum",
@@ -100,9 +104,10 @@ impl<'a> Elementwise<'a> {
         Ok(shape)
     }
 
+    /// The tensors that the kernel reads. The tuned engine and `Compared` rely on this order.
     pub fn operands(&self) -> Vec<&'a QTensor> {
         match *self {
-            Self::Sum(terms) => terms.iter().map(|term| term.1).collect(),
+            Self::Sum(terms) => terms.iter().map(|&(_, term)| term).collect(),
             Self::Normalize { x, .. } | Self::Dropout { x, .. } | Self::Activate { x, .. } => vec![x],
             Self::Product { a, b } => vec![a, b],
             Self::NormalizeBackward { delta, x, .. } | Self::ActivateBackward { delta, x, .. } => {
@@ -140,10 +145,12 @@ fn slice_shape(x: &QTensor, channels: &Range<usize>) -> Result<[usize; 4]> {
     Ok([images, height, width, channels.len()])
 }
 
+/// One implementation of every kernel. `rows` and `columns` are the height and width of a window's output.
 pub trait Engine: Send + Sync {
     /// The engine and what it runs on, for a run's record.
     fn describe(&self) -> String;
 
+    /// Where operands must be, and where results are.
     fn device(&self) -> &Device;
 
     /// The measured limit of all threads, in multiply-adds per second, if the engine knows how to find it.
@@ -151,6 +158,7 @@ pub trait Engine: Send + Sync {
         None
     }
 
+    /// `x` is `[images, height, width, inputs]`, and the result `[images, rows, columns, outputs]`.
     fn conv(
         &self,
         x: &QTensor,
@@ -159,7 +167,8 @@ pub trait Engine: Send + Sync {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput>;
 
-    /// The gradient for an input of height and width `size`; also a deconvolution.
+    /// The gradient for an input of height and width `size`, which is also a deconvolution. `delta` is
+    /// `[images, rows, columns, outputs]`, and the result `[images, size[0], size[1], inputs]`.
     fn conv_input_gradient(
         &self,
         delta: &QTensor,
@@ -169,7 +178,7 @@ pub trait Engine: Send + Sync {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput>;
 
-    /// Summed over the batch.
+    /// The gradient for the filter, in its shape, summed over the batch.
     fn conv_filter_gradient(
         &self,
         x: &QTensor,
@@ -178,6 +187,7 @@ pub trait Engine: Send + Sync {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput>;
 
+    /// `x` is `[images, height, width, channels]`, and the result `[images, rows, columns, channels]`.
     fn pool(
         &self,
         x: &QTensor,
@@ -186,6 +196,7 @@ pub trait Engine: Send + Sync {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput>;
 
+    /// `delta` has the shape of the pool's output, and the result that of its input `x`.
     fn pool_gradient(
         &self,
         x: &QTensor,
@@ -206,7 +217,7 @@ pub trait Engine: Send + Sync {
     /// At how many positions two tensors hold the same value.
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64>;
 
-    /// Stores `x` again.
+    /// Takes `x` through an epilogue, and so stores it again.
     fn copy(&self, x: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
         self.elementwise(Elementwise::Sum(&[(1.0, x)]), epilogue)
     }

@@ -7,7 +7,10 @@ use rayon::prelude::*;
 use crate::format::{Carrier, Format, power_of_two};
 use crate::support::parallel;
 
-/// Cheap to clone: the codes are shared.
+/// Bytes are widened in tasks of at least this many. Fewer take less time than handing them to a thread.
+const SHORTEST_TASK: usize = 1 << 16;
+
+/// A quantized tensor: codes of a format, and one scale for all of them. Cloning it shares the codes.
 #[derive(Clone, Debug)]
 pub struct QTensor {
     /// Contiguous. In the format's carrier on a CPU's tuned engine, and in float32 on the candle engine.
@@ -36,9 +39,10 @@ impl QTensor {
 
     /// Bytes as the integers that they are.
     pub fn from_bytes(bytes: &[u8], shape: [usize; 4], device: &Device) -> Result<Self> {
-        let codes: Vec<i16> =
-            parallel::shared(|| bytes.par_iter().with_min_len(1 << 16).map(|&byte| byte.into()).collect());
-        Self::place(Tensor::from_vec(codes, &shape, &Device::Cpu)?, Format::FLEX16, 0, 255.0, device)
+        let codes: Vec<i16> = parallel::shared(|| {
+            bytes.par_iter().with_min_len(SHORTEST_TASK).map(|&byte| byte.into()).collect()
+        });
+        Self::place(Tensor::from_vec(codes, &shape, &Device::Cpu)?, Format::FLEX16, 0, u8::MAX.into(), device)
     }
 
     /// The type that holds the codes of `format` in the least room.
@@ -71,6 +75,7 @@ impl QTensor {
         self.codes.elem_count()
     }
 
+    /// What the codes are multiplied by to give the values.
     pub fn scale(&self) -> f64 {
         power_of_two(self.shift)
     }

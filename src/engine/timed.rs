@@ -8,21 +8,22 @@ use std::time::Instant;
 use anyhow::Result;
 use candle_core::{DType, Device};
 
-use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window};
+use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::parallel;
 
 /// The totals of one kind of kernel.
 #[derive(Clone, Copy, Default)]
 pub struct Cost {
     pub seconds: f64,
-    /// The part of that which was cut into tasks for several threads.
+    /// The part of `seconds` that was cut into tasks for several threads.
     pub shared_seconds: f64,
     /// Multiply-adds in float32, and on int16 mantissas.
     pub multiply_adds: [f64; 2],
-    /// Of the operands and the result.
+    /// The bytes of the operands and the result.
     pub bytes: f64,
 }
 
+/// Passes each kernel on to another engine, and keeps its cost.
 pub struct Timed<'a> {
     inner: &'a dyn Engine,
     costs: Mutex<BTreeMap<String, Cost>>,
@@ -38,6 +39,7 @@ impl<'a> Timed<'a> {
         std::mem::take(&mut self.costs.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
+    /// Runs `kernel`, and adds its cost to the totals under `name`.
     fn time(
         &self,
         name: String,
@@ -46,27 +48,24 @@ impl<'a> Timed<'a> {
         epilogue: &Epilogue,
         kernel: impl FnOnce() -> Result<KernelOutput>,
     ) -> Result<KernelOutput> {
-        let (shared, started) = (parallel::shared_time(), Instant::now());
-        let written = kernel()?;
+        let shared_before = parallel::shared_time();
+        let started = Instant::now();
+        let output = kernel()?;
         let seconds = started.elapsed().as_secs_f64();
-        let gathered =
-            if let Some(Reduction::Products { x, .. }) = epilogue.reduction { Some(x) } else { None };
-        let touched = operands
-            .iter()
-            .copied()
-            .chain(epilogue.add)
-            .chain(epilogue.derivative.map(|derivative| derivative.1))
-            .chain(gathered);
-        let bytes: usize =
-            touched.chain(&written.stored).map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
-        let integer = operands.iter().all(|operand| operand.codes.dtype() == DType::I16);
+        let shared_seconds = (parallel::shared_time() - shared_before).as_secs_f64();
+
+        let others =
+            [epilogue.add, epilogue.activated(), epilogue.reduction_factor(), output.stored.as_ref()];
+        let touched = operands.iter().copied().chain(others.into_iter().flatten());
+        let bytes: usize = touched.map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
+        let is_integer = operands.iter().all(|operand| operand.codes.dtype() == DType::I16);
         let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
         let cost = costs.entry(name).or_default();
         cost.seconds += seconds;
-        cost.shared_seconds += (parallel::shared_time() - shared).as_secs_f64();
-        cost.multiply_adds[usize::from(integer)] += multiply_adds as f64;
+        cost.shared_seconds += shared_seconds;
+        cost.multiply_adds[usize::from(is_integer)] += multiply_adds as f64;
         cost.bytes += bytes as f64;
-        Ok(written)
+        Ok(output)
     }
 }
 
@@ -93,8 +92,9 @@ impl Engine for Timed<'_> {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
         let [images, height, width, _] = x.shape()?;
-        let work = images * window.output([height, width])?.iter().product::<usize>() * filter.len();
-        self.time(conv_name("forward", window), &[x, filter], work, epilogue, || {
+        let [rows, columns] = window.output([height, width])?;
+        let multiply_adds = images * rows * columns * filter.len();
+        self.time(conv_name("forward", window), &[x, filter], multiply_adds, epilogue, || {
             self.inner.conv(x, filter, window, epilogue)
         })
     }
@@ -107,9 +107,10 @@ impl Engine for Timed<'_> {
         size: [usize; 2],
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
-        let work = delta.len() / delta.shape()?[3] * filter.len();
+        let [images, rows, columns, _] = delta.shape()?;
+        let multiply_adds = images * rows * columns * filter.len();
         let kernel = || self.inner.conv_input_gradient(delta, filter, window, size, epilogue);
-        self.time(conv_name("input gradient", window), &[delta, filter], work, epilogue, kernel)
+        self.time(conv_name("input gradient", window), &[delta, filter], multiply_adds, epilogue, kernel)
     }
 
     fn conv_filter_gradient(
@@ -119,14 +120,10 @@ impl Engine for Timed<'_> {
         window: Window,
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
+        let [.., inputs] = x.shape()?;
+        let multiply_adds = delta.len() * window.taps() * inputs / window.groups;
         let kernel = || self.inner.conv_filter_gradient(x, delta, window, epilogue);
-        self.time(
-            conv_name("filter gradient", window),
-            &[x, delta],
-            delta.len() * window.taps() * x.shape()?[3] / window.groups,
-            epilogue,
-            kernel,
-        )
+        self.time(conv_name("filter gradient", window), &[x, delta], multiply_adds, epilogue, kernel)
     }
 
     fn pool(
@@ -153,7 +150,7 @@ impl Engine for Timed<'_> {
     }
 
     fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
-        // These run side by side, one parameter to a thread, so their times would not add up.
+        // The optimizers' kernels run side by side, one parameter to a thread, so their times would not add up.
         if matches!(map, Elementwise::Sum(_) | Elementwise::MeanSquare { .. } | Elementwise::RmsStep { .. }) {
             return self.inner.elementwise(map, epilogue);
         }

@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 /// Pairs are `[vertical, horizontal]`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Window {
-    /// The number of taps.
+    /// The number of taps. A tap is one of the pixels that a window reads.
     pub size: [usize; 2],
     pub stride: [usize; 2],
     /// The distance between two taps.
@@ -20,6 +20,7 @@ pub struct Window {
 }
 
 impl Window {
+    /// The window of a 1×1 convolution.
     pub const POINT: Self = Self::square(1, 1, 0);
 
     /// With one group, no dilation, and the same padding on opposite sides.

@@ -6,7 +6,8 @@ use candle_core::{DType, Tensor};
 use super::{activation, per_channel, round};
 use crate::engine::{ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, QTensor, Reduction};
 
-/// Float32 sums over each row of each image, then doubles on the host: Metal has none.
+/// The sum of each channel. Each row of an image is summed in float32, and the rows in float64 on the host,
+/// because Metal has no float64.
 fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
     let rows: Vec<Vec<f32>> = x.sum(2)?.flatten_to(1)?.to_vec2()?;
     Ok((0..x.dim(3)?).map(|channel| rows.iter().map(|row| f64::from(row[channel])).sum()).collect())
@@ -14,26 +15,26 @@ fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
 
 fn float_sums(stored: &QTensor, reduction: Reduction) -> Result<FloatSums> {
     let values = stored.values()?;
-    let other = match reduction {
+    let factor = match reduction {
         Reduction::Squares => values.clone(),
         Reduction::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
     };
-    Ok(FloatSums { values: channel_sums(&values)?, products: channel_sums(&(&values * other)?)? })
+    Ok(FloatSums { values: channel_sums(&values)?, products: channel_sums(&(&values * factor)?)? })
 }
 
 /// Integer sums of mantissas, on the host.
 fn exact_sums(stored: &QTensor, reduction: Reduction) -> Result<ExactSums> {
     let channels = stored.shape()?[3];
     let mantissas = stored.codes_to_vec()?;
-    let others = match reduction {
+    let factors = match reduction {
         Reduction::Squares => mantissas.clone(),
         Reduction::Products { x, .. } => x.codes_to_vec()?,
     };
     let mut values = vec![0; channels];
     let mut products = vec![0; channels];
-    for ((&mantissa, &other), channel) in mantissas.iter().zip(&others).zip((0..channels).cycle()) {
+    for ((&mantissa, &factor), channel) in mantissas.iter().zip(&factors).zip((0..channels).cycle()) {
         values[channel] += mantissa as i64;
-        products[channel] += mantissa as i64 * other as i64;
+        products[channel] += mantissa as i64 * factor as i64;
     }
     let value_scale = stored.scale();
     Ok(ExactSums {

@@ -9,16 +9,22 @@ use crate::engine::QTensor;
 use crate::format::{Format, Grid, Rounding, power_of_two};
 use crate::quant::{Counts, StoreReport, StoreRequest};
 
+/// The exponents that [`spacing`] tries to rise by, in turn. Together they reach any of float32's 254 binades,
+/// and each power is itself a float32.
+const EXPONENT_LEAPS: [i32; 9] = [64, 64, 64, 32, 16, 8, 4, 2, 1];
+
+/// The number of positions at which `mask` is true.
 pub fn count(mask: &Tensor) -> Result<u64> {
     Ok(mask.to_dtype(DType::U32)?.sum_all()?.to_scalar::<u32>()?.into())
 }
 
-/// Keeps NaN.
+/// Brings `x` into the range from `low` to `high`. NaN passes through.
 pub fn clamp(x: &Tensor, low: f64, high: f64) -> Result<Tensor> {
     let x = x.lt(low)?.where_cond(&full(low, x)?, x)?;
     Ok(x.gt(high)?.where_cond(&full(high, &x)?, &x)?)
 }
 
+/// The least and the greatest of `x` and zero. Both are NaN if any value is.
 fn extremes(x: &Tensor) -> Result<[f32; 2]> {
     if count(&x.ne(x)?)? > 0 {
         return Ok([f32::NAN; 2]);
@@ -31,46 +37,48 @@ fn spacing(magnitude: &Tensor, grid: &Grid) -> Result<Tensor> {
     let Some((mantissa_bits, min_exponent)) = grid.binades else { return full(1.0, magnitude) };
     let finite = clamp(magnitude, 0.0, f32::MAX.into())?;
     let mut power = full(power_of_two(min_exponent), magnitude)?;
-    for leap in [64, 64, 64, 32, 16, 8, 4, 2, 1] {
+    for leap in EXPONENT_LEAPS {
         let higher = (&power * power_of_two(leap))?;
         power = finite.ge(&higher)?.where_cond(&higher, &power)?;
     }
     Ok((power * power_of_two(-mantissa_bits))?)
 }
 
+/// Rounds `x` to the grid as if its range had no end.
 fn round_unbounded(x: &Tensor, grid: &Grid, store: &StoreRequest) -> Result<Tensor> {
     let magnitude = x.abs()?;
     let spacing = spacing(&magnitude, grid)?;
     let steps = (magnitude / &spacing)?;
     let whole = steps.floor()?;
     let fraction = (steps - &whole)?;
-    let up = match store.rounding {
-        Rounding::TowardZero => fraction.gt(1.0)?,
+    let rounds_up = match store.rounding {
+        Rounding::TowardZero => fraction.zeros_like()?.to_dtype(DType::U8)?,
         Rounding::Stochastic => noise_like(store.noise_key, x)?.lt(&fraction)?,
         Rounding::Nearest => {
-            let odd = ((&whole * 0.5)?.floor()? * 2.0)?.ne(&whole)?;
-            odd.where_cond(&fraction.ge(0.5)?, &fraction.gt(0.5)?)?
+            let is_odd = ((&whole * 0.5)?.floor()? * 2.0)?.ne(&whole)?;
+            is_odd.where_cond(&fraction.ge(0.5)?, &fraction.gt(0.5)?)?
         }
     };
-    let rounded = ((whole + up.to_dtype(DType::F32)?)? * spacing)?;
+    let rounded = ((whole + rounds_up.to_dtype(DType::F32)?)? * spacing)?;
     // The reciprocal tells −0 from 0, and x itself tells −∞ from ∞.
     Ok((x + x.recip()?)?.lt(0.0)?.where_cond(&rounded.neg()?, &rounded)?)
 }
 
+/// Rounds `x` as `store` asks, and reports what was seen.
 pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)> {
     let grid = store.format.grid();
     let rounded = match store.format {
         Format::FLOAT32 => x.clone(),
         _ => round_unbounded(&(x * full(1.0 / store.scale(), x)?)?, &grid, store)?,
     };
-    let beyond = |x: &Tensor| x.lt(grid.lowest)? + x.gt(grid.highest)?;
+    let is_out_of_range = |x: &Tensor| x.lt(grid.lowest)? + x.gt(grid.highest)?;
     let mut codes = clamp(&rounded, grid.lowest, grid.highest)?;
     if let Some(overflow) = grid.overflow {
-        let lost = match store.rounding {
+        let overflows = match store.rounding {
             Rounding::TowardZero => x.abs()?.eq(f64::INFINITY)?,
-            _ => beyond(&rounded)?,
+            _ => is_out_of_range(&rounded)?,
         };
-        codes = lost.where_cond(&(&codes * full(overflow, x)?)?, &codes)?;
+        codes = overflows.where_cond(&(&codes * full(overflow, x)?)?, &codes)?;
     }
     let counts = store.count.then(|| {
         let nonzero = count(&x.ne(0.0)?)?;
@@ -78,8 +86,8 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
             values: x.elem_count() as u64,
             nonzero,
             zeroed: nonzero - count(&codes.ne(0.0)?)?,
-            overflowed: count(&beyond(&rounded)?)?,
-            in_top_bit: count(&beyond(&(&rounded * 2.0)?)?)?,
+            overflowed: count(&is_out_of_range(&rounded)?)?,
+            in_top_bit: count(&is_out_of_range(&(&rounded * 2.0)?)?)?,
         })
     });
     let seen = StoreReport::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);

@@ -1,6 +1,6 @@
 //! Taking per-channel sums of values while they are being stored.
 //!
-//! Each task keeps running sums in *slots*. A straight pass over the output is read in steps of
+//! Each task keeps running sums in *slots*. A sequential pass over the output is read in steps of
 //! [`WIDEST`] positions, and a step that begins at channel c adds to the slots from c on, so slot s
 //! belongs to channel s mod channels. A processor with narrower vectors takes a step in several parts,
 //! but uses the same slots. That keeps the order of float sums the same on all of them.
@@ -16,42 +16,58 @@ use crate::quant::StoreRequest;
 pub const MOST_STEPS: usize = (1 << 16) - 1;
 /// A product's bits from this one on are summed apart, since the sum of whole products wraps.
 const HIGH_SHIFT: u32 = 16;
+/// The rows of [`Slots`]: values, products, and the products' high bits.
+const SLOT_ROWS: usize = 3;
 
-/// The sums that a kernel was asked for, ready for all tasks to read.
-pub enum Request<'a> {
-    /// With the mantissas of the products' other factor, unless they are squares.
-    Exact(Option<&'a [i16]>),
-    /// With the products' other factor and its centre, unless they are squares.
-    Float(Option<(Source<'a>, PerChannel)>),
+/// A [`Reduction`] in the terms of vector instructions, which all tasks share. Without a factor, the products
+/// are squares.
+pub enum PreparedReduction<'a> {
+    /// Integer sums of mantissas.
+    Exact {
+        factor: Option<&'a [i16]>,
+    },
+    Float {
+        factor: Option<CentredFactor<'a>>,
+    },
 }
 
-impl<'a> Request<'a> {
-    /// `other` reads the tensor of [`Reduction::Products`].
-    pub fn new(reduction: Reduction, store: &StoreRequest, other: Option<Source<'a>>) -> Result<Self> {
+/// The other factor of float products: a tensor, less a centre for each channel.
+pub struct CentredFactor<'a> {
+    tensor: Source<'a>,
+    centre: PerChannel,
+}
+
+impl<'a> PreparedReduction<'a> {
+    /// `factor` reads the tensor of [`Reduction::Products`].
+    pub fn new(reduction: Reduction, store: &StoreRequest, factor: Option<Source<'a>>) -> Result<Self> {
         if reduction.is_exact(store.format) {
-            return match other.map(|other| other.codes) {
-                None => Ok(Self::Exact(None)),
-                Some(Codes::I16(mantissas)) => Ok(Self::Exact(Some(mantissas))),
+            return match factor.map(|factor| factor.codes) {
+                None => Ok(Self::Exact { factor: None }),
+                Some(Codes::I16(mantissas)) => Ok(Self::Exact { factor: Some(mantissas) }),
                 Some(_) => bail!("the cpu engine needs flex mantissas in int16"),
             };
         }
-        let centre = match reduction {
+        let factor = match reduction {
             Reduction::Squares => None,
-            Reduction::Products { centre, .. } => Some(PerChannel::new(centre)),
+            Reduction::Products { centre, .. } => {
+                factor.map(|tensor| CentredFactor { tensor, centre: PerChannel::new(centre) })
+            }
         };
-        Ok(Self::Float(other.zip(centre)))
+        Ok(Self::Float { factor })
     }
 
     /// The codes of the products' other factor.
-    pub fn other(&self) -> Option<Codes<'a>> {
+    pub fn factor_codes(&self) -> Option<Codes<'a>> {
         match self {
-            Self::Exact(other) => other.map(Codes::I16),
-            Self::Float(other) => other.as_ref().map(|(source, _)| source.codes),
+            Self::Exact { factor } => factor.map(Codes::I16),
+            Self::Float { factor } => factor.as_ref().map(|factor| factor.tensor.codes),
         }
     }
 }
 
-/// The sums of some tasks, in codes: Σv for each channel, and then the products.
+/// The sums of one or more tasks over their codes, which no scale has been applied to. The first half holds
+/// the sum of the codes for each channel, and the second half that of the products. They share a vector so
+/// that a task allocates only once for them.
 pub enum Totals {
     Exact(Vec<i64>),
     Float(Vec<f64>),
@@ -66,10 +82,11 @@ impl Totals {
             (Self::Float(totals), Self::Float(more)) => {
                 totals.iter_mut().zip(more).for_each(|(total, more)| *total += more);
             }
-            _ => unreachable!("all tasks of a kernel answer one request"),
+            _ => unreachable!("all tasks of a kernel take the same reduction"),
         }
     }
 
+    /// The answer to `reduction`, once all tasks have been added.
     pub fn into_sums(self, reduction: Reduction, store: &StoreRequest) -> ChannelSums {
         let scale = store.scale();
         match self {
@@ -80,9 +97,11 @@ impl Totals {
             }
             Self::Float(mut values) => {
                 let mut products = values.split_off(values.len() / 2);
-                // The other tensor of a product was scaled as it was read.
-                let product_scale =
-                    if matches!(reduction, Reduction::Squares) { scale * scale } else { scale };
+                let product_scale = match reduction {
+                    Reduction::Squares => scale * scale,
+                    // The other factor was scaled as it was read.
+                    Reduction::Products { .. } => scale,
+                };
                 values.iter_mut().for_each(|sum| *sum *= scale);
                 products.iter_mut().for_each(|sum| *sum *= product_scale);
                 ChannelSums::Float(FloatSums { values, products })
@@ -91,11 +110,11 @@ impl Totals {
     }
 }
 
-/// One task's running sums.
+/// One task's running sums. Vectors add to 32-bit slots, which are emptied into 64-bit totals.
 pub struct Accumulator<'a> {
-    request: &'a Request<'a>,
+    reduction: &'a PreparedReduction<'a>,
     channels: usize,
-    /// The three rows of [`Slots`].
+    /// The rows of [`Slots`], one after the other. Each has a slot for every channel and [`WIDEST`] more.
     slots: Vec<f32>,
     /// The steps that the slots have taken since they were last emptied.
     steps: usize,
@@ -103,12 +122,12 @@ pub struct Accumulator<'a> {
 }
 
 impl<'a> Accumulator<'a> {
-    pub fn new(request: &'a Request<'a>, channels: usize) -> Self {
-        let totals = match request {
-            Request::Exact(_) => Totals::Exact(vec![0; 2 * channels]),
-            Request::Float(_) => Totals::Float(vec![0.0; 2 * channels]),
+    pub fn new(reduction: &'a PreparedReduction<'a>, channels: usize) -> Self {
+        let totals = match reduction {
+            PreparedReduction::Exact { .. } => Totals::Exact(vec![0; 2 * channels]),
+            PreparedReduction::Float { .. } => Totals::Float(vec![0.0; 2 * channels]),
         };
-        Self { request, channels, slots: vec![0.0; 3 * (channels + WIDEST)], steps: 0, totals }
+        Self { reduction, channels, slots: vec![0.0; SLOT_ROWS * (channels + WIDEST)], steps: 0, totals }
     }
 
     /// The slots, with room for a pass of this many steps, which is at most [`MOST_STEPS`].
@@ -118,10 +137,10 @@ impl<'a> Accumulator<'a> {
             self.empty_full_slots();
         }
         self.steps += steps;
-        let row = self.channels + WIDEST;
-        let (values, rest) = self.slots.split_at_mut(row);
-        let (products, high_products) = rest.split_at_mut(row);
-        Slots { request: self.request, values, products, high_products }
+        let row_len = self.channels + WIDEST;
+        let (values, rest) = self.slots.split_at_mut(row_len);
+        let (products, high_products) = rest.split_at_mut(row_len);
+        Slots { reduction: self.reduction, values, products, high_products }
     }
 
     #[cold]
@@ -178,7 +197,7 @@ fn unwrap_sum(wrapped: u32, high: i32) -> i64 {
 
 /// Rows of running sums. For exact sums, their 32 bits hold integers.
 pub struct Slots<'a> {
-    request: &'a Request<'a>,
+    reduction: &'a PreparedReduction<'a>,
     values: &'a mut [f32],
     products: &'a mut [f32],
     /// Only exact sums use this row.
@@ -186,17 +205,17 @@ pub struct Slots<'a> {
 }
 
 impl Slots<'_> {
-    /// Adds the `count` codes of the positions from `at` on, which are followed by zeros. The codes are
-    /// integers if the sums are exact, and floats otherwise.
+    /// Adds the `count` codes of the positions from `at` on to the slots from `slot` on. The other lanes
+    /// must be zero. The codes are integers if the sums are exact, and floats otherwise.
     #[inline(always)]
     pub fn add<S: Simd>(&mut self, codes: Wide<S>, at: usize, count: usize, slot: usize) {
         let simd = codes.simd;
         let values = &mut self.values[slot..];
         let products = &mut self.products[slot..];
-        match self.request {
-            Request::Exact(other) => {
-                let product = match other {
-                    Some(other) => codes.mul_int(streamed_mantissas(simd, other, at)),
+        match self.reduction {
+            PreparedReduction::Exact { factor } => {
+                let product = match factor {
+                    Some(factor) => codes.mul_int(streamed_mantissas(simd, factor, at)),
                     None => codes.mul_int(codes),
                 };
                 let high = product.shift_right_signed(Wide::bits(simd, HIGH_SHIFT));
@@ -205,17 +224,19 @@ impl Slots<'_> {
                 Wide::load(simd, products).add_int(product).store(products);
                 Wide::load(simd, high_products).add_int(high).store(high_products);
             }
-            Request::Float(other) => {
-                let mut other = match other {
-                    Some((other, centre)) => other.streamed(simd, at) - centre.wide(simd, slot),
+            PreparedReduction::Float { factor } => {
+                let mut factor = match factor {
+                    Some(CentredFactor { tensor, centre }) => {
+                        tensor.streamed(simd, at) - centre.wide(simd, slot)
+                    }
                     None => codes,
                 };
                 // Beyond the end there may be an infinity, and zero times that would be NaN.
                 if count < Wide::<S>::LANES {
-                    other = other.first(count);
+                    factor = factor.first(count);
                 }
                 (Wide::load(simd, values) + codes).store(values);
-                codes.mul_add(other, Wide::load(simd, products)).store(products);
+                codes.mul_add(factor, Wide::load(simd, products)).store(products);
             }
         }
     }

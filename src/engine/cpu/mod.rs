@@ -1,13 +1,23 @@
 //! The tuned engine: threads, vector instructions chosen at run time, 16-bit storage, and integer
 //! multiplies when both operands are int16 mantissas.
+//!
+//! Every kernel has the same skeleton, and is generic over the instruction set (`simd`):
+//!
+//! 1. It locks its operands and reads their codes as vectors (`source.rs`).
+//! 2. It divides its output among tasks, by shape alone (`partition.rs`).
+//! 3. Each task computes float32 results and sends them to its sink (`sink.rs`).
+//! 4. The sink applies the epilogue (`epilogue.rs`), which rounds (`round.rs`), takes the channel sums
+//!    (`channel_sums.rs`) and writes the codes (`output.rs`).
 
 mod activation;
 mod channel_sums;
 mod concat;
 mod conv;
 mod elementwise;
+mod epilogue;
 mod grouped;
 mod memory;
+mod output;
 mod partition;
 mod pool;
 mod prefetch;
@@ -26,6 +36,7 @@ use self::simd::{Portable, Simd};
 use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::name_of;
 
+/// The tuned engine for the instruction set `S`.
 struct Cpu<S>(S);
 
 /// The tuned engine, if this processor has the instructions.

@@ -12,7 +12,7 @@
 //!          +---------+---------+
 //! ```
 //!
-//! The writes in `sink.rs` are sound because a [`Partition`] cannot describe regions that overlap or
+//! The writes in `output.rs` are sound because a [`Partition`] cannot describe regions that overlap or
 //! leave a gap, and because a [`Region`] hands out each of its rows once.
 
 use std::ops::Range;
@@ -20,6 +20,7 @@ use std::ops::Range;
 use super::prefetch::Rectangle;
 use crate::support::parallel;
 
+/// The regions of all tasks.
 pub struct Partition {
     planes: usize,
     /// The first row of each band, and then the number of rows in a plane.
@@ -67,6 +68,7 @@ impl Partition {
         self.bands() * self.width.div_ceil(self.block_width)
     }
 
+    /// Tasks are numbered down the bands of one block, and then of the next.
     pub fn region(&self, task: usize) -> Region {
         let band = task % self.bands();
         let block = task / self.bands();
@@ -78,6 +80,7 @@ impl Partition {
             planes: self.planes,
             plane_rows: self.plane_rows(),
             width: self.width,
+            plane: 0,
             rows_taken: 0,
         }
     }
@@ -90,8 +93,13 @@ pub struct Region {
     rows: Range<usize>,
     columns: Range<usize>,
     planes: usize,
+    /// The height of a plane, of which `rows` are this region's.
     plane_rows: usize,
+    /// The width of the output, of which `columns` are this region's.
     width: usize,
+    /// The plane that is being written.
+    plane: usize,
+    /// How many of the region's rows in that plane have been handed out.
     rows_taken: usize,
 }
 
@@ -115,11 +123,9 @@ impl Region {
 
     /// The next `count` rows, as a part of the whole output. Panics if the plane has fewer left.
     pub fn peek(&self, count: usize) -> Rectangle {
-        let height = self.rows.len();
-        let plane = self.rows_taken / height.max(1);
-        let taken_in_plane = self.rows_taken % height.max(1);
-        assert!(plane < self.planes && count <= height - taken_in_plane, "a task writes beyond its region");
-        let first = plane * self.plane_rows + self.rows.start + taken_in_plane;
+        let rows_left = self.rows.len() - self.rows_taken;
+        assert!(self.plane < self.planes && count <= rows_left, "a task writes beyond its region");
+        let first = self.plane * self.plane_rows + self.rows.start + self.rows_taken;
         Rectangle { rows: first..first + count, columns: self.columns(), width: self.width }
     }
 
@@ -127,11 +133,11 @@ impl Region {
     pub fn take(&mut self, count: usize) -> Rectangle {
         let part = self.peek(count);
         self.rows_taken += count;
+        if count > 0 && self.rows_taken == self.rows.len() {
+            self.plane += 1;
+            self.rows_taken = 0;
+        }
         part
-    }
-
-    pub fn is_used_up(&self) -> bool {
-        self.rows_taken == self.planes * self.rows.len()
     }
 }
 
@@ -156,7 +162,7 @@ mod tests {
             let mut writes = vec![0; partition.positions().unwrap()];
             for task in 0..partition.tasks() {
                 let mut region = partition.region(task);
-                while !region.is_used_up() {
+                for _ in 0..planes * region.rows().len() {
                     let part = region.take(1);
                     part.columns.for_each(|column| writes[part.rows.start * width + column] += 1);
                 }

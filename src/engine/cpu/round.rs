@@ -1,62 +1,116 @@
-//! `Grid::round` on vectors.
+//! `Grid::round` on vectors, and the extremes that a store reports.
 
-use super::simd::{Simd, Wide};
+use super::simd::{Simd, WIDEST, Wide};
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
 use crate::quant::{Counts, StoreRequest};
 
+/// The fields of a float32.
 const SIGN: u32 = 1 << 31;
 const EXPONENT: u32 = 0xff << 23;
+/// The exponent of float32's highest binade.
+const MAX_EXPONENT: i32 = 127;
+/// Noise has this many bits, so that a float32 holds the middle of each of its cells exactly.
+const NOISE_BITS: u32 = 23;
 
-/// `format::noise` for the positions from `at` on.
 #[inline(always)]
-pub fn noise<S: Simd>(simd: S, key: u64, at: usize) -> Wide<S> {
-    let x = Wide::lane_numbers(simd).add_int(Wide::bits(simd, (at as u32).wrapping_add(key as u32)));
-    let x = (x ^ x.shift_right(Wide::bits(simd, 16))).mul_int(Wide::bits(simd, NOISE_MULTIPLIERS[0]));
-    let x = x ^ Wide::bits(simd, (key >> 32) as u32);
-    let x = (x ^ x.shift_right(Wide::bits(simd, 15))).mul_int(Wide::bits(simd, NOISE_MULTIPLIERS[1]));
-    let cell = (x ^ x.shift_right(Wide::bits(simd, 15))).shift_right(Wide::bits(simd, 9)).to_float();
-    cell.mul_add(Wide::splat(simd, power_of_two(-23) as f32), Wide::splat(simd, power_of_two(-24) as f32))
+fn xor_shift<S: Simd>(hash: Wide<S>, bits: u32) -> Wide<S> {
+    hash ^ hash.shift_right(Wide::bits(hash.simd, bits))
 }
 
-/// The extremes of floats, found on their bits, where NaN beats infinity instead of being dropped.
+/// [`format::noise`](crate::format::noise) for the positions from `at` on: a hash of the position and the key,
+/// as a number between 0 and 1.
+#[inline(always)]
+pub fn noise<S: Simd>(simd: S, key: u64, at: usize) -> Wide<S> {
+    let first = (at as u32).wrapping_add(key as u32);
+    let mut hash = Wide::lane_numbers(simd).add_int(Wide::bits(simd, first));
+    hash = xor_shift(hash, 16).mul_int(Wide::bits(simd, NOISE_MULTIPLIERS[0]));
+    hash = hash ^ Wide::bits(simd, (key >> 32) as u32);
+    hash = xor_shift(hash, 15).mul_int(Wide::bits(simd, NOISE_MULTIPLIERS[1]));
+    let cell = xor_shift(hash, 15).shift_right(Wide::bits(simd, u32::BITS - NOISE_BITS)).to_float();
+    let cell_width = 1.0 / (1u32 << NOISE_BITS) as f32;
+    cell.mul_add(Wide::splat(simd, cell_width), Wide::splat(simd, cell_width / 2.0))
+}
+
+/// The running extremes of some floats and zero, in each lane. They are compared as integers, where NaN
+/// beats infinity; a float maximum would drop it.
 #[derive(Clone, Copy)]
 pub struct Extremes<S: Simd> {
     /// As unsigned integers, negative floats are greatest, and grow with their magnitude.
-    negative: S::Vector,
-    positive: S::Vector,
+    least: S::Vector,
+    /// As signed integers, positive floats are greatest, and grow with their magnitude.
+    greatest: S::Vector,
 }
 
 impl<S: Simd> Extremes<S> {
     #[inline(always)]
     pub fn new(simd: S) -> Self {
-        Self { negative: simd.splat(SIGN), positive: simd.splat(0) }
+        Self { least: simd.splat(SIGN), greatest: simd.splat(0) }
     }
 
     #[inline(always)]
     pub fn include(&mut self, Wide { simd, parts: [a, b, c, d] }: Wide<S>) {
-        self.negative = simd
-            .max_unsigned(self.negative, simd.max_unsigned(simd.max_unsigned(a, b), simd.max_unsigned(c, d)));
-        self.positive =
-            simd.max_signed(self.positive, simd.max_signed(simd.max_signed(a, b), simd.max_signed(c, d)));
+        let least = simd.max_unsigned(simd.max_unsigned(a, b), simd.max_unsigned(c, d));
+        let greatest = simd.max_signed(simd.max_signed(a, b), simd.max_signed(c, d));
+        self.least = simd.max_unsigned(self.least, least);
+        self.greatest = simd.max_signed(self.greatest, greatest);
     }
 
-    /// The bits of the least and the greatest. The greater of two such, as integers, is the more extreme.
+    /// The extremes of all lanes.
     #[inline(always)]
-    pub fn bits(self, simd: S) -> [u32; 2] {
-        let (mut negative, mut positive) = ([0; 16], [0; 16]);
-        simd.store(self.negative, &mut negative);
-        simd.store(self.positive, &mut positive);
-        [negative.into_iter().fold(0, u32::max), positive.into_iter().fold(0, u32::max)]
+    pub fn bits(self, simd: S) -> ExtremeBits {
+        // A `Wide` is four vectors.
+        const MOST_LANES: usize = WIDEST / 4;
+        let mut least = [0; MOST_LANES];
+        let mut greatest = [0; MOST_LANES];
+        simd.store(self.least, &mut least);
+        simd.store(self.greatest, &mut greatest);
+        ExtremeBits {
+            least: least.into_iter().fold(0, u32::max),
+            greatest: greatest.into_iter().fold(0, u32::max),
+        }
     }
 }
 
-/// The cases that a single instruction rounds, and all the rest.
+/// The bits of the least and the greatest of some floats and zero. In both, the greater integer is the more
+/// extreme float.
+#[derive(Clone, Copy)]
+pub struct ExtremeBits {
+    least: u32,
+    greatest: u32,
+}
+
+impl ExtremeBits {
+    pub fn join(self, other: Self) -> Self {
+        Self { least: self.least.max(other.least), greatest: self.greatest.max(other.greatest) }
+    }
+
+    /// The least and the greatest value. A NaN's sign differs between processors, so it must not decide which
+    /// of the two is lost: any NaN takes both.
+    pub fn values(self) -> [f32; 2] {
+        let values = [self.least, self.greatest].map(f32::from_bits);
+        if values.iter().any(|value| value.is_nan()) { [f32::NAN; 2] } else { values }
+    }
+}
+
+/// Which code rounds a store.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Path {
+    /// Nothing is rounded.
     Float32,
+    /// One instruction rounds to the nearest float16.
     Float16,
+    /// One instruction rounds to the nearest integer.
     Int16,
+    /// Any format and rounding, with counts if they are asked for.
     General,
+}
+
+/// The spacing of a float format's codes. A binade is the numbers from one power of two to the next.
+#[derive(Clone, Copy)]
+struct Binades {
+    /// Below this, codes keep the spacing of the lowest binade.
+    smallest_normal: f32,
+    codes_per_binade: f32,
 }
 
 /// A [`StoreRequest`] in the terms of vector instructions.
@@ -64,19 +118,23 @@ pub enum Path {
 pub struct Rounder {
     pub path: Path,
     pub carrier: Carrier,
+    /// Turns a value into a code that is not yet rounded.
     pub inverse_scale: f32,
-    pub lowest: f32,
-    pub highest: f32,
     pub rounding: Rounding,
+    /// The least and the greatest finite code.
+    lowest: f32,
+    highest: f32,
     noise_key: u64,
-    /// A float's smallest normal number, and its codes in each binade.
-    binades: Option<(f32, f32)>,
+    /// Absent for flex formats, whose codes are the integers.
+    binades: Option<Binades>,
+    /// What a code beyond the range becomes: infinity or NaN. Absent if the format saturates.
     overflow: Option<f32>,
 }
 
 impl Rounder {
     pub fn new(store: &StoreRequest) -> Self {
-        let (grid, carrier) = (store.format.grid(), store.format.carrier());
+        let grid = store.format.grid();
+        let carrier = store.format.carrier();
         let path = match store.format {
             Format::FLOAT32 => Path::Float32,
             _ if store.count || store.rounding != Rounding::Nearest => Path::General,
@@ -84,77 +142,92 @@ impl Rounder {
             _ if carrier == Carrier::I16 => Path::Int16,
             _ => Path::General,
         };
+        let binades = grid.binades.map(|(mantissa_bits, min_exponent)| Binades {
+            smallest_normal: power_of_two(min_exponent) as f32,
+            codes_per_binade: power_of_two(mantissa_bits) as f32,
+        });
         Self {
             path,
             carrier,
             inverse_scale: power_of_two(-store.shift) as f32,
+            rounding: store.rounding,
             lowest: grid.lowest as f32,
             highest: grid.highest as f32,
-            rounding: store.rounding,
             noise_key: store.noise_key,
-            binades: grid
-                .binades
-                .map(|(bits, least)| (power_of_two(least) as f32, power_of_two(bits) as f32)),
-            overflow: grid.overflow.map(|beyond| beyond as f32),
+            binades,
+            overflow: grid.overflow.map(|overflow| overflow as f32),
         }
     }
 
+    /// Rounds `steps`, which belong to the positions from `at` on, to whole numbers.
     #[inline(always)]
-    fn whole<S: Simd>(&self, steps: Wide<S>, at: usize) -> Wide<S> {
+    fn round_to_integer<S: Simd>(&self, steps: Wide<S>, at: usize) -> Wide<S> {
         let simd = steps.simd;
         match self.rounding {
             Rounding::Nearest => steps.round_even(),
             Rounding::TowardZero => steps.trunc(),
             Rounding::Stochastic => {
-                let (whole, sign) = (steps.trunc(), steps & Wide::bits(simd, SIGN));
-                let away = whole + (Wide::splat(simd, 1.0) ^ sign);
-                noise(simd, self.noise_key, at).less((steps - whole) ^ sign).select(away, whole)
+                let sign = steps & Wide::bits(simd, SIGN);
+                let toward_zero = steps.trunc();
+                let away_from_zero = toward_zero + (Wide::splat(simd, 1.0) ^ sign);
+                let fraction = (steps - toward_zero) ^ sign;
+                noise(simd, self.noise_key, at).less(fraction).select(away_from_zero, toward_zero)
             }
         }
     }
 
-    /// `Grid::round_unbounded` for the values at `at`.
+    /// `Grid::round_unbounded` for the values at `at`: their codes, if the format's range had no end.
     #[inline(always)]
     pub fn round_unbounded<S: Simd>(&self, values: Wide<S>, at: usize) -> Wide<S> {
         let simd = values.simd;
         let x = values * Wide::splat(simd, self.inverse_scale);
-        let Some((smallest_normal, per_binade)) = self.binades else { return self.whole(x, at) };
+        let Some(Binades { smallest_normal, codes_per_binade }) = self.binades else {
+            return self.round_to_integer(x, at);
+        };
+        // The power of two at which each value's binade begins.
         let binade = (x & Wide::bits(simd, EXPONENT))
             .max(Wide::splat(simd, smallest_normal))
-            .min(Wide::splat(simd, power_of_two(127) as f32));
+            .min(Wide::splat(simd, power_of_two(MAX_EXPONENT) as f32));
         // Inverting the exponent field of 2^e gives 2^(1 − e), which is always a normal number.
-        let steps = x * (binade ^ Wide::bits(simd, EXPONENT)) * Wide::splat(simd, 0.5 * per_binade);
-        self.whole(steps, at) * Wide::splat(simd, 1.0 / per_binade) * binade
+        let twice_inverse = binade ^ Wide::bits(simd, EXPONENT);
+        let steps = x * twice_inverse * Wide::splat(simd, 0.5 * codes_per_binade);
+        self.round_to_integer(steps, at) * Wide::splat(simd, 1.0 / codes_per_binade) * binade
     }
 
+    /// Brings codes into the finite range. NaN passes through.
     #[inline(always)]
     pub fn clamp<S: Simd>(&self, codes: Wide<S>) -> Wide<S> {
         Wide::splat(codes.simd, self.highest).min(Wide::splat(codes.simd, self.lowest).max(codes))
     }
 
-    /// `Grid::bound`, for `values` that became `rounded`.
+    /// `Grid::bound`: the codes to store, for `values` that became `rounded`.
     #[inline(always)]
     pub fn bound<S: Simd>(&self, values: Wide<S>, rounded: Wide<S>) -> Wide<S> {
-        let (simd, clamped) = (values.simd, self.clamp(rounded));
-        let Some(beyond) = self.overflow else { return clamped };
+        let simd = values.simd;
+        let clamped = self.clamp(rounded);
+        let Some(overflow) = self.overflow else { return clamped };
+        // Rounding toward zero never turns a finite value into an infinite one.
         let (limit, tested) = match self.rounding {
             Rounding::TowardZero => (f32::MAX, values),
             _ => (self.highest, rounded),
         };
-        let lost = Wide::splat(simd, limit).less(tested & Wide::bits(simd, !SIGN));
-        lost.select(clamped * Wide::splat(simd, beyond), clamped)
+        let overflows = Wide::splat(simd, limit).less(tested & Wide::bits(simd, !SIGN));
+        overflows.select(clamped * Wide::splat(simd, overflow), clamped)
     }
 
-    /// Counts all but `values`, which the caller knows better.
+    /// Adds to every field of `counts` but `values`, since only the caller knows how many lanes are in use.
+    /// Unused lanes must be zero.
     #[inline(always)]
     pub fn count<S: Simd>(&self, counts: &mut Counts, values: Wide<S>, rounded: Wide<S>) {
         let simd = values.simd;
-        let (zero, low, high) =
-            (Wide::bits(simd, 0), Wide::splat(simd, self.lowest), Wide::splat(simd, self.highest));
-        let (zeros, doubled) = (values.equal(zero).count(), rounded + rounded);
+        let zero = Wide::splat(simd, 0.0);
+        let lowest = Wide::splat(simd, self.lowest);
+        let highest = Wide::splat(simd, self.highest);
+        let zeros = values.equal(zero).count();
+        let doubled = rounded + rounded;
         counts.nonzero += Wide::<S>::LANES as u64 - zeros;
         counts.zeroed += rounded.equal(zero).count() - zeros;
-        counts.overflowed += rounded.less(low).count() + high.less(rounded).count();
-        counts.in_top_bit += doubled.less(low).count() + high.less(doubled).count();
+        counts.overflowed += rounded.less(lowest).count() + highest.less(rounded).count();
+        counts.in_top_bit += doubled.less(lowest).count() + highest.less(doubled).count();
     }
 }

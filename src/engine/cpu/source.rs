@@ -1,4 +1,5 @@
-//! Reading stored tensors.
+//! Reading stored tensors as vectors. A read may run past a tensor's end, and gets zeros there, so kernels
+//! need no separate loop for the last few values.
 
 use std::ops::Deref;
 
@@ -9,6 +10,9 @@ use candle_core::{CpuStorage, Storage};
 use super::prefetch::{Rectangle, Stretch, fetch_ahead};
 use super::simd::{Simd, WIDEST, Wide};
 use crate::engine::QTensor;
+
+/// A bfloat16 is the high half of a float32.
+pub const BF16_SHIFT: u32 = 16;
 
 /// A tensor's codes. The 16-bit floats are given by their bits.
 #[derive(Clone, Copy)]
@@ -22,6 +26,7 @@ pub enum Codes<'a> {
 /// Keeps a tensor's memory locked for reading.
 pub struct Held<'a> {
     storage: Box<dyn Deref<Target = Storage> + 'a>,
+    /// Where the tensor begins in the storage, which it may share with others.
     start: usize,
     stored: &'a QTensor,
 }
@@ -32,6 +37,7 @@ impl<'a> Held<'a> {
         Self { storage: Box::new(storage), start: layout.start_offset(), stored }
     }
 
+    /// The tensor's codes and scale. It is an error if the tuned engine cannot read them.
     pub fn source(&self) -> Result<Source<'_>> {
         let range = self.start..self.start + self.stored.len();
         let codes = match &**self.storage {
@@ -46,6 +52,7 @@ impl<'a> Held<'a> {
     }
 }
 
+/// A tensor that a kernel reads. Its values are the codes times the scale.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
     pub codes: Codes<'a>,
@@ -55,20 +62,22 @@ pub struct Source<'a> {
 /// What is left of `values` from `at` on, and then zeros.
 #[cold]
 #[inline(never)]
-fn tail<T: Pod>(values: &[T], at: usize) -> [T; WIDEST] {
-    let (rest, mut padded) = (&values[at.min(values.len())..], [T::zeroed(); WIDEST]);
+fn padded_tail<T: Pod>(values: &[T], at: usize) -> [T; WIDEST] {
+    let rest = &values[at.min(values.len())..];
+    let mut padded = [T::zeroed(); WIDEST];
     padded[..rest.len()].copy_from_slice(rest);
     padded
 }
 
-/// Evaluates `$load` with `$from` as the `$count` values at `$at`, which may run past the end.
-macro_rules! reading {
+/// Evaluates `$load` with `$from` as the `$count` values at `$at`, which are zeros past the end. It is a macro
+/// because a closure would not inherit the target features.
+macro_rules! load_padded {
     ($values:expr, $at:expr, $count:expr, $from:ident => $load:expr) => {
         if $values.len() >= $count && $at <= $values.len() - $count {
             let $from = &$values[$at..];
             $load
         } else {
-            let $from = &tail($values, $at);
+            let $from = &padded_tail($values, $at);
             $load
         }
     };
@@ -77,17 +86,18 @@ macro_rules! reading {
 /// The vector of int16 at `at`, as integers. Zeros follow the end.
 #[inline(always)]
 pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
-    reading!(codes, at, S::LANES, from => simd.load_i16(from))
+    load_padded!(codes, at, S::LANES, from => simd.load_i16(from))
 }
 
-/// The mantissas at `at` as integers, in a pass that goes straight on. Zeros follow the end.
+/// The mantissas at `at` as integers. It also prefetches those that a sequential pass reads next.
 #[inline(always)]
 pub fn streamed_mantissas<S: Simd>(simd: S, mantissas: &[i16], at: usize) -> Wide<S> {
     fetch_ahead::<S, i16>(simd, mantissas.as_ptr() as usize, at);
-    reading!(mantissas, at, Wide::<S>::LANES, from => Wide::load_i16(simd, from))
+    load_padded!(mantissas, at, Wide::<S>::LANES, from => Wide::load_i16(simd, from))
 }
 
 impl Codes<'_> {
+    /// The memory of `part`, for prefetching.
     pub fn stretch(self, part: Rectangle) -> Stretch {
         match self {
             Self::I16(codes) | Self::F16(codes) | Self::BF16(codes) => Stretch::of(codes, part),
@@ -100,26 +110,27 @@ impl Codes<'_> {
     pub fn vector<S: Simd>(self, simd: S, at: usize) -> S::Vector {
         match self {
             Self::I16(codes) => simd.to_float(integers(simd, codes, at)),
-            Self::F16(codes) => reading!(codes, at, S::LANES, from => simd.load_f16(from)),
-            Self::BF16(codes) => simd.shift_left(integers(simd, codes, at), simd.splat(16)),
-            Self::F32(codes) => reading!(codes, at, S::LANES, from => simd.load(cast_slice(from))),
+            Self::F16(codes) => load_padded!(codes, at, S::LANES, from => simd.load_f16(from)),
+            Self::BF16(codes) => simd.shift_left(integers(simd, codes, at), simd.splat(BF16_SHIFT)),
+            Self::F32(codes) => load_padded!(codes, at, S::LANES, from => simd.load(cast_slice(from))),
         }
     }
 
-    /// As [`Self::vector`].
+    /// As [`Self::vector`], but four vectors.
     #[inline(always)]
     pub fn wide<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
         let lanes = Wide::<S>::LANES;
         match self {
-            Self::I16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from)).to_float(),
-            Self::F16(codes) => reading!(codes, at, lanes, from => Wide::load_f16(simd, from)),
-            Self::BF16(codes) => reading!(codes, at, lanes, from => Wide::load_i16(simd, from))
-                .shift_left(Wide::bits(simd, 16)),
-            Self::F32(codes) => reading!(codes, at, lanes, from => Wide::load(simd, from)),
+            Self::I16(codes) => load_padded!(codes, at, lanes, from => Wide::load_i16(simd, from)).to_float(),
+            Self::F16(codes) => load_padded!(codes, at, lanes, from => Wide::load_f16(simd, from)),
+            Self::BF16(codes) => load_padded!(codes, at, lanes, from => Wide::load_i16(simd, from))
+                .shift_left(Wide::bits(simd, BF16_SHIFT)),
+            Self::F32(codes) => load_padded!(codes, at, lanes, from => Wide::load(simd, from)),
         }
     }
 
-    /// Widens `count` codes at `at` into `to`, and may write junk over up to a vector's worth after them.
+    /// Puts `count` codes from `at` on into `to`, as the bits of floats. It writes whole vectors, so `to` needs
+    /// room for up to one more.
     #[inline(always)]
     pub fn widen<S: Simd>(self, simd: S, at: usize, count: usize, to: &mut [u32]) {
         let whole = count - count % Wide::<S>::LANES;
@@ -138,7 +149,7 @@ impl Source<'_> {
         Self { scale: self.scale * factor, ..self }
     }
 
-    /// As [`Self::wide`], in a pass that goes straight on.
+    /// As [`Self::wide`], and prefetches the values that a sequential pass reads next.
     #[inline(always)]
     pub fn streamed<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
         match self.codes {
@@ -168,6 +179,7 @@ impl PerChannel {
         Self(repeated)
     }
 
+    /// The numbers from `channel` on, starting over after the last channel.
     #[inline(always)]
     pub fn wide<S: Simd>(&self, simd: S, channel: usize) -> Wide<S> {
         Wide::load(simd, &self.0[channel..])

@@ -11,11 +11,15 @@ use crate::quant::StoreRequest;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
+    /// Rounds toward zero, whatever was asked for.
     Truncates,
+    /// Leaves out the tensor that an epilogue should add.
     DropsShortcuts,
+    /// Leaves out the reduction.
     TakesNoSums,
 }
 
+/// An engine whose forward convolutions, concats, slices and elementwise kernels have a fault.
 pub struct Faulty(pub Box<dyn Engine>, pub Fault);
 
 impl Faulty {

@@ -1,3 +1,5 @@
+//! Each kernel of the tuned engine against the candle engine, on random shapes and with random epilogues.
+
 use anyhow::Result;
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -10,6 +12,7 @@ use crate::format::{Format, noise};
 use crate::quant::StoreRequest;
 use crate::support::seed;
 
+/// One format for each carrier and kind of sum. flex16+5 stands twice, so that it is drawn more often.
 pub const FORMATS: [Format; 6] = [
     Format::FLEX16,
     Format::FLEX16,
@@ -21,7 +24,7 @@ pub const FORMATS: [Format; 6] = [
 
 /// Every instruction set must give the same bits, and those must be near the oracle's.
 fn compare(what: &str, epilogue: &Epilogue, kernel: impl Fn(&dyn Engine, &Epilogue) -> Result<KernelOutput>) {
-    let flat_sums = |written: &KernelOutput| match (&written.sums, epilogue.reduction) {
+    let flat_sums = |output: &KernelOutput| match (&output.sums, epilogue.reduction) {
         (None, None) => Vec::new(),
         (Some(ChannelSums::Float(sums)), Some(_)) => [&sums.values[..], &sums.products].concat(),
         _ => panic!("{what}: the sums are not the ones that were asked for"),
@@ -30,11 +33,12 @@ fn compare(what: &str, epilogue: &Epilogue, kernel: impl Fn(&dyn Engine, &Epilog
     let expected = kernel(&oracle(), epilogue).unwrap();
     let mut first = None;
     for engine in tuned() {
-        let (actual, what) =
-            (kernel(&*engine, epilogue).unwrap(), format!("{what} on {}", engine.describe()));
-        let [a, b] = [&actual, &expected].map(|written| written.stored.as_ref().unwrap());
+        let actual = kernel(&*engine, epilogue).unwrap();
+        let what = format!("{what} on {}", engine.describe());
+        let [a, b] = [&actual, &expected].map(|output| output.stored.as_ref().unwrap());
         assert_eq!(a.codes.dims(), b.codes.dims(), "{what}");
-        let (values, sums) = (a.to_vec().unwrap(), flat_sums(&actual));
+        let values = a.to_vec().unwrap();
+        let sums = flat_sums(&actual);
         assert_close(&values, &b.to_vec().unwrap(), 5e-5, &what);
         assert_close(&narrowed(&sums), &narrowed(&flat_sums(&expected)), 2e-4, &what);
         let bits = (Vec::from_iter(values.into_iter().map(f32::to_bits)), sums);
@@ -46,7 +50,7 @@ fn numbers(rng: &mut ChaCha8Rng, count: usize) -> Vec<f32> {
     (0..count).map(|_| rng.random_range(-1.0..1.0)).collect()
 }
 
-/// Compares a kernel with a result of `shape`, finished in a random way.
+/// Compares a kernel with a result of `shape`, under a random epilogue.
 pub fn compare_finished(
     rng: &mut ChaCha8Rng,
     what: &str,
@@ -64,7 +68,8 @@ pub fn compare_finished(
         let format = *FORMATS.choose(rng).unwrap();
         random(rng, shape, format)
     });
-    let (bias, centre) = (numbers(rng, shape[3]), numbers(rng, shape[3]));
+    let bias = numbers(rng, shape[3]);
+    let centre = numbers(rng, shape[3]);
     let epilogue = Epilogue {
         bias: rng.random_bool(0.3).then_some(&bias),
         derivative: rng.random_bool(0.3).then_some((*activations.choose(rng).unwrap(), &derivative)),
@@ -97,13 +102,11 @@ fn compare_convolutions(
 ) {
     let [images, height, width, inputs] = input;
     let [rows, columns] = window.output([height, width]).unwrap();
-    let (output, filter_shape) =
-        ([images, rows, columns, outputs], [window.size[0], window.size[1], inputs, outputs]);
-    let (x, delta, filter) = (
-        random(rng, input, formats[0]),
-        random(rng, output, formats[0]),
-        random(rng, filter_shape, formats[1]),
-    );
+    let output = [images, rows, columns, outputs];
+    let filter_shape = [window.size[0], window.size[1], inputs, outputs];
+    let x = random(rng, input, formats[0]);
+    let delta = random(rng, output, formats[0]);
+    let filter = random(rng, filter_shape, formats[1]);
     let what = |kernel: &str| {
         format!("{kernel} {input:?} to {outputs}, {window:?}, {} by {}", formats[0], formats[1])
     };
@@ -188,10 +191,8 @@ fn pooling_agrees_with_overlaps_and_ties() {
         let [rows, columns] = window.output([input[1], input[2]]).unwrap();
         let output = [input[0], rows, columns, input[3]];
         // Four bits make ties common.
-        let (x, delta) = (
-            random(rng, input, [Format::flex(4, 5), Format::FLOAT16][case as usize % 2]),
-            random(rng, output, Format::FLEX16),
-        );
+        let x = random(rng, input, [Format::flex(4, 5), Format::FLOAT16][case as usize % 2]);
+        let delta = random(rng, output, Format::FLEX16);
         for pooling in [Pooling::Max, Pooling::Average] {
             let what = format!("{pooling:?} of {input:?}, {window:?}");
             compare_finished(rng, &what, output, |engine, epilogue| {

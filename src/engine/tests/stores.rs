@@ -1,3 +1,5 @@
+//! Stores on every engine, against the scalar specification of each format.
+
 use candle_core::{DType, Device};
 use rand::Rng;
 
@@ -27,8 +29,8 @@ fn check(values: &[f32], store: StoreRequest) {
     let exact = QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
     for engine in all_engines() {
         let what = format!("{store:?} on {}", engine.describe());
-        let written = engine.copy(&exact, &Epilogue::only(store)).unwrap();
-        let actual: Vec<f32> = written
+        let output = engine.copy(&exact, &Epilogue::only(store)).unwrap();
+        let actual: Vec<f32> = output
             .stored
             .unwrap()
             .codes
@@ -46,27 +48,28 @@ fn check(values: &[f32], store: StoreRequest) {
                 "{x:e} became {actual:e}, not {code:e}: {what}"
             );
         }
-        assert_eq!(written.seen.counts, store.count.then_some(counts), "{what}");
-        assert_eq!(written.seen.finite(), values.iter().all(|x| x.is_finite()), "{what}");
-        if written.seen.finite() {
-            assert_eq!(written.seen.overflow, counts.overflowed > 0, "{what}");
+        assert_eq!(output.seen.counts, store.count.then_some(counts), "{what}");
+        assert_eq!(output.seen.finite(), values.iter().all(|x| x.is_finite()), "{what}");
+        if output.seen.finite() {
+            assert_eq!(output.seen.overflow, counts.overflowed > 0, "{what}");
             assert_eq!(
-                written.seen.extremes,
+                output.seen.extremes,
                 [f32::min, f32::max].map(|pick| values.iter().copied().fold(0.0, pick)),
                 "{what}"
             );
         }
         match codes.iter().all(|code| code.is_finite()) {
             true => assert_eq!(
-                written.seen.max_mantissa,
+                output.seen.max_mantissa,
                 codes.iter().fold(0.0, |most, code| code.abs().max(most)),
                 "{what}"
             ),
-            false => assert!(!written.seen.max_mantissa.is_finite(), "{what}"),
+            false => assert!(!output.seen.max_mantissa.is_finite(), "{what}"),
         }
     }
 }
 
+/// Stores in `format` that between them take every rounding, and every path of the tuned engine.
 fn variations(format: Format, shift: i32) -> impl Iterator<Item = StoreRequest> {
     let saturating = match format {
         Format::Float(float) if format != Format::FLOAT32 => {
@@ -113,7 +116,8 @@ fn every_engine_scales_and_reports_as_specified() {
             .into_iter()
             .enumerate()
     {
-        let (rng, format) = (&mut seed::rng(6, name, 0), name.parse::<Format>().unwrap());
+        let rng = &mut seed::rng(6, name, 0);
+        let format: Format = name.parse().unwrap();
         let shift = format.shifts().map_or(0, |_| -(case as i32));
         for reach in [1e-4, 0.3, 0.9, 3.0] {
             let largest = format.grid().highest.min(1e9) * 2f64.powi(shift) * reach;
@@ -151,9 +155,9 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
                     ..StoreRequest::nearest(Format::FLEX16, 0)
                 })
             };
-            let written = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &epilogue).unwrap();
+            let output = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &epilogue).unwrap();
             assert!(
-                !written.seen.finite() && written.stored.is_none(),
+                !output.seen.finite() && output.stored.is_none(),
                 "{activation:?} on {}",
                 engine.describe()
             );

@@ -28,6 +28,8 @@ type V = __m256;
 impl Simd for Avx2 {
     const ISA: Isa = Isa::Avx2;
     const LANES: usize = 8;
+    // Of 16 registers, two hold the other operand's row and one the broadcast word. Each row of sums takes
+    // two, and integers also need room for the products.
     const ROWS: usize = 5;
     const FLOAT_ROWS: usize = 6;
     type Vector = V;
@@ -46,6 +48,7 @@ impl Simd for Avx2 {
         fn store(a: V, to: &mut [u32]) -> () = _mm256_storeu_ps(to[..8].as_mut_ptr().cast(), a);
         fn load_i16(from: &[i16]) -> V = float(_mm256_cvtepi16_epi32(_mm_loadu_si128(from[..8].as_ptr().cast())));
         fn store_i16(a: V, b: V, to: &mut [i16]) -> () = {
+            // Packing interleaves `a` and `b` in runs of four lanes, and the permutation undoes that.
             let packed = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(int(a), int(b)));
             _mm256_storeu_si256(to[..16].as_mut_ptr().cast(), packed)
         };
@@ -77,6 +80,7 @@ impl Simd for Avx2 {
         fn shift_right_signed(a: V, b: V) -> V = float(_mm256_srav_epi32(int(a), int(b)));
         fn dot_pairs(a: u32, b: V, c: V) -> V =
             float(_mm256_add_epi32(int(c), _mm256_madd_epi16(_mm256_set1_epi32(a as i32), int(b))));
+        // Multiplying by the signs widens first, so the magnitude of −32768 does not wrap.
         fn pair_magnitudes(a: V) -> V = float(_mm256_madd_epi16(int(a), _mm256_sign_epi16(_mm256_set1_epi16(1), int(a))));
 
         fn less(a: V, b: V) -> V = _mm256_cmp_ps::<_CMP_LT_OQ>(a, b);

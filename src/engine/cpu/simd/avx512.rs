@@ -48,7 +48,9 @@ impl Simd for Avx512 {
         fn store(a: V, to: &mut [u32]) -> () = _mm512_storeu_ps(to[..16].as_mut_ptr().cast(), a);
         fn load_i16(from: &[i16]) -> V = float(_mm512_cvtepi16_epi32(_mm256_loadu_si256(from[..16].as_ptr().cast())));
         fn store_i16(a: V, b: V, to: &mut [i16]) -> () = {
-            let (order, packed) = (_mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7), _mm512_packs_epi32(int(a), int(b)));
+            // Packing interleaves `a` and `b` in runs of four lanes, and the permutation undoes that.
+            let packed = _mm512_packs_epi32(int(a), int(b));
+            let order = _mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7);
             _mm512_storeu_si512(to[..32].as_mut_ptr().cast(), _mm512_permutexvar_epi64(order, packed))
         };
         fn load_f16(from: &[i16]) -> V = _mm512_cvtph_ps(_mm256_loadu_si256(from[..16].as_ptr().cast()));
@@ -79,6 +81,7 @@ impl Simd for Avx512 {
         fn shift_right_signed(a: V, b: V) -> V = float(_mm512_srav_epi32(int(a), int(b)));
         fn dot_pairs(a: u32, b: V, c: V) -> V =
             float(_mm512_dpwssd_epi32(int(c), _mm512_set1_epi32(a as i32), int(b)));
+        // Multiplying by ±1 widens first, so the magnitude of −32768 does not wrap.
         fn pair_magnitudes(a: V) -> V = {
             let signs = _mm512_or_si512(_mm512_srai_epi16::<15>(int(a)), _mm512_set1_epi16(1));
             float(_mm512_madd_epi16(int(a), signs))

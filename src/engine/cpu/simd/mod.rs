@@ -43,12 +43,15 @@ impl Isa {
 /// Every implementation gives the same bits in each lane, but for the sign and payload of a NaN.
 pub trait Simd: Copy + Send + Sync + 'static {
     const ISA: Isa;
+    /// The 32-bit lanes of one vector.
     const LANES: usize;
-    /// Rows of a product tile two vectors wide that fit in the registers; at most 8.
+    /// A matrix product keeps a tile of its sums in registers. This is how many rows fit, at most 8, when the
+    /// tile is two vectors wide and its sums are integers.
     const ROWS: usize;
-    /// The same for floats, which need no register between a product and its sum.
+    /// As [`Self::ROWS`], for float sums. A fused multiply-add needs no register for the product, so more
+    /// may fit.
     const FLOAT_ROWS: usize = Self::ROWS;
-    /// Vectors across the widest tile: 2, or 4 if six such rows fit.
+    /// The width of the widest tile, in vectors: 2, or 4 if the registers hold six rows of four.
     const PANEL: usize = 2;
     type Vector: Copy;
     type Mask: Copy;
@@ -63,29 +66,31 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn splat(self, bits: u32) -> Self::Vector;
     fn load(self, from: &[u32]) -> Self::Vector;
     fn store(self, a: Self::Vector, to: &mut [u32]);
-    /// To integers.
+    /// Widens int16 to integers.
     fn load_i16(self, from: &[i16]) -> Self::Vector;
-    /// Two vectors of integers that fit.
+    /// Narrows two vectors of integers, which must fit, to int16.
     fn store_i16(self, a: Self::Vector, b: Self::Vector, to: &mut [i16]);
+    /// Widens the bits of float16 to floats.
     fn load_f16(self, from: &[i16]) -> Self::Vector;
-    /// To nearest, ties to even.
+    /// Rounds floats to the bits of float16: to nearest, ties to even.
     fn store_f16(self, a: Self::Vector, to: &mut [i16]);
 
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn sub(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn mul(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn div(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `b` if either is NaN.
+    /// Gives `b` if either is NaN, or if they are equal.
     fn min(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// `b` if either is NaN.
+    /// Gives `b` if either is NaN, or if they are equal.
     fn max(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// a · b + c, rounded once.
     fn mul_add(self, a: Self::Vector, b: Self::Vector, c: Self::Vector) -> Self::Vector;
     fn sqrt(self, a: Self::Vector) -> Self::Vector;
     fn round_even(self, a: Self::Vector) -> Self::Vector;
     fn trunc(self, a: Self::Vector) -> Self::Vector;
-    /// To nearest, ties to even, for values that fit 16 bits.
+    /// Rounds floats that fit 16 bits to integers: to nearest, ties to even.
     fn to_int(self, a: Self::Vector) -> Self::Vector;
+    /// Converts signed integers to floats.
     fn to_float(self, a: Self::Vector) -> Self::Vector;
 
     fn and(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
@@ -94,7 +99,7 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn mul_int(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn max_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn max_unsigned(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// Each lane of `a` by the same lane of `b`.
+    /// The three shifts move each lane of `a` by the number of bits in the same lane of `b`.
     fn shift_left(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn shift_right(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn shift_right_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
@@ -103,12 +108,15 @@ pub trait Simd: Copy + Send + Sync + 'static {
     /// |a₀| + |a₁| over pairs of int16.
     fn pair_magnitudes(self, a: Self::Vector) -> Self::Vector;
 
-    /// False for NaN.
+    /// Compares floats. It is false if either is NaN.
     fn less(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
-    /// False for NaN.
+    /// Compares floats. It is false if either is NaN.
     fn equal(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
+    /// Compares signed integers.
     fn less_int(self, a: Self::Vector, b: Self::Vector) -> Self::Mask;
+    /// `a` in the lanes where the mask is true, and `b` in the others.
     fn select(self, mask: Self::Mask, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// The number of lanes where the mask is true.
     fn count(self, mask: Self::Mask) -> u32;
 }
 

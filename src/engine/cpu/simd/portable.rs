@@ -11,6 +11,9 @@ pub struct Portable;
 
 type V = [u32; 4];
 
+/// Adding 1.5 · 2^23 to a float that fits 16 bits rounds it to an integer, which is left in the low bits.
+const ROUNDING_BIAS: f32 = 1.5 * (1 << 23) as f32;
+
 /// Defines methods that apply an expression to each lane, with the arguments read as the given type.
 macro_rules! lanewise {
     ($(fn $name:ident<$lane:ty>($($argument:ident),*) -> $result:ty = $body:expr;)*) => {$(
@@ -105,8 +108,7 @@ impl Simd for Portable {
         fn sqrt<f32>(a) -> f32 = a.sqrt();
         fn round_even<f32>(a) -> f32 = a.round_ties_even();
         fn trunc<f32>(a) -> f32 = a.trunc();
-        // Adding 1.5 · 2^23 rounds a value that fits 16 bits and leaves it in the low bits.
-        fn to_int<f32>(a) -> u32 = (a + 12_582_912.0).to_bits().wrapping_sub(0x4b40_0000);
+        fn to_int<f32>(a) -> u32 = (a + ROUNDING_BIAS).to_bits().wrapping_sub(ROUNDING_BIAS.to_bits());
         fn to_float<i32>(a) -> f32 = a as f32;
 
         fn and<u32>(a, b) -> u32 = a & b;

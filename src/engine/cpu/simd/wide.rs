@@ -10,13 +10,15 @@ use super::Simd;
 /// The most lanes that a [`Wide`] has on any processor.
 pub const WIDEST: usize = 64;
 
+/// Its lanes are floats, except where a method says that it takes or gives integers.
 #[derive(Clone, Copy)]
 pub struct Wide<S: Simd> {
     pub simd: S,
     pub parts: [S::Vector; 4],
 }
 
-/// `[body; 4]` with `$i` counting. Closures would not inherit the target features.
+/// An array of `$body` for `$i` from 0 to 3. It is a macro because a closure would not inherit the target
+/// features.
 macro_rules! four {
     ($i:ident => $body:expr) => {
         [
@@ -40,7 +42,7 @@ macro_rules! four {
     };
 }
 
-/// Defines methods that apply the [`Simd`] operation of the same name to each part.
+/// Defines methods that apply the [`Simd`] operation after their `=` to each part.
 macro_rules! partwise {
     ($($visibility:vis fn $name:ident($($other:ident),*) = $operation:ident;)*) => {$(
         #[inline(always)]
@@ -50,6 +52,7 @@ macro_rules! partwise {
     )*};
 }
 
+/// Implements each operator by the [`Simd`] operation after its `=`.
 macro_rules! operators {
     ($($name:ident::$method:ident = $operation:ident),*) => {$(
         impl<S: Simd> $name for Wide<S> {
@@ -70,23 +73,29 @@ operators!(
 
 /// The outcome of a comparison.
 #[derive(Clone, Copy)]
-pub struct Mask<S: Simd>(S, [S::Mask; 4]);
+pub struct Mask<S: Simd> {
+    simd: S,
+    parts: [S::Mask; 4],
+}
 
 impl<S: Simd> Mask<S> {
+    /// `a` in the lanes where the comparison held, and `b` in the others.
     #[inline(always)]
     pub fn select(self, a: Wide<S>, b: Wide<S>) -> Wide<S> {
-        Wide { parts: four!(i => self.0.select(self.1[i], a.parts[i], b.parts[i])), ..a }
+        Wide { parts: four!(i => self.simd.select(self.parts[i], a.parts[i], b.parts[i])), ..a }
     }
 
+    /// In how many lanes the comparison held.
     #[inline(always)]
     pub fn count(self) -> u64 {
-        let [a, b, c, d] = four!(i => self.0.count(self.1[i]));
+        let [a, b, c, d] = four!(i => self.simd.count(self.parts[i]));
         u64::from(a + b + c + d)
     }
 }
 
 const LANE_NUMBERS: [u32; WIDEST] = {
-    let (mut numbers, mut lane) = ([0; WIDEST], 0);
+    let mut numbers = [0; WIDEST];
+    let mut lane = 0;
     while lane < WIDEST {
         numbers[lane] = lane as u32;
         lane += 1;
@@ -97,11 +106,13 @@ const LANE_NUMBERS: [u32; WIDEST] = {
 impl<S: Simd> Wide<S> {
     pub const LANES: usize = 4 * S::LANES;
 
+    /// The same 32 bits in every lane.
     #[inline(always)]
     pub fn bits(simd: S, bits: u32) -> Self {
         Self { simd, parts: [simd.splat(bits); 4] }
     }
 
+    /// The same float in every lane.
     #[inline(always)]
     pub fn splat(simd: S, value: f32) -> Self {
         Self::bits(simd, value.to_bits())
@@ -119,12 +130,14 @@ impl<S: Simd> Wide<S> {
         Self { simd, parts: four!(i => simd.load(&from[i * S::LANES..])) }
     }
 
+    /// Widens int16 to integers.
     #[inline(always)]
     pub fn load_i16(simd: S, from: &[i16]) -> Self {
         let from = &from[..Self::LANES];
         Self { simd, parts: four!(i => simd.load_i16(&from[i * S::LANES..])) }
     }
 
+    /// Widens the bits of float16 to floats.
     #[inline(always)]
     pub fn load_f16(simd: S, from: &[i16]) -> Self {
         let from = &from[..Self::LANES];
@@ -137,12 +150,14 @@ impl<S: Simd> Wide<S> {
         four!(i => self.simd.store(self.parts[i], &mut to[i * S::LANES..]));
     }
 
+    /// Narrows integers, which must fit, to int16.
     #[inline(always)]
     pub fn store_i16(self, to: &mut [i16]) {
         self.simd.store_i16(self.parts[0], self.parts[1], to);
         self.simd.store_i16(self.parts[2], self.parts[3], &mut to[2 * S::LANES..]);
     }
 
+    /// Rounds floats to the bits of the nearest float16.
     #[inline(always)]
     pub fn store_f16(self, to: &mut [i16]) {
         four!(i => self.simd.store_f16(self.parts[i], &mut to[i * S::LANES..]));
@@ -166,19 +181,20 @@ impl<S: Simd> Wide<S> {
 
     #[inline(always)]
     pub fn less(self, other: Self) -> Mask<S> {
-        Mask(self.simd, four!(i => self.simd.less(self.parts[i], other.parts[i])))
+        Mask { simd: self.simd, parts: four!(i => self.simd.less(self.parts[i], other.parts[i])) }
     }
 
     #[inline(always)]
     pub fn equal(self, other: Self) -> Mask<S> {
-        Mask(self.simd, four!(i => self.simd.equal(self.parts[i], other.parts[i])))
+        Mask { simd: self.simd, parts: four!(i => self.simd.equal(self.parts[i], other.parts[i])) }
     }
 
-    /// With zeros from lane `count` on.
+    /// Keeps the first `count` lanes, and makes the others zero.
     #[inline(always)]
     pub fn first(self, count: usize) -> Self {
-        let (simd, numbers) = (self.simd, Self::lane_numbers(self.simd));
+        let simd = self.simd;
+        let numbers = Self::lane_numbers(simd);
         let kept = four!(i => simd.less_int(numbers.parts[i], simd.splat(count as u32)));
-        Mask(simd, kept).select(self, Self::bits(simd, 0))
+        Mask { simd, parts: kept }.select(self, Self::bits(simd, 0))
     }
 }
