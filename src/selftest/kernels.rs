@@ -1,4 +1,4 @@
-//! What short runs of narrow models do not reach: products that are cut into blocks, passes and groups,
+//! Cases for what short runs of narrow models do not reach: products that are cut into blocks, passes and groups,
 //! mantissas at their extremes, the edges of every format, and the kernels that only imported networks use.
 
 use anyhow::Result;
@@ -11,12 +11,18 @@ use crate::format::{Format, Rounding, power_of_two};
 use crate::quant::StoreRequest;
 use crate::support::seed;
 
-/// A convolution's input shape, its output channels and its window.
-const CONVOLUTIONS: [([usize; 4], usize, Window); 4] = [
-    ([9, 24, 24, 40], 24, Window::POINT),
-    ([5, 12, 12, 35], 70, Window::square(3, 1, 1)),
-    ([3, 14, 14, 20], 140, Window::square(4, 2, 1)),
-    ([37, 1, 1, 600], 290, Window::POINT),
+struct Convolution {
+    /// `[images, height, width, channels]`.
+    input: [usize; 4],
+    outputs: usize,
+    window: Window,
+}
+
+const CONVOLUTIONS: [Convolution; 4] = [
+    Convolution { input: [9, 24, 24, 40], outputs: 24, window: Window::POINT },
+    Convolution { input: [5, 12, 12, 35], outputs: 70, window: Window::square(3, 1, 1) },
+    Convolution { input: [3, 14, 14, 20], outputs: 140, window: Window::square(4, 2, 1) },
+    Convolution { input: [37, 1, 1, 600], outputs: 290, window: Window::POINT },
 ];
 
 /// The operands' name, their format, and the scale that puts values of ±1 into its codes.
@@ -61,6 +67,7 @@ const POOL_WINDOWS: [Window; 3] = [
     Window { size: [2, 3], stride: [3, 1], dilation: [1, 2], pad: [1, 2], pad_after: [0, 3], groups: 1 },
 ];
 
+/// Feeds a kernel's Γ, channel sums and codes to the digest.
 pub fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
     digest.number(written.seen.max_mantissa);
     match &written.sums {
@@ -86,7 +93,7 @@ pub fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreR
 
 /// All three products of each convolution. Their results stay in float32, so that no bit is rounded away.
 fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
-    for (input, outputs, window) in CONVOLUTIONS {
+    for Convolution { input, outputs, window } in CONVOLUTIONS {
         let [images, height, width, inputs] = input;
         let [rows, columns] = window.output([height, width])?;
         let x = operand(engine, "input", input, store)?;
@@ -124,6 +131,7 @@ fn edges() -> Vec<f32> {
     values
 }
 
+/// Stores the [`edges`] in `format`, with each kind of rounding.
 fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let values = edges();
     let shape = [1, 1, values.len(), 1];
