@@ -52,7 +52,7 @@
 //! results, which takes a new [`ARITHMETIC_VERSION`](crate::engine::ARITHMETIC_VERSION).
 
 mod chunks;
-mod exact;
+pub(super) mod exact;
 mod filter_gradient;
 mod geometry;
 mod operands;
