@@ -41,6 +41,11 @@ pub(super) fn compute(operands: &Operands, budget: &Budget) -> Result<Constant> 
             let choose = |at| if condition.at(at) != 0.0 { if_true.at(at) } else { if_false.at(at) };
             Constant::computed(condition.dims.clone(), if_true.is_integer, budget, choose)
         }
+        "Clip" => {
+            let low = operands.number("min", 1)?.map_or(f64::NEG_INFINITY, f64::from);
+            let high = operands.number("max", 2)?.map_or(f64::INFINITY, f64::from);
+            Constant::computed(first.dims.clone(), is_integer, budget, |at| first.at(at).max(low).min(high))
+        }
         "ReduceProd" => {
             ensure!(first.dims.len() == 1 && is_integer, "it is supported only on a list of sizes");
             let product: f64 = first.integers()?.iter().map(|&size| size as f64).product();

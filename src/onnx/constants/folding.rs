@@ -11,7 +11,7 @@ pub const FOLDED_OPERATIONS: &[&str] = &[
     "Constant", "ConstantOfShape", "Identity", "Shape", "Size", "Cast", "CastLike",
     "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Concat", "Gather", "Slice",
     "Add", "Sub", "Mul", "Div", "Mod", "Pow", "Max", "Min", "Neg", "Abs", "Sqrt", "Reciprocal", "Floor", "Ceil",
-    "Equal", "Less", "Greater", "Not", "Where", "ReduceProd",
+    "Equal", "Less", "Greater", "Not", "Where", "Clip", "ReduceProd",
 ];
 
 /// A node with those of its inputs that are constant.

@@ -126,6 +126,24 @@ fn constants_are_sliced_gathered_and_joined() {
 }
 
 #[test]
+fn padding_may_be_computed_from_the_images_shape() {
+    let constants = [integers("two", &[2]), integers("zeros", &[0; 6])];
+    // Pads an odd side to an even one, as timm's ports from TensorFlow do.
+    let lines = [
+        "size = Shape x start=2",
+        "odd = Mod size two",
+        "extra = Clip odd max=1",
+        "pads = Concat zeros extra axis=0",
+        "r = Relu x",
+        "p = Pad r pads",
+        "q = MaxPool p kernel_shape=2,2 strides=2,2",
+        "y = Flatten q",
+    ];
+    assert_eq!(evaluate(&model(&lines, &constants), &ONE_TO_NINE), [5.0, 6.0, 8.0, 9.0]);
+    assert_eq!(evaluate(&model(&lines, &constants), &ONE_TO_NINE[..4]), [4.0]);
+}
+
+#[test]
 fn a_reshape_must_keep_the_images_apart() {
     let reshaped = |batch: i64, shape: &[i64]| {
         import(&model_with_input(&[batch, 1, 2, 2], &["y = Reshape x s"], &[integers("s", shape)]), 2)
