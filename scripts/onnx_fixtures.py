@@ -201,6 +201,13 @@ def restore_statistics(network: nn.Module, path: Path) -> None:
     path.write_bytes(model.SerializeToString())
 
 
+def enlarge_weights(network: nn.Module) -> None:
+    """With PyTorch's defaults the signal fades, and the logits would hardly depend on the image."""
+    for module in network.modules():
+        if isinstance(module, nn.Conv2d | nn.Linear):
+            nn.init.kaiming_normal_(module.weight)
+
+
 def disturb_batch_norms(network: nn.Module) -> None:
     """Changes every other batch norm. The rest stay equal, so that the exporters join them."""
     norms = [module for module in network.modules() if isinstance(module, nn.BatchNorm2d)]
@@ -218,6 +225,8 @@ def record(network: nn.Module) -> dict[str, Tensor]:
     images = (torch.randn(STEPS, BATCH, 3, SIDE, SIDE) * 8).round() / 8
     labels = torch.randint(CLASSES, (STEPS, BATCH))
     logits = network.eval()(images[0]).detach()
+    spread = logits.std(0).max() / logits.abs().max()
+    assert spread > 0.01, f"the logits differ by only {spread} between images"
     for module in network.modules():
         module.training = not isinstance(module, nn.Dropout)
     optimizer = torch.optim.SGD(network.parameters(), lr=0.02, momentum=0.9, weight_decay=0.01)
@@ -240,6 +249,7 @@ def main() -> None:
         make, modes = NETWORKS[name]
         torch.manual_seed(0)
         network = make()
+        enlarge_weights(network)
         disturb_batch_norms(network)
         for mode in modes:
             path = FOLDER / f"{name}-{mode}.onnx"
