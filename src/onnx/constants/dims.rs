@@ -56,6 +56,7 @@ pub fn with_rank(dims: &[usize], rank: usize) -> Vec<usize> {
 /// What a Reshape, Flatten, Squeeze or Unsqueeze makes of `dims`.
 pub fn rearranged(operands: &Operands, dims: &[usize]) -> Result<Vec<usize>> {
     let node = operands.node;
+    let values = count(dims)?;
     let result = match node.op_type.as_str() {
         "Reshape" => reshaped(dims, &operands.required(1)?.integers()?, node.flag("allowzero"))?,
         "Flatten" => {
@@ -75,7 +76,7 @@ pub fn rearranged(operands: &Operands, dims: &[usize]) -> Result<Vec<usize>> {
             (0..rank).filter_map(|axis| if added.contains(&axis) { Some(1) } else { sizes.next() }).collect()
         }
     };
-    ensure!(count(&result)? == count(dims)?, "a tensor of {dims:?} cannot become {result:?}");
+    ensure!(count(&result)? == values, "a tensor of {dims:?} cannot become {result:?}");
     Ok(result)
 }
 
