@@ -193,8 +193,12 @@ fn key(name: &str) -> String {
     composed(&stem.to_lowercase())
 }
 
-/// A whole number, perhaps as a spreadsheet writes it.
+/// A whole number, perhaps as a spreadsheet writes it (`65.0`) or as numpy's `savetxt` does (`6.50e+01`).
 fn number(word: &str) -> Option<usize> {
+    if word.contains("e+") || word.contains("E+") {
+        let value: f64 = word.parse().ok()?;
+        return (value >= 0.0 && value.fract() == 0.0).then_some(value as usize);
+    }
     word.strip_suffix(".0").unwrap_or(word).parse().ok()
 }
 

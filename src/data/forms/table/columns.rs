@@ -6,7 +6,8 @@ use crate::data::classes::composed;
 use crate::data::store::some_of;
 
 const IMAGE_NAMES: [&str; 4] = ["image.bytes", "img.bytes", "image", "img"];
-const LABEL_NAMES: [&str; 3] = ["label", "labels", "fine_label"];
+/// `load_dataset` makes a column `cls` of WebDataset's `KEY.cls` files.
+const LABEL_NAMES: [&str; 4] = ["label", "labels", "fine_label", "cls"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Holds {
