@@ -131,6 +131,9 @@ impl Message {
             buffers.iter().all(|&(offset, length)| offset.saturating_add(length) <= self.body_bytes),
             DAMAGED
         );
+        // Buffers that overlap would have the same bytes read countless times.
+        let total_bytes = buffers.iter().fold(0u64, |total, &(_, length)| total.saturating_add(length));
+        ensure!(total_bytes <= self.body_bytes, DAMAGED);
         Ok(buffers)
     }
 
@@ -224,9 +227,7 @@ impl Reader {
 
     fn batches(&mut self, batches: Batches) -> Result<Vec<Message>> {
         let mut at = match batches {
-            Batches::At(places) => {
-                return places.into_iter().map(|at| self.message_at(at)?.context(DAMAGED)).collect();
-            }
+            Batches::At(places) => return self.messages_at(&places),
             Batches::From(at) => at,
         };
         let mut messages = Vec::new();
@@ -235,6 +236,18 @@ impl Reader {
             if message.batch().is_ok() {
                 messages.push(message);
             }
+        }
+        Ok(messages)
+    }
+
+    /// The messages must fit in the file together, or a footer could list one of them countless times.
+    fn messages_at(&mut self, places: &[u64]) -> Result<Vec<Message>> {
+        let mut room = self.size;
+        let mut messages = Vec::new();
+        for &at in places {
+            let message = self.message_at(at)?.context(DAMAGED)?;
+            room = room.checked_sub(message.end() - at).context(DAMAGED)?;
+            messages.push(message);
         }
         Ok(messages)
     }
