@@ -5,7 +5,7 @@
 
 use std::path::Path;
 use std::sync::LazyLock;
-use std::{env, fs, process};
+use std::{env, fs, panic, process};
 
 use flextrain::fuzzing::{TARGETS, Target};
 
@@ -21,8 +21,23 @@ static TARGET: LazyLock<&Target> = LazyLock::new(|| {
     })
 });
 
+/// libFuzzer's hook aborts at any panic, but flextrain turns those of the Arrow and image crates into errors.
+/// A dependency's panic is therefore left to unwind, and still fails the target if nothing catches it.
+fn let_dependencies_unwind() {
+    let abort = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        let is_in_dependency = panic.location().is_some_and(|place| place.file().contains("/registry/src/"));
+        if !is_in_dependency {
+            abort(panic);
+        } else if env::var_os("RUST_BACKTRACE").is_some() {
+            eprintln!("{panic}");
+        }
+    }));
+}
+
 /// Makes the seeds, and writes them to the folder `FUZZ_SEEDS` if that is set.
 fn prepare() {
+    let_dependencies_unwind();
     let seeds = (TARGET.seeds)().expect("the seeds can be made");
     let Some(folder) = env::var_os("FUZZ_SEEDS") else { return };
     for (number, seed) in seeds.iter().enumerate() {

@@ -3,9 +3,12 @@
 //! The `fuzz/` package hands them to libFuzzer, and the property tests mutate the same seeds.
 
 mod checkpoint;
+mod cifar;
 mod data;
 mod fid;
 mod parts;
+mod tables;
+mod tars;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +30,10 @@ pub const TARGETS: &[Target] = &[
     Target { name: "mat", seeds: data::mat_seeds, parse: data::parse_mat },
     Target { name: "lmdb", seeds: data::lmdb_seeds, parse: data::parse_lmdb },
     Target { name: "labels", seeds: data::label_seeds, parse: data::parse_labels },
+    Target { name: "cifar-binary", seeds: cifar::binary_seeds, parse: cifar::parse },
+    Target { name: "cifar-python", seeds: cifar::python_seeds, parse: cifar::parse },
+    Target { name: "shard", seeds: tables::shard_seeds, parse: tables::parse_shard },
+    Target { name: "arrow", seeds: tables::arrow_seeds, parse: tables::parse_arrow },
     Target { name: "pth-legacy", seeds: fid::legacy_seeds, parse: fid::parse_weights },
     Target { name: "pth-zip", seeds: fid::zip_seeds, parse: fid::parse_zipped_weights },
     Target { name: "npz", seeds: fid::npz_seeds, parse: fid::parse_npz },

@@ -1,15 +1,17 @@
-//! Inputs that could make a parser panic, hang or exhaust memory.
+//! Inputs that could make a parser panic, hang or exhaust memory, and sound ones that it could refuse.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use arrow_array::RecordBatch;
 use serde_json::{Value, json};
 
-use crate::data::{matlab, pickle};
+use crate::data::forms::table::{self, TableForm};
+use crate::data::{labels, matlab, pickle};
 use crate::fuzzing::checkpoint::RUNS;
-use crate::fuzzing::{data, fid, parts};
+use crate::fuzzing::{data, fid, parts, tables};
 use crate::metrics::fid::state_dict::StateDict;
 use crate::train::checkpoint::Checkpoint;
 
@@ -115,6 +117,64 @@ fn lmdb_nodes_must_fit_their_page() {
     // The value's 100 bytes would come from the next page.
     let long_value = data::lmdb_page(512, 2, 2, &[b"\x64\0\0\0\0\0\x02\0k1v1"]);
     assert_refused(data::parse_lmdb(&data::lmdb_file(1, 1, &[long_value, vec![0; 512]])), "damaged");
+}
+
+/// Where `part` first stands in `bytes`.
+fn position(bytes: &[u8], part: &[u8]) -> usize {
+    bytes.windows(part.len()).position(|window| window == part).unwrap()
+}
+
+#[test]
+fn an_arrow_footer_cannot_list_more_than_its_file_holds() {
+    let long = tables::arrow_batch(1000).unwrap();
+    let short = tables::arrow_batch(1).unwrap();
+    let mut file = tables::arrow_file(&long, &short).unwrap();
+    tables::parse_arrow(&file).unwrap();
+
+    let (before_length, length) = file.strip_suffix(b"ARROW1").unwrap().split_last_chunk().unwrap();
+    let footer = &before_length[before_length.len() - u32::from_le_bytes(*length) as usize..];
+    let blocks = arrow_ipc::root_as_footer(footer).unwrap().recordBatches().unwrap();
+    let long_block = blocks.get(0).0;
+    let short_block_at = position(&file, &blocks.get(1).0);
+    file[short_block_at..][..long_block.len()].copy_from_slice(&long_block);
+    assert_refused(tables::parse_arrow(&file), "it is damaged; fetch it again");
+}
+
+#[test]
+fn arrow_buffers_must_fit_their_body_together() {
+    let rows = 1000;
+    let mut stream = tables::arrow_stream(&tables::arrow_batch(rows).unwrap(), None).unwrap();
+    // The buffer of image bytes is stretched over the buffers that follow it.
+    let image_bytes = (rows * tables::IMAGE.len()) as u64;
+    let length_at = position(&stream, &image_bytes.to_le_bytes());
+    stream[length_at..][..8].copy_from_slice(&(image_bytes + 8000).to_le_bytes());
+    assert_refused(tables::parse_arrow(&stream), "it is damaged; fetch it again");
+}
+
+#[test]
+fn a_table_made_from_shards_has_its_labels_in_cls() {
+    let columns = tables::arrow_batch(2).unwrap().columns().to_vec();
+    let batch = RecordBatch::try_from_iter(["jpg", "cls"].into_iter().zip(columns)).unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, tables::arrow_stream(&batch, None).unwrap()).unwrap();
+    let found = table::open(TableForm::Arrow, &[file.path().into()], &[]).unwrap();
+    assert_eq!(found.train.labels, Some(vec![1, 1]));
+}
+
+#[test]
+fn a_label_with_an_exponent_is_read_if_it_is_whole() {
+    let root = tempfile::tempdir().unwrap();
+    let folder = root.path().join("val");
+    let classes: Vec<String> = (0..20).map(|class| format!("class{class:02}")).collect();
+    let read = |label: &str| {
+        std::fs::write(root.path().join("val.txt"), format!("a.jpg {label}\n")).unwrap();
+        labels::for_flat_folder(&folder, &["a.jpg"], &classes).map(|listed| listed.labels)
+    };
+    assert_eq!(read("1.200000000000000000e+01").unwrap(), [12]);
+    assert_eq!(read("0.00E+00").unwrap(), [0]);
+    for label in ["1.25e+01", "-1e+00", "1e+999", "1.000"] {
+        assert_refused(read(label).map(drop), "line 1 has no class name");
+    }
 }
 
 /// A run's metadata, with `value` at `pointer` in the JSON under `key`.
