@@ -10,7 +10,7 @@ use crate::format::{Format, Rounding};
 use crate::metrics::fid;
 use crate::models::Input;
 use crate::nn::{LossScaling, Optimizer};
-use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, Plan, Role, Rule, Scaling};
+use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, QuantRules, Role, Rule, Scaling};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -119,7 +119,7 @@ mod layer_rules {
 }
 
 impl Common {
-    pub fn plan(&self) -> Plan {
+    pub fn plan(&self) -> QuantRules {
         let run = Rule {
             format: Some(self.format),
             rounding: Some(self.rounding),
@@ -129,6 +129,6 @@ impl Common {
             roles: None,
         };
         let Self { autoflex, dfxp, delayed, .. } = *self;
-        Plan { run, roles: self.roles.clone(), layers: self.layers.clone(), autoflex, dfxp, delayed }
+        QuantRules { run, roles: self.roles.clone(), layers: self.layers.clone(), autoflex, dfxp, delayed }
     }
 }

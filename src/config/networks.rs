@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::Config;
 use crate::data::{Dataset, Request};
 use crate::nn::{Architecture, SLOTS, Shape};
-use crate::quant::{Role, Watch};
+use crate::quant::{LogOptions, Role};
 use crate::support::error::usage;
 
 /// The tensors that one layer may store.
@@ -92,7 +92,7 @@ impl Config {
         Ok(())
     }
 
-    pub fn watch(&self, architectures: &[Architecture]) -> Watch {
+    pub fn watch(&self, architectures: &[Architecture]) -> LogOptions {
         let histograms = self.log.histograms.clone().unwrap_or_else(|| {
             let roles = architectures.last().into_iter().flat_map(Architecture::roles);
             let layers =
@@ -103,6 +103,6 @@ impl Config {
                 .flat_map(|layer| [format!("{layer}.weight"), format!("{layer}.output")])
                 .collect()
         });
-        Watch { count_every: self.log.count_every, trace: self.log.trace.clone(), histograms }
+        LogOptions { count_every: self.log.count_every, trace: self.log.trace.clone(), histograms }
     }
 }

@@ -7,7 +7,7 @@ use super::{Common, Config, EngineKind};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
-use crate::quant::{Role, Watch};
+use crate::quant::{LogOptions, Role};
 use crate::support::ranges::{count, not_negative, positive, within};
 use crate::support::suggestion;
 
@@ -112,14 +112,15 @@ impl Config {
             let sites: Vec<String> = self.sites(architectures).iter().flat_map(SiteList::names).collect();
             let site = pattern.split('@').next().unwrap_or(pattern);
             if let Some((_, usage)) = pattern.split_once('@') {
-                let known = ["fake", "real", "generator"].iter().any(|known| Watch::matches(usage, known));
+                let known =
+                    ["fake", "real", "generator"].iter().any(|known| LogOptions::matches(usage, known));
                 ensure!(
                     known && self.model.objective().is_adversarial(),
                     "`{pattern}` in `{key}`: only the critic's sites have uses, which are @fake, @real and @generator"
                 );
             }
             ensure!(
-                sites.iter().any(|name| Watch::matches(site, name)),
+                sites.iter().any(|name| LogOptions::matches(site, name)),
                 "`{pattern}` in `{key}` matches no site (`--layers` lists the layers){}",
                 suggestion(pattern, &sites)
             );

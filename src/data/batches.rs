@@ -70,7 +70,8 @@ impl Batches {
         let threads = rayon::current_num_threads().min(batch_size);
         let image_bytes = image_bytes(split);
         let slices = ReadAhead::new(threads, count.saturating_mul(threads as u64), move |job| {
-            let (number, slice) = (job / threads as u64, (job % threads as u64) as usize);
+            let number = job / threads as u64;
+            let slice = (job % threads as u64) as usize;
             let slots = slice * batch_size / threads..(slice + 1) * batch_size / threads;
             // The other slices are appended to the first.
             let room = if slice == 0 { batch_size } else { slots.len() };
@@ -138,7 +139,8 @@ impl Split {
     }
 
     fn batches_of(&self, order: Vec<u32>, batch_size: usize) -> Batches {
-        let (split, batch_size) = (self.clone(), batch_size.min(order.len()).max(1));
+        let split = self.clone();
+        let batch_size = batch_size.min(order.len()).max(1);
         Batches::new(
             self,
             order.len().div_ceil(batch_size) as u64,

@@ -64,7 +64,8 @@ impl Split {
     /// Every readable image at its own size, decoded ahead. The others are named and left out, and
     /// there is an error once they pass 1%.
     pub fn native_images(&self) -> impl Iterator<Item = Result<RgbImage>> + Send + use<> {
-        let (split, mut unreadable) = (self.clone(), Unreadable::default());
+        let split = self.clone();
+        let mut unreadable = Unreadable::default();
         self.each(|_, image| image.ok()).enumerate().filter_map(move |(index, image)| match image {
             Ok(None) => unreadable.add(&split, index).err().map(Err),
             other => other.transpose(),
@@ -119,7 +120,9 @@ impl Split {
             .filter(|(indices, _)| !indices.is_empty())
             .collect();
         blocks.shuffle(rng);
-        let (mut order, mut window_start, mut held) = (Vec::with_capacity(self.len()), 0, 0);
+        let mut order = Vec::with_capacity(self.len());
+        let mut window_start = 0;
+        let mut held = 0;
         for (indices, bytes) in blocks {
             if held + bytes > window {
                 order[window_start..].shuffle(rng);

@@ -95,7 +95,8 @@ impl SplitSurvey {
         });
         let mut progress =
             Progress::new(&format!("decoding the {} images", self.name), 0, self.images as u64);
-        let (mut decoded, mut checksum) = (Decoded::default(), 0u64);
+        let mut decoded = Decoded::default();
+        let mut checksum = 0u64;
         let area = |&(width, height): &(u32, u32)| u64::from(width) * u64::from(height);
         for (index, image) in images.enumerate() {
             match image? {

@@ -110,7 +110,7 @@ impl<'a> Compared<'a> {
         expected: &KernelOutput,
     ) -> Result<()> {
         let format = epilogue.store.format;
-        let largest_value = expected.seen.largest();
+        let largest_value = expected.report.largest();
         match (&actual.sums, &expected.sums) {
             (None, None) => Ok(()),
             (Some(ChannelSums::Exact(actual)), Some(ChannelSums::Exact(expected))) => {
@@ -150,8 +150,8 @@ fn compare_stores(
             );
         }
     }
-    let actual = &actual.seen;
-    let expected = &expected.seen;
+    let actual = &actual.report;
+    let expected = &expected.report;
     ensure!(
         same(actual.max_mantissa as f32, expected.max_mantissa as f32)
             && actual.overflow == expected.overflow
@@ -270,9 +270,9 @@ impl Engine for Compared<'_> {
                     terms = unplaced.iter().map(|&(factor, _)| factor).zip(&placed).collect();
                     Elementwise::Sum(&terms)
                 }
-                Elementwise::Normalize { lines, .. } => Elementwise::Normalize { x: &placed[0], lines },
-                Elementwise::NormalizeBackward { gain, lines, .. } => {
-                    Elementwise::NormalizeBackward { delta: &placed[0], gain, x: &placed[1], lines }
+                Elementwise::Normalize { affine, .. } => Elementwise::Normalize { x: &placed[0], affine },
+                Elementwise::NormalizeBackward { gain, affine, .. } => {
+                    Elementwise::NormalizeBackward { delta: &placed[0], gain, x: &placed[1], affine }
                 }
                 Elementwise::MeanSquare { decay, factor, .. } => {
                     Elementwise::MeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }

@@ -72,7 +72,7 @@ pub struct KernelOutput {
     /// Absent after a measuring pass.
     pub stored: Option<QTensor>,
     /// The extremes of the result, and its counts if they were asked for.
-    pub seen: StoreReport,
+    pub report: StoreReport,
     /// Present if the epilogue had a reduction.
     pub sums: Option<ChannelSums>,
 }

@@ -60,9 +60,9 @@ pub enum Elementwise<'a> {
     /// Σ factor · tensor, added from left to right.
     Sum(&'a [(f32, &'a QTensor)]),
     /// The affine function `lines` of x: batch norm, and the scaling of input.
-    Normalize { x: &'a QTensor, lines: &'a Affine },
-    /// gain · delta + lines(x), with a gain for each channel: batch norm's input gradient.
-    NormalizeBackward { delta: &'a QTensor, gain: &'a [f32], x: &'a QTensor, lines: &'a Affine },
+    Normalize { x: &'a QTensor, affine: &'a Affine },
+    /// gain · delta + affine(x), with a gain for each channel: batch norm's input gradient.
+    NormalizeBackward { delta: &'a QTensor, gain: &'a [f32], x: &'a QTensor, affine: &'a Affine },
     /// decay · state + (1 − decay) · (factor · gradient)². No state counts as zero.
     MeanSquare { state: Option<&'a QTensor>, decay: f32, gradient: &'a QTensor, factor: f32 },
     /// weight + factor · gradient / (√(state + ε) + ε).

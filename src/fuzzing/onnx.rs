@@ -8,7 +8,7 @@ use crate::engine::cpu::{self, Isa};
 use crate::format::Format;
 use crate::nn::{Architecture, Mode, Network, Pass, Wanted};
 use crate::onnx::{OnnxFile, Options};
-use crate::quant::{Plan, Quantizer, Watch};
+use crate::quant::{LogOptions, QuantRules, Quantizer};
 
 /// The seed with a weights file, and the name by which it calls that.
 const SPLIT_MODEL: &str = "fixtures/onnx/squeezenet-new.onnx";
@@ -60,7 +60,7 @@ pub fn parse(input: &[u8]) -> Result<()> {
 
 fn take_training_pass(architecture: Architecture) -> Result<()> {
     let engine = cpu::engine(Isa::Auto).context("there is no engine")?;
-    let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
+    let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
     let pass = Pass::new(&*engine, &quantizer);
     let input = architecture.input;
     let image = QTensor::from_values(vec![0.5; input.values()], input.batch_of(1), engine.device())?;

@@ -9,7 +9,7 @@ use super::network::Network;
 use super::pass::Pass;
 use crate::engine::{Engine, QTensor};
 use crate::format::Format;
-use crate::quant::{Plan, Quantizer, Watch};
+use crate::quant::{LogOptions, QuantRules, Quantizer};
 
 /// It has sites of its own, so a run's format never reaches it.
 pub struct Float32Network {
@@ -19,7 +19,7 @@ pub struct Float32Network {
 
 impl Float32Network {
     pub fn new(graph: Graph, engine: &dyn Engine) -> Result<Self> {
-        let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
+        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
         let network = Network::new(Architecture::new(graph), &Pass::new(engine, &quantizer), 0, false)?;
         Ok(Self { network, quantizer })
     }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::dump::Dump;
 use super::shape::Shape;
 use crate::engine::{Affine, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, QTensor};
-use crate::quant::{Need, Quantizer, Role, SiteName, StoreRequest};
+use crate::quant::{Measurement, Quantizer, Role, SiteName, StoreRequest};
 
 /// A histogram takes at most this many values from the start of each sampled write.
 const HISTOGRAM_VALUES: usize = 1 << 20;
@@ -54,25 +54,26 @@ impl<'a> Pass<'a> {
         kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
     ) -> Result<Reduced> {
         let site = self.quantizer.site(name);
-        let need = site.with(|site| site.need());
+        let need = site.with(|site| site.measurement_needed());
         let feeds_histogram = site.with(|site| site.keeps_histogram && site.samples_next());
         let mut unrounded = None;
-        if need != Need::Nothing {
+        if need != Measurement::Nothing {
             // A site that measures every write keeps the float32 result, which is cheaper than computing it twice.
-            let store = if need == Need::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
+            let store =
+                if need == Measurement::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
             let measured = kernel(&Epilogue { store, reduction: None, ..epilogue })?;
-            site.with(|site| site.measure(&measured.seen))?;
+            site.with(|site| site.measure(&measured.report))?;
             unrounded = measured.stored;
         }
 
-        let store = site.with(|site| site.store());
+        let store = site.with(|site| site.next_request());
         let mut output = match unrounded {
             Some(unrounded) => self
                 .engine
                 .copy(&unrounded, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
             None => kernel(&Epilogue { store, ..epilogue })?,
         };
-        site.with(|site| site.record(&store, &output.seen))?;
+        site.with(|site| site.record(&store, &output.report))?;
         let sums = output.sums.take();
         let tensor = output.tensor()?;
 
@@ -82,7 +83,7 @@ impl<'a> Pass<'a> {
         if feeds_histogram {
             let codes = tensor.codes.flatten_all()?.narrow(0, 0, tensor.len().min(HISTOGRAM_VALUES))?;
             let values = QTensor { codes, ..tensor.clone() }.to_vec()?;
-            site.with(|site| site.state.tally.observe(&values));
+            site.with(|site| site.state.tally.add_to_histogram(&values));
         }
         Ok(Reduced { tensor, sums })
     }
@@ -97,9 +98,8 @@ impl<'a> Pass<'a> {
     pub fn store_pixels(&self, pixels: &[u8], shape: Shape, affine: &Affine) -> Result<QTensor> {
         let images = pixels.len() / shape.values();
         let x = &QTensor::from_bytes(pixels, shape.batch_of(images), self.engine.device())?;
-        let normalize = |epilogue: &Epilogue| {
-            self.engine.elementwise(Elementwise::Normalize { x, lines: affine }, epilogue)
-        };
+        let normalize =
+            |epilogue: &Epilogue| self.engine.elementwise(Elementwise::Normalize { x, affine }, epilogue);
         Ok(self.store(self.site("input", "output", Role::Activation), Epilogue::default(), normalize)?.tensor)
     }
 }

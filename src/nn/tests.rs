@@ -8,7 +8,7 @@ use super::*;
 use crate::engine::tests::{all_engines, assert_close};
 use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Reduction, Window};
 use crate::format::Format;
-use crate::quant::{Plan, Quantizer, Role, StoreRequest, Watch};
+use crate::quant::{LogOptions, QuantRules, Quantizer, Role, StoreRequest};
 use crate::support::seed;
 
 const INIT: &Init = &Init::Normal(0.3);
@@ -43,7 +43,7 @@ fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl 
 /// With the loss Σ output · direction.
 fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Result<ValueId>) {
     for engine in all_engines() {
-        let quantizer = Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default());
+        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
         let pass = Pass::new(&*engine, &quantizer);
         let what = format!("{what} on {}", engine.describe());
         let mut graph = GraphBuilder::new(Shape::new([5, 4], 3));

@@ -11,7 +11,7 @@
 //! 4. Site::record    The site updates its statistics, and its Policy chooses the next write's scale.
 //! ```
 //!
-//! A [`Plan`] holds the user's rules, from which each site gets its format, rounding and policy. A [`Quantizer`]
+//! A [`QuantRules`] holds the user's rules, from which each site gets its format, rounding and policy. A [`Quantizer`]
 //! owns all the sites of a run.
 //!
 //! The symbols are those of the Flexpoint paper (Köster et al., 2017):
@@ -40,8 +40,8 @@ mod validate;
 
 pub use autoflex::Autoflex;
 pub use exchange::{Counts, StoreReport, StoreRequest};
-pub use plan::{LayerRule, Plan, Role, Rule};
+pub use plan::{LayerRule, QuantRules, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
-pub use quantizer::{Quantizer, SavedSite, SiteName, Watch};
-pub use site::{Need, Site, TracedWrite};
-pub use tally::Tally;
+pub use quantizer::{LogOptions, Quantizer, SavedSite, SiteName};
+pub use site::{Measurement, Site, TracedWrite};
+pub use tally::SiteStatistics;

@@ -58,7 +58,7 @@ pub struct Choice {
 ///
 /// A layer rule beats a role's rule, which beats the run's. Of two layer rules, the later wins.
 #[derive(Clone, Debug, Default)]
-pub struct Plan {
+pub struct QuantRules {
     pub run: Rule,
     pub roles: BTreeMap<Role, Rule>,
     pub layers: Vec<LayerRule>,
@@ -81,7 +81,7 @@ impl LayerRule {
     }
 }
 
-impl Plan {
+impl QuantRules {
     /// A plan that stores everything in `format`, with the default rounding and policy.
     pub fn uniform(format: Format) -> Self {
         Self { run: Rule { format: Some(format), ..Rule::default() }, ..Self::default() }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
-use super::plan::{Plan, Role};
+use super::plan::{QuantRules, Role};
 use super::site::{Site, SiteState};
 
 /// The parts of a site's name: `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
@@ -28,7 +28,7 @@ impl SiteName<'_> {
 
 /// What to record beyond the statistics that every site keeps.
 #[derive(Clone, Default)]
-pub struct Watch {
+pub struct LogOptions {
     /// Values are counted on one write in this many, or never if this is 0.
     pub count_every: u64,
     /// Patterns for the sites whose every write is logged.
@@ -37,7 +37,7 @@ pub struct Watch {
     pub histograms: Vec<String>,
 }
 
-impl Watch {
+impl LogOptions {
     /// Whether `pattern` matches the site's name, that name without its `@usage`, or its part before some dot.
     /// So a layer's name matches all the sites of that layer.
     pub fn matches(pattern: &str, site: &str) -> bool {
@@ -65,9 +65,9 @@ impl SharedSite {
 
 /// Owns the sites of a run. Threads may write different sites at once.
 pub struct Quantizer {
-    plan: Plan,
+    plan: QuantRules,
     seed: u64,
-    watch: Watch,
+    watch: LogOptions,
     sites: Mutex<HashMap<String, SharedSite>>,
 }
 
@@ -77,20 +77,21 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Quantizer {
-    pub fn new(plan: Plan, seed: u64, watch: Watch) -> Self {
+    pub fn new(plan: QuantRules, seed: u64, watch: LogOptions) -> Self {
         Self { plan, seed, watch, sites: Mutex::default() }
     }
 
     /// A quantizer with the same plan and no sites yet, for passes such as evaluation that must not move training's scales.
-    pub fn fresh(&self) -> Self {
-        Self::new(self.plan.clone(), self.seed, Watch::default())
+    pub fn without_sites(&self) -> Self {
+        Self::new(self.plan.clone(), self.seed, LogOptions::default())
     }
 
     fn create_site(&self, name: &str, layer: &str, role: Role) -> Site {
         let choice = self.plan.choose(layer, role);
         let mut site =
             Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
-        let is_watched = |patterns: &[String]| patterns.iter().any(|pattern| Watch::matches(pattern, name));
+        let is_watched =
+            |patterns: &[String]| patterns.iter().any(|pattern| LogOptions::matches(pattern, name));
         site.trace = is_watched(&self.watch.trace).then(Vec::new);
         site.keeps_histogram = is_watched(&self.watch.histograms);
         site
@@ -111,7 +112,7 @@ impl Quantizer {
     }
 
     /// Whether the run asks for any site to be traced.
-    pub fn traces(&self) -> bool {
+    pub fn is_tracing(&self) -> bool {
         !self.watch.trace.is_empty()
     }
 

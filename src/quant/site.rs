@@ -8,7 +8,7 @@ use super::exchange::{StoreReport, StoreRequest};
 use super::log2::ceil_log2;
 use super::plan::{Choice, Role};
 use super::policy::{Policy, PolicyState};
-use super::tally::Tally;
+use super::tally::SiteStatistics;
 use crate::support::error::Stop;
 use crate::support::seed;
 
@@ -22,12 +22,12 @@ pub struct SiteState {
     writes: u64,
     #[serde(rename = "memory")]
     policy: PolicyState,
-    pub tally: Tally,
+    pub tally: SiteStatistics,
 }
 
 /// What a site must measure before it can choose the scale of a write.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum Measurement {
     /// The site knows its scale, or its format has none.
     Nothing,
     /// The site has no scale yet, and Algorithm 1 needs this tensor's extremes to find one.
@@ -85,15 +85,15 @@ impl Site {
         }
     }
 
-    pub fn need(&self) -> Need {
+    pub fn measurement_needed(&self) -> Measurement {
         match self.choice.policy {
-            Some(Policy::CurrentMax) => Need::EveryExtremes,
-            Some(_) if self.state.shift.is_none() => Need::FirstExtremes,
-            _ => Need::Nothing,
+            Some(Policy::CurrentMax) => Measurement::EveryExtremes,
+            Some(_) if self.state.shift.is_none() => Measurement::FirstExtremes,
+            _ => Measurement::Nothing,
         }
     }
 
-    /// Chooses the next write's scale from the report of a measuring pass, which [`Self::need`] asked for.
+    /// Chooses the next write's scale from the report of a measuring pass, which [`Self::measurement_needed`] asked for.
     pub fn measure(&mut self, report: &StoreReport) -> Result<()> {
         self.check_finite(report)?;
         // No scale suits a tensor that is all zero or not finite, so the site keeps what it has.
@@ -101,8 +101,10 @@ impl Site {
             return Ok(());
         }
         let format = self.choice.format;
-        let shift = match self.need() {
-            Need::EveryExtremes => self.clamp_shift(ceil_log2(report.largest() / format.grid().highest)),
+        let shift = match self.measurement_needed() {
+            Measurement::EveryExtremes => {
+                self.clamp_shift(ceil_log2(report.largest() / format.grid().highest))
+            }
             _ => initial_shift(format, report, |shift| self.clamp_shift(shift)),
         };
         self.state.shift = Some(shift);
@@ -124,7 +126,7 @@ impl Site {
     }
 
     /// The request for the next write.
-    pub fn store(&self) -> StoreRequest {
+    pub fn next_request(&self) -> StoreRequest {
         let Choice { format, rounding, policy } = self.choice;
         StoreRequest {
             format,

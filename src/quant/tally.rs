@@ -53,7 +53,7 @@ impl From<Exponents> for [i32; 3] {
 /// The statistics of one site since the epoch began. Checkpoints hold them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Tally {
+pub struct SiteStatistics {
     pub writes: u64,
     /// The writes in which at least one value overflowed.
     pub overflows: u64,
@@ -79,7 +79,7 @@ pub struct Tally {
     pub zeros: u64,
 }
 
-impl Tally {
+impl SiteStatistics {
     /// Adds one write. `scaled` says whether a policy chose its scale.
     pub fn record(&mut self, request: &StoreRequest, report: &StoreReport, scaled: bool) {
         self.writes += 1;
@@ -110,7 +110,7 @@ impl Tally {
     }
 
     /// Adds stored values to the histogram. Those that are not finite are left out.
-    pub fn observe(&mut self, values: &[f32]) {
+    pub fn add_to_histogram(&mut self, values: &[f32]) {
         // Every nonzero float32 is a normal float64, so float64's exponent field gives its bin.
         let mut bins = [0u64; BIASED_EXPONENTS];
         for &value in values {

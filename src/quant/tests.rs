@@ -2,12 +2,12 @@ use super::log2::ceil_log2;
 use super::*;
 use crate::format::{Format, Rounding};
 
-fn site(plan: &Plan) -> Site {
+fn site(plan: &QuantRules) -> Site {
     Site::new("x".into(), "x".into(), Role::Weight, plan.choose("x", Role::Weight), 0, 0)
 }
 
-fn with_scaling(format: Format, scaling: Scaling) -> Plan {
-    let mut plan = Plan::uniform(format);
+fn with_scaling(format: Format, scaling: Scaling) -> QuantRules {
+    let mut plan = QuantRules::uniform(format);
     plan.run.scaling = Some(scaling);
     plan
 }
@@ -20,10 +20,10 @@ struct Written {
 /// Stores the scalar `x` as a kernel would.
 fn write(site: &mut Site, x: f32) -> Written {
     let extremes = [x.min(0.0), x.max(0.0)];
-    if site.need() != Need::Nothing {
+    if site.measurement_needed() != Measurement::Nothing {
         site.measure(&StoreReport::from_extremes(&StoreRequest::MEASURE, extremes, None)).unwrap();
     }
-    let request = site.store();
+    let request = site.next_request();
     let grid = request.format.grid();
     let code = f64::from(x) / request.scale();
     let over = |code: f64| u64::from(grid.overflows(code.round_ties_even()));
@@ -33,7 +33,7 @@ fn write(site: &mut Site, x: f32) -> Written {
     Written { value: grid.round(code, Rounding::Nearest, 0.5) * request.scale(), shift: request.shift }
 }
 
-fn shifts(plan: &Plan, values: &[f32]) -> Vec<i32> {
+fn shifts(plan: &QuantRules, values: &[f32]) -> Vec<i32> {
     let mut site = site(plan);
     values.iter().map(|&x| write(&mut site, x).shift).collect()
 }
@@ -41,8 +41,10 @@ fn shifts(plan: &Plan, values: &[f32]) -> Vec<i32> {
 #[test]
 fn autoflex_gives_the_reference_values() {
     for (alpha, expected) in [(1.0, [1.0, 1.9999, 7.9997, -32.0]), (2.0, [1.0, 3.9999, 10.0, -32.0])] {
-        let plan =
-            Plan { autoflex: Autoflex { alpha, ..Autoflex::default() }, ..Plan::uniform(Format::FLEX16) };
+        let plan = QuantRules {
+            autoflex: Autoflex { alpha, ..Autoflex::default() },
+            ..QuantRules::uniform(Format::FLEX16)
+        };
         let mut fresh = site(&plan);
         for (x, expected) in [1.0, 5.0, 10.0, -32768.0].into_iter().zip(expected) {
             assert!((write(&mut fresh, x).value - expected).abs() < 1e-4, "α = {alpha}, {x}");
@@ -51,8 +53,8 @@ fn autoflex_gives_the_reference_values() {
     }
 }
 
-fn with_autoflex(autoflex: Autoflex) -> Plan {
-    Plan { autoflex, ..Plan::uniform(Format::FLEX16) }
+fn with_autoflex(autoflex: Autoflex) -> QuantRules {
+    QuantRules { autoflex, ..QuantRules::uniform(Format::FLEX16) }
 }
 
 /// The history holds 1 and 3, whose standard deviation is 1. γκ is 100 / 1024.
@@ -90,10 +92,10 @@ fn a_large_value_holds_the_scale_for_one_window_of_writes() {
 
 #[test]
 fn a_site_waits_for_its_first_write_that_is_not_zero() {
-    let mut site = site(&Plan::uniform(Format::FLEX16));
+    let mut site = site(&QuantRules::uniform(Format::FLEX16));
     for _ in 0..3 {
         assert_eq!(write(&mut site, 0.0).value, 0.0);
-        assert!(site.need() == Need::FirstExtremes);
+        assert!(site.measurement_needed() == Measurement::FirstExtremes);
     }
     assert_eq!(write(&mut site, 0.4).value, 0.399993896484375);
 }
@@ -102,7 +104,7 @@ fn a_site_waits_for_its_first_write_that_is_not_zero() {
 fn the_first_search_ends_at_both_ends_of_every_window() {
     for (bits, exponent_bits) in (4..=24).flat_map(|bits| (1..=7).map(move |exponent| (bits, exponent))) {
         let format = Format::flex(bits, exponent_bits);
-        let plan = Plan::uniform(format);
+        let plan = QuantRules::uniform(format);
         let window = format.shifts().unwrap();
         assert_eq!([1e-38, 1e38].map(|x| shifts(&plan, &[x])[0]), [*window.start(), *window.end()]);
         assert!((-40..40).all(|power| window.contains(&shifts(&plan, &[1.3 * 2f32.powi(power)])[0])));
@@ -111,7 +113,7 @@ fn the_first_search_ends_at_both_ends_of_every_window() {
 
 #[test]
 fn narrow_mantissas_hold_a_steady_scale() {
-    let mut plan = Plan::uniform(Format::flex(8, 5));
+    let mut plan = QuantRules::uniform(Format::flex(8, 5));
     assert_eq!(shifts(&plan, &[0.7; 50])[49], -6);
     plan.autoflex.gamma = Some(100.0);
     assert_eq!(shifts(&plan, &[0.7; 50])[49], 8, "the paper's γ runs away");
@@ -128,7 +130,7 @@ fn the_logarithm_is_exact_at_powers_of_two() {
 #[test]
 fn flex_refuses_what_is_not_finite() {
     for x in [f32::NAN, f32::INFINITY] {
-        let error = site(&Plan::uniform(Format::FLEX16)).measure(&StoreReport::from_extremes(
+        let error = site(&QuantRules::uniform(Format::FLEX16)).measure(&StoreReport::from_extremes(
             &StoreRequest::MEASURE,
             [0.0, x],
             None,
@@ -139,8 +141,10 @@ fn flex_refuses_what_is_not_finite() {
 
 #[test]
 fn dfxp_moves_one_bit_at_each_interval() {
-    let plan =
-        Plan { dfxp: Dfxp { interval: 2, max_overflow: 0.0 }, ..with_scaling(Format::FLEX16, Scaling::Dfxp) };
+    let plan = QuantRules {
+        dfxp: Dfxp { interval: 2, max_overflow: 0.0 },
+        ..with_scaling(Format::FLEX16, Scaling::Dfxp)
+    };
     let values = [1.5, 1.5, 9.0, 1.0, 3.0, 1.0, 1.0, 1.0, 1.0];
     assert_eq!(shifts(&plan, &values), [-13, -13, -14, -14, -13, -13, -13, -13, -14]);
 }
@@ -150,8 +154,10 @@ fn the_other_policies_follow_their_rules() {
     let values = [1.5, 100.0, 0.1, 0.1, 0.1];
     assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::Fixed), &values), [-13; 5]);
     assert_eq!(shifts(&with_scaling(Format::FLEX16, Scaling::CurrentMax), &values), [-14, -8, -18, -18, -18]);
-    let delayed =
-        Plan { delayed: Delayed { window: 2, margin: 1 }, ..with_scaling(Format::FLEX16, Scaling::Delayed) };
+    let delayed = QuantRules {
+        delayed: Delayed { window: 2, margin: 1 },
+        ..with_scaling(Format::FLEX16, Scaling::Delayed)
+    };
     assert_eq!(shifts(&delayed, &values), [-13, -13, -7, -7, -17]);
 }
 
@@ -164,7 +170,7 @@ fn one_infinity_does_not_spoil_a_delayed_scale() {
 #[test]
 fn a_scale_lets_a_small_float_hold_small_values() {
     let format = "float8_e4m3fn".parse().unwrap();
-    assert_eq!(write(&mut site(&Plan::uniform(format)), 1e-6).value, 0.0);
+    assert_eq!(write(&mut site(&QuantRules::uniform(format)), 1e-6).value, 0.0);
     for scaling in [Scaling::Autoflex, Scaling::Dfxp, Scaling::CurrentMax, Scaling::Delayed, Scaling::Fixed] {
         let mut site = site(&with_scaling(format, scaling));
         assert!(site.choice.format.grid().overflow.is_none(), "a scaled float saturates");
@@ -175,7 +181,7 @@ fn a_scale_lets_a_small_float_hold_small_values() {
 #[test]
 fn layer_rules_beat_role_rules_and_norm_follows_only_flex() {
     let only = |format| Rule { format: Some(format), ..Rule::default() };
-    let mut plan = Plan::uniform(Format::FLOAT16);
+    let mut plan = QuantRules::uniform(Format::FLOAT16);
     plan.roles.insert(Role::Delta, only(Format::FLOAT32));
     plan.layers.push(LayerRule { pattern: "head.*".into(), rule: only(Format::FLEX16) });
     let format = |layer, role| plan.choose(layer, role).format.to_string();
@@ -208,8 +214,18 @@ fn a_saved_site_keeps_the_names_that_checkpoints_use() {
 
 #[test]
 fn the_histogram_bins_finite_values_by_their_power_of_two() {
-    let mut tally = Tally::default();
-    tally.observe(&[0.0, -0.0, 1.0, -1.99, 0.75, f32::from_bits(1), f32::MAX, f32::INFINITY, f32::NAN]);
+    let mut tally = SiteStatistics::default();
+    tally.add_to_histogram(&[
+        0.0,
+        -0.0,
+        1.0,
+        -1.99,
+        0.75,
+        f32::from_bits(1),
+        f32::MAX,
+        f32::INFINITY,
+        f32::NAN,
+    ]);
     assert_eq!(tally.zeros, 2);
     assert_eq!(tally.histogram, [(-149, 1), (-1, 1), (0, 2), (127, 1)].into());
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::plan::{Choice, CoveringRule, LayerRule, Plan, Role, Rule};
+use super::plan::{Choice, CoveringRule, LayerRule, QuantRules, Role, Rule};
 use super::policy::Scaling;
 use crate::format::Format;
 use crate::support::{name_of, suggestion};
@@ -16,7 +16,7 @@ struct PlannedTensor<'a> {
     choice: Choice,
 }
 
-impl Plan {
+impl QuantRules {
     /// Checks the rules against a model's `tensors`, each given as its layer's name and its role.
     pub fn check(&self, tensors: &[(&str, Role)]) -> Result<()> {
         // The offsets come first, because a huge one would overflow the arithmetic on shifts below.

@@ -69,7 +69,7 @@ const POOL_WINDOWS: [Window; 3] = [
 
 /// Feeds a kernel's Γ, channel sums and codes to the digest.
 pub fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
-    digest.number(written.seen.max_mantissa);
+    digest.number(written.report.max_mantissa);
     match &written.sums {
         Some(ChannelSums::Exact(sums)) => {
             sums.values.iter().chain(&sums.products).for_each(|sum| digest.bytes(sum.to_le_bytes()));

@@ -123,7 +123,7 @@ impl Logs {
 
     /// Writes what the traced sites have recorded since the last call.
     pub fn append_trace(&mut self, quantizer: &Quantizer, step: u64) -> Result<()> {
-        if !quantizer.traces() {
+        if !quantizer.is_tracing() {
             return Ok(());
         }
         let rows = quantizer.collect(|site| {

@@ -1,6 +1,6 @@
 //! The columns in which tensors.csv and trace.csv describe a site.
 
-use crate::quant::{Tally, TracedWrite};
+use crate::quant::{SiteStatistics, TracedWrite};
 
 pub const TALLY_COLUMNS: [&str; 12] = [
     "writes",
@@ -20,7 +20,7 @@ pub const TALLY_COLUMNS: [&str; 12] = [
 pub const TRACE_COLUMNS: [&str; 7] =
     ["exponent", "scale", "gamma", "phi", "window_max", "prediction", "overflow"];
 
-pub fn tally_cells(tally: &Tally) -> [String; TALLY_COLUMNS.len()] {
+pub fn tally_cells(tally: &SiteStatistics) -> [String; TALLY_COLUMNS.len()] {
     let has_finite_write = tally.writes > tally.non_finite_writes;
     [
         tally.writes.to_string(),

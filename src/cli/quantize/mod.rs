@@ -10,7 +10,7 @@ use super::print;
 use crate::config::Settings;
 use crate::engine::{Epilogue, QTensor};
 use crate::nn::Pass;
-use crate::quant::{Quantizer, Role, Watch};
+use crate::quant::{LogOptions, Quantizer, Role};
 use crate::support::error::usage;
 use crate::support::name_of;
 use crate::train;
@@ -94,7 +94,7 @@ pub fn run(args: Args) -> Result<()> {
         )));
     }
     let engine = train::engine(&config)?;
-    let quantizer = Quantizer::new(config.plan(), config.seed, Watch::default());
+    let quantizer = Quantizer::new(config.plan(), config.seed, LogOptions::default());
     print(format!(
         "step,exponent,gamma,overflow,values{}\n",
         if args.mantissas { ",mantissas" } else { "" }

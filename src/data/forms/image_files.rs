@@ -23,12 +23,12 @@ pub fn holds_images(folder: &Path) -> Result<bool> {
 
 /// A number of like things, and the first of them.
 #[derive(Default)]
-struct Tally {
+struct SiteStatistics {
     count: usize,
     first: String,
 }
 
-impl Tally {
+impl SiteStatistics {
     fn add(&mut self, describe: impl FnOnce() -> String) {
         if self.count == 0 {
             self.first = describe();
@@ -43,16 +43,16 @@ struct Walk<'a> {
     visit: &'a mut dyn FnMut(&Path) -> ControlFlow<()>,
     /// The folders from which the walk followed a link to get to where it is.
     links: Vec<PathBuf>,
-    broken_links: Tally,
+    broken_links: SiteStatistics,
     /// Data in a form that is not read here, such as an archive that is still packed.
-    unread: Tally,
+    unread: SiteStatistics,
     /// Files that are neither data nor notes.
-    others: Tally,
+    others: SiteStatistics,
 }
 
 impl<'a> Walk<'a> {
     fn new(root: &'a Path, visit: &'a mut dyn FnMut(&Path) -> ControlFlow<()>) -> Self {
-        let none = Tally::default;
+        let none = SiteStatistics::default;
         Self { root, visit, links: Vec::new(), broken_links: none(), unread: none(), others: none() }
     }
 
@@ -114,13 +114,13 @@ impl<'a> Walk<'a> {
     fn warnings(&self) -> Vec<String> {
         let root = self.root.display();
         let mut warnings = Vec::new();
-        if let Tally { count: count @ 1.., first } = &self.broken_links {
+        if let SiteStatistics { count: count @ 1.., first } = &self.broken_links {
             warnings.push(format!("{root} has {}, such as {first}", counted(*count, "broken link")));
         }
-        if let Tally { count: count @ 1.., first } = &self.unread {
+        if let SiteStatistics { count: count @ 1.., first } = &self.unread {
             warnings.push(format!("leaving out {} in {root}: {first}", counted(*count, "file")));
         }
-        if let Tally { count: count @ 1.., first } = &self.others {
+        if let SiteStatistics { count: count @ 1.., first } = &self.others {
             warnings.push(format!(
                 "leaving out {} of no image format in {root}, such as {first}",
                 counted(*count, "file")
@@ -188,7 +188,8 @@ impl Files {
 
     /// The classes' sorted names and each image's rank among them, if every image has a class.
     pub fn classes(&self) -> Option<(Vec<String>, Vec<u32>)> {
-        let (mut names, mut labels) = (Vec::new(), Vec::with_capacity(self.len()));
+        let mut names = Vec::new();
+        let mut labels = Vec::with_capacity(self.len());
         for index in 0..self.len() {
             let class = self.class(index)?;
             if names.last() != Some(&class) {

@@ -141,7 +141,8 @@ impl Database {
         let page_at = page_number.saturating_mul(meta.page_size);
         let page = self.read(page_at, meta.page_size as usize)?;
         *pages_left = pages_left.checked_sub(1).context(DAMAGED)?;
-        let (header, base) = (meta.version.page_header(), meta.version.page_base());
+        let header = meta.version.page_header();
+        let base = meta.version.page_base();
         let kind = if height > 1 { BRANCH_PAGE } else { LEAF_PAGE };
         ensure!(number(&page, 0, 8)? == page_number && number(&page, header - 6, 2)? & kind != 0, DAMAGED);
         // Nodes that overlapped could make one page yield thousands of times its size in keys.
@@ -152,8 +153,9 @@ impl Database {
                 self.walk(meta, number(&page, node, 6)?, height - 1, pages_left)?;
                 continue;
             }
-            let (value_len, flags, key_len) =
-                (number(&page, node, 4)?, number(&page, node + 4, 2)?, number(&page, node + 6, 2)?);
+            let value_len = number(&page, node, 4)?;
+            let flags = number(&page, node + 4, 2)?;
+            let key_len = number(&page, node + 6, 2)?;
             ensure!(
                 flags <= BIG_VALUE,
                 "it has named databases or duplicate keys; expected one image for each key"

@@ -63,7 +63,8 @@ type Colour = [f32; 3];
 fn draw(class: usize, side: usize, rng: &mut impl Rng) -> RgbImage {
     let mut between = |low: f32, high: f32| low + (high - low) * rng.random::<f32>();
     let mut ground = || colour(between(0.0, 1.0), between(0.0, 0.5), between(0.1, 0.6));
-    let (above, below) = (ground(), ground());
+    let above = ground();
+    let below = ground();
     let mut image = RgbImage::new(side as u32, side as u32);
     for (y, row) in image.as_chunks_mut::<3>().0.chunks_exact_mut(side).enumerate() {
         row.fill(blend(above, below, (y as f32 + 0.5) / side as f32).map(|value| value as u8));
@@ -131,7 +132,8 @@ impl Figure {
 
     /// Roughly the distance to the outline at radius 1, negative inside.
     fn distance(&self, x: f32, y: f32) -> f32 {
-        let (far, near) = (x.abs().max(y.abs()), x.abs().min(y.abs()));
+        let far = x.abs().max(y.abs());
+        let near = x.abs().min(y.abs());
         match self.shape {
             0 => (x * x + y * y).sqrt() - 0.9,                 // disc
             1 => (far - 1.0).max(near - 0.3),                  // cross

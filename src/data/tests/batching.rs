@@ -94,7 +94,8 @@ fn a_limit_is_spread_over_sorted_classes_and_takes_the_first_of_mixed_ones() {
 
 #[test]
 fn the_fingerprint_follows_the_data_and_limits_but_not_the_place() {
-    let (here, there) = (numbered(10, 2), numbered(10, 2));
+    let here = numbered(10, 2);
+    let there = numbered(10, 2);
     let print = |root: &TempDir, train_limit| {
         open(&Request { train_limit, ..request(root, View::Cifar) }).unwrap().fingerprint
     };

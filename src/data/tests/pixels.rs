@@ -66,7 +66,8 @@ fn a_cut_off_or_enormous_image_is_refused() {
 
 #[test]
 fn cifar_augmentation_gives_every_crop_of_numpys_padding_and_nothing_else() {
-    let (image, padded) = (picture(0, 32, 32), load("views/padded.png"));
+    let image = picture(0, 32, 32);
+    let padded = load("views/padded.png");
     let crops = (0..81).map(|place| crop_imm(&padded, place % 9, place / 9, 32, 32).to_image());
     let expected: BTreeSet<_> =
         crops.flat_map(|crop| [flip_horizontal(&crop).into_raw(), crop.into_raw()]).collect();

@@ -30,10 +30,10 @@ pub fn map(map: Elementwise) -> Result<Tensor> {
             }
             sum
         }
-        Elementwise::Normalize { x, lines } => apply_affine(x, lines)?,
-        Elementwise::NormalizeBackward { delta, gain, x, lines } => {
+        Elementwise::Normalize { x, affine } => apply_affine(x, affine)?,
+        Elementwise::NormalizeBackward { delta, gain, x, affine } => {
             let delta = delta.values()?;
-            ((per_channel(gain, &delta)? * delta)? + apply_affine(x, lines)?)?
+            ((per_channel(gain, &delta)? * delta)? + apply_affine(x, affine)?)?
         }
         Elementwise::MeanSquare { state, decay, gradient, factor } => {
             let fresh = (times(factor, gradient)?.sqr()? * f64::from(1.0 - decay))?;

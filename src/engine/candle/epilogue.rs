@@ -67,7 +67,7 @@ pub fn finish(result: Tensor, epilogue: &Epilogue) -> Result<KernelOutput> {
         x = activation::gradient_from_output(&x, &output.values()?, function)?;
     }
     x = activation::apply(&x, epilogue.activation)?;
-    let (stored, seen) = round::store(&x, &epilogue.store)?;
+    let (stored, report) = round::store(&x, &epilogue.store)?;
     let sums = epilogue.reduction.map(|reduction| reduce(&stored, reduction)).transpose()?;
-    Ok(KernelOutput { stored: (!epilogue.store.measure_only).then_some(stored), seen, sums })
+    Ok(KernelOutput { stored: (!epilogue.store.measure_only).then_some(stored), report, sums })
 }

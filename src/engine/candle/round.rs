@@ -90,7 +90,8 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
             in_top_bit: count(&is_out_of_range(&(&rounded * 2.0)?)?)?,
         })
     });
-    let seen = StoreReport::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
+    let report =
+        StoreReport::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
     let StoreRequest { format, shift, .. } = *store;
-    Ok((QTensor { codes: codes.contiguous()?, format, shift, max_mantissa: seen.max_mantissa }, seen))
+    Ok((QTensor { codes: codes.contiguous()?, format, shift, max_mantissa: report.max_mantissa }, report))
 }

@@ -6,11 +6,11 @@ use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
 use super::elementwise::task_len;
-use super::memory::{Lent, RESULT};
+use super::memory::{RESULT, Scratch};
 use super::partition::Partition;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink;
-use super::source::{Held, Source};
+use super::source::{ReadGuard, Source};
 use crate::engine::{Epilogue, KernelOutput, QTensor, concat_shape, slice_shape};
 
 /// Values are gathered and written this many at a time. As floats they fill half of a 32 KiB first cache.
@@ -27,7 +27,7 @@ struct ChannelRun<'a> {
 /// Tensors of `[images, height, width, any number]` to one with the channels of them all.
 pub fn concat<S: Simd>(simd: S, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = concat_shape(parts)?;
-    let guards: Vec<Held> = parts.iter().map(|part| Held::new(part)).collect();
+    let guards: Vec<ReadGuard> = parts.iter().map(|part| ReadGuard::new(part)).collect();
     let mut runs = Vec::new();
     for (part, guard) in parts.iter().zip(&guards) {
         let [.., pixel_len] = part.shape()?;
@@ -45,7 +45,7 @@ pub fn slice<S: Simd>(
 ) -> Result<KernelOutput> {
     let shape = slice_shape(x, &channels)?;
     let [.., pixel_len] = x.shape()?;
-    let guard = Held::new(x);
+    let guard = ReadGuard::new(x);
     copy_runs(simd, &[ChannelRun { source: guard.source()?, pixel_len, channels }], shape, epilogue)
 }
 
@@ -62,15 +62,15 @@ fn copy_runs<S: Simd>(
     let band_heights = (0..pixels).step_by(task_pixels).map(|first| task_pixels.min(pixels - first));
     let gathered_pixels = (GATHERED_VALUES / channels).max(1);
     sink::run(simd, shape, epilogue, &Partition::rows(band_heights, channels), &|sink| {
-        let mut scratch = Lent::new(&RESULT, gathered_pixels * channels + WIDEST);
+        let mut scratch = Scratch::new(&RESULT, gathered_pixels * channels + WIDEST);
         let band = sink.region().rows();
         for first in band.clone().step_by(gathered_pixels) {
             let end = band.end.min(first + gathered_pixels);
             simd.vectorize(
                 #[inline(always)]
-                || gather(simd, runs, first..end, cast_slice_mut(&mut scratch.1)),
+                || gather(simd, runs, first..end, cast_slice_mut(&mut scratch.buffer)),
             );
-            sink.write_rows(end - first, &mut scratch.1, channels, 1.0);
+            sink.write_rows(end - first, &mut scratch.buffer, channels, 1.0);
         }
     })
 }

@@ -7,7 +7,7 @@ use super::partition::Partition;
 use super::round::noise;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink::{self, Sink};
-use super::source::{Held, PerChannel, Source};
+use super::source::{PerChannel, ReadGuard, Source};
 use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
 use crate::support::parallel::{self, TASKS};
 
@@ -49,9 +49,9 @@ impl WideAffine {
 /// The operands and the result have one shape.
 pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = map.shape()?;
-    let guards: Vec<Held> = map.operands().into_iter().map(Held::new).collect();
+    let guards: Vec<ReadGuard> = map.operands().into_iter().map(ReadGuard::new).collect();
     // The sources are in the order of `Elementwise::operands`.
-    let sources: Vec<Source> = guards.iter().map(Held::source).collect::<Result<_>>()?;
+    let sources: Vec<Source> = guards.iter().map(ReadGuard::source).collect::<Result<_>>()?;
     let len: usize = shape.iter().product();
     let task_len = task_len(len);
     let partition = &Partition::rows((0..len).step_by(task_len).map(|start| task_len.min(len - start)), 1);
@@ -80,16 +80,16 @@ pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<Ke
                 sum
             })
         }
-        Elementwise::Normalize { lines, .. } => {
+        Elementwise::Normalize { affine, .. } => {
             let x = sources[0];
-            let affine = &WideAffine::new(lines);
+            let affine = &WideAffine::new(affine);
             kernel!(|at, channel| affine.apply(x.streamed(simd, at), channel))
         }
-        Elementwise::NormalizeBackward { gain, lines, .. } => {
+        Elementwise::NormalizeBackward { gain, affine, .. } => {
             let delta = sources[0];
             let x = sources[1];
             let gain = &PerChannel::new(gain);
-            let affine = &WideAffine::new(lines);
+            let affine = &WideAffine::new(affine);
             kernel!(|at, channel| {
                 let delta = delta.streamed(simd, at);
                 delta.mul_add(gain.wide(simd, channel), affine.apply(x.streamed(simd, at), channel))
@@ -146,8 +146,8 @@ pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> Result<u64> {
     let len = a.len();
     let task_len = task_len(len);
     let lanes = Wide::<S>::LANES;
-    let a_guard = Held::new(a);
-    let b_guard = Held::new(b);
+    let a_guard = ReadGuard::new(a);
+    let b_guard = ReadGuard::new(b);
     let a = a_guard.source()?;
     let b = b_guard.source()?;
     let count_in_task = |task| {

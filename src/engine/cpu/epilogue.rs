@@ -11,7 +11,7 @@ use super::output::Span;
 use super::prefetch::fetch_ahead;
 use super::round::{ExtremeBits, Extremes, Path, Rounder};
 use super::simd::{Simd, WIDEST, Wide};
-use super::source::{BF16_SHIFT, Codes, Held, PerChannel, Source};
+use super::source::{BF16_SHIFT, Codes, PerChannel, ReadGuard, Source};
 use crate::engine::{Activation, Epilogue, QTensor};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, StoreReport, StoreRequest};
@@ -21,11 +21,11 @@ const LONGEST_PASS: usize = MOST_STEPS * WIDEST;
 
 /// The tensors that an epilogue reads, locked. Each has the shape of the kernel's output.
 pub struct EpilogueOperands<'a> {
-    addend: Option<Held<'a>>,
+    addend: Option<ReadGuard<'a>>,
     /// The output of the activation whose derivative is taken.
-    activated: Option<Held<'a>>,
+    activated: Option<ReadGuard<'a>>,
     /// The other factor of the reduction's products.
-    factor: Option<Held<'a>>,
+    factor: Option<ReadGuard<'a>>,
 }
 
 impl<'a> EpilogueOperands<'a> {
@@ -36,7 +36,7 @@ impl<'a> EpilogueOperands<'a> {
                 operand.is_none_or(|operand| operand.len() == len),
                 "an operand is not of shape {shape:?}"
             );
-            Ok(operand.map(Held::new))
+            Ok(operand.map(ReadGuard::new))
         };
         Ok(Self {
             addend: lock(epilogue.add)?,
@@ -67,12 +67,12 @@ impl<'a> PreparedEpilogue<'a> {
     ) -> Result<Self> {
         epilogue.check()?;
         let store = &epilogue.store;
-        let activated = operands.activated.as_ref().map(Held::source).transpose()?;
-        let factor = operands.factor.as_ref().map(Held::source).transpose()?;
+        let activated = operands.activated.as_ref().map(ReadGuard::source).transpose()?;
+        let factor = operands.factor.as_ref().map(ReadGuard::source).transpose()?;
         let reduction = epilogue.reduction.map(|reduction| PreparedReduction::new(reduction, store, factor));
         Ok(Self {
             bias: epilogue.bias.map(PerChannel::new),
-            addend: operands.addend.as_ref().map(Held::source).transpose()?,
+            addend: operands.addend.as_ref().map(ReadGuard::source).transpose()?,
             derivative: epilogue.derivative.map(|(activation, _)| activation).zip(activated),
             activation: epilogue.activation,
             rounder: Rounder::new(store),

@@ -67,28 +67,31 @@ thread_local! {
 
 /// One of a thread's scratch buffers, with whatever its last user left in it. Dropping it gives the buffer
 /// back to the thread.
-pub struct Lent<T: Default + 'static = Vec<u32>>(&'static LocalKey<Cell<T>>, pub T);
+pub struct Scratch<T: Default + 'static = Vec<u32>> {
+    home: &'static LocalKey<Cell<T>>,
+    pub buffer: T,
+}
 
-impl<T: Default> Lent<T> {
+impl<T: Default> Scratch<T> {
     /// Takes the buffer as it is.
     pub fn take(home: &'static LocalKey<Cell<T>>) -> Self {
-        Self(home, home.take())
+        Self { home, buffer: home.take() }
     }
 }
 
-impl Lent {
+impl Scratch {
     /// Takes the buffer, with room for at least this many words.
     pub fn new(home: &'static LocalKey<Cell<Vec<u32>>>, words: usize) -> Self {
         let mut scratch = Self::take(home);
-        if scratch.1.len() < words {
-            scratch.1 = vec![0; words];
+        if scratch.buffer.len() < words {
+            scratch.buffer = vec![0; words];
         }
         scratch
     }
 }
 
-impl<T: Default> Drop for Lent<T> {
+impl<T: Default> Drop for Scratch<T> {
     fn drop(&mut self) {
-        self.0.set(std::mem::take(&mut self.1));
+        self.home.set(std::mem::take(&mut self.buffer));
     }
 }

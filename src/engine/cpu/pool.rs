@@ -6,11 +6,11 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 use bytemuck::cast_slice_mut;
 
-use super::memory::{Lent, RESULT};
+use super::memory::{RESULT, Scratch};
 use super::partition::Partition;
 use super::simd::{Simd, WIDEST, Wide};
 use super::sink;
-use super::source::{Codes, Held};
+use super::source::{Codes, ReadGuard};
 use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::parallel::{self, TASKS};
 
@@ -137,18 +137,18 @@ pub fn forward<S: Simd>(
     let rows = windows.rows.len();
     let columns = windows.columns.len();
     let row_len = columns * channels;
-    let guard = Held::new(x);
+    let guard = ReadGuard::new(x);
     let x = guard.source()?;
 
     let tasks = TASKS.min(images * rows);
     let band_heights = (0..tasks).map(|task| parallel::share(task, tasks, images * rows).len());
     let partition = Partition::rows(band_heights, row_len);
     sink::run(simd, [images, rows, columns, channels], epilogue, &partition, &|sink| {
-        let mut scratch = Lent::new(&RESULT, row_len + WIDEST);
+        let mut scratch = Scratch::new(&RESULT, row_len + WIDEST);
         for row in sink.region().rows() {
             let image_start = row / rows * height * width * channels;
             let vertical = windows.rows[row % rows];
-            let pooled_row: &mut [f32] = cast_slice_mut(&mut scratch.1);
+            let pooled_row: &mut [f32] = cast_slice_mut(&mut scratch.buffer);
             simd.vectorize(
                 #[inline(always)]
                 || {
@@ -165,7 +165,7 @@ pub fn forward<S: Simd>(
                     }
                 },
             );
-            sink.write_rows(1, &mut scratch.1, row_len, x.scale.into());
+            sink.write_rows(1, &mut scratch.buffer, row_len, x.scale.into());
         }
     })
 }
@@ -256,8 +256,8 @@ pub fn gradient<S: Simd>(
     let columns = windows.columns.len();
     let output_shape = [images, rows, columns, channels];
     ensure!(delta.shape()? == output_shape, "a pool's delta is not of shape {output_shape:?}");
-    let x_guard = Held::new(x);
-    let delta_guard = Held::new(delta);
+    let x_guard = ReadGuard::new(x);
+    let delta_guard = ReadGuard::new(delta);
     let x = x_guard.source()?;
     let delta = delta_guard.source()?;
 
@@ -270,8 +270,8 @@ pub fn gradient<S: Simd>(
     let partition = Partition::rows(std::iter::repeat_n(image_len, images), 1);
     sink::run(simd, input_shape, epilogue, &partition, &|sink| {
         let image = sink.region().band();
-        let mut scratch = Lent::new(&RESULT, scratch_len);
-        let mut sums = OpenSums { range: 0..0, words: &mut scratch.1 };
+        let mut scratch = Scratch::new(&RESULT, scratch_len);
+        let mut sums = OpenSums { range: 0..0, words: &mut scratch.buffer };
         for (row, &vertical) in windows.rows.iter().enumerate() {
             let top = row * window.stride[0];
             // Writing whole steps of the channel sums gives them the order of one pass over the image.

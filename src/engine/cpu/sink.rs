@@ -48,16 +48,16 @@ pub fn run<S: Simd>(
     let report = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
     let codes = output.into_tensor()?;
 
-    let seen = report.store_report(&store, &prepared);
+    let report = report.store_report(&store, &prepared);
     let sums =
         report.sums.zip(epilogue.reduction).map(|(totals, reduction)| totals.into_sums(reduction, &store));
     let stored = codes.map(|codes| QTensor {
         codes,
         format: store.format,
         shift: store.shift,
-        max_mantissa: seen.max_mantissa,
+        max_mantissa: report.max_mantissa,
     });
-    Ok(KernelOutput { stored, seen, sums })
+    Ok(KernelOutput { stored, report, sums })
 }
 
 /// One task's way into the output. It can write nothing but its own region, and that only once.

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use candle_core::{CpuStorage, Storage};
 
-use super::prefetch::{Rectangle, Footprint, fetch_ahead};
+use super::prefetch::{Footprint, Rectangle, fetch_ahead};
 use super::simd::{Simd, WIDEST, Wide};
 use crate::engine::QTensor;
 
@@ -24,14 +24,14 @@ pub enum Codes<'a> {
 }
 
 /// Keeps a tensor's memory locked for reading.
-pub struct Held<'a> {
+pub struct ReadGuard<'a> {
     storage: Box<dyn Deref<Target = Storage> + 'a>,
     /// Where the tensor begins in the storage, which it may share with others.
     start: usize,
     stored: &'a QTensor,
 }
 
-impl<'a> Held<'a> {
+impl<'a> ReadGuard<'a> {
     pub fn new(stored: &'a QTensor) -> Self {
         let (storage, layout) = stored.codes.storage_and_layout();
         Self { storage: Box::new(storage), start: layout.start_offset(), stored }

@@ -192,7 +192,7 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
         let written = kernel(&*engine, &epilogue).unwrap();
         assert_eq!(written.sums.as_ref(), Some(&channel_sums), "{what}");
         assert_eq!(
-            written.seen.max_mantissa as f32,
+            written.report.max_mantissa as f32,
             codes.iter().fold(0.0, |most, code| code.abs().max(most))
         );
         assert!(written.tensor().unwrap().codes_to_vec().unwrap() == codes, "the mantissas of {what}");

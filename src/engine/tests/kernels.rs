@@ -219,13 +219,13 @@ fn maps_agree() {
             random(rng, shape, FORMATS[(case as usize + index * (case as usize % 2)) % FORMATS.len()])
         });
         let [centre, gain, offset, other_gain] = [(); 4].map(|()| numbers(rng, shape[3]));
-        let lines = &Affine { centre, gain, offset };
+        let affine = &Affine { centre, gain, offset };
         let square = Elementwise::MeanSquare { state: None, decay: 0.9, gradient: &c, factor: 0.5 };
         let state = &tuned()[0].elementwise(square, &Epilogue::default()).unwrap().tensor().unwrap();
         let maps = [
             Elementwise::Sum(&[(0.5, &a), (-2.0, &b), (0.1, &c)]),
-            Elementwise::Normalize { x: &a, lines },
-            Elementwise::NormalizeBackward { delta: &b, gain: &other_gain, x: &a, lines },
+            Elementwise::Normalize { x: &a, affine },
+            Elementwise::NormalizeBackward { delta: &b, gain: &other_gain, x: &a, affine },
             square,
             Elementwise::MeanSquare { state: Some(&a), decay: 0.9, gradient: &b, factor: 0.5 },
             Elementwise::RmsStep { weight: &a, gradient: &b, factor: -0.01, state, epsilon: 1e-3 },

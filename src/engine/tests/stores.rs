@@ -48,23 +48,23 @@ fn check(values: &[f32], store: StoreRequest) {
                 "{x:e} became {actual:e}, not {code:e}: {what}"
             );
         }
-        assert_eq!(output.seen.counts, store.count.then_some(counts), "{what}");
-        assert_eq!(output.seen.finite(), values.iter().all(|x| x.is_finite()), "{what}");
-        if output.seen.finite() {
-            assert_eq!(output.seen.overflow, counts.overflowed > 0, "{what}");
+        assert_eq!(output.report.counts, store.count.then_some(counts), "{what}");
+        assert_eq!(output.report.finite(), values.iter().all(|x| x.is_finite()), "{what}");
+        if output.report.finite() {
+            assert_eq!(output.report.overflow, counts.overflowed > 0, "{what}");
             assert_eq!(
-                output.seen.extremes,
+                output.report.extremes,
                 [f32::min, f32::max].map(|pick| values.iter().copied().fold(0.0, pick)),
                 "{what}"
             );
         }
         match codes.iter().all(|code| code.is_finite()) {
             true => assert_eq!(
-                output.seen.max_mantissa,
+                output.report.max_mantissa,
                 codes.iter().fold(0.0, |most, code| code.abs().max(most)),
                 "{what}"
             ),
-            false => assert!(!output.seen.max_mantissa.is_finite(), "{what}"),
+            false => assert!(!output.report.max_mantissa.is_finite(), "{what}"),
         }
     }
 }
@@ -157,7 +157,7 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
             };
             let output = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &epilogue).unwrap();
             assert!(
-                !output.seen.finite() && output.stored.is_none(),
+                !output.report.finite() && output.stored.is_none(),
                 "{activation:?} on {}",
                 engine.describe()
             );

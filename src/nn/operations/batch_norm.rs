@@ -151,7 +151,7 @@ impl Operation for BatchNorm {
             offset: call.store[self.beta].value.to_vec()?,
         };
         let forward = Forward::by(move |epilogue| {
-            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), lines: &affine }, epilogue)
+            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
         });
         Ok(Forward { statistics: Some(statistics), ..forward })
     }
@@ -193,7 +193,7 @@ impl Operation for BatchNorm {
                 delta: &call.delta.tensor,
                 gain: &gain,
                 x,
-                lines: &correction,
+                affine: &correction,
             };
             call.pass.engine.elementwise(gradient, epilogue)
         })])

@@ -83,7 +83,7 @@ impl Operation for ChannelAffine {
         let gain = self.gain.values(call.store)?;
         let affine = Affine { centre: self.zeros.clone(), gain, offset: self.offset.values(call.store)? };
         Ok(Forward::by(move |epilogue| {
-            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), lines: &affine }, epilogue)
+            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
         }))
     }
 
@@ -106,7 +106,7 @@ impl Operation for ChannelAffine {
         Ok(vec![InputDelta::by(move |epilogue| {
             call.pass
                 .engine
-                .elementwise(Elementwise::Normalize { x: &call.delta.tensor, lines: &affine }, epilogue)
+                .elementwise(Elementwise::Normalize { x: &call.delta.tensor, affine: &affine }, epilogue)
         })])
     }
 }

@@ -13,7 +13,7 @@ use crate::engine::tests::tuned;
 use crate::engine::{Engine, QTensor};
 use crate::format::Format;
 use crate::nn::{Architecture, Mode, Network, Parameter, Pass};
-use crate::quant::{Plan, Quantizer, Watch};
+use crate::quant::{LogOptions, QuantRules, Quantizer};
 
 /// For the fixtures as they are.
 const UNCHANGED: Options = Options { side: 12, classes: None, from_scratch: false };
@@ -52,7 +52,10 @@ struct Runner {
 
 impl Runner {
     fn on(engine: Box<dyn Engine>) -> Self {
-        Self { engine, quantizer: Quantizer::new(Plan::uniform(Format::FLOAT32), 0, Watch::default()) }
+        Self {
+            engine,
+            quantizer: Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()),
+        }
     }
 
     fn new() -> Self {

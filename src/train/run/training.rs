@@ -76,7 +76,8 @@ impl Run<'_> {
 
     pub(super) fn train(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
         self.folder.tidy(self.counters.evaluated_step)?;
-        let mut logs = Logs::open(&self.folder.path, marks, self.task.columns(), self.quantizer.traces())?;
+        let mut logs =
+            Logs::open(&self.folder.path, marks, self.task.columns(), self.quantizer.is_tracing())?;
         self.say(self.data.summary());
         self.say(format_args!(
             "{} parameters, engine {}, {} threads, in {}",

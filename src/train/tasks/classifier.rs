@@ -100,7 +100,7 @@ impl Task for Classifier {
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &Dataset) -> Result<Evaluation> {
         let val = data.val.as_ref().context("the data has no validation split")?;
-        let quantizer = pass.quantizer.fresh();
+        let quantizer = pass.quantizer.without_sites();
         let pass = Pass::new(pass.engine, &quantizer);
         let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
         let mut progress = Progress::new("evaluating", 0, val.len() as u64);

@@ -163,7 +163,7 @@ impl Task for Gan {
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, _: &Dataset) -> Result<Evaluation> {
-        let quantizer = pass.quantizer.fresh();
+        let quantizer = pass.quantizer.without_sites();
         let pass = Pass::new(pass.engine, &quantizer);
         let size = self.config.batch_size;
         let shape = self.image_shape();

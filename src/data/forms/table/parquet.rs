@@ -87,7 +87,8 @@ fn read_column<T: DataType>(
 ) -> Result<Vec<Option<T::T>>> {
     let pages = SerializedPageReader::new(Arc::clone(file), column, rows, None)?;
     let mut reader = ColumnReaderImpl::<T>::new(column.column_descr_ptr(), Box::new(pages));
-    let (mut levels, mut values) = (Vec::new(), Vec::new());
+    let mut levels = Vec::new();
+    let mut values = Vec::new();
     let (read, ..) = reader.read_records(rows, Some(&mut levels), None, &mut values)?;
     ensure!(read == rows, "a row group has {read} of its {rows} rows; fetch it again");
     // A column that cannot be null has no levels.

@@ -6,7 +6,7 @@ use super::exact::Bound;
 use crate::engine::QTensor;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
 use crate::engine::cpu::simd::Simd;
-use crate::engine::cpu::source::{Codes, Held, integers};
+use crate::engine::cpu::source::{Codes, ReadGuard, integers};
 
 /// A position past the end of any tensor, where loads give zeros. When a sum has an odd number of terms, the
 /// second half of its last word is read from here. Adding a real position to it cannot overflow.
@@ -28,8 +28,8 @@ pub struct Operands<'a> {
 impl Operands<'_> {
     /// Calls `work` with two tensors as operands, and keeps their memory locked for reading meanwhile.
     pub fn with<T>(left: &QTensor, right: &QTensor, work: impl FnOnce(Operands) -> Result<T>) -> Result<T> {
-        let left_lock = Held::new(left);
-        let right_lock = Held::new(right);
+        let left_lock = ReadGuard::new(left);
+        let right_lock = ReadGuard::new(right);
         let scale = left.scale() * right.scale();
         work(match (left_lock.source()?.codes, right_lock.source()?.codes) {
             (Codes::I16(left_codes), Codes::I16(right_codes)) => Operands {

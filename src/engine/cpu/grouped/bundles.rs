@@ -12,12 +12,12 @@ use anyhow::Result;
 use candle_core::Tensor;
 
 use super::super::conv;
-use super::super::memory::{Lent, RESULT};
+use super::super::memory::{RESULT, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink;
-use super::super::source::Held;
-use super::layer::Layer;
+use super::super::source::ReadGuard;
+use super::shape::GroupedShape;
 use super::staging::Operand;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
 use crate::support::parallel::{self, TASKS};
@@ -34,7 +34,7 @@ const CHANNEL_AXIS: usize = 3;
 
 pub fn forward<S: Simd>(
     simd: S,
-    layer: &Layer,
+    layer: &GroupedShape,
     x: &QTensor,
     filter: &QTensor,
     epilogue: &Epilogue,
@@ -49,7 +49,7 @@ pub fn forward<S: Simd>(
 
 pub fn input_gradient<S: Simd>(
     simd: S,
-    layer: &Layer,
+    layer: &GroupedShape,
     delta: &QTensor,
     filter: &QTensor,
     epilogue: &Epilogue,
@@ -66,7 +66,7 @@ pub fn input_gradient<S: Simd>(
 
 pub fn filter_gradient<S: Simd>(
     simd: S,
-    layer: &Layer,
+    layer: &GroupedShape,
     x: &QTensor,
     delta: &QTensor,
     epilogue: &Epilogue,
@@ -80,13 +80,13 @@ pub fn filter_gradient<S: Simd>(
     join(simd, &parts, layer.filter, epilogue)
 }
 
-fn dense_window(layer: &Layer) -> Window {
+fn dense_window(layer: &GroupedShape) -> Window {
     Window { groups: 1, ..layer.window }
 }
 
 /// Runs `work` on the groups of each bundle.
 fn each_bundle(
-    layer: &Layer,
+    layer: &GroupedShape,
     work: &(dyn Fn(Range<usize>) -> Result<QTensor> + Sync),
 ) -> Result<Vec<QTensor>> {
     let groups = layer.window.groups;
@@ -103,7 +103,7 @@ fn channels_of(tensor: &QTensor, groups: &Range<usize>, group_channels: usize) -
 }
 
 /// The dense filter of a bundle, `[height, width, the bundle's inputs, the bundle's outputs]`.
-fn block_diagonal(layer: &Layer, filter: &QTensor, groups: &Range<usize>) -> Result<QTensor> {
+fn block_diagonal(layer: &GroupedShape, filter: &QTensor, groups: &Range<usize>) -> Result<QTensor> {
     let mut blocks = Vec::new();
     for group in groups.clone() {
         let block = channels_of(filter, &(group..group + 1), layer.group_outputs)?;
@@ -115,7 +115,7 @@ fn block_diagonal(layer: &Layer, filter: &QTensor, groups: &Range<usize>) -> Res
 }
 
 /// Undoes [`block_diagonal`] for a bundle of so many groups.
-fn diagonal_blocks(layer: &Layer, dense: &QTensor, groups: usize) -> Result<QTensor> {
+fn diagonal_blocks(layer: &GroupedShape, dense: &QTensor, groups: usize) -> Result<QTensor> {
     let mut blocks = Vec::new();
     for group in 0..groups {
         let outputs = channels_of(dense, &(group..group + 1), layer.group_outputs)?;
@@ -128,7 +128,7 @@ fn diagonal_blocks(layer: &Layer, dense: &QTensor, groups: usize) -> Result<QTen
 fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilogue) -> Result<KernelOutput> {
     let channels = shape[CHANNEL_AXIS];
     let pixels: usize = shape[..CHANNEL_AXIS].iter().product();
-    let held = Vec::from_iter(parts.iter().map(Held::new));
+    let guards = Vec::from_iter(parts.iter().map(ReadGuard::new));
     let mut sources = Vec::new();
     for (part, held) in parts.iter().zip(&held) {
         sources.push((Operand::Floats(held.source()?.codes), part.len() / pixels));
@@ -137,18 +137,18 @@ fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilo
     let tasks = pixels.div_ceil(step).min(TASKS);
     let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());
     sink::run(simd, shape, epilogue, &Partition::rows(bands, channels), &|sink| {
-        let mut joined = Lent::new(&RESULT, step * channels + WIDEST);
+        let mut joined = Scratch::new(&RESULT, step * channels + WIDEST);
         let band = sink.region().rows();
         for first in band.clone().step_by(step) {
             let end = band.end.min(first + step);
             let mut at = 0;
             for pixel in first..end {
                 for &(source, width) in &sources {
-                    source.widen(simd, pixel * width..(pixel + 1) * width, &mut joined.1[at..]);
+                    source.widen(simd, pixel * width..(pixel + 1) * width, &mut joined.buffer[at..]);
                     at += width;
                 }
             }
-            sink.write_rows(end - first, &mut joined.1, channels, 1.0);
+            sink.write_rows(end - first, &mut joined.buffer, channels, 1.0);
         }
     })
 }

@@ -8,12 +8,12 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::super::conv::exact;
-use super::super::memory::{Lent, RESULT};
+use super::super::memory::{RESULT, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink;
-use super::super::source::Held;
-use super::layer::{Direction, HORIZONTAL, Layer, VERTICAL};
+use super::super::source::ReadGuard;
+use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
 use super::staging::{Operand, RowLayout, StagedRows};
 use super::tile::{Tile, VECTORS, run_terms, spaced, tile_width};
 use crate::engine::{Epilogue, KernelOutput, QTensor};
@@ -24,8 +24,9 @@ const TILE_TAPS: usize = 3;
 /// Each task clears and hands over a whole filter of sums, so it gets at least this many pixels to add to them.
 const LEAST_TASK_PIXELS: usize = 128;
 
-struct Plan<'a> {
-    layer: &'a Layer,
+/// How one filter gradient is cut into tasks, with what they all read.
+struct DepthwiseGradient<'a> {
+    layer: &'a GroupedShape,
     x: Operand<'a>,
     delta: Operand<'a>,
     layout: RowLayout,
@@ -75,14 +76,14 @@ impl Totals {
 
 pub fn sum_over_batch<S: Simd>(
     simd: S,
-    layer: &Layer,
+    layer: &GroupedShape,
     x: &QTensor,
     delta: &QTensor,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let held_x = Held::new(x);
-    let held_delta = Held::new(delta);
-    let [x_codes, delta_codes] = Operand::pair(&held_x, &held_delta)?;
+    let x_guard = ReadGuard::new(x);
+    let delta_guard = ReadGuard::new(delta);
+    let [x_codes, delta_codes] = Operand::pair(&x_guard, &delta_guard)?;
     let [images, height, width, channels] = layer.output;
     let rows = images * height;
     let tasks = (rows * width / LEAST_TASK_PIXELS).clamp(1, TASKS.min(rows));
@@ -94,7 +95,7 @@ pub fn sum_over_batch<S: Simd>(
         Operand::Floats(_) => width,
     };
     let padded_filter_width = layer.window.size[HORIZONTAL].next_multiple_of(TILE_TAPS);
-    let plan = Plan {
+    let conv = DepthwiseGradient {
         layer,
         x: x_codes,
         delta: delta_codes,
@@ -104,7 +105,7 @@ pub fn sum_over_batch<S: Simd>(
         tap_pitch: channels.next_multiple_of(tile_width::<S>()),
         run_terms,
     };
-    let sum_band = |task| plan.sum_band(simd, parallel::share(task, tasks, rows));
+    let sum_band = |task| conv.sum_band(simd, parallel::share(task, tasks, rows));
     let totals = parallel::reduce(tasks, &sum_band, Totals::join);
 
     let taps = layer.window.taps();
@@ -115,7 +116,7 @@ pub fn sum_over_batch<S: Simd>(
 }
 
 /// Staged rows of the input that are wide enough for every tile.
-fn row_layout(layer: &Layer, padded_filter_width: usize) -> RowLayout {
+fn row_layout(layer: &GroupedShape, padded_filter_width: usize) -> RowLayout {
     let window = layer.window;
     let [_, _, width, _] = layer.output;
     let first = -(window.pad[HORIZONTAL] as isize);
@@ -125,7 +126,7 @@ fn row_layout(layer: &Layer, padded_filter_width: usize) -> RowLayout {
     RowLayout::new(layer.input, columns, window.extent(VERTICAL))
 }
 
-impl Plan<'_> {
+impl DepthwiseGradient<'_> {
     /// `rows` are the delta's, counted through the whole batch.
     fn sum_band<S: Simd>(&self, simd: S, rows: Range<usize>) -> Totals {
         let [_, _, width, _] = self.layer.output;
@@ -134,9 +135,9 @@ impl Plan<'_> {
         let sums_len = filter_height * self.padded_filter_width * self.tap_pitch;
         let mut sums = RunningSums { low: vec![0; sums_len], high: vec![0; sums_len] };
         let mut staged = StagedRows::new(self.x, self.layout);
-        let mut deltas = Lent::new(&RESULT, row_len + WIDEST);
+        let mut deltas = Scratch::new(&RESULT, row_len + WIDEST);
         for row in rows {
-            self.delta.widen(simd, row * row_len..(row + 1) * row_len, &mut deltas.1);
+            self.delta.widen(simd, row * row_len..(row + 1) * row_len, &mut deltas.buffer);
             for filter_row in 0..filter_height {
                 let Some(x_row) = self.layer.source_row(Direction::Forward, row, filter_row) else {
                     continue;
@@ -145,9 +146,11 @@ impl Plan<'_> {
                 let x = &staged.words()[row_start..];
                 match self.x {
                     Operand::Integers(_) => {
-                        self.add_row::<S, true>(simd, x, &deltas.1, filter_row, &mut sums)
+                        self.add_row::<S, true>(simd, x, &deltas.buffer, filter_row, &mut sums)
                     }
-                    Operand::Floats(_) => self.add_row::<S, false>(simd, x, &deltas.1, filter_row, &mut sums),
+                    Operand::Floats(_) => {
+                        self.add_row::<S, false>(simd, x, &deltas.buffer, filter_row, &mut sums)
+                    }
                 }
             }
         }

@@ -8,14 +8,14 @@
 
 mod bundles;
 mod filter_gradient;
-mod layer;
+mod shape;
 mod sliding;
 mod staging;
 mod tile;
 
 use anyhow::{Result, ensure};
 
-use self::layer::{Direction, Layer};
+use self::shape::{Direction, GroupedShape};
 use super::simd::Simd;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
 
@@ -28,7 +28,7 @@ pub fn forward<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [.., outputs] = filter.shape()?;
-    let layer = Layer::new(x.shape()?, outputs, window)?;
+    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
     if layer.is_depthwise() {
         sliding::slide(simd, &layer, Direction::Forward, x, filter, epilogue)
@@ -48,7 +48,7 @@ pub fn input_gradient<S: Simd>(
 ) -> Result<KernelOutput> {
     let [images, ..] = delta.shape()?;
     let [.., group_inputs, outputs] = filter.shape()?;
-    let layer = Layer::new([images, height, width, group_inputs * window.groups], outputs, window)?;
+    let layer = GroupedShape::new([images, height, width, group_inputs * window.groups], outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
     check_shape("delta", delta, layer.output)?;
     if layer.is_depthwise() {
@@ -67,7 +67,7 @@ pub fn filter_gradient<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [.., outputs] = delta.shape()?;
-    let layer = Layer::new(x.shape()?, outputs, window)?;
+    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
     check_shape("delta", delta, layer.output)?;
     if layer.is_depthwise() {
         filter_gradient::sum_over_batch(simd, &layer, x, delta, epilogue)

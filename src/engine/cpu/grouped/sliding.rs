@@ -6,12 +6,12 @@
 use anyhow::Result;
 
 use super::super::conv::exact;
-use super::super::memory::{Lent, RESULT};
+use super::super::memory::{RESULT, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{Simd, WIDEST};
 use super::super::sink::{self, Sink};
-use super::super::source::Held;
-use super::layer::{Direction, HORIZONTAL, Layer, VERTICAL};
+use super::super::source::ReadGuard;
+use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
 use super::staging::{Operand, RowLayout, StagedRows};
 use super::tile::{Spaced, Tile, VECTORS, run_terms, spaced, tile_width};
 use crate::engine::{Epilogue, KernelOutput, QTensor};
@@ -43,8 +43,9 @@ struct Term {
     source: usize,
 }
 
-struct Plan<'a> {
-    layer: &'a Layer,
+/// How one convolution is cut into tasks, with what they all read.
+struct DepthwiseConv<'a> {
+    layer: &'a GroupedShape,
     direction: Direction,
     source: Operand<'a>,
     layout: RowLayout,
@@ -63,15 +64,15 @@ struct Plan<'a> {
 
 pub fn slide<S: Simd>(
     simd: S,
-    layer: &Layer,
+    layer: &GroupedShape,
     direction: Direction,
     source: &QTensor,
     filter: &QTensor,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let held_source = Held::new(source);
-    let held_filter = Held::new(filter);
-    let [source_codes, filter_codes] = Operand::pair(&held_source, &held_filter)?;
+    let source_guard = ReadGuard::new(source);
+    let filter_guard = ReadGuard::new(filter);
+    let [source_codes, filter_codes] = Operand::pair(&source_guard, &filter_guard)?;
     let mut weights = vec![0; filter.len() + WIDEST];
     filter_codes.widen(simd, 0..filter.len(), &mut weights);
 
@@ -82,7 +83,7 @@ pub fn slide<S: Simd>(
         Direction::Backward => (1, stride),
     };
     let phases = phases(layer, direction, result_step);
-    let plan = Plan {
+    let conv = DepthwiseConv {
         layer,
         direction,
         source: source_codes,
@@ -103,11 +104,11 @@ pub fn slide<S: Simd>(
     let tasks = (rows * width * channels / LEAST_TASK_VALUES).clamp(1, TASKS.min(rows));
     let band_pixels = (0..tasks).map(|task| parallel::share(task, tasks, rows).len() * width);
     sink::run(simd, shape, epilogue, &Partition::rows(band_pixels, channels), &|sink| {
-        plan.write_band(simd, sink)
+        conv.write_band(simd, sink)
     })
 }
 
-fn phases(layer: &Layer, direction: Direction, result_step: usize) -> Vec<Phase> {
+fn phases(layer: &GroupedShape, direction: Direction, result_step: usize) -> Vec<Phase> {
     let [_, _, width, _] = layer.result(direction);
     let phase = |first_column: usize| {
         let tap = |filter_column| {
@@ -124,7 +125,7 @@ fn phases(layer: &Layer, direction: Direction, result_step: usize) -> Vec<Phase>
 }
 
 /// Staged rows that are wide enough for every tile.
-fn row_layout(layer: &Layer, direction: Direction, phases: &[Phase], source_step: usize) -> RowLayout {
+fn row_layout(layer: &GroupedShape, direction: Direction, phases: &[Phase], source_step: usize) -> RowLayout {
     let mut columns = 0..(TILE_PIXELS * source_step) as isize;
     for phase in phases {
         let last_pixel = ((phase.pixels - 1) * source_step) as isize;
@@ -153,7 +154,7 @@ fn longest_run(source: &QTensor, filter: &QTensor, weights: &[i16], channels: us
     }
 }
 
-impl Plan<'_> {
+impl DepthwiseConv<'_> {
     /// The words from one pixel's sums to the next, which leaves room for whole tiles.
     fn result_pitch<S: Simd>(&self) -> usize {
         self.channels.next_multiple_of(tile_width::<S>())
@@ -163,13 +164,13 @@ impl Plan<'_> {
         let [_, _, width, _] = self.layer.result(self.direction);
         let pitch = self.result_pitch::<S>();
         let mut staged = StagedRows::new(self.source, self.layout);
-        let mut result = Lent::new(&RESULT, (width + TILE_PIXELS * self.result_step) * pitch + WIDEST);
+        let mut result = Scratch::new(&RESULT, (width + TILE_PIXELS * self.result_step) * pitch + WIDEST);
         let mut terms = Vec::new();
         let pixels = sink.region().rows();
         for row in pixels.start / width..pixels.end / width {
             for phase in &self.phases {
                 self.stage_terms(simd, row, phase, &mut staged, &mut terms);
-                let to = &mut result.1[phase.first_column * pitch..];
+                let to = &mut result.buffer[phase.first_column * pitch..];
                 match self.source {
                     Operand::Integers(_) => {
                         self.sum_phase::<S, true>(simd, phase, &terms, staged.words(), to)
@@ -177,7 +178,7 @@ impl Plan<'_> {
                     Operand::Floats(_) => self.sum_phase::<S, false>(simd, phase, &terms, staged.words(), to),
                 }
             }
-            sink.write_rows(width, &mut result.1, pitch, self.scale);
+            sink.write_rows(width, &mut result.buffer, pitch, self.scale);
         }
     }
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::super::memory::{Lent, OPERAND};
+use super::super::memory::{OPERAND, Scratch};
 use super::super::simd::{Simd, WIDEST};
-use super::super::source::{Codes, Held};
+use super::super::source::{Codes, ReadGuard};
 
 /// An operand, to be read as words.
 #[derive(Clone, Copy)]
@@ -20,7 +20,7 @@ pub enum Operand<'a> {
 
 impl<'a> Operand<'a> {
     /// The two operands of a product.
-    pub fn pair(left: &'a Held, right: &'a Held) -> Result<[Self; 2]> {
+    pub fn pair(left: &'a ReadGuard, right: &'a ReadGuard) -> Result<[Self; 2]> {
         Ok(match [left.source()?.codes, right.source()?.codes] {
             [Codes::I16(left), Codes::I16(right)] => [left, right].map(Self::Integers),
             codes => codes.map(Self::Floats),
@@ -79,14 +79,14 @@ impl RowLayout {
 pub struct StagedRows<'a> {
     operand: Operand<'a>,
     layout: RowLayout,
-    words: Lent,
+    words: Scratch,
     /// The row that each slot holds.
     held: Vec<Option<usize>>,
 }
 
 impl<'a> StagedRows<'a> {
     pub fn new(operand: Operand<'a>, layout: RowLayout) -> Self {
-        let words = Lent::new(&OPERAND, layout.slots * layout.pitch);
+        let words = Scratch::new(&OPERAND, layout.slots * layout.pitch);
         Self { operand, layout, words, held: vec![None; layout.slots] }
     }
 
@@ -96,7 +96,7 @@ impl<'a> StagedRows<'a> {
         let slot = row % slots;
         if self.held[slot] != Some(row) {
             self.held[slot] = Some(row);
-            let staged = &mut self.words.1[slot * pitch..][..pitch];
+            let staged = &mut self.words.buffer[slot * pitch..][..pitch];
             staged[..margin].fill(0);
             self.operand.widen(simd, row * row_len..(row + 1) * row_len, &mut staged[margin..]);
             staged[margin + row_len..].fill(0);
@@ -105,6 +105,6 @@ impl<'a> StagedRows<'a> {
     }
 
     pub fn words(&self) -> &[u32] {
-        &self.words.1
+        &self.words.buffer
     }
 }

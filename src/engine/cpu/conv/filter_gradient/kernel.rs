@@ -14,7 +14,7 @@ use crate::engine::cpu::conv::geometry::ConvShape;
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::memory::{HIGH_PARTS, Lent, OPERAND, RESULT};
+use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
 use crate::engine::cpu::prefetch::Prefetcher;
 use crate::engine::cpu::simd::{Simd, WIDEST};
 use crate::engine::cpu::sink::{self, Sink};
@@ -78,8 +78,8 @@ impl<'a> FilterGradientKernel<'a> {
     /// Sums the sink's block over the whole batch, and writes it.
     fn write_unsplit<S: Simd>(&self, simd: S, sink: &mut Sink<S>) {
         let sums_len = self.blocking.sums_len();
-        let sums = &mut Lent::new(&RESULT, sums_len).1;
-        let high_parts = &mut Lent::new(&HIGH_PARTS, self.operands.high_parts_len(sums_len)).1;
+        let sums = &mut Scratch::new(&RESULT, sums_len).buffer;
+        let high_parts = &mut Scratch::new(&HIGH_PARTS, self.operands.high_parts_len(sums_len)).buffer;
         let block = self.blocking.block_of(sink.region(), 1);
         let round = self.operands.rounds_in_last_pass(self.blocking.terms());
         let output = PassOutput { sums, high_parts, accumulate: false, round };
@@ -117,7 +117,7 @@ impl<'a> FilterGradientKernel<'a> {
             return;
         }
         let totals_len = inputs.len() * block_outputs;
-        let totals = &mut Lent::new(&RESULT, totals_len + WIDEST).1;
+        let totals = &mut Scratch::new(&RESULT, totals_len + WIDEST).buffer;
         for tap in 0..self.taps {
             let start = self.blocking.sums_start(tap, inputs.start % block_inputs);
             let floats = cast_slice_mut(&mut totals[..totals_len]);
@@ -136,8 +136,8 @@ impl<'a> FilterGradientKernel<'a> {
     fn sum_block<S: Simd>(&self, simd: S, block_index: usize, chunks: Range<usize>, output: PassOutput) {
         let block = self.blocking.block(block_index);
         let rows = self.stager.rows(&block, &self.blocking);
-        let staged = &mut Lent::new(&OPERAND, self.stager.buffer_len(&block)).1;
-        let panels = &mut Lent::take(&DELTA_PANELS).1;
+        let staged = &mut Scratch::new(&OPERAND, self.stager.buffer_len(&block)).buffer;
+        let panels = &mut Scratch::take(&DELTA_PANELS).buffer;
         for chunk_index in chunks.clone() {
             let chunk = self.stager.chunks.get(chunk_index);
             simd.vectorize(

@@ -13,7 +13,7 @@ use crate::engine::cpu::conv::geometry::{ConvShape, Direction, PixelMap};
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::memory::{HIGH_PARTS, Lent, OPERAND, RESULT};
+use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::Prefetcher;
 use crate::engine::cpu::simd::{Simd, WIDEST};
@@ -111,9 +111,9 @@ impl<'a> SlidingKernel<'a> {
 
         // The sums are `[pixels, block width]`, and the epilogue may read one step past their end.
         let capacity = chunks.pixels_per_chunk() * block_width + WIDEST;
-        let sums = &mut Lent::new(&RESULT, capacity).1;
-        let high_parts = &mut Lent::new(&HIGH_PARTS, self.operands.high_parts_len(capacity)).1;
-        let staging_buffer = &mut Lent::new(&OPERAND, self.source.buffer_len).1;
+        let sums = &mut Scratch::new(&RESULT, capacity).buffer;
+        let high_parts = &mut Scratch::new(&HIGH_PARTS, self.operands.high_parts_len(capacity)).buffer;
+        let staging_buffer = &mut Scratch::new(&OPERAND, self.source.buffer_len).buffer;
         let mut own_panels = Panels::default();
 
         for chunk_index in task.chunks.clone() {

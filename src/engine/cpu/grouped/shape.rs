@@ -21,7 +21,7 @@ pub enum Direction {
     Backward,
 }
 
-pub struct Layer {
+pub struct GroupedShape {
     /// `[images, height, width, inputs]`.
     pub input: [usize; 4],
     /// `[height, width, inputs of one group, outputs]`.
@@ -33,7 +33,7 @@ pub struct Layer {
     pub group_outputs: usize,
 }
 
-impl Layer {
+impl GroupedShape {
     pub fn new(input: [usize; 4], outputs: usize, window: Window) -> Result<Self> {
         let [images, height, width, inputs] = input;
         let groups = window.groups;
