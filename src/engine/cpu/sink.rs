@@ -45,12 +45,12 @@ pub fn run<S: Simd>(
             || sink.epilogue.into_report(),
         )
     };
-    let report = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
+    let joined = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
     let codes = output.into_tensor()?;
 
-    let report = report.store_report(&store, &prepared);
+    let report = joined.store_report(&store, &prepared);
     let sums =
-        report.sums.zip(epilogue.reduction).map(|(totals, reduction)| totals.into_sums(reduction, &store));
+        joined.sums.zip(epilogue.reduction).map(|(totals, reduction)| totals.into_sums(reduction, &store));
     let stored = codes.map(|codes| QTensor {
         codes,
         format: store.format,

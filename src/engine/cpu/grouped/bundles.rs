@@ -130,8 +130,8 @@ fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilo
     let pixels: usize = shape[..CHANNEL_AXIS].iter().product();
     let guards = Vec::from_iter(parts.iter().map(ReadGuard::new));
     let mut sources = Vec::new();
-    for (part, held) in parts.iter().zip(&held) {
-        sources.push((Operand::Floats(held.source()?.codes), part.len() / pixels));
+    for (part, guard) in parts.iter().zip(&guards) {
+        sources.push((Operand::Floats(guard.source()?.codes), part.len() / pixels));
     }
     let step = JOINED_VALUES.div_ceil(channels);
     let tasks = pixels.div_ceil(step).min(TASKS);
