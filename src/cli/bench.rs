@@ -53,11 +53,11 @@ pub struct Args {
     machine: Machine,
 }
 
-fn describe(timing: &Timing) -> Result<String> {
+fn describe(timing: &Timing, examples: &str) -> Result<String> {
     let Timing { model, format, engine, threads, images_per_second, .. } = timing;
     let memory = timing.peak_rss_mib.map_or(String::new(), |mib| format!(", {mib} MiB at most"));
     let mut text = format!(
-        "{model} in {format} on generated images, engine {engine}, {threads} threads: {images_per_second:.1} images/s{memory}\n"
+        "{model} in {format} on generated {examples}, engine {engine}, {threads} threads: {images_per_second:.1} {examples}/s{memory}\n"
     );
     let Some(breakdown) = &timing.breakdown else { return Ok(text) };
     if let [Some(float), Some(integer)] = breakdown.peak {
@@ -86,5 +86,9 @@ pub fn run(args: Args) -> Result<()> {
     settings.set("data", SYNTHETIC);
     let config = settings.under(flags::settings(&[&args.numerics, &args.size, &args.machine])?).resolve()?;
     let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
-    print(if args.json { serde_json::to_string(&timing)? + "\n" } else { describe(&timing)? })
+    print(if args.json {
+        serde_json::to_string(&timing)? + "\n"
+    } else {
+        describe(&timing, config.model.examples().plural())?
+    })
 }

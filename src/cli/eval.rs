@@ -6,20 +6,21 @@ use anyhow::{Result, ensure};
 use serde_json::{Map, Number, Value};
 
 use super::flags::{self, Data, Machine, Numerics};
-use super::{model, print};
+use super::print;
 use crate::config::Settings;
 use crate::models::KINDS;
 use crate::support::error::usage;
-use crate::train::evaluate::{Row, evaluate_file, evaluate_run};
+use crate::train::evaluate::{Row, evaluate_pretrained, evaluate_run, is_run};
 
 const EXAMPLES: &str = "\
 Settings that no flag names are the run's own. --format also sets aside its rounding, scaling and
-rules for roles and layers. An ONNX file is evaluated in float32 unless --format says otherwise.
+rules for roles and layers. A network from elsewhere is evaluated in float32 unless --format says otherwise.
 
 Examples:
   flextrain eval runs/short                      in the run's own format
   flextrain eval runs/short --format flex16+5    with weights and activations in another
-  flextrain eval net.onnx --data val --format flex16+5 --classes LOC_synset_mapping.txt";
+  flextrain eval net.onnx --data val --format flex16+5 --classes LOC_synset_mapping.txt
+  flextrain eval openai-community/gpt2 --data wiki.txt --format bfloat16";
 
 /// The help of a flag whose default is whatever the run had.
 fn as_in_the_run(flag: clap::Arg) -> clap::Arg {
@@ -35,8 +36,8 @@ fn as_in_the_run(flag: clap::Arg) -> clap::Arg {
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_args = as_in_the_run)]
 pub struct Args {
-    /// The folder of a run, in which nothing is changed, or an ONNX file
-    #[arg(value_name = "RUN_DIR|FILE")]
+    /// The folder of a run, in which nothing is changed; an ONNX file; or a GPT-2's folder or name on the hub
+    #[arg(value_name = "RUN_DIR|FILE|GPT2")]
     network: PathBuf,
 
     /// Print a JSON object instead of a CSV row
@@ -51,18 +52,25 @@ pub struct Args {
     machine: Machine,
 }
 
-/// A file is taken for a model's, unless it is one of a run's own.
+/// The model, and its setting, for a network that was trained elsewhere.
+fn pretrained_at(path: &Path, flags: &Settings) -> Option<(&'static str, &'static str)> {
+    // Without data, a path that leads nowhere is more likely a mistyped run than a name on the hub.
+    let may_be_pretrained =
+        !is_run(path) && (path.exists() || path.extension().is_some() || flags.has("data"));
+    KINDS.into_iter().find_map(|kind| {
+        let pretrained = kind.pretrained.as_ref()?;
+        (may_be_pretrained && (pretrained.recognizes)(path)).then_some((kind.name, pretrained.key))
+    })
+}
+
 fn evaluate(path: &Path, flags: Settings) -> Result<Row> {
-    let mut kinds = KINDS.into_iter().filter(|kind| kind.file.is_some());
-    let has_ending = |name: &str| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case(name));
-    let is_other_file = path.is_file() && !has_ending("safetensors") && !has_ending("toml");
-    let Some(kind) = kinds.find(|kind| !path.is_dir() && (has_ending(kind.name) || is_other_file)) else {
-        return evaluate_run(path, flags);
-    };
-    ensure!(!flags.has("model"), usage("the file names the model, so --set cannot"));
-    let mut settings = model::naming(kind, Some(path))?;
+    let Some((model, key)) = pretrained_at(path, &flags) else { return evaluate_run(path, flags) };
+    ensure!(!flags.has("model"), usage("the network names the model, so --set cannot"));
+    let mut settings = Settings::default();
+    settings.set("model", model);
+    settings.set(key, flags::path_text(path)?);
     settings.set("format", "float32");
-    evaluate_file(&settings.under(flags).resolve()?)
+    evaluate_pretrained(&settings.under(flags).resolve()?)
 }
 
 pub fn run(args: Args) -> Result<()> {

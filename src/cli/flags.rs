@@ -62,8 +62,8 @@ pub struct Machine {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Data")]
 pub struct Data {
-    /// A data set's folder or archive, or `synthetic` for generated images
-    /// [default: look in $FLEXTRAIN_DATA, ./data and the cache, and download CIFAR-10 if need be]
+    /// A data set's folder or archive, a text for a GPT, or `synthetic` for generated data
+    /// [default: look in $FLEXTRAIN_DATA, ./data and the cache, and download CIFAR-10 or Tiny Shakespeare if need be]
     #[arg(long, value_name = "PATH")]
     data: Option<PathBuf>,
 
@@ -71,11 +71,11 @@ pub struct Data {
     #[arg(long, value_name = "FILE")]
     classes: Option<PathBuf>,
 
-    /// Use only so many training images
+    /// Use only so many training images, or windows of text
     #[arg(long, value_name = "N")]
     train_limit: Option<u32>,
 
-    /// Use only so many validation images
+    /// Use only so many validation images, or windows of text
     #[arg(long, value_name = "N")]
     eval_limit: Option<u32>,
 
@@ -96,7 +96,7 @@ pub struct Size {
     #[arg(long, value_name = "N")]
     depth: Option<u32>,
 
-    /// Images in each step
+    /// Images, or windows of text, in each step
     #[arg(long, value_name = "N")]
     batch_size: Option<u32>,
 }

@@ -52,7 +52,7 @@ enum Command {
     Run(train::RunArgs),
     /// Train every combination in a config's [sweep] table, and compare them
     Sweep(sweep::Args),
-    /// Evaluate a run's network or an ONNX file, in its own format or another
+    /// Evaluate a run's network, an ONNX file or a GPT-2, in its own format or another
     Eval(eval::Args),
     /// Draw figures and a report from the folders of runs or sweeps
     Plot(plot::Args),

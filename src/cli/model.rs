@@ -8,7 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args as _, FromArgMatches, Subcommand, va
 
 use super::{flags, train};
 use crate::config::Settings;
-use crate::models::{KINDS, ModelKind};
+use crate::models::{Flag, KINDS, ModelKind};
 use crate::support::error::usage;
 
 const FILE: &str = "file";
@@ -16,8 +16,8 @@ const FILE: &str = "file";
 pub struct Command {
     kind: &'static ModelKind,
     file: Option<PathBuf>,
-    /// The keys of the model's switches that were given.
-    switched_on: Vec<&'static str>,
+    /// The key of each of the model's own flags that was given, with its path if it takes one.
+    own_flags: Vec<(&'static str, Option<PathBuf>)>,
     args: train::Args,
 }
 
@@ -31,9 +31,12 @@ fn describe(kind: &'static ModelKind) -> clap::Command {
         let argument = Arg::new(FILE).value_name("FILE").help(file.help).value_parser(value_parser!(PathBuf));
         command = command.arg(argument.required_unless_present("resume"));
     }
-    for switch in kind.switches {
-        command =
-            command.arg(Arg::new(switch.flag).long(switch.flag).help(switch.help).action(ArgAction::SetTrue));
+    for flag in kind.flags {
+        let argument = Arg::new(flag.name).long(flag.name).help(flag.help);
+        command = command.arg(match flag.path_name {
+            Some(name) => argument.value_name(name).value_parser(value_parser!(PathBuf)),
+            None => argument.action(ArgAction::SetTrue),
+        });
     }
     train::Args::augment_args(command).about(kind.about).after_help(kind.examples)
 }
@@ -56,11 +59,14 @@ impl FromArgMatches for Command {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let chosen = matches.subcommand().and_then(|(name, matches)| Some((kind_named(name)?, matches)));
         let (kind, matches) = chosen.ok_or_else(|| clap::Error::new(ErrorKind::InvalidSubcommand))?;
-        let given = kind.switches.iter().filter(|switch| matches.get_flag(switch.flag));
+        let given = |flag: &Flag| match flag.path_name {
+            Some(_) => matches.get_one(flag.name).cloned().map(|path| (flag.key, Some(path))),
+            None => matches.get_flag(flag.name).then_some((flag.key, None)),
+        };
         Ok(Self {
             kind,
             file: kind.file.as_ref().and_then(|_| matches.get_one(FILE).cloned()),
-            switched_on: given.map(|switch| switch.key).collect(),
+            own_flags: kind.flags.iter().filter_map(given).collect(),
             args: train::Args::from_arg_matches(matches)?,
         })
     }
@@ -89,11 +95,16 @@ pub fn naming(kind: &ModelKind, file: Option<&Path>) -> Result<Settings> {
     Ok(settings)
 }
 
-pub fn run(Command { kind, file, switched_on, args }: Command) -> Result<()> {
+pub fn run(Command { kind, file, own_flags, args }: Command) -> Result<()> {
     let mut flags = args.flags()?;
     if flags.has("model") {
         return Err(usage("the command names the model, so --set cannot; use `flextrain run` with a config"));
     }
-    switched_on.into_iter().for_each(|key| flags.set(key, true));
+    for (key, path) in own_flags {
+        match path {
+            Some(path) => flags.set(key, flags::path_text(&path)?),
+            None => flags.set(key, true),
+        }
+    }
     train::run_model(kind, flags.under(naming(kind, file.as_deref())?), args)
 }

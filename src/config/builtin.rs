@@ -28,7 +28,12 @@ const EXPERIMENTS: &[(&str, &str)] = configs![
 
 /// Each name with its text. A model's recipe has the model's name.
 pub fn built_in_configs() -> impl Iterator<Item = (&'static str, &'static str)> {
-    KINDS.into_iter().map(|kind| (kind.name, kind.recipe)).chain(EXPERIMENTS.iter().copied())
+    let for_pretrained = KINDS.into_iter().filter_map(|kind| kind.pretrained.as_ref()?.recipe);
+    KINDS
+        .into_iter()
+        .map(|kind| (kind.name, kind.recipe))
+        .chain(for_pretrained)
+        .chain(EXPERIMENTS.iter().copied())
 }
 
 /// The text of a built-in config.

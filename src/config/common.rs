@@ -9,7 +9,7 @@ use crate::engine::cpu::Isa;
 use crate::format::{Format, Rounding};
 use crate::metrics::fid;
 use crate::models::Input;
-use crate::nn::{LossScaling, Optimizer};
+use crate::nn::{LossScaling, Optimizer, ParameterSpec};
 use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, QuantRules, Role, Rule, Scaling};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,7 +74,8 @@ pub struct Common {
     pub threads: Option<usize>,
     pub checkpoint_minutes: f64,
 
-    pub input: Input,
+    /// For models that take images.
+    pub input: Option<Input>,
     pub optimizer: Optimizer,
     /// For biases, if they are not to follow `optimizer`.
     pub bias_optimizer: Option<Optimizer>,
@@ -119,6 +120,10 @@ mod layer_rules {
 }
 
 impl Common {
+    pub fn optimizer_of(&self, parameter: &ParameterSpec) -> &Optimizer {
+        self.bias_optimizer.as_ref().filter(|_| parameter.tensor == "bias").unwrap_or(&self.optimizer)
+    }
+
     pub fn plan(&self) -> QuantRules {
         let run = Rule {
             format: Some(self.format),

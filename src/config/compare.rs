@@ -33,7 +33,7 @@ impl Config {
 
         let layer_order = Vec::from_iter(self.layers.iter().map(|layer| layer.pattern.as_str())).join(", ");
         settings.insert("layers".into(), format!("[{layer_order}]"));
-        settings.insert("input.augment".into(), self.input.augment.unwrap_or(true).to_string());
+        settings.insert("input.augment".into(), self.augments().to_string());
         // A network's file may move, but not change.
         if let Some((argument, file)) = self.kind.file.as_ref().zip(self.model.file()) {
             settings.insert(argument.key.into(), format!("a network with the digest {:.16}", file.digest()));

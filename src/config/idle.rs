@@ -28,7 +28,7 @@ impl Config {
 
     /// A warning if `[input]` seems to be written for another range of pixel values.
     pub fn doubt_about_input(&self) -> Option<&'static str> {
-        self.input.seems_meant_for_unit_range().then_some(
+        self.input.as_ref()?.seems_meant_for_unit_range().then_some(
             "`input.mean` and `input.divisor` apply to bytes from 0 to 255; multiply torchvision's mean and std by 255",
         )
     }

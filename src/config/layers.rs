@@ -13,14 +13,25 @@ use crate::support::paths::expand_home;
 use crate::support::{note, text};
 
 /// Keys whose values are text even if they look like numbers.
-const TEXT_KEYS: [&str; 9] =
-    ["name", "variant", "data", "device", "format", "inception", "statistics", "file", "classes"];
+const TEXT_KEYS: [&str; 10] =
+    ["name", "variant", "data", "device", "format", "inception", "statistics", "file", "classes", "weights"];
 /// Keys whose values are lists, for which one value will do.
 const LIST_KEYS: [&str; 9] =
     ["mean", "divisor", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
-const NAME_KEYS: [&str; 9] =
-    ["model", "rounding", "scaling", "engine", "device", "isa", "method", "mode", "interpolation"];
+const NAME_KEYS: [&str; 11] = [
+    "model",
+    "rounding",
+    "scaling",
+    "engine",
+    "device",
+    "isa",
+    "method",
+    "mode",
+    "interpolation",
+    "gelu",
+    "second_moment",
+];
 
 /// Some settings, not yet checked.
 #[derive(Clone, Debug, Default)]

@@ -68,14 +68,19 @@ impl fmt::Debug for Config {
 }
 
 impl Config {
-    /// The model's own values follow `seed`, and its own tables follow `[input]`.
+    /// The model's own values follow `seed`, and its own tables come before `[optimizer]`.
     fn to_table(&self) -> Result<Table> {
-        let own = self.model.settings()?;
+        let (own_tables, own_values): (Table, Table) =
+            self.model.settings()?.into_iter().partition(|(_, value)| value.is_table());
         let mut table = Table::from_iter([("model".into(), self.kind.name.into())]);
         for (key, value) in Table::try_from(&self.common)? {
-            let follows = |own: &toml::Value| key == if own.is_table() { "input" } else { "seed" };
+            if key == "optimizer" {
+                table.extend(own_tables.clone());
+            }
             table.insert(key.clone(), value);
-            table.extend(own.clone().into_iter().filter(|(_, own)| follows(own)));
+            if key == "seed" {
+                table.extend(own_values.clone());
+            }
         }
         Ok(table)
     }

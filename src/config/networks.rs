@@ -3,8 +3,9 @@
 use anyhow::{Result, ensure};
 
 use super::Config;
-use crate::data::{Dataset, Request};
-use crate::nn::{Architecture, SLOTS, Shape};
+use crate::data::{Dataset, Request, View};
+use crate::models::Objective;
+use crate::nn::{Architecture, Shape};
 use crate::quant::{LogOptions, Role};
 use crate::support::error::usage;
 
@@ -24,16 +25,17 @@ impl SiteList<'_> {
 }
 
 /// A critic differs from other networks in passing a delta back to its input, and in being clipped.
-fn sites_of(architecture: &Architecture, is_critic: bool) -> Vec<SiteList<'_>> {
+fn sites_of<'a>(config: &Config, architecture: &'a Architecture, is_critic: bool) -> Vec<SiteList<'a>> {
     let clipped = is_critic.then_some("clipped");
-    let parts = Vec::from_iter(["gradient"].into_iter().chain(SLOTS).chain(clipped));
     let mut lists = Vec::new();
     for sites in architecture.sites(is_critic) {
         let mut tensors = vec!["output".to_owned()];
         tensors.extend(sites.deltas);
         for parameter in sites.parameters {
             tensors.push(parameter.tensor.into());
-            tensors.extend(parts.iter().map(|part| format!("{}.{part}", parameter.tensor)));
+            let slots = config.optimizer_of(parameter).slots().iter().copied();
+            let parts = ["gradient"].into_iter().chain(slots).chain(clipped);
+            tensors.extend(parts.map(|part| format!("{}.{part}", parameter.tensor)));
         }
         lists.push(SiteList { layer: &sites.layer.name, shape: Some(sites.layer.shape), tensors });
     }
@@ -48,8 +50,14 @@ impl Config {
 
     /// The layers that the task adds around the networks, with their roles.
     pub fn outer_layers(&self) -> Vec<(&'static str, Role)> {
-        let noise = self.model.objective().is_adversarial().then_some(("noise", Role::Activation));
-        [("input", Role::Activation), ("loss", Role::Delta)].into_iter().chain(noise).collect()
+        let input = ("input", Role::Activation);
+        let loss = ("loss", Role::Delta);
+        match self.model.objective() {
+            Objective::Classify { .. } => vec![input, loss],
+            Objective::Generate(_) => vec![input, loss, ("noise", Role::Activation)],
+            // Tokens are numbers, not values to be rounded.
+            Objective::PredictTokens(_) => vec![loss],
+        }
     }
 
     /// Each layer's sites, the outer layers first.
@@ -61,18 +69,23 @@ impl Config {
         }
         for (position, architecture) in architectures.iter().enumerate() {
             let is_critic = self.model.objective().is_adversarial() && position == 1;
-            lists.extend(sites_of(architecture, is_critic));
+            lists.extend(sites_of(self, architecture, is_critic));
         }
         lists
     }
 
-    pub fn request(&self) -> Request {
+    /// Whether training images are cropped and flipped at random, where the model's view does so.
+    pub(super) fn augments(&self) -> bool {
+        self.input.as_ref().and_then(|input| input.augment).unwrap_or(true)
+    }
+
+    pub fn image_request(&self, view: View) -> Request {
         Request {
             train_limit: self.train_limit,
             eval_limit: self.eval_limit,
-            augment: self.input.augment.unwrap_or(true),
+            augment: self.augments(),
             classes: self.class_list(),
-            ..Request::new(self.data.clone(), self.model.view())
+            ..Request::new(self.data.clone(), view)
         }
     }
 

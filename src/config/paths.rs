@@ -14,7 +14,8 @@ use crate::support::note;
 use crate::support::paths::expand_home;
 
 fn path_keys() -> impl Iterator<Item = &'static str> {
-    let of_models = KINDS.into_iter().filter_map(|kind| kind.file.as_ref()).map(|file| file.key);
+    let of_models =
+        KINDS.into_iter().filter_map(|kind| kind.pretrained.as_ref()).map(|pretrained| pretrained.key);
     ["data", "classes", "fid.inception", "fid.statistics"].into_iter().chain(of_models)
 }
 

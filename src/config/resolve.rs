@@ -35,7 +35,10 @@ struct Parts {
 impl Parts {
     /// Puts `settings` on top of the model's recipe.
     fn new(kind: &ModelKind, settings: Settings) -> Result<Self> {
-        let mut common = Settings::parse(BASE)?.under(Settings::parse(kind.recipe)?).under(settings).table;
+        let pretrained = kind.pretrained.as_ref().filter(|pretrained| settings.has(pretrained.key));
+        let recipe =
+            pretrained.and_then(|pretrained| pretrained.recipe).map_or(kind.recipe, |(_, text)| text);
+        let mut common = Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings).table;
         common.remove("model");
         let engine = if common["device"].as_str() == Some("cpu") { "cpu" } else { "candle" };
         common.entry("engine").or_insert(engine.into());
@@ -125,7 +128,7 @@ impl Settings {
             common.validate()?;
             let definition = Definition {
                 settings: parts.own,
-                input: &mut common.input,
+                input: common.input.as_mut(),
                 batch_size: common.batch_size,
                 file: file.as_deref(),
             };

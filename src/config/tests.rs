@@ -41,7 +41,7 @@ fn the_recipes_have_the_papers_parameter_counts() {
 #[test]
 fn schedules_follow_the_recipes() {
     let optimizer = with("model = 'resnet'", &[]).unwrap().optimizer.clone();
-    let rate = |batch| optimizer.rate(SchedulePosition { batch, batches_per_epoch: 10 }) as f32;
+    let rate = |batch| optimizer.rate(SchedulePosition { step: batch, batch, batches_per_epoch: 10 }) as f32;
     assert_eq!([819, 820, 1240].map(rate), [0.1, 0.01, 0.001]);
     let Objective::Generate(wgan) = with("model = 'wgan'", &[]).unwrap().model.objective() else { panic!() };
     assert_eq!(

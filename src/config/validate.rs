@@ -6,6 +6,7 @@ use super::networks::SiteList;
 use super::{Common, Config, EngineKind};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
+use crate::models::Input;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
 use crate::quant::{LogOptions, Role};
 use crate::support::ranges::{count, not_negative, positive, within};
@@ -27,6 +28,22 @@ fn check_optimizer(table: &str, optimizer: &Optimizer) -> Result<()> {
         optimizer.drops.is_empty() || drop_factor.is_some(),
         "`{table}.drops` needs a `{table}.drop_factor`"
     );
+    not_negative(&key("clip_norm"), optimizer.clip_norm.unwrap_or(0.0))?;
+    within(&key("final_share"), optimizer.final_share.unwrap_or(0.0), 0.0, 1.0)?;
+    let warmup_steps = optimizer.warmup_steps.unwrap_or(0);
+    ensure!(
+        optimizer.cosine_end.is_none_or(|end| end == 0 || end > warmup_steps),
+        "`{table}.cosine_end` must lie after the {warmup_steps} steps of `{table}.warmup_steps`, or be 0 for no cosine"
+    );
+    if method == Method::Adamw {
+        for (name, beta) in [("beta1", optimizer.beta1.or(momentum)), ("beta2", optimizer.beta2)] {
+            let beta = beta.unwrap_or(0.0);
+            ensure!(
+                (0.0..1.0).contains(&beta),
+                "`{table}.{name}` is {beta}, but must be at least 0 and below 1"
+            );
+        }
+    }
     if method == Method::Rmsprop {
         ensure!(rho.is_some() && epsilon.is_some(), "rmsprop needs `{table}.rho` and `{table}.epsilon`");
         let unused = momentum.unwrap_or(0.0) + weight_decay.unwrap_or(0.0);
@@ -52,7 +69,11 @@ impl Common {
             "the cpu engine cannot run on the device `{}`: use `--engine candle`",
             self.device
         );
-        self.input.check()?;
+        self.input.iter().try_for_each(Input::check)?;
+        ensure!(
+            self.bias_optimizer.iter().all(|optimizer| optimizer.clip_norm.is_none()),
+            "all gradients are clipped together: set `optimizer.clip_norm`, not `bias_optimizer.clip_norm`"
+        );
         check_optimizer("optimizer", &self.optimizer)?;
         self.bias_optimizer.iter().try_for_each(|optimizer| check_optimizer("bias_optimizer", optimizer))?;
         positive("autoflex.alpha", self.autoflex.alpha)?;

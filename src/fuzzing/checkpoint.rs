@@ -18,7 +18,7 @@ use crate::data::Batch;
 use crate::nn::Pass;
 use crate::train::checkpoint::{self, Checkpoint, METADATA};
 use crate::train::site_columns::tally_cells;
-use crate::train::tasks::{self, Counters};
+use crate::train::tasks::{self, Counters, TaskBatch};
 use crate::train::{engine, on_threads};
 
 const MODEL: &str = "model = 'mlp'\nmlp.hidden = 1\nbatch_size = 1\nthreads = 1\ndata = 'synthetic'";
@@ -49,10 +49,10 @@ pub struct Run {
 pub static RUNS: LazyLock<[Run; 4]> =
     LazyLock::new(|| NUMERICS.map(|numerics| Run::new(numerics).expect("a built-in run trains")));
 
-fn batch(config: &Config) -> Batch {
-    let side = config.model.view().side();
+fn batch(config: &Config) -> TaskBatch {
+    let side = config.architectures(1).map_or(0, |networks| networks[networks.len() - 1].input.width);
     let pixels = (0..side * side * 3).map(|position| position as u8).collect();
-    Batch { pixels, labels: vec![1], len: 1, unreadable: Vec::new() }
+    TaskBatch::Images(Batch { pixels, labels: vec![1], len: 1, unreadable: Vec::new() })
 }
 
 impl Run {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::model::{Definition, MAX_WIDTH, Model, ModelKind, Objective};
+use super::model::{Definition, Examples, MAX_WIDTH, Model, ModelKind, Objective};
 use crate::data::View;
 use crate::engine::Activation::Relu;
 use crate::engine::{Pooling, Window};
@@ -23,12 +23,15 @@ Examples:
   flextrain alexnet --data /datasets/imagenet --format float16
   flextrain alexnet --data synthetic --batch-size 32 --max-steps 20",
     own_keys: &["alexnet"],
-    optional_keys: &["bias_optimizer", "classes"],
+    optional_keys: &["input", "bias_optimizer", "classes"],
     file: None,
-    switches: &[],
+    pretrained: None,
+    flags: &[],
     benchmark_settings: "",
     define,
 };
+
+const VIEW: View = View::ImageNet;
 
 /// Each convolution's window, and whether a pool follows it.
 const CONVOLUTIONS: [(Window, bool); 5] = [
@@ -102,8 +105,8 @@ impl Model for Alexnet {
         Objective::CLASSIFY
     }
 
-    fn view(&self) -> View {
-        View::ImageNet
+    fn examples(&self) -> Examples {
+        Examples::Images(VIEW)
     }
 
     fn usual_classes(&self) -> usize {
@@ -112,7 +115,7 @@ impl Model for Alexnet {
 
     fn graphs(&self, classes: usize) -> Result<Vec<Graph>> {
         let settings = &self.alexnet;
-        let mut graph = GraphBuilder::new(Shape::image(self.view().side()));
+        let mut graph = GraphBuilder::new(Shape::image(VIEW.side()));
         let mut x = GraphBuilder::INPUT;
         for (layer, (window, is_pooled)) in (1..).zip(CONVOLUTIONS) {
             x = settings.conv(&mut graph, x, layer, window)?;

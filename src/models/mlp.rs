@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::model::{Definition, MAX_WIDTH, Model, ModelKind, Objective};
+use super::model::{Definition, Examples, MAX_WIDTH, Model, ModelKind, Objective};
 use crate::data::View;
 use crate::engine::Activation::Relu;
 use crate::nn::{Graph, GraphBuilder, Init, Shape};
@@ -21,12 +21,15 @@ Examples:
   flextrain mlp --trace 'fc1.*'                  record Autoflex at work
   flextrain mlp --data synthetic --format flex8+5",
     own_keys: &["mlp"],
-    optional_keys: &["classes"],
+    optional_keys: &["input", "classes"],
     file: None,
-    switches: &[],
+    pretrained: None,
+    flags: &[],
     benchmark_settings: "",
     define,
 };
+
+const VIEW: View = View::Plain;
 
 #[derive(Serialize, Deserialize)]
 struct Mlp {
@@ -57,8 +60,8 @@ impl Model for Mlp {
         Objective::CLASSIFY
     }
 
-    fn view(&self) -> View {
-        View::Plain
+    fn examples(&self) -> Examples {
+        Examples::Images(VIEW)
     }
 
     fn usual_classes(&self) -> usize {
@@ -67,7 +70,7 @@ impl Model for Mlp {
 
     fn graphs(&self, classes: usize) -> Result<Vec<Graph>> {
         let init = Init::Uniform(self.mlp.weight_range as f32);
-        let mut graph = GraphBuilder::new(Shape::image(self.view().side()));
+        let mut graph = GraphBuilder::new(Shape::image(VIEW.side()));
         let x = graph.linear("fc1", GraphBuilder::INPUT, self.mlp.hidden, &init)?;
         let x = graph.activate(x, Relu)?;
         let logits = graph.linear("fc2", x, classes, &init)?;

@@ -1,6 +1,7 @@
-//! The networks. A model is one file here, one row in [`KINDS`], and its recipe in configs/.
+//! The networks. A model is one file or folder here, one row in [`KINDS`], and its recipe in configs/.
 
 mod alexnet;
+mod gpt;
 pub mod inception;
 mod input;
 mod mlp;
@@ -10,7 +11,8 @@ mod resnet;
 mod wgan;
 
 pub use input::Input;
-pub use model::{Adversarial, Definition, Model, ModelKind, Objective};
+pub use model::{Adversarial, Definition, Examples, Flag, Model, ModelKind, Objective, Sampling};
 
 /// Each of these is a command, and a value of the setting `model`.
-pub const KINDS: [&ModelKind; 5] = [&resnet::KIND, &alexnet::KIND, &wgan::KIND, &mlp::KIND, &onnx::KIND];
+pub const KINDS: [&ModelKind; 6] =
+    [&resnet::KIND, &alexnet::KIND, &wgan::KIND, &mlp::KIND, &onnx::KIND, &gpt::KIND];

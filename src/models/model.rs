@@ -8,6 +8,7 @@ use toml::Table;
 
 use super::input::Input;
 use crate::data::View;
+use crate::data::text::Vocabulary;
 use crate::nn::Graph;
 
 /// No layer may be wider, so that sizes can be multiplied without overflow.
@@ -28,8 +29,10 @@ pub struct ModelKind {
     pub optional_keys: &'static [&'static str],
     /// The file that holds the network, if the model is not built in.
     pub file: Option<FileArgument>,
+    /// How it takes a network that was trained elsewhere, if it does.
+    pub pretrained: Option<Pretrained>,
     /// The command's own flags.
-    pub switches: &'static [Switch],
+    pub flags: &'static [Flag],
     /// Settings, as TOML, that make every step a typical one for `flextrain bench`.
     pub benchmark_settings: &'static str,
     /// Reads and checks the model's settings.
@@ -45,10 +48,22 @@ pub struct FileArgument {
     pub kept_as: &'static str,
 }
 
-/// A flag that sets a key to `true`.
-pub struct Switch {
-    pub flag: &'static str,
+/// How a model takes a network that was trained elsewhere.
+pub struct Pretrained {
+    /// The setting that names the network. It follows the rules for paths.
     pub key: &'static str,
+    /// Whether `flextrain eval` should take this path, which is no run's folder, for such a network.
+    pub recognizes: fn(&Path) -> bool,
+    /// The name and the text of a recipe that takes the usual one's place when `key` is set.
+    pub recipe: Option<(&'static str, &'static str)>,
+}
+
+/// A flag that sets a key.
+pub struct Flag {
+    pub name: &'static str,
+    pub key: &'static str,
+    /// What the help calls the path that follows it. Without one, the flag sets its key to `true`.
+    pub path_name: Option<&'static str>,
     pub help: &'static str,
 }
 
@@ -57,7 +72,7 @@ pub struct Definition<'a> {
     /// Those under the model's own keys.
     pub settings: Table,
     /// The model fills in any settings whose defaults depend on the network.
-    pub input: &'a mut Input,
+    pub input: Option<&'a mut Input>,
     pub batch_size: usize,
     /// Where the model's file is to be read, which may be the copy in a run's folder.
     pub file: Option<&'a Path>,
@@ -70,10 +85,9 @@ pub trait Model: Send + Sync {
 
     fn objective(&self) -> Objective;
 
-    /// How it sees an image.
-    fn view(&self) -> View;
+    fn examples(&self) -> Examples;
 
-    /// The number of classes to assume where there is no data to ask.
+    /// The number of classes, or of kinds of token, to assume where there is no data to ask.
     fn usual_classes(&self) -> usize;
 
     /// The networks that its objective needs.
@@ -82,6 +96,11 @@ pub trait Model: Send + Sync {
     /// What progress lines call it, if that is more than its kind's name.
     fn title(&self) -> Option<String> {
         None
+    }
+
+    /// The tokens that its weights were trained on, if they are not to be the text's own characters.
+    fn vocabulary(&self) -> Result<Option<Vocabulary>> {
+        Ok(None)
     }
 
     /// The file that it was read from, if it has a [`FileArgument`].
@@ -102,6 +121,33 @@ pub trait ModelFile {
     fn training_remarks(&self, classes: usize) -> Result<Vec<String>>;
 }
 
+/// What a model is shown.
+#[derive(Clone, Copy)]
+pub enum Examples {
+    Images(View),
+    /// Windows of so many tokens.
+    Text {
+        context: usize,
+    },
+}
+
+impl Examples {
+    /// What messages call several of them.
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::Images(_) => "images",
+            Self::Text { .. } => "windows",
+        }
+    }
+}
+
+/// How a language model writes its sample at each evaluation.
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    pub tokens: usize,
+    pub temperature: f64,
+}
+
 /// What a model learns, which decides its batches, its loss and its metrics.
 #[derive(Clone, Copy)]
 pub enum Objective {
@@ -113,6 +159,8 @@ pub enum Objective {
     },
     /// A generator and then a critic are trained against each other.
     Generate(Adversarial),
+    /// One network gives, at each place in a window, the logits of the next token.
+    PredictTokens(Sampling),
 }
 
 impl Objective {

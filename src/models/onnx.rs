@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use toml::Table;
 
 use super::input::Input;
-use super::model::{Definition, FileArgument, Model, ModelFile, ModelKind, Objective, Switch};
+use super::model::{
+    Definition, Examples, FileArgument, Flag, Model, ModelFile, ModelKind, Objective, Pretrained,
+};
 use crate::data::{CustomView, Interpolation, View};
 use crate::nn::Graph;
 use crate::onnx::{Imported, OnnxFile, Options};
@@ -28,14 +30,16 @@ Examples:
   flextrain onnx net.onnx --layers                               the names for [layers] rules
   flextrain onnx --out runs/mine --resume                        the folder has a copy of the network",
     own_keys: &["onnx"],
-    optional_keys: &["classes", "input.side", "input.crop", "input.interpolation"],
+    optional_keys: &["input", "classes", "input.side", "input.crop", "input.interpolation"],
     file: Some(FileArgument {
         key: "onnx.file",
         help: "The network, as an ONNX file",
         kept_as: "kept-network.onnx",
     }),
-    switches: &[Switch {
-        flag: "from-scratch",
+    pretrained: Some(Pretrained { key: "onnx.file", recognizes, recipe: None }),
+    flags: &[Flag {
+        name: "from-scratch",
+        path_name: None,
         key: "onnx.from_scratch",
         help: "Start from PyTorch's default initialisation, not from the file's weights",
     }],
@@ -76,6 +80,13 @@ struct Source {
     modified: Option<SystemTime>,
     file: OnnxFile,
     digest: String,
+}
+
+/// Any file is taken for ONNX, unless it is one of a run's own or of a Hugging Face model's.
+fn recognizes(path: &Path) -> bool {
+    let has_ending = |name: &str| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case(name));
+    let is_other_file = path.is_file() && !["safetensors", "toml", "json"].into_iter().any(has_ending);
+    !path.is_dir() && (has_ending("onnx") || is_other_file)
 }
 
 /// Reads a file once for all the configs that name it, such as a sweep's.
@@ -120,7 +131,7 @@ fn define(definition: Definition) -> Result<Arc<dyn Model>> {
         path.display()
     );
     let source = read_shared(path)?;
-    let view = choose_view(definition.input, &source)?;
+    let view = choose_view(definition.input.context("`[input]` is missing")?, &source)?;
     let mut model = Onnx { settings, source, view, outputs: 0 };
     model.outputs = model.import(None)?.outputs_in_file;
     Ok(Arc::new(model))
@@ -145,8 +156,8 @@ impl Model for Onnx {
         Objective::CLASSIFY
     }
 
-    fn view(&self) -> View {
-        View::Custom(self.view)
+    fn examples(&self) -> Examples {
+        Examples::Images(View::Custom(self.view))
     }
 
     fn usual_classes(&self) -> usize {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::model::{Definition, MAX_WIDTH, Model, ModelKind, Objective};
+use super::model::{Definition, Examples, MAX_WIDTH, Model, ModelKind, Objective};
 use crate::data::View;
 use crate::engine::Activation::Relu;
 use crate::engine::Window;
@@ -25,12 +25,15 @@ Examples:
   flextrain resnet --depth 20 --epochs 2 --set optimizer.drops=1 --out runs/short
   flextrain resnet --out runs/short --resume --epochs 3      go on for one more epoch",
     own_keys: &["depth", "resnet"],
-    optional_keys: &["classes"],
+    optional_keys: &["input", "classes"],
     file: None,
-    switches: &[],
+    pretrained: None,
+    flags: &[],
     benchmark_settings: "",
     define,
 };
+
+const VIEW: View = View::Cifar;
 
 const MAX_DEPTH: usize = 100_001;
 
@@ -98,8 +101,8 @@ impl Model for Resnet {
         Objective::Classify { calibration_share: self.resnet.calibration_share }
     }
 
-    fn view(&self) -> View {
-        View::Cifar
+    fn examples(&self) -> Examples {
+        Examples::Images(VIEW)
     }
 
     fn usual_classes(&self) -> usize {
@@ -111,7 +114,7 @@ impl Model for Resnet {
     }
 
     fn graphs(&self, classes: usize) -> Result<Vec<Graph>> {
-        let mut graph = GraphBuilder::new(Shape::image(self.view().side()));
+        let mut graph = GraphBuilder::new(Shape::image(VIEW.side()));
         let x = graph.conv(
             "stem.conv",
             GraphBuilder::INPUT,

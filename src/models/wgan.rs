@@ -22,9 +22,10 @@ Examples:
   flextrain wgan --data cifar10 --set wgan.width=16 --set wgan.extra_layers=0 --epochs 5
   flextrain wgan --data synthetic --max-steps 1 --set wgan.long_critic_steps=5 --no-fid",
     own_keys: &["wgan"],
-    optional_keys: &["fid"],
+    optional_keys: &["input", "fid"],
     file: None,
-    switches: &[],
+    pretrained: None,
+    flags: &[],
     benchmark_settings: "wgan = { long_first = 0, long_every = 0 }",
     define,
 };
@@ -142,8 +143,8 @@ impl Model for Wgan {
         })
     }
 
-    fn view(&self) -> View {
-        View::Square(SIDE)
+    fn examples(&self) -> Examples {
+        Examples::Images(View::Square(SIDE))
     }
 
     fn usual_classes(&self) -> usize {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::fusion::{Layer, TensorIndex, fuse};
 use super::graph::Graph;
 use super::operation::Fusible;
-use super::parameter_spec::{Buffer, ParameterSpec};
+use super::parameter_spec::{Buffer, Init, ParameterSpec};
 use super::shape::Shape;
 use crate::engine::Activation;
 use crate::quant::Role;
@@ -51,6 +51,13 @@ impl Architecture {
         }
         let Graph { shapes, parameters, buffers, .. } = graph;
         Self { input: shapes[0], layers, parameters, buffers, readers, follows_parameters }
+    }
+
+    /// Starts given parameters at zero instead, for a network whose values will come from a checkpoint. The
+    /// file that gave them may be gone.
+    pub fn forget_given_values(&mut self) {
+        let given = self.parameters.iter_mut().filter(|spec| matches!(spec.init, Init::Given(_)));
+        given.for_each(|spec| spec.init = Init::Constant(0.0));
     }
 
     pub fn output(&self) -> Shape {

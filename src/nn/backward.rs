@@ -49,7 +49,8 @@ impl Network {
         delta: QTensor,
         wanted: Wanted,
     ) -> Result<Option<QTensor>> {
-        let Tape { statistics, mut tensors, noise, .. } = tape;
+        let Tape { output, statistics, mut tensors, noise } = tape;
+        tensors.push(Some(Reduced { tensor: output, sums: None }));
         let architecture = &self.architecture;
         let mut sums = vec![None; architecture.layers.len()];
         sums.push(Some(Reduced { tensor: delta, sums: None }));
@@ -57,7 +58,7 @@ impl Network {
         let mut deltas = Deltas { architecture, pass, wanted, statistics: &statistics, sums, shares_left };
 
         for (index, layer) in architecture.layers.iter().enumerate().rev() {
-            tensors.truncate(index + 1);
+            let output = tensors.pop().flatten().filter(|_| layer.operation.needs_output());
             // A layer has no delta if nothing upstream of it needs one.
             let Some(delta) = deltas.sums[index + 1].take() else { continue };
             if let Some(shortcut) = layer.shortcut {
@@ -71,6 +72,7 @@ impl Network {
                     .iter()
                     .map(|&input| Ok(&kept(&tensors, input)?.tensor))
                     .collect::<Result<_>>()?,
+                output: output.as_ref().map(|output| &output.tensor),
                 delta: &delta,
                 statistics: statistics[index].as_ref(),
                 noise_key: noise_key(noise, layer),

@@ -78,7 +78,7 @@ pub fn fuse(graph: &Graph) -> Vec<Layer> {
 
 /// Fuses `node`, which reads `inputs`, onto the layer that gives the latest of them, if its epilogue has room.
 fn try_to_join(layer: &mut Layer, node: &Node, inputs: &[TensorIndex]) -> bool {
-    if layer.activation != Activation::Identity {
+    if layer.activation != Activation::Identity || layer.operation.needs_output() {
         return false;
     }
     match node.operation.fusible() {

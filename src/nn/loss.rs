@@ -1,13 +1,17 @@
 //! Softmax with cross-entropy.
 
 use anyhow::Result;
+use rayon::prelude::*;
 
 use crate::engine::QTensor;
 
-/// The log-probabilities of a batch, a row for each image.
+/// Fewer logits than this are not worth a task.
+const LOGITS_PER_TASK: usize = 1 << 13;
+
+/// The log-probabilities of a batch, a row for each image or token.
 pub struct Scores(pub Vec<Vec<f32>>);
 
-/// The logarithms of one image's softmax. `libm` is compiled in, so it gives the same bits everywhere.
+/// The logarithms of one row's softmax. `libm` is compiled in, so it gives the same bits everywhere.
 fn log_softmax(logits: &[f32]) -> Vec<f32> {
     let largest = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
     let total: f64 = logits.iter().map(|logit| f64::from(libm::expf(logit - largest))).sum();
@@ -17,26 +21,32 @@ fn log_softmax(logits: &[f32]) -> Vec<f32> {
 
 impl Scores {
     pub fn new(logits: &QTensor) -> Result<Self> {
-        let classes = logits.len() / logits.shape()?[0];
-        Ok(Self(logits.to_vec()?.chunks(classes).map(log_softmax).collect()))
+        let [.., classes] = logits.shape()?;
+        let values = logits.to_vec()?;
+        let rows = values.par_chunks(classes).with_min_len(LOGITS_PER_TASK.div_ceil(classes));
+        Ok(Self(rows.map(log_softmax).collect()))
     }
 
-    /// The sum of the images' losses.
+    /// The sum of the rows' losses.
     pub fn loss(&self, labels: &[u32]) -> f64 {
         self.0.iter().zip(labels).map(|(row, &label)| -f64::from(row[label as usize])).sum()
     }
 }
 
-/// The mean loss, and `scale` times each image's own gradient p − t. Averaging is left to the
+/// The mean loss, and `scale` times each row's own gradient p − t. Averaging is left to the
 /// optimizer: here it would push float16 deltas toward underflow.
 pub fn softmax_cross_entropy(logits: &QTensor, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
     let scores = Scores::new(logits)?;
-    let mut gradient = Vec::with_capacity(logits.len());
-    for (row, &label) in scores.0.iter().zip(labels) {
-        for (log_probability, class) in row.iter().zip(0..) {
-            let target = f32::from(class == label);
-            gradient.push((libm::expf(*log_probability) - target) * scale);
-        }
-    }
+    let [.., classes] = logits.shape()?;
+    let mut gradient = vec![0.0; logits.len()];
+    let rows = gradient.par_chunks_mut(classes).zip(&scores.0).zip(labels);
+    rows.with_min_len(LOGITS_PER_TASK.div_ceil(classes)).for_each(
+        |((gradient, log_probabilities), &label)| {
+            for ((gradient, &log_probability), class) in gradient.iter_mut().zip(log_probabilities).zip(0..) {
+                let target = f32::from(class == label);
+                *gradient = (libm::expf(log_probability) - target) * scale;
+            }
+        },
+    );
     Ok((scores.loss(labels) / labels.len() as f64, gradient))
 }

@@ -45,6 +45,11 @@ pub trait Operation: Send + Sync {
         Fusible::No
     }
 
+    /// Whether `backward` reads the operation's own output. Nothing can then be fused onto it.
+    fn needs_output(&self) -> bool {
+        false
+    }
+
     /// Whether training needs Σx and Σx² of the input, which the kernel that stores it can take for free.
     fn reduces_input(&self) -> bool {
         false
@@ -105,6 +110,8 @@ impl<'a> Forward<'a> {
 pub struct BackwardCall<'a> {
     pub pass: &'a Pass<'a>,
     pub inputs: Vec<&'a QTensor>,
+    /// Only if the operation [needs it](Operation::needs_output).
+    pub output: Option<&'a QTensor>,
     /// The output's delta. The derivative of a fused activation is in it already.
     pub delta: &'a Reduced,
     pub statistics: Option<&'a BatchStatistics>,

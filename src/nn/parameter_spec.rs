@@ -42,7 +42,7 @@ impl Init {
 pub struct ParameterSpec {
     /// The name of the first node that uses it.
     pub layer: String,
-    /// `weight`, `bias`, `gamma` or `beta`.
+    /// Such as `weight`, `bias`, `gamma` or `beta`.
     pub tensor: &'static str,
     pub role: Role,
     /// Height, width, inputs, outputs. A vector has only outputs.
@@ -59,6 +59,18 @@ impl ParameterSpec {
     /// A convolution's filter.
     pub fn filter(layer: &str, shape: [usize; 4], init: Init) -> Self {
         Self { layer: layer.into(), tensor: "weight", role: Role::Weight, shape, rank: 4, init }
+    }
+
+    /// The weights of a linear layer that treats each pixel or token alone. PyTorch has `[outputs, inputs]`.
+    pub fn matrix(layer: &str, tensor: &'static str, inputs: usize, outputs: usize, init: Init) -> Self {
+        Self {
+            layer: layer.into(),
+            tensor,
+            role: Role::Weight,
+            shape: [1, 1, inputs, outputs],
+            rank: 2,
+            init,
+        }
     }
 
     /// One value for each channel.

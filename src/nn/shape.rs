@@ -20,6 +20,11 @@ impl Shape {
         Self::new([side, side], 3)
     }
 
+    /// A window of text is one row, with a token at each place.
+    pub fn tokens(count: usize, channels: usize) -> Self {
+        Self::new([1, count], channels)
+    }
+
     pub fn vector(channels: usize) -> Self {
         Self::new([1, 1], channels)
     }

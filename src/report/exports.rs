@@ -5,13 +5,13 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::runs::{Experiment, Measure, Metric, Run, Sites, Status};
+use super::runs::{Evaluation, Experiment, Measure, Metric, Run, Sites, Status};
 use crate::support::files;
 
 /// The settings that summary.csv always has. Others get a column if the sweep varies them.
 const SETTINGS: [&str; 6] = ["model", "variant", "format", "rounding", "scaling", "seed"];
 
-const RESULTS: [&str; 8] = [
+const RESULTS: [&str; 9] = [
     "train_loss",
     "val_loss",
     "top1_error",
@@ -20,6 +20,7 @@ const RESULTS: [&str; 8] = [
     "fid_dims",
     "random_feature_distance",
     "wasserstein_median",
+    "perplexity",
 ];
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula.
@@ -48,20 +49,19 @@ fn results(run: &Run) -> [Option<f64>; RESULTS.len()] {
     if run.status() != Status::Finished {
         return Default::default();
     }
-    let mut results = run.evaluations.last().map_or_else(Default::default, |e| {
-        [
-            e.train_loss,
-            e.val_loss,
-            e.top1_error,
-            e.top5_error,
-            e.fid,
-            e.fid_dims,
-            e.random_feature_distance,
-            None,
-        ]
-    });
-    results[RESULTS.len() - 1] = Metric::Wasserstein.last(run);
-    results
+    let last = run.evaluations.last();
+    let evaluated = |column: fn(&Evaluation) -> Option<f64>| last.and_then(column);
+    [
+        evaluated(|row| row.train_loss),
+        evaluated(|row| row.val_loss),
+        evaluated(|row| row.top1_error),
+        evaluated(|row| row.top5_error),
+        evaluated(|row| row.fid),
+        evaluated(|row| row.fid_dims),
+        evaluated(|row| row.random_feature_distance),
+        Metric::Wasserstein.last(run),
+        evaluated(|row| row.perplexity),
+    ]
 }
 
 /// One row for each run.

@@ -72,6 +72,23 @@ impl Section<'_> {
         )
     }
 
+    /// Each group's latest sample of text, from its first seed that has one.
+    fn text_samples(&self) -> String {
+        let mut html = String::new();
+        for group in &self.experiment.groups {
+            let latest = group.runs.iter().find_map(|run| run.latest_sample("txt"));
+            let Some((step, Ok(bytes))) = latest.map(|(step, path)| (step, std::fs::read(path))) else {
+                continue;
+            };
+            let text = escape(&String::from_utf8_lossy(&bytes));
+            html += &format!(
+                "<p class=\"note\">{}, after step {step}</p>\n<pre>{text}</pre>\n",
+                escape(&group.label)
+            );
+        }
+        if html.is_empty() { html } else { format!("<h3>What each one writes</h3>\n{html}") }
+    }
+
     fn runs(&self) -> String {
         let groups = self.experiment.groups.iter();
         let rows =
@@ -98,6 +115,7 @@ impl Section<'_> {
         html += &table(&self.table.header, rows);
         html.extend(self.table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))));
         html += &figures(&self.results);
+        html += &self.text_samples();
         if !self.health.is_empty() {
             html += &format!("<h3>What each format loses</h3>\n{}", figures(&self.health));
             html += &format!(

@@ -1,4 +1,4 @@
-//! Timing real training steps on generated images.
+//! Timing real training steps on generated data.
 
 use std::time::Instant;
 
@@ -6,9 +6,8 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::runtime;
-use super::tasks::{self, Counters};
+use super::tasks::{self, Counters, Opening, TaskBatch, TaskData};
 use crate::config::Config;
-use crate::data::{self, Batch};
 use crate::engine::Engine;
 use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
@@ -47,7 +46,7 @@ pub struct Timing {
     pub threads: usize,
     pub batch_size: usize,
     /// At the median step. A WGAN's step is a cycle of critic steps and a generator step, and its
-    /// images are the real ones.
+    /// images are the real ones. A window of text counts as an image.
     pub images_per_second: f64,
     pub peak_rss_mib: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -85,12 +84,10 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let (mut task, quantizer) = tasks::build(config, &*engine, config.model.usual_classes())?;
-        let images = data::open(&config.request())?.train;
-        let batches: Vec<Batch> = images
-            .training_batches(config.seed, config.batch_size, 0)
-            .take(BATCHES)
-            .collect::<Result<_>>()?;
-        drop(images);
+        let data = TaskData::open(config, Opening::default())?;
+        let batches: Vec<TaskBatch> =
+            data.training_batches(config, 0).take(BATCHES).collect::<Result<_>>()?;
+        drop(data);
         let timed = Timed::new(&*engine);
         let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer);
         let mut counters = Counters::default();
@@ -104,7 +101,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
                 if parallel::with_threads_awake(|| task.train(&pass, &mut counters, batch))?.is_some() {
                     return Ok((
                         started.elapsed().as_secs_f64(),
-                        (counters.batches - first) as usize * batch.len,
+                        (counters.batches - first) as usize * batch.count(),
                     ));
                 }
             }

@@ -14,6 +14,7 @@ use super::arithmetic::Arithmetic;
 use super::logs::LogPosition;
 use super::tasks::Counters;
 use crate::config::{Config, Settings};
+use crate::data::text::Vocabulary;
 use crate::engine::QTensor;
 use crate::format::Format;
 use crate::nn::{Network, Parameter, SLOTS};
@@ -42,6 +43,9 @@ pub struct State {
     /// Empty if the classes have only numbers, and absent from the first checkpoints of format version 1.
     #[serde(default)]
     pub class_names: Option<Vec<String>>,
+    /// The tokens of a model of text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vocabulary: Option<Vocabulary>,
     pub counters: Counters,
     /// How much of each CSV belongs to the run so far.
     pub logs: BTreeMap<String, LogPosition>,

@@ -7,10 +7,11 @@ use anyhow::{Result, ensure};
 use super::checkpoint::{self, Checkpoint};
 use super::record::{Record, Status};
 use super::runtime;
-use super::tasks::{self, Counters, Task};
+use super::tasks::{self, Counters, Opening, Task, TaskData};
 use crate::config::{Config, Settings};
-use crate::data::{self, Dataset, Request};
+use crate::data::Dataset;
 use crate::engine::ARITHMETIC_VERSION;
+use crate::models::Objective;
 use crate::nn::Pass;
 use crate::support::error::usage;
 use crate::support::{name_of, note};
@@ -23,11 +24,15 @@ const NUMERICS: [&str; 8] =
 /// The names and the values of `format` and of the columns of eval.csv.
 pub type Row = Vec<(&'static str, String)>;
 
+pub fn is_run(folder: &Path) -> bool {
+    folder.join(checkpoint::FILE).exists()
+}
+
 /// Evaluates the network of the run in `folder`.
 pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
     ensure!(
-        folder.join(checkpoint::FILE).exists(),
-        "{} holds no {}: give the folder of one run, or an ONNX file",
+        is_run(folder),
+        "{} holds no {}: give the folder of one run, an ONNX file, or a GPT-2 with --data",
         folder.display(),
         checkpoint::FILE
     );
@@ -36,13 +41,11 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
     warn_of_caveats(folder, &checkpoint);
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        // Other images for a network that was made elsewhere need no training split.
-        let for_evaluation = config.model.file().is_some() && config.data != checkpoint.config.data;
-        let data = data::open(&Request { for_evaluation, ..config.request() })?;
+        let data = open_for_run(config, &checkpoint)?;
         note(data.summary());
         check_data(config, &data, &checkpoint)?;
 
-        let (mut task, quantizer) = tasks::build(config, &*engine, checkpoint.state.classes)?;
+        let (mut task, quantizer) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
         let pass = Pass::new(&*engine, &quantizer);
         checkpoint.restore(task.networks(), engine.device())?;
         let plans = [config.plan(), checkpoint.config.plan()];
@@ -59,41 +62,58 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
     })
 }
 
-/// Evaluates a network that was trained elsewhere, with the weights in its file.
-pub fn evaluate_file(config: &Config) -> Result<Row> {
+/// The run's own data is split as it was in training. Another text is taken whole, and other images for a
+/// network that was made elsewhere need no training split.
+fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
+    let vocabulary = checkpoint.state.vocabulary.clone();
+    let can_do_without_training_split = vocabulary.is_some() || config.model.file().is_some();
+    let for_evaluation = can_do_without_training_split && config.data != checkpoint.config.data;
+    TaskData::open(config, Opening { for_evaluation, vocabulary })
+}
+
+/// Evaluates a network that was trained elsewhere, with its own weights.
+pub fn evaluate_pretrained(config: &Config) -> Result<Row> {
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        let data = data::open(&Request { for_evaluation: true, ..config.request() })?;
+        let data = TaskData::open(config, Opening { for_evaluation: true, vocabulary: None })?;
         note(data.summary());
         config.doubt_about_input().iter().for_each(|doubt| note(format_args!("warning: {doubt}")));
-        let outputs = config.model.usual_classes();
-        let mismatch = match &config.classes {
-            Some(list) => {
-                format!("{} names {}; give it one line for each output", list.display(), data.classes)
-            }
-            None => format!(
-                "{} has {} classes. Give --classes FILE, with the class of each output on a line of its own \
-                 (ImageNet's LOC_synset_mapping.txt is such a file)",
-                config.data, data.classes
-            ),
-        };
-        ensure!(data.classes == outputs, usage(format!("the network has {outputs} outputs, and {mismatch}")));
-        let (mut task, quantizer) = tasks::build(config, &*engine, outputs)?;
+        if let TaskData::Images(images) = &data {
+            check_outputs(config, images)?;
+        }
+        let (mut task, quantizer) = tasks::build(config, &*engine, data.classes())?;
         score(config, &mut *task, &Pass::new(&*engine, &quantizer), &data, &Counters::default(), 0)
     })
+}
+
+/// Refuses images that do not have one class for each of the network's outputs.
+fn check_outputs(config: &Config, data: &Dataset) -> Result<()> {
+    let outputs = config.model.usual_classes();
+    let mismatch = match &config.classes {
+        Some(list) => {
+            format!("{} names {}; give it one line for each output", list.display(), data.classes)
+        }
+        None => format!(
+            "{} has {} classes. Give --classes FILE, with the class of each output on a line of its own \
+                 (ImageNet's LOC_synset_mapping.txt is such a file)",
+            config.data, data.classes
+        ),
+    };
+    ensure!(data.classes == outputs, usage(format!("the network has {outputs} outputs, and {mismatch}")));
+    Ok(())
 }
 
 fn score(
     config: &Config,
     task: &mut dyn Task,
     pass: &Pass,
-    data: &Dataset,
+    data: &TaskData,
     counters: &Counters,
     epoch: u64,
 ) -> Result<Row> {
     task.prepare_evaluation(data, pass.engine)?;
     let evaluation = task.evaluate(pass, counters, data)?;
-    note(format_args!("{} on {}: {}", config.title(), data.description, evaluation.headline));
+    note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
     let mut row = vec![
         ("format", config.format.to_string()),
         ("epoch", epoch.to_string()),
@@ -153,20 +173,23 @@ fn warn_of_caveats(folder: &Path, checkpoint: &Checkpoint) {
     }
 }
 
-/// Refuses images of other classes than the run's, and says if they are other images.
-fn check_data(config: &Config, data: &Dataset, checkpoint: &Checkpoint) -> Result<()> {
+/// Refuses images of other classes than the run's, and says if the data is not the run's.
+fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint) -> Result<()> {
     let state = &checkpoint.state;
-    let is_same_data = data.fingerprint == state.data_fingerprint;
-    if !config.model.objective().is_adversarial() {
+    let is_same_data = data.fingerprint() == state.data_fingerprint;
+    if let Objective::Classify { .. } = config.model.objective() {
         let names = state.class_names.as_deref();
-        let doubt = data.check_classes(state.classes, names, &config.data)?;
+        let doubt = data.images()?.check_classes(state.classes, names, &config.data)?;
         // The very images and labels of the run need no names to vouch for them.
         if let Some(doubt) = doubt.filter(|_| !is_same_data || names.is_none()) {
             note(format_args!("warning: {doubt}"));
         }
     }
     if !is_same_data {
-        note("note: the images are not exactly those that the run used");
+        note(format_args!(
+            "note: the {} are not exactly those that the run used",
+            config.model.examples().plural()
+        ));
     }
     Ok(())
 }

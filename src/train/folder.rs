@@ -59,9 +59,10 @@ fn run_files() -> impl Iterator<Item = &'static str> {
     logs::FILES.into_iter().chain([checkpoint::FILE, record::FILE, CONFIG, "curves.svg"])
 }
 
-/// The step of a sample grid, by its file's name.
+/// The step of a sample, by its file's name.
 fn sample_step(name: &str) -> Option<u64> {
-    name.strip_prefix("step-")?.strip_suffix(".png").filter(|digits| digits.len() >= 8)?.parse().ok()
+    let stem = name.strip_suffix(".png").or_else(|| name.strip_suffix(".txt"))?;
+    stem.strip_prefix("step-").filter(|digits| digits.len() >= 8)?.parse().ok()
 }
 
 /// Fails if there are reasons why the folder's run cannot go on.
@@ -141,7 +142,7 @@ impl Folder {
         }
     }
 
-    /// Removes what a killed process was writing, and the sample grids after the step `last_sampled`.
+    /// Removes what a killed process was writing, and the samples after the step `last_sampled`.
     pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
         Self::remove_where(&self.path, |name| {
             name.ends_with(files::PARTIAL)
@@ -172,10 +173,18 @@ impl Folder {
     }
 
     pub fn write_samples(&self, step: u64, grid: &RgbImage) -> Result<()> {
-        let folder = self.path.join(SAMPLES);
         let mut png = std::io::Cursor::new(Vec::new());
-        fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
         grid.write_to(&mut png, image::ImageFormat::Png)?;
-        files::replace(&folder.join(format!("step-{step:08}.png")), png.into_inner())
+        self.write_sample(step, "png", png.get_ref())
+    }
+
+    pub fn write_text_sample(&self, step: u64, text: &str) -> Result<()> {
+        self.write_sample(step, "txt", text.as_bytes())
+    }
+
+    fn write_sample(&self, step: u64, ending: &str, contents: &[u8]) -> Result<()> {
+        let folder = self.path.join(SAMPLES);
+        fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        files::replace(&folder.join(format!("step-{step:08}.{ending}")), contents)
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::arithmetic::Arithmetic;
-use crate::data::Dataset;
+use super::tasks::TaskData;
 use crate::support::error::Stop;
 use crate::support::{files, machine};
 
@@ -49,6 +49,7 @@ pub struct Data {
     description: String,
     synthetic: bool,
     fingerprint: String,
+    /// A window of text counts as an image, here and in the record.
     train_images: usize,
     val_images: usize,
     /// Training images that could not be decoded.
@@ -56,13 +57,13 @@ pub struct Data {
 }
 
 impl Data {
-    pub fn of(data: &Dataset) -> Self {
+    pub fn of(data: &TaskData) -> Self {
         Self {
-            description: data.description.clone(),
-            synthetic: data.synthetic,
-            fingerprint: data.fingerprint.clone(),
-            train_images: data.train.len(),
-            val_images: data.val.as_ref().map_or(0, |val| val.len()),
+            description: data.description().into(),
+            synthetic: data.is_synthetic(),
+            fingerprint: data.fingerprint().into(),
+            train_images: data.training_count(),
+            val_images: data.validation_count(),
             unreadable: 0,
         }
     }

@@ -7,9 +7,8 @@ use candle_core::Tensor;
 use image::RgbImage;
 
 use super::checkpoint::{Learnt, learnt_tensors, to_pytorch};
-use super::tasks::{self, Counters};
+use super::tasks::{self, Counters, Opening, TaskData};
 use crate::config::Config;
-use crate::data;
 use crate::engine::Engine;
 use crate::nn::Pass;
 
@@ -26,12 +25,12 @@ pub struct ShortRun {
 
 /// Trains on this many batches, and evaluates.
 pub fn short_run(config: &Config, engine: &dyn Engine, batches: usize) -> Result<ShortRun> {
-    let data = data::open(&config.request())?;
-    let (mut task, quantizer) = tasks::build(config, engine, data.classes)?;
+    let data = TaskData::open(config, Opening::default())?;
+    let (mut task, quantizer) = tasks::build(config, engine, data.classes())?;
     let pass = Pass::new(engine, &quantizer);
     let mut counters = Counters::default();
     let mut losses = Vec::new();
-    for batch in data.train.training_batches(config.seed, config.batch_size, 0).take(batches) {
+    for batch in data.training_batches(config, 0).take(batches) {
         counters.begin_batch(u64::MAX);
         let step = task.train(&pass, &mut counters, &batch?)?;
         losses.extend(step.map(|step| step.headline.1));

@@ -3,12 +3,15 @@
 
 mod activation;
 mod add;
+mod attention;
 mod batch_norm;
 mod broadcast;
 mod channel_affine;
 mod concat;
 mod conv;
 mod dropout;
+mod embedding;
+mod layer_norm;
 mod multiply;
 mod pool;
 mod reshape;

@@ -87,7 +87,8 @@ impl<'a> Curves<'a> {
             let thin = Pen { width: 0.9, marker: None, ..group.pen };
             let end = line.last().copied();
             if run.status() == Status::Diverged {
-                let x = if self.metric == Metric::Wasserstein { run.last_step() } else { run.last_epoch() };
+                let x =
+                    if self.metric == Metric::Wasserstein { run.last_step() } else { run.last_progress() };
                 layers.extend(end.map(|_| Mark::Stray(line, thin)));
                 layers.extend((x >= self.from).then_some(Mark::Event(x, colour)));
             } else if let Some(end) = end {
@@ -106,9 +107,10 @@ impl<'a> Curves<'a> {
     }
 
     fn axes(&self) -> Plot {
-        let epochs = self.experiment.runs().iter().map(|run| run.last_epoch()).fold(0.0, f64::max);
+        let epochs = self.experiment.runs().iter().map(|run| run.last_progress()).fold(0.0, f64::max);
         let x = match self.metric {
             Metric::Wasserstein => Axis::new("Generator step", Scale::Whole),
+            _ if self.experiment.runs()[0].is_language_model() => Axis::new("Step", Scale::Whole),
             _ => Axis::new("Epoch", if epochs >= 3.0 { Scale::Whole } else { Scale::Linear }),
         };
         let linear = matches!(self.metric, Metric::Top1 | Metric::Top5 | Metric::Wasserstein);
@@ -191,6 +193,8 @@ fn quality(experiment: &Experiment, metric: Metric) -> Option<Figure> {
             "distance between generated and real images",
             "A Fréchet distance over fixed random convolution features; lower is better.",
         ),
+        Metric::ValidationLoss => ("validation loss", "In nats for each token."),
+        Metric::Perplexity => ("validation perplexity", ""),
         _ => ("validation error", ""),
     };
     figure(experiment, &metric.slug(), subject, &plots, remark)

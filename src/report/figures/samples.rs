@@ -1,31 +1,23 @@
 //! The WGAN's latest sample grids, side by side.
 
 use std::fs;
-use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use image::ImageFormat;
 
 use super::{Figure, NARROW, WIDE, page, seed_note};
 use crate::report::chart::{MARGIN, MUTED, Text};
-use crate::report::runs::{Experiment, Run};
+use crate::report::runs::Experiment;
 
 const GAP: f64 = 12.0;
-
-/// The step and path of a run's latest grid.
-fn latest(run: &Run) -> Option<(u64, PathBuf)> {
-    let numbered = |entry: fs::DirEntry| {
-        let step = entry.file_name().to_str()?.strip_prefix("step-")?.strip_suffix(".png")?.parse().ok()?;
-        Some((step, entry.path()))
-    };
-    fs::read_dir(run.folder.join("samples")).ok()?.flatten().filter_map(numbered).max()
-}
 
 /// One grid for each group, from its first seed that has any.
 pub fn figure(experiment: &Experiment) -> Result<Option<Figure>> {
     let mut grids = Vec::new();
     for group in &experiment.groups {
-        let Some((run, (step, path))) = group.runs.iter().find_map(|run| Some((run, latest(run)?))) else {
+        let Some((run, (step, path))) =
+            group.runs.iter().find_map(|run| Some((run, run.latest_sample("png")?)))
+        else {
             continue;
         };
         let file = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;

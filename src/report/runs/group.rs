@@ -169,6 +169,7 @@ impl<'a> Experiment<'a> {
             ("alexnet", _) => "AlexNet".to_owned(),
             ("wgan", _) => "WGAN".to_owned(),
             ("mlp", _) => "Perceptron".to_owned(),
+            ("gpt", _) => "GPT".to_owned(),
             ("onnx", _) => self.file_names(),
             (other, _) => other.to_owned(),
         }
@@ -182,6 +183,7 @@ impl<'a> Experiment<'a> {
     /// What was trained on. Synthetic data is always called so.
     pub fn data(&self) -> String {
         let describe = |run: &&'a Run| match run.is_synthetic() {
+            true if run.is_language_model() => Some("synthetic data (not real text)"),
             true => Some("synthetic data (not real images)"),
             false => run.data_description(),
         };
@@ -209,7 +211,7 @@ impl<'a> Experiment<'a> {
         };
         let fits = |other: &&Group| {
             other.is_float32()
-                && ["data", NETWORK_FILE]
+                && ["data", NETWORK_FILE, "gpt.weights"]
                     .iter()
                     .all(|&key| other.settings.get(key) == group.settings.get(key))
         };

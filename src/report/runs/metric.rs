@@ -14,6 +14,7 @@ pub enum Metric {
     Wasserstein,
     TrainingLoss,
     ValidationLoss,
+    Perplexity,
 }
 
 impl Metric {
@@ -27,6 +28,7 @@ impl Metric {
             Self::Wasserstein => "Wasserstein estimate",
             Self::TrainingLoss => "Training loss",
             Self::ValidationLoss => "Validation loss",
+            Self::Perplexity => "Perplexity",
         }
         .to_owned()
     }
@@ -42,6 +44,7 @@ impl Metric {
             Self::Wasserstein => "wasserstein",
             Self::TrainingLoss => "training-loss",
             Self::ValidationLoss => "validation-loss",
+            Self::Perplexity => "perplexity",
         }
         .to_owned()
     }
@@ -57,6 +60,7 @@ impl Metric {
                     metrics.push(Self::RandomFeatures);
                 }
             }
+            Some("gpt") => metrics = vec![Self::ValidationLoss, Self::Perplexity],
             Some("alexnet") if rows().any(|row| row.top5_error.is_some()) => metrics.push(Self::Top5),
             _ => {}
         }
@@ -76,12 +80,13 @@ impl Metric {
             Self::Fid(_) => row.fid.filter(|_| Self::fid_of(row) == self),
             Self::RandomFeatures => row.random_feature_distance,
             Self::ValidationLoss => row.val_loss,
+            Self::Perplexity => row.perplexity,
             Self::TrainingLoss => row.train_loss,
             Self::Wasserstein => None,
         }
     }
 
-    /// The metric against the epoch, or against the generator step for the Wasserstein estimate.
+    /// The metric against [the run's progress](Run::progress_at), or against the generator step for the Wasserstein estimate.
     pub fn series(self, run: &Run) -> Vec<Point> {
         let steps = run.steps.iter();
         match self {
@@ -91,8 +96,8 @@ impl Metric {
                     Some((row.step - (row.step.min(WINDOW as f64) - 1.0) / 2.0, row.wasserstein_median?))
                 })
                 .collect(),
-            Self::TrainingLoss => steps.filter_map(|row| Some((run.epoch_at(row), row.loss?))).collect(),
-            _ => run.evaluations.iter().filter_map(|row| Some((row.epoch, self.at(row)?))).collect(),
+            Self::TrainingLoss => steps.filter_map(|row| Some((run.progress_at(row), row.loss?))).collect(),
+            _ => run.evaluations.iter().filter_map(|row| Some((row.progress, self.at(row)?))).collect(),
         }
     }
 

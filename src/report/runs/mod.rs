@@ -8,6 +8,6 @@ mod sites;
 
 pub use group::{Experiment, Group, experiments};
 pub use metric::{Metric, Spread};
-pub use run::{Run, Status, find_runs};
+pub use run::{Evaluation, Run, Status, find_runs};
 pub use sheet::{ROLES, Row};
 pub use sites::{Measure, Site, Sites};

@@ -76,12 +76,13 @@ pub struct Step {
 /// A row of eval.csv.
 pub struct Evaluation {
     step: f64,
-    /// With its fraction.
-    pub epoch: f64,
+    /// As [`Run::progress_at`].
+    pub progress: f64,
     pub train_loss: Option<f64>,
     pub val_loss: Option<f64>,
     pub top1_error: Option<f64>,
     pub top5_error: Option<f64>,
+    pub perplexity: Option<f64>,
     pub fid: Option<f64>,
     pub fid_dims: Option<f64>,
     pub random_feature_distance: Option<f64>,
@@ -181,11 +182,12 @@ impl Run {
             let epoch = row.count("epoch")?;
             evaluations.push(Evaluation {
                 step,
-                epoch: data_steps.zip(self.steps_per_epoch()).map_or(epoch, |(steps, each)| steps / each),
+                progress: data_steps.zip(self.steps_per_unit()).map_or(epoch, |(steps, each)| steps / each),
                 train_loss: row.number("train_loss")?,
                 val_loss: row.number("val_loss")?,
                 top1_error: row.share("top1_error")?,
                 top5_error: row.share("top5_error")?,
+                perplexity: row.number("perplexity")?,
                 fid: row.number("fid")?,
                 fid_dims: row.whole("fid_dims")?,
                 random_feature_distance: row.number("random_feature_distance")?,
@@ -219,19 +221,39 @@ impl Run {
         self.record.data.as_ref()?.description.as_deref()
     }
 
-    fn steps_per_epoch(&self) -> Option<f64> {
-        self.record.steps_per_epoch.filter(|&steps| steps > 0.0)
+    /// Whether the run trains on text. Its windows are drawn at random, so its curves count steps, not epochs.
+    pub fn is_language_model(&self) -> bool {
+        self.setting("model") == "gpt"
     }
 
-    /// How many epochs had passed at a step.
-    pub fn epoch_at(&self, step: &Step) -> f64 {
-        self.steps_per_epoch().map_or(step.epoch, |each| step.data_steps / each)
+    /// How many steps make one unit of progress.
+    fn steps_per_unit(&self) -> Option<f64> {
+        if self.is_language_model() {
+            Some(1.0)
+        } else {
+            self.record.steps_per_epoch.filter(|&steps| steps > 0.0)
+        }
     }
 
-    /// How many epochs had passed when the run was last heard of.
-    pub fn last_epoch(&self) -> f64 {
-        let trained = self.steps.last().map_or(0.0, |step| self.epoch_at(step));
-        self.evaluations.last().map_or(trained, |evaluation| evaluation.epoch.max(trained))
+    /// How many epochs had passed at a step, with the fraction, or how many steps for a language model.
+    pub fn progress_at(&self, step: &Step) -> f64 {
+        self.steps_per_unit().map_or(step.epoch, |each| step.data_steps / each)
+    }
+
+    /// Its progress when the run was last heard of.
+    pub fn last_progress(&self) -> f64 {
+        let trained = self.steps.last().map_or(0.0, |step| self.progress_at(step));
+        self.evaluations.last().map_or(trained, |evaluation| evaluation.progress.max(trained))
+    }
+
+    /// The step and the path of the last file in `samples` with this ending.
+    pub fn latest_sample(&self, ending: &str) -> Option<(u64, PathBuf)> {
+        let numbered = |entry: fs::DirEntry| {
+            let name = entry.file_name();
+            let step = name.to_str()?.strip_prefix("step-")?.strip_suffix(ending)?.strip_suffix('.')?;
+            Some((step.parse().ok()?, entry.path()))
+        };
+        fs::read_dir(self.folder.join("samples")).ok()?.flatten().filter_map(numbered).max()
     }
 
     pub fn last_step(&self) -> f64 {

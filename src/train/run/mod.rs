@@ -15,9 +15,8 @@ use super::folder::{Existing, Folder};
 use super::logs::LogPosition;
 use super::record::{self, Record, Status};
 use super::runtime;
-use super::tasks::{self, Counters, Task};
+use super::tasks::{self, Counters, Opening, Task, TaskData};
 use crate::config::Config;
-use crate::data::{self, Dataset};
 use crate::engine::Engine;
 use crate::quant::Quantizer;
 use crate::support::{interrupt, machine, note};
@@ -36,7 +35,7 @@ struct Run<'a> {
     job: &'a Job<'a>,
     folder: Folder,
     engine: Box<dyn Engine>,
-    data: Dataset,
+    data: TaskData,
     task: Box<dyn Task>,
     quantizer: Quantizer,
     judge: String,
@@ -53,12 +52,11 @@ pub fn run(job: &Job) -> Result<()> {
     job.config.check_memory(job.config.model.usual_classes())?;
     machine::save_address_space();
     runtime::on_threads(job.config, || {
-        let mut run = Run::new(job)?;
-        let marks = if job.existing == Existing::Resume && run.folder.has_checkpoint() {
-            run.resume()?
-        } else {
-            run.start()?
-        };
+        let resumes = || job.existing == Existing::Resume && job.folder.join(checkpoint::FILE).exists();
+        let expects_checkpoint = resumes();
+        let mut run = Run::new(job, expects_checkpoint)?;
+        // Another process may have left a checkpoint before this one had the lock.
+        let marks = if expects_checkpoint || resumes() { run.resume()? } else { run.start()? };
         let outcome = run.train(&marks);
         run.record.status = Status::after(&outcome);
         run.record.message = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -70,18 +68,23 @@ pub fn run(job: &Job) -> Result<()> {
 
 impl<'a> Run<'a> {
     /// Does all that can fail on bad settings or data before the folder is touched.
-    fn new(job: &'a Job<'a>) -> Result<Self> {
+    fn new(job: &'a Job<'a>, expects_checkpoint: bool) -> Result<Self> {
         let config = job.config;
         let clock = Instant::now();
         let engine = runtime::engine(config)?;
-        let data = data::open(&config.request())?;
-        config.check_class_list(&data)?;
-        let (mut task, quantizer) = tasks::build(config, &*engine, data.classes)?;
-        let judge = match resume::earlier_judge(job) {
+        let earlier =
+            if expects_checkpoint { resume::Earlier::read(job) } else { resume::Earlier::default() };
+        let data = TaskData::open(config, Opening { for_evaluation: false, vocabulary: earlier.vocabulary })?;
+        if let TaskData::Images(images) = &data {
+            config.check_class_list(images)?;
+        }
+        let build = if expects_checkpoint { tasks::build_for_checkpoint } else { tasks::build };
+        let (mut task, quantizer) = build(config, &*engine, data.classes())?;
+        let judge = match earlier.judge {
             Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
             None => task.prepare_evaluation(&data, &*engine)?,
         };
-        let batches_per_epoch = data.train.len().div_ceil(config.batch_size) as u64;
+        let batches_per_epoch = data.training_count().div_ceil(config.batch_size) as u64;
         interrupt::catch();
         let folder = Folder::claim(job.folder, job.existing)?;
         let counters = Counters::default();
@@ -112,7 +115,7 @@ impl<'a> Run<'a> {
             self.say(format_args!("warning: {doubt}"));
         }
         if let Some(file) = config.model.file() {
-            file.training_remarks(self.data.classes)?.iter().for_each(|remark| self.say(remark));
+            file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
         }
         let kept_files = config.kept_files()?;
         self.folder.clear()?;
@@ -146,12 +149,13 @@ impl<'a> Run<'a> {
 
     fn save(&mut self, logs: BTreeMap<String, LogPosition>) -> Result<()> {
         let state = State {
-            data_fingerprint: self.data.fingerprint.clone(),
+            data_fingerprint: self.data.fingerprint().into(),
             judge: self.judge.clone(),
             engine: self.engine.describe(),
             arithmetic: self.record.arithmetic.clone(),
-            classes: self.data.classes,
-            class_names: Some(self.data.class_names.clone()),
+            classes: self.data.classes(),
+            class_names: self.data.images().ok().map(|images| images.class_names.clone()),
+            vocabulary: self.data.text().ok().map(|corpus| corpus.vocabulary.clone()),
             counters: self.counters.clone(),
             logs,
             sites: self.quantizer.save(),

@@ -5,29 +5,42 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::{Job, Run};
+use crate::data::text::Vocabulary;
 use crate::engine::ARITHMETIC_VERSION;
+use crate::models::Examples;
 use crate::train::checkpoint::Checkpoint;
-use crate::train::folder::{Existing, refuse_conflicts};
+use crate::train::folder::refuse_conflicts;
 use crate::train::logs::{LogPosition, Logs};
 use crate::train::record::{Record, Status};
 use crate::train::tasks::Counters;
 
-/// What the run that `job` resumes has scored its samples with, if it has scored any. A checkpoint that
-/// cannot be read is left for the resume itself to explain.
-pub(super) fn earlier_judge(job: &Job) -> Option<String> {
-    if job.existing != Existing::Resume || job.config.fid.is_none() {
-        return None;
+/// What a resumed run needs from its checkpoint before it can open its data and make its task.
+#[derive(Default)]
+pub(super) struct Earlier {
+    /// What it has scored its samples with, if it has scored any.
+    pub judge: Option<String>,
+    pub vocabulary: Option<Vocabulary>,
+}
+
+impl Earlier {
+    /// A checkpoint that cannot be read is left for the resume itself to explain.
+    pub fn read(job: &Job) -> Self {
+        let is_text = matches!(job.config.model.examples(), Examples::Text { .. });
+        let checkpoint = (is_text || job.config.fid.is_some()).then(|| Checkpoint::load(job.folder));
+        let Some(Ok(Checkpoint { state, .. })) = checkpoint else { return Self::default() };
+        Self { judge: Some(state.judge).filter(|judge| !judge.is_empty()), vocabulary: state.vocabulary }
     }
-    let judge = Checkpoint::load(job.folder).ok()?.state.judge;
-    (!judge.is_empty()).then_some(judge)
 }
 
 impl Run<'_> {
     fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
         let mut conflicts = self.job.config.conflicts(earlier)?;
-        if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint {
-            conflicts
-                .push(format!("data ({}) holds other images than the run began with", self.job.config.data));
+        if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint() {
+            let examples = self.job.config.model.examples().plural();
+            conflicts.push(format!(
+                "data ({}) holds other {examples} than the run began with",
+                self.job.config.data
+            ));
         }
         if conflicts.is_empty() && state.judge != self.judge {
             conflicts.push(

@@ -10,7 +10,6 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::Run;
-use crate::data::Batch;
 use crate::nn::Pass;
 use crate::support::error::Stop;
 use crate::support::interrupt;
@@ -18,7 +17,7 @@ use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::train::dump::{self, StepDump};
 use crate::train::logs::{self, LogPosition, Logs};
-use crate::train::tasks::{Counters, Step};
+use crate::train::tasks::{Counters, Step, TaskBatch, TaskData};
 
 impl Run<'_> {
     /// The batches that a run takes to make this many steps.
@@ -59,13 +58,15 @@ impl Run<'_> {
     }
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
-        let evaluation =
-            self.task.evaluate(&Pass::new(&*self.engine, &self.quantizer), &self.counters, &self.data)?;
+        let pass = Pass::new(&*self.engine, &self.quantizer);
+        let evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
+        let text = self.task.write_text(&pass, &self.data)?;
         let epoch = self.counters.epoch + 1;
         let step = self.counters.step;
         evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
+        text.iter().try_for_each(|text| self.folder.write_text_sample(step, text))?;
         logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
-        let on = if self.data.synthetic { " on synthetic data" } else { "" };
+        let on = if self.data.is_synthetic() { " on synthetic data" } else { "" };
         let skipped = match self.counters.loss_scaler.skipped_steps {
             0 => String::new(),
             count => format!("; loss scaling has skipped {count} steps"),
@@ -118,7 +119,7 @@ impl Run<'_> {
 
     /// Learns from the batch that the counters have just begun, and dumps its tensors if it completes the
     /// step to dump. A step that diverges is dumped as far as it came.
-    fn train_on(&mut self, batch: &Batch) -> Result<Option<Step>> {
+    fn train_on(&mut self, batch: &TaskBatch) -> Result<Option<Step>> {
         let Counters { step, since_step, .. } = self.counters;
         let is_dumped =
             self.job.config.log.dump_step == Some(step + 1) && since_step >= self.task.batches_after(step);
@@ -152,7 +153,9 @@ impl Run<'_> {
     fn train_to_the_end(&mut self, logs: &mut Logs, length: u64) -> Result<()> {
         let first = self.counters.batches;
         let batch_size = self.job.config.batch_size;
-        let mut batches = self.data.train.training_batches(self.job.config.seed, batch_size, first);
+        let data = self.data.clone();
+        let mut batches = data.training_batches(self.job.config, first);
+        let examples = self.job.config.model.examples().plural();
         let mut progress = Progress::new(&self.job.label, first, length);
         let mut saved = Instant::now();
         let mut headline = String::new();
@@ -179,8 +182,10 @@ impl Run<'_> {
 
             let started = Instant::now();
             let batch = batches.next().context("the training batches ran out")??;
-            self.counters.unreadable.record(&self.data.train, &batch)?;
-            ensure!(batch.len == batch_size, "a training batch is not full");
+            if let (TaskData::Images(images), TaskBatch::Images(batch)) = (&data, &batch) {
+                self.counters.unreadable.record(&images.train, batch)?;
+            }
+            ensure!(batch.count() == batch_size, "a training batch is not full");
             self.counters.begin_batch(self.batches_per_epoch);
             let made = self.train_on(&batch)?;
             let Counters { batches, step, epoch, .. } = self.counters;
@@ -198,9 +203,10 @@ impl Run<'_> {
             self.record.training_seconds += started.elapsed().as_secs_f64();
             self.record.training_images += batch_size as u64;
             let speed = self.record.training_images as f64 / self.record.training_seconds;
+            let precision = if speed < 10.0 { 2 } else { 0 };
             progress.update(
                 batches,
-                format_args!("epoch {}, step {step}, {headline}{speed:.0} images/s", epoch + 1),
+                format_args!("epoch {}, step {step}, {headline}{speed:.precision$} {examples}/s", epoch + 1),
             );
         }
     }

@@ -3,9 +3,10 @@
 use anyhow::{Context, Result, ensure};
 
 use super::counters::Counters;
+use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
-use crate::data::{Batch, Dataset, Split};
+use crate::data::{Batch, Split};
 use crate::engine::{Activation, Epilogue, QTensor};
 use crate::metrics::errors::Errors;
 use crate::models::Input;
@@ -16,6 +17,7 @@ use crate::support::{interrupt, seed};
 
 pub struct Classifier {
     pub config: Config,
+    pub input: Input,
     /// The share of the training set that calibrates batch norm.
     pub calibration_share: f64,
     pub network: Network,
@@ -25,7 +27,7 @@ impl Classifier {
     fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
         let shape = self.network.architecture.input;
         let pixels = Input::pixels_for(&batch.pixels, shape.channels);
-        let input = pass.store_pixels(&pixels, shape, &self.config.input.affine(shape.channels))?;
+        let input = pass.store_pixels(&pixels, shape, &self.input.affine(shape.channels))?;
         self.network.forward(pass, input, mode)
     }
 
@@ -79,26 +81,24 @@ impl Task for Classifier {
         vec![&mut self.network]
     }
 
-    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>> {
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>> {
+        let batch = batch.images()?;
         let noise = seed::key(self.config.seed, "dropout", counters.batches);
         let tape = self.forward(pass, batch, Mode::Train { noise })?;
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
         let (loss, gradient) = softmax_cross_entropy(&tape.output, &batch.labels, scale)?;
         let delta = self.store_delta(pass, gradient, &tape.output)?;
         self.network.backward(pass, tape, delta, Wanted::Gradients)?;
-        counters.optimize(&self.config, pass, &mut self.network, loss)?;
+
+        let rate = self.config.optimizer.rate(counters.position());
+        counters.optimize(&self.config, pass, &mut self.network, batch.len, loss)?;
         counters.end_step();
-        if loss.is_finite() {
-            counters.loss_sum += loss;
-            counters.loss_count += 1;
-        }
-        Ok(Some(Step {
-            cells: vec![cell(self.config.optimizer.rate(counters.position())), cell(loss)],
-            headline: ("loss", loss),
-        }))
+        counters.add_loss(loss);
+        Ok(Some(Step { cells: vec![cell(rate), cell(loss)], headline: ("loss", loss) }))
     }
 
-    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &Dataset) -> Result<Evaluation> {
+    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
+        let data = data.images()?;
         let val = data.val.as_ref().context("the data has no validation split")?;
         let quantizer = pass.quantizer.without_sites();
         let pass = Pass::new(pass.engine, &quantizer);

@@ -1,12 +1,14 @@
 //! A run's place in its schedule, and the update that depends on it.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 use crate::data::Unreadable;
 use crate::metrics::wasserstein::TrailingMedian;
-use crate::nn::{LossScaler, Network, Pass, SchedulePosition};
+use crate::nn::{LossScaler, Method, Network, Pass, SchedulePosition, Update, gradient_norm};
 use crate::support::error::Stop;
 
 /// How far a run has come. With the tensors and the sites, it is all that a resume needs.
@@ -30,6 +32,9 @@ pub struct Counters {
     pub evaluated_batches: Option<u64>,
     pub evaluated_step: Option<u64>,
     pub unreadable: Unreadable,
+    /// How often AdamW has updated each network, by the name of its first layer.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    adam_updates: BTreeMap<String, u64>,
     /// As the last batch was told. It follows from the data, so no checkpoint holds it.
     #[serde(skip)]
     batches_per_epoch: u64,
@@ -50,7 +55,11 @@ impl Counters {
 
     /// Of the batch that was begun last.
     pub fn position(&self) -> SchedulePosition {
-        SchedulePosition { batch: self.batches - 1, batches_per_epoch: self.batches_per_epoch }
+        SchedulePosition {
+            step: self.step,
+            batch: self.batches - 1,
+            batches_per_epoch: self.batches_per_epoch,
+        }
     }
 
     pub fn end_step(&mut self) {
@@ -58,18 +67,51 @@ impl Counters {
         self.since_step = 0;
     }
 
-    /// Applies the network's gradients, unless loss scaling skips the step. `loss` must then be finite.
-    pub fn optimize(&mut self, config: &Config, pass: &Pass, network: &mut Network, loss: f64) -> Result<()> {
-        let divisor = config.batch_size as f64 * self.loss_scaler.scale(&config.loss_scaling);
+    /// Takes a loss into this epoch's mean, unless it is not finite.
+    pub fn add_loss(&mut self, loss: f64) {
+        if loss.is_finite() {
+            self.loss_sum += loss;
+            self.loss_count += 1;
+        }
+    }
+
+    /// Applies the network's gradients, which are sums over so many `terms`, unless loss scaling skips the step.
+    /// `loss` must then be finite.
+    pub fn optimize(
+        &mut self,
+        config: &Config,
+        pass: &Pass,
+        network: &mut Network,
+        terms: usize,
+        loss: f64,
+    ) -> Result<()> {
+        let mut divisor = terms as f64 * self.loss_scaler.scale(&config.loss_scaling);
         if !self.loss_scaler.admit(&config.loss_scaling, network)? {
             return Ok(());
         }
         if !loss.is_finite() {
             return Err(Stop::Diverged(format!("the loss is {loss}")).into());
         }
-        network.each_parameter(|parameter| {
-            let optimizer = config.bias_optimizer.as_ref().filter(|_| parameter.spec.tensor == "bias");
-            optimizer.unwrap_or(&config.optimizer).step(pass, parameter, self.position(), divisor)
-        })
+        if config.optimizer.norm_limit().is_some() {
+            let norm = gradient_norm(pass.engine, network)? / divisor;
+            if !norm.is_finite() {
+                return Err(Stop::Diverged(format!("the gradients' norm is {norm}")).into());
+            }
+            divisor *= config.optimizer.clipping_divisor(norm);
+        }
+        let update =
+            Update { position: self.position(), divisor, number: self.count_adam_update(config, network) };
+        network.each_parameter(|parameter| config.optimizer_of(&parameter.spec).step(pass, parameter, update))
+    }
+
+    /// The number of this update among the network's, or 0 in a run that has no use for it.
+    fn count_adam_update(&mut self, config: &Config, network: &Network) -> u64 {
+        let mut optimizers = config.bias_optimizer.iter().chain([&config.optimizer]);
+        if !optimizers.any(|optimizer| optimizer.method == Method::Adamw) {
+            return 0;
+        }
+        let updates = self.adam_updates.entry(network.architecture.layers[0].name.clone()).or_default();
+        *updates += 1;
+        *updates
     }
 }

@@ -4,13 +4,14 @@ use anyhow::Result;
 use image::{Rgb, RgbImage};
 
 use super::counters::Counters;
+use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
-use crate::data::{Batch, Dataset};
+use crate::data::Batch;
 use crate::engine::{Engine, QTensor};
 use crate::metrics::fid::FidEvaluator;
 use crate::metrics::wasserstein;
-use crate::models::Adversarial;
+use crate::models::{Adversarial, Input};
 use crate::nn::{Mode, Network, Pass, Shape, Tape, Wanted};
 use crate::quant::Role;
 use crate::support::{interrupt, seed};
@@ -22,6 +23,7 @@ const TRAIN: Mode = Mode::Train { noise: 0 };
 
 pub struct Gan {
     pub config: Config,
+    pub input: Input,
     pub settings: Adversarial,
     pub generator: Network,
     pub critic: Network,
@@ -68,10 +70,10 @@ impl Gan {
         self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip))?;
         let fakes = self.generate(pass, ("critic noise", counters.batches), batch.len, Mode::Sample)?.output;
         let (fake_scores, _) = self.criticize(&pass.with_usage("fake"), fakes, -scale, Wanted::Gradients)?;
-        let reals = pass.store_pixels(&batch.pixels, self.image_shape(), &self.config.input.affine(3))?;
+        let reals = pass.store_pixels(&batch.pixels, self.image_shape(), &self.input.affine(3))?;
         let (real_scores, _) = self.criticize(&pass.with_usage("real"), reals, scale, Wanted::Gradients)?;
         let estimate = wasserstein::estimate(&fake_scores, &real_scores);
-        counters.optimize(&self.config, pass, &mut self.critic, estimate)?;
+        counters.optimize(&self.config, pass, &mut self.critic, batch.len, estimate)?;
         Ok(estimate)
     }
 
@@ -88,6 +90,7 @@ impl Gan {
             &self.config,
             pass,
             &mut self.generator,
+            scores.len(),
             scores.iter().copied().map(f64::from).sum(),
         )
     }
@@ -98,11 +101,7 @@ impl Gan {
         let values =
             self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output.to_vec()?;
         let channels = (0..3).cycle();
-        Ok(values
-            .iter()
-            .zip(channels)
-            .map(|(&value, channel)| self.config.input.byte_of(value, channel))
-            .collect())
+        Ok(values.iter().zip(channels).map(|(&value, channel)| self.input.byte_of(value, channel)).collect())
     }
 }
 
@@ -128,20 +127,25 @@ impl Task for Gan {
         vec![&mut self.generator, &mut self.critic]
     }
 
-    fn prepare_evaluation(&mut self, data: &Dataset, engine: &dyn Engine) -> Result<String> {
+    fn prepare_evaluation(&mut self, data: &TaskData, engine: &dyn Engine) -> Result<String> {
         self.evaluator = self
             .config
             .fid
             .as_ref()
             .filter(|fid| fid.enabled)
-            .map(|fid| FidEvaluator::new(fid, data, engine)?.with_inception(fid, engine))
+            .map(|fid| FidEvaluator::new(fid, data.images()?, engine)?.with_inception(fid, engine))
             .transpose()?;
         Ok(self.evaluator.as_ref().map(FidEvaluator::identity).unwrap_or_default())
     }
 
-    fn resume_evaluation(&mut self, began_with: &str, data: &Dataset, engine: &dyn Engine) -> Result<String> {
+    fn resume_evaluation(
+        &mut self,
+        began_with: &str,
+        data: &TaskData,
+        engine: &dyn Engine,
+    ) -> Result<String> {
         let fid = self.config.fid.as_ref().filter(|fid| fid.enabled);
-        let resume = |fid| FidEvaluator::new(fid, data, engine)?.resumed(began_with, fid, engine);
+        let resume = |fid| FidEvaluator::new(fid, data.images()?, engine)?.resumed(began_with, fid, engine);
         self.evaluator = fid.map(resume).transpose()?;
         Ok(self.evaluator.as_ref().map(FidEvaluator::identity).unwrap_or_default())
     }
@@ -150,8 +154,8 @@ impl Task for Gan {
         self.settings.critic_steps_after(made)
     }
 
-    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>> {
-        let estimate = self.critic_step(pass, counters, batch)?;
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>> {
+        let estimate = self.critic_step(pass, counters, batch.images()?)?;
         if counters.since_step < self.batches_after(counters.step) {
             return Ok(None);
         }
@@ -162,7 +166,7 @@ impl Task for Gan {
         Ok(Some(Step { cells, headline: ("Wasserstein", estimate) }))
     }
 
-    fn evaluate(&self, pass: &Pass, counters: &Counters, _: &Dataset) -> Result<Evaluation> {
+    fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData) -> Result<Evaluation> {
         let quantizer = pass.quantizer.without_sites();
         let pass = Pass::new(pass.engine, &quantizer);
         let size = self.config.batch_size;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use image::RgbImage;
 
 use super::counters::Counters;
-use crate::data::{Batch, Dataset};
+use super::data::{TaskBatch, TaskData};
 use crate::engine::Engine;
 use crate::nn::{Network, Pass};
 
@@ -31,7 +31,7 @@ pub trait Task: Send {
     fn networks(&mut self) -> Vec<&mut Network>;
 
     /// Gets what evaluation needs beyond the data, and names it for a resume to compare.
-    fn prepare_evaluation(&mut self, _data: &Dataset, _engine: &dyn Engine) -> Result<String> {
+    fn prepare_evaluation(&mut self, _data: &TaskData, _engine: &dyn Engine) -> Result<String> {
         Ok(String::new())
     }
 
@@ -39,7 +39,7 @@ pub trait Task: Send {
     fn resume_evaluation(
         &mut self,
         _began_with: &str,
-        data: &Dataset,
+        data: &TaskData,
         engine: &dyn Engine,
     ) -> Result<String> {
         self.prepare_evaluation(data, engine)
@@ -51,10 +51,15 @@ pub trait Task: Send {
     }
 
     /// Learns from one batch, which `counters` already counts. Returns the step if one was completed.
-    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<Option<Step>>;
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>>;
 
     /// Uses sites of its own, so it never changes training.
-    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &Dataset) -> Result<Evaluation>;
+    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation>;
+
+    /// A sample for the run's folder, if the task writes text. It has sites of its own too.
+    fn write_text(&self, _pass: &Pass, _data: &TaskData) -> Result<Option<String>> {
+        Ok(None)
+    }
 }
 
 /// A number for a CSV, with the digits of a float32.

@@ -1,7 +1,7 @@
 mod pytorch;
 mod sites;
 
-use super::tasks::{self, Counters, Task};
+use super::tasks::{self, Counters, Task, TaskBatch};
 use crate::config::{Config, Settings};
 use crate::data::Batch;
 use crate::engine::Engine;
@@ -33,11 +33,12 @@ impl<'a> Trial<'a> {
     fn advance(&mut self) -> Option<f64> {
         self.counters.begin_batch(1000);
         let number = self.counters.batches;
-        let side = self.config.model.view().side();
+        let side =
+            self.config.architectures(1).map_or(0, |networks| networks[networks.len() - 1].input.width);
         let key = seed::key(0, "pixels", number);
         let pixels = (0..6 * side * side * 3).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
         let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();
-        let batch = Batch { pixels, labels, len: 6, unreadable: Vec::new() };
+        let batch = TaskBatch::Images(Batch { pixels, labels, len: 6, unreadable: Vec::new() });
         let step = self.task.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
         step.unwrap().map(|step| step.headline.1)
     }

@@ -1,0 +1,115 @@
+//! The sum of each token's embedding and its position's.
+//!
+//! A table holds one embedding for each of its outputs, which is the layout of the linear layer that turns
+//! channels back into tokens. So a network's head can share the table of tokens.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use candle_core::Tensor;
+
+use crate::engine::{Elementwise, QTensor};
+use crate::nn::graph::{GraphBuilder, ValueId};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::parameter::{Parameter, ParameterStore};
+use crate::nn::parameter_spec::ParameterId;
+use crate::nn::pass::Pass;
+use crate::nn::shape::Shape;
+
+struct Embedding {
+    tokens: ParameterId,
+    positions: ParameterId,
+    channels: usize,
+}
+
+impl GraphBuilder {
+    /// `ids` has one channel, which holds each token's number.
+    pub fn embedding(
+        &mut self,
+        name: &str,
+        ids: ValueId,
+        tokens: ParameterId,
+        positions: ParameterId,
+    ) -> Result<ValueId> {
+        let [.., channels, _] = self.spec(tokens).shape;
+        let [.., position_channels, known_positions] = self.spec(positions).shape;
+        let length = self.shape(ids).width;
+        ensure!(channels == position_channels, "the two tables of {name} differ in width");
+        ensure!(
+            length <= known_positions,
+            "{name} knows {known_positions} positions, and windows have {length}"
+        );
+        self.node(name, Embedding { tokens, positions, channels }, &[ids])
+    }
+}
+
+/// For every place in a batch, its entry in the table of tokens and in the table of positions.
+fn entries(ids: &QTensor) -> Result<[Vec<u32>; 2]> {
+    let [windows, _, length, _] = ids.shape()?;
+    let tokens = ids.to_vec()?.into_iter().map(|id| id as u32).collect();
+    let positions = (0..windows).flat_map(|_| 0..length as u32).collect();
+    Ok([tokens, positions])
+}
+
+/// The table's entries as a tensor of `shape`. No code changes.
+fn look_up(table: &QTensor, entries: &[u32], shape: [usize; 4]) -> Result<QTensor> {
+    let entries = Tensor::new(entries, table.codes.device())?;
+    let codes = table.codes.index_select(&entries, 3)?.transpose(2, 3)?.contiguous()?.reshape(&shape)?;
+    Ok(QTensor { codes, ..table.clone() })
+}
+
+/// Adds each row of `deltas` to the gradient of its entry. The sums are in float64, which is exact for flex.
+fn add_gradient(pass: &Pass, table: &mut Parameter, entries: &[u32], deltas: &[f32]) -> Result<()> {
+    let shape @ [.., channels, size] = table.spec.shape;
+    let mut sums: BTreeMap<u32, Vec<f64>> = BTreeMap::new();
+    for (&entry, delta) in entries.iter().zip(deltas.chunks(channels)) {
+        let sum = sums.entry(entry).or_insert_with(|| vec![0.0; channels]);
+        sum.iter_mut().zip(delta).for_each(|(sum, &delta)| *sum += f64::from(delta));
+    }
+    let mut gradient = vec![0.0; channels * size];
+    for (entry, sum) in sums {
+        for (channel, sum) in sum.into_iter().enumerate() {
+            gradient[channel * size + entry as usize] = sum as f32;
+        }
+    }
+    let gradient = QTensor::from_values(gradient, shape, pass.engine.device())?;
+    table.add_gradient(pass, |epilogue| pass.engine.copy(&gradient, epilogue))
+}
+
+impl Operation for Embedding {
+    fn output_shape(&self, inputs: &[Shape]) -> Result<Shape> {
+        let ids = inputs[0];
+        ensure!(ids == Shape::tokens(ids.width, 1), "a tensor of {ids} is not a row of tokens");
+        Ok(Shape::tokens(ids.width, self.channels))
+    }
+
+    fn has_parameters(&self) -> bool {
+        true
+    }
+
+    fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
+        let [windows, _, length, _] = call.input(0).shape()?;
+        let shape = Shape::tokens(length, self.channels).batch_of(windows);
+        let [tokens, positions] = entries(call.input(0))?;
+        let tokens = look_up(&call.store[self.tokens].value, &tokens, shape)?;
+        let positions = look_up(&call.store[self.positions].value, &positions, shape)?;
+        Ok(Forward::by(move |epilogue| {
+            call.engine.elementwise(Elementwise::Sum(&[(1.0, &tokens), (1.0, &positions)]), epilogue)
+        }))
+    }
+
+    /// Tokens have no delta, so there is no answer for the input.
+    fn backward<'a>(
+        &'a self,
+        call: BackwardCall<'a>,
+        store: &mut ParameterStore,
+    ) -> Result<Vec<InputDelta<'a>>> {
+        if call.learns {
+            let deltas = call.delta.tensor.to_vec()?;
+            let [tokens, positions] = entries(call.inputs[0])?;
+            add_gradient(call.pass, &mut store[self.tokens], &tokens, &deltas)?;
+            add_gradient(call.pass, &mut store[self.positions], &positions, &deltas)?;
+        }
+        Ok(Vec::new())
+    }
+}

@@ -1,0 +1,79 @@
+//! Layer normalization: y = γ · (x − mean) / √(variance + ε) + β, with each token's own mean and variance.
+
+use anyhow::Result;
+
+use crate::engine::{LayerNorm, QTensor};
+use crate::nn::graph::{GraphBuilder, ValueId};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::parameter::ParameterStore;
+use crate::nn::parameter_spec::{Init, ParameterId, ParameterSpec};
+use crate::nn::shape::Shape;
+use crate::quant::Role;
+
+struct NormalizeTokens {
+    epsilon: f32,
+    gamma: ParameterId,
+    beta: Option<ParameterId>,
+}
+
+impl GraphBuilder {
+    pub fn layer_norm(
+        &mut self,
+        name: &str,
+        x: ValueId,
+        epsilon: f32,
+        gamma: Init,
+        beta: Option<Init>,
+    ) -> Result<ValueId> {
+        let channels = self.shape(x).channels;
+        let gamma = self.parameter(ParameterSpec::vector(name, "gamma", Role::Norm, channels, gamma));
+        let beta =
+            beta.map(|beta| self.parameter(ParameterSpec::vector(name, "beta", Role::Norm, channels, beta)));
+        self.node(name, NormalizeTokens { epsilon, gamma, beta }, &[x])
+    }
+}
+
+impl NormalizeTokens {
+    fn kernel<'a>(&self, x: &'a QTensor, gain: &'a [f32], offset: Option<&'a [f32]>) -> LayerNorm<'a> {
+        LayerNorm { x, gain, offset, epsilon: self.epsilon }
+    }
+}
+
+impl Operation for NormalizeTokens {
+    fn output_shape(&self, inputs: &[Shape]) -> Result<Shape> {
+        Ok(inputs[0])
+    }
+
+    fn has_parameters(&self) -> bool {
+        true
+    }
+
+    fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
+        let gain = call.store[self.gamma].value.to_vec()?;
+        let offset = self.beta.map(|beta| call.store[beta].value.to_vec()).transpose()?;
+        Ok(Forward::by(move |epilogue| {
+            call.engine.layer_norm(self.kernel(call.input(0), &gain, offset.as_deref()), epilogue)
+        }))
+    }
+
+    fn backward<'a>(
+        &'a self,
+        call: BackwardCall<'a>,
+        store: &mut ParameterStore,
+    ) -> Result<Vec<InputDelta<'a>>> {
+        let engine = call.pass.engine;
+        let x = call.inputs[0];
+        let delta = &call.delta.tensor;
+        let gain = store[self.gamma].value.to_vec()?;
+        if call.learns {
+            let gradients = engine.layer_norm_parameter_gradients(self.kernel(x, &gain, None), delta)?;
+            store[self.gamma].add_vector_gradient(gradients.gain);
+            if let Some(beta) = self.beta {
+                store[beta].add_vector_gradient(gradients.offset);
+            }
+        }
+        Ok(vec![InputDelta::by(move |epilogue| {
+            engine.layer_norm_input_gradient(self.kernel(x, &gain, None), delta, epilogue)
+        })])
+    }
+}

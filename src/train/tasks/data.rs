@@ -1,0 +1,157 @@
+//! A task's data, be it images or text, as the training loop sees it.
+
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+
+use crate::config::Config;
+use crate::data::text::{self, Corpus, TextRequest, Vocabulary, Windows};
+use crate::data::{self, Batch, Dataset, Request};
+use crate::models::Examples;
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub enum TaskData {
+    Images(Arc<Dataset>),
+    Text(Arc<Corpus>),
+}
+
+pub enum TaskBatch {
+    Images(Batch),
+    Text(Windows),
+}
+
+/// What a data set is opened for.
+#[derive(Default)]
+pub struct Opening {
+    /// Whether there is no need for a training split.
+    pub for_evaluation: bool,
+    /// A checkpoint's. Otherwise a text is read with the model's, or as its own characters.
+    pub vocabulary: Option<Vocabulary>,
+}
+
+impl TaskBatch {
+    pub fn images(&self) -> Result<&Batch> {
+        let Self::Images(batch) = self else { bail!("this model takes images, not text") };
+        Ok(batch)
+    }
+
+    pub fn windows(&self) -> Result<&Windows> {
+        let Self::Text(windows) = self else { bail!("this model takes text, not images") };
+        Ok(windows)
+    }
+
+    /// The images or windows in it.
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Images(batch) => batch.len,
+            Self::Text(windows) => windows.count,
+        }
+    }
+}
+
+impl TaskData {
+    pub fn open(config: &Config, Opening { for_evaluation, vocabulary }: Opening) -> Result<Self> {
+        match config.model.examples() {
+            Examples::Images(view) => Ok(Self::Images(
+                data::open(&Request { for_evaluation, ..config.image_request(view) })?.into(),
+            )),
+            Examples::Text { context } => {
+                let request = TextRequest {
+                    source: config.data.clone(),
+                    context,
+                    vocabulary: if vocabulary.is_some() { vocabulary } else { config.model.vocabulary()? },
+                    for_evaluation,
+                    train_limit: config.train_limit,
+                    eval_limit: config.eval_limit,
+                };
+                Ok(Self::Text(text::open(&request)?.into()))
+            }
+        }
+    }
+
+    pub fn images(&self) -> Result<&Dataset> {
+        let Self::Images(images) = self else { bail!("this model takes images, not text") };
+        Ok(images)
+    }
+
+    pub fn text(&self) -> Result<&Corpus> {
+        let Self::Text(corpus) = self else { bail!("this model takes text, not images") };
+        Ok(corpus)
+    }
+
+    /// For a run's first lines.
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Images(images) => images.summary(),
+            Self::Text(corpus) => corpus.summary(),
+        }
+    }
+
+    /// The form in words, with no paths.
+    pub fn description(&self) -> &str {
+        match self {
+            Self::Images(images) => &images.description,
+            Self::Text(corpus) => &corpus.description,
+        }
+    }
+
+    pub fn fingerprint(&self) -> &str {
+        match self {
+            Self::Images(images) => &images.fingerprint,
+            Self::Text(corpus) => &corpus.fingerprint,
+        }
+    }
+
+    pub fn is_synthetic(&self) -> bool {
+        match self {
+            Self::Images(images) => images.synthetic,
+            Self::Text(corpus) => corpus.synthetic,
+        }
+    }
+
+    /// The number of classes, or of kinds of token.
+    pub fn classes(&self) -> usize {
+        match self {
+            Self::Images(images) => images.classes,
+            Self::Text(corpus) => corpus.vocabulary.size(),
+        }
+    }
+
+    /// How many images or windows make an epoch.
+    pub fn training_count(&self) -> usize {
+        match self {
+            Self::Images(images) => images.train.len(),
+            Self::Text(corpus) => corpus.training_windows(),
+        }
+    }
+
+    pub fn validation_count(&self) -> usize {
+        match self {
+            Self::Images(images) => images.val.as_ref().map_or(0, |val| val.len()),
+            Self::Text(corpus) => corpus.validation_windows(),
+        }
+    }
+
+    /// The run's batches from number `first` on, without end.
+    pub fn training_batches(
+        &self,
+        config: &Config,
+        first: u64,
+    ) -> Box<dyn Iterator<Item = Result<TaskBatch>> + '_> {
+        let seed = config.seed;
+        let batch_size = config.batch_size;
+        match self {
+            Self::Images(images) => Box::new(
+                images
+                    .train
+                    .training_batches(seed, batch_size, first)
+                    .map(|batch| batch.map(TaskBatch::Images)),
+            ),
+            Self::Text(corpus) => Box::new(
+                (first..)
+                    .map(move |index| Ok(TaskBatch::Text(corpus.training_batch(seed, batch_size, index)))),
+            ),
+        }
+    }
+}

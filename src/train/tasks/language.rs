@@ -1,0 +1,143 @@
+//! Training and evaluating a model that predicts the next token.
+
+use anyhow::Result;
+
+use super::counters::Counters;
+use super::data::{TaskBatch, TaskData};
+use super::task::{Evaluation, Step, Task, cell};
+use crate::config::Config;
+use crate::engine::QTensor;
+use crate::metrics::errors::Errors;
+use crate::models::Sampling;
+use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape, Wanted, softmax_cross_entropy};
+use crate::quant::Role;
+use crate::support::progress::Progress;
+use crate::support::{interrupt, seed};
+
+/// The network has no batch norm, so it needs no statistics.
+const EVALUATE: Mode = Mode::Evaluate(&[]);
+
+pub struct LanguageModel {
+    pub config: Config,
+    pub sampling: Sampling,
+    pub network: Network,
+}
+
+/// A loss is in nats for each token.
+fn perplexity(loss: f64) -> f64 {
+    libm::exp(loss)
+}
+
+/// The token that a uniform number in 0..1 picks, when each has its softmax's probability at this temperature.
+fn draw(logits: &[f32], temperature: f64, uniform: f32) -> u32 {
+    let largest = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+    let weights =
+        Vec::from_iter(logits.iter().map(|logit| libm::exp(f64::from(logit - largest) / temperature)));
+    let mut remaining = f64::from(uniform) * weights.iter().sum::<f64>();
+    let is_picked = |weight: &f64| {
+        remaining -= weight;
+        remaining < 0.0
+    };
+    // Logits that are not numbers pick none.
+    weights.iter().position(is_picked).unwrap_or(0) as u32
+}
+
+impl LanguageModel {
+    /// `tokens` holds whole windows of this length, which may be shorter than the context.
+    fn forward(&self, pass: &Pass, tokens: &[u32], length: usize, mode: Mode) -> Result<Tape> {
+        let shape = Shape::tokens(length, 1).batch_of(tokens.len() / length);
+        let ids = tokens.iter().map(|&token| token as f32).collect();
+        self.network.forward(pass, QTensor::from_values(ids, shape, pass.engine.device())?, mode)
+    }
+
+    /// The logits of the token that follows `text`, of which the network sees as much as its context holds.
+    fn next_logits(&self, pass: &Pass, text: &[u32]) -> Result<Vec<f32>> {
+        let context = self.network.architecture.input.width;
+        let window = &text[text.len().saturating_sub(context)..];
+        let logits = self.forward(pass, window, window.len(), EVALUATE)?.output;
+        let last_place = logits.codes.narrow(2, window.len() - 1, 1)?.contiguous()?;
+        QTensor { codes: last_place, ..logits }.to_vec()
+    }
+}
+
+impl Task for LanguageModel {
+    fn columns(&self) -> [&'static [&'static str]; 2] {
+        [
+            &["learning_rate", "loss", "perplexity"],
+            &["train_loss", "val_loss", "top1_error", "top5_error", "perplexity"],
+        ]
+    }
+
+    fn networks(&mut self) -> Vec<&mut Network> {
+        vec![&mut self.network]
+    }
+
+    fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>> {
+        let windows = batch.windows()?;
+        let noise = seed::key(self.config.seed, "dropout", counters.batches);
+        let tape = self.forward(pass, &windows.inputs, windows.length, Mode::Train { noise })?;
+        let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
+        let (loss, gradient) = softmax_cross_entropy(&tape.output, &windows.targets, scale)?;
+        let delta =
+            pass.store_values(pass.site("loss", "delta", Role::Delta), gradient, tape.output.shape()?)?;
+        self.network.backward(pass, tape, delta, Wanted::Gradients)?;
+
+        let rate = self.config.optimizer.rate(counters.position());
+        counters.optimize(&self.config, pass, &mut self.network, windows.targets.len(), loss)?;
+        counters.end_step();
+        counters.add_loss(loss);
+        Ok(Some(Step { cells: [rate, loss, perplexity(loss)].map(cell).into(), headline: ("loss", loss) }))
+    }
+
+    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
+        let corpus = data.text()?;
+        let quantizer = pass.quantizer.without_sites();
+        let pass = Pass::new(pass.engine, &quantizer).with_usage("evaluation");
+        let total = corpus.validation_windows();
+        let mut progress = Progress::new("evaluating", 0, total as u64);
+        let mut errors = Errors::default();
+        let mut done = 0;
+        for windows in corpus.validation_batches(self.config.batch_size) {
+            interrupt::check()?;
+            let logits = self.forward(&pass, &windows.inputs, windows.length, EVALUATE)?.output;
+            errors.add(&Scores::new(&logits)?, &windows.targets);
+            done += windows.count;
+            progress.update(done as u64, format_args!("{done} of {total} windows"));
+        }
+        let [loss, top1, top5] = errors.rates();
+        let train_loss = counters.loss_sum / counters.loss_count as f64;
+        Ok(Evaluation {
+            cells: [train_loss, loss, top1, top5, perplexity(loss)].map(cell).into(),
+            headline: format!("validation loss {loss:.4}, perplexity {:.3}", perplexity(loss)),
+            samples: None,
+        })
+    }
+
+    /// Every evaluation's sample has the same beginning and the same random numbers.
+    fn write_text(&self, pass: &Pass, data: &TaskData) -> Result<Option<String>> {
+        if self.sampling.tokens == 0 {
+            return Ok(None);
+        }
+        let corpus = data.text()?;
+        let quantizer = pass.quantizer.without_sites();
+        let pass = Pass::new(pass.engine, &quantizer).with_usage("sample");
+        let key = seed::key(self.config.seed, "sample text", 0);
+        let mut text = corpus.prompt();
+        for position in 0..self.sampling.tokens {
+            interrupt::check()?;
+            let mut logits = self.next_logits(&pass, &text)?;
+            // The network's table may have room for tokens that do not exist.
+            logits.truncate(corpus.vocabulary.size());
+            let [uniform, _] = seed::uniforms(key, position);
+            text.push(draw(&logits, self.sampling.temperature, uniform));
+        }
+        Ok(Some(corpus.vocabulary.decode(&text)))
+    }
+}
+
+#[test]
+fn tokens_are_drawn_by_their_probabilities() {
+    let logits = [0.0, f32::NEG_INFINITY, 3f32.ln()];
+    assert_eq!([0.0, 0.24, 0.26, 0.999].map(|uniform| draw(&logits, 1.0, uniform)), [0, 0, 2, 2]);
+    assert_eq!([0.09, 0.11].map(|uniform| draw(&logits, 0.5, uniform)), [0, 2]);
+}
