@@ -3,7 +3,7 @@
 
     benchmark.py [--models resnet wgan] [--formats flex16+5] [--rounds 3] [--avx2] [-- BENCH FLAGS]
 
-A model is one of the paper's, or one of torchvision's, such as resnet18, which is exported as ONNX.
+A model is one of the paper's, gpt, or one of torchvision's, such as resnet18, by way of ONNX.
 Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
 machine, and trust the ratios rather than the speeds.
 """
@@ -62,7 +62,7 @@ def row(model: str, name: str, own: list[Timing], peer: list[Timing]) -> str:
 
 def bench_arguments(model: str, folder: str) -> list[str]:
     """What names this model to `flextrain bench`. A torchvision model is exported into `folder`."""
-    if model in PAPER_IMAGES:
+    if model in PAPER_IMAGES or model == "gpt":
         return [model]
     path = str(Path(folder) / f"{model}.onnx")
     export = [sys.executable, str(HERE / "pytorch_peer.py"), model, "--export", path]

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """The peer for benchmark.py: training steps in PyTorch, float32, channels last.
 
-The models are the paper's three, and any of torchvision's classifiers by its name.
+The models are the paper's three, the small GPT, and any of torchvision's classifiers by its name.
 Prints JSON as `flextrain bench --json` does.
 """
 
@@ -128,6 +128,50 @@ def wgan() -> Step:
     return cycle
 
 
+class TransformerBlock(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.qkv = nn.Sequential(
+            nn.LayerNorm(width, bias=False), nn.Linear(width, 3 * width, bias=False)
+        )
+        self.projection = nn.Linear(width, width, bias=False)
+        self.mlp = nn.Sequential(
+            nn.LayerNorm(width, bias=False),
+            nn.Linear(width, 4 * width, bias=False),
+            nn.GELU(),
+            nn.Linear(4 * width, width, bias=False),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        mixed = nn.functional.scaled_dot_product_attention(*parts, is_causal=True)
+        x = x + self.projection(mixed.transpose(1, 2).flatten(2))
+        result: Tensor = x + self.mlp(x)
+        return result
+
+
+def gpt() -> Step:
+    tokens = nn.Parameter(0.02 * torch.randn(65, 128))
+    positions = nn.Parameter(0.02 * torch.randn(64, 128))
+    blocks = [TransformerBlock(128, 4) for _ in range(4)]
+    body = nn.Sequential(*blocks, nn.LayerNorm(128, bias=False))
+    parameters = [tokens, positions, *body.parameters()]
+    adam = torch.optim.AdamW(parameters, 1e-3, (0.9, 0.99), weight_decay=0.1, fused=True)
+    inputs, targets = torch.randint(65, (2, 12, 64))
+
+    def step() -> int:
+        logits = body(nn.functional.embedding(inputs, tokens) + positions) @ tokens.T
+        loss = nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten())
+        torch.autograd.backward(loss)
+        nn.utils.clip_grad_norm_(parameters, 1.0)
+        adam.step()
+        adam.zero_grad()
+        return len(inputs)
+
+    return step
+
+
 def torchvision_network(name: str) -> nn.Module:
     # Only these models need torchvision, and importing it would add to the others' memory.
     import torchvision
@@ -143,7 +187,7 @@ def export(name: str, path: str) -> None:
 
 
 def main() -> None:
-    models = {"resnet": resnet, "alexnet": alexnet, "wgan": wgan}
+    models = {"resnet": resnet, "alexnet": alexnet, "wgan": wgan, "gpt": gpt}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help=f"{', '.join(models)}, or such as resnet18")
     parser.add_argument("--export", metavar="FILE", help="only write a torchvision model as ONNX")

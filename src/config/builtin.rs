@@ -24,6 +24,7 @@ const EXPERIMENTS: &[(&str, &str)] = configs![
     "policies",
     "formats-16-bit",
     "formats-8-bit",
+    "gpt-formats",
 ];
 
 /// Each name with its text. A model's recipe has the model's name.

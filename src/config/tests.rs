@@ -17,10 +17,11 @@ fn members(file: &str) -> Result<Vec<sweep::Member>> {
 
 #[test]
 fn the_recipes_have_the_papers_parameter_counts() {
-    let cases: [(&str, &[u64]); 4] = [
+    let cases: [(&str, &[u64]); 5] = [
         ("model = 'resnet'", &[1_146_852]),
         ("model = 'resnet'\ndepth = 20", &[219_492]),
         ("model = 'alexnet'", &[61_100_840]),
+        ("model = 'gpt'", &[804_096]),
         ("model = 'wgan'", &[3_724_672, 2_913_536]),
     ];
     for (file, expected) in cases {
@@ -200,4 +201,17 @@ fn a_number_in_quotes_is_refused_with_the_mend() {
         assert!(message(line).contains("without quotes"), "{}", message(line));
     }
     assert!(!message("batch_size = 'many'").contains("without quotes"));
+}
+
+#[test]
+fn the_gpts_rate_warms_up_and_then_follows_a_cosine_whatever_the_length() {
+    for flags in [&[][..], &["max_steps=300"]] {
+        let config = with("model = 'gpt'", flags).unwrap();
+        let rate = |step| {
+            config.optimizer.rate(SchedulePosition { step, batch: step, batches_per_epoch: 10 }) as f32
+        };
+        let expected =
+            [1e-3 / 101.0, 1e-3 * 100.0 / 101.0, 1e-3, 5.5e-4, 1e-4, 1e-4].map(|rate: f64| rate as f32);
+        assert_eq!([0, 99, 100, 1050, 2000, 5000].map(rate), expected);
+    }
 }

@@ -14,8 +14,8 @@ use serde_json::{Value, json};
 
 use super::{must_name, parts};
 use crate::config::{Config, Settings};
-use crate::data::Batch;
-use crate::nn::Pass;
+use crate::data::{Batch, View};
+use crate::nn::{Pass, Shape};
 use crate::train::checkpoint::{self, Checkpoint, METADATA};
 use crate::train::site_columns::tally_cells;
 use crate::train::tasks::{self, Counters, TaskBatch};
@@ -26,7 +26,7 @@ const CLASSES: usize = 2;
 /// Between them, the runs have each kind of state that a checkpoint holds.
 const NUMERICS: [&str; 4] = [
     "format = 'flex16+5'\noptimizer.momentum = 0.9",
-    "format = 'flex8+5'\nscaling = 'dfxp'\nrounding = 'stochastic'",
+    "format = 'flex8+5'\nscaling = 'dfxp'\nrounding = 'stochastic'\noptimizer.method = 'adamw'",
     "format = 'float16'\nmaster_weights = true\nloss_scaling = { mode = 'dynamic', scale = 1.0 }",
     "format = 'float8_e4m3fn'\nscaling = 'delayed'",
 ];
@@ -49,9 +49,8 @@ pub struct Run {
 pub static RUNS: LazyLock<[Run; 4]> =
     LazyLock::new(|| NUMERICS.map(|numerics| Run::new(numerics).expect("a built-in run trains")));
 
-fn batch(config: &Config) -> TaskBatch {
-    let side = config.architectures(1).map_or(0, |networks| networks[networks.len() - 1].input.width);
-    let pixels = (0..side * side * 3).map(|position| position as u8).collect();
+fn batch() -> TaskBatch {
+    let pixels = (0..Shape::image(View::Plain.side()).values()).map(|position| position as u8).collect();
     TaskBatch::Images(Batch { pixels, labels: vec![1], len: 1, unreadable: Vec::new() })
 }
 
@@ -64,7 +63,7 @@ impl Run {
             let (mut task, quantizer) = tasks::build(&config, &*engine, CLASSES)?;
             let mut counters = Counters::default();
             counters.begin_batch(u64::MAX);
-            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(&config))?;
+            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch())?;
             let state = serde_json::from_value(json!({
                 "data_fingerprint": "",
                 "judge": "",
@@ -110,7 +109,7 @@ impl Run {
             let mut counters = checkpoint.state.counters;
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
-            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch(config))?;
+            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch())?;
             black_box(quantizer.collect(|site| tally_cells(&site.state.tally)));
             Ok(())
         })

@@ -17,6 +17,10 @@ fn decimals(experiment: &Experiment, metric: Metric) -> usize {
     if matches!(metric, Metric::Top1 | Metric::Top5) {
         return 2;
     }
+    // Formats that train a language model differ in the third decimal.
+    if matches!(metric, Metric::ValidationLoss | Metric::Perplexity) {
+        return 3;
+    }
     let values = experiment.runs().into_iter().filter_map(|run| metric.last(run)).map(f64::abs);
     let smallest = values.filter(|value| value.is_normal()).fold(1.0, f64::min);
     (2.0 - smallest.log10().floor()).min(8.0) as usize
@@ -118,12 +122,15 @@ impl Table {
             Some((0.0, _)) => "0".to_owned(),
             Some((overflows, writes)) => format!("{overflows} ({})", percent(overflows / writes)),
         });
-        column("Images/s", &|group, _| {
-            let speeds =
-                group.runs.iter().filter_map(|run| run.record.images_per_second).filter(|&s| s > 0.0);
-            Spread::of(speeds)
-                .map_or(NOTHING.to_owned(), |s| format!("{:.*}", usize::from(s.mean < 100.0), s.mean))
-        });
+        column(
+            if experiment.runs()[0].is_language_model() { "Windows/s" } else { "Images/s" },
+            &|group, _| {
+                let speeds =
+                    group.runs.iter().filter_map(|run| run.record.images_per_second).filter(|&s| s > 0.0);
+                Spread::of(speeds)
+                    .map_or(NOTHING.to_owned(), |s| format!("{:.*}", usize::from(s.mean < 100.0), s.mean))
+            },
+        );
         table.notes = notes(experiment, &table.rows);
         table
     }

@@ -50,6 +50,10 @@ const OPTIONS: [(&str, &str); 5] = [
     ),
 ];
 
+/// It runs in every one of `FORMATS`, with AdamW, a cosine and clipping.
+const GPT: &str = "model = 'gpt'\nbatch_size = 3\noptimizer = { warmup_steps = 1, cosine_end = 4 }\n\
+                   gpt = { blocks = 2, heads = 3, width = 21, context = 19, biases = true, dropout = 0.1 }";
+
 /// The columns of eval.csv that are pinned. Naming them lets a later column be added without a new hash.
 const COLUMNS: [&str; 3] = ["val_loss", "top1_error", "top5_error"];
 
@@ -72,5 +76,6 @@ pub fn cases() -> Vec<Case> {
         let settings = format!("{DATA}\n{model_settings}\n{format_settings}");
         Case::new(format!("{model} in {format}"), move |engine, digest| train(&settings, engine, digest))
     };
-    every_model.chain(resnet_only).map(case).collect()
+    let gpt = FORMATS.map(|format| (("gpt", GPT), format));
+    every_model.chain(resnet_only).chain(gpt).map(case).collect()
 }

@@ -2,6 +2,7 @@
 
 mod commands;
 mod exact;
+mod gpt;
 mod onnx;
 mod paths;
 mod resume;

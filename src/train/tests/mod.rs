@@ -4,7 +4,9 @@ mod sites;
 use super::tasks::{self, Counters, Task, TaskBatch};
 use crate::config::{Config, Settings};
 use crate::data::Batch;
+use crate::data::text::Windows;
 use crate::engine::Engine;
+use crate::models::Examples;
 use crate::nn::{Parameter, Pass};
 use crate::quant::Quantizer;
 use crate::support::seed;
@@ -13,7 +15,10 @@ const RESNET: &str = "model = 'resnet'\ndepth = 20\nresnet.width = 4\noptimizer 
 const ALEXNET: &str = "model = 'alexnet'\nalexnet.outputs = [4, 6, 9, 8, 5, 24, 17]";
 const WGAN: &str = "model = 'wgan'\nwgan = { width = 3, extra_layers = 1, noise_size = 7, critic_steps = 2, long_critic_steps = 2 }";
 
-/// A small model, trained on batches of six noise images.
+const GPT: &str = "model = 'gpt'\ngpt.blocks = 2\ngpt.heads = 3\ngpt.width = 21\ngpt.context = 13\ngpt.weight_deviation = 0.2\n\
+                   optimizer.learning_rate = 0.01\noptimizer.warmup_steps = 3\noptimizer.cosine_end = 8\noptimizer.clip_norm = 2";
+
+/// A small model, trained on batches of six noise images or six windows of random tokens.
 struct Trial<'a> {
     config: Config,
     engine: &'a dyn Engine,
@@ -33,12 +38,23 @@ impl<'a> Trial<'a> {
     fn advance(&mut self) -> Option<f64> {
         self.counters.begin_batch(1000);
         let number = self.counters.batches;
-        let side =
-            self.config.architectures(1).map_or(0, |networks| networks[networks.len() - 1].input.width);
-        let key = seed::key(0, "pixels", number);
-        let pixels = (0..6 * side * side * 3).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
-        let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();
-        let batch = TaskBatch::Images(Batch { pixels, labels, len: 6, unreadable: Vec::new() });
+        let input = self.task.networks().pop().unwrap().architecture.input;
+        let batch = match self.config.model.examples() {
+            Examples::Images(_) => {
+                let key = seed::key(0, "pixels", number);
+                let pixels =
+                    (0..6 * input.values()).map(|at| (seed::uniforms(key, at)[0] * 256.0) as u8).collect();
+                let labels = (0..6).map(|image| (image * 3 + number as u32) % 10).collect();
+                TaskBatch::Images(Batch { pixels, labels, len: 6, unreadable: Vec::new() })
+            }
+            Examples::Text { context } => {
+                let key = seed::key(0, "tokens", number);
+                let inputs =
+                    Vec::from_iter((0..6 * context).map(|at| (seed::uniforms(key, at)[0] * 10.0) as u32));
+                let targets = inputs.iter().map(|token| (3 * token + 1) % 10).collect();
+                TaskBatch::Text(Windows { count: 6, length: context, inputs, targets })
+            }
+        };
         let step = self.task.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
         step.unwrap().map(|step| step.headline.1)
     }

@@ -1,4 +1,4 @@
-//! Float32 training against PyTorch's, as tests/oracles/training.py recorded it.
+//! Float32 training against PyTorch's, as training.py and gpt.py in tests/oracles recorded it.
 
 use super::*;
 use crate::engine::tests::{all_engines, assert_close};
@@ -8,9 +8,11 @@ fn values(parameter: &Parameter) -> Vec<f32> {
     parameter.value.values().unwrap().permute((3, 2, 0, 1)).unwrap().flatten_all().unwrap().to_vec1().unwrap()
 }
 
-fn compare(name: &str, model: &str, batches: usize) {
-    let recorded: serde_json::Value =
-        serde_json::from_str(include_str!("../../../tests/oracles/training.json")).unwrap();
+const IMAGE_MODELS: &str = include_str!("../../../tests/oracles/training.json");
+const GPTS: &str = include_str!("../../../tests/oracles/gpt.json");
+
+fn compare(recording: &str, name: &str, model: &str, batches: usize) {
+    let recorded: serde_json::Value = serde_json::from_str(recording).unwrap();
     let numbers = |value: &serde_json::Value| serde_json::from_value::<Vec<f32>>(value.clone()).unwrap();
     for engine in all_engines() {
         let mut trial = Trial::new(&*engine, model, "format = 'float32'");
@@ -42,15 +44,27 @@ fn compare(name: &str, model: &str, batches: usize) {
 
 #[test]
 fn a_resnet_trains_as_in_pytorch() {
-    compare("resnet", RESNET, 4);
+    compare(IMAGE_MODELS, "resnet", RESNET, 4);
 }
 
 #[test]
 fn an_alexnet_trains_as_in_pytorch() {
-    compare("alexnet", ALEXNET, 4);
+    compare(IMAGE_MODELS, "alexnet", ALEXNET, 4);
 }
 
 #[test]
 fn a_wgan_trains_as_in_pytorch() {
-    compare("wgan", WGAN, 6);
+    compare(IMAGE_MODELS, "wgan", WGAN, 6);
+}
+
+#[test]
+fn a_gpt_trains_as_in_pytorch_with_either_second_moment() {
+    compare(GPTS, "nano", GPT, 10);
+    compare(GPTS, "nano", &format!("{GPT}\noptimizer.second_moment = 'square'"), 10);
+    compare(
+        GPTS,
+        "gpt2",
+        &format!("{GPT}\ngpt.biases = true\ngpt.gelu = 'tanh'\noptimizer.epsilon = 1e-4"),
+        10,
+    );
 }
