@@ -8,10 +8,12 @@
 //! [`Epilogue`], which rounds it once.
 
 mod activation;
+mod attention;
 pub mod candle;
 pub mod compared;
 pub mod cpu;
 mod epilogue;
+mod layer_norm;
 mod sums;
 mod tensor;
 #[cfg(test)]
@@ -25,7 +27,9 @@ use anyhow::{Context, Result, ensure};
 use candle_core::Device;
 
 pub use activation::Activation;
+pub use attention::{Attention, Heads, WeightedSum};
 pub use epilogue::{Epilogue, KernelOutput};
+pub use layer_norm::{LayerNorm, LayerNormGradients};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, scale_sum};
 pub use tensor::QTensor;
 pub use window::Window;
@@ -67,6 +71,20 @@ pub enum Elementwise<'a> {
     MeanSquare { state: Option<&'a QTensor>, decay: f32, gradient: &'a QTensor, factor: f32 },
     /// weight + factor · gradient / (√(state + ε) + ε).
     RmsStep { weight: &'a QTensor, gradient: &'a QTensor, factor: f32, state: &'a QTensor, epsilon: f32 },
+    /// √(decay · state² + (1 − decay) · (factor · gradient)²). No state counts as zero.
+    RootMeanSquare { state: Option<&'a QTensor>, decay: f32, gradient: &'a QTensor, factor: f32 },
+    /// weight_factor · weight + factor · first_moment / (root_factor · r + ε), where r is the second moment if
+    /// that `is_root`, and otherwise its square root.
+    AdamStep {
+        weight: &'a QTensor,
+        weight_factor: f32,
+        first_moment: &'a QTensor,
+        factor: f32,
+        second_moment: &'a QTensor,
+        is_root: bool,
+        root_factor: f32,
+        epsilon: f32,
+    },
     /// gain · x where the noise of `key` is under `keep`, and 0 elsewhere.
     Dropout { x: &'a QTensor, keep: f32, gain: f32, key: u64 },
     /// a · b.
@@ -86,6 +104,8 @@ impl<'a> Elementwise<'a> {
             Self::NormalizeBackward { .. } => "normalize gradient",
             Self::MeanSquare { .. } => "mean square",
             Self::RmsStep { .. } => "RMSProp step",
+            Self::RootMeanSquare { .. } => "root mean square",
+            Self::AdamStep { .. } => "Adam step",
             Self::Dropout { .. } => "dropout",
             Self::Product { .. } => "product",
             Self::Activate { .. } => "activation",
@@ -113,8 +133,13 @@ impl<'a> Elementwise<'a> {
             Self::NormalizeBackward { delta, x, .. } | Self::ActivateBackward { delta, x, .. } => {
                 vec![delta, x]
             }
-            Self::MeanSquare { state, gradient, .. } => std::iter::once(gradient).chain(state).collect(),
+            Self::MeanSquare { state, gradient, .. } | Self::RootMeanSquare { state, gradient, .. } => {
+                std::iter::once(gradient).chain(state).collect()
+            }
             Self::RmsStep { weight, gradient, state, .. } => vec![weight, gradient, state],
+            Self::AdamStep { weight, first_moment, second_moment, .. } => {
+                vec![weight, first_moment, second_moment]
+            }
         }
     }
 }
@@ -213,6 +238,26 @@ pub trait Engine: Send + Sync {
 
     /// Takes some of a tensor's channels.
     fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput>;
+
+    /// One kernel of causal attention. [`Attention::shape`] gives the shape of its result.
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput>;
+
+    /// Normalizes each token over its channels.
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput>;
+
+    /// The gradient for `norm.x`. It computes each token's statistics again.
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput>;
+
+    /// The gradients for the gain and the offset, whether or not `norm` has an offset.
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients>;
+
+    /// The sum of the squares of the values. For flex it is the exact sum, rounded once.
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64>;
 
     /// At how many positions two tensors hold the same value.
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64>;

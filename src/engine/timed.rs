@@ -8,7 +8,10 @@ use std::time::Instant;
 use anyhow::Result;
 use candle_core::{DType, Device};
 
-use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
+use super::{
+    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
+    Window,
+};
 use crate::support::parallel;
 
 /// The totals of one kind of kernel.
@@ -48,25 +51,39 @@ impl<'a> Timed<'a> {
         epilogue: &Epilogue,
         kernel: impl FnOnce() -> Result<KernelOutput>,
     ) -> Result<KernelOutput> {
-        let shared_before = parallel::shared_time();
-        let started = Instant::now();
-        let output = kernel()?;
-        let seconds = started.elapsed().as_secs_f64();
-        let shared_seconds = (parallel::shared_time() - shared_before).as_secs_f64();
-
+        let (output, duration) = measure(kernel)?;
         let others =
             [epilogue.add, epilogue.activated(), epilogue.reduction_factor(), output.stored.as_ref()];
         let touched = operands.iter().copied().chain(others.into_iter().flatten());
-        let bytes: usize = touched.map(|x| x.len() * x.codes.dtype().size_in_bytes()).sum();
         let is_integer = operands.iter().all(|operand| operand.codes.dtype() == DType::I16);
-        let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
-        let cost = costs.entry(name).or_default();
-        cost.seconds += seconds;
-        cost.shared_seconds += shared_seconds;
-        cost.multiply_adds[usize::from(is_integer)] += multiply_adds as f64;
-        cost.bytes += bytes as f64;
+        let mut cost = Cost { bytes: bytes(touched), ..duration };
+        cost.multiply_adds[usize::from(is_integer)] = multiply_adds as f64;
+        self.add(name, cost);
         Ok(output)
     }
+
+    fn add(&self, name: String, cost: Cost) {
+        let mut costs = self.costs.lock().unwrap_or_else(PoisonError::into_inner);
+        let total = costs.entry(name).or_default();
+        total.seconds += cost.seconds;
+        total.shared_seconds += cost.shared_seconds;
+        total.multiply_adds.iter_mut().zip(cost.multiply_adds).for_each(|(total, more)| *total += more);
+        total.bytes += cost.bytes;
+    }
+}
+
+/// Runs `kernel`. The cost holds only its times.
+fn measure<T>(kernel: impl FnOnce() -> Result<T>) -> Result<(T, Cost)> {
+    let shared_before = parallel::shared_time();
+    let started = Instant::now();
+    let output = kernel()?;
+    let seconds = started.elapsed().as_secs_f64();
+    let shared_seconds = (parallel::shared_time() - shared_before).as_secs_f64();
+    Ok((output, Cost { seconds, shared_seconds, ..Cost::default() }))
+}
+
+fn bytes<'a>(tensors: impl IntoIterator<Item = &'a QTensor>) -> f64 {
+    tensors.into_iter().map(|x| (x.len() * x.codes.dtype().size_in_bytes()) as f64).sum()
 }
 
 fn conv_name(kernel: &str, window: Window) -> String {
@@ -151,7 +168,14 @@ impl Engine for Timed<'_> {
 
     fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
         // The optimizers' kernels run side by side, one parameter to a thread, so their times would not add up.
-        if matches!(map, Elementwise::Sum(_) | Elementwise::MeanSquare { .. } | Elementwise::RmsStep { .. }) {
+        if matches!(
+            map,
+            Elementwise::Sum(_)
+                | Elementwise::MeanSquare { .. }
+                | Elementwise::RmsStep { .. }
+                | Elementwise::RootMeanSquare { .. }
+                | Elementwise::AdamStep { .. }
+        ) {
             return self.inner.elementwise(map, epilogue);
         }
         self.time(map.name().into(), &map.operands(), 0, epilogue, || self.inner.elementwise(map, epilogue))
@@ -165,6 +189,37 @@ impl Engine for Timed<'_> {
         // A slice reads only part of `x`, so only that part counts towards its bytes.
         let read = QTensor { codes: x.codes.narrow(3, channels.start, channels.len())?, ..x.clone() };
         self.time("slice".into(), &[&read], 0, epilogue, || self.inner.slice(x, channels, epilogue))
+    }
+
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
+        let run = || self.inner.attention(kernel, epilogue);
+        self.time(kernel.name().into(), &kernel.operands(), kernel.multiply_adds()?, epilogue, run)
+    }
+
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.time("layer norm".into(), &[norm.x], 0, epilogue, || self.inner.layer_norm(norm, epilogue))
+    }
+
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.time("layer norm gradient".into(), &[norm.x, delta], 0, epilogue, || {
+            self.inner.layer_norm_input_gradient(norm, delta, epilogue)
+        })
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        let (gradients, duration) = measure(|| self.inner.layer_norm_parameter_gradients(norm, delta))?;
+        self.add("layer norm parameter gradients".into(), Cost { bytes: bytes([norm.x, delta]), ..duration });
+        Ok(gradients)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        // Clipping takes its sums side by side, one parameter to a thread, so their times would not add up.
+        self.inner.sum_of_squares(x)
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

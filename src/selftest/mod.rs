@@ -10,6 +10,7 @@ mod kernels;
 mod runs;
 #[cfg(test)]
 mod tests;
+mod transformer;
 
 use std::collections::BTreeMap;
 
@@ -52,7 +53,12 @@ impl Case {
 
 /// The cases that exercise an engine: short runs of every model, large products and stores.
 pub fn engine_cases() -> Vec<Case> {
-    runs::cases().into_iter().chain(kernels::cases()).chain(grouped::cases()).collect()
+    runs::cases()
+        .into_iter()
+        .chain(kernels::cases())
+        .chain(grouped::cases())
+        .chain(transformer::cases())
+        .collect()
 }
 
 /// The cases that decode and resize images. Their libraries choose their own instructions.

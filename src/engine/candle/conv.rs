@@ -8,7 +8,7 @@ use crate::engine::{QTensor, Window};
 
 /// The values of a product's two operands, in the type that it is summed in. Float64 holds any sum of
 /// 2^23 products of 16-bit mantissas exactly. Metal has no float64, so its sums are rounded.
-fn operands(a: &QTensor, b: &QTensor) -> Result<(Tensor, Tensor)> {
+pub fn operands(a: &QTensor, b: &QTensor) -> Result<(Tensor, Tensor)> {
     let is_exact = a.format.has_exact_sums() && b.format.has_exact_sums() && !a.codes.device().is_metal();
     let sum_type = if is_exact { DType::F64 } else { DType::F32 };
     Ok((a.values()?.to_dtype(sum_type)?, b.values()?.to_dtype(sum_type)?))

@@ -46,6 +46,27 @@ pub fn map(map: Elementwise) -> Result<Tensor> {
             let root = ((state.values()? + f64::from(epsilon))?.sqrt()? + f64::from(epsilon))?;
             (weight.values()? + (times(factor, gradient)? / root)?)?
         }
+        Elementwise::RootMeanSquare { state, decay, gradient, factor } => {
+            let fresh = (times(factor, gradient)?.sqr()? * f64::from(1.0 - decay))?;
+            match state {
+                Some(state) => ((state.values()?.sqr()? * f64::from(decay))? + fresh)?.sqrt()?,
+                None => fresh.sqrt()?,
+            }
+        }
+        Elementwise::AdamStep {
+            weight,
+            weight_factor,
+            first_moment,
+            factor,
+            second_moment,
+            is_root,
+            root_factor,
+            epsilon,
+        } => {
+            let root = if is_root { second_moment.values()? } else { second_moment.values()?.sqrt()? };
+            let divisor = root.affine(root_factor.into(), epsilon.into())?;
+            (times(weight_factor, weight)? + (times(factor, first_moment)? / divisor)?)?
+        }
         Elementwise::Dropout { x, keep, gain, key } => {
             let x = times(gain, x)?;
             noise_like(key, &x)?.lt(keep)?.where_cond(&x, &full(0.0, &x)?)?

@@ -8,7 +8,7 @@ use crate::engine::{ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, Q
 
 /// The sum of each channel. Each row of an image is summed in float32, and the rows in float64 on the host,
 /// because Metal has no float64.
-fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
+pub fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
     let rows: Vec<Vec<f32>> = x.sum(2)?.flatten_to(1)?.to_vec2()?;
     Ok((0..x.dim(3)?).map(|channel| rows.iter().map(|row| f64::from(row[channel])).sum()).collect())
 }

@@ -4,9 +4,11 @@
 //! product of flex mantissas, which is summed in float64 so that it is exact.
 
 mod activation;
+mod attention;
 mod conv;
 mod elementwise;
 mod epilogue;
+mod layer_norm;
 mod patches;
 mod pool;
 mod round;
@@ -18,9 +20,10 @@ use candle_core::{Device, Tensor};
 
 use self::epilogue::finish;
 use super::{
-    Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window, concat_shape, slice_shape,
+    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
+    Window, concat_shape, slice_shape,
 };
-use crate::format::noise;
+use crate::format::{Format, noise};
 
 /// Tensors are `[images, height, width, channels]`.
 const CHANNEL_AXIS: usize = 3;
@@ -132,6 +135,37 @@ impl Engine for Candle {
     fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
         slice_shape(x, &channels)?;
         finish(x.values()?.narrow(CHANNEL_AXIS, channels.start, channels.len())?.contiguous()?, epilogue)
+    }
+
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
+        finish(attention::run(kernel)?, epilogue)
+    }
+
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
+        finish(layer_norm::forward(norm)?, epilogue)
+    }
+
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        finish(layer_norm::input_gradient(norm, delta)?, epilogue)
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        layer_norm::parameter_gradients(norm, delta)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        // The sum is taken on the host, because no device has 128-bit integers and Metal has no float64.
+        let codes = x.codes_to_vec()?;
+        let sum = match x.format {
+            Format::Flex(_) => codes.iter().map(|&code| (code as i128).pow(2)).sum::<i128>() as f64,
+            Format::Float(_) => codes.iter().map(|&code| f64::from(code) * f64::from(code)).sum(),
+        };
+        Ok(sum * x.scale() * x.scale())
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

@@ -63,7 +63,7 @@ impl<S: Simd> Exponential<S> {
 
 /// e^x for x ≤ 0. Below [`LEAST_EXP_ARGUMENT`] it is zero.
 #[inline(always)]
-fn exp_of_negative<S: Simd>(x: Wide<S>) -> Wide<S> {
+pub fn exp_of_negative<S: Simd>(x: Wide<S>) -> Wide<S> {
     let least = Wide::splat(x.simd, LEAST_EXP_ARGUMENT);
     let Exponential { power, fraction } = Exponential::of(least.max(x));
     x.less(least).select(Wide::splat(x.simd, 0.0), fraction.mul_add(power, power))

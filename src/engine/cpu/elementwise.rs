@@ -117,6 +117,30 @@ pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<Ke
                 weight.streamed(simd, at) + gradient.streamed(simd, at) / root
             })
         }
+        Elementwise::RootMeanSquare { decay, factor, .. } => {
+            let gradient = sources[0].times(factor);
+            let state = sources.get(1).copied();
+            kernel!(|at, _| {
+                let gradient = gradient.streamed(simd, at);
+                let mut mean_square = gradient * gradient * Wide::splat(simd, 1.0 - decay);
+                if let Some(state) = state {
+                    let root = state.streamed(simd, at);
+                    mean_square = root * root * Wide::splat(simd, decay) + mean_square;
+                }
+                mean_square.sqrt()
+            })
+        }
+        Elementwise::AdamStep { weight_factor, factor, is_root, root_factor, epsilon, .. } => {
+            let weight = sources[0].times(weight_factor);
+            let first_moment = sources[1].times(factor);
+            let second_moment = sources[2];
+            kernel!(|at, _| {
+                let second_moment = second_moment.streamed(simd, at);
+                let root = if is_root { second_moment } else { second_moment.sqrt() };
+                let divisor = root * Wide::splat(simd, root_factor) + Wide::splat(simd, epsilon);
+                weight.streamed(simd, at) + first_moment.streamed(simd, at) / divisor
+            })
+        }
         Elementwise::Dropout { keep, gain, key, .. } => {
             let x = sources[0].times(gain);
             kernel!(|at, _| {

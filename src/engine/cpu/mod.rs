@@ -10,21 +10,25 @@
 //!    (`channel_sums.rs`) and writes the codes (`output.rs`).
 
 mod activation;
+mod attention;
 mod channel_sums;
 mod concat;
 mod conv;
 mod elementwise;
 mod epilogue;
 mod grouped;
+mod layer_norm;
 mod memory;
 mod output;
 mod partition;
 mod pool;
 mod prefetch;
 mod round;
+mod rows;
 mod simd;
 mod sink;
 mod source;
+mod squares;
 
 use std::ops::Range;
 
@@ -33,7 +37,10 @@ use candle_core::Device;
 
 pub use self::simd::Isa;
 use self::simd::{Portable, Simd};
-use super::{Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Window};
+use super::{
+    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
+    Window,
+};
 use crate::support::name_of;
 
 /// The tuned engine for the instruction set `S`.
@@ -139,6 +146,31 @@ impl<S: Simd> Engine for Cpu<S> {
 
     fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
         concat::slice(self.0, x, channels, epilogue)
+    }
+
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
+        attention::run(self.0, kernel, epilogue)
+    }
+
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
+        layer_norm::forward(self.0, norm, epilogue)
+    }
+
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        layer_norm::input_gradient(self.0, norm, delta, epilogue)
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        layer_norm::parameter_gradients(self.0, norm, delta)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        squares::sum_of_squares(self.0, x)
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

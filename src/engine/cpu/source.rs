@@ -37,6 +37,10 @@ impl<'a> ReadGuard<'a> {
         Self { storage: Box::new(storage), start: layout.start_offset(), stored }
     }
 
+    pub fn tensor(&self) -> &'a QTensor {
+        self.stored
+    }
+
     /// The tensor's codes and scale. It is an error if the tuned engine cannot read them.
     pub fn source(&self) -> Result<Source<'_>> {
         let range = self.start..self.start + self.stored.len();

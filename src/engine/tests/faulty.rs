@@ -19,7 +19,7 @@ pub enum Fault {
     TakesNoSums,
 }
 
-/// An engine whose forward convolutions, concats, slices and elementwise kernels have a fault.
+/// An engine whose forward convolutions, concats, slices, attention, layer norms and elementwise kernels have a fault.
 pub struct Faulty(pub Box<dyn Engine>, pub Fault);
 
 impl Faulty {
@@ -106,6 +106,31 @@ impl Engine for Faulty {
 
     fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
         self.0.slice(x, channels, &self.spoil(epilogue))
+    }
+
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.attention(kernel, &self.spoil(epilogue))
+    }
+
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.layer_norm(norm, &self.spoil(epilogue))
+    }
+
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.0.layer_norm_input_gradient(norm, delta, &self.spoil(epilogue))
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        self.0.layer_norm_parameter_gradients(norm, delta)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        self.0.sum_of_squares(x)
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

@@ -1,11 +1,14 @@
 //! The tuned engine, on each instruction set, against the candle engine and the scalar specification.
 
 mod activations;
+mod adam;
+mod attention;
 mod concat;
 mod exact;
 pub mod faulty;
 mod grouped;
 mod kernels;
+mod layer_norm;
 mod oracle_conv;
 mod pools;
 mod stores;

@@ -55,10 +55,10 @@ mod chunks;
 pub(super) mod exact;
 mod filter_gradient;
 mod geometry;
-mod operands;
-mod panels;
+pub(super) mod operands;
+pub(super) mod panels;
 mod peak;
-mod product;
+pub(super) mod product;
 mod sliding;
 
 pub use filter_gradient::filter_gradient;

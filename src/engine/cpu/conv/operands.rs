@@ -25,13 +25,18 @@ pub struct Operands<'a> {
     pub bound: Option<Bound>,
 }
 
-impl Operands<'_> {
+impl<'a> Operands<'a> {
     /// Calls `work` with two tensors as operands, and keeps their memory locked for reading meanwhile.
     pub fn with<T>(left: &QTensor, right: &QTensor, work: impl FnOnce(Operands) -> Result<T>) -> Result<T> {
-        let left_lock = ReadGuard::new(left);
-        let right_lock = ReadGuard::new(right);
+        work(Operands::new(&ReadGuard::new(left), &ReadGuard::new(right))?)
+    }
+
+    /// Two tensors that are already locked.
+    pub fn new(left_lock: &'a ReadGuard, right_lock: &'a ReadGuard) -> Result<Self> {
+        let left = left_lock.tensor();
+        let right = right_lock.tensor();
         let scale = left.scale() * right.scale();
-        work(match (left_lock.source()?.codes, right_lock.source()?.codes) {
+        Ok(match (left_lock.source()?.codes, right_lock.source()?.codes) {
             (Codes::I16(left_codes), Codes::I16(right_codes)) => Operands {
                 left: Words::Pairs(left_codes),
                 right: Words::Pairs(right_codes),

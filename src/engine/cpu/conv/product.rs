@@ -82,21 +82,29 @@ pub fn multiply<S: Simd>(
     prefetchers: &mut [&mut Prefetcher],
 ) {
     for panel in right.iter::<S>() {
-        let output = output.starting_at(panel.first_column);
-        let is_integer = !panel.run_ends.is_empty();
-        match (is_integer, panel.width / S::LANES) {
-            _ if panel.can_overflow => multiply_term_by_term(simd, left, panel, output),
-            (true, 4) if S::PANEL == 4 => {
-                multiply_panel::<S, true, 4>(simd, left, panel, output, prefetchers)
-            }
-            (false, 4) if S::PANEL == 4 => {
-                multiply_panel::<S, false, 4>(simd, left, panel, output, prefetchers)
-            }
-            (true, 2) => multiply_panel::<S, true, 2>(simd, left, panel, output, prefetchers),
-            (false, 2) => multiply_panel::<S, false, 2>(simd, left, panel, output, prefetchers),
-            (true, _) => multiply_panel::<S, true, 1>(simd, left, panel, output, prefetchers),
-            (false, _) => multiply_panel::<S, false, 1>(simd, left, panel, output, prefetchers),
-        }
+        multiply_by_panel(simd, left, panel, &mut output, prefetchers);
+    }
+}
+
+/// As [`multiply`], for the columns of one panel.
+#[inline]
+pub fn multiply_by_panel<S: Simd>(
+    simd: S,
+    left: LeftMatrix,
+    panel: Panel,
+    output: &mut PassOutput,
+    prefetchers: &mut [&mut Prefetcher],
+) {
+    let output = output.starting_at(panel.first_column);
+    let is_integer = !panel.run_ends.is_empty();
+    match (is_integer, panel.width / S::LANES) {
+        _ if panel.can_overflow => multiply_term_by_term(simd, left, panel, output),
+        (true, 4) if S::PANEL == 4 => multiply_panel::<S, true, 4>(simd, left, panel, output, prefetchers),
+        (false, 4) if S::PANEL == 4 => multiply_panel::<S, false, 4>(simd, left, panel, output, prefetchers),
+        (true, 2) => multiply_panel::<S, true, 2>(simd, left, panel, output, prefetchers),
+        (false, 2) => multiply_panel::<S, false, 2>(simd, left, panel, output, prefetchers),
+        (true, _) => multiply_panel::<S, true, 1>(simd, left, panel, output, prefetchers),
+        (false, _) => multiply_panel::<S, false, 1>(simd, left, panel, output, prefetchers),
     }
 }
 

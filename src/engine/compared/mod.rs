@@ -5,6 +5,8 @@
 //! is checked in two halves: its float32 result must be near the reference's, and storing the
 //! reference's float32 result must give the very same codes.
 
+mod gaps;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
@@ -12,7 +14,11 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Result, bail, ensure};
 use candle_core::Device;
 
-use super::{ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window};
+use self::gaps::{gap, largest, same, sum_gap};
+use super::{
+    Attention, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients,
+    Pooling, QTensor, Reduction, Window,
+};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 
@@ -161,34 +167,6 @@ fn compare_stores(
     Ok(())
 }
 
-/// The largest difference between finite sums, as a share of `bound`, which no sum can exceed.
-fn sum_gap(actual: &[f64], expected: &[f64], bound: f64) -> f64 {
-    let differing = actual.iter().zip(expected).filter(|(a, b)| a != b && b.is_finite());
-    differing.map(|(a, b)| (a - b).abs() / bound).fold(0.0, worse)
-}
-
-/// Equality, where NaN equals NaN.
-fn same(a: f32, b: f32) -> bool {
-    a == b || (a.is_nan() && b.is_nan())
-}
-
-/// The greater of two gaps, where NaN is the greatest.
-fn worse(a: f64, b: f64) -> f64 {
-    if a.is_nan() || a > b { a } else { b }
-}
-
-/// The largest finite magnitude.
-fn largest(values: &[f32]) -> f64 {
-    values.iter().filter(|value| value.is_finite()).fold(0.0, |most, value| value.abs().max(most)).into()
-}
-
-/// The largest difference, as a share of the largest expected magnitude.
-fn gap(actual: &[f32], expected: &[f32]) -> f64 {
-    let size = largest(expected);
-    let differing = actual.iter().zip(expected).filter(|&(&a, &b)| !same(a, b));
-    differing.map(|(&a, &b)| (f64::from(a) - f64::from(b)).abs() / size).fold(0.0, worse)
-}
-
 impl Engine for Compared<'_> {
     fn describe(&self) -> String {
         format!("{} against {}", self.candidate.describe(), self.reference.describe())
@@ -284,6 +262,21 @@ impl Engine for Compared<'_> {
                     factor,
                     epsilon,
                 },
+                Elementwise::RootMeanSquare { decay, factor, .. } => {
+                    Elementwise::RootMeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }
+                }
+                Elementwise::AdamStep { weight_factor, factor, is_root, root_factor, epsilon, .. } => {
+                    Elementwise::AdamStep {
+                        weight: &placed[0],
+                        first_moment: &placed[1],
+                        second_moment: &placed[2],
+                        weight_factor,
+                        factor,
+                        is_root,
+                        root_factor,
+                        epsilon,
+                    }
+                }
                 Elementwise::Dropout { keep, gain, key, .. } => {
                     Elementwise::Dropout { x: &placed[0], keep, gain, key }
                 }
@@ -308,6 +301,52 @@ impl Engine for Compared<'_> {
         self.compare("slice", epilogue, |engine, place, epilogue| {
             engine.slice(&place(x)?, channels.clone(), epilogue)
         })
+    }
+
+    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare(kernel.name(), epilogue, |engine, place, epilogue| {
+            let placed: Vec<QTensor> = kernel.operands().into_iter().map(place).collect::<Result<_>>()?;
+            kernel.with_operands(&placed, |kernel| engine.attention(kernel, epilogue))
+        })
+    }
+
+    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare("layer norm", epilogue, |engine, place, epilogue| {
+            engine.layer_norm(LayerNorm { x: &place(norm.x)?, ..norm }, epilogue)
+        })
+    }
+
+    fn layer_norm_input_gradient(
+        &self,
+        norm: LayerNorm,
+        delta: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        self.compare("layer norm gradient", epilogue, |engine, place, epilogue| {
+            engine.layer_norm_input_gradient(
+                LayerNorm { x: &place(norm.x)?, ..norm },
+                &place(delta)?,
+                epilogue,
+            )
+        })
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        let expected = self.reference.layer_norm_parameter_gradients(norm, delta)?;
+        let placed = LayerNorm { x: &self.place(norm.x)?, ..norm };
+        let actual = self.candidate.layer_norm_parameter_gradients(placed, &self.place(delta)?)?;
+        self.record("layer norm gain gradient", gap(&actual.gain, &expected.gain))?;
+        self.record("layer norm offset gradient", gap(&actual.offset, &expected.offset))?;
+        Ok(expected)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        let expected = self.reference.sum_of_squares(x)?;
+        let actual = self.candidate.sum_of_squares(&self.place(x)?)?;
+        let is_exact = matches!(x.format, Format::Flex(_));
+        ensure!(!is_exact || actual == expected, "an exact sum of squares is {actual}, not {expected}");
+        self.record("sum of squares", sum_gap(&[actual], &[expected], expected))?;
+        Ok(expected)
     }
 
     fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {

@@ -1,0 +1,90 @@
+//! The softmax over each query's visible keys, and its gradient. Both have the shape
+//! `[windows, heads, tokens, tokens]`.
+
+use anyhow::Result;
+
+use crate::engine::cpu::activation::exp_of_negative;
+use crate::engine::cpu::rows::{self, RowSum, fold_lanes, within_row};
+use crate::engine::cpu::simd::{Simd, Wide};
+use crate::engine::cpu::source::{ReadGuard, Source};
+use crate::engine::{Epilogue, KernelOutput, QTensor};
+
+pub fn forward<S: Simd>(
+    simd: S,
+    scores: &QTensor,
+    shape: [usize; 4],
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let [.., tokens] = shape;
+    let guard = ReadGuard::new(scores);
+    let scores = guard.source()?;
+    rows::run(simd, shape, epilogue, &|index, row| {
+        let visible = index % tokens + 1;
+        simd.vectorize(
+            #[inline(always)]
+            || softmax(simd, scores, index * tokens, visible, row),
+        );
+        row[visible..tokens].fill(0.0);
+    })
+}
+
+/// Puts the softmax of the `visible` scores from `start` on into `row`.
+#[inline(always)]
+fn softmax<S: Simd>(simd: S, scores: Source, start: usize, visible: usize, row: &mut [f32]) {
+    let lanes = Wide::<S>::LANES;
+    let lowest = Wide::splat(simd, f32::NEG_INFINITY);
+    let lane_numbers = Wide::lane_numbers(simd).to_float();
+    let mut largest = lowest;
+    for at in (0..visible).step_by(lanes) {
+        let is_visible = lane_numbers.less(Wide::splat(simd, (visible - at) as f32));
+        let score = is_visible.select(scores.wide(simd, start + at), lowest);
+        score.store(&mut row[at..]);
+        // This passes over a NaN in any lane. The NaN reaches the whole row through the sum instead.
+        largest = score.max(largest);
+    }
+    let largest = Wide::splat(simd, fold_lanes(largest, lanes, |a, b| if a > b { a } else { b }));
+    let mut sum = RowSum::new(simd);
+    for at in (0..visible).step_by(lanes) {
+        let power = exp_of_negative(Wide::load(simd, &row[at..]) - largest);
+        power.store(&mut row[at..]);
+        sum.add(power);
+    }
+    let inverse_sum = Wide::splat(simd, 1.0 / sum.total());
+    for at in (0..visible).step_by(lanes) {
+        (Wide::load(simd, &row[at..]) * inverse_sum).store(&mut row[at..]);
+    }
+}
+
+pub fn backward<S: Simd>(
+    simd: S,
+    probabilities: &QTensor,
+    delta: &QTensor,
+    shape: [usize; 4],
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let [.., tokens] = shape;
+    let probabilities_guard = ReadGuard::new(probabilities);
+    let probabilities = probabilities_guard.source()?;
+    let delta_guard = ReadGuard::new(delta);
+    let delta = delta_guard.source()?;
+    rows::run(simd, shape, epilogue, &|index, row| {
+        let start = index * tokens;
+        let visible = index % tokens + 1;
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                let mut sum = RowSum::new(simd);
+                for at in (0..visible).step_by(Wide::<S>::LANES) {
+                    let product = probabilities.wide(simd, start + at) * delta.wide(simd, start + at);
+                    sum.add(within_row(product, visible - at));
+                }
+                let mean_delta = Wide::splat(simd, sum.total());
+                for at in (0..visible).step_by(Wide::<S>::LANES) {
+                    let centred = delta.wide(simd, start + at) - mean_delta;
+                    (probabilities.wide(simd, start + at) * centred).store(&mut row[at..]);
+                }
+            },
+        );
+        row[visible..tokens].fill(0.0);
+    })
+}

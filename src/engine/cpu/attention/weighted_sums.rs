@@ -1,0 +1,232 @@
+//! The products of a triangular matrix of weights, or of its transpose, and a head's values.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::{HeadLayout, Patch, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
+use crate::engine::cpu::conv::exact;
+use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy, Words};
+use crate::engine::cpu::conv::panels::{PanelMut, Panels};
+use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
+use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
+use crate::engine::cpu::partition::Partition;
+use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};
+use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::sink;
+use crate::engine::cpu::source::ReadGuard;
+use crate::engine::{Epilogue, KernelOutput, WeightedSum};
+use crate::support::parallel;
+
+/// The tokens in a block. A block of weights then takes 64 × 64 × 4 B = 16 KiB, half of the first cache. The
+/// blocks decide the order of float sums, so these three constants are part of the arithmetic.
+const BLOCK_TOKENS: usize = 64;
+/// Short windows have smaller blocks, because half of each block on the diagonal is masked.
+const SHORT_BLOCK_TOKENS: usize = 32;
+const LONGEST_SHORT_WINDOW: usize = 128;
+
+/// The halves of an integer word that hold its earlier and its later term.
+const EARLIER_TERM: u32 = 0x0000_ffff;
+const LATER_TERM: u32 = 0xffff_0000;
+
+/// One weighted sum, as all tasks share it.
+struct Product<'a> {
+    sum: &'a WeightedSum<'a>,
+    /// The weights are on the left, and the values on the right.
+    operands: Operands<'a>,
+    values: HeadLayout,
+    block_tokens: usize,
+}
+
+/// The result's `shape` is `[windows, 1, tokens, channels]`.
+pub fn run<S: Simd>(
+    simd: S,
+    sums: &[WeightedSum],
+    shape: [usize; 4],
+    epilogue: &Epilogue,
+) -> Result<KernelOutput> {
+    let [windows, _, tokens, channels] = shape;
+    let block_tokens = if tokens <= LONGEST_SHORT_WINDOW { SHORT_BLOCK_TOKENS } else { BLOCK_TOKENS };
+    let guards = Vec::from_iter(
+        sums.iter().map(|sum| (ReadGuard::new(sum.weights), ReadGuard::new(sum.values.tensor))),
+    );
+    let mut products = Vec::new();
+    for (sum, (weights, values)) in sums.iter().zip(&guards) {
+        let operands = Operands::new(weights, values)?;
+        products.push(Product { sum, operands, values: HeadLayout::new(sum.values)?, block_tokens });
+    }
+    let blocks = tokens.div_ceil(block_tokens);
+    let band_heights =
+        (0..windows * blocks).map(|band| parallel::block(band % blocks, block_tokens, tokens).len());
+    sink::run(simd, shape, epilogue, &Partition::rows(band_heights, channels), &|sink| {
+        let band = sink.region().band();
+        let rows = sink.region().rows().len();
+        let mut results = vec![0; rows * channels];
+        for product in &products {
+            product.multiply_block(simd, band / blocks, band % blocks, &mut results, channels);
+        }
+        sink.write_rows(rows, &mut results, channels, 1.0);
+    })
+}
+
+impl Product<'_> {
+    fn tokens_of(&self, block: usize) -> Range<usize> {
+        parallel::block(block, self.block_tokens, self.values.tokens)
+    }
+
+    /// Fills this sum's channels of `results`, which is `[the block's tokens, channels]`.
+    fn multiply_block<S: Simd>(
+        &self,
+        simd: S,
+        window: usize,
+        block: usize,
+        results: &mut [u32],
+        channels: usize,
+    ) {
+        let Self { sum, operands, block_tokens, .. } = *self;
+        let HeadLayout { tokens, width, .. } = self.values;
+        let row_count = self.tokens_of(block).len();
+        // The staged weights keep the tensor's orientation, and the tables read them across it if need be.
+        let (row_step, term_step, passes) = match sum.is_transposed {
+            false => (block_tokens, 1, 0..block + 1),
+            true => (1, block_tokens, block..tokens.div_ceil(block_tokens)),
+        };
+        let pitch = width.next_multiple_of(S::LANES);
+        let rows = row_table(row_count, row_step, pitch);
+        let offsets = Vec::from_iter((0..block_tokens).map(|word| (word * term_step) as u32));
+        let mut weights = Scratch::new(&OPERAND, block_tokens * block_tokens + WIDEST);
+        let mut sums = Scratch::new(&RESULT, row_count * pitch);
+        let mut high_parts = Scratch::new(&HIGH_PARTS, operands.high_parts_len(row_count * pitch));
+        let mut values = Panels::default();
+        let rounds_in_last_pass = operands.rounds_in_last_pass(tokens);
+
+        for head in 0..sum.values.count {
+            let plane = window * sum.values.count + head;
+            for pass in passes.clone() {
+                let terms = self.tokens_of(pass);
+                let depth = terms.len().div_ceil(operands.terms_per_word());
+                self.stage_weights(simd, self.weights_of(plane, block, pass), &mut weights.buffer);
+                if pass == block {
+                    self.mask_weights(depth, row_count, &mut weights.buffer);
+                }
+                self.pack_values(simd, self.values.patch(window, head, terms), depth, &mut values);
+
+                let left = LeftMatrix { words: &weights.buffer, rows: &rows, offsets: &offsets[..depth] };
+                let is_last = pass + 1 == passes.end;
+                let next_weights =
+                    (!is_last).then(|| operands.left.footprint(self.weights_of(plane, block, pass + 1)));
+                let mut prefetcher = Prefetcher::new(next_weights, left.multiplies::<S>(pitch));
+                let output = PassOutput {
+                    sums: &mut sums.buffer,
+                    high_parts: &mut high_parts.buffer,
+                    accumulate: pass > passes.start,
+                    round: is_last && rounds_in_last_pass,
+                };
+                multiply(simd, left, &values, output, &mut [&mut prefetcher]);
+            }
+            if !rounds_in_last_pass {
+                exact::round_all(&mut sums.buffer, &high_parts.buffer);
+            }
+            let first_channel = sum.first_output_channel + head * width;
+            simd.vectorize(
+                #[inline(always)]
+                || {
+                    for (sums, results) in
+                        sums.buffer.chunks_exact(pitch).zip(results.chunks_exact_mut(channels))
+                    {
+                        scale_sums(&sums[..width], operands.scale, sum.factor, &mut results[first_channel..]);
+                    }
+                },
+            );
+        }
+    }
+
+    /// The weights that join the results of `block` to the values of the block `pass`. A plane is one head of
+    /// one window.
+    fn weights_of(&self, plane: usize, block: usize, pass: usize) -> Rectangle {
+        let tokens = self.values.tokens;
+        let queries = self.tokens_of(block.max(pass));
+        let keys = self.tokens_of(block.min(pass));
+        let first_row = plane * tokens + queries.start;
+        Rectangle { rows: first_row..first_row + queries.len(), columns: keys, width: tokens }
+    }
+
+    fn stage_weights<S: Simd>(&self, simd: S, part: Rectangle, staged: &mut [u32]) {
+        let patch = Patch {
+            start: part.rows.start * part.width + part.columns.start,
+            rows: part.rows.len(),
+            columns: part.columns.len(),
+            pitch: part.width,
+        };
+        match self.sum.is_transposed {
+            false => stage_along_rows(simd, self.operands.left, patch, staged, self.block_tokens),
+            true => stage_down_columns(simd, self.operands.left, patch, staged, self.block_tokens),
+        }
+    }
+
+    /// Zeroes the masked weights of a staged block on the diagonal, which has `tokens` queries and keys.
+    fn mask_weights(&self, depth: usize, tokens: usize, staged: &mut [u32]) {
+        let are_pairs = self.operands.are_integers();
+        let rows = staged.chunks_exact_mut(self.block_tokens);
+        if self.sum.is_transposed {
+            for (word, row) in rows.take(depth).enumerate() {
+                let last_query = if are_pairs { 2 * word + 1 } else { word };
+                row[last_query + 1..].fill(0);
+                if are_pairs {
+                    row[last_query] &= LATER_TERM;
+                }
+            }
+        } else {
+            for (query, row) in rows.take(tokens).enumerate() {
+                let last_word = if are_pairs { query / 2 } else { query };
+                row[last_word + 1..depth].fill(0);
+                if are_pairs && query.is_multiple_of(2) {
+                    row[last_word] &= EARLIER_TERM;
+                }
+            }
+        }
+    }
+
+    fn pack_values<S: Simd>(&self, simd: S, values: Patch, depth: usize, panels: &mut Panels) {
+        panels.reshape::<S>(depth, values.columns);
+        for PanelMut { first_column, width, words } in panels.iter_mut::<S>() {
+            let patch = Patch { start: values.start + first_column, columns: width, ..values };
+            stage_down_columns(simd, self.operands.right, patch, words, width);
+        }
+        if let Some(bound) = self.operands.bound {
+            simd.vectorize(
+                #[inline(always)]
+                || panels.find_runs(simd, bound, RUN_CHECK_INTERVAL),
+            );
+        }
+    }
+}
+
+/// Copies `patch` for a sum down its columns, so an integer word pairs neighbouring rows. The copy's rows are
+/// whole vectors, `pitch` words apart.
+#[inline(never)]
+fn stage_down_columns<S: Simd>(simd: S, words: Words, patch: Patch, target: &mut [u32], pitch: usize) {
+    let terms_per_word = if matches!(words, Words::Pairs(_)) { 2 } else { 1 };
+    let whole = RowCopy {
+        start: patch.start,
+        partner_start: patch.start + patch.pitch,
+        rows: patch.rows / terms_per_word,
+        vectors_per_row: patch.columns.div_ceil(S::LANES),
+        source_pitch: terms_per_word * patch.pitch,
+        target_pitch: pitch,
+    };
+    let unpaired = RowCopy {
+        start: patch.start + whole.rows * whole.source_pitch,
+        partner_start: PAST_THE_END,
+        rows: patch.rows % terms_per_word,
+        ..whole
+    };
+    simd.vectorize(
+        #[inline(always)]
+        || {
+            for (copy, first_row) in [(whole, 0), (unpaired, whole.rows)] {
+                words.copy_rows(simd, copy, &mut target[first_row * pitch..]);
+            }
+        },
+    );
+}

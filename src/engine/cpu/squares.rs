@@ -1,0 +1,73 @@
+//! The sum of a tensor's squares.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::elementwise::task_len;
+use super::rows::{PARTIAL_SUMS, within_row};
+use super::simd::{Simd, WIDEST, Wide};
+use super::source::{Codes, ReadGuard};
+use crate::engine::QTensor;
+use crate::format::Format;
+use crate::support::parallel;
+
+/// Mantissas are summed as integers, and rounded once. Floats are squared and summed in float64.
+pub fn sum_of_squares<S: Simd>(simd: S, x: &QTensor) -> Result<f64> {
+    let guard = ReadGuard::new(x);
+    let codes = guard.source()?.codes;
+    let len = x.len();
+    let task_len = task_len(len);
+    let tasks = len.div_ceil(task_len);
+    let positions = |task| parallel::block(task, task_len, len);
+    let sum = match (x.format, codes) {
+        (_, Codes::I16(mantissas)) => {
+            let run_task = |task| sum_int16_squares(simd, &mantissas[positions(task)]);
+            parallel::reduce(tasks, &run_task, |left, right| left + right) as f64
+        }
+        (Format::Flex(_), Codes::F32(mantissas)) => {
+            let square = |&mantissa: &f32| (mantissa as i64).pow(2) as u128;
+            let run_task = |task| mantissas[positions(task)].iter().map(square).sum::<u128>();
+            parallel::reduce(tasks, &run_task, |left, right| left + right) as f64
+        }
+        _ => {
+            let run_task = |task| sum_float_squares(simd, codes, positions(task));
+            parallel::reduce(tasks, &run_task, |left, right| left + right)
+        }
+    };
+    Ok(sum * x.scale() * x.scale())
+}
+
+fn sum_int16_squares<S: Simd>(simd: S, mantissas: &[i16]) -> u128 {
+    simd.vectorize(
+        #[inline(always)]
+        || {
+            let mut sum = 0;
+            for &mantissa in mantissas {
+                let mantissa = i32::from(mantissa);
+                sum += u64::from((mantissa * mantissa) as u32);
+            }
+            u128::from(sum)
+        },
+    )
+}
+
+/// Position p goes into partial sum p mod [`PARTIAL_SUMS`], whatever the width of the vectors.
+fn sum_float_squares<S: Simd>(simd: S, codes: Codes, positions: Range<usize>) -> f64 {
+    simd.vectorize(
+        #[inline(always)]
+        || {
+            let mut sums = [0.0; PARTIAL_SUMS];
+            let mut lanes = [0.0; WIDEST];
+            for at in positions.clone().step_by(Wide::<S>::LANES) {
+                within_row(codes.wide(simd, at), positions.end - at).store(&mut lanes);
+                for group in lanes[..Wide::<S>::LANES].chunks_exact(PARTIAL_SUMS) {
+                    for (sum, &code) in sums.iter_mut().zip(group) {
+                        *sum += f64::from(code) * f64::from(code);
+                    }
+                }
+            }
+            sums.iter().sum()
+        },
+    )
+}
