@@ -8,19 +8,26 @@ use sha2::{Digest, Sha256};
 
 use crate::support::hex;
 
-/// In lower-case hexadecimal.
+/// A hash is in lower-case hexadecimal.
 #[derive(Clone, Copy)]
 pub enum Checksum<'a> {
     Md5(&'a str),
     Sha256(&'a str),
+    /// The number of bytes, for a file whose publisher gives no hash of its contents.
+    Length(u64),
 }
 
 impl Checksum<'_> {
     /// Reads `file` to its end, and fails unless it has this checksum.
-    pub(super) fn verify(self, file: impl Read) -> Result<()> {
+    pub(super) fn verify(self, mut file: impl Read) -> Result<()> {
         let (kind, expected, actual) = match self {
             Self::Md5(expected) => ("MD5", expected, digest::<Md5>(file)?),
             Self::Sha256(expected) => ("SHA-256", expected, digest::<Sha256>(file)?),
+            Self::Length(expected) => {
+                let actual = io::copy(&mut file, &mut io::sink())?;
+                ensure!(actual == expected, "it has {actual} bytes, but should have {expected}");
+                return Ok(());
+            }
         };
         ensure!(actual == expected, "its {kind} checksum is {actual}, but should be {expected}");
         Ok(())

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use rustls_native_certs::{load_certs_from_paths, load_native_certs};
-use ureq::http::{Response, Uri};
+use ureq::http::{Method, Response, Uri};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::{Body, Error, Proxy, Timeout};
 
@@ -58,6 +58,20 @@ pub struct Client {
     pub stall: Duration,
     /// The pause after the first failure. It doubles with each further failure in a row.
     pub first_pause: Duration,
+    pub credential: Option<Credential>,
+}
+
+/// A bearer token, and the only server that may see it.
+pub struct Credential {
+    pub server: Uri,
+    pub token: String,
+}
+
+impl Credential {
+    /// Another port is another server, and another scheme could send the token unencrypted.
+    fn is_for(&self, target: &Uri) -> bool {
+        self.server.scheme() == target.scheme() && self.server.authority() == target.authority()
+    }
 }
 
 impl Client {
@@ -67,6 +81,7 @@ impl Client {
             certificates: local_certificates(variable("SSL_CERT_FILE").map(expand_home).as_deref()),
             stall: Duration::from_secs(30),
             first_pause: Duration::from_secs(1),
+            credential: None,
         }
     }
 
@@ -75,20 +90,43 @@ impl Client {
         let mut target = parse_url(url).context("check FLEXTRAIN_MIRROR")?;
         // Redirects are followed here, since each host has its own answer to which proxy to use.
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.get_once(&target, first)?;
-            let location = response.headers().get("location").and_then(|value| value.to_str().ok());
-            match location.filter(|_| response.status().is_redirection()) {
-                Some(location) => target = parse_url(&resolve(&target, location)).context("bad redirect")?,
+            let response = self.send(&Method::GET, &target, first)?;
+            match redirect(&target, &response)? {
+                Some(next) => target = next,
                 None => return Ok(response),
             }
         }
-        Err(anyhow!("the server redirects more than {MAX_REDIRECTS} times").into())
+        Err(too_many_redirects())
     }
 
-    fn get_once(&self, target: &Uri, first: u64) -> Result<Response<Body>, Failure> {
+    /// Asks for the headers of `url`, and returns each response on the way, so at least one.
+    ///
+    /// A redirect that has the header `last_header` is not followed.
+    pub fn head(&self, url: &str, last_header: &str) -> Result<Vec<Response<Body>>, Failure> {
+        let mut target = parse_url(url)?;
+        let mut responses = Vec::new();
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send(&Method::HEAD, &target, 0)?;
+            let next =
+                redirect(&target, &response)?.filter(|_| !response.headers().contains_key(last_header));
+            responses.push(response);
+            match next {
+                Some(next) => target = next,
+                None => return Ok(responses),
+            }
+        }
+        Err(too_many_redirects())
+    }
+
+    fn send(&self, method: &Method, target: &Uri, first: u64) -> Result<Response<Body>, Failure> {
         let (variable, proxy) = self.proxies.choose(target)?.unzip();
         let send = |roots| {
-            let mut request = self.agent(proxy.clone(), roots).get(target);
+            let agent = self.agent(proxy.clone(), roots);
+            let mut request = if method == Method::HEAD { agent.head(target) } else { agent.get(target) };
+            if let Some(credential) = self.credential.as_ref().filter(|credential| credential.is_for(target))
+            {
+                request = request.header("Authorization", format!("Bearer {}", credential.token));
+            }
             if first > 0 {
                 request = request.header("Range", format!("bytes={first}-"));
             }
@@ -150,9 +188,20 @@ pub fn local_certificates(file: Option<&Path>) -> Vec<Certificate<'static>> {
     found.iter().map(|der| Certificate::from_der(der).to_owned()).collect()
 }
 
-fn parse_url(url: &str) -> Result<Uri> {
+pub fn parse_url(url: &str) -> Result<Uri> {
     let is_web = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
     url.parse().ok().filter(is_web).with_context(|| format!("`{url}` is not an http:// or https:// address"))
+}
+
+/// Where the response to a request for `target` sends the client, if it is a redirect.
+fn redirect(target: &Uri, response: &Response<Body>) -> Result<Option<Uri>> {
+    let location = response.headers().get("location").and_then(|value| value.to_str().ok());
+    let location = location.filter(|_| response.status().is_redirection());
+    location.map(|location| parse_url(&resolve(target, location)).context("bad redirect")).transpose()
+}
+
+fn too_many_redirects() -> Failure {
+    anyhow!("the server redirects more than {MAX_REDIRECTS} times").into()
 }
 
 /// The address that a redirect from `base` to `location` leads to.

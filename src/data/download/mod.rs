@@ -2,11 +2,15 @@
 //!
 //! `client` makes one request, through the proxy that `proxy` chooses. `transfer` repeats requests until the
 //! file in `partial` is whole and has the right checksum. Only then does the file get its name in the cache.
+//! `repository` does the same for a model on the Hugging Face hub, whose variables `hub_settings` reads.
 
 mod checksum;
 pub(super) mod client;
+mod hub_settings;
 mod partial;
 pub(super) mod proxy;
+mod repository;
+mod retries;
 mod transfer;
 
 use std::fs::File;
@@ -15,12 +19,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 pub use checksum::Checksum;
+pub use hub_settings::HubSettings;
+pub use repository::{HubName, Repository};
 
 use crate::support::note;
 use crate::support::paths::expand_home;
 use client::Client;
 use partial::Partial;
 use transfer::Transfer;
+
+/// Six times the largest `Remote`.
+const MAX_BYTES: u64 = 1 << 30;
 
 /// A file on the web whose contents are known.
 pub struct Remote<'a> {
@@ -42,6 +51,11 @@ pub(super) fn variable(name: &str) -> Option<std::ffi::OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
+/// Whether this value of `FLEXTRAIN_OFFLINE` forbids downloads.
+fn means_offline(value: &std::ffi::OsStr) -> bool {
+    value != "0" && value != "false"
+}
+
 impl Remote<'_> {
     pub fn name(&self) -> &str {
         self.url.rsplit('/').next().unwrap_or(self.url)
@@ -49,7 +63,7 @@ impl Remote<'_> {
 
     /// The file's place in the cache, after downloading it unless a sound copy is there.
     pub fn fetch(&self) -> Result<PathBuf> {
-        let offline = variable("FLEXTRAIN_OFFLINE").is_some_and(|value| value != "0" && value != "false");
+        let offline = variable("FLEXTRAIN_OFFLINE").is_some_and(|value| means_offline(&value));
         let url = match variable("FLEXTRAIN_MIRROR") {
             Some(mirror) => format!("{}/{}", mirror.to_string_lossy().trim_end_matches('/'), self.name()),
             None => self.url.to_owned(),
@@ -74,13 +88,19 @@ impl Remote<'_> {
             format!("{} {state}, and FLEXTRAIN_OFFLINE forbids downloading it", path.display())
         })?;
 
-        let mut partial = Partial::open(folder, self.name())?;
+        let mut partial = Partial::open(folder, self.name(), "FLEXTRAIN_CACHE")?;
         // Another process may have finished the download while this one waited for the lock.
         if is_sound() {
             return Ok(path);
         }
         note(format_args!("downloading {url} to {}", folder.display()));
-        let transfer = Transfer { client: &client(), url, name: self.name(), checksum: self.checksum };
+        let transfer = Transfer {
+            client: &client(),
+            url,
+            name: self.name(),
+            checksum: self.checksum,
+            max_bytes: MAX_BYTES,
+        };
         transfer.complete(&mut partial).with_context(|| format!("cannot download {url}"))?;
         partial.install(&path, self.checksum)?;
         Ok(path)

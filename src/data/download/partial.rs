@@ -22,11 +22,13 @@ pub struct Partial {
     file: File,
     path: PathBuf,
     len: u64,
+    /// The variable that moves the cache, for errors to name.
+    cache_variable: &'static str,
 }
 
 impl Partial {
     /// Opens or makes the partial file for `name`, once no other process is filling it.
-    pub fn open(folder: &Path, name: &str) -> Result<Self> {
+    pub fn open(folder: &Path, name: &str, cache_variable: &'static str) -> Result<Self> {
         let path = folder.join(format!(".{name}{PARTIAL}"));
         let open = || {
             fs::create_dir_all(folder)?;
@@ -39,13 +41,13 @@ impl Partial {
             // The file is opened anew each time, since its holder removes it at the end.
             let mut file = open().with_context(|| {
                 format!(
-                    "cannot write to the cache {}; set FLEXTRAIN_CACHE to another folder",
+                    "cannot write to the cache {}; set {cache_variable} to another folder",
                     folder.display()
                 )
             })?;
             if !matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
                 let len = file.seek(SeekFrom::End(0))?;
-                return Ok(Self { file, path, len });
+                return Ok(Self { file, path, len, cache_variable });
             }
             if !has_waited {
                 note(format_args!("waiting for another download of {name} into {}", folder.display()));
@@ -65,8 +67,9 @@ impl Partial {
         let written = self.file.seek(SeekFrom::Start(self.len)).and_then(|_| self.file.write_all(bytes));
         written.with_context(|| {
             format!(
-                "cannot write {}; make room, or set FLEXTRAIN_CACHE to another folder",
-                self.path.display()
+                "cannot write {}; make room, or set {} to another folder",
+                self.path.display(),
+                self.cache_variable
             )
         })?;
         self.len += bytes.len() as u64;

@@ -1,7 +1,6 @@
 //! Requests repeated, each from where the last one stopped, until a file is whole.
 
 use std::io::{self, Read};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::HumanBytes;
@@ -11,19 +10,9 @@ use ureq::http::{Response, StatusCode};
 use super::Checksum;
 use super::client::{Client, Failure, FailureKind, describe};
 use super::partial::Partial;
+use super::retries::{Retries, refusal};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, note};
-
-/// Six times the largest file that is fetched.
-const MAX_BYTES: u64 = 1 << 30;
-/// Failures in a row before giving up. The pauses between them come to about a minute.
-const MAX_FAILURES: u32 = 7;
-/// The same for a host that has never answered, so that a machine with no network learns it soon.
-const MAX_FAILURES_UNREACHED: u32 = 3;
-/// The longest pause that a server may ask for.
-const MAX_RETRY_AFTER: Duration = Duration::from_secs(120);
-/// How often a pause looks for a signal to stop.
-const SIGNAL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The download of one file.
 pub struct Transfer<'a> {
@@ -31,6 +20,7 @@ pub struct Transfer<'a> {
     pub url: &'a str,
     pub name: &'a str,
     pub checksum: Checksum<'a>,
+    pub max_bytes: u64,
 }
 
 /// What a response that ended in good order says about the rest of the file.
@@ -53,8 +43,7 @@ impl Transfer<'_> {
                 HumanBytes(partial.held())
             ));
         }
-        let mut failures = 0;
-        let mut was_reached = false;
+        let mut retries = Retries::new(self.client, self.name);
         let mut has_restarted = false;
         loop {
             let held_before = partial.held();
@@ -75,28 +64,13 @@ impl Transfer<'_> {
                 Err(failure) => failure,
             };
             interrupt::check()?;
-            failures = if partial.held() > held_before { 1 } else { failures + 1 };
-            was_reached |= failure.kind != FailureKind::Unreachable;
-            let limit = if was_reached { MAX_FAILURES } else { MAX_FAILURES_UNREACHED };
-            if failure.kind == FailureKind::Permanent || failures >= limit {
+            if partial.held() > held_before {
+                retries.restart_count();
+            }
+            if !retries.wait_after(&failure)? {
                 return Err(give_up(failure.cause, partial.held()));
             }
-            self.pause(&failure, failures)?;
         }
-    }
-
-    fn pause(&self, failure: &Failure, failures: u32) -> Result<()> {
-        let mut pause = self.client.first_pause * 2u32.pow(failures - 1);
-        if let FailureKind::Transient { retry_after } = failure.kind {
-            pause = pause.max(retry_after.min(MAX_RETRY_AFTER));
-        }
-        note(format_args!("{}: {:#}; trying again in {} s", self.name, failure.cause, pause.as_secs()));
-        let started = Instant::now();
-        while let Some(left) = pause.checked_sub(started.elapsed()) {
-            std::thread::sleep(left.min(SIGNAL_INTERVAL));
-            interrupt::check()?;
-        }
-        Ok(())
     }
 
     /// Asks once for the bytes that `partial` lacks, and adds those that come.
@@ -111,7 +85,7 @@ impl Transfer<'_> {
             StatusCode::RANGE_NOT_SATISFIABLE if held > 0 => return Ok(Rest::None),
             _ => return Err(refusal(&response)),
         };
-        check_size(total.unwrap_or(0))?;
+        check_size(total.unwrap_or(0), self.max_bytes)?;
         let mut body = Metered {
             reader: response.into_body().into_reader(),
             position: first,
@@ -132,7 +106,7 @@ impl Transfer<'_> {
                 Err(Err(_)) => {}
             }
         }
-        receive(&mut body, partial)?;
+        receive(&mut body, partial, self.max_bytes)?;
         match total {
             Some(total) if partial.held() < total => {
                 Err(transient("the server sent only a part of the file"))
@@ -162,7 +136,7 @@ impl<R: Read> Read for Metered<R> {
 }
 
 /// Adds the rest of `body` to `partial`.
-fn receive(body: &mut impl Read, partial: &mut Partial) -> Result<(), Failure> {
+fn receive(body: &mut impl Read, partial: &mut Partial, max_bytes: u64) -> Result<(), Failure> {
     let mut buffer = vec![0; 1 << 16];
     loop {
         match body.read(&mut buffer) {
@@ -171,15 +145,15 @@ fn receive(body: &mut impl Read, partial: &mut Partial) -> Result<(), Failure> {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(broken(error)),
         }
-        if let Err(error) = check_size(partial.held()) {
+        if let Err(error) = check_size(partial.held(), max_bytes) {
             partial.clear()?;
             return Err(error.into());
         }
     }
 }
 
-fn check_size(bytes: u64) -> Result<()> {
-    ensure!(bytes <= MAX_BYTES, "it is larger than the limit of {}", HumanBytes(MAX_BYTES));
+fn check_size(bytes: u64, max_bytes: u64) -> Result<()> {
+    ensure!(bytes <= max_bytes, "it is larger than the limit of {}", HumanBytes(max_bytes));
     Ok(())
 }
 
@@ -189,18 +163,6 @@ fn content_range(response: &Response<Body>) -> Option<(u64, Option<u64>)> {
     let (range, total) = header.strip_prefix("bytes")?.split_once('/')?;
     let first = range.split_once('-')?.0.trim().parse().ok()?;
     Some((first, total.trim().parse().ok()))
-}
-
-/// The failure that a status other than success stands for.
-fn refusal(response: &Response<Body>) -> Failure {
-    let status = response.status();
-    let cause = anyhow!("the server answered {status}");
-    let is_busy = matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-    if !is_busy && !status.is_server_error() {
-        return cause.into();
-    }
-    let seconds = response.headers().get("retry-after").and_then(|value| value.to_str().ok()?.parse().ok());
-    Failure { cause, kind: FailureKind::Transient { retry_after: Duration::from_secs(seconds.unwrap_or(0)) } }
 }
 
 fn transient(cause: impl Into<String>) -> Failure {

@@ -82,6 +82,7 @@ fn client() -> Client {
         certificates: Vec::new(),
         stall: Duration::from_secs(60),
         first_pause: Duration::from_millis(1),
+        credential: None,
     }
 }
 
