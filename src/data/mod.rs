@@ -1,7 +1,7 @@
 //! Image sets as users hold them, turned into repeatable batches.
 //!
 //! `search` finds a set, a file in `forms` indexes it, `audit` checks it, and a `Split` decodes, crops and
-//! batches its images as they are needed.
+//! batches its images as they are needed. Texts are in `text`.
 
 mod audit;
 mod batches;
@@ -10,7 +10,7 @@ mod classes;
 mod decode;
 pub mod download;
 pub mod forms;
-mod hub;
+pub mod hub;
 mod kind;
 pub mod labels;
 mod listing;
@@ -21,6 +21,7 @@ mod search;
 mod split;
 mod store;
 pub mod survey;
+pub mod text;
 mod unreadable;
 mod view;
 
@@ -50,7 +51,7 @@ pub const SYNTHETIC: &str = "synthetic";
 
 /// Whether `source` stands for a data set by name, not by path.
 pub fn is_name(source: &str) -> bool {
-    source == SYNTHETIC || Known::of(source).is_some()
+    source == SYNTHETIC || source == text::SHAKESPEARE || Known::of(source).is_some()
 }
 
 /// Which images a run wants, and how it wants to see them.

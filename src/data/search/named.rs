@@ -17,6 +17,12 @@ const CIFAR_10: Remote = Remote {
     checksum: Checksum::Md5("c32a1d4ab5d03f1284b67883e8d87530"),
 };
 
+/// The folders in which data is looked for by name.
+pub fn usual_places() -> Vec<PathBuf> {
+    let places = [variable("FLEXTRAIN_DATA").map(expand_home), Some("./data".into()), cache_dir().ok()];
+    places.into_iter().flatten().collect()
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Known {
     Cifar10,
@@ -64,8 +70,7 @@ impl Known {
 
     /// Opens the one set that the name `source` can mean. It may also be a folder in the working directory.
     pub fn find(self, source: &str, purpose: Purpose) -> Result<Found> {
-        let places = [variable("FLEXTRAIN_DATA").map(expand_home), Some("./data".into()), cache_dir().ok()];
-        let places: Vec<PathBuf> = places.into_iter().flatten().collect();
+        let places = usual_places();
         let here = Some(PathBuf::from(source)).filter(|path| path.exists());
         let mut search = Search::new(purpose);
         for path in here.into_iter().chain(places.iter().flat_map(|place| self.candidates(place))) {
