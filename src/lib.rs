@@ -22,6 +22,8 @@ mod metrics;
 
 mod models;
 
+mod pretrained;
+
 mod data;
 
 mod onnx;
