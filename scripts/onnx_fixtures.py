@@ -65,7 +65,7 @@ class Vgg(nn.Module):
             nn.Linear(54, 8), nn.ReLU(), nn.Dropout(0.25), nn.Linear(8, CLASSES)
         )
         # torchvision starts biases at zero, and the newer exporter's optimizer drops those.
-        self.features[3].bias.data.zero_()
+        nn.init.zeros_(self.get_parameter("features.3.bias"))
 
     def forward(self, x: Tensor) -> Any:
         x = self.avgpool(self.features(x))
@@ -105,12 +105,16 @@ class SqueezeNet(nn.Module):
 def densenet() -> nn.Module:
     network: nn.Module = DenseNet(2, (2, 1), 4, bn_size=2, num_classes=CLASSES)
     # With a stride of 2, the last block would be left with a single pixel.
-    network.get_submodule("features.conv0").stride = (1, 1)
+    stem: Any = network.get_submodule("features.conv0")
+    stem.stride = (1, 1)
     return network
 
 
 class Assorted(nn.Module):
     """The operations that the five families lack."""
+
+    mean: Tensor
+    std: Tensor
 
     def __init__(self) -> None:
         super().__init__()
