@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::model::{Adversarial, Definition, MAX_WIDTH, Model, ModelKind, Objective};
+use super::model::{Adversarial, Definition, Examples, MAX_WIDTH, Model, ModelKind, Objective};
 use crate::data::View;
 use crate::engine::{Activation, Window};
 use crate::nn::{Graph, GraphBuilder, Init, Shape, ValueId};

@@ -7,7 +7,7 @@ use candle_core::{DType, Device, Tensor};
 use super::{Runner, UNCHANGED, channels_last, fixture, fixture_path, values_of};
 use crate::engine::QTensor;
 use crate::engine::tests::{assert_close, oracle};
-use crate::nn::{Mode, Network, Optimizer, SchedulePosition, Scores, Wanted, softmax_cross_entropy};
+use crate::nn::{Mode, Network, Optimizer, SchedulePosition, Scores, Update, Wanted, softmax_cross_entropy};
 use crate::onnx::{Imported, OnnxFile};
 
 const TOLERANCE: f32 = 1e-4;
@@ -70,9 +70,10 @@ fn train_step(runner: &Runner, network: &mut Network, recorded: &Recorded, step:
     network.backward(&pass, tape, delta, Wanted::Gradients).unwrap();
 
     let optimizer: Optimizer = toml::from_str(OPTIMIZER).unwrap();
-    let position = SchedulePosition { batch: step as u64, batches_per_epoch: 1 };
+    let position = SchedulePosition { step: step as u64, batch: step as u64, batches_per_epoch: 1 };
+    let update = Update { position, divisor: labels.len() as f64, number: 0 };
     network
-        .each_parameter(|parameter| optimizer.step(&pass, parameter, position, labels.len() as f64))
+        .each_parameter(|parameter| optimizer.step(&pass, parameter, update))
         .unwrap();
     loss as f32
 }
