@@ -56,8 +56,10 @@ fn every_file_in_configs_is_built_in_and_survives_being_written_down() {
         std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap().count(),
         built_in_configs().count()
     );
+    let network = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/onnx/resnet-old.onnx");
     for (name, text) in built_in_configs() {
-        for sweep::Member { config, .. } in members(text).unwrap() {
+        let text = text.replace("# file = \"net.onnx\"", &format!("file = '{network}'"));
+        for sweep::Member { config, .. } in members(&text).unwrap() {
             assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config, "{name}");
         }
     }
