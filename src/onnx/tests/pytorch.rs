@@ -72,9 +72,7 @@ fn train_step(runner: &Runner, network: &mut Network, recorded: &Recorded, step:
     let optimizer: Optimizer = toml::from_str(OPTIMIZER).unwrap();
     let position = SchedulePosition { step: step as u64, batch: step as u64, batches_per_epoch: 1 };
     let update = Update { position, divisor: labels.len() as f64, number: 0 };
-    network
-        .each_parameter(|parameter| optimizer.step(&pass, parameter, update))
-        .unwrap();
+    network.each_parameter(|parameter| optimizer.step(&pass, parameter, update)).unwrap();
     loss as f32
 }
 
