@@ -195,9 +195,11 @@ fn check_lengths(splits: &Splits, unit: &str, request: &TextRequest) -> Result<(
         _ => format!(", or shorten the windows with --set gpt.context={}", length - 1),
     };
     bail!(
-        "{} is too short: {part} has {}, and a window of {} needs one more than that; give a longer text{shorter_windows}",
+        "{} is too short: {part} has {}, and a window of {} with its last target needs {}; give a \
+         longer text{shorter_windows}",
         request.source,
         counted(length, unit),
-        request.context
+        request.context,
+        request.context.saturating_add(1)
     )
 }

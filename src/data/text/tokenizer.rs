@@ -11,8 +11,8 @@ use super::packed::PackedSequence;
 use crate::support::interrupt;
 use crate::support::progress::Progress;
 
-/// A piece ends at the first safe cut after this many bytes. The crate needs some hundred bytes of memory for each
-/// byte that it works on, so a piece of this size stays in a core's cache.
+/// A piece ends at the first safe cut after this many bytes. The crate works in many times the
+/// memory of its input, so pieces are small.
 const PIECE_BYTES: usize = 1 << 13;
 /// A piece that has grown to this size without a safe cut is refused, since it would take gigabytes.
 const MAX_PIECE_BYTES: usize = 1 << 24;
