@@ -12,6 +12,7 @@ mod tables;
 mod tars;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::path::Path;
 
@@ -41,6 +42,9 @@ pub const TARGETS: &[Target] = &[
     Target { name: "checkpoint-text", seeds: checkpoint::text_seeds, parse: checkpoint::parse_text },
     Target { name: "checkpoint-values", seeds: checkpoint::edit_seeds, parse: checkpoint::parse_edits },
     Target { name: "onnx", seeds: onnx::seeds, parse: onnx::parse },
+    Target { name: "classes", seeds: text::class_list_seeds, parse: text::parse_class_list },
+    Target { name: "text", seeds: text::text_seeds, parse: text::parse_text },
+    Target { name: "gpt2", seeds: text::gpt2_seeds, parse: text::parse_gpt2 },
 ];
 
 /// The bytes of a file under `tests/`.
