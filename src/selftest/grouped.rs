@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::kernels::{OPERANDS, digest_written, operand};
+use super::kernels::{OPERANDS, digest_output, operand};
 use super::{Case, Digest};
 use crate::engine::{Engine, Epilogue, Reduction, Window};
 use crate::quant::StoreRequest;
@@ -48,12 +48,12 @@ fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Re
         let delta = operand(engine, "delta", [images, rows, columns, outputs], store)?;
 
         let output = engine.conv(&x, &filter, window, &epilogue)?;
-        digest_written(output, digest)?;
+        digest_output(output, digest)?;
         let input_gradient =
             engine.conv_input_gradient(&delta, &filter, window, [height, width], &epilogue)?;
-        digest_written(input_gradient, digest)?;
+        digest_output(input_gradient, digest)?;
         let filter_gradient = engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?;
-        digest_written(filter_gradient, digest)?;
+        digest_output(filter_gradient, digest)?;
     }
     Ok(())
 }

@@ -68,7 +68,7 @@ const POOL_WINDOWS: [Window; 3] = [
 ];
 
 /// Feeds a kernel's Γ, channel sums and codes to the digest.
-pub fn digest_written(written: KernelOutput, digest: &mut Digest) -> Result<()> {
+pub fn digest_output(written: KernelOutput, digest: &mut Digest) -> Result<()> {
     digest.number(written.report.max_mantissa);
     match &written.sums {
         Some(ChannelSums::Exact(sums)) => {
@@ -101,17 +101,17 @@ fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Re
         let delta = operand(engine, "delta", [images, rows, columns, outputs], store)?;
 
         let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
-        digest_written(engine.conv(&x, &filter, window, &squares)?, digest)?;
+        digest_output(engine.conv(&x, &filter, window, &squares)?, digest)?;
         let centre = vec![0.25; inputs];
         let products = Epilogue {
             reduction: Some(Reduction::Products { x: &x, centre: &centre }),
             ..Epilogue::default()
         };
-        digest_written(
+        digest_output(
             engine.conv_input_gradient(&delta, &filter, window, [height, width], &products)?,
             digest,
         )?;
-        digest_written(engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?, digest)?;
+        digest_output(engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?, digest)?;
     }
     Ok(())
 }
@@ -142,7 +142,7 @@ fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Resu
             noise_key: seed::key(0, "edges", 0),
             ..StoreRequest::nearest(format, 0)
         };
-        digest_written(engine.copy(&values, &Epilogue::only(store))?, digest)?;
+        digest_output(engine.copy(&values, &Epilogue::only(store))?, digest)?;
     }
     Ok(())
 }
@@ -155,13 +155,13 @@ fn activate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let delta = &operand(engine, "delta", shape, StoreRequest::EXACT)?;
     let plain = Epilogue::default();
     for function in ACTIVATIONS {
-        digest_written(engine.elementwise(Elementwise::Activate { x, function }, &plain)?, digest)?;
+        digest_output(engine.elementwise(Elementwise::Activate { x, function }, &plain)?, digest)?;
         let gradient = Elementwise::ActivateBackward { delta, x, function };
-        digest_written(engine.elementwise(gradient, &plain)?, digest)?;
+        digest_output(engine.elementwise(gradient, &plain)?, digest)?;
         if function.fits_epilogue() {
             let output = engine.copy(x, &Epilogue { activation: function, ..plain })?.tensor()?;
             let fused = Epilogue { add: Some(x), derivative: Some((function, &output)), ..plain };
-            digest_written(engine.copy(delta, &fused)?, digest)?;
+            digest_output(engine.copy(delta, &fused)?, digest)?;
         }
     }
     Ok(())
@@ -176,8 +176,8 @@ fn pool(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
         let [rows, columns] = window.output([height, width])?;
         let delta = operand(engine, "delta", [images, rows, columns, channels], StoreRequest::EXACT)?;
         for pooling in [Pooling::Max, Pooling::Average, Pooling::AverageWithPadding] {
-            digest_written(engine.pool(&x, pooling, window, &squares)?, digest)?;
-            digest_written(engine.pool_gradient(&x, &delta, pooling, window, &squares)?, digest)?;
+            digest_output(engine.pool(&x, pooling, window, &squares)?, digest)?;
+            digest_output(engine.pool_gradient(&x, &delta, pooling, window, &squares)?, digest)?;
         }
     }
     Ok(())
@@ -191,13 +191,13 @@ fn join_and_gate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let single = operand(engine, "single", shape(32), StoreRequest::EXACT)?;
     let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
     let parts = [&flex, &half, &single];
-    digest_written(engine.concat(&parts, &squares)?, digest)?;
+    digest_output(engine.concat(&parts, &squares)?, digest)?;
 
     let joined = engine.concat(&parts, &Epilogue::default())?.tensor()?;
     let slice = engine.slice(&joined, 20..90, &Epilogue::default())?.tensor()?;
-    digest_written(engine.elementwise(Elementwise::Product { a: &slice, b: &flex }, &squares)?, digest)?;
+    digest_output(engine.elementwise(Elementwise::Product { a: &slice, b: &flex }, &squares)?, digest)?;
     let dropout = Elementwise::Dropout { x: &slice, keep: 0.8, gain: 1.25, key: seed::key(0, "dropout", 0) };
-    digest_written(engine.elementwise(dropout, &squares)?, digest)
+    digest_output(engine.elementwise(dropout, &squares)?, digest)
 }
 
 pub fn cases() -> Vec<Case> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::kernels::{OPERANDS, digest_written, operand};
+use super::kernels::{OPERANDS, digest_output, operand};
 use super::{Case, Digest};
 use crate::engine::{Attention, Elementwise, Engine, Epilogue, Heads, LayerNorm, WeightedSum};
 use crate::quant::StoreRequest;
@@ -42,7 +42,7 @@ fn attend(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Resu
             Attention::Softmax { scores: weights },
             Attention::SoftmaxBackward { probabilities: weights, delta },
         ] {
-            digest_written(engine.attention(kernel, &Epilogue::default())?, digest)?;
+            digest_output(engine.attention(kernel, &Epilogue::default())?, digest)?;
         }
     }
     Ok(())
@@ -55,9 +55,9 @@ fn normalize(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> R
     let gain = &operand(engine, "gain", [1, 1, 1, channels], store)?.to_vec()?;
     let offset = &operand(engine, "offset", [1, 1, 1, channels], store)?.to_vec()?;
     let norm = LayerNorm { x, gain, offset: Some(offset), epsilon: 1e-5 };
-    digest_written(engine.layer_norm(norm, &Epilogue::default())?, digest)?;
+    digest_output(engine.layer_norm(norm, &Epilogue::default())?, digest)?;
     let with_shortcut = Epilogue { add: Some(delta), ..Epilogue::default() };
-    digest_written(engine.layer_norm_input_gradient(norm, delta, &with_shortcut)?, digest)?;
+    digest_output(engine.layer_norm_input_gradient(norm, delta, &with_shortcut)?, digest)?;
     let gradients = engine.layer_norm_parameter_gradients(norm, delta)?;
     gradients.gain.iter().chain(&gradients.offset).for_each(|&sum| digest.number(sum.into()));
     Ok(())
@@ -83,7 +83,7 @@ fn update(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Resu
             epsilon: 1e-8,
         };
         digest.tensor(&second_moment.codes, second_moment.shift)?;
-        digest_written(engine.elementwise(step, &plain)?, digest)?;
+        digest_output(engine.elementwise(step, &plain)?, digest)?;
     }
     Ok(())
 }

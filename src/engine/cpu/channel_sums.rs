@@ -1,13 +1,13 @@
 //! Taking per-channel sums of values while they are being stored.
 //!
 //! Each task keeps running sums in *slots*. A sequential pass over the output is read in steps of
-//! [`WIDEST`] positions, and a step that begins at channel c adds to the slots from c on, so slot s
+//! [`MAX_WIDE_LANES`] positions, and a step that begins at channel c adds to the slots from c on, so slot s
 //! belongs to channel s mod channels. A processor with narrower vectors takes a step in several parts,
 //! but uses the same slots. That keeps the order of float sums the same on all of them.
 
 use anyhow::{Result, bail};
 
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{Codes, PerChannel, Source, streamed_mantissas};
 use crate::engine::{ChannelSums, ExactSums, FloatSums, Reduction};
 use crate::quant::StoreRequest;
@@ -114,7 +114,7 @@ impl Totals {
 pub struct Accumulator<'a> {
     reduction: &'a PreparedReduction<'a>,
     channels: usize,
-    /// The rows of [`Slots`], one after the other. Each has a slot for every channel and [`WIDEST`] more.
+    /// The rows of [`Slots`], one after the other. Each has a slot for every channel and [`MAX_WIDE_LANES`] more.
     slots: Vec<f32>,
     /// The steps that the slots have taken since they were last emptied.
     steps: usize,
@@ -127,7 +127,13 @@ impl<'a> Accumulator<'a> {
             PreparedReduction::Exact { .. } => Totals::Exact(vec![0; 2 * channels]),
             PreparedReduction::Float { .. } => Totals::Float(vec![0.0; 2 * channels]),
         };
-        Self { reduction, channels, slots: vec![0.0; SLOT_ROWS * (channels + WIDEST)], steps: 0, totals }
+        Self {
+            reduction,
+            channels,
+            slots: vec![0.0; SLOT_ROWS * (channels + MAX_WIDE_LANES)],
+            steps: 0,
+            totals,
+        }
     }
 
     /// The slots, with room for a pass of this many steps, which is at most [`MOST_STEPS`].
@@ -137,7 +143,7 @@ impl<'a> Accumulator<'a> {
             self.empty_full_slots();
         }
         self.steps += steps;
-        let row_len = self.channels + WIDEST;
+        let row_len = self.channels + MAX_WIDE_LANES;
         let (values, rest) = self.slots.split_at_mut(row_len);
         let (products, high_products) = rest.split_at_mut(row_len);
         Slots { reduction: self.reduction, values, products, high_products }
@@ -154,8 +160,8 @@ impl<'a> Accumulator<'a> {
     #[inline(always)]
     fn add_slots_to_totals(&mut self) {
         let channels = self.channels;
-        let (values, rest) = self.slots.split_at(channels + WIDEST);
-        let (products, high_products) = rest.split_at(channels + WIDEST);
+        let (values, rest) = self.slots.split_at(channels + MAX_WIDE_LANES);
+        let (products, high_products) = rest.split_at(channels + MAX_WIDE_LANES);
         match &mut self.totals {
             Totals::Exact(totals) => {
                 let (value_totals, product_totals) = totals.split_at_mut(channels);

@@ -6,9 +6,9 @@ use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
 use super::elementwise::task_len;
-use super::memory::{RESULT, Scratch};
+use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
 use super::source::{ReadGuard, Source};
 use crate::engine::{Epilogue, KernelOutput, QTensor, concat_shape, slice_shape};
@@ -62,7 +62,7 @@ fn copy_runs<S: Simd>(
     let band_heights = (0..pixels).step_by(task_pixels).map(|first| task_pixels.min(pixels - first));
     let gathered_pixels = (GATHERED_VALUES / channels).max(1);
     sink::run(simd, shape, epilogue, &Partition::rows(band_heights, channels), &|sink| {
-        let mut scratch = Scratch::new(&RESULT, gathered_pixels * channels + WIDEST);
+        let mut scratch = Scratch::new(&RESULT_SCRATCH, gathered_pixels * channels + MAX_WIDE_LANES);
         let band = sink.region().rows();
         for first in band.clone().step_by(gathered_pixels) {
             let end = band.end.min(first + gathered_pixels);

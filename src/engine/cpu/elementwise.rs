@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::activation;
 use super::partition::Partition;
 use super::round::noise;
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink::{self, Sink};
 use super::source::{PerChannel, ReadGuard, Source};
 use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
@@ -18,7 +18,7 @@ const LONGEST_TASK: usize = 1 << 18;
 
 /// How many of a tensor's `len` values each task takes. The last task takes what is left.
 pub fn task_len(len: usize) -> usize {
-    len.div_ceil(TASKS).clamp(SHORTEST_TASK, LONGEST_TASK).next_multiple_of(WIDEST)
+    len.div_ceil(TASKS).clamp(SHORTEST_TASK, LONGEST_TASK).next_multiple_of(MAX_WIDE_LANES)
 }
 
 /// An [`Affine`] that vectors can read.

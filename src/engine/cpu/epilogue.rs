@@ -10,14 +10,14 @@ use super::channel_sums::{Accumulator, MOST_STEPS, PreparedReduction, Totals};
 use super::output::Span;
 use super::prefetch::fetch_ahead;
 use super::round::{ExtremeBits, Extremes, Path, Rounder};
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{BF16_SHIFT, Codes, PerChannel, ReadGuard, Source};
 use crate::engine::{Activation, Epilogue, QTensor};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, StoreReport, StoreRequest};
 
 /// The most positions that the channel sums can take before they must be emptied.
-const LONGEST_PASS: usize = MOST_STEPS * WIDEST;
+const LONGEST_PASS: usize = MOST_STEPS * MAX_WIDE_LANES;
 
 /// The tensors that an epilogue reads, locked. Each has the shape of the kernel's output.
 pub struct EpilogueOperands<'a> {
@@ -132,13 +132,13 @@ impl TaskReport {
 macro_rules! append {
     ($span:expr, $count:expr, $kind:ty, $pack:ident($codes:expr)) => {{
         fetch_ahead::<S, $kind>($codes.simd, $span.address(), 0);
-        let mut packed = [0 as $kind; WIDEST];
+        let mut packed = [0 as $kind; MAX_WIDE_LANES];
         $codes.$pack(&mut packed);
         if $count == Wide::<S>::LANES {
             $span.append(&packed[..Wide::<S>::LANES]);
         } else {
             // The tail is packed again into an array of its own, so that `packed` can stay in registers.
-            let mut tail = [0 as $kind; WIDEST];
+            let mut tail = [0 as $kind; MAX_WIDE_LANES];
             $codes.$pack(&mut tail);
             $span.append_tail(&tail[..$count]);
         }
@@ -221,13 +221,14 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
         let mut unrounded_extremes = self.unrounded;
         let mut rounded_extremes = self.rounded;
         let sums_are_exact = matches!(prepared.reduction, Some(PreparedReduction::Exact { .. }));
-        let mut slots = self.sums.as_mut().map(|sums| sums.slots((end - start).div_ceil(WIDEST)));
+        let mut slots = self.sums.as_mut().map(|sums| sums.slots((end - start).div_ceil(MAX_WIDE_LANES)));
         let mut at = start;
-        // Channels are counted in steps of `WIDEST` positions on every processor: see `channel_sums.rs`.
+        // Channels are counted in steps of `MAX_WIDE_LANES` positions on every processor: see `channel_sums.rs`.
         let mut step_channel = start % channels;
-        let channels_per_step = WIDEST % channels;
+        let channels_per_step = MAX_WIDE_LANES % channels;
         while at < end {
-            let channel = step_channel + if lanes < WIDEST { (at - start) % WIDEST } else { 0 };
+            let channel =
+                step_channel + if lanes < MAX_WIDE_LANES { (at - start) % MAX_WIDE_LANES } else { 0 };
             let mut x = produce(at, channel);
             if let Some(bias) = &prepared.bias {
                 x = x + bias.wide(simd, channel);
@@ -278,7 +279,7 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
                 slots.add(codes, at, count, channel);
             }
             at += lanes;
-            if lanes == WIDEST || (at - start).is_multiple_of(WIDEST) {
+            if lanes == MAX_WIDE_LANES || (at - start).is_multiple_of(MAX_WIDE_LANES) {
                 step_channel += channels_per_step;
                 step_channel -= if step_channel >= channels { channels } else { 0 };
             }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::rows::{self, RowSum, rows_per_task, within_row};
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{PerChannel, ReadGuard, Source};
 use crate::engine::{Epilogue, KernelOutput, LayerNorm, LayerNormGradients, QTensor};
 use crate::support::parallel;
@@ -146,7 +146,7 @@ pub fn parameter_gradients<S: Simd>(simd: S, norm: LayerNorm, delta: &QTensor) -
 #[inline(always)]
 fn sum_tokens<S: Simd>(simd: S, input: Input, delta: Source, tokens: Range<usize>) -> LayerNormGradients {
     let channels = input.channels;
-    let mut row = vec![0.0; channels + WIDEST];
+    let mut row = vec![0.0; channels + MAX_WIDE_LANES];
     let mut gain = row.clone();
     let mut offset = row.clone();
     for token in tokens {

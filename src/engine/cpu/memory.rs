@@ -58,11 +58,11 @@ pub fn keep_freed_pages() {
 
 thread_local! {
     /// For a copy of an operand, in the layout that a kernel's inner loop reads.
-    pub static OPERAND: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
+    pub static OPERAND_SCRATCH: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
     /// For a task's results on their way to the sink.
-    pub static RESULT: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
+    pub static RESULT_SCRATCH: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
     /// For the high bits of exact integer sums.
-    pub static HIGH_PARTS: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
+    pub static HIGH_PARTS_SCRATCH: Cell<Vec<u32>> = const { Cell::new(Vec::new()) };
 }
 
 /// One of a thread's scratch buffers, with whatever its last user left in it. Dropping it gives the buffer

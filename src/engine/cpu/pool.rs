@@ -6,9 +6,9 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 use bytemuck::cast_slice_mut;
 
-use super::memory::{RESULT, Scratch};
+use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
 use super::source::{Codes, ReadGuard};
 use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
@@ -144,7 +144,7 @@ pub fn forward<S: Simd>(
     let band_heights = (0..tasks).map(|task| parallel::share(task, tasks, images * rows).len());
     let partition = Partition::rows(band_heights, row_len);
     sink::run(simd, [images, rows, columns, channels], epilogue, &partition, &|sink| {
-        let mut scratch = Scratch::new(&RESULT, row_len + WIDEST);
+        let mut scratch = Scratch::new(&RESULT_SCRATCH, row_len + MAX_WIDE_LANES);
         for row in sink.region().rows() {
             let image_start = row / rows * height * width * channels;
             let vertical = windows.rows[row % rows];
@@ -184,7 +184,7 @@ impl OpenSums<'_> {
     fn open_until(&mut self, end: usize) {
         let old_len = self.range.len();
         self.range.end = self.range.end.max(end);
-        self.words[old_len..self.range.len() + WIDEST].fill(0);
+        self.words[old_len..self.range.len() + MAX_WIDE_LANES].fill(0);
     }
 
     /// Writes all values before `end`, times `scale`, and moves the rest to the front.
@@ -266,16 +266,16 @@ pub fn gradient<S: Simd>(
     // The offset in an image of a row that is counted from the start of the padding.
     let row_offset = |padded_row: usize| padded_row.saturating_sub(window.pad[0]).min(height) * input_row_len;
     // The rows below the last window are fewer than a stride. One vector may be held back, and one overhang.
-    let scratch_len = (window.extent(0) + window.stride[0]).min(height) * input_row_len + 2 * WIDEST;
+    let scratch_len = (window.extent(0) + window.stride[0]).min(height) * input_row_len + 2 * MAX_WIDE_LANES;
     let partition = Partition::rows(std::iter::repeat_n(image_len, images), 1);
     sink::run(simd, input_shape, epilogue, &partition, &|sink| {
         let image = sink.region().band();
-        let mut scratch = Scratch::new(&RESULT, scratch_len);
+        let mut scratch = Scratch::new(&RESULT_SCRATCH, scratch_len);
         let mut sums = OpenSums { range: 0..0, words: &mut scratch.buffer };
         for (row, &vertical) in windows.rows.iter().enumerate() {
             let top = row * window.stride[0];
             // Writing whole steps of the channel sums gives them the order of one pass over the image.
-            sums.close_until(row_offset(top) / WIDEST * WIDEST, delta.scale, sink);
+            sums.close_until(row_offset(top) / MAX_WIDE_LANES * MAX_WIDE_LANES, delta.scale, sink);
             sums.open_until(row_offset(top + window.extent(0)));
             simd.vectorize(
                 #[inline(always)]

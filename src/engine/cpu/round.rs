@@ -1,6 +1,6 @@
 //! `Grid::round` on vectors, and the extremes that a store reports.
 
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
 use crate::quant::{Counts, StoreRequest};
 
@@ -59,7 +59,7 @@ impl<S: Simd> Extremes<S> {
     #[inline(always)]
     pub fn bits(self, simd: S) -> ExtremeBits {
         // A `Wide` is four vectors.
-        const MOST_LANES: usize = WIDEST / 4;
+        const MOST_LANES: usize = MAX_WIDE_LANES / 4;
         let mut least = [0; MOST_LANES];
         let mut greatest = [0; MOST_LANES];
         simd.store(self.least, &mut least);

@@ -4,9 +4,9 @@ use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
 use super::elementwise::task_len;
-use super::memory::{RESULT, Scratch};
+use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
 use crate::engine::{Epilogue, KernelOutput};
 
@@ -46,7 +46,7 @@ impl<S: Simd> RowSum<S> {
 /// Joins the first `count` lanes, a power of two, by folding their upper half onto the lower until one is left.
 #[inline(always)]
 pub fn fold_lanes<S: Simd>(values: Wide<S>, count: usize, join: impl Fn(f32, f32) -> f32) -> f32 {
-    let mut lanes = [0.0; WIDEST];
+    let mut lanes = [0.0; MAX_WIDE_LANES];
     values.store(&mut lanes);
     for level in (0..count.ilog2()).rev() {
         let half = 1 << level;
@@ -82,7 +82,7 @@ pub fn run<S: Simd>(
     let band_heights = (0..rows).step_by(task_rows).map(|first| task_rows.min(rows - first));
     let buffered_rows = (BUFFERED_VALUES / width).max(1);
     sink::run(simd, shape, epilogue, &Partition::rows(band_heights, width), &|sink| {
-        let mut scratch = Scratch::new(&RESULT, buffered_rows * width + WIDEST);
+        let mut scratch = Scratch::new(&RESULT_SCRATCH, buffered_rows * width + MAX_WIDE_LANES);
         let band = sink.region().rows();
         for first in band.clone().step_by(buffered_rows) {
             let count = buffered_rows.min(band.end - first);

@@ -8,7 +8,7 @@ use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use candle_core::{CpuStorage, Storage};
 
 use super::prefetch::{Footprint, Rectangle, fetch_ahead};
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use crate::engine::QTensor;
 
 /// A bfloat16 is the high half of a float32.
@@ -66,9 +66,9 @@ pub struct Source<'a> {
 /// What is left of `values` from `at` on, and then zeros.
 #[cold]
 #[inline(never)]
-fn padded_tail<T: Pod>(values: &[T], at: usize) -> [T; WIDEST] {
+fn padded_tail<T: Pod>(values: &[T], at: usize) -> [T; MAX_WIDE_LANES] {
     let rest = &values[at.min(values.len())..];
-    let mut padded = [T::zeroed(); WIDEST];
+    let mut padded = [T::zeroed(); MAX_WIDE_LANES];
     padded[..rest.len()].copy_from_slice(rest);
     padded
 }
@@ -177,9 +177,9 @@ pub struct PerChannel(Vec<f32>);
 
 impl PerChannel {
     pub fn new(values: &[f32]) -> Self {
-        let mut repeated = Vec::with_capacity(values.len() + WIDEST);
+        let mut repeated = Vec::with_capacity(values.len() + MAX_WIDE_LANES);
         repeated.extend_from_slice(values);
-        repeated.extend(values.iter().cycle().take(WIDEST));
+        repeated.extend(values.iter().cycle().take(MAX_WIDE_LANES));
         Self(repeated)
     }
 

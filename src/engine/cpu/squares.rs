@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::elementwise::task_len;
 use super::rows::{PARTIAL_SUMS, within_row};
-use super::simd::{Simd, WIDEST, Wide};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{Codes, ReadGuard};
 use crate::engine::QTensor;
 use crate::format::Format;
@@ -58,7 +58,7 @@ fn sum_float_squares<S: Simd>(simd: S, codes: Codes, positions: Range<usize>) ->
         #[inline(always)]
         || {
             let mut sums = [0.0; PARTIAL_SUMS];
-            let mut lanes = [0.0; WIDEST];
+            let mut lanes = [0.0; MAX_WIDE_LANES];
             for at in positions.clone().step_by(Wide::<S>::LANES) {
                 within_row(codes.wide(simd, at), positions.end - at).store(&mut lanes);
                 for group in lanes[..Wide::<S>::LANES].chunks_exact(PARTIAL_SUMS) {

@@ -9,9 +9,9 @@ use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::{PanelMut, Panels, WIDEST_PANEL};
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply_by_panel};
-use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
+use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{Epilogue, Heads, KernelOutput};
@@ -77,13 +77,14 @@ impl Scores<'_> {
         let band_start = band.start % tokens;
         let band_end = band_start + band.len();
 
-        let mut staged = Scratch::new(&OPERAND, WIDEST_PANEL.max(CHUNK_QUERIES) * depth + WIDEST);
+        let mut staged =
+            Scratch::new(&OPERAND_SCRATCH, WIDEST_PANEL.max(CHUNK_QUERIES) * depth + MAX_WIDE_LANES);
         let keys = self.pack_keys(simd, window, head, band_end, &mut staged.buffer);
         let pitch = keys.columns();
         let sums_len = CHUNK_QUERIES * pitch;
-        let mut scratch = Scratch::new(&RESULT, sums_len + CHUNK_QUERIES * tokens);
+        let mut scratch = Scratch::new(&RESULT_SCRATCH, sums_len + CHUNK_QUERIES * tokens);
         let (sums, results) = scratch.buffer.split_at_mut(sums_len);
-        let mut high_parts = Scratch::new(&HIGH_PARTS, operands.high_parts_len(sums_len));
+        let mut high_parts = Scratch::new(&HIGH_PARTS_SCRATCH, operands.high_parts_len(sums_len));
         let rows = row_table(CHUNK_QUERIES, depth, pitch);
         let offsets = Vec::from_iter(0..depth as u32);
         let round = operands.rounds_in_last_pass(self.queries.width);

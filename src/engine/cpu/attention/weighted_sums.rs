@@ -9,10 +9,10 @@ use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy, Words};
 use crate::engine::cpu::conv::panels::{PanelMut, Panels};
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
+use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink;
 use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{Epilogue, KernelOutput, WeightedSum};
@@ -94,9 +94,9 @@ impl Product<'_> {
         let pitch = width.next_multiple_of(S::LANES);
         let rows = row_table(row_count, row_step, pitch);
         let offsets = Vec::from_iter((0..block_tokens).map(|word| (word * term_step) as u32));
-        let mut weights = Scratch::new(&OPERAND, block_tokens * block_tokens + WIDEST);
-        let mut sums = Scratch::new(&RESULT, row_count * pitch);
-        let mut high_parts = Scratch::new(&HIGH_PARTS, operands.high_parts_len(row_count * pitch));
+        let mut weights = Scratch::new(&OPERAND_SCRATCH, block_tokens * block_tokens + MAX_WIDE_LANES);
+        let mut sums = Scratch::new(&RESULT_SCRATCH, row_count * pitch);
+        let mut high_parts = Scratch::new(&HIGH_PARTS_SCRATCH, operands.high_parts_len(row_count * pitch));
         let mut values = Panels::default();
         let rounds_in_last_pass = operands.rounds_in_last_pass(tokens);
 

@@ -2,11 +2,11 @@
 
 use super::exact::Bound;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 
 /// The columns of the widest panel on any processor: four vectors of 16 lanes. Blocks of channels are
 /// multiples of this, so that they are whole panels everywhere.
-pub const WIDEST_PANEL: usize = WIDEST;
+pub const WIDEST_PANEL: usize = MAX_WIDE_LANES;
 
 /// The words of a sum in one pass. The widest panel then takes 128 × 64 × 4 B = 32 KiB, the size of the L1
 /// cache.
@@ -51,7 +51,7 @@ pub struct PanelMut<'a> {
 /// The width of the next panel when `columns` are left: the most vectors that fit, as a power of two.
 #[inline(always)]
 fn panel_width<S: Simd>(columns: usize) -> usize {
-    S::LANES << (columns / S::LANES).clamp(1, S::PANEL).ilog2()
+    S::LANES << (columns / S::LANES).clamp(1, S::MAX_TILE_VECTORS).ilog2()
 }
 
 impl Panels {

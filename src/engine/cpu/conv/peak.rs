@@ -22,7 +22,7 @@ pub fn peak<S: Simd>(simd: S, integer: bool) -> f64 {
         // The operands are all zeros, so the whole pass is one run.
         right.find_runs(simd, Bound::new(0.0, 0.0), 1);
     }
-    let rows = vec![Row { words_start: 0, sums_start: 0 }; TILES_PER_TRIAL * S::ROWS];
+    let rows = vec![Row { words_start: 0, sums_start: 0 }; TILES_PER_TRIAL * S::INTEGER_TILE_ROWS];
     let offsets = Vec::from_iter(0..PASS_DEPTH as u32);
     let left = LeftMatrix { words: &[0; PASS_DEPTH], rows: &rows, offsets: &offsets };
     let terms_per_word = if integer { 2 } else { 1 };

@@ -99,8 +99,12 @@ pub fn multiply_by_panel<S: Simd>(
     let is_integer = !panel.run_ends.is_empty();
     match (is_integer, panel.width / S::LANES) {
         _ if panel.can_overflow => multiply_term_by_term(simd, left, panel, output),
-        (true, 4) if S::PANEL == 4 => multiply_panel::<S, true, 4>(simd, left, panel, output, prefetchers),
-        (false, 4) if S::PANEL == 4 => multiply_panel::<S, false, 4>(simd, left, panel, output, prefetchers),
+        (true, 4) if S::MAX_TILE_VECTORS == 4 => {
+            multiply_panel::<S, true, 4>(simd, left, panel, output, prefetchers)
+        }
+        (false, 4) if S::MAX_TILE_VECTORS == 4 => {
+            multiply_panel::<S, false, 4>(simd, left, panel, output, prefetchers)
+        }
         (true, 2) => multiply_panel::<S, true, 2>(simd, left, panel, output, prefetchers),
         (false, 2) => multiply_panel::<S, false, 2>(simd, left, panel, output, prefetchers),
         (true, _) => multiply_panel::<S, true, 1>(simd, left, panel, output, prefetchers),
@@ -123,15 +127,16 @@ fn multiply_panel<S: Simd, const INTEGER: bool, const VECTORS: usize>(
             let max_offset = left.offsets.iter().fold(0, |largest, &offset| largest.max(offset)) as usize;
             let height = match (VECTORS, INTEGER) {
                 (4, _) => WIDE_TILE_ROWS,
-                (_, true) => S::ROWS,
-                (_, false) => S::FLOAT_ROWS,
+                (_, true) => S::INTEGER_TILE_ROWS,
+                (_, false) => S::FLOAT_TILE_ROWS,
             };
             let mut carries = Carries([[0; WIDEST_PANEL]; MAX_TILE_ROWS]);
+            // This keeps the carries in one place in memory. Otherwise the compiler copies them between runs.
+            std::hint::black_box(&mut carries);
             let mut remaining = left.rows;
             while !remaining.is_empty() {
                 // A tile costs the same whether or not its rows are all used. Short tiles therefore take over
-                // as soon as they need no more tiles than full ones: eight rows become 4 + 4 instead of 6 +
-                // 2.
+                // as soon as they need no more tiles than full ones: eight rows become 4 + 4, not 6 + 2.
                 let is_short = matches!(height, 5 | 6)
                     && remaining.len() <= SHORT_TILE_ROWS * remaining.len().div_ceil(height);
                 let rows;

@@ -12,9 +12,9 @@ use anyhow::Result;
 use candle_core::Tensor;
 
 use super::super::conv;
-use super::super::memory::{RESULT, Scratch};
+use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
-use super::super::simd::{Simd, WIDEST};
+use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
 use super::super::source::ReadGuard;
 use super::shape::GroupedShape;
@@ -137,7 +137,7 @@ fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilo
     let tasks = pixels.div_ceil(step).min(TASKS);
     let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());
     sink::run(simd, shape, epilogue, &Partition::rows(bands, channels), &|sink| {
-        let mut joined = Scratch::new(&RESULT, step * channels + WIDEST);
+        let mut joined = Scratch::new(&RESULT_SCRATCH, step * channels + MAX_WIDE_LANES);
         let band = sink.region().rows();
         for first in band.clone().step_by(step) {
             let end = band.end.min(first + step);

@@ -8,9 +8,9 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::super::conv::exact;
-use super::super::memory::{RESULT, Scratch};
+use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
-use super::super::simd::{Simd, WIDEST};
+use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
 use super::super::source::ReadGuard;
 use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
@@ -135,7 +135,7 @@ impl DepthwiseGradient<'_> {
         let sums_len = filter_height * self.padded_filter_width * self.tap_pitch;
         let mut sums = RunningSums { low: vec![0; sums_len], high: vec![0; sums_len] };
         let mut staged = StagedRows::new(self.x, self.layout);
-        let mut deltas = Scratch::new(&RESULT, row_len + WIDEST);
+        let mut deltas = Scratch::new(&RESULT_SCRATCH, row_len + MAX_WIDE_LANES);
         for row in rows {
             self.delta.widen(simd, row * row_len..(row + 1) * row_len, &mut deltas.buffer);
             for filter_row in 0..filter_height {

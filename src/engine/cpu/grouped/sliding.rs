@@ -6,9 +6,9 @@
 use anyhow::Result;
 
 use super::super::conv::exact;
-use super::super::memory::{RESULT, Scratch};
+use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
-use super::super::simd::{Simd, WIDEST};
+use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink::{self, Sink};
 use super::super::source::ReadGuard;
 use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
@@ -73,7 +73,7 @@ pub fn slide<S: Simd>(
     let source_guard = ReadGuard::new(source);
     let filter_guard = ReadGuard::new(filter);
     let [source_codes, filter_codes] = Operand::pair(&source_guard, &filter_guard)?;
-    let mut weights = vec![0; filter.len() + WIDEST];
+    let mut weights = vec![0; filter.len() + MAX_WIDE_LANES];
     filter_codes.widen(simd, 0..filter.len(), &mut weights);
 
     let shape @ [images, height, width, channels] = layer.result(direction);
@@ -164,7 +164,8 @@ impl DepthwiseConv<'_> {
         let [_, _, width, _] = self.layer.result(self.direction);
         let pitch = self.result_pitch::<S>();
         let mut staged = StagedRows::new(self.source, self.layout);
-        let mut result = Scratch::new(&RESULT, (width + TILE_PIXELS * self.result_step) * pitch + WIDEST);
+        let mut result =
+            Scratch::new(&RESULT_SCRATCH, (width + TILE_PIXELS * self.result_step) * pitch + MAX_WIDE_LANES);
         let mut terms = Vec::new();
         let pixels = sink.region().rows();
         for row in pixels.start / width..pixels.end / width {

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::super::memory::{OPERAND, Scratch};
-use super::super::simd::{Simd, WIDEST};
+use super::super::memory::{OPERAND_SCRATCH, Scratch};
+use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::source::{Codes, ReadGuard};
 
 /// An operand, to be read as words.
@@ -27,7 +27,7 @@ impl<'a> Operand<'a> {
         })
     }
 
-    /// Widens the codes at `positions` into `to`, and may write junk over up to [`WIDEST`] words after them.
+    /// Widens the codes at `positions` into `to`, and may write junk over up to [`MAX_WIDE_LANES`] words after them.
     pub fn widen<S: Simd>(self, simd: S, positions: Range<usize>, to: &mut [u32]) {
         simd.vectorize(
             #[inline(always)]
@@ -65,7 +65,7 @@ impl RowLayout {
         let margin = columns.start.min(0).unsigned_abs() * channels;
         let padded_len = margin + columns.end.max(width as isize) as usize * channels;
         // The last vector of the last pixel may run past its channels.
-        let pitch = (padded_len + WIDEST).next_multiple_of(WIDEST);
+        let pitch = (padded_len + MAX_WIDE_LANES).next_multiple_of(MAX_WIDE_LANES);
         Self { margin, row_len: width * channels, pitch, slots: extent.min(height), channels }
     }
 
@@ -86,7 +86,7 @@ pub struct StagedRows<'a> {
 
 impl<'a> StagedRows<'a> {
     pub fn new(operand: Operand<'a>, layout: RowLayout) -> Self {
-        let words = Scratch::new(&OPERAND, layout.slots * layout.pitch);
+        let words = Scratch::new(&OPERAND_SCRATCH, layout.slots * layout.pitch);
         Self { operand, layout, words, held: vec![None; layout.slots] }
     }
 

@@ -30,8 +30,8 @@ impl Simd for Avx2 {
     const LANES: usize = 8;
     // Of 16 registers, two hold the other operand's row and one the broadcast word. Each row of sums takes
     // two, and integers also need room for the products.
-    const ROWS: usize = 5;
-    const FLOAT_ROWS: usize = 6;
+    const INTEGER_TILE_ROWS: usize = 5;
+    const FLOAT_TILE_ROWS: usize = 6;
     type Vector = V;
     type Mask = V;
 

@@ -30,8 +30,8 @@ type V = __m512;
 impl Simd for Avx512 {
     const ISA: Isa = Isa::Avx512;
     const LANES: usize = 16;
-    const ROWS: usize = 8;
-    const PANEL: usize = 4;
+    const INTEGER_TILE_ROWS: usize = 8;
+    const MAX_TILE_VECTORS: usize = 4;
     type Vector = V;
     type Mask = __mmask16;
 

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
 pub use neon::Neon;
 pub use portable::Portable;
-pub use wide::{WIDEST, Wide};
+pub use wide::{MAX_WIDE_LANES, Wide};
 #[cfg(target_arch = "x86_64")]
 pub use {avx2::Avx2, avx512::Avx512};
 
@@ -47,12 +47,12 @@ pub trait Simd: Copy + Send + Sync + 'static {
     const LANES: usize;
     /// A matrix product keeps a tile of its sums in registers. This is how many rows fit, at most 8, when the
     /// tile is two vectors wide and its sums are integers.
-    const ROWS: usize;
-    /// As [`Self::ROWS`], for float sums. A fused multiply-add needs no register for the product, so more
+    const INTEGER_TILE_ROWS: usize;
+    /// As [`Self::INTEGER_TILE_ROWS`], for float sums. A fused multiply-add needs no register for the product, so more
     /// may fit.
-    const FLOAT_ROWS: usize = Self::ROWS;
+    const FLOAT_TILE_ROWS: usize = Self::INTEGER_TILE_ROWS;
     /// The width of the widest tile, in vectors: 2, or 4 if the registers hold six rows of four.
-    const PANEL: usize = 2;
+    const MAX_TILE_VECTORS: usize = 2;
     type Vector: Copy;
     type Mask: Copy;
 

@@ -29,7 +29,7 @@ type V = uint32x4_t;
 impl Simd for Neon {
     const ISA: Isa = Isa::Neon;
     const LANES: usize = 4;
-    const ROWS: usize = 8;
+    const INTEGER_TILE_ROWS: usize = 8;
     type Vector = V;
     type Mask = V;
 

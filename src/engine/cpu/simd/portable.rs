@@ -53,7 +53,7 @@ fn emulated_mul_add(a: f32, b: f32, c: f32) -> f32 {
 impl Simd for Portable {
     const ISA: Isa = Isa::Portable;
     const LANES: usize = 4;
-    const ROWS: usize = 4;
+    const INTEGER_TILE_ROWS: usize = 4;
     type Vector = V;
     type Mask = V;
 

@@ -8,7 +8,7 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use super::Simd;
 
 /// The most lanes that a [`Wide`] has on any processor.
-pub const WIDEST: usize = 64;
+pub const MAX_WIDE_LANES: usize = 64;
 
 /// Its lanes are floats, except where a method says that it takes or gives integers.
 #[derive(Clone, Copy)]
@@ -93,10 +93,10 @@ impl<S: Simd> Mask<S> {
     }
 }
 
-const LANE_NUMBERS: [u32; WIDEST] = {
-    let mut numbers = [0; WIDEST];
+const LANE_NUMBERS: [u32; MAX_WIDE_LANES] = {
+    let mut numbers = [0; MAX_WIDE_LANES];
     let mut lane = 0;
-    while lane < WIDEST {
+    while lane < MAX_WIDE_LANES {
         numbers[lane] = lane as u32;
         lane += 1;
     }

@@ -14,9 +14,9 @@ use crate::engine::cpu::conv::geometry::ConvShape;
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
+use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::prefetch::Prefetcher;
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::{Epilogue, KernelOutput};
 use crate::support::parallel;
@@ -78,8 +78,9 @@ impl<'a> FilterGradientKernel<'a> {
     /// Sums the sink's block over the whole batch, and writes it.
     fn write_unsplit<S: Simd>(&self, simd: S, sink: &mut Sink<S>) {
         let sums_len = self.blocking.sums_len();
-        let sums = &mut Scratch::new(&RESULT, sums_len).buffer;
-        let high_parts = &mut Scratch::new(&HIGH_PARTS, self.operands.high_parts_len(sums_len)).buffer;
+        let sums = &mut Scratch::new(&RESULT_SCRATCH, sums_len).buffer;
+        let high_parts =
+            &mut Scratch::new(&HIGH_PARTS_SCRATCH, self.operands.high_parts_len(sums_len)).buffer;
         let block = self.blocking.block_of(sink.region(), 1);
         let round = self.operands.rounds_in_last_pass(self.blocking.terms());
         let output = PassOutput { sums, high_parts, accumulate: false, round };
@@ -117,7 +118,7 @@ impl<'a> FilterGradientKernel<'a> {
             return;
         }
         let totals_len = inputs.len() * block_outputs;
-        let totals = &mut Scratch::new(&RESULT, totals_len + WIDEST).buffer;
+        let totals = &mut Scratch::new(&RESULT_SCRATCH, totals_len + MAX_WIDE_LANES).buffer;
         for tap in 0..self.taps {
             let start = self.blocking.sums_start(tap, inputs.start % block_inputs);
             let floats = cast_slice_mut(&mut totals[..totals_len]);
@@ -136,7 +137,7 @@ impl<'a> FilterGradientKernel<'a> {
     fn sum_block<S: Simd>(&self, simd: S, block_index: usize, chunks: Range<usize>, output: PassOutput) {
         let block = self.blocking.block(block_index);
         let rows = self.stager.rows(&block, &self.blocking);
-        let staged = &mut Scratch::new(&OPERAND, self.stager.buffer_len(&block)).buffer;
+        let staged = &mut Scratch::new(&OPERAND_SCRATCH, self.stager.buffer_len(&block)).buffer;
         let panels = &mut Scratch::take(&DELTA_PANELS).buffer;
         for chunk_index in chunks.clone() {
             let chunk = self.stager.chunks.get(chunk_index);

@@ -7,7 +7,7 @@ use crate::engine::cpu::conv::geometry::{ConvShape, Direction};
 use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy};
 use crate::engine::cpu::conv::panels::{PASS_DEPTH, PanelMut, Panels};
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 
 /// A packed filter serves many rows, so it pays to find its longest runs by checking after every word.
 const RUN_CHECK_INTERVAL: usize = 1;
@@ -162,7 +162,7 @@ impl<'a> FilterPacker<'a> {
         if channels.len() < width {
             target.fill(0);
         }
-        let mut column_words = [0; PASS_DEPTH + WIDEST];
+        let mut column_words = [0; PASS_DEPTH + MAX_WIDE_LANES];
         for (column, input) in channels.enumerate() {
             let start = self.position(tap, input, outputs.start);
             self.operands.right.copy_pixels(simd, start, 1, outputs.len(), &mut column_words);

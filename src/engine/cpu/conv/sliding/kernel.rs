@@ -13,10 +13,10 @@ use crate::engine::cpu::conv::geometry::{ConvShape, Direction, PixelMap};
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::memory::{HIGH_PARTS, OPERAND, RESULT, Scratch};
+use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::Prefetcher;
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::{Epilogue, KernelOutput};
 use crate::support::parallel;
@@ -110,10 +110,11 @@ impl<'a> SlidingKernel<'a> {
         let has_empty_sums = self.phases.iter().any(|phase| phase.taps.is_empty());
 
         // The sums are `[pixels, block width]`, and the epilogue may read one step past their end.
-        let capacity = chunks.pixels_per_chunk() * block_width + WIDEST;
-        let sums = &mut Scratch::new(&RESULT, capacity).buffer;
-        let high_parts = &mut Scratch::new(&HIGH_PARTS, self.operands.high_parts_len(capacity)).buffer;
-        let staging_buffer = &mut Scratch::new(&OPERAND, self.source.buffer_len).buffer;
+        let capacity = chunks.pixels_per_chunk() * block_width + MAX_WIDE_LANES;
+        let sums = &mut Scratch::new(&RESULT_SCRATCH, capacity).buffer;
+        let high_parts =
+            &mut Scratch::new(&HIGH_PARTS_SCRATCH, self.operands.high_parts_len(capacity)).buffer;
+        let staging_buffer = &mut Scratch::new(&OPERAND_SCRATCH, self.source.buffer_len).buffer;
         let mut own_panels = Panels::default();
 
         for chunk_index in task.chunks.clone() {

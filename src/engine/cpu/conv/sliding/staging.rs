@@ -4,7 +4,7 @@ use crate::engine::cpu::conv::chunks::{Chunk, Chunks};
 use crate::engine::cpu::conv::geometry::PixelMap;
 use crate::engine::cpu::conv::operands::{Operands, Words};
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
-use crate::engine::cpu::simd::{Simd, WIDEST};
+use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 
 /// Words from one pixel, row and image to the next.
 #[derive(Clone, Copy)]
@@ -38,7 +38,8 @@ impl<'a> SourceStager<'a> {
         let pixel = channels.div_ceil(operands.terms_per_word());
         let pitch = Pitch { pixel, row: width * pixel, image: height * width * pixel };
         // A copy can overrun its end by up to a vector.
-        let buffer_len = if in_place.is_some() { 0 } else { chunks.images_per_chunk * pitch.image + WIDEST };
+        let buffer_len =
+            if in_place.is_some() { 0 } else { chunks.images_per_chunk * pitch.image + MAX_WIDE_LANES };
         Self { source: operands.left, channels, map, in_place, pitch, buffer_len }
     }
 
