@@ -16,8 +16,8 @@ use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{Epilogue, Heads, KernelOutput};
 
-/// The most queries in a task. Each task transposes the keys again, which costs about as much as multiplying
-/// twenty queries by them.
+/// The most queries in a task. Each task transposes the keys again, a word at a time, so it needs many
+/// queries to share that cost.
 const BAND_QUERIES: usize = 256;
 
 /// The queries that are multiplied and written at a time. With 1024 keys their scores take 128 KiB, and fit the
