@@ -15,8 +15,8 @@ use crate::engine::cpu::simd::Simd;
 /// once.
 const LOW_BITS: u32 = 24;
 
-/// The most that a run may add to `low`, in either direction. The rest of 32 bits is for what the last
-/// run left there, and for the `low` of an earlier pass.
+/// The most that a run may add to `low`, in either direction. This leaves 2^25 of an i32's range: 2^24
+/// for the previous run's remainder, and 2^24 for an earlier pass's `low`.
 const RUN_LIMIT: u32 = (1 << 31) - (2 << LOW_BITS);
 
 /// The most terms in one sum. A product is at most 2^30, so the sum is at most 2^54 and `high` at most 2^30.

@@ -46,7 +46,7 @@ impl ConvShape {
         [height, width, self.input_channels, self.output_channels]
     }
 
-    /// If the window has one place, with one tap on each pixel of the input, this is a linear layer. The same
+    /// If the window covers the whole input exactly, without padding or gaps, this is a linear layer. The same
     /// memory is then described as one pixel of many channels under a 1×1 window.
     pub fn flatten_linear(self) -> Self {
         let window = self.window;
@@ -126,8 +126,8 @@ pub struct AxisTap {
 ///
 /// The transposed convolution solves this for `o`. Input `i` hears from tap `t` only if `i + pad` and
 /// `t · dilation` leave the same remainder when divided by the stride. That remainder is the *phase* of `i`.
-/// The inputs of one phase share their taps, so each phase is a convolution of stride 1, and no zeros are
-/// multiplied. With three taps, a stride of 2 and no padding:
+/// The inputs of one phase share their taps, so each phase is a convolution of stride 1, and no zeros need
+/// inserting between the deltas. With three taps, a stride of 2 and no padding:
 ///
 /// ```text
 ///   input i       0    1    2    3    4

@@ -11,9 +11,10 @@
 //! | input gradient | an input pixel | an input channel | taps and output channels | [`sliding`] |
 //! | filter gradient | a tap and an input channel | an output channel | output pixels | [`mod@filter_gradient`] |
 //!
-//! The operands are multiplied as *words*. A word is 32 bits: one float32, or two int16 mantissas that are
-//! neighbours along the sum. One routine, [`product::multiply`], therefore serves both kinds. The length of a
-//! sum in words is its *depth*. Sums of mantissas are exact (see [`exact`]).
+//! The operands are multiplied as *words*. A word is 32 bits: one float32, or two int16 terms of one sum. Those
+//! are neighbouring channels in a sliding convolution, and the same pixel of two images in the filter gradient.
+//! One routine, [`product::multiply`], therefore serves both kinds. The length of a sum in words is its *depth*.
+//! Sums of mantissas are exact (see [`exact`]).
 //!
 //! # How a convolution is cut up
 //!
@@ -37,12 +38,13 @@
 //!    words with zeros for padding, unless the tensor can be read as it lies.
 //! 3. A deep sum is taken in *passes*, each over a part of the depth.
 //! 4. The right operand of a pass is *packed* into *panels*. A panel is one to four vectors wide and stays in
-//!    the L1 cache while all the rows of the chunk are multiplied by it.
+//!    the L1 cache while all the chunk's pixels, each one row of the product, are multiplied by it.
 //! 5. A *tile* is the sums of four to eight rows by one panel, which stay in registers for a whole pass.
 //!
 //! After its last pass a chunk goes through the epilogue into the output, while it is still in cache.
 //!
-//! The filter gradient uses the same panels and tiles. Its sum runs over pixels, so each chunk is one pass.
+//! The filter gradient shares the panels and tiles, but its tasks are blocks of the filter, and it always stages
+//! its input. Its sum runs over pixels, so each chunk is one pass.
 //!
 //! # The cuts are part of the arithmetic
 //!

@@ -8,8 +8,8 @@ use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 /// multiples of this, so that they are whole panels everywhere.
 pub const WIDEST_PANEL: usize = MAX_WIDE_LANES;
 
-/// The words of a sum in one pass. The widest panel then takes 128 × 64 × 4 B = 32 KiB, the size of the L1
-/// cache.
+/// The most words in one pass of a sliding convolution. The widest panel then takes 128 × 64 × 4 B = 32 KiB, the
+/// size of the L1 cache. The filter gradient aims for this depth too, but takes whole image rows and can exceed it.
 pub const PASS_DEPTH: usize = 128;
 
 /// The right operand of one pass: a matrix of `[depth, columns]` words, cut into panels of four, two or one

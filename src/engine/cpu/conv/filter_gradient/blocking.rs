@@ -108,7 +108,7 @@ impl FilterBlocking {
         (tap * self.block_inputs + input) * self.block_outputs
     }
 
-    /// The length of a buffer for one block's sums. The epilogue may read one step past their end.
+    /// The length of a buffer for one block's sums. The epilogue may read `MAX_WIDE_LANES` words past their end.
     pub fn sums_len(&self) -> usize {
         self.shape.window.taps() * self.block_inputs * self.block_outputs + MAX_WIDE_LANES
     }
@@ -148,7 +148,8 @@ impl FilterBlocking {
         Partition::new(window.taps(), band_heights, output_channels, self.block_outputs)
     }
 
-    /// The index of the block in which a region of [`Self::partition`] lies.
+    /// The index of the block in which a region of [`Self::partition`] lies. The region's own `block` counts
+    /// output channels only, and its band gives the block of input channels.
     pub fn block_of(&self, region: &Region, tasks_per_block: usize) -> usize {
         region.band() / tasks_per_block * self.output_blocks() + region.block()
     }

@@ -1,7 +1,6 @@
 //! The operands of a filter gradient, as the words that one block reads of one chunk.
 //!
-//! The images of a [`Chunk`] are counted in words here: for integers, each stands for two images of the
-//! batch.
+//! For integers, a [`Chunk`] counts pairs of images: its image `i` stands for images `2i` and `2i + 1` of the batch.
 
 use std::ops::Range;
 

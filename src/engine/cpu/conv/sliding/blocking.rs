@@ -16,7 +16,7 @@ const SMALL_FILTER_WORDS: usize = 1 << 14;
 /// one chunk to the next, so it is prefetched.
 const LARGE_FILTER_WORDS: usize = 1 << 16;
 
-/// The sums in a chunk under a small filter: 4096 × 4 B = 16 KiB, half of the L1 cache.
+/// The sums to aim for in each phase of a chunk under a small filter: 4096 × 4 B = 16 KiB, half of the L1 cache.
 const SMALL_FILTER_CHUNK_SUMS: usize = 4096;
 
 /// The limits on that chunk's pixels. The fewest fill four tiles of eight rows. The most are reached at 16

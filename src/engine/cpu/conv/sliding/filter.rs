@@ -126,7 +126,7 @@ impl<'a> FilterPacker<'a> {
     }
 
     /// Going forward, the columns are output channels, so the panel's rows are contiguous in the filter.
-    /// Columns beyond the last channel get whatever follows in the filter, and their sums are never stored.
+    /// Columns beyond the last channel get whatever follows in the filter, and their sums never reach the output.
     #[inline(always)]
     fn pack_forward<S: Simd>(&self, simd: S, part: TapPart) {
         let TapPart { tap, words, channels, width, target } = part;

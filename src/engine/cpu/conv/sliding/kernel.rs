@@ -109,7 +109,7 @@ impl<'a> SlidingKernel<'a> {
         // Some phases have no taps if the stride exceeds the window, or shares a factor with the dilation.
         let has_empty_sums = self.phases.iter().any(|phase| phase.taps.is_empty());
 
-        // The sums are `[pixels, block width]`, and the epilogue may read one step past their end.
+        // The sums are `[pixels, block width]`, and the epilogue may read `MAX_WIDE_LANES` words past their end.
         let capacity = chunks.pixels_per_chunk() * block_width + MAX_WIDE_LANES;
         let sums = &mut Scratch::new(&RESULT_SCRATCH, capacity).buffer;
         let high_parts =
