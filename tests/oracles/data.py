@@ -101,7 +101,9 @@ def arrow() -> None:
     }
     table = pa.table(columns, metadata=metadata)
     options = pa.ipc.IpcWriteOptions(compression="lz4")
-    with pa.ipc.new_file(str(OUT / "arrow/digits-test.arrow"), table.schema, options=options) as file:
+    with pa.ipc.new_file(
+        str(OUT / "arrow/digits-test.arrow"), table.schema, options=options
+    ) as file:
         file.write_table(table, max_chunksize=3)
 
 
