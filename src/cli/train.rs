@@ -60,7 +60,7 @@ impl Args {
     }
 }
 
-pub fn run_model(kind: &ModelKind, flags: Settings, args: Args) -> Result<()> {
+pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()> {
     let folder = args.folder(&flags)?;
     let stored = if args.resume { train::stored_config(&folder)? } else { None };
     // A resumed run keeps the settings that the flags do not mention.
@@ -69,6 +69,7 @@ pub fn run_model(kind: &ModelKind, flags: Settings, args: Args) -> Result<()> {
         _ => Settings::default(),
     };
     settings.remove("threads");
+    kind.pretrained.iter().for_each(|pretrained| flags.recall_missing_path(pretrained.key, &settings));
     start(&settings.under(flags).resolve()?, &folder, &args)
 }
 

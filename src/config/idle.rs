@@ -1,7 +1,7 @@
 //! Settings that were changed but have no effect. A sweep may share them among runs, so they only warn.
 
-use super::Config;
-use crate::nn::{Architecture, LossScaling, LossScalingMode};
+use super::{Config, Settings};
+use crate::nn::{Architecture, LossScaling, LossScalingMode, Optimizer};
 use crate::quant::{Autoflex, Delayed, Dfxp, Policy};
 
 impl Config {
@@ -23,7 +23,25 @@ impl Config {
             warnings
                 .push("`[loss_scaling]` has no effect until its `mode` is `constant` or `dynamic`".into());
         }
+        if self.leaves_biases_behind() {
+            warnings.push(
+                "`[optimizer]` and --lr have no effect on the biases, which follow `[bias_optimizer]`".into(),
+            );
+        }
         warnings
+    }
+
+    /// Whether the method, the rate or its schedule was changed from the recipe's, but not for the biases.
+    fn leaves_biases_behind(&self) -> bool {
+        let recipe =
+            self.bias_optimizer.as_ref().and_then(|_| Settings::parse(self.kind.recipe).ok()?.resolve().ok());
+        let outline = |optimizer: &Optimizer| {
+            (optimizer.method, optimizer.learning_rate, optimizer.warmup_steps, optimizer.cosine_end)
+        };
+        recipe.is_some_and(|recipe| {
+            self.bias_optimizer == recipe.bias_optimizer
+                && outline(&self.optimizer) != outline(&recipe.optimizer)
+        })
     }
 
     /// A warning if `[input]` seems to be written for another range of pixel values.

@@ -3,7 +3,7 @@
 //! The settings always name the original. A copy is read in its place when a run's own settings are loaded, and
 //! when the user names an original that no longer exists.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use toml::Value;
@@ -39,7 +39,24 @@ pub(super) struct KeptCopy {
     pub is_preferred: bool,
 }
 
+/// Whether a path that leads nowhere may once have led to `original`. A relative one may have started anywhere.
+fn may_mean(missing: &Path, original: &Path) -> bool {
+    let is_step = |part: &Component| matches!(part, Component::CurDir | Component::ParentDir);
+    let tail: PathBuf = missing.components().skip_while(is_step).collect();
+    tail.file_name().is_some() && original.ends_with(tail)
+}
+
 impl Settings {
+    /// Gives `key` the path that `stored` has for it, if its own is missing and may mean the same.
+    pub fn recall_missing_path(&mut self, key: &str, stored: &Self) {
+        let Some((typed, original)) = self.path_at(key).map(Path::new).zip(stored.path_at(key)) else {
+            return;
+        };
+        if !typed.exists() && may_mean(typed, Path::new(original)) {
+            self.set(key, original);
+        }
+    }
+
     fn path_at(&self, key: &str) -> Option<&str> {
         value_at(&self.table, key).and_then(Value::as_str)
     }
@@ -80,14 +97,11 @@ impl Settings {
         if typed.exists() {
             return Ok(None);
         }
-        // A relative path to a missing file cannot be made absolute with certainty, so the file's name is enough.
         let absolute = std::path::absolute(typed).unwrap_or_default();
         if let Some(exact) = copies().find(|copy| Path::new(&copy.original) == absolute) {
             return Ok(Some(exact.clone()));
         }
-        let namesakes = Vec::from_iter(
-            copies().filter(|copy| Path::new(&copy.original).file_name() == typed.file_name()),
-        );
+        let namesakes = Vec::from_iter(copies().filter(|copy| may_mean(typed, Path::new(&copy.original))));
         ensure!(
             namesakes.iter().all(|copy| copy.original == namesakes[0].original),
             usage(format!(

@@ -98,6 +98,11 @@ impl Common {
 impl Config {
     /// Checks the settings that name layers, sites or roles.
     pub(super) fn check_against_networks(&self) -> Result<()> {
+        let rescales = self.optimizer.rescale_momentum == Some(true);
+        ensure!(
+            !(rescales && self.model.objective().is_adversarial()),
+            "`optimizer.rescale_momentum` is for networks that are updated once in each step, unlike a GAN's; leave it out"
+        );
         let architectures = self.architectures(self.model.usual_classes())?;
         let tensors: Vec<_> =
             architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();

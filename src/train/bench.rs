@@ -83,11 +83,12 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
 pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        let (mut task, quantizer) = tasks::build(config, &*engine, config.model.usual_classes())?;
         let data = TaskData::open(config, Opening::default())?;
         let batches: Vec<TaskBatch> =
             data.training_batches(config, 0).take(BATCHES).collect::<Result<_>>()?;
+        let classes = config.model.usual_classes().max(data.classes());
         drop(data);
+        let (mut task, quantizer) = tasks::build(config, &*engine, classes)?;
         let timed = Timed::new(&*engine);
         let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer);
         let mut counters = Counters::default();

@@ -65,10 +65,18 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
 /// The run's own data is split as it was in training. Another text is taken whole, and other images for a
 /// network that was made elsewhere need no training split.
 fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
-    let vocabulary = checkpoint.state.vocabulary.clone();
-    let can_do_without_training_split = vocabulary.is_some() || config.model.file().is_some();
-    let for_evaluation = can_do_without_training_split && config.data != checkpoint.config.data;
-    TaskData::open(config, Opening { for_evaluation, vocabulary })
+    let vocabulary = &checkpoint.state.vocabulary;
+    let open =
+        |for_evaluation| TaskData::open(config, Opening { for_evaluation, vocabulary: vocabulary.clone() });
+    if config.data == checkpoint.config.data {
+        return open(false);
+    }
+    if vocabulary.is_none() {
+        return open(config.model.file().is_some());
+    }
+    // The run's own text may have moved. Taken whole, it would be scored on what it trained on.
+    let own_text = open(false).ok().filter(|data| data.fingerprint() == checkpoint.state.data_fingerprint);
+    own_text.map_or_else(|| open(true), Ok)
 }
 
 /// Evaluates a network that was trained elsewhere, with its own weights.

@@ -35,8 +35,8 @@ fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
         && let Ok(conflicts) = config.conflicts(&earlier)
     {
         let same = conflicts.is_empty()
-            && (config.epochs, config.max_steps, &config.data)
-                == (earlier.epochs, earlier.max_steps, &earlier.data);
+            && (config.epochs, config.max_steps, &config.data, &config.classes)
+                == (earlier.epochs, earlier.max_steps, &earlier.data, &earlier.classes);
         if !conflicts.is_empty() && folder.join(checkpoint::FILE).exists() {
             return Standing::Conflicts(conflicts);
         }

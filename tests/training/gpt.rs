@@ -97,6 +97,8 @@ fn a_gpt_learns_a_text_and_goes_on_with_the_same_bytes() {
 fn a_checkpoint_keeps_its_vocabulary() {
     let desk = Desk::with_text();
     desk.run(&format!("gpt --data input.txt {TINY} --max-steps 2 --out run"));
+    fs::copy(desk.path("input.txt"), desk.path("moved.txt")).unwrap();
+    assert_eq!(desk.validation_loss("run --data moved.txt"), desk.validation_loss("run"));
     desk.write("fewer.txt", "a hat and a cat");
     assert!(desk.validation_loss("run --data fewer.txt") > 2.0);
     desk.write("other.txt", "the cat ate the Ω on the mat");
@@ -151,7 +153,7 @@ fn a_gpt2_is_evaluated_on_the_whole_text_and_fine_tuned() {
     desk.run(&format!("{line} --max-steps 4 --out whole"));
     desk.run(&format!("{line} --max-steps 2 --out parts"));
     fs::remove_dir_all(desk.path("tiny-gpt2")).unwrap();
-    desk.run("gpt --out parts --resume --max-steps 4");
+    desk.run(&format!("{line} --out parts --resume --max-steps 4"));
     assert_eq!(desk.results("parts"), desk.results("whole"));
     assert_eq!(desk.validation_loss("parts").to_string(), desk.column("parts/eval.csv", "val_loss")[0]);
 }
@@ -169,4 +171,5 @@ fn every_model_takes_adamw_a_schedule_and_clipping() {
         assert!(results.keys().any(|name| name.ends_with(".weight.second_moment")), "{results:?}");
         assert_eq!(desk.results("parts"), results);
     }
+    desk.expect(&format!("{ALEXNET} {adamw} --max-steps 1"), 0, "no effect on the biases");
 }

@@ -63,6 +63,7 @@ fn a_run_goes_on_with_the_same_bytes_when_its_file_is_gone() {
     desk.run("run parts --out again");
     assert_eq!(desk.results("again"), results);
     desk.expect("onnx net.onnx --data synthetic", 2, "there is no file net.onnx");
+    desk.expect("run parts --set onnx.file=elsewhere/net.onnx --out other", 2, "there is no file elsewhere");
 }
 
 #[test]
@@ -146,6 +147,7 @@ fn layers_have_their_modules_names_and_settings_are_checked() {
     desk.run(&format!("onnx net.onnx {SMALL} --max-steps 1 --set layers.layer1.*.format=float16 --out run"));
     assert!(desk.read("run/tensors.csv").contains("layer1.0.conv1.weight,weight,float16"));
 
+    assert!(desk.run("bench onnx net.onnx --steps 1").contains("images/s"));
     desk.expect("onnx net.onnx --set input.crop=87.5", 2, "`input.crop` is 87.5");
     desk.expect("resnet --set input.side=64", 2, "`input.side` belongs to onnx");
     desk.expect(
