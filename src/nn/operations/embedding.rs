@@ -11,10 +11,10 @@ use candle_core::Tensor;
 use crate::engine::{Elementwise, QTensor};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
-use crate::nn::parameter::{Parameter, ParameterStore};
+use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::ParameterId;
-use crate::nn::pass::Pass;
 use crate::nn::shape::Shape;
+use crate::support::parallel;
 
 struct Embedding {
     tokens: ParameterId,
@@ -53,14 +53,21 @@ fn entries(ids: &QTensor) -> Result<[Vec<u32>; 2]> {
 
 /// The table's entries as a tensor of `shape`. No code changes.
 fn look_up(table: &QTensor, entries: &[u32], shape: [usize; 4]) -> Result<QTensor> {
-    let entries = Tensor::new(entries, table.codes.device())?;
-    let codes = table.codes.index_select(&entries, 3)?.transpose(2, 3)?.contiguous()?.reshape(&shape)?;
+    let [.., size] = table.shape()?;
+    let indices = Tensor::new(entries, table.codes.device())?;
+    // Moving values one at a time is the slow part, so it is done to the table or the result, whichever is smaller.
+    let rows = match size < entries.len() {
+        true => table.codes.transpose(2, 3)?.contiguous()?.index_select(&indices, 2)?,
+        false => table.codes.index_select(&indices, 3)?.transpose(2, 3)?.contiguous()?,
+    };
+    let codes = rows.reshape(&shape)?;
     Ok(QTensor { codes, ..table.clone() })
 }
 
-/// Adds each row of `deltas` to the gradient of its entry. The sums are in float64, which is exact for flex.
-fn add_gradient(pass: &Pass, table: &mut Parameter, entries: &[u32], deltas: &[f32]) -> Result<()> {
-    let shape @ [.., channels, size] = table.spec.shape;
+/// The gradient of a table of this shape: each row of `deltas` is added to its entry. The sums are in float64,
+/// which is exact for flex.
+fn sum_by_entry(shape: [usize; 4], entries: &[u32], deltas: &[f32]) -> Vec<f32> {
+    let [.., channels, size] = shape;
     let mut sums: BTreeMap<u32, Vec<f64>> = BTreeMap::new();
     for (&entry, delta) in entries.iter().zip(deltas.chunks(channels)) {
         let sum = sums.entry(entry).or_insert_with(|| vec![0.0; channels]);
@@ -72,8 +79,7 @@ fn add_gradient(pass: &Pass, table: &mut Parameter, entries: &[u32], deltas: &[f
             gradient[channel * size + entry as usize] = sum as f32;
         }
     }
-    let gradient = QTensor::from_values(gradient, shape, pass.engine.device())?;
-    table.add_gradient(pass, |epilogue| pass.engine.copy(&gradient, epilogue))
+    gradient
 }
 
 impl Operation for Embedding {
@@ -107,8 +113,16 @@ impl Operation for Embedding {
         if call.learns {
             let deltas = call.delta.tensor.to_vec()?;
             let [tokens, positions] = entries(call.inputs[0])?;
-            add_gradient(call.pass, &mut store[self.tokens], &tokens, &deltas)?;
-            add_gradient(call.pass, &mut store[self.positions], &positions, &deltas)?;
+            let tables = [(self.tokens, tokens), (self.positions, positions)];
+            let shapes = tables.each_ref().map(|(table, _)| store[*table].spec.shape);
+            let gradients = parallel::collect(tables.len(), &|index| {
+                sum_by_entry(shapes[index], &tables[index].1, &deltas)
+            });
+            for (((table, _), shape), gradient) in tables.into_iter().zip(shapes).zip(gradients) {
+                let gradient = QTensor::from_values(gradient, shape, call.pass.engine.device())?;
+                store[table]
+                    .add_gradient(call.pass, |epilogue| call.pass.engine.copy(&gradient, epilogue))?;
+            }
         }
         Ok(Vec::new())
     }

@@ -131,8 +131,6 @@ fn multiply_panel<S: Simd, const INTEGER: bool, const VECTORS: usize>(
                 (_, false) => S::FLOAT_TILE_ROWS,
             };
             let mut carries = Carries([[0; WIDEST_PANEL]; MAX_TILE_ROWS]);
-            // This keeps the carries in one place in memory. Otherwise the compiler copies them between runs.
-            std::hint::black_box(&mut carries);
             let mut remaining = left.rows;
             while !remaining.is_empty() {
                 // A tile costs the same whether or not its rows are all used. Short tiles therefore take over
