@@ -20,7 +20,7 @@ pub enum Mark {
     /// A translucent polygon.
     Area(Vec<Point>, Colour, f64),
     Dots(Vec<Point>, Colour),
-    Mark(Point, Marker, Colour),
+    Symbol(Point, Marker, Colour),
     /// A cross on the top edge, for something that happened at an x and has no y.
     Event(f64, Colour),
 }
@@ -92,7 +92,7 @@ impl Plot {
                     (&points[..], &mut ys)
                 }
                 Mark::Stray(points, _) => (&points[..], &mut strays),
-                Mark::Mark(point, ..) => (std::slice::from_ref(point), &mut ys),
+                Mark::Symbol(point, ..) => (std::slice::from_ref(point), &mut ys),
                 Mark::Event(x, _) => {
                     xs.push(*x);
                     continue;
@@ -171,7 +171,7 @@ impl Plot {
                         pixels.retain(|(x, y)| taken.insert(((x / cell) as i64, (y / cell) as i64)));
                         canvas.dots(&pixels, *colour);
                     }
-                    Mark::Mark(point, marker, colour) => {
+                    Mark::Symbol(point, marker, colour) => {
                         if let Some(pixel) = place(point) {
                             canvas.marker(pixel, *marker, *colour);
                         }

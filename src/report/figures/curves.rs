@@ -92,7 +92,7 @@ impl<'a> Curves<'a> {
                 layers.extend(end.map(|_| Mark::Stray(line, thin)));
                 layers.extend((x >= self.from).then_some(Mark::Event(x, colour)));
             } else if let Some(end) = end {
-                layers.extend([Mark::Line(line, thin), Mark::Mark(end, Marker::Ring, colour)]);
+                layers.extend([Mark::Line(line, thin), Mark::Symbol(end, Marker::Ring, colour)]);
             }
         }
         (band, layers)
@@ -170,7 +170,7 @@ fn figure(
     if layers().any(|layer| matches!(layer, Mark::Event(..))) {
         keys.push(Key::mark("diverged here", Marker::Cross, MUTED));
     }
-    if layers().any(|layer| matches!(layer, Mark::Mark(..))) {
+    if layers().any(|layer| matches!(layer, Mark::Symbol(..))) {
         keys.push(Key::mark("got this far", Marker::Ring, MUTED));
     }
     page.legend(&keys);

@@ -84,7 +84,7 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
             if let Some((result, marker)) = group.result(metric).zip(pen.marker) {
                 plot.layers
                     .push(Mark::Line(vec![(x, result.least), (x, result.most)], Pen::solid(colour, 1.4)));
-                plot.layers.push(Mark::Mark((x, result.mean), marker, colour));
+                plot.layers.push(Mark::Symbol((x, result.mean), marker, colour));
             }
             if group.runs.iter().any(|run| run.status() == Status::Diverged) {
                 plot.layers.push(Mark::Event(x, colour));
@@ -95,7 +95,7 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
         label.extend(firsts[index].distinctions(&firsts));
         keys.push(Key::new(label.join(", "), pen));
     }
-    plot.layers.iter().find(|layer| matches!(layer, Mark::Mark(..) | Mark::Event(..)))?;
+    plot.layers.iter().find(|layer| matches!(layer, Mark::Symbol(..) | Mark::Event(..)))?;
     if plot.layers.iter().any(|layer| matches!(layer, Mark::Event(..))) {
         keys.push(Key::mark("a seed diverged", Marker::Cross, MUTED));
     }

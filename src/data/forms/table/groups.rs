@@ -19,6 +19,8 @@ const MAX_ROWS: usize = 1 << 30;
 /// Each row's encoded image, if it has one.
 pub type Rows = Vec<Option<Vec<u8>>>;
 
+type ReadRows = Box<dyn Fn(&Path) -> Result<Rows> + Send + Sync>;
+
 /// Rows that follow each other in one file.
 pub struct Group {
     pub rows: usize,
@@ -27,7 +29,7 @@ pub struct Group {
     /// Of the images, in the file.
     pub stored_bytes: u64,
     /// Reads the rows from the file at the path that it is given.
-    pub read: Box<dyn Fn(&Path) -> Result<Rows> + Send + Sync>,
+    pub read: ReadRows,
 }
 
 /// Refuses a group before anything is allocated for it.
