@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 
-use super::flags::{self, Machine, Numerics, Size};
+use super::flags::{self, Machine, Numerics, Products, Size};
 use super::{model, print};
 use crate::config::Settings;
 use crate::data::SYNTHETIC;
@@ -50,6 +50,8 @@ pub struct Args {
     #[command(flatten)]
     numerics: Numerics,
     #[command(flatten)]
+    products: Products,
+    #[command(flatten)]
     machine: Machine,
 }
 
@@ -84,7 +86,9 @@ pub fn run(args: Args) -> Result<()> {
     let mut settings =
         Settings::parse(kind.benchmark_settings)?.under(model::naming(kind, args.file.as_deref())?);
     settings.set("data", SYNTHETIC);
-    let config = settings.under(flags::settings(&[&args.numerics, &args.size, &args.machine])?).resolve()?;
+    let config = settings
+        .under(flags::settings(&[&args.numerics, &args.products, &args.size, &args.machine])?)
+        .resolve()?;
     let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
     print(if args.json {
         serde_json::to_string(&timing)? + "\n"

@@ -14,7 +14,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let summary = |(name, text): (&str, &str)| {
-        format!("{name:<16}{}\n", text.lines().next().unwrap_or_default().trim_start_matches("# "))
+        format!("{name:<19}{}\n", text.lines().next().unwrap_or_default().trim_start_matches("# "))
     };
     match args.name {
         Some(name) => print(built_in(&name)?),

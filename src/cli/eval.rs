@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use serde_json::{Map, Number, Value};
 
-use super::flags::{self, Data, Machine, Numerics};
+use super::flags::{self, Data, Machine, Numerics, Products};
 use super::print;
 use crate::config::Settings;
 use crate::models::KINDS;
@@ -13,8 +13,9 @@ use crate::support::error::usage;
 use crate::train::evaluate::{Row, evaluate_pretrained, evaluate_run, is_run};
 
 const EXAMPLES: &str = "\
-Settings that no flag names are the run's own. --format also sets aside its rounding, scaling and
-rules for roles and layers. A network from elsewhere is evaluated in float32 unless --format says otherwise.
+Settings that no flag names are the run's own. --format and --preset also set aside its rounding, scaling and
+rules for roles, layers and products. A network from elsewhere is evaluated in float32
+unless --format says otherwise.
 
 Examples:
   flextrain eval runs/short                      in the run's own format
@@ -47,6 +48,8 @@ pub struct Args {
     #[command(flatten)]
     numerics: Numerics,
     #[command(flatten)]
+    products: Products,
+    #[command(flatten)]
     data: Data,
     #[command(flatten)]
     machine: Machine,
@@ -74,7 +77,10 @@ fn evaluate(path: &Path, flags: Settings) -> Result<Row> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let cells = evaluate(&args.network, flags::settings(&[&args.numerics, &args.data, &args.machine])?)?;
+    let cells = evaluate(
+        &args.network,
+        flags::settings(&[&args.numerics, &args.products, &args.data, &args.machine])?,
+    )?;
     if !args.json {
         let (names, values): (Vec<_>, Vec<_>) = cells.into_iter().unzip();
         return print(format!("{}\n{}\n", names.join(","), values.join(",")));

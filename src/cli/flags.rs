@@ -6,15 +6,16 @@ use anyhow::{Context, Result};
 use toml::Value;
 
 use crate::config::{Settings, parse_assignment};
-use crate::format::Format;
+use crate::format::{Accumulator, AnyFormat};
+use crate::quant::Cast;
 
 /// How numbers are stored.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Numerics")]
 pub struct Numerics {
-    /// float32, float16, flex16+5, or another that `flextrain formats` lists [default: flex16+5]
+    /// float32, float16, flex16+5, mxfp4, or another that `flextrain formats` lists [default: flex16+5]
     #[arg(long, value_name = "F")]
-    format: Option<Format>,
+    format: Option<AnyFormat>,
 
     /// nearest, toward-zero or stochastic [default: nearest]
     #[arg(long, value_name = "MODE")]
@@ -28,6 +29,10 @@ pub struct Numerics {
     #[arg(long)]
     saturate: bool,
 
+    /// How an MX block's scale is chosen: floor, or rceil so that nothing is clipped [default: floor]
+    #[arg(long, value_name = "RULE")]
+    scale_rule: Option<String>,
+
     /// Seeds the weights, the data's order, augmentation and all noise [default: 0]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
     seed: Option<i64>,
@@ -35,6 +40,31 @@ pub struct Numerics {
     /// Any config key, such as optimizer.learning_rate=0.05 or roles.delta.format=float16; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<(String, Value)>,
+}
+
+/// How a network's products are taken.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Products")]
+pub struct Products {
+    /// A framework's recipe: autocast-bf16, autocast-fp16, fp8-delayed, fp8-current, fp8-blockwise, mxfp8 or nvfp4.
+    /// Any other setting beats it
+    #[arg(long, value_name = "NAME")]
+    preset: Option<String>,
+
+    /// Cast the operands of every convolution and linear layer to this, and leave stored tensors in --format
+    #[arg(long, value_name = "F")]
+    product_format: Option<Cast>,
+
+    #[command(flatten)]
+    summing: Summing,
+}
+
+#[derive(clap::Args)]
+pub struct Summing {
+    /// What sums a product: a float, intK, intK-wrap, v100, a100, ada or h100, with /N for chunks of N terms
+    /// [default: auto, which is exact for flex and float32 for others]
+    #[arg(long, value_name = "A")]
+    pub accumulator: Option<Accumulator>,
 }
 
 /// What a run computes on.
@@ -129,10 +159,16 @@ pub struct Training {
     #[arg(long, value_name = "N")]
     dump_step: Option<i64>,
 
+    /// Write the bits that each integer product's exact sums need to accumulators.csv, which is slow
+    #[arg(long)]
+    accumulator_bits: bool,
+
     #[command(flatten)]
     size: Size,
     #[command(flatten)]
     numerics: Numerics,
+    #[command(flatten)]
+    products: Products,
     #[command(flatten)]
     data: Data,
     #[command(flatten)]
@@ -173,7 +209,21 @@ impl Flags for Numerics {
         put(settings, "rounding", self.rounding.as_deref());
         put(settings, "scaling", self.scaling.as_deref());
         put(settings, "saturate", self.saturate.then_some(true));
+        put(settings, "products.scale_rule", self.scale_rule.as_deref());
         put(settings, "seed", self.seed);
+        Ok(())
+    }
+}
+
+impl Flags for Products {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        put(settings, "preset", self.preset.as_deref());
+        put(settings, "products.format", self.product_format.map(|format| format.to_string()));
+        put(
+            settings,
+            "products.accumulator",
+            self.summing.accumulator.map(|accumulator| accumulator.to_string()),
+        );
         Ok(())
     }
 }
@@ -210,13 +260,14 @@ impl Flags for Size {
 
 impl Flags for Training {
     fn write(&self, settings: &mut Settings) -> Result<()> {
-        let groups: [&dyn Flags; 4] = [&self.numerics, &self.size, &self.data, &self.machine];
+        let groups: [&dyn Flags; 5] = [&self.numerics, &self.products, &self.size, &self.data, &self.machine];
         groups.iter().try_for_each(|group| group.write(settings))?;
         put(settings, "epochs", self.epochs);
         put(settings, "max_steps", self.max_steps);
         put(settings, "optimizer.learning_rate", self.lr);
         put(settings, "eval_every", self.eval_every);
         put(settings, "log.dump_step", self.dump_step);
+        put(settings, "log.accumulator_bits", self.accumulator_bits.then_some(true));
         put(settings, "log.trace", (!self.trace.is_empty()).then(|| self.trace.clone()));
         Ok(())
     }

@@ -8,6 +8,8 @@ mod eval;
 mod fid;
 mod flags;
 mod formats;
+mod layers;
+mod matmul;
 mod model;
 mod plot;
 mod quantize;
@@ -60,12 +62,14 @@ enum Command {
     Fid(fid::Args),
     /// Store numbers from standard input in a format, and print what they become
     Quantize(quantize::Args),
+    /// Multiply two matrices as a chip would: with operands in a format, and sums in an accumulator
+    Matmul(matmul::Args),
     /// Time training steps of a paper-size model
     Bench(bench::Args),
     /// Check that this build, on this machine, gives the pinned results
     Selftest(selftest::Args),
     Data(data::Args),
-    /// List number formats with their range and precision
+    /// List number formats with their range and precision, accumulators and presets
     Formats(formats::Args),
     /// List the built-in configs, or print one
     Configs(configs::Args),
@@ -82,6 +86,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Plot(args) => plot::run(args),
         Command::Fid(args) => fid::run(args),
         Command::Quantize(args) => quantize::run(args),
+        Command::Matmul(args) => matmul::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Selftest(args) => selftest::run(args),
         Command::Data(args) => data::run(args),

@@ -1,12 +1,11 @@
 //! `flextrain run`, and what it shares with the models' commands: one training run.
 
-use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::flags::{self, Training};
-use super::print;
+use super::{layers, print};
 use crate::config::{Config, Settings};
 use crate::models::ModelKind;
 use crate::report;
@@ -33,7 +32,7 @@ pub struct Args {
     #[arg(long, conflicts_with = "resume")]
     overwrite: bool,
 
-    /// List the layers with their shapes and sites, and do not train
+    /// List the layers, and the format, rounding and policy of each site and operand; do not train
     #[arg(long)]
     layers: bool,
 
@@ -86,21 +85,9 @@ pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
     start(&settings.resolve()?, &folder, &args)
 }
 
-fn list_layers(config: &Config) -> Result<()> {
-    let architectures = config.architectures(config.model.usual_classes())?;
-    let lists = config.sites(&architectures);
-    let name_width = lists.iter().map(|list| list.layer.len() + 2).fold(28, usize::max);
-    let mut table = format!("{:<name_width$}{:<12}sites\n", "layer", "output");
-    for list in lists {
-        let shape = list.shape.map_or(String::new(), |shape| shape.to_string());
-        writeln!(table, "{:<name_width$}{shape:<11} {}", list.layer, list.tensors.join(" "))?;
-    }
-    print(table)
-}
-
 fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
     if args.layers {
-        return list_layers(config);
+        return print(layers::describe(config)?);
     }
     let existing = match (args.resume, args.overwrite) {
         (true, _) => Existing::Resume,

@@ -25,6 +25,10 @@ const EXPERIMENTS: &[(&str, &str)] = configs![
     "formats-16-bit",
     "formats-8-bit",
     "gpt-formats",
+    "presets-gpt",
+    "presets-resnet",
+    "accumulator-width",
+    "accumulator-fp8",
 ];
 
 /// Each name with its text. A model's recipe has the model's name.

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::presets::{PRESETS, Preset};
 use crate::engine::cpu::Isa;
-use crate::format::{Format, Rounding};
+use crate::format::{AnyFormat, Rounding};
 use crate::metrics::fid;
 use crate::models::Input;
 use crate::nn::{LossScaling, Optimizer, ParameterSpec};
-use crate::quant::{Autoflex, Delayed, Dfxp, LayerRule, QuantRules, Role, Rule, Scaling};
+use crate::quant::{Autoflex, Cast, Delayed, Dfxp, LayerRule, ProductRule, QuantRules, Role, Rule, Scaling};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -30,11 +31,20 @@ pub struct Log {
     pub histograms: Option<Vec<String>>,
     /// The step whose tensors all go to dump-N.safetensors.
     pub dump_step: Option<u64>,
+    /// Whether accumulators.csv also has the integer products that have no integer accumulator.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub accumulator_bits: bool,
 }
 
 impl Default for Log {
     fn default() -> Self {
-        Self { count_every: 32, trace: Vec::new(), histograms: None, dump_step: None }
+        Self {
+            count_every: 32,
+            trace: Vec::new(),
+            histograms: None,
+            dump_step: None,
+            accumulator_bits: false,
+        }
     }
 }
 
@@ -45,7 +55,9 @@ pub struct Common {
     pub name: Option<String>,
     pub variant: Option<String>,
 
-    pub format: Format,
+    pub preset: Option<String>,
+    /// A block format stands for float32, with that format in `products`.
+    pub format: AnyFormat,
     #[serde(default)]
     pub rounding: Rounding,
     #[serde(default)]
@@ -93,6 +105,8 @@ pub struct Common {
     pub log: Log,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub roles: BTreeMap<Role, Rule>,
+    #[serde(default, skip_serializing_if = "ProductRule::is_empty")]
+    pub products: ProductRule,
     #[serde(default, skip_serializing_if = "Vec::is_empty", with = "layer_rules")]
     pub layers: Vec<LayerRule>,
 }
@@ -124,16 +138,41 @@ impl Common {
         self.bias_optimizer.as_ref().filter(|_| parameter.tensor == "bias").unwrap_or(&self.optimizer)
     }
 
+    pub fn preset(&self) -> Option<&'static Preset> {
+        PRESETS.iter().find(|preset| self.preset.as_deref() == Some(preset.name))
+    }
+
+    /// What folders, progress lines and results call the run's numbers.
+    pub fn numerics_name(&self) -> String {
+        match (self.preset(), self.products.format) {
+            (Some(preset), _) => preset.label(),
+            (None, Some(Cast::To(operands))) if operands != self.format => {
+                format!("{operands}-on-{}", self.format)
+            }
+            (None, _) => self.format.to_string(),
+        }
+    }
+
     pub fn plan(&self) -> QuantRules {
         let run = Rule {
-            format: Some(self.format),
+            format: Some(self.format.stored()),
             rounding: Some(self.rounding),
             scaling: Some(self.scaling),
             saturate: self.saturate,
             exponent_offset: self.exponent_offset,
-            roles: None,
+            ..Rule::default()
         };
+        let of_blocks = self.format.block().map(|_| Cast::To(self.format));
+        let products = ProductRule { format: self.products.format.or(of_blocks), ..self.products.clone() };
         let Self { autoflex, dfxp, delayed, .. } = *self;
-        QuantRules { run, roles: self.roles.clone(), layers: self.layers.clone(), autoflex, dfxp, delayed }
+        QuantRules {
+            run,
+            roles: self.roles.clone(),
+            layers: self.layers.clone(),
+            products,
+            autoflex,
+            dfxp,
+            delayed,
+        }
     }
 }

@@ -37,6 +37,7 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
         (_, Some(key)) if message.contains("expected struct") || message.ends_with("expected a map") => {
             let example = match key {
                 "roles" => "roles.delta.format".to_owned(),
+                "products" => "products.format".to_owned(),
                 "layers" => "layers.PATTERN.format".to_owned(),
                 _ => known()
                     .find(|known| known.starts_with(&format!("{key}.")))

@@ -1,15 +1,24 @@
 //! Settings that were changed but have no effect. A sweep may share them among runs, so they only warn.
 
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::tables::leaves;
 use super::{Config, Settings};
+use crate::format::AnyFormat;
 use crate::nn::{Architecture, LossScaling, LossScalingMode, Optimizer};
 use crate::quant::{Autoflex, Delayed, Dfxp, Policy};
 
 impl Config {
     /// A warning for each table that this run ignores.
-    pub fn idle_settings(&self, architectures: &[&Architecture]) -> Vec<String> {
+    pub fn idle_settings(&self, architectures: &[Architecture]) -> Result<Vec<String>> {
         let plan = self.plan();
         let tensors = architectures.iter().flat_map(|net| net.roles()).chain(self.outer_layers());
-        let policies: Vec<_> = tensors.filter_map(|(layer, role)| plan.choose(layer, role).policy).collect();
+        let product_layers = self.product_layers(architectures);
+        let stored = tensors.map(|(layer, role)| plan.choose(layer, role));
+        let cast = plan.cast_operands(&product_layers).into_iter().map(|operand| operand.choice);
+        let policies: Vec<_> = stored.chain(cast).filter_map(|choice| choice.policy).collect();
         let tables = [
             ("autoflex", self.autoflex != Autoflex::default(), Policy::Autoflex(self.autoflex)),
             ("dfxp", self.dfxp != Dfxp::default(), Policy::Dfxp(self.dfxp)),
@@ -28,7 +37,26 @@ impl Config {
                 "`[optimizer]` and --lr have no effect on the biases, which follow `[bias_optimizer]`".into(),
             );
         }
-        warnings
+        if self.log.accumulator_bits && !self.logs_integer_sums(architectures)? {
+            warnings.push(
+                "`log.accumulator_bits` has no effect, since no product has two integer operands".into(),
+            );
+        }
+        warnings.extend(plan.idle_product_settings(&product_layers));
+        Ok(warnings)
+    }
+
+    /// A note on each format that is easily taken for another.
+    pub fn notes_on_formats(&self) -> Result<Vec<String>> {
+        let table = self.to_table()?;
+        let is_format = |path: &[String]| path.last().is_some_and(|key| key == "format");
+        let names = leaves(&table)
+            .into_iter()
+            .filter(|(path, _)| is_format(path))
+            .filter_map(|(_, value)| value.as_str());
+        let notes: BTreeSet<_> =
+            names.filter_map(|name| name.parse::<AnyFormat>().ok()?.note_on_namesake()).collect();
+        Ok(notes.into_iter().collect())
     }
 
     /// Whether the method, the rate or its schedule was changed from the recipe's, but not for the biases.

@@ -19,8 +19,10 @@ const TEXT_KEYS: [&str; 10] =
 const LIST_KEYS: [&str; 9] =
     ["mean", "divisor", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
 /// Keys whose values are names in lower case, joined by hyphens.
-const NAME_KEYS: [&str; 11] = [
+const NAME_KEYS: [&str; 13] = [
     "model",
+    "preset",
+    "scale_rule",
     "rounding",
     "scaling",
     "engine",
@@ -154,6 +156,7 @@ impl Settings {
             self.remove("epochs");
             self.remove("max_steps");
         }
+        self.leave_preset_for(&over);
         // A path that is given anew means the file there, for as long as it exists.
         self.copies.iter_mut().filter(|copy| over.has(copy.key)).for_each(|copy| copy.is_preferred = false);
         self.copies.extend(over.copies);

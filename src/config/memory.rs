@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::{Config, EngineKind};
 use crate::format::Carrier;
 use crate::nn::Architecture;
+use crate::quant::Role;
 use crate::support::error::usage;
 use crate::support::machine;
 
@@ -49,11 +50,14 @@ impl Config {
         }
         let total =
             |count: fn(&Architecture) -> u64| architectures.iter().map(|net| count(net) as f64).sum::<f64>();
-        let narrow = self.engine == EngineKind::Cpu && self.format.carrier() != Carrier::F32;
+        let bytes_each = |role: Role| {
+            let format = self.roles.get(&role).and_then(|rule| rule.format).unwrap_or(self.format.stored());
+            if self.engine == EngineKind::Cpu && format.carrier() != Carrier::F32 { 2.0 } else { 4.0 }
+        };
         // Activations with some deltas and batches beside them; weights, gradients, state and a checkpoint.
-        let values = 1.1 * total(Architecture::activation_count) * self.batch_size as f64
-            + 5.0 * total(Architecture::parameter_count);
-        Ok(values * if narrow { 2.0 } else { 4.0 })
+        let activations = 1.1 * total(Architecture::activation_count) * self.batch_size as f64;
+        let parameters = 5.0 * total(Architecture::parameter_count);
+        Ok(activations * bytes_each(Role::Activation) + parameters * bytes_each(Role::Weight))
     }
 
     /// Refuses a run that cannot fit in the memory that this process may use.

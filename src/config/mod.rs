@@ -10,6 +10,7 @@ mod layers;
 mod memory;
 mod networks;
 mod paths;
+mod presets;
 mod resolve;
 pub mod sweep;
 mod tables;
@@ -28,6 +29,7 @@ pub use builtin::{built_in, built_in_configs};
 pub use common::{Common, EngineKind};
 pub use kept::kept_file_names;
 pub use layers::{Settings, parse_assignment};
+pub use presets::{PRESETS, Preset};
 
 use crate::models::{Model, ModelKind};
 
@@ -93,7 +95,7 @@ impl Config {
     /// For progress lines and messages.
     pub fn title(&self) -> String {
         let model = self.model.title().unwrap_or_else(|| self.kind.name.into());
-        let numerics = self.variant.clone().unwrap_or_else(|| self.format.to_string());
+        let numerics = self.variant.clone().unwrap_or_else(|| self.numerics_name());
         format!("{model} {numerics}")
     }
 }

@@ -4,9 +4,10 @@ use anyhow::{Result, ensure};
 
 use super::Config;
 use crate::data::{Dataset, Request, View};
+use crate::format::{Accumulator, Adder};
 use crate::models::Objective;
 use crate::nn::{Architecture, Shape};
-use crate::quant::{LogOptions, Role};
+use crate::quant::{LogOptions, ProductLayer, Role};
 use crate::support::error::usage;
 
 /// The tensors that one layer may store.
@@ -14,28 +15,26 @@ pub struct SiteList<'a> {
     pub layer: &'a str,
     /// The shape of its output. The layers that a task adds around the networks have none of their own.
     pub shape: Option<Shape>,
-    /// The last parts of the sites' names.
-    pub tensors: Vec<String>,
-}
-
-impl SiteList<'_> {
-    pub fn names(&self) -> impl Iterator<Item = String> {
-        self.tensors.iter().map(|tensor| format!("{}.{tensor}", self.layer))
-    }
+    /// The last parts of the sites' names, with their roles.
+    pub tensors: Vec<(String, Role)>,
 }
 
 /// A critic differs from other networks in passing a delta back to its input, and in being clipped.
 fn sites_of<'a>(config: &Config, architecture: &'a Architecture, is_critic: bool) -> Vec<SiteList<'a>> {
-    let clipped = is_critic.then_some("clipped");
+    let clipped = is_critic.then_some(("clipped", Role::Weight));
     let mut lists = Vec::new();
     for sites in architecture.sites(is_critic) {
-        let mut tensors = vec!["output".to_owned()];
-        tensors.extend(sites.deltas);
+        let mut tensors = vec![("output".to_owned(), Role::Activation)];
+        tensors.extend(sites.deltas.into_iter().map(|delta| (delta, Role::Delta)));
         for parameter in sites.parameters {
-            tensors.push(parameter.tensor.into());
-            let slots = config.optimizer_of(parameter).slots().iter().copied();
-            let parts = ["gradient"].into_iter().chain(slots).chain(clipped);
-            tensors.extend(parts.map(|part| format!("{}.{part}", parameter.tensor)));
+            tensors.push((parameter.tensor.into(), parameter.role));
+            let slots = config.optimizer_of(parameter).slots().iter().map(|&slot| (slot, Role::State));
+            let parts = [("gradient", Role::Gradient)].into_iter().chain(slots).chain(clipped);
+            tensors.extend(
+                parts.map(|(part, role)| {
+                    (format!("{}.{part}", parameter.tensor), parameter.role_of_part(role))
+                }),
+            );
         }
         lists.push(SiteList { layer: &sites.layer.name, shape: Some(sites.layer.shape), tensors });
     }
@@ -65,13 +64,51 @@ impl Config {
         let mut lists = Vec::new();
         for (layer, role) in self.outer_layers() {
             let tensor = if role == Role::Delta { "delta" } else { "output" };
-            lists.push(SiteList { layer, shape: None, tensors: vec![tensor.into()] });
+            lists.push(SiteList { layer, shape: None, tensors: vec![(tensor.into(), role)] });
         }
         for (position, architecture) in architectures.iter().enumerate() {
             let is_critic = self.model.objective().is_adversarial() && position == 1;
             lists.extend(sites_of(self, architecture, is_critic));
         }
         lists
+    }
+
+    /// The layers that have products, in all networks.
+    pub fn product_layers<'a>(&self, architectures: &'a [Architecture]) -> Vec<ProductLayer<'a>> {
+        let rules = self.plan();
+        match architectures {
+            [generator, critic] => {
+                let critic_input = critic.layers.first().map_or("loss", |layer| &layer.name);
+                let mut layers = generator.product_layers(&rules, ["noise", critic_input], false);
+                layers.extend(critic.product_layers(&rules, ["input", "loss"], true));
+                layers
+            }
+            _ => architectures
+                .iter()
+                .flat_map(|net| net.product_layers(&rules, ["input", "loss"], false))
+                .collect(),
+        }
+    }
+
+    /// The name of every site, cast operands included.
+    pub(super) fn site_names(&self, architectures: &[Architecture]) -> Vec<String> {
+        let mut names = Vec::new();
+        for list in self.sites(architectures) {
+            names.extend(list.tensors.iter().map(|(tensor, _)| format!("{}.{tensor}", list.layer)));
+        }
+        let operands = self.plan().cast_operands(&self.product_layers(architectures));
+        names
+            .extend(operands.iter().map(|operand| format!("{}.{}", operand.layer, operand.id.tensor_name())));
+        names
+    }
+
+    /// Whether any product has a row in accumulators.csv.
+    pub fn logs_integer_sums(&self, architectures: &[Architecture]) -> Result<bool> {
+        let is_logged = |&(accumulator, has_integers): &(Accumulator, bool)| match accumulator.adder {
+            Adder::Integer { .. } => true,
+            _ => has_integers && self.log.accumulator_bits,
+        };
+        Ok(self.plan().accumulators(&self.product_layers(architectures))?.iter().any(is_logged))
     }
 
     /// Whether training images are cropped and flipped at random, where the model's view does so.
@@ -116,6 +153,11 @@ impl Config {
                 .flat_map(|layer| [format!("{layer}.weight"), format!("{layer}.output")])
                 .collect()
         });
-        LogOptions { count_every: self.log.count_every, trace: self.log.trace.clone(), histograms }
+        LogOptions {
+            count_every: self.log.count_every,
+            trace: self.log.trace.clone(),
+            histograms,
+            accumulator_bits: self.log.accumulator_bits,
+        }
     }
 }

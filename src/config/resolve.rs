@@ -38,7 +38,8 @@ impl Parts {
         let pretrained = kind.pretrained.as_ref().filter(|pretrained| settings.has(pretrained.key));
         let recipe =
             pretrained.and_then(|pretrained| pretrained.recipe).map_or(kind.recipe, |(_, text)| text);
-        let mut common = Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings).table;
+        let mut common =
+            Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings.over_preset()?).table;
         common.remove("model");
         let engine = if common["device"].as_str() == Some("cpu") { "cpu" } else { "candle" };
         common.entry("engine").or_insert(engine.into());
@@ -110,8 +111,11 @@ impl Settings {
             .try_into()
             .map_err(|error| explained(kind, anyhow::Error::new(error)))?;
         let name = common.name.as_deref().unwrap_or(kind.name);
-        Ok(PathBuf::from("runs")
-            .join(sweep::folder_name(&format!("{name}_{}_seed{}", common.format, common.seed))))
+        Ok(PathBuf::from("runs").join(sweep::folder_name(&format!(
+            "{name}_{}_seed{}",
+            common.numerics_name(),
+            common.seed
+        ))))
     }
 
     /// Puts these settings on top of their model's recipe, and checks the result.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use toml::{Table, Value};
 
 use super::tables::{key_path, leaves};
-use super::{Config, Settings};
+use super::{Config, Preset, Settings};
 use crate::support::error::usage;
 
 pub const MAX_RUNS: usize = 10_000;
@@ -53,6 +53,7 @@ fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Dimension>> {
     for (path, values) in leaves(sweep) {
         let path = match path.join(".").as_str() {
             "formats" => vec!["format".into()],
+            "presets" => vec!["preset".into()],
             "seeds" => vec!["seed".into()],
             key => key_path(key),
         };
@@ -136,9 +137,8 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
                 let text = value
                     .as_str()
                     .map_or_else(|| value.to_string().replace([' ', '[', ']'], ""), str::to_owned);
-                parts.extend(
-                    (path != &["seed"] && path != &["format"]).then(|| format!("{}={text}", path.join("."))),
-                );
+                let is_named_apart = ["seed", "format", "preset"].iter().any(|key| path == &[*key]);
+                parts.extend((!is_named_apart).then(|| format!("{}={text}", path.join("."))));
             }
             rest /= values.len();
         }
@@ -146,13 +146,16 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
             continue;
         }
         name.iter().for_each(|name| chosen.set("variant", name.as_str()));
-        let names_format = name.is_none() || chosen.has("format");
+        let names_format = name.is_none() || chosen.has("format") || chosen.has("preset");
+        let varies_format = chosen.has("format");
         let from_file = file.clone().under(chosen).under(variant.clone()).with_paths_beside_file();
         let settings = from_file.under(flags.clone());
         let config = settings.resolve().with_context(|| {
             name.as_ref().map_or("in the sweep".into(), |name| format!("in the variant `{name}`"))
         })?;
-        let lead = name.iter().cloned().chain(names_format.then(|| config.format.to_string()));
+        let preset = config.preset().map(Preset::label);
+        let format = (preset.is_none() || varies_format).then(|| config.format.to_string());
+        let lead = name.iter().cloned().chain(preset.into_iter().chain(format).filter(|_| names_format));
         let folder = folder_name(
             &Vec::from_iter(lead.chain(parts.into_iter().rev()).chain([format!("seed{}", config.seed)]))
                 .join("_"),

@@ -2,12 +2,16 @@
 
 use toml::{Table, Value};
 
-/// The parts of a dotted key. In `layers.PATTERN.key`, the pattern may have dots of its own.
+/// The parts of a dotted key. In `layers.PATTERN.key` and `layers.PATTERN.products.key`, the pattern may have dots
+/// of its own.
 pub(super) fn key_path(key: &str) -> Vec<String> {
-    let plain = |part: &str| part.trim().replace('-', "_");
-    match key.trim().strip_prefix("layers.").and_then(|rest| rest.rsplit_once('.')) {
-        Some((pattern, last)) => vec!["layers".into(), pattern.trim_matches(['"', '\'']).into(), plain(last)],
-        None => key.split('.').map(plain).collect(),
+    let plain = |parts: &str| Vec::from_iter(parts.split('.').map(|part| part.trim().replace('-', "_")));
+    let after_layers = key.trim().strip_prefix("layers.");
+    match after_layers.and_then(|rest| Some(rest.split_at(rest.rfind(".products.").or(rest.rfind('.'))?))) {
+        Some((pattern, keys)) => {
+            [vec!["layers".into(), pattern.trim_matches(['"', '\'']).into()], plain(&keys[1..])].concat()
+        }
+        None => plain(key),
     }
 }
 
@@ -35,4 +39,15 @@ pub(super) fn leaves(table: &Table) -> Vec<(Vec<String>, &Value)> {
 pub(super) fn value_at<'a>(table: &'a Table, key: &str) -> Option<&'a Value> {
     let path = key_path(key);
     path[1..].iter().try_fold(table.get(&path[0])?, |value, part| value.get(part))
+}
+
+/// Keeps the values that `keep` accepts, given their paths, and the tables that still hold one.
+pub(super) fn retain_leaves(table: &mut Table, keep: &dyn Fn(&[&str], &Value) -> bool) {
+    table.retain(|key, value| match value {
+        Value::Table(inner) => {
+            retain_leaves(inner, &|path, value| keep(&[&[key], path].concat(), value));
+            !inner.is_empty()
+        }
+        _ => keep(&[key], value),
+    });
 }

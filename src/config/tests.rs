@@ -55,7 +55,8 @@ fn schedules_follow_the_recipes() {
 fn every_file_in_configs_is_built_in_and_survives_being_written_down() {
     assert_eq!(
         std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/configs")).unwrap().count(),
-        built_in_configs().count()
+        // The presets have a folder.
+        built_in_configs().count() + 1
     );
     let network = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/onnx/resnet-old.onnx");
     // The recipe for fine-tuning needs a pretrained network, and the command's own tests give it one.
@@ -150,7 +151,7 @@ fn changed_settings_that_nothing_uses_are_warned_of() {
     ];
     for (flags, table) in cases {
         let config = with("model = 'mlp'", flags).unwrap();
-        let warnings = config.idle_settings(&[&config.architectures(10).unwrap()[0]]);
+        let warnings = config.idle_settings(&config.architectures(10).unwrap()).unwrap();
         let tables = Vec::from_iter(warnings.iter().filter_map(|warning| warning.split(' ').next()));
         assert_eq!(tables, Vec::from_iter(table), "{flags:?}");
     }

@@ -1,14 +1,13 @@
 //! Refusing settings that cannot work, before any data is read.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-use super::networks::SiteList;
 use super::{Common, Config, EngineKind};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::models::Input;
 use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
-use crate::quant::{LogOptions, Role};
+use crate::quant::{Cast, LogOptions, OperandKind, ProductLayer, Role};
 use crate::support::ranges::{count, not_negative, positive, within};
 use crate::support::suggestion;
 
@@ -69,6 +68,13 @@ impl Common {
             "the cpu engine cannot run on the device `{}`: use `--engine candle`",
             self.device
         );
+        if let Some((block, other)) = self.format.block().zip(self.products.format) {
+            ensure!(
+                other == Cast::To(self.format),
+                "`format` is {block}, which sets `products.format`, and that is also set to {other}; give the stored \
+                 tensors' format, such as float32, as `format`"
+            );
+        }
         self.input.iter().try_for_each(Input::check)?;
         ensure!(
             self.bias_optimizer.iter().all(|optimizer| optimizer.clip_norm.is_none()),
@@ -106,20 +112,30 @@ impl Config {
         let architectures = self.architectures(self.model.usual_classes())?;
         let tensors: Vec<_> =
             architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();
-        self.plan().check(&tensors)?;
-        self.check_loss_scaling(&tensors)?;
+        let plan = self.plan();
+        let product_layers = self.product_layers(&architectures);
+        plan.check(&tensors, &product_layers)?;
+        // A preset's own settings fall idle when another setting beats its format, so there they only warn.
+        if let (None, [idle, ..]) = (&self.preset, &plan.idle_product_settings(&product_layers)[..]) {
+            bail!("{idle}");
+        }
+        self.check_loss_scaling(&tensors, &product_layers)?;
         self.check_patterns(&architectures)
     }
 
-    fn check_loss_scaling(&self, tensors: &[(&str, Role)]) -> Result<()> {
+    fn check_loss_scaling(&self, tensors: &[(&str, Role)], product_layers: &[ProductLayer]) -> Result<()> {
         if self.loss_scaling.mode != LossScalingMode::Dynamic {
             return Ok(());
         }
         let plan = self.plan();
-        for &(layer, role) in
-            tensors.iter().filter(|tensor| matches!(tensor.1, Role::Delta | Role::Gradient | Role::Norm))
-        {
-            let choice = plan.choose(layer, role);
+        let backward =
+            tensors.iter().filter(|tensor| matches!(tensor.1, Role::Delta | Role::Gradient | Role::Norm));
+        let stored = backward.map(|&(layer, role)| (layer, plan.choose(layer, role)));
+        // A block with an infinity becomes NaN, so a block format hides none.
+        let operands = plan.cast_operands(product_layers).into_iter();
+        let cast = operands
+            .filter(|operand| operand.id.operand == OperandKind::Delta && operand.choice.block.is_none());
+        for (layer, choice) in stored.chain(cast.map(|operand| (operand.layer, operand.choice))) {
             ensure!(
                 choice.format.grid().overflow.is_some() && choice.rounding != Rounding::TowardZero,
                 "dynamic loss scaling backs off when a gradient is not finite, and {} saturates instead in \
@@ -135,7 +151,7 @@ impl Config {
         for (key, pattern) in
             trace.chain(self.log.histograms.iter().flatten().map(|pattern| ("log.histograms", pattern)))
         {
-            let sites: Vec<String> = self.sites(architectures).iter().flat_map(SiteList::names).collect();
+            let sites: Vec<String> = self.site_names(architectures);
             let site = pattern.split('@').next().unwrap_or(pattern);
             if let Some((_, usage)) = pattern.split_once('@') {
                 let known =

@@ -14,6 +14,7 @@ pub mod compared;
 pub mod cpu;
 mod epilogue;
 mod layer_norm;
+mod products;
 mod sums;
 mod tensor;
 #[cfg(test)]
@@ -30,6 +31,10 @@ pub use activation::Activation;
 pub use attention::{Attention, Heads, WeightedSum};
 pub use epilogue::{Epilogue, KernelOutput};
 pub use layer_norm::{LayerNorm, LayerNormGradients};
+pub use products::{
+    BlockCast, Blocks, CastOutput, Contraction, Direction, HADAMARD_LENGTH, HADAMARD_SIGNS, MatMul,
+    MatMulOutput, Operand, SummedAxis,
+};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, scale_sum};
 pub use tensor::QTensor;
 pub use window::Window;
@@ -255,6 +260,16 @@ pub trait Engine: Send + Sync {
 
     /// The gradients for the gain and the offset, whether or not `norm` has an offset.
     fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients>;
+
+    /// Rounds a tensor to a block format.
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput>;
+
+    /// The Hadamard transform of each whole run of [`HADAMARD_LENGTH`] values along `axis`. The values of a shorter
+    /// last run stay as they are.
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput>;
+
+    /// A product whose sums are taken term by term, in a model of an accumulator.
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput>;
 
     /// The sum of the squares of the values. For flex it is the exact sum, rounded once.
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64>;

@@ -69,7 +69,8 @@ impl ChannelSums {
     }
 }
 
-/// Multiplies a sum by a power of two, which may itself lie outside float32's range.
+/// Multiplies a sum by a scale, which may itself lie outside float32's range.
+#[inline(always)]
 pub fn scale_sum(sum: f32, scale: f64) -> f32 {
     (f64::from(sum) * scale) as f32
 }

@@ -9,8 +9,8 @@ use anyhow::Result;
 use candle_core::{DType, Device};
 
 use super::{
-    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
-    Window,
+    Attention, BlockCast, CastOutput, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
+    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, SummedAxis, Window,
 };
 use crate::support::parallel;
 
@@ -215,6 +215,25 @@ impl Engine for Timed<'_> {
         let (gradients, duration) = measure(|| self.inner.layer_norm_parameter_gradients(norm, delta))?;
         self.add("layer norm parameter gradients".into(), Cost { bytes: bytes([norm.x, delta]), ..duration });
         Ok(gradients)
+    }
+
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        let (output, duration) = measure(|| self.inner.cast(cast))?;
+        self.add("block cast".into(), Cost { bytes: bytes([cast.x, &output.operand.values]), ..duration });
+        Ok(output)
+    }
+
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.time("Hadamard transform".into(), &[x], 0, epilogue, || self.inner.hadamard(x, axis, epilogue))
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        let (output, duration) = measure(|| self.inner.matmul(matmul))?;
+        let [left, right] = matmul.operands;
+        let mut cost = Cost { bytes: bytes([&left.values, &right.values, &output.sums]), ..duration };
+        cost.multiply_adds[0] = (output.sums.len() * matmul.contraction.terms()) as f64;
+        self.add("accumulator model".into(), cost);
+        Ok(output)
     }
 
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {

@@ -53,7 +53,6 @@ impl Grid {
     }
 
     /// The code that `x` is stored as: the specification of every format.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the engines have vector forms, tested against this"))]
     pub fn round(&self, x: f64, rounding: Rounding, noise: f32) -> f64 {
         self.bound(self.round_unbounded(x, rounding, noise), rounding)
     }

@@ -2,7 +2,13 @@
 //!
 //! A stored value is a *code* times a per-tensor scale 2^shift. A flex code is an integer mantissa;
 //! a float's code is the float itself, and its scale is 1 unless a policy manages it.
+//!
+//! A product's operands may also be cast to a [`BlockFormat`], and summed in an [`Accumulator`].
 
+mod accumulator;
+mod bits;
+mod block;
+mod block_names;
 mod grid;
 mod names;
 mod rounding;
@@ -11,8 +17,12 @@ pub mod tests;
 
 use std::ops::RangeInclusive;
 
+pub use accumulator::{Accumulator, Adder, Instruction, Summation};
+pub use block::{BlockFormat, BlockScaler, Element, ScaleKind, ScaleRule};
+pub use block_names::{AnyFormat, NAMED_BLOCKS};
 pub use grid::{Grid, power_of_two};
 pub use names::NAMED;
+pub(crate) use names::serde_as_text;
 pub use rounding::{NOISE_MULTIPLIERS, Rounding, noise};
 
 /// flexN+M: N-bit two's complement mantissas that share an M-bit exponent e.
@@ -32,10 +42,55 @@ pub struct Float {
     pub exponent_bits: u8,
     /// Without the leading bit.
     pub mantissa_bits: u8,
-    /// If not, the top exponent holds numbers too, and only its last code is NaN.
-    pub has_infinity: bool,
+    pub specials: Specials,
     /// Values out of range, infinities included, become the largest finite one.
     pub saturate: bool,
+}
+
+/// What the codes with a float's top exponent stand for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Specials {
+    /// Infinity and NaN.
+    Ieee,
+    /// Numbers, but for the last code, which is NaN.
+    NanOnly,
+    /// Numbers.
+    None,
+}
+
+impl Float {
+    pub const FLOAT32: Self = Self::new(8, 23, Specials::Ieee);
+    pub const E4M3FN: Self = Self::new(4, 3, Specials::NanOnly);
+    pub const E5M2: Self = Self::new(5, 2, Specials::Ieee);
+    pub const E3M2FN: Self = Self::new(3, 2, Specials::None);
+    pub const E2M3FN: Self = Self::new(2, 3, Specials::None);
+    pub const E2M1FN: Self = Self::new(2, 1, Specials::None);
+
+    const fn new(exponent_bits: u8, mantissa_bits: u8, specials: Specials) -> Self {
+        Self { exponent_bits, mantissa_bits, specials, saturate: false }
+    }
+
+    pub fn bias(self) -> i32 {
+        (1 << (self.exponent_bits - 1)) - 1
+    }
+
+    /// The same codes, whatever the setting of `saturate`.
+    pub fn plain(self) -> Self {
+        Self { saturate: false, ..self }
+    }
+
+    #[inline]
+    pub fn grid(self) -> Grid {
+        let bias = self.bias();
+        let step = power_of_two(-i32::from(self.mantissa_bits));
+        let (highest, beyond) = match self.specials {
+            Specials::Ieee => ((2.0 - step) * power_of_two(bias), Some(f64::INFINITY)),
+            Specials::NanOnly => ((2.0 - 2.0 * step) * power_of_two(bias + 1), Some(f64::NAN)),
+            Specials::None => ((2.0 - step) * power_of_two(bias + 1), None),
+        };
+        let binades = Some((self.mantissa_bits.into(), 1 - bias));
+        Grid { binades, lowest: -highest, highest, overflow: beyond.filter(|_| !self.saturate) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,10 +111,11 @@ pub enum Carrier {
 impl Format {
     pub const FLOAT32: Self = Self::ieee(8, 23);
     pub const FLOAT16: Self = Self::ieee(5, 10);
+    pub const BFLOAT16: Self = Self::ieee(8, 7);
     pub const FLEX16: Self = Self::flex(16, 5);
 
     pub const fn ieee(exponent_bits: u8, mantissa_bits: u8) -> Self {
-        Self::Float(Float { exponent_bits, mantissa_bits, has_infinity: true, saturate: false })
+        Self::Float(Float::new(exponent_bits, mantissa_bits, Specials::Ieee))
     }
 
     /// flexN+M with its range centred on 1.
@@ -70,6 +126,10 @@ impl Format {
 
     pub fn is_flex(self) -> bool {
         matches!(self, Self::Flex(_))
+    }
+
+    pub fn has_nan(self) -> bool {
+        matches!(self, Self::Float(float) if float.specials != Specials::None)
     }
 
     /// Whether sums of this format's values, and of their products, are taken exactly, as integers.
@@ -92,16 +152,7 @@ impl Format {
                 let half = power_of_two(i32::from(flex.mantissa_bits) - 1);
                 Grid { binades: None, lowest: -half, highest: half - 1.0, overflow: None }
             }
-            Self::Float(Float { exponent_bits, mantissa_bits, has_infinity, saturate }) => {
-                let bias = (1 << (exponent_bits - 1)) - 1;
-                let step = power_of_two(-i32::from(mantissa_bits));
-                let (highest, beyond) = match has_infinity {
-                    true => ((2.0 - step) * power_of_two(bias), f64::INFINITY),
-                    false => ((2.0 - 2.0 * step) * power_of_two(bias + 1), f64::NAN),
-                };
-                let binades = Some((mantissa_bits.into(), 1 - bias));
-                Grid { binades, lowest: -highest, highest, overflow: (!saturate).then_some(beyond) }
-            }
+            Self::Float(float) => float.grid(),
         }
     }
 
@@ -133,5 +184,10 @@ impl Format {
             Self::Flex(flex) => flex.offset - shift,
             Self::Float(_) => -shift,
         }
+    }
+
+    /// The inverse of [`Self::exponent`], which is the same reflection.
+    pub fn shift(self, exponent: i32) -> i32 {
+        self.exponent(exponent)
     }
 }

@@ -3,22 +3,26 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-use super::{Flex, Float, Format};
+use super::{AnyFormat, BlockFormat, Flex, Float, Format, NAMED_BLOCKS, Specials};
 use crate::support::suggestion;
-
-const E4M3FN: Float = Float { exponent_bits: 4, mantissa_bits: 3, has_infinity: false, saturate: false };
 
 /// The formats with a name of their own: the name, its other spellings, the format.
 pub const NAMED: &[(&str, &[&str], Format)] = &[
     ("float32", &["fp32", "f32", "single", "binary32"], Format::FLOAT32),
     ("float16", &["fp16", "f16", "half", "binary16"], Format::FLOAT16),
     ("flex16+5", &["flex16", "flexpoint"], Format::FLEX16),
-    ("bfloat16", &["bf16"], Format::ieee(8, 7)),
-    ("float8_e4m3fn", &["e4m3fn", "fp8_e4m3fn"], Format::Float(E4M3FN)),
-    ("float8_e5m2", &["fp8_e5m2"], Format::ieee(5, 2)),
+    ("bfloat16", &["bf16"], Format::BFLOAT16),
+    ("float8_e4m3fn", &["e4m3fn", "fp8_e4m3fn"], Format::Float(Float::E4M3FN)),
+    ("float8_e5m2", &["fp8_e5m2"], Format::Float(Float::E5M2)),
+    ("float6_e3m2fn", &["e3m2fn", "fp6_e3m2fn"], Format::Float(Float::E3M2FN)),
+    ("float6_e2m3fn", &["e2m3fn", "fp6_e2m3fn"], Format::Float(Float::E2M3FN)),
+    ("float4_e2m1fn", &["e2m1fn", "fp4_e2m1fn"], Format::Float(Float::E2M1FN)),
 ];
+
+/// A name as the tables here have it, whatever its case, spaces and hyphens.
+pub(super) fn normalized(typed: &str) -> String {
+    typed.to_lowercase().replace(char::is_whitespace, "").replace('-', "_")
+}
 
 /// The two numbers of `{prefix}A{separator}B`.
 fn widths(name: &str, prefix: &str, separator: char) -> Option<(u32, u32)> {
@@ -30,7 +34,7 @@ impl FromStr for Format {
     type Err = String;
 
     fn from_str(typed: &str) -> Result<Self, String> {
-        let name = typed.to_lowercase().replace(char::is_whitespace, "").replace('-', "_");
+        let name = normalized(typed);
         if let Some(named) = NAMED.iter().find(|(own, others, _)| *own == name || others.contains(&&*name)) {
             return Ok(named.2);
         }
@@ -42,12 +46,25 @@ impl FromStr for Format {
             _ if ["fp8", "float8", "f8"].contains(&&*name) => {
                 Err(format!("`{typed}` could be two formats: name float8_e4m3fn or float8_e5m2"))
             }
+            _ if ["fp4", "float4"].contains(&&*name) => {
+                Err(format!("`{typed}` could be three formats: name float4_e2m1fn, mxfp4 or nvfp4"))
+            }
+            _ if ["fp6", "float6", "mxfp6"].contains(&&*name) => Err(format!(
+                "`{typed}` could be several formats: name mxfp6_e2m3, mxfp6_e3m2, float6_e2m3fn or float6_e3m2fn"
+            )),
+            _ if name.parse::<BlockFormat>().is_ok() => Err(format!(
+                "`{typed}` is a block format. Its blocks lie along the axis that a product sums over, so only a \
+                 product's operands can take it: set it under `products`, as in `products.delta.format`"
+            )),
             _ if name.strip_prefix("flex").is_some_and(|bits| bits.parse::<u8>().is_ok()) => {
                 Err(format!("`{typed}` lacks the exponent's width; did you mean `{name}+5`?"))
             }
             _ => Err(format!(
                 "unknown format `{typed}` (`flextrain formats` lists them){}",
-                suggestion(&name, NAMED.iter().map(|named| named.0))
+                suggestion(
+                    &name,
+                    NAMED.iter().map(|named| named.0).chain(NAMED_BLOCKS.iter().map(|named| named.0))
+                )
             )),
         }
     }
@@ -61,7 +78,7 @@ impl fmt::Display for Format {
                 write!(f, "flex{mantissa_bits}+{exponent_bits}")
             }
             Self::Float(float) => {
-                let plain = Self::Float(Float { saturate: false, ..float });
+                let plain = Self::Float(float.plain());
                 match NAMED.iter().find(|named| named.2 == plain) {
                     Some(named) => f.write_str(named.0),
                     None => write!(f, "e{}m{}", float.exponent_bits, float.mantissa_bits),
@@ -71,14 +88,41 @@ impl fmt::Display for Format {
     }
 }
 
-impl Serialize for Format {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+impl AnyFormat {
+    /// A note for an IEEE-style float that has the widths of one of OCP's formats, and is easily taken for it.
+    pub fn note_on_namesake(self) -> Option<String> {
+        let Format::Float(float) = self.code_format() else { return None };
+        let has_same_widths = |other: &Float| Float { specials: Specials::Ieee, ..*other } == float.plain();
+        let namesake =
+            [Float::E4M3FN, Float::E3M2FN, Float::E2M3FN, Float::E2M1FN].into_iter().find(has_same_widths)?;
+        Some(format!(
+            "note: {} is IEEE-style, with infinities, and ends at {}. OCP's format of these widths is {}, \
+             which ends at {}",
+            Format::Float(float),
+            float.grid().highest,
+            Format::Float(namesake),
+            namesake.grid().highest
+        ))
     }
 }
 
-impl<'de> Deserialize<'de> for Format {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-    }
+/// Has serde write a type by its `Display`, and read it by its `FromStr`.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let text: String = serde::Deserialize::deserialize(deserializer)?;
+                text.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
 }
+pub(crate) use serde_as_text;
+
+serde_as_text!(Format);

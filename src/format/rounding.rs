@@ -17,9 +17,10 @@ pub enum Rounding {
 pub const NOISE_MULTIPLIERS: [u32; 2] = [0x21f0_aaad, 0x735a_2d97];
 
 /// A uniform number in (0, 1) for one position of one tensor: the midpoint of one of 2^23 cells.
+#[inline]
 pub fn noise(key: u64, position: usize) -> f32 {
     let x = (position as u32).wrapping_add(key as u32);
     let x = (x ^ (x >> 16)).wrapping_mul(NOISE_MULTIPLIERS[0]) ^ (key >> 32) as u32;
     let x = (x ^ (x >> 15)).wrapping_mul(NOISE_MULTIPLIERS[1]);
-    (((x ^ (x >> 15)) >> 9) as f32 + 0.5) / (1 << 23) as f32
+    (((x ^ (x >> 15)) >> 9) as i32 as f32 + 0.5) / (1 << 23) as f32
 }

@@ -41,8 +41,7 @@ fn bfloat16_is_the_half_crate_on_every_value_and_tie() {
 }
 
 /// Every finite code that is not negative.
-fn magnitudes(format: Format) -> Vec<f32> {
-    let grid = format.grid();
+pub fn magnitudes(grid: &Grid) -> Vec<f32> {
     let next = |&code: &f64| Some(code + grid.spacing(code)).filter(|&next| next <= grid.highest);
     std::iter::successors(Some(0.0), next).map(|code| code as f32).collect()
 }
@@ -56,8 +55,9 @@ fn floats_agree_with_gfloat_on_every_code_and_tie() {
         let Ok(Format::Float(float)) = name.parse() else { panic!("{line}") };
         let format = Format::Float(Float { saturate: saturate == "saturate", ..float });
         let rounding = serde_json::from_value(rounding.into()).unwrap();
-        let rounded = probes(&magnitudes(format))
+        let rounded = probes(&magnitudes(&format.grid()))
             .into_iter()
+            .filter(|x| format.has_nan() || !x.is_nan())
             .map(|x| format.grid().round(x.into(), rounding, 0.5) as f32);
         let bytes: Vec<u8> =
             rounded.flat_map(|x| if x.is_nan() { 0x7fc0_0000 } else { x.to_bits() }.to_le_bytes()).collect();
@@ -113,4 +113,61 @@ fn names_are_forgiving_and_round_trip() {
     assert!("flaot16".parse::<Format>().unwrap_err().contains("did you mean `float16`"));
     assert!("flex25+5".parse::<Format>().unwrap_err().contains("4 to 24"));
     assert!("e9m3".parse::<Format>().unwrap_err().contains("2 to 8"));
+}
+
+#[test]
+fn bit_patterns_are_those_of_the_half_crate_and_read_back() {
+    for pattern in 0..=u16::MAX {
+        for (format, expected) in [
+            (Format::FLOAT16, f16::from_bits(pattern).to_f32()),
+            (Format::BFLOAT16, bf16::from_bits(pattern).to_f32()),
+            (Format::FLEX16, f32::from(pattern as i16)),
+        ] {
+            let code = format.decode(pattern.into()).unwrap();
+            assert!(same(code as f32, expected), "{format} {pattern:#x}");
+            assert!(code.is_nan() || format.encode(code) == u32::from(pattern), "{format} {pattern:#x}");
+        }
+    }
+    for x in [1.0f32, -0.0, 1e-45, f32::MAX, f32::NEG_INFINITY] {
+        assert_eq!(Format::FLOAT32.encode(x.into()), x.to_bits());
+    }
+    let e4m3 = Format::Float(Float::E4M3FN);
+    assert_eq!([448.0, -0.0, f64::NAN].map(|code| e4m3.encode(code)), [0x7e, 0x80, 0x7f]);
+    assert!(e4m3.decode(0xff).unwrap().is_nan());
+    let e2m1 = Format::Float(Float::E2M1FN);
+    assert_eq!([0x7, 0x9, 0x10].map(|pattern| e2m1.decode(pattern)), [Some(6.0), Some(-0.5), None]);
+}
+
+#[test]
+fn block_formats_and_accumulators_have_one_spelling_each() {
+    for (typed, name) in [
+        ("MXFP8", "mxfp8_e4m3"),
+        ("mxfp8-e5m2", "mxfp8_e5m2"),
+        ("int8:1x32:e8m0", "mxint8"),
+        ("e2m1fn:16x16:e4m3", "nvfp4:16x16"),
+        ("e4m3fn:128×128:float32", "float8_e4m3fn:128x128:float32"),
+        ("int4:64:e8m0", "int4:64:e8m0"),
+    ] {
+        let format: AnyFormat = typed.parse().unwrap();
+        assert_eq!((format.to_string().as_str(), name.parse()), (name, Ok(format)));
+    }
+    for name in ["auto", "int24-wrap/64", "h100/128", "e6m9", "bfloat16/1"] {
+        assert_eq!(name.to_uppercase().parse::<Accumulator>().unwrap().to_string(), name);
+    }
+    for wrong in
+        ["mxfp4:0", "mxfp4:2x", "int1:32:e8m0", "bfloat16:32:e8m0", "int8:32", "int8:32:half", "mxfp6"]
+    {
+        assert!(wrong.parse::<AnyFormat>().unwrap_err().contains(wrong));
+    }
+    for wrong in ["int7", "int65", "auto/4", "h100/0", "h100/", "b200", "flex16+5", "mxfp4"] {
+        assert!(wrong.parse::<Accumulator>().unwrap_err().contains(wrong));
+    }
+}
+
+#[test]
+fn a_blocks_e4m3_scale_is_rounded_as_the_grid_rounds() {
+    let grid = Element::Float(Float::E4M3FN).grid();
+    for x in probes(&magnitudes(&grid)).into_iter().filter(|&x| x >= 0.0) {
+        assert_eq!(f64::from(block::nearest_e4m3(x)), grid.round(x.into(), Rounding::Nearest, 0.5), "{x:e}");
+    }
 }

@@ -6,6 +6,7 @@ use super::fusion::{Layer, TensorIndex, fuse};
 use super::graph::Graph;
 use super::operation::Fusible;
 use super::parameter_spec::{Buffer, Init, ParameterSpec};
+use super::product_layers::set_layer_kinds;
 use super::shape::Shape;
 use crate::engine::Activation;
 use crate::quant::Role;
@@ -40,7 +41,8 @@ pub struct LayerSites<'a> {
 
 impl Architecture {
     pub fn new(graph: Graph) -> Self {
-        let layers = fuse(&graph);
+        let mut layers = fuse(&graph);
+        set_layer_kinds(&mut layers);
         let mut readers = vec![Vec::new(); layers.len() + 1];
         let mut follows_parameters = vec![false];
         for (index, layer) in layers.iter().enumerate() {
@@ -112,7 +114,7 @@ impl Architecture {
 
     /// Whether a layer that passes its own delta on to `tensor` can do so without storing it again: there is
     /// no earlier share to add, and no derivative that is left for this layer to apply.
-    fn can_share_delta(&self, layer: usize, tensor: TensorIndex) -> bool {
+    pub(super) fn can_share_delta(&self, layer: usize, tensor: TensorIndex) -> bool {
         match self.readers[tensor][..] {
             [_] => self.activation_of(tensor) == Activation::Identity,
             [.., before, last] => last == layer && before != layer,

@@ -67,6 +67,7 @@ impl Network {
             }
             let call = BackwardCall {
                 pass,
+                multiplier: layer.multiplier(pass),
                 inputs: layer
                     .inputs
                     .iter()

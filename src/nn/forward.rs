@@ -55,6 +55,7 @@ impl Network {
             };
             let call = ForwardCall {
                 engine: pass.engine,
+                multiplier: layer.multiplier(pass),
                 inputs: layer.inputs.iter().map(|&input| kept(&tensors, input)).collect::<Result<_>>()?,
                 store: &self.store,
                 normalization,

@@ -8,8 +8,11 @@ use std::sync::Arc;
 
 use super::graph::{Graph, Node};
 use super::operation::{Fusible, Operation};
+use super::pass::Pass;
+use super::products::Multiplier;
 use super::shape::Shape;
 use crate::engine::Activation;
+use crate::quant::LayerKind;
 
 /// A stored tensor: 0 is the network's input, and i + 1 is the output of layer i.
 pub type TensorIndex = usize;
@@ -25,9 +28,15 @@ pub struct Layer {
     pub(super) shortcut: Option<TensorIndex>,
     /// Comes last.
     pub(super) activation: Activation,
+    /// How the rules treat its products, if it has any.
+    pub(super) kind: LayerKind,
 }
 
 impl Layer {
+    pub(super) fn multiplier<'a>(&'a self, pass: &'a Pass<'a>) -> Multiplier<'a> {
+        Multiplier { pass, layer: &self.name, layer_kind: self.kind }
+    }
+
     /// All tensors that the layer reads, in the order in which the backward pass gives them their deltas.
     pub(super) fn reads(&self) -> impl Iterator<Item = TensorIndex> {
         self.shortcut.into_iter().chain(self.inputs.iter().copied())
@@ -68,6 +77,7 @@ pub fn fuse(graph: &Graph) -> Vec<Layer> {
                     inputs,
                     shortcut: None,
                     activation: Activation::Identity,
+                    kind: LayerKind::Inner,
                 });
                 tensors.push(layers.len());
             }

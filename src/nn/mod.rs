@@ -25,7 +25,8 @@ mod optimizer;
 mod parameter;
 mod parameter_spec;
 mod pass;
-mod product;
+mod product_layers;
+mod products;
 mod shape;
 mod statistics;
 #[cfg(test)]
@@ -33,7 +34,7 @@ mod tests;
 
 pub use architecture::Architecture;
 pub use backward::Wanted;
-pub use dump::Dump;
+pub use dump::{Dump, DumpLayout};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
@@ -44,5 +45,6 @@ pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition, Update, gradient
 pub use parameter::Parameter;
 pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
+pub use products::matrix_product;
 pub use shape::Shape;
 pub use statistics::BatchStatistics;

@@ -6,7 +6,9 @@
 use anyhow::Result;
 
 use super::parameter::ParameterStore;
+use super::parameter_spec::ParameterId;
 use super::pass::{Pass, Reduced};
+use super::products::Multiplier;
 use super::shape::Shape;
 use super::statistics::{BatchStatistics, reduce};
 use crate::engine::{Activation, ChannelSums, Engine, Epilogue, KernelOutput, QTensor, Reduction};
@@ -24,6 +26,18 @@ pub enum Fusible {
     Activation(Activation),
 }
 
+/// What an operation is to the rules for products.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Multiplies {
+    Nothing,
+    /// It has no product, but as a lookup in its weights it counts as its network's first layer.
+    Table,
+    /// Its input by this filter.
+    Filter(ParameterId),
+    /// Its first input by its last, as attention does.
+    Inputs,
+}
+
 pub trait Operation: Send + Sync {
     /// Also checks that the operation can take these inputs.
     fn output_shape(&self, inputs: &[Shape]) -> Result<Shape>;
@@ -39,6 +53,10 @@ pub trait Operation: Send + Sync {
 
     fn has_parameters(&self) -> bool {
         false
+    }
+
+    fn multiplies(&self) -> Multiplies {
+        Multiplies::Nothing
     }
 
     fn fusible(&self) -> Fusible {
@@ -81,6 +99,7 @@ pub enum Normalization<'a> {
 
 pub struct ForwardCall<'a> {
     pub engine: &'a dyn Engine,
+    pub multiplier: Multiplier<'a>,
     pub inputs: Vec<&'a Reduced>,
     pub store: &'a ParameterStore,
     pub normalization: Normalization<'a>,
@@ -109,6 +128,7 @@ impl<'a> Forward<'a> {
 
 pub struct BackwardCall<'a> {
     pub pass: &'a Pass<'a>,
+    pub multiplier: Multiplier<'a>,
     pub inputs: Vec<&'a QTensor>,
     /// Only if the operation [needs it](Operation::needs_output).
     pub output: Option<&'a QTensor>,

@@ -66,8 +66,7 @@ impl Parameter {
         } else {
             format!("{}.{part}", self.spec.tensor)
         };
-        // Batch norm's gradients and optimizer state have the role of its parameters.
-        let role = if self.spec.role == Role::Norm { Role::Norm } else { role };
+        let role = self.spec.role_of_part(role);
         Ok(pass.store(pass.site(&self.spec.layer, &tensor, role), epilogue, kernel)?.tensor)
     }
 

@@ -82,6 +82,11 @@ impl ParameterSpec {
         format!("{}.{}", self.layer, self.tensor)
     }
 
+    /// The role of its gradient or its optimizer's state, which is usually `role`. A norm's have its own.
+    pub fn role_of_part(&self, role: Role) -> Role {
+        if self.role == Role::Norm { Role::Norm } else { role }
+    }
+
     pub fn count(&self) -> u64 {
         self.shape.iter().fold(1, |count, &size| count.saturating_mul(size as u64))
     }

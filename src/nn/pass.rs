@@ -55,7 +55,7 @@ impl<'a> Pass<'a> {
     ) -> Result<Reduced> {
         let site = self.quantizer.site(name);
         let need = site.with(|site| site.measurement_needed());
-        let feeds_histogram = site.with(|site| site.keeps_histogram && site.samples_next());
+        let feeds_histogram = site.with(|site| site.feeds_histogram());
         let mut unrounded = None;
         if need != Measurement::Nothing {
             // A site that measures every write keeps the float32 result, which is cheaper than computing it twice.
@@ -81,11 +81,16 @@ impl<'a> Pass<'a> {
             dump.keep(name, &tensor);
         }
         if feeds_histogram {
-            let codes = tensor.codes.flatten_all()?.narrow(0, 0, tensor.len().min(HISTOGRAM_VALUES))?;
-            let values = QTensor { codes, ..tensor.clone() }.to_vec()?;
-            site.with(|site| site.state.tally.add_to_histogram(&values));
+            self.add_to_histogram(name, &tensor)?;
         }
         Ok(Reduced { tensor, sums })
+    }
+
+    pub(super) fn add_to_histogram(&self, name: SiteName, tensor: &QTensor) -> Result<()> {
+        let codes = tensor.codes.flatten_all()?.narrow(0, 0, tensor.len().min(HISTOGRAM_VALUES))?;
+        let values = QTensor { codes, ..tensor.clone() }.to_vec()?;
+        self.quantizer.site(name).with(|site| site.state.tally.add_to_histogram(&values));
+        Ok(())
     }
 
     /// Stores values that the host computed.

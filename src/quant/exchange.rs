@@ -108,3 +108,25 @@ impl StoreReport {
         maximum.max(-minimum).into()
     }
 }
+
+/// What a kernel measured while it cast one tensor to a block format. A magnitude is NaN if any value was.
+#[derive(Clone, Copy, Debug)]
+pub struct CastReport {
+    pub largest_input: f32,
+    pub largest_value: f32,
+    pub largest_element: f32,
+    /// An element that was clipped counts as overflowed. `in_top_bit` is not counted.
+    pub counts: Counts,
+}
+
+impl CastReport {
+    /// As the report of a store in float32, which is what holds the cast values.
+    pub fn as_store(&self) -> StoreReport {
+        StoreReport {
+            extremes: [-self.largest_input, self.largest_input],
+            max_mantissa: self.largest_value.into(),
+            overflow: self.counts.overflowed > 0,
+            counts: Some(self.counts),
+        }
+    }
+}

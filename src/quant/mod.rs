@@ -12,7 +12,7 @@
 //! ```
 //!
 //! A [`QuantRules`] holds the user's rules, from which each site gets its format, rounding and policy. A [`Quantizer`]
-//! owns all the sites of a run.
+//! owns all the sites of a run. A product's operand is a site too, if a [`ProductRule`] casts it.
 //!
 //! The symbols are those of the Flexpoint paper (Köster et al., 2017):
 //!
@@ -31,17 +31,22 @@ mod exchange;
 mod log2;
 mod plan;
 mod policy;
+mod product_rules;
+mod products;
 mod quantizer;
 mod site;
 mod tally;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod validate_products;
 
 pub use autoflex::Autoflex;
-pub use exchange::{Counts, StoreReport, StoreRequest};
-pub use plan::{LayerRule, QuantRules, Role, Rule};
+pub use exchange::{CastReport, Counts, StoreReport, StoreRequest};
+pub use plan::{Choice, LayerRule, QuantRules, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
-pub use quantizer::{LogOptions, Quantizer, SavedSite, SiteName};
+pub use product_rules::{Cast, ProductRule};
+pub use products::{LayerKind, OperandId, OperandKind, ProductKind, ProductLayer, ProductPlan};
+pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SiteName};
 pub use site::{Measurement, Site, TracedWrite};
-pub use tally::SiteStatistics;
+pub use tally::{SiteStatistics, SumStatistics};

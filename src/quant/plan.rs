@@ -7,7 +7,8 @@ use wildmatch::WildMatch;
 
 use super::autoflex::Autoflex;
 use super::policy::{Delayed, Dfxp, Policy, Scaling};
-use crate::format::{Format, Rounding};
+use super::product_rules::ProductRule;
+use crate::format::{AnyFormat, BlockFormat, Format, Rounding};
 
 /// What a tensor is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -23,6 +24,8 @@ pub enum Role {
     State,
     /// Batch norm's γ and β, with their gradients and optimizer state.
     Norm,
+    /// A stored tensor as it was cast for one product. Its rules are [`ProductRule`]s.
+    Operand,
 }
 
 /// Settings for some tensors. A setting that is `None` is left to the weaker rules, or to its default.
@@ -36,6 +39,8 @@ pub struct Rule {
     pub exponent_offset: Option<i32>,
     /// The roles that a layer rule covers. If this is `None`, the rule covers all of them.
     pub roles: Option<Vec<Role>>,
+    /// A layer rule's settings for its layers' products.
+    pub products: Option<ProductRule>,
 }
 
 /// A rule for the layers whose names match a pattern.
@@ -52,6 +57,15 @@ pub struct Choice {
     pub rounding: Rounding,
     /// `None` leaves a float unscaled.
     pub policy: Option<Policy>,
+    /// An operand's block format, whose values are then held in `format`, float32.
+    pub block: Option<BlockFormat>,
+}
+
+impl Choice {
+    /// The format that the user asked for.
+    pub fn named_format(&self) -> AnyFormat {
+        self.block.map_or(AnyFormat::Tensor(self.format), AnyFormat::Block)
+    }
 }
 
 /// The rules of a whole run, and the constants of its policies.
@@ -62,6 +76,7 @@ pub struct QuantRules {
     pub run: Rule,
     pub roles: BTreeMap<Role, Rule>,
     pub layers: Vec<LayerRule>,
+    pub products: ProductRule,
     pub autoflex: Autoflex,
     pub dfxp: Dfxp,
     pub delayed: Delayed,
@@ -75,9 +90,13 @@ pub(super) struct CoveringRule<'a> {
 }
 
 impl LayerRule {
+    pub(super) fn matches(&self, layer: &str) -> bool {
+        WildMatch::new(&self.pattern).matches(layer)
+    }
+
     fn covers(&self, layer: &str, role: Role) -> bool {
         let covers_role = self.rule.roles.as_ref().is_none_or(|roles| roles.contains(&role));
-        covers_role && WildMatch::new(&self.pattern).matches(layer)
+        covers_role && self.matches(layer)
     }
 }
 
@@ -90,22 +109,27 @@ impl QuantRules {
     /// Applies the rules to the tensors of one role in one layer.
     pub fn choose(&self, layer: &str, role: Role) -> Choice {
         let rules = self.covering_rules(layer, role);
-        let mut format = choose_format(&rules, role);
-        let scaling = strongest(&rules, |rule| rule.scaling).unwrap_or_default();
-        let policy = self.policy(scaling, format);
+        let settings = Rule {
+            rounding: strongest(&rules, |rule| rule.rounding),
+            scaling: strongest(&rules, |rule| rule.scaling),
+            saturate: strongest(&rules, |rule| rule.saturate),
+            exponent_offset: strongest(&rules, |rule| rule.exponent_offset),
+            ..Rule::default()
+        };
+        self.settle(choose_format(&rules, role), &settings)
+    }
+
+    /// `format` with the other `settings`, and the defaults of those that are left open.
+    pub(super) fn settle(&self, mut format: Format, settings: &Rule) -> Choice {
+        let policy = self.policy(settings.scaling.unwrap_or_default(), format);
         match &mut format {
-            Format::Flex(flex) => {
-                flex.offset = strongest(&rules, |rule| rule.exponent_offset).unwrap_or(flex.offset);
-            }
+            Format::Flex(flex) => flex.offset = settings.exponent_offset.unwrap_or(flex.offset),
             // float32 is what the kernels compute in, so it is stored as it is and never saturates.
             Format::Float(float) if float.exponent_bits == 8 && float.mantissa_bits == 23 => {}
-            Format::Float(float) => {
-                // A policy keeps values near the top of the range, so a scaled float has to survive an overflow.
-                float.saturate = strongest(&rules, |rule| rule.saturate).unwrap_or(policy.is_some());
-            }
+            // A policy keeps values near the top of the range, so a scaled float has to survive an overflow.
+            Format::Float(float) => float.saturate = settings.saturate.unwrap_or(policy.is_some()),
         }
-        let rounding = strongest(&rules, |rule| rule.rounding).unwrap_or_default();
-        Choice { format, rounding, policy }
+        Choice { format, rounding: settings.rounding.unwrap_or_default(), policy, block: None }
     }
 
     /// The rules that cover a tensor, the weakest first.

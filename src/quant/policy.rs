@@ -104,6 +104,16 @@ impl NextScale {
 }
 
 impl Policy {
+    pub fn name(&self) -> Scaling {
+        match self {
+            Self::Autoflex(_) => Scaling::Autoflex,
+            Self::Dfxp(_) => Scaling::Dfxp,
+            Self::CurrentMax => Scaling::CurrentMax,
+            Self::Delayed(_) => Scaling::Delayed,
+            Self::Fixed => Scaling::Fixed,
+        }
+    }
+
     /// Whether every report has to include [`Counts`].
     pub fn needs_counts(&self) -> bool {
         matches!(self, Self::Dfxp(_))

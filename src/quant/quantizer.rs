@@ -1,13 +1,16 @@
 //! The collection of a run's sites. Each is created when it is first asked for.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
 use super::plan::{QuantRules, Role};
+use super::products::OperandId;
 use super::site::{Site, SiteState};
+use super::tally::SumStatistics;
+use crate::format::Accumulator;
 
 /// The parts of a site's name: `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
 #[derive(Clone, Copy)]
@@ -35,6 +38,8 @@ pub struct LogOptions {
     pub trace: Vec<String>,
     /// Patterns for the sites that keep a histogram of their values.
     pub histograms: Vec<String>,
+    /// Whether integer products with no integer accumulator are summed once more, to find the bits that they need.
+    pub accumulator_bits: bool,
 }
 
 impl LogOptions {
@@ -63,12 +68,23 @@ impl SharedSite {
     }
 }
 
+/// The integer sums of one product since the epoch began.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProductTally {
+    pub accumulator: Accumulator,
+    pub statistics: SumStatistics,
+}
+
+/// By the product's name. Checkpoints hold them.
+pub type ProductTallies = BTreeMap<String, ProductTally>;
+
 /// Owns the sites of a run. Threads may write different sites at once.
 pub struct Quantizer {
     plan: QuantRules,
     seed: u64,
     watch: LogOptions,
     sites: Mutex<HashMap<String, SharedSite>>,
+    product_tallies: Mutex<ProductTallies>,
 }
 
 /// Locks a mutex even if it is poisoned, since the panic that poisoned it is already ending the run.
@@ -78,7 +94,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Quantizer {
     pub fn new(plan: QuantRules, seed: u64, watch: LogOptions) -> Self {
-        Self { plan, seed, watch, sites: Mutex::default() }
+        Self { plan, seed, watch, sites: Mutex::default(), product_tallies: Mutex::default() }
+    }
+
+    pub fn rules(&self) -> &QuantRules {
+        &self.plan
+    }
+
+    pub fn measures_accumulator_bits(&self) -> bool {
+        self.watch.accumulator_bits
     }
 
     /// A quantizer with the same plan and no sites yet, for passes such as evaluation that must not move training's scales.
@@ -86,12 +110,14 @@ impl Quantizer {
         Self::new(self.plan.clone(), self.seed, LogOptions::default())
     }
 
-    fn create_site(&self, name: &str, layer: &str, role: Role) -> Site {
-        let choice = self.plan.choose(layer, role);
+    fn create_site(&self, name: &str, layer: &str, role: Role, operand: Option<OperandId>) -> Site {
+        let cast = operand.and_then(|operand| self.plan.choose_operand(layer, operand));
+        let choice = cast.unwrap_or_else(|| self.plan.choose(layer, role));
         let mut site =
             Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
         let is_watched =
             |patterns: &[String]| patterns.iter().any(|pattern| LogOptions::matches(pattern, name));
+        site.operand = operand;
         site.trace = is_watched(&self.watch.trace).then(Vec::new);
         site.keeps_histogram = is_watched(&self.watch.histograms);
         site
@@ -99,8 +125,30 @@ impl Quantizer {
 
     /// The site of this name, which is created if it is new.
     pub fn site(&self, name: SiteName) -> SharedSite {
-        let create = |text: &String| SharedSite::new(self.create_site(text, name.layer, name.role));
+        self.find_or_create(name, None)
+    }
+
+    /// As [`Self::site`], for an operand that the rules cast. From then on [`Self::site`] finds it too.
+    pub fn operand_site(&self, name: SiteName, operand: OperandId) -> SharedSite {
+        self.find_or_create(name, Some(operand))
+    }
+
+    fn find_or_create(&self, name: SiteName, operand: Option<OperandId>) -> SharedSite {
+        let create = |text: &String| SharedSite::new(self.create_site(text, name.layer, name.role, operand));
         lock(&self.sites).entry(name.text()).or_insert_with_key(create).clone()
+    }
+
+    /// Adds some integer sums to the tally of the product with this name.
+    pub fn record_sums(&self, product: String, accumulator: Accumulator, statistics: SumStatistics) {
+        let mut tallies = self.product_tallies();
+        let tally = tallies
+            .entry(product)
+            .or_insert(ProductTally { accumulator, statistics: SumStatistics::default() });
+        tally.statistics = tally.statistics.join(statistics);
+    }
+
+    pub fn product_tallies(&self) -> MutexGuard<'_, ProductTallies> {
+        lock(&self.product_tallies)
     }
 
     /// Calls `visit` on each site in the order of their names, and joins the items that it returns.
@@ -122,6 +170,7 @@ impl Quantizer {
                 name: site.name.clone(),
                 layer: site.layer.clone(),
                 role: site.role,
+                operand: site.operand,
                 state: site.state.clone(),
             }]
         })
@@ -129,8 +178,8 @@ impl Quantizer {
 
     /// Replaces all sites by those of a checkpoint. Their formats and policies come from this quantizer's plan.
     pub fn restore(&self, saved: Vec<SavedSite>) {
-        let restore_site = |SavedSite { name, layer, role, state }| {
-            let mut site = self.create_site(&name, &layer, role);
+        let restore_site = |SavedSite { name, layer, role, operand, state }| {
+            let mut site = self.create_site(&name, &layer, role, operand);
             site.state = state;
             (name, SharedSite::new(site))
         };
@@ -144,5 +193,7 @@ pub struct SavedSite {
     name: String,
     layer: String,
     role: Role,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    operand: Option<OperandId>,
     state: SiteState,
 }

@@ -4,11 +4,12 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::autoflex::initial_shift;
-use super::exchange::{StoreReport, StoreRequest};
+use super::exchange::{CastReport, StoreReport, StoreRequest};
 use super::log2::ceil_log2;
 use super::plan::{Choice, Role};
 use super::policy::{Policy, PolicyState};
-use super::tally::SiteStatistics;
+use super::products::OperandId;
+use super::tally::{SiteStatistics, bits_used};
 use crate::support::error::Stop;
 use crate::support::seed;
 
@@ -55,6 +56,8 @@ pub struct Site {
     pub name: String,
     pub layer: String,
     pub role: Role,
+    /// Which operand it is, if that is its role.
+    pub(super) operand: Option<OperandId>,
     pub choice: Choice,
     pub state: SiteState,
     /// The writes that the log has not yet taken. It is `None` unless the site is traced.
@@ -75,6 +78,7 @@ impl Site {
             name,
             layer,
             role,
+            operand: None,
             choice,
             state: SiteState::default(),
             trace: None,
@@ -118,6 +122,11 @@ impl Site {
             && (writes_this_epoch == 0 || writes_this_epoch % self.count_every == self.count_phase)
     }
 
+    /// Whether the next write's values go into the site's histogram.
+    pub fn feeds_histogram(&self) -> bool {
+        self.keeps_histogram && self.samples_next()
+    }
+
     /// Whether a weight's next write is sampled as an update. A weight's first write only initialises it, so its
     /// second is sampled too.
     pub fn samples_next_update(&self) -> bool {
@@ -127,7 +136,7 @@ impl Site {
 
     /// The request for the next write.
     pub fn next_request(&self) -> StoreRequest {
-        let Choice { format, rounding, policy } = self.choice;
+        let Choice { format, rounding, policy, .. } = self.choice;
         StoreRequest {
             format,
             shift: self.state.shift.unwrap_or(self.clamp_shift(0)),
@@ -140,11 +149,27 @@ impl Site {
 
     /// Adds a finished write to the statistics and the trace, and lets the policy choose the next scale.
     pub fn record(&mut self, request: &StoreRequest, report: &StoreReport) -> Result<()> {
+        self.record_write(request, report, bits_used(report.max_mantissa, &request.format.grid()))
+    }
+
+    /// As [`Self::record`], for a cast to the site's block format.
+    pub fn record_cast(&mut self, request: &StoreRequest, report: &CastReport) -> Result<()> {
+        let grid = self.choice.block.map_or(request.format.grid(), |block| block.element.grid());
+        self.record_write(request, &report.as_store(), bits_used(report.largest_element.into(), &grid))
+    }
+
+    /// Keeps the scale at 2^shift from now on, whatever the site's policy was.
+    pub fn hold_shift(&mut self, shift: i32) {
+        self.choice.policy = Some(Policy::Fixed);
+        self.state.shift = Some(shift);
+    }
+
+    fn record_write(&mut self, request: &StoreRequest, report: &StoreReport, bits_used: u64) -> Result<()> {
         self.check_finite(report)?;
         // A policy starts only once the site has its first scale.
         let active_policy = self.choice.policy.filter(|_| self.state.shift.is_some());
         self.state.writes += 1;
-        self.state.tally.record(request, report, active_policy.is_some());
+        self.state.tally.record(request, report, active_policy.is_some(), bits_used);
 
         let next_scale = active_policy.map(|policy| policy.advance(&mut self.state.policy, request, report));
         if let Some(next_scale) = &next_scale {
@@ -168,12 +193,18 @@ impl Site {
         self.choice.format.shifts().map_or(0, |shifts| shift.clamp(*shifts.start(), *shifts.end()))
     }
 
-    /// Ends the run as diverged if a flex site meets NaN or infinity, for which it has no code.
+    /// Ends the run as diverged if the site meets a value for which it has no code. A float without infinity
+    /// saturates instead, which an integer does not.
     fn check_finite(&self, report: &StoreReport) -> Result<()> {
         let format = self.choice.format;
-        if format.is_flex() && !report.finite() {
-            let cause = format!("{} met NaN or infinity, which {format} cannot hold", self.name);
-            return Err(Stop::Diverged(cause).into());
+        let (cannot_hold, what) = match format.is_flex() {
+            true => (!report.finite(), "NaN or infinity"),
+            false => (report.extremes[0].is_nan() && !format.has_nan(), "NaN"),
+        };
+        if cannot_hold {
+            return Err(
+                Stop::Diverged(format!("{} met {what}, which {format} cannot hold", self.name)).into()
+            );
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! A site's statistics over one epoch.
+//! The statistics of a site, and of a product's integer sums, over one epoch.
 
 use std::collections::BTreeMap;
 
@@ -80,15 +80,15 @@ pub struct SiteStatistics {
 }
 
 impl SiteStatistics {
-    /// Adds one write. `scaled` says whether a policy chose its scale.
-    pub fn record(&mut self, request: &StoreRequest, report: &StoreReport, scaled: bool) {
+    /// Adds one write, whose largest code takes `bits`. `scaled` says whether a policy chose its scale.
+    pub fn record(&mut self, request: &StoreRequest, report: &StoreReport, scaled: bool, bits: u64) {
         self.writes += 1;
         self.overflows += u64::from(report.overflow);
         if scaled {
             self.record_exponent(request);
         }
         if report.max_mantissa.is_finite() {
-            self.bits_used.add(bits_used(report.max_mantissa, &request.format.grid()), 1);
+            self.bits_used.add(bits, 1);
             self.max_value = self.max_value.max(report.max_mantissa * request.scale());
         } else {
             self.non_finite_writes += 1;
@@ -128,10 +128,33 @@ impl SiteStatistics {
 }
 
 /// The significant bits of a tensor's largest code, plus one for the sign. A tensor of zeros uses none.
-fn bits_used(max_mantissa: f64, grid: &Grid) -> u64 {
+pub fn bits_used(max_mantissa: f64, grid: &Grid) -> u64 {
     // The lowest code of two's complement lies one step beyond the highest, but takes no more bits.
     let magnitude = max_mantissa.min(grid.highest);
     let significand = (magnitude / grid.spacing(magnitude)) as u64;
     let significant_bits = u64::from(u64::BITS - significand.leading_zeros());
     if significand == 0 { 0 } else { significant_bits + 1 }
+}
+
+/// What some integer sums needed. Each chunk of a product is one sum.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SumStatistics {
+    pub sums: u64,
+    /// The sums that saturated at some term, or that wrapped and so ended wrong.
+    pub overflows: u64,
+    /// The bits, sign included, that hold every exact partial sum. A saturating accumulator needs these.
+    pub running_bits: u8,
+    /// The bits that hold every exact finished sum. An accumulator that wraps needs only these.
+    pub final_bits: u8,
+}
+
+impl SumStatistics {
+    pub fn join(self, other: Self) -> Self {
+        Self {
+            sums: self.sums + other.sums,
+            overflows: self.overflows + other.overflows,
+            running_bits: self.running_bits.max(other.running_bits),
+            final_bits: self.final_bits.max(other.final_bits),
+        }
+    }
 }

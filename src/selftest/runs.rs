@@ -54,6 +54,34 @@ const OPTIONS: [(&str, &str); 5] = [
 const GPT: &str = "model = 'gpt'\nbatch_size = 3\noptimizer = { warmup_steps = 1, cosine_end = 4 }\n\
                    gpt = { blocks = 2, heads = 3, width = 21, context = 19, biases = true, dropout = 0.1 }";
 
+/// Models with settings for their products.
+const PRODUCTS: [(&str, &str, &str); 12] = [
+    ("gpt", "mxfp4", "format = 'mxfp4'"),
+    ("gpt", "the preset nvfp4", "preset = 'nvfp4'"),
+    ("gpt", "the preset fp8-blockwise, by h100", "preset = 'fp8-blockwise'\nproducts.accumulator = 'h100'"),
+    ("gpt", "flex16+5, by int28", "products.accumulator = 'int28'"),
+    (
+        "gpt",
+        "mxfp6_e2m3 with attention, transformed",
+        "format = 'float32'\nlayers.'*'.products = { format = 'mxfp6_e2m3', hadamard = true }",
+    ),
+    ("resnet", "the preset mxfp8", "preset = 'mxfp8'"),
+    (
+        "resnet",
+        "the preset fp8-delayed, by ada/20",
+        "preset = 'fp8-delayed'\nproducts.accumulator = 'ada/20'",
+    ),
+    ("resnet", "float16, by v100", "format = 'float16'\nproducts.accumulator = 'v100'"),
+    ("wgan", "mxint8, by int18-wrap", "format = 'mxint8'\nproducts.accumulator = 'int18-wrap'"),
+    (
+        "wgan",
+        "the preset autocast-bf16, by e6m9/8",
+        "preset = 'autocast-bf16'\nproducts.accumulator = 'e6m9/8'",
+    ),
+    ("alexnet", "the preset nvfp4", "preset = 'nvfp4'"),
+    ("mlp", "nvfp4, stochastic", "format = 'nvfp4'\nrounding = 'stochastic'"),
+];
+
 /// The columns of eval.csv that are pinned. Naming them lets a later column be added without a new hash.
 const COLUMNS: [&str; 3] = ["val_loss", "top1_error", "top5_error"];
 
@@ -69,13 +97,17 @@ fn train(settings: &str, engine: &dyn Engine, digest: &mut Digest) -> Result<()>
     Ok(())
 }
 
+/// A model and a format, each as its name and its settings.
+fn case(((model, model_settings), (format, format_settings)): ((&str, &str), (&str, &str))) -> Case {
+    let settings = format!("{DATA}\n{model_settings}\n{format_settings}");
+    Case::new(format!("{model} in {format}"), move |engine, digest| train(&settings, engine, digest))
+}
+
 pub fn cases() -> Vec<Case> {
     let every_model = MODELS.into_iter().flat_map(|model| FORMATS.map(|format| (model, format)));
     let resnet_only = OPTIONS.map(|option| (("resnet", RESNET), option));
-    let case = |((model, model_settings), (format, format_settings))| {
-        let settings = format!("{DATA}\n{model_settings}\n{format_settings}");
-        Case::new(format!("{model} in {format}"), move |engine, digest| train(&settings, engine, digest))
-    };
     let gpt = FORMATS.map(|format| (("gpt", GPT), format));
-    every_model.chain(resnet_only).chain(gpt).map(case).collect()
+    let model_named = |name| MODELS.into_iter().find(|model| model.0 == name).unwrap_or(("gpt", GPT));
+    let with_products = PRODUCTS.map(|(model, name, settings)| (model_named(model), (name, settings)));
+    every_model.chain(resnet_only).chain(gpt).chain(with_products).map(case).collect()
 }

@@ -107,6 +107,14 @@ impl Element for f64 {
     }
 }
 
+impl Element for f32 {
+    const DESCR: &str = "<f4";
+
+    fn le_bytes(self) -> impl IntoIterator<Item = u8> {
+        self.to_le_bytes()
+    }
+}
+
 impl Element for i64 {
     const DESCR: &str = "<i8";
 

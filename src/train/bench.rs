@@ -116,7 +116,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
         Ok(Timing {
             model: config.kind.name.into(),
-            format: config.format.to_string(),
+            format: config.numerics_name(),
             engine: engine.describe(),
             threads: rayon::current_num_threads(),
             batch_size: config.batch_size,

@@ -18,7 +18,7 @@ use crate::data::text::Vocabulary;
 use crate::engine::QTensor;
 use crate::format::Format;
 use crate::nn::{Network, Parameter, SLOTS};
-use crate::quant::SavedSite;
+use crate::quant::{ProductTallies, SavedSite};
 use crate::support::files;
 
 pub const FILE: &str = "checkpoint.safetensors";
@@ -50,6 +50,8 @@ pub struct State {
     /// How much of each CSV belongs to the run so far.
     pub logs: BTreeMap<String, LogPosition>,
     pub sites: Vec<SavedSite>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub products: ProductTallies,
 }
 
 impl State {
@@ -62,6 +64,7 @@ impl State {
             );
         }
         check_integers("counters", &serde_json::to_value(&self.counters)?)?;
+        check_integers("products", &serde_json::to_value(&self.products)?)?;
         check_integers("sites", &serde_json::to_value(&self.sites)?)
     }
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::checkpoint::{Encoding, Learnt, learnt_tensors, to_pytorch};
 use crate::config::Config;
 use crate::engine::{ARITHMETIC_VERSION, QTensor};
-use crate::nn::{Dump, Network};
+use crate::nn::{Dump, DumpLayout, Network};
 use crate::support::files;
 
 pub fn file_name(step: u64) -> String {
@@ -81,8 +81,13 @@ impl StepDump {
         let ranks: BTreeMap<_, _> =
             parameters.map(|parameter| (parameter.name(), parameter.spec.rank)).collect();
         for (name, dumped) in self.writes.into_tensors() {
-            let rank = |parameter| ranks.get(&parameter).copied().context("a site has no parameter");
-            let parameter_rank = dumped.parameter.map(rank).transpose()?;
+            let parameter_rank = match dumped.layout {
+                DumpLayout::Batch => None,
+                DumpLayout::Parameter(parameter) => {
+                    Some(*ranks.get(&parameter).context("a site has no parameter")?)
+                }
+                DumpLayout::Rank(rank) => Some(rank),
+            };
             entries.insert(name, Entry { tensor: dumped.tensor, parameter_rank });
         }
         let encodings: BTreeMap<_, _> =

@@ -16,11 +16,6 @@ use crate::nn::Pass;
 use crate::support::error::usage;
 use crate::support::{name_of, note};
 
-/// What a run says about its numbers beside `format`, and its name for them.
-/// Asking for another format sets these aside.
-const NUMERICS: [&str; 8] =
-    ["rounding", "scaling", "saturate", "exponent_offset", "roles", "layers", "loss_scaling", "variant"];
-
 /// The names and the values of `format` and of the columns of eval.csv.
 pub type Row = Vec<(&'static str, String)>;
 
@@ -119,11 +114,12 @@ fn score(
     counters: &Counters,
     epoch: u64,
 ) -> Result<Row> {
+    config.notes_on_formats()?.iter().for_each(note);
     task.prepare_evaluation(data, pass.engine)?;
     let evaluation = task.evaluate(pass, counters, data)?;
     note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
     let mut row = vec![
-        ("format", config.format.to_string()),
+        ("format", config.numerics_name()),
         ("epoch", epoch.to_string()),
         ("step", counters.step.to_string()),
     ];
@@ -136,8 +132,18 @@ fn score(
 fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> {
     let mut settings = Settings::of(&checkpoint.config)?;
     settings.remove("threads");
-    if flags.has("format") {
-        NUMERICS.iter().for_each(|key| drop(settings.remove(key)));
+    if flags.has("format") || flags.has("preset") {
+        settings.set_numerics_aside();
+        // The preset `none` names no format, and means float32 here.
+        settings.set("format", "float32");
+    } else if flags.has("products.format") {
+        // The run's stored formats stay, and all that it said of its products goes.
+        settings.remove("preset");
+        settings.remove("products");
+        settings.set("format", checkpoint.config.format.stored().to_string());
+    }
+    if flags.has("preset") {
+        settings.remove("delayed");
     }
     if flags.has("device") {
         settings.remove("engine");

@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::site_columns::{TALLY_COLUMNS, TRACE_COLUMNS, tally_cells, trace_cells};
+use super::site_columns::{
+    PRODUCT_COLUMNS, TALLY_COLUMNS, TRACE_COLUMNS, product_cells, tally_cells, trace_cells,
+};
 use crate::quant::{Quantizer, Site};
 use crate::support::{files, name_of};
 
@@ -17,7 +19,15 @@ pub const EVAL: &str = "eval.csv";
 const TENSORS: &str = "tensors.csv";
 const HISTOGRAMS: &str = "histograms.csv";
 const TRACE: &str = "trace.csv";
-pub const FILES: [&str; 5] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE];
+const ACCUMULATORS: &str = "accumulators.csv";
+pub const FILES: [&str; 6] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE, ACCUMULATORS];
+
+/// Which of the files that not every run has this one does have.
+#[derive(Clone, Copy)]
+pub struct OptionalLogs {
+    pub trace: bool,
+    pub accumulators: bool,
+}
 
 /// The length of a file and the CRC-32 of its bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -73,7 +83,7 @@ impl Logs {
         folder: &Path,
         marks: &BTreeMap<String, LogPosition>,
         [train, eval]: [&[&str]; 2],
-        traces: bool,
+        optional: OptionalLogs,
     ) -> Result<Self> {
         let headers = [
             [&["step", "epoch"], train].concat(),
@@ -81,9 +91,15 @@ impl Logs {
             [&["epoch", "site", "role", "format"][..], &TALLY_COLUMNS].concat(),
             vec!["epoch", "site", "role", "log2", "count"],
             [&["step", "site", "role"][..], &TRACE_COLUMNS].concat(),
+            [&["epoch", "product"][..], &PRODUCT_COLUMNS].concat(),
         ];
+        let is_kept = |name: &str| match name {
+            TRACE => optional.trace,
+            ACCUMULATORS => optional.accumulators,
+            _ => true,
+        };
         let mut logs = Self { folder: folder.to_owned(), files: BTreeMap::new() };
-        for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| traces || *name != TRACE) {
+        for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| is_kept(name)) {
             let path = folder.join(name);
             let mark = marks.get(name).copied().unwrap_or_default();
             let open = || -> io::Result<File> {
@@ -133,7 +149,7 @@ impl Logs {
         self.append(TRACE, rows)
     }
 
-    /// Writes the sites' statistics as those of `epoch`, and starts them afresh.
+    /// Writes the sites' and the products' statistics as those of `epoch`, and starts them afresh.
     pub fn append_tallies(&mut self, quantizer: &Quantizer, epoch: u64) -> Result<()> {
         let mut bins = Vec::new();
         let rows = quantizer.collect(|site| {
@@ -142,11 +158,23 @@ impl Logs {
             let counts = tally.histogram.iter().map(|(log2, count)| [log2.to_string(), count.to_string()]);
             bins.extend(zeros.into_iter().chain(counts).map(|cells| row(epoch, site, cells)));
             (tally.writes > 0).then(|| {
-                row(epoch, site, [site.choice.format.to_string()].into_iter().chain(tally_cells(&tally)))
+                row(
+                    epoch,
+                    site,
+                    [site.choice.named_format().to_string()].into_iter().chain(tally_cells(&tally)),
+                )
             })
         });
         self.append(TENSORS, rows)?;
-        self.append(HISTOGRAMS, bins)
+        self.append(HISTOGRAMS, bins)?;
+
+        let products = std::mem::take(&mut *quantizer.product_tallies());
+        if !self.files.contains_key(ACCUMULATORS) {
+            return Ok(());
+        }
+        let product_row =
+            |(name, tally)| [epoch.to_string(), name].into_iter().chain(product_cells(&tally)).collect();
+        self.append(ACCUMULATORS, products.into_iter().map(product_row))
     }
 }
 

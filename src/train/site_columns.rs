@@ -1,6 +1,6 @@
-//! The columns in which tensors.csv and trace.csv describe a site.
+//! The columns in which tensors.csv and trace.csv describe a site, and accumulators.csv a product.
 
-use crate::quant::{SiteStatistics, TracedWrite};
+use crate::quant::{ProductTally, SiteStatistics, TracedWrite};
 
 pub const TALLY_COLUMNS: [&str; 12] = [
     "writes",
@@ -19,6 +19,22 @@ pub const TALLY_COLUMNS: [&str; 12] = [
 
 pub const TRACE_COLUMNS: [&str; 7] =
     ["exponent", "scale", "gamma", "phi", "window_max", "prediction", "overflow"];
+
+pub const PRODUCT_COLUMNS: [&str; 6] =
+    ["accumulator", "sums", "overflows", "overflow_share", "running_bits", "final_bits"];
+
+pub fn product_cells(
+    ProductTally { accumulator, statistics }: &ProductTally,
+) -> [String; PRODUCT_COLUMNS.len()] {
+    [
+        accumulator.to_string(),
+        statistics.sums.to_string(),
+        statistics.overflows.to_string(),
+        float_cell(Some(statistics.overflows as f64 / statistics.sums as f64)),
+        statistics.running_bits.to_string(),
+        statistics.final_bits.to_string(),
+    ]
+}
 
 pub fn tally_cells(tally: &SiteStatistics) -> [String; TALLY_COLUMNS.len()] {
     let has_finite_write = tally.writes > tally.non_finite_writes;

@@ -9,7 +9,7 @@ from pathlib import Path
 import gfloat
 import ml_dtypes
 import numpy as np
-from gfloat.formats import format_info_ocp_e4m3
+from gfloat import formats as known
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float32]
@@ -49,22 +49,28 @@ def canonical(values: Floats) -> bytes:
 
 def main() -> None:
     formats = [
-        ("float8_e4m3fn", format_info_ocp_e4m3, ml_dtypes.float8_e4m3fn),
+        ("float8_e4m3fn", known.format_info_ocp_e4m3, ml_dtypes.float8_e4m3fn),
         ("float8_e5m2", ieee(5, 2), ml_dtypes.float8_e5m2),
         ("bfloat16", ieee(8, 7), ml_dtypes.bfloat16),
         ("float16", ieee(5, 10), np.float16),
         ("e4m3", ieee(4, 3), ml_dtypes.float8_e4m3),
         ("e3m4", ieee(3, 4), ml_dtypes.float8_e3m4),
         *((f"e{x}m{y}", ieee(x, y), None) for x, y in [(2, 1), (6, 9), (7, 3), (8, 1), (3, 12)]),
+        ("float6_e3m2fn", known.format_info_ocp_e3m2, ml_dtypes.float6_e3m2fn),
+        ("float6_e2m3fn", known.format_info_ocp_e2m3, ml_dtypes.float6_e2m3fn),
+        ("float4_e2m1fn", known.format_info_ocp_e2m1, ml_dtypes.float4_e2m1fn),
     ]
     lines = []
     for name, info, twin in formats:
         values = probes(info)
+        has_nan = info.num_nans > 0
+        if not has_nan:
+            values = values[~np.isnan(values)]
         for mode_name, mode in MODES.items():
-            for saturate in (False, True):
+            for saturate in (False, True) if has_nan else (True,):
                 exact = gfloat.round_ndarray(info, values.astype(np.float64), mode, saturate)
                 rounded = canonical(exact.astype(np.float32))
-                if twin is not None and mode_name == "nearest" and not saturate:
+                if twin is not None and mode_name == "nearest" and saturate != has_nan:
                     assert rounded == canonical(values.astype(twin).astype(np.float32)), name
                 overflow = "saturate" if saturate else "overflow"
                 checksum = zlib.crc32(rounded)

@@ -147,7 +147,7 @@ fn quantize_takes_every_option() {
         (
             "--mantissas",
             "0.4, -0.2 -1e-9",
-            "1,15,13107,0,0.399993896484375 -0.20001220703125 0,13107 -6554 0",
+            "1,15,13107,0,0.399993896484375 -0.20001220703125 0,13107 -6554 0,-15",
         ),
         (
             "--format flex8+3 --set exponent_offset=2 --scaling current-max --rounding toward-zero",

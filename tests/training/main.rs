@@ -5,10 +5,12 @@ mod exact;
 mod gpt;
 mod onnx;
 mod paths;
+mod products;
 mod resume;
 mod scripts;
 mod sweeps;
 mod system;
+mod vectors;
 
 use std::collections::BTreeMap;
 use std::fs;

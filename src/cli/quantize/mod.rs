@@ -1,36 +1,49 @@
 //! `flextrain quantize`: tensors in, stored values out.
 
 mod input;
+mod patterns;
+mod row;
 
-use anyhow::{Context, Result};
-use candle_core::DType;
+use anyhow::{Context, Result, ensure};
 
+use self::input::{Commas, LineReader};
+use self::patterns::PatternReader;
+use self::row::{Columns, Writer};
 use super::flags::{self, Machine, Numerics};
 use super::print;
-use crate::config::Settings;
-use crate::engine::{Epilogue, QTensor};
+use crate::config::{Config, Settings};
+use crate::format::Format;
 use crate::nn::Pass;
-use crate::quant::{LogOptions, Quantizer, Role};
+use crate::quant::{Choice, LayerKind, LogOptions, OperandId, OperandKind, ProductKind, Quantizer, Role};
 use crate::support::error::usage;
-use crate::support::name_of;
+use crate::support::{name_of, note};
 use crate::train;
-use input::{Commas, LineReader};
 
 const EXAMPLES: &str = "\
 Each line of standard input (numbers separated by spaces, commas or semicolons, read as float32) is
-one write to one site. The output is CSV: step, exponent, gamma, overflow, values.
+one write to one site. The output is CSV: step, exponent, gamma, overflow, values. With a block format,
+a line is one row of blocks.
 
 Examples:
   printf '1\\n5\\n10\\n' | flextrain quantize --format flex16+5
   flextrain quantize --format flex8+5 --scaling dfxp --mantissas < vectors.txt
-  echo 0.1 500 | flextrain quantize --format float8_e4m3fn --saturate --rounding stochastic";
+  echo 0.1 500 | flextrain quantize --format float8_e4m3fn --saturate --rounding stochastic
+  echo 6 0.25 0.75 5 | flextrain quantize --format mxfp4 --scales --bits
+  echo 3f800000 c0490fdb | flextrain quantize --format flex8+5 --exponent 13 --read-bits --bits";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// Add a column of the integer mantissas (flex formats only)
-    #[arg(long)]
-    mantissas: bool,
+    #[command(flatten)]
+    columns: Columns,
+
+    /// Read hexadecimal bit patterns of this format instead of numbers [default: float32]
+    #[arg(long, value_name = "F", num_args = 0..=1, default_missing_value = "float32", conflicts_with = "commas")]
+    read_bits: Option<Format>,
+
+    /// Hold the exponent e at this value, instead of following a policy
+    #[arg(long, value_name = "E", allow_negative_numbers = true, conflicts_with = "scaling")]
+    exponent: Option<i16>,
 
     /// Whether `1,5` is two numbers or one and a half [default: refuse a line that could mean either]
     #[arg(long, ignore_case = true)]
@@ -49,66 +62,82 @@ pub struct Args {
 const LAYER: &str = "input";
 
 fn parse_role(typed: &str) -> Result<Role, String> {
-    toml::Value::from(typed.to_lowercase())
-        .try_into()
-        .map_err(|error: toml::de::Error| error.message().to_owned())
+    let role = toml::Value::from(typed.to_lowercase()).try_into().ok().filter(|&role| role != Role::Operand);
+    role.ok_or_else(|| "name activation, delta, weight, gradient, state or norm".into())
 }
 
-/// Exact as a double, and so as a float32 too.
-fn exact(value: f64) -> String {
-    if value == 0.0 || (1e-5..1e16).contains(&value.abs()) { value.to_string() } else { format!("{value:e}") }
-}
-
-/// The cells of one write after `step`.
-fn write(pass: &Pass, role: Role, values: Vec<f32>, mantissas: bool) -> Result<Vec<String>> {
-    let engine = pass.engine;
-    let shape = [1, 1, values.len(), 1];
-    let name = pass.site(LAYER, "output", role);
-    let input = QTensor::from_values(values, shape, engine.device())?;
-    let stored = pass.store(name, Epilogue::default(), |epilogue| engine.copy(&input, epilogue))?.tensor;
-    let (scaled, tally) = pass
-        .quantizer
-        .site(name)
-        .with(|site| (site.choice.policy.is_some(), std::mem::take(&mut site.state.tally)));
-    let codes: Vec<f32> = stored.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?;
-    // An integer has no negative zero.
-    let zero = if stored.format.is_flex() { 0.0 } else { -0.0 };
-    let list = |scale: f64| {
-        Vec::from_iter(codes.iter().map(|&code| exact(f64::from(code) * scale + zero))).join(" ")
+/// The operand as which a tensor of this role is cast.
+fn operand_of(role: Role) -> OperandId {
+    let (product, operand) = match role {
+        Role::Weight => (ProductKind::Forward, OperandKind::Weight),
+        Role::Delta => (ProductKind::InputGradient, OperandKind::Delta),
+        _ => (ProductKind::Forward, OperandKind::Input),
     };
-    let exponent = if scaled { stored.format.exponent(stored.shift).to_string() } else { String::new() };
-    let cells = [exponent, exact(stored.max_mantissa), tally.overflows.to_string(), list(stored.scale())];
-    Ok(cells.into_iter().chain(mantissas.then(|| list(1.0))).collect())
+    OperandId { layer_kind: LayerKind::Inner, product, operand }
+}
+
+/// What the lines become: an operand in a block format, if the settings name one, and else a stored tensor.
+fn choose(config: &Config, role: Role) -> Result<Choice> {
+    let rules = config.plan();
+    let cast = rules.choose_operand(LAYER, operand_of(role));
+    ensure!(
+        cast.is_none_or(|choice| choice.block.is_some()),
+        usage("`products.format` means nothing for one tensor; give the format as --format")
+    );
+    Ok(cast.unwrap_or_else(|| rules.choose(LAYER, role)))
+}
+
+/// The shift that `--exponent` stands for in this format.
+fn held_shift(choice: Choice, exponent: i32) -> Result<i32> {
+    let format = choice.format;
+    let shifts = format.shifts().ok_or_else(|| {
+        usage(format!(
+            "--exponent needs a flex format or a float of up to six exponent bits, and {} has no shared exponent",
+            choice.named_format()
+        ))
+    })?;
+    let [least, greatest] = [*shifts.end(), *shifts.start()].map(|shift| format.exponent(shift));
+    ensure!(
+        (least..=greatest).contains(&exponent),
+        usage(format!("--exponent is {exponent}, but that of {format} goes from {least} to {greatest}"))
+    );
+    Ok(format.shift(exponent))
 }
 
 pub fn run(args: Args) -> Result<()> {
-    // The numerics are those of a run, so a run's config checks them. The perceptron is the least of these.
+    // The numerics are those of a run, so a run's config checks them. The perceptron's is the simplest.
     let mut settings = Settings::default();
     settings.set("model", "mlp");
     let config = settings.under(flags::settings(&[&args.numerics, &args.machine])?).resolve()?;
-    let format = config.plan().choose(LAYER, args.role).format;
-    if args.mantissas && !format.is_flex() {
-        return Err(usage(format!(
-            "--mantissas needs a flex format, and the role {} is in {format}",
-            name_of(&args.role)
-        )));
-    }
+    config.notes_on_formats()?.iter().for_each(note);
+    let choice = choose(&config, args.role)?;
+    args.columns.check(choice, &name_of(&args.role))?;
+    let shift = args.exponent.map(|exponent| held_shift(choice, exponent.into())).transpose()?;
+    let patterns =
+        args.read_bits.map(|format| PatternReader::new(format, choice.format, shift)).transpose()?;
+
     let engine = train::engine(&config)?;
     let quantizer = Quantizer::new(config.plan(), config.seed, LogOptions::default());
-    print(format!(
-        "step,exponent,gamma,overflow,values{}\n",
-        if args.mantissas { ",mantissas" } else { "" }
-    ))?;
+    let pass = Pass::new(&*engine, &quantizer);
+    let name = pass.site(LAYER, "output", args.role);
+    let site = match choice.block {
+        Some(_) => quantizer.operand_site(name, operand_of(args.role)),
+        None => quantizer.site(name),
+    };
+    shift.into_iter().for_each(|shift| site.with(|site| site.hold_shift(shift)));
+    let writer = Writer { pass, name, columns: args.columns };
+
+    print(format!("step,{}\n", args.columns.names(choice).join(",")))?;
     let mut step = 0;
-    let mut reader = LineReader::new(args.commas);
+    let mut numbers = LineReader::new(args.commas);
     for (number, line) in (1..).zip(input::lines()?) {
         let place = || format!("line {number} of standard input");
-        let values = line.and_then(|line| reader.read(&line)).with_context(place)?;
+        let read =
+            |line: String| patterns.as_ref().map_or_else(|| numbers.read(&line), |reader| reader.read(&line));
+        let values = line.and_then(read).with_context(place)?;
         if !values.is_empty() {
             step += 1;
-            let cells = write(&Pass::new(&*engine, &quantizer), args.role, values, args.mantissas)
-                .with_context(place)?;
-            print(format!("{step},{}\n", cells.join(",")))?;
+            print(format!("{step},{}\n", writer.write(values).with_context(place)?.join(",")))?;
         }
     }
     Ok(())

@@ -11,6 +11,7 @@ mod epilogue;
 mod layer_norm;
 mod patches;
 mod pool;
+mod products;
 mod round;
 
 use std::ops::Range;
@@ -19,9 +20,11 @@ use anyhow::Result;
 use candle_core::{Device, Tensor};
 
 use self::epilogue::finish;
+use super::products::HostMatMul;
 use super::{
-    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
-    Window, concat_shape, slice_shape,
+    Attention, BlockCast, CastOutput, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
+    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, SummedAxis, Window, concat_shape,
+    slice_shape,
 };
 use crate::format::{Format, noise};
 
@@ -156,6 +159,18 @@ impl Engine for Candle {
 
     fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
         layer_norm::parameter_gradients(norm, delta)
+    }
+
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        products::cast(cast)
+    }
+
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
+        finish(products::hadamard(x, axis)?, epilogue)
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        HostMatMul::new(matmul)?.run_plainly(&self.device)
     }
 
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {

@@ -6,6 +6,7 @@
 //! reference's float32 result must give the very same codes.
 
 mod gaps;
+mod products;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,8 +17,8 @@ use candle_core::Device;
 
 use self::gaps::{gap, largest, same, sum_gap};
 use super::{
-    Attention, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients,
-    Pooling, QTensor, Reduction, Window,
+    Attention, BlockCast, CastOutput, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
+    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, Reduction, SummedAxis, Window,
 };
 use crate::format::Format;
 use crate::quant::StoreRequest;
@@ -338,6 +339,20 @@ impl Engine for Compared<'_> {
         self.record("layer norm gain gradient", gap(&actual.gain, &expected.gain))?;
         self.record("layer norm offset gradient", gap(&actual.offset, &expected.offset))?;
         Ok(expected)
+    }
+
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        self.compare_casts(cast)
+    }
+
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.compare("Hadamard transform", epilogue, |engine, place, epilogue| {
+            engine.hadamard(&place(x)?, axis, epilogue)
+        })
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        self.compare_matmuls(matmul)
     }
 
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {

@@ -9,8 +9,10 @@
 //! 4. The sink applies the epilogue (`epilogue.rs`), which rounds (`round.rs`), takes the channel sums
 //!    (`channel_sums.rs`) and writes the codes (`output.rs`).
 
+mod accumulators;
 mod activation;
 mod attention;
+mod blocks;
 mod channel_sums;
 mod concat;
 mod conv;
@@ -38,8 +40,8 @@ use candle_core::Device;
 pub use self::simd::Isa;
 use self::simd::{Portable, Simd};
 use super::{
-    Attention, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, Pooling, QTensor,
-    Window,
+    Attention, BlockCast, CastOutput, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
+    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, SummedAxis, Window,
 };
 use crate::support::name_of;
 
@@ -167,6 +169,18 @@ impl<S: Simd> Engine for Cpu<S> {
 
     fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
         layer_norm::parameter_gradients(self.0, norm, delta)
+    }
+
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        blocks::cast(self.0, cast)
+    }
+
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
+        blocks::hadamard(self.0, x, axis, epilogue)
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        accumulators::matmul(self.0, matmul)
     }
 
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {

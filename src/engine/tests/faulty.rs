@@ -129,6 +129,19 @@ impl Engine for Faulty {
         self.0.layer_norm_parameter_gradients(norm, delta)
     }
 
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        let rounding = if let Fault::Truncates = self.1 { Rounding::TowardZero } else { cast.rounding };
+        self.0.cast(BlockCast { rounding, ..cast })
+    }
+
+    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.0.hadamard(x, axis, &self.spoil(epilogue))
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        self.0.matmul(matmul)
+    }
+
     fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
         self.0.sum_of_squares(x)
     }

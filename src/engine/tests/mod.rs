@@ -1,8 +1,10 @@
 //! The tuned engine, on each instruction set, against the candle engine and the scalar specification.
 
+mod accumulators;
 mod activations;
 mod adam;
 mod attention;
+mod blocks;
 mod concat;
 mod exact;
 pub mod faulty;

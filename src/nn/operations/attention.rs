@@ -12,9 +12,11 @@ use anyhow::{Context, Result, ensure};
 
 use crate::engine::{Attention, Heads, QTensor, WeightedSum};
 use crate::nn::graph::{GraphBuilder, ValueId};
-use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Kernel, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
+use crate::nn::products::Multiplier;
 use crate::nn::shape::Shape;
+use crate::quant::{OperandKind, ProductKind};
 
 /// The places of the three parts of `qkv`.
 const QUERIES: usize = 0;
@@ -53,6 +55,48 @@ impl HeadLayout {
     }
 }
 
+/// The kernel of one product of queries and keys, or of another with their shapes.
+fn scores_kernel<'a>(
+    multiplier: Multiplier<'a>,
+    product: ProductKind,
+    queries: Heads<'a>,
+    keys: Heads<'a>,
+    factor: f32,
+) -> Kernel<'a> {
+    if multiplier.is_plain(product) {
+        let scores = Attention::Scores { queries, keys, factor };
+        return Box::new(move |epilogue| multiplier.pass.engine.attention(scores, epilogue));
+    }
+    multiplier.kernel(move || multiplier.attention_scores(product, queries, keys, factor))
+}
+
+/// A weighted sum, with the product that it is and the operands that its weights and its values are.
+type SumProduct<'a> = (ProductKind, [OperandKind; 2], WeightedSum<'a>);
+
+/// The kernel of weighted sums that each fill one part of the output. That has `parts` parts: one, or those of `qkv`.
+fn sums_kernel<'a>(
+    multiplier: Multiplier<'a>,
+    layout: HeadLayout,
+    parts: usize,
+    products: Vec<SumProduct<'a>>,
+) -> Kernel<'a> {
+    if products.iter().all(|&(product, ..)| multiplier.is_plain(product)) {
+        let sums = Vec::from_iter(products.iter().map(|&(.., sum)| sum));
+        let channels = parts * layout.channels();
+        return Box::new(move |epilogue| {
+            multiplier.pass.engine.attention(Attention::WeightedSums { sums: &sums, channels }, epilogue)
+        });
+    }
+    multiplier.kernel(move || {
+        let mut filled = vec![None; parts];
+        for &(product, kinds, sum) in &products {
+            filled[sum.first_output_channel / layout.channels()] =
+                Some(multiplier.attention_sum(product, kinds, sum)?);
+        }
+        multiplier.join_parts(&filled)
+    })
+}
+
 struct Scores(HeadLayout);
 struct CausalSoftmax;
 struct WeighValues(HeadLayout);
@@ -86,14 +130,14 @@ impl Operation for Scores {
         Ok(Shape::new([self.0.count, tokens], tokens))
     }
 
+    fn multiplies(&self) -> Multiplies {
+        Multiplies::Inputs
+    }
+
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let qkv = call.input(0);
-        let scores = Attention::Scores {
-            queries: self.0.part(qkv, QUERIES),
-            keys: self.0.part(qkv, KEYS),
-            factor: self.factor(),
-        };
-        Ok(Forward::by(move |epilogue| call.engine.attention(scores, epilogue)))
+        let queries = self.0.part(call.input(0), QUERIES);
+        let keys = self.0.part(call.input(0), KEYS);
+        Ok(Forward::by(scores_kernel(call.multiplier, ProductKind::Forward, queries, keys, self.factor())))
     }
 
     /// dQ = dS·K / √d, and dK = dSᵀ·Q / √d.
@@ -107,11 +151,11 @@ impl Operation for Scores {
             factor: self.factor(),
             first_output_channel: part * layout.channels(),
         };
-        let sums = [delta_of(QUERIES, KEYS), delta_of(KEYS, QUERIES)];
-        let channels = PARTS * layout.channels();
-        Ok(vec![InputDelta::by(move |epilogue| {
-            call.pass.engine.attention(Attention::WeightedSums { sums: &sums, channels }, epilogue)
-        })])
+        let products = vec![
+            (ProductKind::InputGradient, [OperandKind::Delta, OperandKind::Weight], delta_of(QUERIES, KEYS)),
+            (ProductKind::WeightGradient, [OperandKind::Delta, OperandKind::Input], delta_of(KEYS, QUERIES)),
+        ];
+        Ok(vec![InputDelta::Computed(sums_kernel(call.multiplier, layout, PARTS, products))])
     }
 }
 
@@ -149,41 +193,37 @@ impl Operation for WeighValues {
         Ok(Shape::tokens(tokens, self.0.channels()))
     }
 
+    fn multiplies(&self) -> Multiplies {
+        Multiplies::Inputs
+    }
+
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let values = self.0.part(call.input(1), VALUES);
-        let sums = [WeightedSum {
+        let sum = WeightedSum {
             weights: call.input(0),
             is_transposed: false,
-            values,
+            values: self.0.part(call.input(1), VALUES),
             factor: 1.0,
             first_output_channel: 0,
-        }];
-        let channels = self.0.channels();
-        Ok(Forward::by(move |epilogue| {
-            call.engine.attention(Attention::WeightedSums { sums: &sums, channels }, epilogue)
-        }))
+        };
+        let products = vec![(ProductKind::Forward, [OperandKind::Input, OperandKind::Weight], sum)];
+        Ok(Forward::by(sums_kernel(call.multiplier, self.0, 1, products)))
     }
 
     /// With δ the output's delta, dP = δ·Vᵀ and dV = Pᵀ·δ.
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
         let layout = self.0;
-        let engine = call.pass.engine;
         let delta = layout.whole(&call.delta.tensor);
-        let of_probabilities =
-            Attention::Scores { queries: delta, keys: layout.part(call.inputs[1], VALUES), factor: 1.0 };
-        let of_values = [WeightedSum {
+        let values = layout.part(call.inputs[1], VALUES);
+        let of_probabilities = scores_kernel(call.multiplier, ProductKind::InputGradient, delta, values, 1.0);
+        let sum = WeightedSum {
             weights: call.inputs[0],
             is_transposed: true,
             values: delta,
             factor: 1.0,
             first_output_channel: VALUES * layout.channels(),
-        }];
-        let channels = PARTS * layout.channels();
-        Ok(vec![
-            InputDelta::by(move |epilogue| engine.attention(of_probabilities, epilogue)),
-            InputDelta::by(move |epilogue| {
-                engine.attention(Attention::WeightedSums { sums: &of_values, channels }, epilogue)
-            }),
-        ])
+        };
+        let products = vec![(ProductKind::WeightGradient, [OperandKind::Input, OperandKind::Delta], sum)];
+        let of_values = sums_kernel(call.multiplier, layout, PARTS, products);
+        Ok(vec![InputDelta::Computed(of_probabilities), InputDelta::Computed(of_values)])
     }
 }

@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 
 use crate::engine::{Epilogue, QTensor, Reduction, Window};
 use crate::nn::graph::{GraphBuilder, ValueId};
-use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::{Init, ParameterId, ParameterSpec};
-use crate::nn::product::Product;
+use crate::nn::products::ConvProducts;
 use crate::nn::shape::Shape;
 use crate::nn::statistics::BatchStatistics;
 use crate::quant::Role;
@@ -16,7 +16,7 @@ use crate::quant::Role;
 const BIAS_REDUCTION: Reduction = Reduction::Squares;
 
 struct Conv {
-    product: Product,
+    products: ConvProducts,
     filter: ParameterId,
     /// Height, width, inputs of one group, outputs.
     filter_shape: [usize; 4],
@@ -76,8 +76,8 @@ impl GraphBuilder {
         let filter_shape @ [.., outputs] = self.spec(filter).shape;
         let bias_fits = bias.is_none_or(|bias| self.spec(bias).shape == [1, 1, 1, outputs]);
         ensure!(bias_fits, "the bias of {name} does not have one value for each of its {outputs} outputs");
-        let product = Product { window, is_transposed: false };
-        self.node(name, Conv { product, filter, filter_shape, bias }, &[x])
+        let products = ConvProducts { window, is_transposed: false, is_linear: self.spec(filter).rank == 2 };
+        self.node(name, Conv { products, filter, filter_shape, bias }, &[x])
     }
 
     /// With new weights and no bias.
@@ -110,17 +110,17 @@ impl GraphBuilder {
         let [height, width] = window.size;
         let filter_shape = [height, width, outputs, self.shape(x).channels];
         let filter = self.parameter(ParameterSpec::filter(name, filter_shape, init.clone()));
-        let product = Product { window, is_transposed: true };
-        self.node(name, Conv { product, filter, filter_shape, bias: None }, &[x])
+        let products = ConvProducts { window, is_transposed: true, is_linear: false };
+        self.node(name, Conv { products, filter, filter_shape, bias: None }, &[x])
     }
 }
 
 impl Operation for Conv {
     fn output_shape(&self, inputs: &[Shape]) -> Result<Shape> {
         let input = inputs[0];
-        let window = self.product.window;
+        let window = self.products.window;
         let [height, width, group_inputs, outputs] = self.filter_shape;
-        if self.product.is_transposed {
+        if self.products.is_transposed {
             return Ok(Shape::new(window.input(input.size()), group_inputs));
         }
         let groups = window.groups;
@@ -132,6 +132,10 @@ impl Operation for Conv {
              input of {input}"
         );
         Ok(Shape::new(window.output(input.size())?, outputs))
+    }
+
+    fn multiplies(&self) -> Multiplies {
+        Multiplies::Filter(self.filter)
     }
 
     fn has_parameters(&self) -> bool {
@@ -149,10 +153,8 @@ impl Operation for Conv {
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let filter = &call.store[self.filter].value;
         let bias = self.bias.map(|bias| call.store[bias].value.to_vec()).transpose()?;
-        Ok(Forward::by(move |epilogue| {
-            let epilogue = Epilogue { bias: bias.as_deref(), ..*epilogue };
-            self.product.forward(call.engine, call.input(0), filter, &epilogue)
-        }))
+        let product = self.products.forward(call.multiplier, call.input(0), filter)?;
+        Ok(Forward::by(move |epilogue| product(&Epilogue { bias: bias.as_deref(), ..*epilogue })))
     }
 
     fn backward<'a>(
@@ -160,20 +162,16 @@ impl Operation for Conv {
         call: BackwardCall<'a>,
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
-        let engine = call.pass.engine;
         let x = call.inputs[0];
+        let filter = store[self.filter].value.clone();
         let delta = &call.delta.tensor;
         if call.learns {
-            store[self.filter].add_gradient(call.pass, |epilogue| {
-                self.product.filter_gradient(engine, x, delta, epilogue)
-            })?;
+            let product = self.products.weight_gradient(call.multiplier, x, &filter, delta)?;
+            store[self.filter].add_gradient(call.pass, product)?;
             if let Some(bias) = self.bias {
                 store[bias].add_vector_gradient(call.delta_sums(BIAS_REDUCTION)?.values());
             }
         }
-        let filter = store[self.filter].value.clone();
-        Ok(vec![InputDelta::by(move |epilogue| {
-            self.product.input_gradient(engine, x, delta, &filter, epilogue)
-        })])
+        Ok(vec![InputDelta::Computed(self.products.input_gradient(call.multiplier, x, &filter, delta)?)])
     }
 }

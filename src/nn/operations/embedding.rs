@@ -10,7 +10,7 @@ use candle_core::Tensor;
 
 use crate::engine::{Elementwise, QTensor};
 use crate::nn::graph::{GraphBuilder, ValueId};
-use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::ParameterId;
 use crate::nn::shape::Shape;
@@ -87,6 +87,10 @@ impl Operation for Embedding {
         let ids = inputs[0];
         ensure!(ids == Shape::tokens(ids.width, 1), "a tensor of {ids} is not a row of tokens");
         Ok(Shape::tokens(ids.width, self.channels))
+    }
+
+    fn multiplies(&self) -> Multiplies {
+        Multiplies::Table
     }
 
     fn has_parameters(&self) -> bool {

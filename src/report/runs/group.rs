@@ -90,10 +90,10 @@ impl<'a> Group<'a> {
         self.runs[0].setting("variant")
     }
 
-    /// `key=value` for each setting in which `peers` differ, apart from the format and the variant.
+    /// `key=value` for each setting in which `peers` differ, apart from the format, the preset and the variant.
     pub fn distinctions(&self, peers: &[&Self]) -> Vec<String> {
         let mut keys = differing(&peers.iter().map(|peer| &peer.settings).collect::<Vec<_>>());
-        keys.retain(|key| !matches!(*key, "format" | "variant"));
+        keys.retain(|key| !matches!(*key, "format" | "preset" | "variant"));
         keys.into_iter().filter_map(|key| Some(format!("{key}={}", self.settings.get(key)?))).collect()
     }
 
@@ -111,10 +111,14 @@ impl<'a> Group<'a> {
         parts.join(", ")
     }
 
-    /// Whether every tensor is float32, with no role or layer set to something else.
+    /// Whether every tensor is float32, with no role, layer or product set to something else.
     pub fn is_float32(&self) -> bool {
-        let mut formats = self.settings.iter().filter(|(key, _)| key.rsplit('.').next() == Some("format"));
-        formats.all(|(_, format)| format == "float32")
+        self.settings.iter().all(|(key, value)| match key.rsplit('.').next() {
+            Some("format" | "first_and_last") => matches!(value.as_str(), "float32" | "none"),
+            Some("accumulator") => value == "auto",
+            Some("hadamard") => value == "false",
+            _ => true,
+        })
     }
 
     pub fn with_status(&self, wanted: impl Fn(Status) -> bool) -> impl Iterator<Item = &'a Run> {

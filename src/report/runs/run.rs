@@ -9,6 +9,7 @@ use serde::Deserialize;
 use toml::Value;
 
 use super::sheet::{self, Row};
+use crate::config::Preset;
 use crate::support::{note, text};
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
@@ -119,8 +120,16 @@ fn flatten(key: &str, value: &Value, settings: &mut Settings) {
 impl Run {
     pub fn read(folder: &Path, name: String) -> Result<Self> {
         let path = folder.join("config.toml");
-        let config: toml::Table =
+        let mut config: toml::Table =
             text::read(&path)?.parse().with_context(|| format!("{} is not valid TOML", path.display()))?;
+        // A preset's name stands for all that it resolved to, in the place of a format's.
+        if let Ok(Some(preset)) = Preset::of(&config) {
+            preset.undo(&mut config)?;
+            let own_format = config.remove("format");
+            config.extend(own_format.map(|format| ("stored_format".to_owned(), format)));
+            config.insert("format".into(), preset.label().into());
+            config.insert("preset".into(), preset.name.into());
+        }
         let mut settings = Settings::new();
         flatten("", &Value::Table(config), &mut settings);
         for key in ["model", "format"] {

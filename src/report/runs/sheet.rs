@@ -11,7 +11,7 @@ use crate::support::text;
 /// How far down the header may be, below titles and blank rows.
 const HEADER_SEARCH_LINES: usize = 20;
 
-pub const ROLES: [&str; 6] = ["activation", "delta", "weight", "gradient", "state", "norm"];
+pub const ROLES: [&str; 7] = ["activation", "delta", "weight", "gradient", "state", "norm", "operand"];
 
 struct Layout {
     columns: Vec<String>,

@@ -18,6 +18,7 @@ use super::runtime;
 use super::tasks::{self, Counters, Opening, Task, TaskData};
 use crate::config::Config;
 use crate::engine::Engine;
+use crate::nn::Architecture;
 use crate::quant::Quantizer;
 use crate::support::{interrupt, machine, note};
 
@@ -105,12 +106,15 @@ impl<'a> Run<'a> {
     }
 
     fn start(&mut self) -> Result<BTreeMap<String, LogPosition>> {
-        let networks = self.task.networks();
-        let architectures: Vec<_> = networks.iter().map(|net| &net.architecture).collect();
-        for warning in self.job.config.idle_settings(&architectures) {
+        let config = self.job.config;
+        for warning in config.idle_settings(&self.architectures())? {
             self.say(format_args!("warning: {warning}"));
         }
-        let config = self.job.config;
+        config
+            .departures_from_preset()?
+            .iter()
+            .for_each(|departures| self.say(format_args!("note: {departures}")));
+        config.notes_on_formats()?.iter().for_each(|note| self.say(note));
         if let Some(doubt) = config.doubt_about_input() {
             self.say(format_args!("warning: {doubt}"));
         }
@@ -123,6 +127,10 @@ impl<'a> Run<'a> {
         self.folder.write_config(self.job.config)?;
         self.save(BTreeMap::new())?;
         Ok(BTreeMap::new())
+    }
+
+    fn architectures(&mut self) -> Vec<Architecture> {
+        self.task.networks().iter().map(|network| network.architecture.clone()).collect()
     }
 
     fn say(&self, line: impl std::fmt::Display) {
@@ -159,6 +167,7 @@ impl<'a> Run<'a> {
             counters: self.counters.clone(),
             logs,
             sites: self.quantizer.save(),
+            products: self.quantizer.product_tallies().clone(),
         };
         checkpoint::save(&self.folder.path, self.job.config, &state, &self.task.networks())?;
         self.write_record()

@@ -81,6 +81,7 @@ impl Run<'_> {
             ));
         }
         self.quantizer.restore(checkpoint.state.sites);
+        *self.quantizer.product_tallies() = checkpoint.state.products;
         self.counters = checkpoint.state.counters;
         self.record = Record {
             status: Status::Running,

@@ -11,12 +11,13 @@ use anyhow::{Context, Result, ensure};
 
 use super::Run;
 use crate::nn::Pass;
+use crate::quant::SumStatistics;
 use crate::support::error::Stop;
 use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::train::dump::{self, StepDump};
-use crate::train::logs::{self, LogPosition, Logs};
+use crate::train::logs::{self, LogPosition, Logs, OptionalLogs};
 use crate::train::tasks::{Counters, Step, TaskBatch, TaskData};
 
 impl Run<'_> {
@@ -75,10 +76,28 @@ impl Run<'_> {
         Ok(())
     }
 
+    /// Logs the statistics of this epoch so far, and says what its integer sums needed.
+    fn close_epoch(&self, logs: &mut Logs) -> Result<()> {
+        let epoch = self.counters.epoch + 1;
+        let products = self.quantizer.product_tallies().clone();
+        if let Some((name, widest)) = products.iter().max_by_key(|(_, tally)| tally.statistics.running_bits) {
+            let all = products
+                .values()
+                .map(|tally| tally.statistics)
+                .fold(SumStatistics::default(), SumStatistics::join);
+            self.say(format_args!(
+                "epoch {epoch}: integer sums needed up to {} bits (in {name}), or {} if they may wrap; {} overflowed",
+                widest.statistics.running_bits, all.final_bits, all.overflows
+            ));
+        }
+        logs.append_tallies(&self.quantizer, epoch)
+    }
+
     pub(super) fn train(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
         self.folder.tidy(self.counters.evaluated_step)?;
-        let mut logs =
-            Logs::open(&self.folder.path, marks, self.task.columns(), self.quantizer.is_tracing())?;
+        let accumulators = self.job.config.logs_integer_sums(&self.architectures())?;
+        let optional = OptionalLogs { trace: self.quantizer.is_tracing(), accumulators };
+        let mut logs = Logs::open(&self.folder.path, marks, self.task.columns(), optional)?;
         self.say(self.data.summary());
         self.say(format_args!(
             "{} parameters, engine {}, {} threads, in {}",
@@ -110,10 +129,10 @@ impl Run<'_> {
             Some(Stop::Diverged(cause)) => {
                 // The statistics up to the end are what shows why.
                 logs.append_trace(&self.quantizer, self.counters.batches)?;
-                logs.append_tallies(&self.quantizer, self.counters.epoch + 1)?;
+                self.close_epoch(&mut logs)?;
                 Err(Stop::Diverged(format!("at step {}, {cause}", step + u64::from(since_step > 0))).into())
             }
-            _ => outcome.and_then(|()| logs.append_tallies(&self.quantizer, self.counters.epoch + 1)),
+            _ => outcome.and_then(|()| self.close_epoch(&mut logs)),
         }
     }
 
@@ -198,7 +217,7 @@ impl Run<'_> {
             }
             logs.append_trace(&self.quantizer, batches)?;
             if batches.is_multiple_of(self.batches_per_epoch) {
-                logs.append_tallies(&self.quantizer, epoch + 1)?;
+                self.close_epoch(logs)?;
             }
             self.record.training_seconds += started.elapsed().as_secs_f64();
             self.record.training_images += batch_size as u64;

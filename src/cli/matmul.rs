@@ -1,0 +1,172 @@
+//! `flextrain matmul`: one product, as a chip would take it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use candle_core::Device;
+
+use super::flags::{self, Machine, Numerics, Summing};
+use crate::config::{Config, Settings};
+use crate::engine::QTensor;
+use crate::format::AnyFormat;
+use crate::nn::{Pass, matrix_product};
+use crate::quant::{LogOptions, Quantizer};
+use crate::support::error::usage;
+use crate::support::{files, note};
+use crate::tensor_files::npy;
+use crate::train;
+
+const EXAMPLES: &str = "\
+Both arrays are cast to the format along K. A flex operand takes its scale from its own maximum.
+A is the product's `input` and B its `weight`, for settings such as products.weight.format.
+
+Examples:
+  flextrain matmul A.npy B.npy --out C.npy --format mxfp4
+  flextrain matmul A.npy B.npy --out C.npy --format float8_e4m3fn --accumulator h100/128
+  flextrain matmul A.npy B.npy --out D.npy --format float16 --accumulator v100 --add C.npy
+  flextrain matmul A.npy B.npy --out C.npy --format flex16+5 --accumulator int32";
+
+/// What messages call the product.
+const LAYER: &str = "matmul";
+
+fn format_help(flag: clap::Arg) -> clap::Arg {
+    flag.help("The format of both operands; `flextrain formats` lists them [default: float32]")
+}
+
+fn scaling_help(flag: clap::Arg) -> clap::Arg {
+    flag.help("current-max scales a small float by its own maximum too [default: current-max for flex, none for floats]")
+}
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES, mut_arg("format", format_help), mut_arg("scaling", scaling_help))]
+pub struct Args {
+    /// A float32 array of M × K
+    #[arg(value_name = "A.npy")]
+    left: PathBuf,
+
+    /// A float32 array of K × N
+    #[arg(value_name = "B.npy")]
+    right: PathBuf,
+
+    /// Where to write the result, a float32 array of M × N
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+
+    /// Start the sums from this array of M × N
+    #[arg(long, value_name = "FILE")]
+    add: Option<PathBuf>,
+
+    #[command(flatten)]
+    summing: Summing,
+    #[command(flatten)]
+    numerics: Numerics,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+struct Matrix {
+    rows: usize,
+    columns: usize,
+    values: Vec<f32>,
+}
+
+impl Matrix {
+    fn read(path: &Path) -> Result<Self> {
+        let name = path.display().to_string();
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
+        let npy::Array { shape, values: wide } =
+            npy::parse(&name, &bytes).with_context(|| format!("cannot use {name}"))?;
+        let [rows @ (1..), columns @ (1..)] = shape[..] else {
+            return Err(usage(format!(
+                "{name} has the shape {shape:?}; save a matrix with at least one row and one column, such as \
+                 x.reshape(1, -1)"
+            )));
+        };
+        let values = Vec::from_iter(wide.iter().map(|&value| value as f32));
+        if values.iter().zip(&wide).any(|(&narrow, &wide)| f64::from(narrow) != wide && !wide.is_nan()) {
+            note(format_args!("note: {name} is not float32, so its values are rounded to that first"));
+        }
+        Ok(Self { rows, columns, values })
+    }
+
+    /// As a linear layer's input, with an image for each row.
+    fn into_batch(self, device: &Device) -> Result<QTensor> {
+        QTensor::from_values(self.values, [self.rows, 1, 1, self.columns], device)
+    }
+
+    /// As a linear layer's weights.
+    fn into_filter(self, device: &Device) -> Result<QTensor> {
+        QTensor::from_values(self.values, [1, 1, self.rows, self.columns], device)
+    }
+}
+
+/// The settings of a float32 run whose operands are cast as the flags say. A run's config checks them, and the
+/// perceptron's is the simplest.
+fn configure(args: &Args) -> Result<Config> {
+    let mut flags = flags::settings(&[&args.numerics, &args.machine])?;
+    let format = flags.remove("format").unwrap_or("float32".into());
+    let is_flex = format
+        .as_str()
+        .and_then(|name| name.parse::<AnyFormat>().ok())
+        .is_some_and(|format| format.stored().is_flex());
+    let mut settings = Settings::default();
+    settings.set("model", "mlp");
+    settings.set("format", "float32");
+    settings.set("products.format", format);
+    if is_flex {
+        settings.set("scaling", "current-max");
+    }
+    let mut config = settings.under(flags).resolve()?;
+    // The product checks the accumulator itself, so that a refusal names none of the perceptron's layers.
+    config.products.accumulator = args.summing.accumulator.or(config.products.accumulator);
+    Ok(config)
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = configure(&args)?;
+    config.notes_on_formats()?.iter().for_each(note);
+    let left = Matrix::read(&args.left)?;
+    let right = Matrix::read(&args.right)?;
+    ensure!(
+        left.columns == right.rows,
+        usage(format!(
+            "{} is {} × {} and {} is {} × {}: the first needs a column for each row of the second",
+            args.left.display(),
+            left.rows,
+            left.columns,
+            args.right.display(),
+            right.rows,
+            right.columns
+        ))
+    );
+    let shape @ [rows, columns] = [left.rows, right.columns];
+    let start = args.add.as_deref().map(Matrix::read).transpose()?;
+    if let Some((start, path)) = start.as_ref().zip(args.add.as_ref()) {
+        ensure!(
+            [start.rows, start.columns] == shape,
+            usage(format!(
+                "{} is {} × {}, but the product is {rows} × {columns}",
+                path.display(),
+                start.rows,
+                start.columns
+            ))
+        );
+    }
+
+    let quantizer = Quantizer::new(config.plan(), config.seed, LogOptions::default());
+    let sums = train::on_threads(&config, || {
+        let engine = train::engine(&config)?;
+        let device = engine.device();
+        let start = start.map(|start| start.into_batch(device)).transpose()?;
+        let pass = Pass::new(&*engine, &quantizer);
+        matrix_product(&pass, LAYER, &left.into_batch(device)?, &right.into_filter(device)?, start.as_ref())?
+            .to_vec()
+    })?;
+    for tally in quantizer.product_tallies().values().map(|tally| tally.statistics) {
+        note(format_args!(
+            "{} of {} integer sums overflowed; they needed up to {} bits, or {} if they may wrap",
+            tally.overflows, tally.sums, tally.running_bits, tally.final_bits
+        ));
+    }
+    files::replace(&args.out, npy::encode(&shape, &sums))
+}

@@ -1,0 +1,22 @@
+//! The kernels of a product whose operands are cast, or whose sum is taken in a model of an accumulator.
+//!
+//! ```text
+//! stored tensor ──hadamard──▶ ──cast──▶ Operand ──┐
+//!                                                 ├──matmul──▶ float32 sums
+//! stored tensor ──hadamard──▶ ──cast──▶ Operand ──┘
+//! ```
+//!
+//! A [`Contraction`] says which values of the two tensors meet in each sum, and in what order. Under the
+//! accumulator `auto`, the cast values go to the ordinary kernels instead of to `matmul`.
+
+mod axis;
+mod cast;
+mod contraction;
+mod matmul;
+pub(super) mod sums;
+
+pub use axis::{Direction, SummedAxis};
+pub use cast::{BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand};
+pub use contraction::Contraction;
+pub(super) use matmul::{HostMatMul, Line};
+pub use matmul::{MatMul, MatMulOutput};

@@ -1,0 +1,230 @@
+//! The three products of a convolution, a deconvolution or a linear layer.
+
+use anyhow::Result;
+
+use super::{Factor, Multiplication, Multiplier};
+use crate::engine::{Contraction, Engine, Epilogue, KernelOutput, QTensor, Window};
+use crate::nn::operation::Kernel;
+use crate::nn::pass::Pass;
+use crate::quant::{LayerKind, OperandKind, ProductKind};
+
+/// The engines' kernels of a convolution from an `input` to an `output`.
+#[derive(Clone, Copy, PartialEq)]
+enum ConvKernel {
+    /// The input by the filter.
+    Output,
+    /// The output's delta by the filter.
+    InputGradient,
+    /// The input by the output's delta.
+    FilterGradient,
+}
+
+/// One call of such a kernel, without its operands.
+#[derive(Clone, Copy)]
+struct ConvCall {
+    kernel: ConvKernel,
+    window: Window,
+    input_shape: [usize; 4],
+    outputs: usize,
+    is_linear: bool,
+}
+
+/// A linear layer's features are ordered by channel, row and column, as PyTorch flattens them. `axes` are where a
+/// tensor's four go for that, and they are then merged into `shape`.
+fn flatten(x: &QTensor, axes: [usize; 4], shape: [usize; 4]) -> Result<QTensor> {
+    Ok(QTensor { codes: x.codes.permute(axes)?.contiguous()?.reshape(&shape)?, ..x.clone() })
+}
+
+/// The inverse of [`flatten`]: `x` is split into `shape`, whose axes then go to `axes`.
+fn unflatten(x: &QTensor, shape: [usize; 4], axes: [usize; 4]) -> Result<QTensor> {
+    Ok(QTensor { codes: x.codes.reshape(&shape)?.permute(axes)?.contiguous()?, ..x.clone() })
+}
+
+impl ConvCall {
+    fn run(
+        self,
+        engine: &dyn Engine,
+        left: &QTensor,
+        right: &QTensor,
+        epilogue: &Epilogue,
+    ) -> Result<KernelOutput> {
+        let [_, height, width, _] = self.input_shape;
+        match self.kernel {
+            ConvKernel::Output => engine.conv(left, right, self.window, epilogue),
+            ConvKernel::InputGradient => {
+                engine.conv_input_gradient(left, right, self.window, [height, width], epilogue)
+            }
+            ConvKernel::FilterGradient => engine.conv_filter_gradient(left, right, self.window, epilogue),
+        }
+    }
+
+    fn contraction(self) -> Result<Contraction> {
+        let Self { window, input_shape, outputs, .. } = self;
+        let [images, height, width, inputs] = input_shape;
+        match self.kernel {
+            ConvKernel::Output => Contraction::conv(input_shape, outputs, window),
+            ConvKernel::InputGradient => Contraction::conv_input_gradient(input_shape, outputs, window),
+            // A linear layer sums over all the batch's tokens in their order, as if each were an image.
+            ConvKernel::FilterGradient if self.is_linear => {
+                Contraction::conv_filter_gradient([images * height * width, 1, 1, inputs], outputs, window)
+            }
+            ConvKernel::FilterGradient => Contraction::conv_filter_gradient(input_shape, outputs, window),
+        }
+    }
+
+    /// The sums of a product that is not plain.
+    fn multiply(
+        self,
+        multiplier: Multiplier,
+        product: ProductKind,
+        factors: [Factor; 2],
+        start: Option<&QTensor>,
+    ) -> Result<QTensor> {
+        if self.is_linear && self.window.taps() > 1 {
+            return self.multiply_flattened(multiplier, product, factors);
+        }
+        multiplier.multiply(Multiplication {
+            plan: multiplier.plan(product),
+            factors,
+            contraction: self.contraction()?,
+            ordinary: Some(&|left, right, epilogue| self.run(multiplier.pass.engine, left, right, epilogue)),
+            start,
+        })
+    }
+
+    /// As [`Self::multiply`], for a linear layer over whole images.
+    fn multiply_flattened(
+        self,
+        multiplier: Multiplier,
+        product: ProductKind,
+        factors: [Factor; 2],
+    ) -> Result<QTensor> {
+        let [images, height, width, channels] = self.input_shape;
+        let features = height * width * channels;
+        let flat = |factor: Factor| match factor.kind {
+            OperandKind::Input => flatten(factor.tensor, [0, 3, 1, 2], [images, 1, 1, features]),
+            OperandKind::Weight => flatten(factor.tensor, [2, 0, 1, 3], [1, 1, features, self.outputs]),
+            OperandKind::Delta => Ok(factor.tensor.clone()),
+        };
+        let [left, right] = factors;
+        let flat_factors =
+            [Factor { tensor: &flat(left)?, ..left }, Factor { tensor: &flat(right)?, ..right }];
+        let flat_call = Self { window: Window::POINT, input_shape: [images, 1, 1, features], ..self };
+        let sums = flat_call.multiply(multiplier, product, flat_factors, None)?;
+        match self.kernel {
+            ConvKernel::Output => Ok(sums),
+            ConvKernel::InputGradient => unflatten(&sums, [images, channels, height, width], [0, 2, 3, 1]),
+            ConvKernel::FilterGradient => {
+                unflatten(&sums, [channels, height, width, self.outputs], [1, 2, 0, 3])
+            }
+        }
+    }
+}
+
+/// How a layer with weights multiplies.
+#[derive(Clone, Copy)]
+pub struct ConvProducts {
+    pub window: Window,
+    /// A deconvolution is the input gradient of a convolution with the same filter, and the reverse.
+    pub is_transposed: bool,
+    /// Whether its weights are a matrix. That decides how its sums are ordered and cut into blocks.
+    pub is_linear: bool,
+}
+
+impl ConvProducts {
+    /// The call that takes one of the layer's products, when its input is `x`.
+    fn call(self, product: ProductKind, x: &QTensor, filter: &QTensor) -> Result<ConvCall> {
+        let kernel = match (product, self.is_transposed) {
+            (ProductKind::Forward, false) | (ProductKind::InputGradient, true) => ConvKernel::Output,
+            (ProductKind::Forward, true) | (ProductKind::InputGradient, false) => ConvKernel::InputGradient,
+            (ProductKind::WeightGradient, _) => ConvKernel::FilterGradient,
+        };
+        let [.., filter_inputs, outputs] = filter.shape()?;
+        let mut input_shape @ [images, height, width, _] = x.shape()?;
+        if self.is_transposed {
+            let [height, width] = self.window.input([height, width]);
+            input_shape = [images, height, width, filter_inputs];
+        }
+        Ok(ConvCall { kernel, window: self.window, input_shape, outputs, is_linear: self.is_linear })
+    }
+
+    /// `operands` are the left and the right one of `call`. Holding a tensor shares its codes.
+    fn kernel<'a>(
+        self,
+        multiplier: Multiplier<'a>,
+        product: ProductKind,
+        call: ConvCall,
+        operands: [(OperandKind, &QTensor); 2],
+    ) -> Kernel<'a> {
+        let operands = operands.map(|(kind, tensor)| (kind, tensor.clone()));
+        if multiplier.is_plain(product) {
+            let [(_, left), (_, right)] = operands;
+            return Box::new(move |epilogue| call.run(multiplier.pass.engine, &left, &right, epilogue));
+        }
+        let rank = if self.is_linear { 2 } else { 4 };
+        multiplier.kernel(move || {
+            let factors = operands.each_ref().map(|(kind, tensor)| Factor {
+                kind: *kind,
+                tensor,
+                filter_rank: (*kind == OperandKind::Weight).then_some(rank),
+            });
+            call.multiply(multiplier, product, factors, None)
+        })
+    }
+
+    /// The layer's output.
+    pub fn forward<'a>(
+        self,
+        multiplier: Multiplier<'a>,
+        x: &QTensor,
+        filter: &QTensor,
+    ) -> Result<Kernel<'a>> {
+        let product = ProductKind::Forward;
+        let operands = [(OperandKind::Input, x), (OperandKind::Weight, filter)];
+        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+    }
+
+    /// The delta of the input `x`, of which only the shape is read.
+    pub fn input_gradient<'a>(
+        self,
+        multiplier: Multiplier<'a>,
+        x: &QTensor,
+        filter: &QTensor,
+        delta: &QTensor,
+    ) -> Result<Kernel<'a>> {
+        let product = ProductKind::InputGradient;
+        let operands = [(OperandKind::Delta, delta), (OperandKind::Weight, filter)];
+        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+    }
+
+    /// The gradient of the `filter`, of which only the shape is read, summed over the batch.
+    pub fn weight_gradient<'a>(
+        self,
+        multiplier: Multiplier<'a>,
+        x: &QTensor,
+        filter: &QTensor,
+        delta: &QTensor,
+    ) -> Result<Kernel<'a>> {
+        let product = ProductKind::WeightGradient;
+        let mut operands = [(OperandKind::Input, x), (OperandKind::Delta, delta)];
+        if self.is_transposed {
+            operands.reverse();
+        }
+        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+    }
+}
+
+/// `start` + A · B, as the forward product of a linear layer of this name. A is `[rows, 1, 1, terms]`, B is
+/// `[1, 1, terms, columns]`, and the result `[rows, 1, 1, columns]`.
+pub fn matrix_product(
+    pass: &Pass,
+    layer: &str,
+    a: &QTensor,
+    b: &QTensor,
+    start: Option<&QTensor>,
+) -> Result<QTensor> {
+    let linear = ConvProducts { window: Window::POINT, is_transposed: false, is_linear: true };
+    let multiplier = Multiplier { pass, layer, layer_kind: LayerKind::Inner };
+    let factors = [Factor::batch(OperandKind::Input, a), Factor::batch(OperandKind::Weight, b)];
+    linear.call(ProductKind::Forward, a, b)?.multiply(multiplier, ProductKind::Forward, factors, start)
+}

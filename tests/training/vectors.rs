@@ -1,0 +1,81 @@
+//! Test vectors for hardware: `matmul`, and the bit patterns of `quantize`.
+
+use super::*;
+
+impl Desk {
+    fn write_matrix(&self, name: &str, shape: &str, values: &[f32]) {
+        let header = format!("{{'descr': '<f4', 'fortran_order': False, 'shape': ({shape}), }}\n");
+        let mut bytes =
+            [b"\x93NUMPY\x01\x00", &(header.len() as u16).to_le_bytes()[..], header.as_bytes()].concat();
+        bytes.extend(values.iter().flat_map(|value| value.to_le_bytes()));
+        self.write(name, bytes);
+    }
+
+    /// The values of the product of a.npy and b.npy.
+    fn matmul(&self, flags: &str) -> Vec<f32> {
+        self.run(&format!("matmul a.npy b.npy --out c.npy {flags}"));
+        let bytes = fs::read(self.path("c.npy")).unwrap();
+        let data = &bytes[bytes.iter().position(|&byte| byte == b'\n').unwrap() + 1..];
+        data.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
+    }
+
+    fn quantize(&self, flags: &str, input: &str, status: i32) -> String {
+        self.write("input.txt", input);
+        let mut command = self.command(&format!("quantize {flags}"));
+        command.stdin(fs::File::open(self.path("input.txt")).unwrap());
+        let (printed, said) = Self::finish(command, status);
+        if status == 0 { printed } else { said }
+    }
+}
+
+#[test]
+fn matmul_casts_both_operands_along_the_sum() {
+    let desk = Desk::new();
+    desk.write_matrix("a.npy", "2, 2", &[6.0, 0.2, 0.2, 0.1]);
+    desk.write_matrix("b.npy", "2, 2", &[1.0, 64.0, 1.0, 1.0]);
+    desk.write_matrix("start.npy", "2, 2", &[1.0, 2.0, 3.0, 4.0]);
+    assert_eq!(desk.matmul("--format mxfp4"), [6.0, 384.0, 0.28125, 12.0]);
+    assert_eq!(desk.matmul("--format mxfp4 --add start.npy --engine candle"), [7.0, 386.0, 3.28125, 16.0]);
+    // The scales are 1 and 16.
+    assert_eq!(desk.matmul("--format flex4+5 --accumulator int8 --add start.npy"), [0.0, 384.0, 0.0, 0.0]);
+
+    desk.write_matrix("vector.npy", "2,", &[1.0, 2.0]);
+    desk.write_matrix("row.npy", "1, 2", &[1.0, 2.0]);
+    for (arguments, reason) in [
+        ("a.npy vector.npy", "save a matrix"),
+        ("a.npy row.npy", "a column for each row"),
+        ("a.npy b.npy --add row.npy", "the product is 2 × 2"),
+        ("a.npy b.npy --format float8_e4m3fn --accumulator v100", "takes two float16 operands"),
+    ] {
+        desk.expect(&format!("matmul {arguments} --out c.npy"), 2, reason);
+    }
+}
+
+#[test]
+fn a_flex_line_can_be_decoded_from_its_own_columns() {
+    let desk = Desk::new();
+    assert_eq!(
+        desk.quantize("--format flex8+5 --exponent 13 --mantissas --bits", "1 -0.5\n100\n", 0),
+        "step,exponent,gamma,overflow,values,mantissas,bits,shift\n\
+         1,13,32,0,1 -0.5,32 -16,0x20 0xf0,-5\n\
+         2,13,127,1,3.96875,127,0x7f,-5\n"
+    );
+    let read_back =
+        desk.quantize("--format flex8+5 --exponent 13 --read-bits flex8+5", "0x20 F0 // two\n", 0);
+    assert!(read_back.ends_with(",1 -0.5\n"), "{read_back}");
+    assert!(desk.quantize("--format flex8+5 --exponent 32", "1", 2).contains("from 0 to 31"));
+    assert!(desk.quantize("--read-bits float16", "3c00 13c00", 1).contains("value 2: `13c00`"));
+}
+
+#[test]
+fn a_line_of_blocks_shows_its_scales_and_patterns() {
+    let desk = Desk::new();
+    assert_eq!(
+        desk.quantize("--format mxfp4:2 --scales --bits --read-bits", "41400000 bf800000 3f800000\n", 0),
+        "step,exponent,gamma,overflow,values,scales,bits,scale_bits\n1,,6,0,12 -1 1,2 0.25,0x7 0x9 0x6,0x80 0x7d\n"
+    );
+    assert!(
+        desk.quantize("--format nvfp4 --bits", "5376 -896\n", 0).ends_with(",5376 -896,0x7 0xa,0x7e,2\n")
+    );
+    assert!(desk.quantize("--format float4_e2m1fn", "nan", 3).contains("met NaN"));
+}
