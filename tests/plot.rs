@@ -128,7 +128,7 @@ fn groups_are_named_by_what_differs_and_meet_their_own_baseline() {
     assert_has(
         &sweep.table(),
         &[
-            "\nflex8+5, batch_size=64|1|35.00|+5.00|float32, batch_size=64|-|-\nflex10+5, batch_size=16|1|11.00|+1.00|",
+            "\nflex8+5, batch_size=64|1|35.00|+5.00|float32, batch_size=64|-\nflex10+5, batch_size=16|1|11.00|+1.00|",
             "\nmixed|1|32.00|+2.00|float32, batch_size=64|",
         ],
     );
@@ -247,4 +247,65 @@ fn bad_input_is_named() {
     sweep.write("a/run.json", "{");
     assert_refused(sweep.plot(&[]), 1, &["run.json is damaged"]);
     assert!(!sweep.path("plots").exists());
+}
+
+#[test]
+fn figures_suit_a_paper() {
+    let sweep = Sweep::new();
+    for (name, more) in [("a", ""), ("b", "optimizer.learning_rate = 0.5")] {
+        sweep.run(
+            name,
+            "flex16+5",
+            1,
+            &format!("train_limit = 500\nrounding = 'nearest'\n{more}"),
+            "finished",
+            0.1,
+        );
+        let data = r#"{"description": "CIFAR-10 (binary)", "train_images": 500}"#;
+        sweep.write(&format!("{name}/run.json"), format!(r#"{{"status": "finished", "data": {data}}}"#));
+    }
+    assert_has(
+        &sweep.table(),
+        &[
+            "CIFAR-10, a subset of 500 training images, all in flex16+5\n",
+            "\nflex16+5|",
+            "\nlearning_rate=0.5|",
+        ],
+    );
+    assert_has(&sweep.output("mlp-top1-error.svg"), &["#0072b2", "#d55e00", "validation error", "One seed"]);
+    assert!(fs::read(sweep.path("plots/mlp-top1-error.pdf")).unwrap().starts_with(b"%PDF-"));
+
+    assert!(sweep.plot(&["--bare"]).status.success());
+    let bare = sweep.output("mlp-top1-error.svg");
+    assert!(
+        bare.contains("learning_rate=0.5")
+            && !["validation error", "CIFAR", "One seed"].iter().any(|text| bare.contains(text))
+    );
+
+    fs::remove_dir_all(sweep.path("plots")).unwrap();
+    ["a", "b"]
+        .iter()
+        .for_each(|run| sweep.write(&format!("{run}/eval.csv"), "epoch,step,top1_error\n1,10,0.5\n"));
+    assert_has(&sweep.table(), &["50.00"]);
+    assert!(!sweep.path("plots/mlp-top1-error.svg").exists());
+}
+
+#[test]
+fn the_report_leads_with_what_survives_and_histograms_mark_the_runs_own_range() {
+    let sweep = Sweep::new();
+    sweep.run("a", "float16", 1, "", "finished", 0.1);
+    sweep.write(
+        "a/tensors.csv",
+        "epoch,site,role,format,writes,overflows,snr_db,update_snr_db,update_share\n\
+         1,fc1.weight,weight,float16,9,0,70,0.5,0.07\n1,fc1.delta,delta,float16,9,0,inf,,\n",
+    );
+    sweep.write("a/histograms.csv", "epoch,site,role,log2,count\n1,fc1.delta,delta,-3,5\n");
+    sweep.table();
+    assert_has(
+        &sweep.output("mlp-snr.svg"),
+        &[">7%<", ">0.5 dB<", ">70.0 dB<", ">exact<", "Darker is worse"],
+    );
+    assert_has(&sweep.output("mlp-histograms-float16.svg"), &["Deltas in float16", "range of the site"]);
+    let report = sweep.output("report.html");
+    assert!(report.find("mlp-snr.svg").unwrap() < report.find("mlp-overflows.svg").unwrap());
 }

@@ -1,41 +1,43 @@
-//! The flags that stand for config keys.
+//! The flags that stand for config keys. Some take a list with commas, which a sweep runs through.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use clap::ArgAction::Set;
 use toml::Value;
 
 use crate::config::{Settings, parse_assignment};
 use crate::format::{Accumulator, AnyFormat};
 use crate::quant::Cast;
+use crate::support::error::usage;
 
 /// How numbers are stored.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Numerics")]
 pub struct Numerics {
     /// float32, float16, flex16+5, mxfp4, or another that `flextrain formats` lists [default: flex16+5]
-    #[arg(long, value_name = "F")]
-    format: Option<AnyFormat>,
+    #[arg(long, value_name = "F", value_delimiter = ',', action = Set)]
+    format: Vec<AnyFormat>,
 
     /// nearest, toward-zero or stochastic [default: nearest]
-    #[arg(long, value_name = "MODE")]
-    rounding: Option<String>,
+    #[arg(long, value_name = "MODE", value_delimiter = ',', action = Set)]
+    rounding: Vec<String>,
 
     /// autoflex, dfxp, current-max, delayed or fixed [default: autoflex for flex, none for floats]
-    #[arg(long, value_name = "POLICY")]
-    scaling: Option<String>,
+    #[arg(long, value_name = "POLICY", value_delimiter = ',', action = Set)]
+    scaling: Vec<String>,
 
     /// Let floats stop at their largest value instead of overflowing [default: only those that a policy scales]
     #[arg(long)]
     saturate: bool,
 
     /// How an MX block's scale is chosen: floor, or rceil so that nothing is clipped [default: floor]
-    #[arg(long, value_name = "RULE")]
-    scale_rule: Option<String>,
+    #[arg(long, value_name = "RULE", value_delimiter = ',', action = Set)]
+    scale_rule: Vec<String>,
 
     /// Seeds the weights, the data's order, augmentation and all noise [default: 0]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..))]
-    seed: Option<i64>,
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i64).range(0..), value_delimiter = ',', action = Set)]
+    seed: Vec<i64>,
 
     /// Any config key, such as optimizer.learning_rate=0.05 or roles.delta.format=float16; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
@@ -48,12 +50,12 @@ pub struct Numerics {
 pub struct Products {
     /// A framework's recipe: autocast-bf16, autocast-fp16, fp8-delayed, fp8-current, fp8-blockwise, mxfp8 or nvfp4.
     /// Any other setting beats it
-    #[arg(long, value_name = "NAME")]
-    preset: Option<String>,
+    #[arg(long, value_name = "NAME", value_delimiter = ',', action = Set)]
+    preset: Vec<String>,
 
     /// Cast the operands of every convolution and linear layer to this, and leave stored tensors in --format
-    #[arg(long, value_name = "F")]
-    product_format: Option<Cast>,
+    #[arg(long, value_name = "F", value_delimiter = ',', action = Set)]
+    product_format: Vec<Cast>,
 
     #[command(flatten)]
     summing: Summing,
@@ -63,8 +65,8 @@ pub struct Products {
 pub struct Summing {
     /// What sums a product: a float, intK, intK-wrap, v100, a100, ada or h100, with /N for chunks of N terms
     /// [default: auto, which is exact for flex and float32 for others]
-    #[arg(long, value_name = "A")]
-    pub accumulator: Option<Accumulator>,
+    #[arg(long, value_name = "A", value_delimiter = ',', action = Set)]
+    pub accumulator: Vec<Accumulator>,
 }
 
 /// What a run computes on.
@@ -123,12 +125,12 @@ pub struct Data {
 #[command(next_help_heading = "Training")]
 pub struct Size {
     /// ResNet: any 9n + 2, such as 20 or 110
-    #[arg(long, value_name = "N")]
-    depth: Option<u32>,
+    #[arg(long, value_name = "N", value_delimiter = ',', action = Set)]
+    depth: Vec<u32>,
 
     /// Images, or windows of text, in each step
-    #[arg(long, value_name = "N")]
-    batch_size: Option<u32>,
+    #[arg(long, value_name = "N", value_delimiter = ',', action = Set)]
+    batch_size: Vec<u32>,
 }
 
 /// Everything that the training commands share.
@@ -144,8 +146,16 @@ pub struct Training {
     max_steps: Option<i64>,
 
     /// The learning rate, before any drop
-    #[arg(long, value_name = "X")]
-    lr: Option<f64>,
+    #[arg(long, value_name = "X", value_delimiter = ',', action = Set)]
+    lr: Vec<f64>,
+
+    /// Go on from another run's weights, state and step: its folder, or one of its checkpoints
+    #[arg(long, value_name = "CHECKPOINT")]
+    from: Option<PathBuf>,
+
+    /// Keep the checkpoint at the end of these epochs, as checkpoint-EPOCH.safetensors
+    #[arg(long, value_name = "EPOCHS", value_delimiter = ',')]
+    keep_checkpoints: Vec<u32>,
 
     /// Evaluate every so many steps instead of at each epoch's end
     #[arg(long, value_name = "STEPS")]
@@ -193,6 +203,16 @@ fn put(settings: &mut Settings, key: &str, value: Option<impl Into<Value>>) {
     }
 }
 
+/// Sets `key` to the one value, or to the list of several.
+fn put_list<T: Into<Value>>(settings: &mut Settings, key: &str, values: impl IntoIterator<Item = T>) {
+    let mut values = Vec::from_iter(values.into_iter().map(Into::<Value>::into));
+    put(settings, key, if values.len() > 1 { Some(values.into()) } else { values.pop() });
+}
+
+fn put_names(settings: &mut Settings, key: &str, values: &[impl ToString]) {
+    put_list(settings, key, values.iter().map(ToString::to_string));
+}
+
 pub fn path_text(path: &Path) -> Result<&str> {
     path.to_str().with_context(|| format!("{path:?} is not Unicode: rename it, or link to it"))
 }
@@ -205,25 +225,21 @@ fn put_path(settings: &mut Settings, key: &str, path: Option<&Path>) -> Result<(
 impl Flags for Numerics {
     fn write(&self, settings: &mut Settings) -> Result<()> {
         self.set.iter().for_each(|(key, value)| settings.set(key, value.clone()));
-        put(settings, "format", self.format.map(|format| format.to_string()));
-        put(settings, "rounding", self.rounding.as_deref());
-        put(settings, "scaling", self.scaling.as_deref());
+        put_names(settings, "format", &self.format);
+        put_names(settings, "rounding", &self.rounding);
+        put_names(settings, "scaling", &self.scaling);
         put(settings, "saturate", self.saturate.then_some(true));
-        put(settings, "products.scale_rule", self.scale_rule.as_deref());
-        put(settings, "seed", self.seed);
+        put_names(settings, "products.scale_rule", &self.scale_rule);
+        put_list(settings, "seed", self.seed.iter().copied());
         Ok(())
     }
 }
 
 impl Flags for Products {
     fn write(&self, settings: &mut Settings) -> Result<()> {
-        put(settings, "preset", self.preset.as_deref());
-        put(settings, "products.format", self.product_format.map(|format| format.to_string()));
-        put(
-            settings,
-            "products.accumulator",
-            self.summing.accumulator.map(|accumulator| accumulator.to_string()),
-        );
+        put_names(settings, "preset", &self.preset);
+        put_names(settings, "products.format", &self.product_format);
+        put_names(settings, "products.accumulator", &self.summing.accumulator);
         Ok(())
     }
 }
@@ -252,8 +268,8 @@ impl Flags for Data {
 
 impl Flags for Size {
     fn write(&self, settings: &mut Settings) -> Result<()> {
-        put(settings, "depth", self.depth);
-        put(settings, "batch_size", self.batch_size);
+        put_list(settings, "depth", self.depth.iter().copied());
+        put_list(settings, "batch_size", self.batch_size.iter().copied());
         Ok(())
     }
 }
@@ -264,7 +280,19 @@ impl Flags for Training {
         groups.iter().try_for_each(|group| group.write(settings))?;
         put(settings, "epochs", self.epochs);
         put(settings, "max_steps", self.max_steps);
-        put(settings, "optimizer.learning_rate", self.lr);
+        ensure!(
+            self.lr.len() < 2 || !self.lr.contains(&0.0),
+            usage(
+                "a comma in --lr separates rates, and one of these is 0; write a decimal point, as in 0.05"
+            )
+        );
+        put_list(settings, "optimizer.learning_rate", self.lr.iter().copied());
+        put_path(settings, "from", self.from.as_deref())?;
+        put(
+            settings,
+            "keep_checkpoints",
+            (!self.keep_checkpoints.is_empty()).then(|| self.keep_checkpoints.clone()),
+        );
         put(settings, "eval_every", self.eval_every);
         put(settings, "log.dump_step", self.dump_step);
         put(settings, "log.accumulator_bits", self.accumulator_bits.then_some(true));

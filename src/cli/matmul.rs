@@ -118,7 +118,8 @@ fn configure(args: &Args) -> Result<Config> {
     }
     let mut config = settings.under(flags).resolve()?;
     // The product checks the accumulator itself, so that a refusal names none of the perceptron's layers.
-    config.products.accumulator = args.summing.accumulator.or(config.products.accumulator);
+    ensure!(args.summing.accumulator.len() < 2, usage("--accumulator takes one value here"));
+    config.products.accumulator = args.summing.accumulator.first().copied().or(config.products.accumulator);
     Ok(config)
 }
 

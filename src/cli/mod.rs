@@ -1,9 +1,11 @@
 //! One file per command: flags in, a config out.
 
+mod batch;
 mod bench;
 mod completions;
 mod configs;
 mod data;
+mod diagnose;
 mod eval;
 mod fid;
 mod flags;
@@ -54,6 +56,8 @@ enum Command {
     Run(train::RunArgs),
     /// Train every combination in a config's [sweep] table, and compare them
     Sweep(sweep::Args),
+    /// Find why a format fails and what mends it, by trying each role in float32 and the usual remedies
+    Diagnose(diagnose::Args),
     /// Evaluate a run's network, an ONNX file or a GPT-2, in its own format or another
     Eval(eval::Args),
     /// Draw figures and a report from the folders of runs or sweeps
@@ -82,6 +86,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Model(command) => model::run(command),
         Command::Run(args) => train::run_config(args),
         Command::Sweep(args) => sweep::run(args),
+        Command::Diagnose(args) => diagnose::run(args),
         Command::Eval(args) => eval::run(args),
         Command::Plot(args) => plot::run(args),
         Command::Fid(args) => fid::run(args),

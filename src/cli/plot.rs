@@ -25,9 +25,13 @@ pub struct Args {
     out: Option<PathBuf>,
 
     /// Sites to draw traces and histograms of, with * and ? as wildcards; may be repeated
-    /// [default: one layer's weights, activations and updates]
+    /// [default: one layer's weights, activations, updates and deltas]
     #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
     sites: Vec<String>,
+
+    /// Leave titles and captions out of the figures, for a paper that has its own
+    #[arg(long)]
+    bare: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -35,7 +39,8 @@ pub fn run(args: Args) -> Result<()> {
         [only] => only.join("plots"),
         _ => PathBuf::from("plots"),
     });
-    let table = report::write_report_of_sites(&args.dirs, &out, &args.sites)?;
+    let options = report::Options { sites: args.sites, is_bare: args.bare, ..report::Options::default() };
+    let table = report::write_report(&args.dirs, &out, &options)?;
     super::print(table)?;
     note(format_args!("wrote {} and its figures", out.join("report.html").display()));
     Ok(())

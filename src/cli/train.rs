@@ -60,8 +60,12 @@ impl Args {
 }
 
 pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()> {
-    let folder = args.folder(&flags)?;
+    let with_parent = train::with_parent_settings(flags.clone(), &Settings::default())?;
+    let folder = args.folder(&with_parent)?;
     let stored = if args.resume { train::stored_config(&folder)? } else { None };
+    if stored.is_none() {
+        flags = with_parent;
+    }
     // A resumed run keeps the settings that the flags do not mention.
     let mut settings = match stored {
         Some(stored) if stored.kind.name == kind.name => Settings::of(&stored)?,
@@ -69,17 +73,18 @@ pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()
     };
     settings.remove("threads");
     kind.pretrained.iter().for_each(|pretrained| flags.recall_missing_path(pretrained.key, &settings));
+    flags.recall_missing_path("from", &settings);
     start(&settings.under(flags).resolve()?, &folder, &args)
 }
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
-    let mut file = Settings::load(&config)?;
+    let mut file = Settings::load_or_model(&config)?;
     if file.remove("sweep").is_some() {
         note(format_args!(
             "note: this is one run, without the [sweep] table; `flextrain sweep {config}` runs them all"
         ));
     }
-    let settings = file.under(args.flags()?);
+    let settings = train::with_parent_settings(file.under(args.flags()?), &Settings::default())?;
     let folder = args.folder(&settings)?;
     let settings = if args.resume { settings.with_spare_copies_in(&folder) } else { settings };
     start(&settings.resolve()?, &folder, &args)

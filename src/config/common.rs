@@ -85,6 +85,11 @@ pub struct Common {
     pub isa: Isa,
     pub threads: Option<usize>,
     pub checkpoint_minutes: f64,
+    /// The epochs, counted from 1, at whose end a copy of the checkpoint is kept.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub keep_checkpoints: Vec<u64>,
+    /// The checkpoint, or the folder, of a run that this one goes on from.
+    pub from: Option<PathBuf>,
 
     /// For models that take images.
     pub input: Option<Input>,

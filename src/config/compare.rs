@@ -9,7 +9,8 @@ use super::tables::leaves;
 
 /// Settings that leave a run's numbers alone, up to where it ends. The data, its classes and the Inception
 /// weights are compared by what they turn out to be instead.
-const FREE: [&str; 12] = [
+const FREE: [&str; 13] = [
+    "keep_checkpoints",
     "epochs",
     "max_steps",
     "threads",

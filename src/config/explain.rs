@@ -46,7 +46,9 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
             format!("`{key}` takes a table, not a value: set its keys, such as `{example}`")
         }
         (_, Some(key)) if message.starts_with("invalid type: sequence") => {
-            format!("`{key}` takes one value: to compare several, list them under `[sweep]` in a config")
+            format!(
+                "`{key}` takes one value: to compare several, use `flextrain sweep`, with a list in a flag or under `[sweep]`"
+            )
         }
         (_, Some(key)) if is_quoted_by_mistake(message) => {
             format!("`{key}` does not take text: write its value without quotes")

@@ -42,6 +42,12 @@ impl Config {
                 "`log.accumulator_bits` has no effect, since no product has two integer operands".into(),
             );
         }
+        if let Some((epochs, late)) =
+            self.epochs.zip(self.keep_checkpoints.iter().max()).filter(|(epochs, late)| *late > epochs)
+        {
+            warnings
+                .push(format!("`keep_checkpoints` lists epoch {late}, and the run ends with epoch {epochs}"));
+        }
         warnings.extend(plan.idle_product_settings(&product_layers));
         Ok(warnings)
     }

@@ -57,7 +57,8 @@ impl Settings {
         }
     }
 
-    fn path_at(&self, key: &str) -> Option<&str> {
+    /// The text under a dotted key.
+    pub fn path_at(&self, key: &str) -> Option<&str> {
         value_at(&self.table, key).and_then(Value::as_str)
     }
 

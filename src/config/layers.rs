@@ -8,16 +8,38 @@ use toml::{Table, Value};
 use super::builtin::built_in;
 use super::kept::KeptCopy;
 use super::tables::{key_path, merge, value_at};
+use crate::models::KINDS;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
 use crate::support::{note, text};
 
 /// Keys whose values are text even if they look like numbers.
-const TEXT_KEYS: [&str; 10] =
-    ["name", "variant", "data", "device", "format", "inception", "statistics", "file", "classes", "weights"];
+const TEXT_KEYS: [&str; 11] = [
+    "name",
+    "variant",
+    "data",
+    "device",
+    "format",
+    "inception",
+    "statistics",
+    "file",
+    "classes",
+    "weights",
+    "from",
+];
 /// Keys whose values are lists, for which one value will do.
-const LIST_KEYS: [&str; 9] =
-    ["mean", "divisor", "outputs", "weight_deviations", "biases", "drops", "trace", "histograms", "roles"];
+pub(super) const LIST_KEYS: [&str; 10] = [
+    "mean",
+    "divisor",
+    "outputs",
+    "weight_deviations",
+    "biases",
+    "drops",
+    "trace",
+    "histograms",
+    "roles",
+    "keep_checkpoints",
+];
 /// Keys whose values are names in lower case, joined by hyphens.
 const NAME_KEYS: [&str; 13] = [
     "model",
@@ -130,6 +152,15 @@ impl Settings {
         Ok(settings.with_paths_beside_file().with_spare_copies_in(&folder))
     }
 
+    /// As [`Self::load`], but a model's name gives only the model. Its recipe then stays below all other settings,
+    /// those of a preset or of an earlier run included.
+    pub fn load_or_model(source: &str) -> Result<Self> {
+        if KINDS.iter().any(|kind| kind.name == source) && !Path::new(source).exists() {
+            return Ok(Table::from_iter([("model".into(), source.into())]).into());
+        }
+        Self::load(source)
+    }
+
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
         self.set_path(&key_path(key), value.into());
     }
@@ -160,6 +191,7 @@ impl Settings {
         // A path that is given anew means the file there, for as long as it exists.
         self.copies.iter_mut().filter(|copy| over.has(copy.key)).for_each(|copy| copy.is_preferred = false);
         self.copies.extend(over.copies);
+        self.folder = self.folder.or(over.folder);
         merge(&mut self.table, over.table);
         self
     }

@@ -3,6 +3,7 @@
 mod builtin;
 mod common;
 mod compare;
+pub mod diagnosis;
 mod explain;
 mod idle;
 mod kept;
@@ -30,6 +31,7 @@ pub use common::{Common, EngineKind};
 pub use kept::kept_file_names;
 pub use layers::{Settings, parse_assignment};
 pub use presets::{PRESETS, Preset};
+pub use resolve::defaults_of;
 
 use crate::models::{Model, ModelKind};
 

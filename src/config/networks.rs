@@ -150,7 +150,7 @@ impl Config {
             let middle = layers.get(layers.len().saturating_sub(1) / 2);
             middle
                 .into_iter()
-                .flat_map(|layer| [format!("{layer}.weight"), format!("{layer}.output")])
+                .flat_map(|layer| ["weight", "output", "delta"].map(|tensor| format!("{layer}.{tensor}")))
                 .collect()
         });
         LogOptions {

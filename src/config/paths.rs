@@ -16,7 +16,7 @@ use crate::support::paths::expand_home;
 fn path_keys() -> impl Iterator<Item = &'static str> {
     let of_models =
         KINDS.into_iter().filter_map(|kind| kind.pretrained.as_ref()).map(|pretrained| pretrained.key);
-    ["data", "classes", "fid.inception", "fid.statistics"].into_iter().chain(of_models)
+    ["data", "classes", "from", "fid.inception", "fid.statistics"].into_iter().chain(of_models)
 }
 
 fn is_name(key: &str, typed: &str) -> bool {

@@ -135,8 +135,27 @@ impl Settings {
         }
     }
 
+    /// Makes the settings of a `run` give way to other numerics, if `over` names a format or a preset.
+    pub fn yield_numerics_to(&mut self, over: &Self, run: &Config) {
+        let names = |keys: &[&str]| keys.iter().any(|key| over.has(key) || over.has(&format!("sweep.{key}")));
+        let names_preset = names(&[KEY, "presets"]);
+        if names_preset || names(&["format", "formats"]) {
+            self.set_numerics_aside();
+            // The preset `none` names no format, and means float32 here.
+            self.set("format", "float32");
+        } else if names(&["products.format"]) {
+            // The run's stored formats stay, and all that it said of its products goes.
+            self.remove(KEY);
+            self.remove("products");
+            self.set("format", run.format.stored().to_string());
+        }
+        if names_preset {
+            self.remove("delayed");
+        }
+    }
+
     /// Drops all that these settings say about numbers, and their name for it.
-    pub fn set_numerics_aside(&mut self) {
+    fn set_numerics_aside(&mut self) {
         const NUMERICS: [&str; 11] = [
             KEY,
             "format",

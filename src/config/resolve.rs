@@ -49,16 +49,21 @@ impl Parts {
     }
 }
 
-/// Puts an error about this model's settings in the user's terms.
-fn explained(kind: &ModelKind, error: anyhow::Error) -> anyhow::Error {
-    let Some(error) = error.downcast_ref::<toml::de::Error>() else { return usage(format!("{error:#}")) };
-    let defaults = || -> Result<Table> {
+/// The settings of a model's run where nothing says otherwise, as far as they do not depend on a file.
+pub fn defaults_of(model: &str) -> Table {
+    let of_kind = |kind| -> Result<Table> {
         let Parts { own, common } = Parts::new(kind, Settings::default())?;
         let mut defaults = Table::try_from(common.try_into::<Common>()?)?;
         merge(&mut defaults, own);
         Ok(defaults)
     };
-    explain(error, &defaults().unwrap_or_default())
+    KINDS.into_iter().find(|kind| kind.name == model).and_then(|kind| of_kind(kind).ok()).unwrap_or_default()
+}
+
+/// Puts an error about this model's settings in the user's terms.
+fn explained(kind: &ModelKind, error: anyhow::Error) -> anyhow::Error {
+    let Some(error) = error.downcast_ref::<toml::de::Error>() else { return usage(format!("{error:#}")) };
+    explain(error, &defaults_of(kind.name))
 }
 
 impl Settings {

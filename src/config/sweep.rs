@@ -5,12 +5,14 @@ use std::collections::HashSet;
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
-use super::tables::{key_path, leaves};
+use super::layers::LIST_KEYS;
+use super::tables::{key_path, leaves, retain_leaves};
 use super::{Config, Preset, Settings};
 use crate::support::error::usage;
 
 pub const MAX_RUNS: usize = 10_000;
 
+#[derive(Clone)]
 pub struct Member {
     /// Its folder within the sweep's.
     pub folder: String,
@@ -45,9 +47,23 @@ pub fn folder_name(name: &str) -> String {
     }
 }
 
-/// The table's axes, less those that `flags` settle. Seeds come first, so that they change slowest and
-/// a sweep cut short has compared everything on its first seeds.
-fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Dimension>> {
+/// Takes out of `flags` each list that stands where one value belongs.
+fn take_lists(flags: &mut Settings) -> Vec<Dimension> {
+    let is_axis = |key: &str, value: &Value| {
+        value.as_array().is_some_and(|list| !list.is_empty()) && !LIST_KEYS.contains(&key)
+    };
+    let lists =
+        leaves(&flags.table).into_iter().filter(|(path, value)| is_axis(&path[path.len() - 1], value));
+    let axes = lists
+        .filter_map(|(path, values)| Some(Dimension { path, values: values.as_array()?.clone() }))
+        .collect();
+    retain_leaves(&mut flags.table, &|path, value| !is_axis(path[path.len() - 1], value));
+    axes
+}
+
+/// The table's axes, less those that `flags` settle, and then the flags' own lists, which are taken out of them.
+/// Seeds come first, so that they change slowest and a sweep cut short has compared everything on its first seeds.
+fn axes(sweep: &Table, flags: &mut Settings) -> Result<Vec<Dimension>> {
     let settled: Vec<_> = leaves(&flags.table).into_iter().map(|leaf| leaf.0).collect();
     let mut axes = Vec::new();
     for (path, values) in leaves(sweep) {
@@ -66,6 +82,7 @@ fn axes(sweep: &Table, flags: &Settings) -> Result<Vec<Dimension>> {
             axes.push(Dimension { path, values });
         }
     }
+    axes.extend(take_lists(flags));
     axes.sort_by_key(|axis| axis.path != ["seed"]);
     Ok(axes)
 }
@@ -101,7 +118,8 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
         }
     };
     let variants = variants(&mut sweep)?;
-    let axes = axes(&sweep, flags)?;
+    let mut flags = flags.clone();
+    let axes = axes(&sweep, &mut flags)?;
     let combinations: f64 = axes.iter().map(|axis| axis.values.len() as f64).product();
     let runs = combinations * variants.len() as f64;
     if runs > MAX_RUNS as f64 {

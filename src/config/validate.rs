@@ -57,6 +57,7 @@ impl Common {
         count("max_steps", self.max_steps)?;
         count("eval_every", self.eval_every)?;
         count("log.dump_step", self.log.dump_step)?;
+        count("keep_checkpoints", self.keep_checkpoints.iter().copied().min())?;
         count("batch_size", self.batch_size as u64)?;
         count("train_limit", self.train_limit.map(|limit| limit as u64))?;
         count("eval_limit", self.eval_limit.map(|limit| limit as u64))?;

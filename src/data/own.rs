@@ -39,10 +39,11 @@ pub fn remove_output(folder: &Path, entries: &mut Vec<Entry>) {
         entries.retain(|entry| !is_grid(entry));
     }
     if holds(entries, REPORT) {
-        // Each figure is written as both SVG and PNG.
+        // Each figure is written as SVG, PNG and PDF.
         let drawings =
             entries.iter().map(|entry| Path::new(&entry.name)).filter(|name| has_ending(name, &["svg"]));
-        let figures: HashSet<PathBuf> = drawings.map(|name| name.with_extension("png")).collect();
+        let figures: HashSet<PathBuf> =
+            drawings.flat_map(|name| ["png", "pdf"].map(|ending| name.with_extension(ending))).collect();
         entries.retain(|entry| !figures.contains(Path::new(&entry.name)));
     }
 }

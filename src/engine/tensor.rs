@@ -1,7 +1,7 @@
 //! A tensor in a number format.
 
 use anyhow::Result;
-use candle_core::{DType, Device, Tensor};
+use candle_core::{CpuStorage, DType, Device, Storage, Tensor};
 use rayon::prelude::*;
 
 use crate::format::{Carrier, Format, power_of_two};
@@ -106,5 +106,24 @@ impl QTensor {
         let scale = self.scale() as f32;
         values.iter_mut().for_each(|value| *value *= scale);
         Ok(values)
+    }
+
+    /// At most `count` of the values, spread over the whole tensor. Tensors of one shape give the same positions.
+    pub fn sample(&self, count: usize) -> Result<Vec<f32>> {
+        let stride = self.len().div_ceil(count);
+        // Without the varying offset, a stride that is a multiple of the channels would see only one of them.
+        let positions = (0..self.len() / stride).map(|index| index * stride + index * index % stride);
+        let (storage, layout) = self.codes.storage_and_layout();
+        let positions = positions.map(|position| layout.start_offset() + position);
+        let scale = self.scale() as f32;
+        Ok(match &*storage {
+            Storage::Cpu(CpuStorage::I16(codes)) => {
+                positions.map(|at| f32::from(codes[at]) * scale).collect()
+            }
+            Storage::Cpu(CpuStorage::F16(codes)) => positions.map(|at| codes[at].to_f32() * scale).collect(),
+            Storage::Cpu(CpuStorage::BF16(codes)) => positions.map(|at| codes[at].to_f32() * scale).collect(),
+            Storage::Cpu(CpuStorage::F32(codes)) => positions.map(|at| codes[at] * scale).collect(),
+            _ => Self { codes: self.codes_on_host()?, ..self.clone() }.sample(count)?,
+        })
     }
 }

@@ -110,7 +110,7 @@ impl Run {
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
             task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch())?;
-            black_box(quantizer.collect(|site| tally_cells(&site.state.tally)));
+            black_box(quantizer.collect(|site| tally_cells(&site.state.tally, site.choice.format)));
             Ok(())
         })
     }

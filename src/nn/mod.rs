@@ -41,7 +41,7 @@ pub use graph::{Graph, GraphBuilder, ValueId};
 pub use loss::{Scores, softmax_cross_entropy};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::Network;
-pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition, Update, gradient_norm};
+pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition, SecondMoment, Update, gradient_norm};
 pub use parameter::Parameter;
 pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;

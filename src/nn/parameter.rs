@@ -11,6 +11,14 @@ use crate::engine::{Activation, Epilogue, KernelOutput, QTensor};
 use crate::quant::Role;
 use crate::support::error::Stop;
 
+/// How many of a parameter's values have their updates followed. That gives its ratio to about half a decibel.
+const FOLLOWED_VALUES: usize = 256;
+
+/// The values of a parameter, or of a tensor with its shape, whose updates are followed.
+pub(super) fn followed(tensor: &QTensor) -> Result<Vec<f32>> {
+    tensor.sample(FOLLOWED_VALUES)
+}
+
 pub struct Parameter {
     pub spec: ParameterSpec,
     pub value: QTensor,
@@ -45,10 +53,23 @@ impl Parameter {
         self.spec.name()
     }
 
-    /// Takes `value`, from a run in any format, as this parameter's, rounded to its own format.
-    pub fn adopt(&mut self, pass: &Pass, value: &QTensor) -> Result<()> {
+    /// The copy in which updates accumulate.
+    pub fn most_exact(&self) -> &QTensor {
+        self.master.as_ref().unwrap_or(&self.value)
+    }
+
+    /// Rounds a value that came from a run in another format to this run's. The site must not have been written.
+    pub fn adopt(&mut self, pass: &Pass) -> Result<()> {
+        let copy = |epilogue: &Epilogue| pass.engine.copy(self.most_exact(), epilogue);
+        self.value = self.store(pass, "", self.spec.role, Epilogue::default(), copy)?;
+        Ok(())
+    }
+
+    /// As [`Self::adopt`], for the optimizer's tensor `slot`, which becomes `value`.
+    pub fn adopt_slot(&mut self, pass: &Pass, slot: &'static str, value: &QTensor) -> Result<()> {
         let copy = |epilogue: &Epilogue| pass.engine.copy(value, epilogue);
-        self.value = self.store(pass, "adopted", self.spec.role, Epilogue::default(), copy)?;
+        let stored = self.store(pass, slot, Role::State, Epilogue::default(), copy)?;
+        self.slots.insert(slot, stored);
         Ok(())
     }
 
@@ -119,18 +140,29 @@ impl Parameter {
     }
 
     /// Applies an optimizer's update. On the writes that the site samples, it counts the values that stay the same.
+    ///
+    /// `intended` gives the change that the update means for each followed value, given those values.
     pub(super) fn update(
         &mut self,
         pass: &Pass,
+        intended: impl FnOnce(&[f32]) -> Result<Vec<f32>>,
         kernel: impl Fn(&QTensor, &Epilogue) -> Result<KernelOutput>,
     ) -> Result<()> {
         let site = pass.quantizer.site(pass.site(&self.spec.layer, self.spec.tensor, self.spec.role));
         let is_sampled = site.with(|site| site.samples_next_update());
+        let is_followed = site.with(|site| site.follows_updates());
         let before = is_sampled.then(|| self.value.clone());
+        let followed_before = is_followed.then(|| followed(self.most_exact())).transpose()?;
         self.rewrite(pass, "", Activation::Identity, kernel)?;
         if let Some(before) = before {
             let unchanged = pass.engine.count_equal(&before, &self.value)?;
             site.with(|site| site.state.tally.unchanged.add(unchanged, before.len() as u64));
+        }
+        if let Some(before) = followed_before {
+            let intended = intended(&before)?;
+            let mut arrived = followed(self.most_exact())?;
+            arrived.iter_mut().zip(before).for_each(|(after, before)| *after -= before);
+            site.with(|site| site.state.tally.updates.add(&intended, &arrived));
         }
         Ok(())
     }

@@ -56,27 +56,37 @@ impl<'a> Pass<'a> {
         let site = self.quantizer.site(name);
         let need = site.with(|site| site.measurement_needed());
         let feeds_histogram = site.with(|site| site.feeds_histogram());
+        let samples_noise = site.with(|site| site.samples_noise());
         let mut unrounded = None;
         if need != Measurement::Nothing {
             // A site that measures every write keeps the float32 result, which is cheaper than computing it twice.
             let store =
                 if need == Measurement::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
             let measured = kernel(&Epilogue { store, reduction: None, ..epilogue })?;
+            if !measured.report.finite() {
+                self.quantizer.check_write(&site, &site.with(|site| site.next_request()), &measured.report);
+            }
             site.with(|site| site.measure(&measured.report))?;
             unrounded = measured.stored;
         }
 
         let store = site.with(|site| site.next_request());
-        let mut output = match unrounded {
+        let mut output = match &unrounded {
             Some(unrounded) => self
                 .engine
-                .copy(&unrounded, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
+                .copy(unrounded, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
             None => kernel(&Epilogue { store, ..epilogue })?,
         };
+        self.quantizer.check_write(&site, &store, &output.report);
         site.with(|site| site.record(&store, &output.report))?;
         let sums = output.sums.take();
         let tensor = output.tensor()?;
 
+        if samples_noise {
+            // The stored tensor comes from the fused kernel all the same, so that measuring changes no result.
+            let exact = Epilogue { store: StoreRequest::EXACT, reduction: None, ..epilogue };
+            self.measure_noise(name, &unrounded.map_or_else(|| kernel(&exact)?.tensor(), Ok)?, &tensor)?;
+        }
         if let Some(dump) = self.dump {
             dump.keep(name, &tensor);
         }
@@ -84,6 +94,16 @@ impl<'a> Pass<'a> {
             self.add_to_histogram(name, &tensor)?;
         }
         Ok(Reduced { tensor, sums })
+    }
+
+    /// Adds the error of storing `unrounded` as `stored` to the site's statistics.
+    pub(super) fn measure_noise(&self, name: SiteName, unrounded: &QTensor, stored: &QTensor) -> Result<()> {
+        let difference = Elementwise::Sum(&[(1.0, stored), (-1.0, unrounded)]);
+        let errors = self.engine.elementwise(difference, &Epilogue::default())?.tensor()?;
+        let power = self.engine.sum_of_squares(unrounded)?;
+        let noise_power = self.engine.sum_of_squares(&errors)?;
+        self.quantizer.site(name).with(|site| site.state.tally.noise.add(power, noise_power));
+        Ok(())
     }
 
     pub(super) fn add_to_histogram(&self, name: SiteName, tensor: &QTensor) -> Result<()> {

@@ -28,7 +28,9 @@
 
 mod autoflex;
 mod exchange;
+mod incidents;
 mod log2;
+mod noise;
 mod plan;
 mod policy;
 mod product_rules;
@@ -43,6 +45,7 @@ mod validate_products;
 
 pub use autoflex::Autoflex;
 pub use exchange::{CastReport, Counts, StoreReport, StoreRequest};
+pub use incidents::Incident;
 pub use plan::{Choice, LayerRule, QuantRules, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
 pub use product_rules::{Cast, ProductRule};

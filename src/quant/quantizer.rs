@@ -6,10 +6,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
+use super::exchange::{StoreReport, StoreRequest};
+use super::incidents::{Incident, Incidents};
 use super::plan::{QuantRules, Role};
 use super::products::OperandId;
 use super::site::{Site, SiteState};
-use super::tally::SumStatistics;
+use super::tally::{SiteStatistics, SumStatistics};
 use crate::format::Accumulator;
 
 /// The parts of a site's name: `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
@@ -85,6 +87,8 @@ pub struct Quantizer {
     watch: LogOptions,
     sites: Mutex<HashMap<String, SharedSite>>,
     product_tallies: Mutex<ProductTallies>,
+    /// Shared with the quantizers of the run's evaluations.
+    incidents: Arc<Mutex<Incidents>>,
 }
 
 /// Locks a mutex even if it is poisoned, since the panic that poisoned it is already ending the run.
@@ -94,7 +98,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Quantizer {
     pub fn new(plan: QuantRules, seed: u64, watch: LogOptions) -> Self {
-        Self { plan, seed, watch, sites: Mutex::default(), product_tallies: Mutex::default() }
+        Self {
+            plan,
+            seed,
+            watch,
+            sites: Mutex::default(),
+            product_tallies: Mutex::default(),
+            incidents: Arc::default(),
+        }
     }
 
     pub fn rules(&self) -> &QuantRules {
@@ -107,7 +118,22 @@ impl Quantizer {
 
     /// A quantizer with the same plan and no sites yet, for passes such as evaluation that must not move training's scales.
     pub fn without_sites(&self) -> Self {
-        Self::new(self.plan.clone(), self.seed, LogOptions::default())
+        Self {
+            incidents: self.incidents.clone(),
+            ..Self::new(self.plan.clone(), self.seed, LogOptions::default())
+        }
+    }
+
+    /// Remembers a write to `site` if it may explain a divergence.
+    pub fn check_write(&self, site: &SharedSite, request: &StoreRequest, report: &StoreReport) {
+        if let Some(incident) = site.with(|site| Incident::of(site, request, report)) {
+            lock(&self.incidents).push(incident);
+        }
+    }
+
+    /// The first incident since the last call.
+    pub fn take_first_incident(&self) -> Option<Incident> {
+        std::mem::take(&mut *lock(&self.incidents)).into_first()
     }
 
     fn create_site(&self, name: &str, layer: &str, role: Role, operand: Option<OperandId>) -> Site {
@@ -184,6 +210,21 @@ impl Quantizer {
             (name, SharedSite::new(site))
         };
         *lock(&self.sites) = saved.into_iter().map(restore_site).collect();
+    }
+
+    /// As [`Self::restore`], for a checkpoint that was made under the `earlier` rules. A site keeps its scale and its
+    /// history only if its format and its policy are still the same, and none keeps its statistics.
+    pub fn restore_unchanged(&self, mut saved: Vec<SavedSite>, earlier: &QuantRules) {
+        saved.retain(|SavedSite { layer, role, operand, .. }| {
+            let [now, then] = [&self.plan, earlier].map(|rules| match operand {
+                Some(operand) => rules.choose_operand(layer, *operand),
+                None => Some(rules.choose(layer, *role)),
+            });
+            now.map(|choice| (choice.named_format(), choice.policy))
+                == then.map(|choice| (choice.named_format(), choice.policy))
+        });
+        saved.iter_mut().for_each(|site| site.state.tally = SiteStatistics::default());
+        self.restore(saved);
     }
 }
 

@@ -10,8 +10,12 @@ use super::plan::{Choice, Role};
 use super::policy::{Policy, PolicyState};
 use super::products::OperandId;
 use super::tally::{SiteStatistics, bits_used};
+use crate::format::{AnyFormat, Format};
 use crate::support::error::Stop;
 use crate::support::seed;
+
+/// Measuring a write's noise costs more than the write itself. At one write in 256, that is under 1% of a run.
+const NOISE_RARITY: u64 = 8;
 
 /// The part of a site that changes as it is written. Checkpoints hold it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -68,12 +72,15 @@ pub struct Site {
     count_every: u64,
     /// Which write of each such period is counted. Sites differ in this, to spread the cost over the steps.
     count_phase: u64,
+    /// Likewise for the writes whose noise is measured.
+    noise_phase: u64,
 }
 
 impl Site {
     pub fn new(name: String, layer: String, role: Role, choice: Choice, seed: u64, count_every: u64) -> Self {
         let noise_seed = seed::key(seed, &name, 0);
         let count_phase = seed::key(0, &name, 0) % count_every.max(1);
+        let noise_phase = seed::key(0, &name, 0) % count_every.saturating_mul(NOISE_RARITY).max(1);
         Self {
             name,
             layer,
@@ -86,6 +93,7 @@ impl Site {
             noise_seed,
             count_every,
             count_phase,
+            noise_phase,
         }
     }
 
@@ -120,6 +128,20 @@ impl Site {
         let writes_this_epoch = self.state.tally.writes;
         self.count_every > 0
             && (writes_this_epoch == 0 || writes_this_epoch % self.count_every == self.count_phase)
+    }
+
+    /// Whether the next write's rounding error is measured, which takes a second run of its kernel. That is done
+    /// on an epoch's first write and on every [`NOISE_RARITY`]th of the other sampled ones.
+    pub fn samples_noise(&self) -> bool {
+        let writes_this_epoch = self.state.tally.writes;
+        let period = self.count_every.saturating_mul(NOISE_RARITY);
+        let is_rounded = self.choice.named_format() != AnyFormat::Tensor(Format::FLOAT32);
+        is_rounded && period > 0 && (writes_this_epoch == 0 || writes_this_epoch % period == self.noise_phase)
+    }
+
+    /// Whether a parameter's site follows its updates.
+    pub fn follows_updates(&self) -> bool {
+        self.count_every > 0
     }
 
     /// Whether the next write's values go into the site's histogram.

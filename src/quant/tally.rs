@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::exchange::{StoreReport, StoreRequest};
 use super::log2::{BIASED_EXPONENTS, EXPONENT_BIAS, biased_exponent};
+use super::noise::{Noise, Updates};
 use crate::format::Grid;
 
 /// A ratio whose numerator and denominator are summed separately.
@@ -77,6 +78,9 @@ pub struct SiteStatistics {
     pub histogram: BTreeMap<i32, u64>,
     /// The number of sampled values that are zero, which have no bin in the histogram.
     pub zeros: u64,
+    pub noise: Noise,
+    /// Only a parameter's own site has these.
+    pub updates: Updates,
 }
 
 impl SiteStatistics {

@@ -206,7 +206,8 @@ fn a_saved_site_keeps_the_names_that_checkpoints_use() {
             "tally": {
                 "writes": 2, "overflows": 1, "non_finite_writes": 0, "exponents": [3, 5, 4], "max_value": 0.5,
                 "bits_used": {"part": 30, "whole": 2}, "zeroed": empty, "overflowed": empty, "at_limit": empty,
-                "unchanged": empty, "histogram": {"-1": 7}, "zeros": 6
+                "unchanged": empty, "histogram": {"-1": 7}, "zeros": 6,
+                "noise": {"sum_of_shares": 0.25, "writes": 1}, "updates": {"intended": [0.5], "arrived": [0.25]}
             }
         }
     });

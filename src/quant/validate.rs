@@ -5,7 +5,7 @@ use anyhow::{Result, bail, ensure};
 use super::plan::{Choice, CoveringRule, LayerRule, QuantRules, Role, Rule};
 use super::policy::Scaling;
 use super::products::ProductLayer;
-use crate::format::AnyFormat;
+use crate::format::{AnyFormat, Format};
 use crate::support::{name_of, suggestion};
 
 /// Kernels compute in float32, so a scale times any code must stay within float32's normal range.
@@ -102,8 +102,12 @@ fn check_effect(rule: &Rule, prefix: &str, formats: &[AnyFormat]) -> Result<()> 
             name_of(&scaling)
         );
     }
+    // No flag can take an offset back, so it must not stand in the way of a control in float32.
+    let is_float32 = formats.iter().all(|&format| format == AnyFormat::Tensor(Format::FLOAT32));
     ensure!(
-        rule.exponent_offset.is_none() || formats.iter().any(|format| format.stored().is_flex()),
+        rule.exponent_offset.is_none()
+            || is_float32
+            || formats.iter().any(|format| format.stored().is_flex()),
         "`{prefix}exponent_offset` moves a flex format's exponent window, and {format} has none"
     );
     Ok(())

@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::plan::{Choice, QuantRules};
 use super::policy::Scaling;
-use super::product_rules::ProductRule;
+use super::product_rules::{Cast, ProductRule};
 use super::products::{OperandId, ProductLayer};
 use super::validate::check_flex_scale;
 use crate::format::{Accumulator, ScaleKind};
@@ -84,6 +84,8 @@ impl QuantRules {
     /// A sentence for each setting of products that no operand under it can use.
     pub fn idle_product_settings(&self, layers: &[ProductLayer]) -> Vec<String> {
         let operands = self.cast_operands(layers);
+        // A control that turns casts off need not take back all their settings.
+        let turns_casts_off = self.all_product_rules().any(|(_, rule)| rule.format == Some(Cast::None));
         let mut sentences = Vec::new();
         for (key, rule) in self.all_product_rules() {
             let is_covered = |operand: &&CastOperand| {
@@ -92,6 +94,9 @@ impl QuantRules {
                     .any(|&covering| std::ptr::eq(covering, rule))
             };
             let choices = Vec::from_iter(operands.iter().filter(is_covered).map(|operand| operand.choice));
+            if choices.is_empty() && turns_casts_off {
+                continue;
+            }
             let Some(idle) = idle_setting(rule, &choices) else { continue };
             let operands_are = match choices.first() {
                 Some(choice) => format!("its operands are cast to {}", choice.named_format()),

@@ -33,15 +33,18 @@ fn number(value: Option<f64>) -> String {
     value.map_or(String::new(), |value| value.to_string())
 }
 
-fn write(path: &Path, header: &[&str], rows: &[Vec<String>]) -> Result<()> {
+pub fn write_verbatim(path: &Path, header: &[impl AsRef<[u8]>], rows: &[Vec<String>]) -> Result<()> {
     files::replace_with(path, |file| {
         let mut writer = csv::Writer::from_writer(file);
-        writer.write_record(header.iter().map(|name| defuse(name)))?;
-        for row in rows {
-            writer.write_record(row.iter().map(|cell| defuse(cell)))?;
-        }
+        writer.write_record(header)?;
+        rows.iter().try_for_each(|row| writer.write_record(row))?;
         Ok(writer.flush()?)
     })
+}
+
+fn write(path: &Path, header: &[&str], rows: &[Vec<String>]) -> Result<()> {
+    let rows = Vec::from_iter(rows.iter().map(|row| row.iter().map(|cell| defuse(cell)).collect()));
+    write_verbatim(path, &Vec::from_iter(header.iter().map(|name| defuse(name))), &rows)
 }
 
 /// Empty unless the run finished, so that a script which averages a column averages final values.

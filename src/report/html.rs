@@ -9,6 +9,18 @@ use super::table::Table;
 /// How many of a group's worst sites are listed for each measure.
 const WORST_SITES: usize = 5;
 
+/// The measures that those lists show.
+const SITE_COLUMNS: [Measure; 8] = [
+    Measure::Zeroed,
+    Measure::Snr,
+    Measure::Arrived,
+    Measure::UpdateSnr,
+    Measure::Overflows,
+    Measure::Overflowed,
+    Measure::AtLimit,
+    Measure::Bits,
+];
+
 /// What the report says of one experiment.
 pub struct Section<'a> {
     pub experiment: &'a Experiment<'a>,
@@ -35,10 +47,10 @@ fn table<'a>(header: &[String], rows: impl Iterator<Item = (&'a Group<'a>, Vec<S
     html + "</table></div>\n"
 }
 
-fn figures(figures: &[Figure]) -> String {
+pub fn figures(figures: &[Figure]) -> String {
     let figure = |Figure { name, canvas }: &Figure| {
         let name = escape(name);
-        format!("<figure>{}<figcaption>{name}.svg, .png</figcaption></figure>\n", canvas.svg())
+        format!("<figure>{}<figcaption>{name}.svg, .png, .pdf</figcaption></figure>\n", canvas.svg())
     };
     format!("<div class=\"figures\">\n{}</div>\n", figures.iter().map(figure).collect::<String>())
 }
@@ -46,13 +58,12 @@ fn figures(figures: &[Figure]) -> String {
 fn site_cells(site: &Site) -> Vec<String> {
     let value = |measure| match (measure, site.mean(measure)) {
         (_, None) => "–".to_owned(),
-        (Measure::Bits, Some(bits)) => format!("{bits:.1}"),
         (Measure::Overflows, Some(share)) if share > 0.0 => {
             format!("{} ({})", site.overflows, percent(share))
         }
-        (_, Some(share)) => percent(share),
+        (_, Some(value)) => measure.text(value),
     };
-    [site.name.clone(), site.role.to_owned()].into_iter().chain(Measure::ALL.map(value)).collect()
+    [site.name.clone(), site.role.to_owned()].into_iter().chain(SITE_COLUMNS.map(value)).collect()
 }
 
 impl Section<'_> {
@@ -63,7 +74,7 @@ impl Section<'_> {
                 sites.worst(measure).into_iter().take(WORST_SITES).map(|site| (group, site_cells(site))),
             );
         }
-        let names = ["Format", "Site", "Role"].into_iter().chain(Measure::ALL.map(Measure::name));
+        let names = ["Format", "Site", "Role"].into_iter().chain(SITE_COLUMNS.map(Measure::name));
         let header: Vec<_> = names.map(str::to_owned).collect();
         let body = if rows.is_empty() { "<p>None.</p>".to_owned() } else { table(&header, rows.into_iter()) };
         format!(
@@ -109,7 +120,7 @@ impl Section<'_> {
         let experiment = self.experiment;
         let class = if experiment.runs().iter().any(|run| run.is_synthetic()) { "synthetic" } else { "note" };
         let mut html = format!("<h2>{}</h2>\n", escape(&experiment.title()));
-        html += &format!("<p class=\"{class}\">{}</p>\n", escape(&experiment.data()));
+        html += &format!("<p class=\"{class}\">{}</p>\n", escape(&experiment.subtitle()));
         let rows =
             experiment.groups.iter().zip(&self.table.rows).map(|(group, row)| (group, row[1..].to_vec()));
         html += &table(&self.table.header, rows);
@@ -123,9 +134,10 @@ impl Section<'_> {
                  epochs and seeds. {} lists every site.</p>\n",
                 escape(&self.sites_file)
             );
-            html += &self.worst_sites(Measure::Zeroed, "Most values lost to zero", true);
-            html += &self.worst_sites(Measure::Overflows, "Most overflows", true);
-            html += &self.worst_sites(Measure::Unchanged, "Most updates that changed nothing", false);
+            html += &self.worst_sites(Measure::Arrived, "Fewest updates arriving", true);
+            html += &self.worst_sites(Measure::Snr, "Lowest signal-to-noise ratio", true);
+            html += &self.worst_sites(Measure::Zeroed, "Most values lost to zero", false);
+            html += &self.worst_sites(Measure::Overflows, "Most overflows", false);
             html += &self.worst_sites(Measure::AtLimit, "Longest at the end of the exponent range", false);
         }
         if !self.tensors.is_empty() {
@@ -135,7 +147,8 @@ impl Section<'_> {
     }
 }
 
-pub fn page(sections: &[Section]) -> String {
+/// `preface` is HTML that comes before the sections.
+pub fn page(preface: &str, sections: &[Section]) -> String {
     let titles: Vec<_> = sections.iter().map(|section| section.experiment.title()).collect();
     format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
@@ -143,7 +156,7 @@ pub fn page(sections: &[Section]) -> String {
          <meta http-equiv=\"Content-Security-Policy\" \
          content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">\n\
          <title>{}: flextrain report</title>\n<style>\n{}</style>\n</head>\n<body>\n\
-         <h1>flextrain report</h1>\n{}</body>\n</html>\n",
+         <h1>flextrain report</h1>\n{preface}{}</body>\n</html>\n",
         escape(&titles.join(", ")),
         include_str!("report.css"),
         sections.iter().map(Section::html).collect::<String>()

@@ -1,12 +1,14 @@
 //! Run folders in, plots and tables out. Nothing here needs more than the files of a run.
 
 mod chart;
+mod diagnosis;
 mod exports;
 mod figures;
 mod html;
 mod runs;
 mod style;
 mod table;
+mod terminal;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +20,7 @@ use anyhow::{Context, Result};
 use rayon::prelude::*;
 
 use crate::support::files;
+pub use diagnosis::write_diagnosis;
 use figures::{Figure, SiteChoice};
 use html::Section;
 use runs::{Experiment, Run, Sites, experiments, find_runs};
@@ -35,16 +38,32 @@ pub fn write_summary(sweep: &Path) -> Result<()> {
     exports::summary(&sweep.join("summary.csv"), &runs, &experiments(&runs))
 }
 
-/// Writes every figure and report.html for the runs in or below `dirs`, and returns the closing table.
-pub fn write_report(dirs: &[PathBuf], out: &Path) -> Result<String> {
-    write_report_of_sites(dirs, out, &[])
+/// How a report is to differ from the usual one.
+#[derive(Default)]
+pub struct Options {
+    /// Patterns of the sites to draw traces and histograms of.
+    pub sites: Vec<String>,
+    /// Whether figures go without titles and captions.
+    pub is_bare: bool,
+    /// HTML that opens the page.
+    pub preface: String,
 }
 
-/// Like [`write_report`], with traces and histograms for the sites that match `patterns`, if any are given.
-pub fn write_report_of_sites(dirs: &[PathBuf], out: &Path, patterns: &[String]) -> Result<String> {
+/// Writes a figure as SVG, PNG and PDF.
+fn write_figure(out: &Path, Figure { name, canvas }: &Figure) -> Result<()> {
+    files::replace(&out.join(format!("{name}.svg")), canvas.svg())?;
+    let png = chart::to_png(canvas).with_context(|| format!("cannot draw {name}.png"))?;
+    files::replace(&out.join(format!("{name}.png")), png)?;
+    let pdf = chart::to_pdf(canvas).with_context(|| format!("cannot draw {name}.pdf"))?;
+    files::replace(&out.join(format!("{name}.pdf")), pdf)
+}
+
+/// Writes every figure and report.html for the runs in or below `dirs`, and returns the closing table.
+pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<String> {
     let runs = find_runs(dirs)?;
-    let experiments = experiments(&runs);
-    let mut choice = SiteChoice::new(patterns);
+    let mut experiments = experiments(&runs);
+    experiments.iter_mut().for_each(|experiment| experiment.is_bare = options.is_bare);
+    let mut choice = SiteChoice::new(&options.sites);
     let mut names = FileNames::default();
     let sections: Result<Vec<_>> = experiments.iter().map(|e| section(e, &mut choice, &mut names)).collect();
     let sections = sections?;
@@ -53,17 +72,13 @@ pub fn write_report_of_sites(dirs: &[PathBuf], out: &Path, patterns: &[String]) 
     fs::create_dir_all(out).with_context(|| format!("cannot create the folder {}", out.display()))?;
     let figures: Vec<_> =
         sections.iter().flat_map(|s| [&s.results, &s.health, &s.tensors]).flatten().collect();
-    figures.par_iter().try_for_each(|Figure { name, canvas }| {
-        files::replace(&out.join(format!("{name}.svg")), canvas.svg())?;
-        let png = chart::to_png(canvas).with_context(|| format!("cannot draw {name}.png"))?;
-        files::replace(&out.join(format!("{name}.png")), png)
-    })?;
+    figures.par_iter().try_for_each(|figure| write_figure(out, figure))?;
     for section in sections.iter().filter(|section| !section.health.is_empty()) {
         exports::sites(&out.join(&section.sites_file), section.experiment, &section.sites)?;
     }
-    files::replace(&out.join("report.html"), html::page(&sections))?;
+    files::replace(&out.join("report.html"), html::page(&options.preface, &sections))?;
 
-    let text = |Section { experiment, table, .. }: &Section| match experiment.data() {
+    let text = |Section { experiment, table, .. }: &Section| match experiment.subtitle() {
         data if data.is_empty() => table.text(&experiment.title()),
         data => table.text(&format!("{} on {data}", experiment.title())),
     };

@@ -16,6 +16,9 @@ const NAMED: [(&str, u32); 6] = [
 const OTHERS: [u32; 9] =
     [0xddcc77, 0x117733, 0xcc6677, 0xaa4499, 0x882255, 0x88ccee, 0x999933, 0x44aa99, 0x332288];
 
+/// An infinite signal-to-noise ratio counts as this, so that it can be averaged.
+pub const EXACT_DECIBELS: f64 = 150.0;
+
 const DASHES: [Option<&str>; 6] =
     [None, Some("7 3"), Some("2 2"), Some("8 2 2 2"), Some("4 5"), Some("13 3")];
 const MARKERS: [Marker; 5] = [Marker::Disc, Marker::Square, Marker::Triangle, Marker::Diamond, Marker::Wedge];
@@ -54,9 +57,24 @@ pub fn distinct_pen(colour: Colour, taken: &[Pen]) -> Pen {
     Pen { colour, width: 1.6, dash: DASHES[same_colour % DASHES.len()], marker }
 }
 
-/// The pen for a group in `format`, after those `taken` by other groups.
-pub fn pen(format: &str, taken: &[Pen]) -> Pen {
-    distinct_pen(colour(format), taken)
+/// A pen for each group, given its format. The first group of a format has that format's colour, and any other
+/// gets one that is still free, as long as there are any.
+pub fn pens(formats: &[&str]) -> Vec<Pen> {
+    let own_colours = Vec::from_iter(formats.iter().map(|format| colour(format)));
+    let palette = || NAMED.iter().skip(1).map(|named| named.1).chain(OTHERS).map(Colour);
+    let mut pens = Vec::<Pen>::new();
+    for &own in &own_colours {
+        let is_taken = |colour: Colour| pens.iter().any(|pen| pen.colour == colour);
+        let free = palette().find(|&colour| !is_taken(colour) && !own_colours.contains(&colour));
+        let colour = free.filter(|_| is_taken(own)).unwrap_or(own);
+        pens.push(distinct_pen(colour, &pens));
+    }
+    pens
+}
+
+/// A signal-to-noise ratio, in which anything beyond float32's own precision counts as exact.
+pub fn decibels(ratio: f64) -> String {
+    if ratio >= EXACT_DECIBELS { "exact".to_owned() } else { format!("{:.1} dB", ratio + 0.0) }
 }
 
 /// A share as a percentage that says 0% and 100% only when it is exactly that.

@@ -2,6 +2,7 @@
 
 use super::runs::{Experiment, Group, Metric, Sites, Spread, Status};
 use super::style::percent;
+use super::terminal;
 
 const NOTHING: &str = "-";
 
@@ -26,10 +27,17 @@ fn decimals(experiment: &Experiment, metric: Metric) -> usize {
     (2.0 - smallest.log10().floor()).min(8.0) as usize
 }
 
+/// A figure of a run that has blown up would fill its line, so it gets an exponent.
+pub fn number(value: f64, decimals: usize, signed: bool) -> String {
+    let sign = if signed && value.is_sign_positive() { "+" } else { "" };
+    if value.abs() < 1e6 { format!("{sign}{value:.decimals$}") } else { format!("{sign}{value:.2e}") }
+}
+
 fn mean_and_deviation(spread: Spread, decimals: usize, signed: bool) -> String {
-    let mean =
-        if signed { format!("{:+.decimals$}", spread.mean) } else { format!("{:.decimals$}", spread.mean) };
-    spread.deviation.map_or(mean.clone(), |deviation| format!("{mean} ± {deviation:.decimals$}"))
+    let mean = number(spread.mean, decimals, signed);
+    spread
+        .deviation
+        .map_or(mean.clone(), |deviation| format!("{mean} ± {}", number(deviation, decimals, false)))
 }
 
 fn result(group: &Group, metric: Metric, decimals: usize) -> String {
@@ -71,12 +79,13 @@ fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
             notes.push(format!("{} finished, but its CSVs hold no result.", run.name));
         }
         if matches!(run.status(), Status::Diverged | Status::Failed) {
-            let cause = run.record.message.as_ref().map_or(String::new(), |message| format!(": {message}"));
-            let when = match run.last_step() {
-                0.0 => String::new(),
-                step => format!(" at step {step}"),
-            };
-            notes.push(format!("{} {}{when}{cause}", run.name, run.status().name()));
+            let status = run.status().name();
+            notes.push(match (&run.record.message, run.last_step()) {
+                (Some(message), _) if message.starts_with(status) => format!("{} {message}", run.name),
+                (Some(message), _) => format!("{} {status}: {message}", run.name),
+                (None, 0.0) => format!("{} {status}", run.name),
+                (None, step) => format!("{} {status} at step {step}", run.name),
+            });
         }
     }
     let repeats = experiment.repeats.iter();
@@ -137,18 +146,9 @@ impl Table {
 
     /// The table in aligned columns, for a terminal.
     pub fn text(&self, heading: &str) -> String {
-        let lines = || [&self.header].into_iter().chain(&self.rows);
-        let width = |column: usize| lines().map(|line| line[column].chars().count()).max().unwrap_or(0);
-        let widths: Vec<_> = (0..self.header.len()).map(width).collect();
-        let aligned = lines().map(|line| {
-            let padded = line
-                .iter()
-                .zip(&widths)
-                .map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count() + 2));
-            padded.collect::<String>()
-        });
-        let all = [heading.to_owned()].into_iter().chain(aligned).chain(self.notes.iter().cloned());
-        // A name must not be able to send escape codes to the terminal.
-        all.map(|line| line.replace(char::is_control, " ").trim_end().to_owned() + "\n").collect()
+        [terminal::paragraph(heading), terminal::table(&self.header, &self.rows)]
+            .into_iter()
+            .chain(self.notes.iter().map(|note| terminal::paragraph(note)))
+            .collect()
     }
 }

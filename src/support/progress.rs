@@ -8,6 +8,18 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(15);
+/// With a label this long and the bar, a terminal of 80 columns still shows the place and the time left.
+const LONGEST_BAR_LABEL: usize = 30;
+
+/// `label` with its middle cut out if it is too long, since names tend to differ at their ends.
+fn bar_label(label: &str) -> String {
+    let letters = Vec::from_iter(label.chars());
+    if letters.len() <= LONGEST_BAR_LABEL {
+        return label.to_owned();
+    }
+    let kept = (LONGEST_BAR_LABEL - 1) / 2;
+    letters[..kept].iter().chain(&['…']).chain(&letters[letters.len() - kept..]).collect()
+}
 
 /// The bars on the terminal. Whoever writes to standard error holds this, so that lines and bars do not mix.
 #[derive(Default)]
@@ -50,11 +62,11 @@ impl Progress {
     /// Starts at `first` of `total`.
     pub fn new(label: &str, first: u64, total: u64) -> Self {
         let bar = std::io::stderr().is_terminal().then(|| {
-            let style = ProgressStyle::with_template("{prefix} {bar:20} {wide_msg}")
+            let style = ProgressStyle::with_template("{prefix} {bar:10} {wide_msg}")
                 .unwrap_or_else(|_| ProgressStyle::default_bar());
             let mut screen = screen();
             let bar =
-                screen.group.add(ProgressBar::new(total).with_style(style).with_prefix(label.to_owned()));
+                screen.group.add(ProgressBar::new(total).with_style(style).with_prefix(bar_label(label)));
             screen.bars.push(bar.clone());
             bar
         });
@@ -62,15 +74,21 @@ impl Progress {
         Self { label: label.to_owned(), total, first, started: now, last_line: now, bar }
     }
 
-    /// Moves to `done`, showing `detail` and the time left.
-    pub fn update(&mut self, done: u64, detail: impl Display) {
+    /// Moves to `done`, showing `place` and the time left.
+    pub fn update(&mut self, done: u64, place: impl Display) {
+        self.update_with_details(done, place, "");
+    }
+
+    /// As [`Self::update`]. The `details` come last, where a narrow terminal cuts them off.
+    pub fn update_with_details(&mut self, done: u64, place: impl Display, details: impl Display) {
         if self.bar.is_none() && self.last_line.elapsed() < LINE_INTERVAL {
             return;
         }
         let share_left =
             self.total.saturating_sub(done) as f64 / done.saturating_sub(self.first).max(1) as f64;
         let left = Duration::from_secs((self.started.elapsed().as_secs_f64() * share_left).min(1e12) as u64);
-        let text = format!("{detail}, {} left", HumanDuration(left));
+        let text =
+            format!("{place}, {} left, {details}", HumanDuration(left)).trim_end_matches(", ").to_owned();
         match &self.bar {
             Some(bar) => {
                 let _screen = screen();

@@ -210,10 +210,27 @@ fn sort_header(file: &mut [u8]) -> Result<()> {
     Ok(())
 }
 
+/// Copies the folder's checkpoint, as the one at the end of this epoch.
+pub fn keep(folder: &Path, epoch: u64) -> Result<()> {
+    let path = folder.join(FILE);
+    let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+    files::replace(&folder.join(format!("checkpoint-{epoch}.safetensors")), bytes)
+}
+
+/// The epoch of a kept checkpoint, by its file's name.
+pub fn epoch_of(file_name: &str) -> Option<u64> {
+    file_name.strip_prefix("checkpoint-")?.strip_suffix(".safetensors")?.parse().ok()
+}
+
 impl Checkpoint {
+    /// The latest one of the run in `folder`.
     pub fn load(folder: &Path) -> Result<Self> {
-        let path = folder.join(FILE);
-        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        Self::load_file(&folder.join(FILE))
+    }
+
+    pub fn load_file(path: &Path) -> Result<Self> {
+        let folder = path.parent().unwrap_or(path);
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
         let damaged = |cause: &dyn std::fmt::Display| {
             anyhow!(
                 "{} is damaged ({cause}), and nothing was changed. Put back a good copy, or start the run again \

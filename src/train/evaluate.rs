@@ -5,6 +5,8 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::checkpoint::{self, Checkpoint};
+use super::divergence::Culprit;
+use super::parent;
 use super::record::{Record, Status};
 use super::runtime;
 use super::tasks::{self, Counters, Opening, Task, TaskData};
@@ -43,13 +45,12 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
         let (mut task, quantizer) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
         let pass = Pass::new(&*engine, &quantizer);
         checkpoint.restore(task.networks(), engine.device())?;
-        let plans = [config.plan(), checkpoint.config.plan()];
+        // Making the networks has written the parameters' sites, whose scales suit the first weights.
+        quantizer.restore(Vec::new());
         for parameter in task.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-            let [now, then] =
-                plans.each_ref().map(|plan| plan.choose(&parameter.spec.layer, parameter.spec.role).format);
-            if now != then {
-                let most_exact = parameter.master.take().unwrap_or_else(|| parameter.value.clone());
-                parameter.adopt(&pass, &most_exact)?;
+            if parent::changes_format(config, &checkpoint.config, &parameter.spec.layer, parameter.spec.role)
+            {
+                parameter.adopt(&pass)?;
             }
         }
         let counters = &checkpoint.state.counters;
@@ -116,7 +117,13 @@ fn score(
 ) -> Result<Row> {
     config.notes_on_formats()?.iter().for_each(note);
     task.prepare_evaluation(data, pass.engine)?;
-    let evaluation = task.evaluate(pass, counters, data)?;
+    let evaluation = task.evaluate(pass, counters, data);
+    if let Some(incident) = pass.quantizer.take_first_incident() {
+        let trouble =
+            if incident.is_non_finite { "met NaN or infinity" } else { "clipped values far out of range" };
+        note(format_args!("warning: the evaluation {trouble}. {}", Culprit::new(&incident, config, false)));
+    }
+    let evaluation = evaluation?;
     note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
     let mut row = vec![
         ("format", config.numerics_name()),
@@ -132,19 +139,7 @@ fn score(
 fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> {
     let mut settings = Settings::of(&checkpoint.config)?;
     settings.remove("threads");
-    if flags.has("format") || flags.has("preset") {
-        settings.set_numerics_aside();
-        // The preset `none` names no format, and means float32 here.
-        settings.set("format", "float32");
-    } else if flags.has("products.format") {
-        // The run's stored formats stay, and all that it said of its products goes.
-        settings.remove("preset");
-        settings.remove("products");
-        settings.set("format", checkpoint.config.format.stored().to_string());
-    }
-    if flags.has("preset") {
-        settings.remove("delayed");
-    }
+    settings.yield_numerics_to(&flags, &checkpoint.config);
     if flags.has("device") {
         settings.remove("engine");
     }
@@ -153,20 +148,7 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
         settings.set("fid.enabled", true);
     }
     let config = settings.under(flags).resolve()?;
-    let parameters = |config: &Config| -> Result<Vec<_>> {
-        let architectures = config.architectures(config.model.usual_classes())?;
-        Ok(architectures
-            .iter()
-            .flat_map(|net| &net.parameters)
-            .map(|spec| (spec.name(), spec.shape))
-            .collect())
-    };
-    ensure!(
-        parameters(&config)? == parameters(&checkpoint.config)?,
-        usage(
-            "these settings describe another network than the one that was trained; leave its depth and widths alone"
-        )
-    );
+    parent::check_same_network(&config, &checkpoint.config)?;
     Ok(config)
 }
 

@@ -86,8 +86,9 @@ impl Folder {
         let has_samples =
             samples.into_iter().any(|entry| entry.file_name().to_str().and_then(sample_step).is_some());
         let mut entries = fs::read_dir(path).into_iter().flatten().flatten();
-        let has_dumps = entries.any(|entry| entry.file_name().to_str().and_then(dump::step_of).is_some());
-        let has_results = has_samples || has_dumps || logs::FILES.into_iter().any(holds);
+        let is_numbered = |name: &str| dump::step_of(name).or(checkpoint::epoch_of(name)).is_some();
+        let has_tensors = entries.any(|entry| entry.file_name().to_str().is_some_and(is_numbered));
+        let has_results = has_samples || has_tensors || logs::FILES.into_iter().any(holds);
         match existing {
             _ if foreign_config && !has_results && !holds(checkpoint::FILE) => Err(usage(format!(
                 "a run would replace {}, which flextrain did not write: rename it, or give another --out",
@@ -131,7 +132,7 @@ impl Folder {
     pub fn clear(&self) -> Result<()> {
         // In this order, a run that is killed half way is never left with results but no checkpoint.
         self.tidy(None)?;
-        Self::remove_where(&self.path, |name| dump::step_of(name).is_some())?;
+        Self::remove_where(&self.path, |name| dump::step_of(name).or(checkpoint::epoch_of(name)).is_some())?;
         run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))?;
         match self.existing {
             // This comes last, so that a job killed half way clears the folder again.
@@ -148,7 +149,7 @@ impl Folder {
             name.ends_with(files::PARTIAL)
                 && run_files()
                     .chain(kept_file_names())
-                    .chain(["dump-", OVERWRITTEN_BY])
+                    .chain(["dump-", "checkpoint-", OVERWRITTEN_BY])
                     .any(|file| name.starts_with(file))
         })?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {

@@ -59,9 +59,20 @@ impl LogPosition {
     }
 }
 
+struct Log {
+    file: File,
+    mark: LogPosition,
+    /// Those in its header. A file that an earlier release began has fewer than a row has cells, and goes on so.
+    columns: usize,
+}
+
+fn header_columns(path: &Path) -> Result<usize> {
+    Ok(csv::Reader::from_path(path)?.headers()?.len())
+}
+
 pub struct Logs {
     folder: PathBuf,
-    files: BTreeMap<&'static str, (File, LogPosition)>,
+    files: BTreeMap<&'static str, Log>,
 }
 
 impl Logs {
@@ -109,8 +120,9 @@ impl Logs {
                 file.seek(SeekFrom::Start(mark.bytes))?;
                 Ok(file)
             };
-            logs.files
-                .insert(name, (open().with_context(|| format!("cannot write {}", path.display()))?, mark));
+            let file = open().with_context(|| format!("cannot write {}", path.display()))?;
+            let columns = if mark.bytes == 0 { header.len() } else { header_columns(&path)? };
+            logs.files.insert(name, Log { file, mark, columns });
             if mark.bytes == 0 {
                 logs.append(name, [header.into_iter().map(str::to_owned).collect()])?;
             }
@@ -119,9 +131,9 @@ impl Logs {
     }
 
     pub fn append(&mut self, name: &str, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
-        let (file, mark) = self.files.get_mut(name).context("this run keeps no such log")?;
+        let Log { file, mark, columns } = self.files.get_mut(name).context("this run keeps no such log")?;
         let mut writer = csv::Writer::from_writer(Vec::new());
-        rows.into_iter().try_for_each(|row| writer.write_record(row))?;
+        rows.into_iter().try_for_each(|row| writer.write_record(row.iter().take(*columns)))?;
         let bytes = writer.into_inner()?;
         mark.extend(&bytes);
         file.write_all(&bytes).with_context(|| format!("cannot write {}", self.folder.join(name).display()))
@@ -129,7 +141,7 @@ impl Logs {
 
     /// Puts the files on disk, and returns their marks for a checkpoint.
     pub fn sync(&self) -> Result<BTreeMap<String, LogPosition>> {
-        let sync = |(name, (file, mark)): (&&str, &(File, LogPosition))| {
+        let sync = |(name, Log { file, mark, .. }): (&&str, &Log)| {
             files::sync(file)
                 .with_context(|| format!("cannot write {}", self.folder.join(name).display()))?;
             Ok((name.to_string(), *mark))
@@ -161,7 +173,9 @@ impl Logs {
                 row(
                     epoch,
                     site,
-                    [site.choice.named_format().to_string()].into_iter().chain(tally_cells(&tally)),
+                    [site.choice.named_format().to_string()]
+                        .into_iter()
+                        .chain(tally_cells(&tally, site.choice.format)),
                 )
             })
         });

@@ -3,10 +3,13 @@
 mod arithmetic;
 pub mod bench;
 pub mod checkpoint;
+pub mod cost;
+mod divergence;
 mod dump;
 pub mod evaluate;
 mod folder;
 mod logs;
+mod parent;
 mod record;
 mod run;
 mod runtime;
@@ -18,5 +21,6 @@ pub mod tasks;
 mod tests;
 
 pub use folder::{Existing, stored_config};
+pub use parent::with_parent_settings;
 pub use run::{Job, run};
 pub use runtime::{engine, on_threads};

@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::arithmetic::Arithmetic;
+use super::divergence::Culprit;
 use super::tasks::TaskData;
 use crate::support::error::Stop;
 use crate::support::{files, machine};
@@ -74,6 +75,9 @@ impl Data {
 pub struct Record {
     pub status: Status,
     pub message: Option<String>,
+    /// Where a run that diverged first went wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub divergence: Option<Culprit>,
     pub version: String,
     #[serde(flatten)]
     pub arithmetic: Arithmetic,

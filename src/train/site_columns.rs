@@ -1,8 +1,9 @@
 //! The columns in which tensors.csv and trace.csv describe a site, and accumulators.csv a product.
 
+use crate::format::Format;
 use crate::quant::{ProductTally, SiteStatistics, TracedWrite};
 
-pub const TALLY_COLUMNS: [&str; 12] = [
+pub const TALLY_COLUMNS: [&str; 16] = [
     "writes",
     "overflows",
     "exponent_min",
@@ -15,6 +16,10 @@ pub const TALLY_COLUMNS: [&str; 12] = [
     "limit_share",
     "unchanged_share",
     "non_finite_writes",
+    "snr_db",
+    "update_snr_db",
+    "update_share",
+    "shift_last",
 ];
 
 pub const TRACE_COLUMNS: [&str; 7] =
@@ -36,7 +41,7 @@ pub fn product_cells(
     ]
 }
 
-pub fn tally_cells(tally: &SiteStatistics) -> [String; TALLY_COLUMNS.len()] {
+pub fn tally_cells(tally: &SiteStatistics, format: Format) -> [String; TALLY_COLUMNS.len()] {
     let has_finite_write = tally.writes > tally.non_finite_writes;
     [
         tally.writes.to_string(),
@@ -51,6 +56,10 @@ pub fn tally_cells(tally: &SiteStatistics) -> [String; TALLY_COLUMNS.len()] {
         float_cell(tally.at_limit.value()),
         float_cell(tally.unchanged.value()),
         tally.non_finite_writes.to_string(),
+        rounded_cell(tally.noise.snr_db(), 2),
+        rounded_cell(tally.updates.snr_db(), 2),
+        rounded_cell(tally.updates.share(), 4),
+        integer_cell(tally.exponents.map(|exponents| format.shift(exponents.last))),
     ]
 }
 
@@ -73,4 +82,9 @@ fn integer_cell(value: Option<i32>) -> String {
 /// Writes only the digits of a float32, which keeps the files small.
 fn float_cell(value: Option<f64>) -> String {
     value.map_or(String::new(), |value| (value as f32).to_string())
+}
+
+/// An estimate from a sample has no more digits than these.
+fn rounded_cell(value: Option<f64>, decimals: usize) -> String {
+    value.map_or(String::new(), |value| format!("{value:.decimals$}"))
 }

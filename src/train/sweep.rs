@@ -68,6 +68,11 @@ pub fn check_folder(sweep: &Path, members: &[Member], existing: Existing) -> Res
     })
 }
 
+/// Whether running the sweep would skip a member.
+pub fn is_over(sweep: &Path, member: &Member, existing: Existing) -> bool {
+    matches!(standing(&sweep.join(&member.folder), &member.config, existing), Standing::Over(_))
+}
+
 /// What running the sweep would do with a member.
 pub fn intention(sweep: &Path, member: &Member, existing: Existing) -> String {
     match standing(&sweep.join(&member.folder), &member.config, existing) {

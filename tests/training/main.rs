@@ -1,6 +1,8 @@
 //! The training commands, as a user runs them.
 
+mod branches;
 mod commands;
+mod diagnosis;
 mod exact;
 mod gpt;
 mod onnx;

@@ -176,6 +176,8 @@ fn a_run_of_format_version_1_goes_on() {
     );
     assert!(desk.read("run/train.csv").starts_with(&log));
     assert_eq!(desk.column("run/eval.csv", "step"), ["4", "8"]);
+    // The reader refuses a row with more cells than the old header has.
+    assert_eq!(desk.column("run/tensors.csv", "epoch").last().unwrap(), "2");
 
     let said = Desk::finish(desk.command("run run/config.toml --out run --resume --epochs 3"), 0).1;
     assert!(!said.contains("arithmetic"), "{said}");

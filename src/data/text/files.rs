@@ -14,7 +14,7 @@ use crate::data::{SYNTHETIC, own};
 
 const SWEEP_SUMMARY: &str = "summary.csv";
 /// The endings of the files in a run's folder, or in a report's, that could pass for text.
-const OUTPUT_ENDINGS: [&str; 6] = ["csv", "svg", "png", "html", "toml", "json"];
+const OUTPUT_ENDINGS: [&str; 7] = ["csv", "svg", "png", "pdf", "html", "toml", "json"];
 
 /// The files that a text was read from.
 #[derive(Default)]

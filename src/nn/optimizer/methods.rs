@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::schedule::SchedulePosition;
 use super::settings::{Method, Optimizer, SecondMoment};
 use crate::engine::{Elementwise, Epilogue, QTensor};
-use crate::nn::parameter::Parameter;
+use crate::nn::parameter::{Parameter, followed};
 use crate::nn::pass::Pass;
 use crate::quant::Role;
 use crate::support::error::Stop;
@@ -43,6 +43,21 @@ impl Optimizer {
         if self.method == Method::Adamw { &[FIRST_MOMENT, SECOND_MOMENT] } else { &[STATE] }
     }
 
+    /// What this optimizer makes of a slot that `earlier` has filled. It starts afresh after another method.
+    pub fn inherit_slot(&self, earlier: &Self, slot: &str, tensor: QTensor) -> Result<Option<QTensor>> {
+        let forms = [earlier, self].map(|optimizer| optimizer.second_moment.unwrap_or_default());
+        Ok(match forms {
+            _ if self.method != earlier.method => None,
+            [SecondMoment::Root, SecondMoment::Square] if slot == SECOND_MOMENT => {
+                Some(QTensor::exact(tensor.values()?.sqr()?)?)
+            }
+            [SecondMoment::Square, SecondMoment::Root] if slot == SECOND_MOMENT => {
+                Some(QTensor::exact(tensor.values()?.sqrt()?)?)
+            }
+            _ => Some(tensor),
+        })
+    }
+
     /// Uses up the parameter's gradient.
     pub fn step(&self, pass: &Pass, parameter: &mut Parameter, update: Update) -> Result<()> {
         let Some(gradient) = parameter.gradient.take() else { return Ok(()) };
@@ -71,14 +86,15 @@ impl Optimizer {
         let previous = parameter.slots.remove(STATE);
         let mut terms = vec![((-rate / divisor) as f32, gradient)];
         if let Some(decay) = self.decay_of(parameter) {
-            terms.push(((-rate * decay) as f32, parameter.master.as_ref().unwrap_or(&parameter.value)));
+            terms.push(((-rate * decay) as f32, parameter.most_exact()));
         }
         if let Some(previous) = &previous {
             terms.push((self.momentum_at(position), previous));
         }
         let velocity = store_slot(pass, parameter, STATE, Elementwise::Sum(&terms))?;
         drop(previous);
-        parameter.update(pass, |weight, epilogue| {
+        let intended = |_: &[f32]| followed(&velocity);
+        parameter.update(pass, intended, |weight, epilogue| {
             pass.engine.elementwise(Elementwise::Sum(&[(1.0, weight), (1.0, &velocity)]), epilogue)
         })?;
         parameter.slots.insert(STATE, velocity);
@@ -112,7 +128,12 @@ impl Optimizer {
         drop(previous);
         let factor = (-self.rate(position) / divisor) as f32;
         let epsilon = or_zero(self.epsilon);
-        parameter.update(pass, |weight, epilogue| {
+        let intended = |_: &[f32]| {
+            let change =
+                |(gradient, state): (f32, f32)| factor * gradient / ((state + epsilon).sqrt() + epsilon);
+            Ok(followed(gradient)?.into_iter().zip(followed(&mean_square)?).map(change).collect())
+        };
+        parameter.update(pass, intended, |weight, epilogue| {
             pass.engine.elementwise(
                 Elementwise::RmsStep { weight, gradient, factor, state: &mean_square, epsilon },
                 epilogue,
@@ -154,17 +175,28 @@ impl Optimizer {
 
         let rate = self.rate(update.position);
         let correction = |beta: f64| 1.0 - libm::pow(beta, update.number as f64);
-        let weight_factor = (1.0 - rate * self.decay_of(parameter).unwrap_or(0.0)) as f32;
-        parameter.update(pass, |weight, epilogue| {
+        let decay = rate * self.decay_of(parameter).unwrap_or(0.0);
+        let factor = (-rate / correction(beta1)) as f32;
+        let root_factor = correction(beta2).sqrt().recip() as f32;
+        let epsilon = self.epsilon.unwrap_or(ADAM_EPSILON) as f32;
+        let intended = |weights: &[f32]| {
+            let moments = followed(&first_moment)?.into_iter().zip(followed(&second_moment)?);
+            let change = |((first, second), weight): ((f32, f32), &f32)| {
+                let root = if is_root { second } else { second.sqrt() };
+                factor * first / (root * root_factor + epsilon) - decay as f32 * weight
+            };
+            Ok(moments.zip(weights).map(change).collect())
+        };
+        parameter.update(pass, intended, |weight, epilogue| {
             let step = Elementwise::AdamStep {
                 weight,
-                weight_factor,
+                weight_factor: (1.0 - decay) as f32,
                 first_moment: &first_moment,
-                factor: (-rate / correction(beta1)) as f32,
+                factor,
                 second_moment: &second_moment,
                 is_root,
-                root_factor: correction(beta2).sqrt().recip() as f32,
-                epsilon: self.epsilon.unwrap_or(ADAM_EPSILON) as f32,
+                root_factor,
+                epsilon,
             };
             pass.engine.elementwise(step, epilogue)
         })?;

@@ -8,4 +8,4 @@ mod settings;
 pub use clipping::gradient_norm;
 pub use methods::{SLOTS, Update};
 pub use schedule::SchedulePosition;
-pub use settings::{Method, Optimizer};
+pub use settings::{Method, Optimizer, SecondMoment};

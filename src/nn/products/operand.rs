@@ -37,11 +37,16 @@ impl Multiplier<'_> {
             }
             Some(format) => {
                 let feeds_histogram = site.with(|site| site.feeds_histogram());
+                let samples_noise = site.with(|site| site.samples_noise());
                 let request @ StoreRequest { rounding, noise_key, .. } =
                     site.with(|site| site.next_request());
                 let CastOutput { operand, report } =
                     engine.cast(BlockCast { x: &x, axis, format, rounding, noise_key, keeps_blocks })?;
+                self.pass.quantizer.check_write(&site, &request, &report.as_store());
                 site.with(|site| site.record_cast(&request, &report))?;
+                if samples_noise {
+                    self.pass.measure_noise(name, &x, &operand.values)?;
+                }
                 if feeds_histogram {
                     self.pass.add_to_histogram(name, &operand.values)?;
                 }

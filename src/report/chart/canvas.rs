@@ -4,6 +4,7 @@ use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use image::RgbImage;
+use resvg::usvg;
 
 use super::font;
 
@@ -244,9 +245,10 @@ impl Canvas {
         self.document(&self.pictures.iter().map(image).collect::<String>())
     }
 
-    /// The drawing without its pictures.
-    pub(super) fn shapes_svg(&self) -> String {
-        self.document("")
+    /// The drawing without its pictures, and with its text set in the built-in font.
+    pub(super) fn shapes(&self) -> Result<usvg::Tree, usvg::Error> {
+        let resolvers = usvg::Resolvers { font: &font::BuiltIn, ..Default::default() };
+        usvg::Tree::from_str(&self.document(""), &usvg::Options::default(), &resolvers)
     }
 
     fn document(&self, images: &str) -> String {

@@ -26,15 +26,23 @@ impl Key {
 /// A canvas that grows downward.
 pub struct Page {
     pub canvas: Canvas,
+    /// A bare page leaves its title and its small print to a paper's own caption.
+    is_bare: bool,
 }
 
 impl Page {
     pub fn new(width: f64, title: &str, subtitle: &str) -> Self {
-        let mut page = Self { canvas: Canvas::new(width) };
+        let mut page = Self { canvas: Canvas::new(width), is_bare: false };
         let baseline = page.take(MARGIN + 16.0) + MARGIN + 11.0;
         page.canvas.text((MARGIN, baseline), title, Text::new(13.5).bold().within(page.room()));
         page.note(subtitle);
         page.take(6.0);
+        page
+    }
+
+    pub fn bare(width: f64) -> Self {
+        let mut page = Self { canvas: Canvas::new(width), is_bare: true };
+        page.take(4.0);
         page
     }
 
@@ -51,6 +59,9 @@ impl Page {
 
     /// Adds a paragraph of small print.
     pub fn note(&mut self, text: &str) {
+        if self.is_bare {
+            return;
+        }
         // Not to the edge, since a viewer's font may be a little wider.
         for line in font::wrap(text, 10.5, 0.97 * self.room()) {
             let baseline = self.take(14.0) + 11.0;

@@ -6,8 +6,8 @@ use super::axis::{Axis, Range, Tick};
 use super::canvas::{Canvas, Colour, MUTED, Marker, Pen, Point, Text};
 use super::font;
 
-const GRID: Pen = Pen::solid(Colour(0xe6e6e6), 0.7);
-const FRAME: Pen = Pen::solid(Colour(0x555555), 0.8);
+pub(super) const GRID: Pen = Pen::solid(Colour(0xe6e6e6), 0.7);
+pub(super) const FRAME: Pen = Pen::solid(Colour(0x555555), 0.8);
 const TICK_SIZE: f64 = 11.0;
 /// The least distance between ticks, across and up.
 const TICK_PITCH: Point = (38.0, 24.0);
@@ -23,6 +23,18 @@ pub enum Mark {
     Symbol(Point, Marker, Colour),
     /// A cross on the top edge, for something that happened at an x and has no y.
     Event(f64, Colour),
+}
+
+impl Mark {
+    pub fn colour(&self) -> Colour {
+        match *self {
+            Self::Line(_, pen) | Self::Stray(_, pen) => pen.colour,
+            Self::Area(_, colour, _)
+            | Self::Dots(_, colour)
+            | Self::Symbol(.., colour)
+            | Self::Event(_, colour) => colour,
+        }
+    }
 }
 
 pub struct Plot {
@@ -50,7 +62,7 @@ fn thin(pixels: &[Point]) -> Vec<Point> {
     kept
 }
 
-fn label(canvas: &mut Canvas, at: Point, tick: &Tick, style: Text) {
+pub(super) fn label(canvas: &mut Canvas, at: Point, tick: &Tick, style: Text) {
     match &tick.exponent {
         Some(exponent) => canvas.power(at, &tick.text, exponent, style),
         None => canvas.text(at, &tick.text, style),

@@ -4,17 +4,16 @@ use anyhow::{Context, Result};
 use image::codecs::png::{CompressionType, FilterType as RowFilter, PngEncoder};
 use image::imageops::{self, FilterType};
 use image::{DynamicImage, RgbaImage};
-use resvg::{tiny_skia, usvg};
+use resvg::tiny_skia;
 
-use super::{Canvas, font};
+use super::Canvas;
 
 /// Pixels for each SVG unit: over 300 dots per inch for a figure as wide as a paper's text.
 const ZOOM: f64 = 2.5;
 
 /// The bytes of a PNG file.
 pub fn to_png(canvas: &Canvas) -> Result<Vec<u8>> {
-    let resolvers = usvg::Resolvers { font: &font::BuiltIn, ..Default::default() };
-    let tree = usvg::Tree::from_str(&canvas.shapes_svg(), &usvg::Options::default(), &resolvers)?;
+    let tree = canvas.shapes()?;
     let pixels = |units: f64| (units * ZOOM).round() as u32;
     let width = pixels(canvas.width);
     let height = pixels(canvas.height);

@@ -9,6 +9,8 @@ use crate::report::runs::{Experiment, Group, Metric, Run, Spread, Status};
 const MOST_POINTS: usize = 150;
 /// With this many evaluations, the error figure also shows the second half enlarged.
 const ENLARGE_FROM: usize = 20;
+/// A loss that ends this many times higher than the lowest start has blown up.
+const WILD_FACTOR: f64 = 3.0;
 
 /// Averages neighbouring points. A value that is not finite stays apart, so it spoils no mean.
 fn smooth(points: &[Point], width: usize) -> Vec<Point> {
@@ -62,7 +64,19 @@ impl<'a> Curves<'a> {
     fn line(&self, run: &Run) -> Vec<Point> {
         let mut line = smooth(&self.metric.series(run), self.smoothing);
         line.retain(|point| point.0 >= self.from);
-        line
+        // One point makes no curve, and the table has its value.
+        if line.len() < 2 { Vec::new() } else { line }
+    }
+
+    /// Whether the group has blown up without diverging. Its line may leave the plot, so that the others can be seen.
+    fn is_wild(&self, group: &Group) -> bool {
+        let is_loss =
+            matches!(self.metric, Metric::TrainingLoss | Metric::ValidationLoss | Metric::Perplexity);
+        let result = |group: &Group| group.result(self.metric).map(|spread| spread.mean);
+        let first_values =
+            self.experiment.runs().into_iter().filter_map(|run| Some(self.metric.series(run).first()?.1));
+        let least_start = first_values.fold(f64::INFINITY, f64::min);
+        is_loss && result(group).is_some_and(|result| result > WILD_FACTOR * least_start)
     }
 
     /// (what lies behind all lines, the group's lines).
@@ -74,13 +88,14 @@ impl<'a> Curves<'a> {
         let top = spreads.iter().map(|(x, spread)| (*x, spread.most));
         let outline = top.chain(spreads.iter().rev().map(|(x, spread)| (*x, spread.least))).collect();
         let mut layers = Vec::new();
-        let band = match spreads[..] {
-            _ if lines.len() < 2 => None,
-            [_] => Some(Mark::Line(outline, Pen::solid(colour, 1.0))),
-            _ => Some(Mark::Area(outline, colour, 0.16)),
-        };
+        let band = (lines.len() > 1 && !self.is_wild(group)).then_some(Mark::Area(outline, colour, 0.16));
         if !spreads.is_empty() {
-            layers.push(Mark::Line(spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect(), group.pen));
+            let means = spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect();
+            layers.push(if self.is_wild(group) {
+                Mark::Stray(means, group.pen)
+            } else {
+                Mark::Line(means, group.pen)
+            });
         }
         for run in group.with_status(|status| status != Status::Finished) {
             let line = self.line(run);
@@ -160,13 +175,17 @@ fn figure(
     experiment: &Experiment,
     name: &str,
     subject: &str,
-    plots: &[Plot],
+    plots: Vec<Plot>,
     remark: &str,
 ) -> Option<Figure> {
+    let has_curve = |plot: &Plot| plot.layers.iter().any(|layer| !matches!(layer, Mark::Event(..)));
+    let plots = Vec::from_iter(plots.into_iter().filter(has_curve));
     let layers = || plots.iter().flat_map(|plot| &plot.layers);
     layers().next()?;
     let mut page = page(experiment, if plots.len() > 1 { WIDE } else { NARROW }, subject);
-    let mut keys: Vec<_> = experiment.groups.iter().map(key).collect();
+    let is_drawn = |group: &&Group| layers().any(|layer| layer.colour() == group.pen.colour);
+    let (drawn, left_out): (Vec<_>, Vec<_>) = experiment.groups.iter().partition(is_drawn);
+    let mut keys: Vec<_> = drawn.into_iter().map(key).collect();
     if layers().any(|layer| matches!(layer, Mark::Event(..))) {
         keys.push(Key::mark("diverged here", Marker::Cross, MUTED));
     }
@@ -174,8 +193,14 @@ fn figure(
         keys.push(Key::mark("got this far", Marker::Ring, MUTED));
     }
     page.legend(&keys);
-    page.plots(plots, plots.len(), 270.0);
-    page.note(&format!("{} {remark}", explanation(experiment)));
+    page.plots(&plots, plots.len(), 270.0);
+    let is_stray = |layer: &Mark| matches!(layer, Mark::Stray(..));
+    let strays = if layers().any(is_stray) { "A line that blew up may leave the plot." } else { "" };
+    let left_out = match Vec::from_iter(left_out.into_iter().map(|group| key(group).label)).join("; ") {
+        labels if labels.is_empty() => labels,
+        labels => format!("Left out for having fewer than two points: {labels}."),
+    };
+    page.note(&format!("{} {remark} {strays} {left_out}", explanation(experiment)));
     Some(Figure::new(name, page))
 }
 
@@ -197,7 +222,7 @@ fn quality(experiment: &Experiment, metric: Metric) -> Option<Figure> {
         Metric::Perplexity => ("validation perplexity", ""),
         _ => ("validation error", ""),
     };
-    figure(experiment, &metric.slug(), subject, &plots, remark)
+    figure(experiment, &metric.slug(), subject, plots, remark)
 }
 
 /// The paper's measures of quality, then the loss or the Wasserstein estimate.
@@ -209,11 +234,11 @@ pub fn figures(experiment: &Experiment) -> Vec<Figure> {
         let curves = Curves::new(experiment, Metric::Wasserstein);
         let remark =
             format!("Each run is a centred median over {WINDOW} generator steps. {}", curves.remark());
-        figure(experiment, "wasserstein", "the critic's Wasserstein estimate", &[curves.plot()], &remark)
+        figure(experiment, "wasserstein", "the critic's Wasserstein estimate", vec![curves.plot()], &remark)
     } else {
         let training = Curves::new(experiment, Metric::TrainingLoss);
-        let plots = [training.plot(), Curves::new(experiment, Metric::ValidationLoss).plot()];
-        figure(experiment, "loss", "loss", &plots, &training.remark())
+        let plots = vec![training.plot(), Curves::new(experiment, Metric::ValidationLoss).plot()];
+        figure(experiment, "loss", "loss", plots, &training.remark())
     });
     figures
 }
@@ -231,7 +256,8 @@ pub fn of_one_run(experiment: &Experiment) -> Canvas {
         plot.layers.extend((!line.is_empty()).then_some(Mark::Line(line, pen)));
         plot
     };
-    let plots: Vec<_> = [first].into_iter().chain(Metric::of_quality(&[run])).map(plot).collect();
+    let of_quality = Metric::of_quality(&[run]).into_iter().map(plot).filter(|plot| !plot.layers.is_empty());
+    let plots: Vec<_> = std::iter::once(plot(first)).chain(of_quality).collect();
     let ending = if run.status() == Status::Diverged { ", diverged" } else { "" };
     let title = format!("{}: {}, seed {}{ending}", experiment.title(), group.label, run.setting("seed"));
     let mut page = Page::new(if plots.len() > 1 { WIDE } else { NARROW }, &title, &experiment.data());

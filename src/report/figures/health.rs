@@ -3,50 +3,88 @@
 use super::{Figure, WIDE, page};
 use crate::report::chart::{Cell, Key, heatmap};
 use crate::report::runs::{Experiment, Measure, ROLES, Sites, Spread};
-use crate::report::style::percent;
+
+/// One of the figures.
+struct Overview {
+    name: &'static str,
+    subject: &'static str,
+    meaning: &'static str,
+    /// What each role's column shows.
+    measure: Measure,
+    /// Columns about the weights that come before those, with their headings.
+    of_weights: &'static [(&'static str, Measure)],
+}
+
+/// The first one is the best guide to harm.
+const OVERVIEWS: [Overview; 5] = [
+    Overview {
+        name: "snr",
+        subject: "how much survives being stored",
+        meaning: "Under \"updates arriving\", how far weights moved as the optimizer meant them to, over an epoch; under \
+                  \"update SNR\", that intended change against what is missing of it. Under each role, its values against their \
+                  rounding error, where 6 dB is one bit. A dash marks float32.",
+        measure: Measure::Snr,
+        of_weights: &[("updates arriving", Measure::Arrived), ("update SNR", Measure::UpdateSnr)],
+    },
+    Overview {
+        name: "zeros",
+        subject: "values lost to zero",
+        meaning: "The share of non-zero values that were stored as zero.",
+        measure: Measure::Zeroed,
+        of_weights: &[],
+    },
+    Overview {
+        name: "overflows",
+        subject: "overflows",
+        meaning: "The share of writes in which a value was out of range.",
+        measure: Measure::Overflows,
+        of_weights: &[],
+    },
+    Overview {
+        name: "exponent-limit",
+        subject: "exponents at the end of their range",
+        meaning: "The share of writes whose shared exponent was at its lowest or highest value.",
+        measure: Measure::AtLimit,
+        of_weights: &[],
+    },
+    Overview {
+        name: "bits",
+        subject: "bits used",
+        meaning: "The bits, sign included, that a tensor's largest mantissa took.",
+        measure: Measure::Bits,
+        of_weights: &[],
+    },
+];
+
+/// From 0 for harmless to 1 for ruinous.
+fn shade(measure: Measure, value: f64) -> f64 {
+    match measure {
+        Measure::Bits => 1.0 - value / 12.0,
+        // At five bits, a tensor's rounding is small beside a batch's own noise.
+        Measure::Snr => 1.0 - value / 30.0,
+        // At 20 dB, nine tenths of an update arrive.
+        Measure::UpdateSnr => 1.0 - value / 20.0,
+        Measure::Arrived => 1.0 - value,
+        // One overflow in a hundred writes already matters.
+        Measure::Overflows => value.powf(0.35),
+        _ => value,
+    }
+}
 
 fn cell(sites: &Sites, role: &str, measure: Measure) -> Option<Cell> {
     let spread =
         Spread::of(sites.0.iter().filter(|site| site.role == role).filter_map(|site| site.mean(measure)))?;
-    let (text, mean) = match measure {
-        Measure::Bits => (format!("{:.1}", spread.least), format!("{:.1}", spread.mean)),
-        _ => (percent(spread.most), percent(spread.mean)),
-    };
-    let shade = match measure {
-        Measure::Bits => (1.0 - spread.least / 12.0).max(0.0),
-        // One overflow in a hundred writes already matters.
-        Measure::Overflows => spread.most.powf(0.35),
-        _ => spread.most,
-    };
-    Some(Cell { shade, text, detail: format!("mean {mean}") })
+    let worst = if measure.is_merit() { spread.least } else { spread.most };
+    Some(Cell {
+        shade: shade(measure, worst),
+        text: measure.text(worst),
+        detail: format!("mean {}", measure.text(spread.mean)),
+    })
 }
 
-fn figure(experiment: &Experiment, sites: &[Sites], measure: Measure) -> Option<Figure> {
-    let (name, subject, meaning) = match measure {
-        Measure::Zeroed => (
-            "zeros",
-            "values lost to zero",
-            "The share of non-zero values that were stored as zero. \
-             Under \"no update\", the share of weights that an update left as they were.",
-        ),
-        Measure::Overflows => {
-            ("overflows", "overflows", "The share of writes in which a value was out of range.")
-        }
-        Measure::AtLimit => (
-            "exponent-limit",
-            "exponents at the end of their range",
-            "The share of writes whose shared exponent was at its lowest or highest value.",
-        ),
-        _ => (
-            "bits",
-            "bits used",
-            "The bits, sign included, that a tensor's largest mantissa took; fewer is darker.",
-        ),
-    };
-    let mut columns: Vec<_> = ROLES.iter().map(|&role| (role, role, measure)).collect();
-    if measure == Measure::Zeroed {
-        columns.push(("no update", "weight", Measure::Unchanged));
-    }
+fn figure(experiment: &Experiment, sites: &[Sites], overview: &Overview) -> Option<Figure> {
+    let of_weights = overview.of_weights.iter().map(|&(heading, measure)| (heading, "weight", measure));
+    let mut columns = Vec::from_iter(of_weights.chain(ROLES.map(|role| (role, role, overview.measure))));
     columns.retain(|&(_, role, measure)| sites.iter().any(|sites| cell(sites, role, measure).is_some()));
     let mut rows = Vec::new();
     for (group, sites) in experiment.groups.iter().zip(sites) {
@@ -56,16 +94,17 @@ fn figure(experiment: &Experiment, sites: &[Sites], measure: Measure) -> Option<
         }
     }
     rows.first()?;
-    let mut page = page(experiment, WIDE, subject);
+    let mut page = page(experiment, WIDE.max(96.0 * columns.len() as f64 + 190.0), overview.subject);
     heatmap(&mut page, &columns.iter().map(|column| column.0.to_owned()).collect::<Vec<_>>(), &rows);
     page.note(&format!(
-        "{meaning} Each cell gives the worst site of its role and the mean of its sites, over all epochs and seeds."
+        "{} Each cell gives the worst site and the mean of the sites, over all epochs and seeds. Darker is worse. The \
+         stripe before a name is its colour in the other figures.",
+        overview.meaning
     ));
-    Some(Figure::new(name, page))
+    Some(Figure::new(overview.name, page))
 }
 
 /// `sites` holds one entry for each of the experiment's groups.
 pub fn figures(experiment: &Experiment, sites: &[Sites]) -> Vec<Figure> {
-    let measures = [Measure::Zeroed, Measure::Overflows, Measure::AtLimit, Measure::Bits];
-    measures.into_iter().filter_map(|measure| figure(experiment, sites, measure)).collect()
+    OVERVIEWS.iter().filter_map(|overview| figure(experiment, sites, overview)).collect()
 }

@@ -6,21 +6,38 @@ use anyhow::{Result, ensure};
 
 use super::selection::{BySite, Recorded};
 use super::{Figure, NARROW, SiteChoice, WIDE, example, page, seed_note};
+use crate::format::Format;
 use crate::report::chart::{Axis, Colour, Key, Mark, Pen, Plot, Scale};
-use crate::report::runs::{Experiment, Run};
+use crate::report::runs::{Experiment, Row, Run};
 use crate::report::style::percent;
 
 const FIRST_EPOCH: Colour = Colour(0xa6a6a6);
-/// log2 of the smallest step and of the limit of flex16+5, over all its exponents.
+/// Weights, activations, updates and deltas.
+const SITES_SHOWN: usize = 4;
+/// log2 of the smallest step and of the limit of flex16+5, over all its exponents. Every plot spans these.
 const FLEX_REACH: (i64, i64) = (-31, 15);
 /// The powers of two that a 16-bit mantissa spans.
 const MANTISSA_SPAN: i64 = 15;
+
+/// What the bar above a histogram stands for.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Range {
+    /// Each block has a range of its own, or the run recorded none.
+    #[default]
+    None,
+    /// log2 of the smallest and of the largest magnitude that the site could hold.
+    Own([f64; 2]),
+    /// The site is in float32, so the bar shows what flex16+5 would cover, as in the paper.
+    OfFlex16,
+}
 
 #[derive(Default)]
 struct Histogram {
     /// Counts by ⌊log2 |v|⌋.
     bins: BTreeMap<i64, f64>,
     zeros: f64,
+    format: String,
+    range: Range,
 }
 
 type Epochs = BTreeMap<i64, Histogram>;
@@ -41,6 +58,17 @@ impl Histogram {
             [(bin as f64, height), (bin as f64 + 1.0, height)]
         });
         [(first as f64, 0.0)].into_iter().chain(top).chain([(last as f64 + 1.0, 0.0)]).collect()
+    }
+
+    /// The ends of the bar. One that reaches far beyond the values is cut off, so that it does not squeeze them.
+    fn marked_range(&self) -> Option<[f64; 2]> {
+        let least = FLEX_REACH.0.min(*self.bins.keys().next()?) - 2;
+        let most = FLEX_REACH.1.max(*self.bins.keys().next_back()?) + 2;
+        match self.range {
+            Range::None => None,
+            Range::Own(ends) => Some(ends.map(|end| end.clamp(least as f64, most as f64))),
+            Range::OfFlex16 => self.flex_range().map(|(low, high)| [low as f64, high as f64]),
+        }
     }
 
     /// log2 of the ends of the range that flex16+5 would give these values.
@@ -67,7 +95,31 @@ fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
         }
         Ok(())
     })?;
-    Ok(sites.recorded)
+    let mut recorded = sites.recorded;
+    run.rows("tensors.csv", &["site"], |row| {
+        let Some(site) = recorded.iter_mut().find(|site| site.site == row.text("site")) else {
+            return Ok(());
+        };
+        if let Some(histogram) = row.whole("epoch")?.and_then(|epoch| site.data.get_mut(&(epoch as i64))) {
+            histogram.format = row.text("format").to_owned();
+            histogram.range = range_of(row)?;
+        }
+        Ok(())
+    })?;
+    Ok(recorded)
+}
+
+/// The range of a row of tensors.csv, at the epoch's last write.
+fn range_of(row: &Row) -> Result<Range> {
+    let Ok(format) = row.text("format").parse::<Format>() else { return Ok(Range::None) };
+    if format == Format::FLOAT32 {
+        return Ok(Range::OfFlex16);
+    }
+    // Older runs have only the exponent, which gives the shift unless they moved its offset.
+    let by_exponent = row.whole("exponent_last")?.map(|exponent| f64::from(format.shift(0)) - exponent);
+    let shift = row.whole("shift_last")?.or(by_exponent).unwrap_or(0.0);
+    let grid = format.grid();
+    Ok(Range::Own([grid.spacing(0.0), grid.highest].map(|code| code.log2() + shift)))
 }
 
 /// The first and last epoch with their colours, or only the last if there is just one.
@@ -84,7 +136,9 @@ fn plot(site: &Recorded<Epochs>, colour: Colour, leftmost: bool) -> Plot {
     let mut plot = Plot::new(x, y).titled(site.site.clone());
     let zeros: Vec<_> =
         ends.iter().map(|(_, histogram, _)| percent(histogram.zeros / histogram.total())).collect();
-    plot.subtitle = format!("{}; zeros: {}", site.role_title(), zeros.join(" → "));
+    let formats = ends.last().map(|(_, histogram, _)| &histogram.format).filter(|format| !format.is_empty());
+    let format = formats.map_or(String::new(), |format| format!(" in {format}"));
+    plot.subtitle = format!("{}{format}; zeros: {}", site.role_title(), zeros.join(" → "));
     let peak =
         ends.iter().flat_map(|(_, histogram, _)| histogram.outline()).fold(1.0, |peak, p| p.1.max(peak));
     for (index, (_, histogram, colour)) in ends.into_iter().enumerate() {
@@ -93,9 +147,9 @@ fn plot(site: &Recorded<Epochs>, colour: Colour, leftmost: bool) -> Plot {
         if colour != FIRST_EPOCH {
             plot.layers.push(Mark::Line(histogram.outline(), Pen::solid(colour, 1.2)));
         }
-        if let Some((low, high)) = histogram.flex_range() {
+        if let Some([low, high]) = histogram.marked_range() {
             let y = peak * (1.16 - 0.07 * index as f64);
-            plot.layers.push(Mark::Line(vec![(low as f64, y), (high as f64, y)], Pen::solid(colour, 4.0)));
+            plot.layers.push(Mark::Line(vec![(low, y), (high, y)], Pen::solid(colour, 4.0)));
         }
     }
     plot
@@ -107,10 +161,10 @@ pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<F
     for group in &experiment.groups {
         let Some(run) = example(group, "histograms.csv") else { continue };
         let recorded = read(run)?;
-        let sites = choice.choose(&recorded);
+        let sites = choice.choose(&recorded, SITES_SHOWN);
         let colour = group.pen.colour;
         let Some(first) = sites.first() else { continue };
-        let columns = sites.len().min(3);
+        let columns = if sites.len() == SITES_SHOWN { 2 } else { sites.len().min(3) };
         let subject = format!("magnitudes of stored values ({}, {})", group.label, seed_note(run));
         let mut page = page(experiment, if columns > 1 { WIDE } else { NARROW }, &subject);
         let key = |(epoch, _, colour)| Key::new(format!("epoch {epoch}"), Pen::solid(colour, 4.0));
@@ -118,10 +172,19 @@ pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<F
         let plots: Vec<_> =
             sites.iter().enumerate().map(|(i, site)| plot(site, colour, i % columns == 0)).collect();
         page.plots(&plots, columns, 160.0);
-        page.note(
-            "The bars above mark the range that a flex16+5 mantissa would cover, with Autoflex's one bit of \
-             headroom over the largest value. Its exponent can move that range between −31 and 15.",
-        );
+        let histograms = || sites.iter().flat_map(|site| site.data.values());
+        if histograms().any(|histogram| matches!(histogram.range, Range::Own(_))) {
+            page.note(
+                "A bar above marks the range of the site's format at that epoch's last write, from its smallest step to \
+                 its largest value. It is cut off at the plot's edge.",
+            );
+        }
+        if histograms().any(|histogram| histogram.range == Range::OfFlex16) {
+            page.note(
+                "Above a site in float32, a bar marks the range that flex16+5 would cover, with Autoflex's one bit of \
+                 headroom over the largest value.",
+            );
+        }
         figures.push(Figure::new(format!("histograms-{}", group.label), page));
     }
     Ok(figures)
@@ -133,7 +196,7 @@ mod tests {
 
     #[test]
     fn the_marked_range_is_one_that_flex16_5_has() {
-        let range = |top| Histogram { bins: [(top, 1.0)].into(), zeros: 0.0 }.flex_range();
+        let range = |top| Histogram { bins: [(top, 1.0)].into(), ..Histogram::default() }.flex_range();
         // A maximum of 0.4 predicts a little over 0.8, so the limit is 1 and the scale 2^-15.
         assert_eq!(range(-2), Some((-15, 0)));
         assert_eq!(range(-40), Some((-31, -16)));

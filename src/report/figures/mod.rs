@@ -14,7 +14,7 @@ use super::chart::{Canvas, Page};
 use super::runs::{Experiment, Group, Run, Status};
 
 /// The width of a figure with one plot: a column of a paper.
-const NARROW: f64 = 520.0;
+pub const NARROW: f64 = 520.0;
 /// The width of a figure with several plots side by side.
 const WIDE: f64 = 800.0;
 
@@ -25,14 +25,17 @@ pub struct Figure {
 }
 
 impl Figure {
-    fn new(name: impl Into<String>, page: Page) -> Self {
+    pub fn new(name: impl Into<String>, page: Page) -> Self {
         Self { name: name.into(), canvas: page.finish() }
     }
 }
 
 /// Starts a figure with the model and the data, so that it can be passed on alone.
-fn page(experiment: &Experiment, width: f64, subject: &str) -> Page {
-    Page::new(width, &format!("{}: {subject}", experiment.title()), &experiment.data())
+pub fn page(experiment: &Experiment, width: f64, subject: &str) -> Page {
+    if experiment.is_bare {
+        return Page::bare(width);
+    }
+    Page::new(width, &format!("{}: {subject}", experiment.title()), &experiment.subtitle())
 }
 
 /// The run that stands for its group in a figure of one run: the first seed that has `file`.

@@ -12,9 +12,13 @@ use crate::support::{note, suggestion};
 /// The most sites drawn for one run.
 const MOST_SITES: usize = 24;
 
-/// The roles of the paper's figures, under its names for them.
-const PAPER_ROLES: [(&str, &str); 3] =
-    [("weight", "Weights"), ("activation", "Activations"), ("gradient", "Updates (gradients)")];
+/// The roles of the paper's figures, under its names for them, and then the deltas, which it does not show.
+const SHOWN_ROLES: [(&str, &str); 4] = [
+    ("weight", "Weights"),
+    ("activation", "Activations"),
+    ("gradient", "Updates (gradients)"),
+    ("delta", "Deltas"),
+];
 
 /// What was recorded at one site.
 pub struct Recorded<T> {
@@ -25,7 +29,7 @@ pub struct Recorded<T> {
 
 impl<T> Recorded<T> {
     pub fn role_title(&self) -> &str {
-        PAPER_ROLES.iter().find(|(role, _)| *role == self.role).map_or(self.role, |(_, title)| title)
+        SHOWN_ROLES.iter().find(|(role, _)| *role == self.role).map_or(self.role, |(_, title)| title)
     }
 }
 
@@ -42,8 +46,8 @@ impl SiteChoice {
     }
 
     /// The sites that match, in the order of the patterns.
-    /// With no patterns: the weights, activations and updates of one layer, as in the paper.
-    pub fn choose<'a, T>(&mut self, recorded: &'a [Recorded<T>]) -> Vec<&'a Recorded<T>> {
+    /// With no patterns: the weights, activations, updates and deltas of one layer, up to `count` of them.
+    pub fn choose<'a, T>(&mut self, recorded: &'a [Recorded<T>], count: usize) -> Vec<&'a Recorded<T>> {
         self.seen.extend(recorded.iter().map(|one| one.site.clone()));
         let mut chosen: Vec<usize> = Vec::new();
         let places = || 0..recorded.len();
@@ -53,7 +57,7 @@ impl SiteChoice {
                 weight.and_then(|one| one.site.rsplit_once('.')).map(|(layer, _)| format!("{layer}."));
             let elsewhere =
                 |&place: &usize| !layer.as_ref().is_some_and(|l| recorded[place].site.starts_with(l));
-            for (role, _) in PAPER_ROLES {
+            for (role, _) in SHOWN_ROLES {
                 chosen.extend(places().filter(|&place| recorded[place].role == role).min_by_key(elsewhere));
             }
             chosen.extend(places());
@@ -64,7 +68,7 @@ impl SiteChoice {
         let mut taken = BTreeSet::new();
         chosen.retain(|&place| taken.insert(place));
         if self.patterns.is_empty() {
-            chosen.truncate(PAPER_ROLES.len());
+            chosen.truncate(count);
         } else if chosen.len() > MOST_SITES {
             note(format_args!("--sites matches {} sites; drawing the first {MOST_SITES}", chosen.len()));
             chosen.truncate(MOST_SITES);

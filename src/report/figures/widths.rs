@@ -5,8 +5,9 @@ use crate::report::chart::{Axis, Colour, Key, MUTED, Mark, Marker, Pen, Plot, Sc
 use crate::report::runs::{Experiment, Group, Metric, Status};
 use crate::report::style;
 
-/// A line joins several formats, so only its points can have their colours.
-const JOINING: Colour = Colour(0x808080);
+/// A line joins several formats, so its colour is its own. These are Okabe and Ito's.
+const LINE_COLOURS: [Colour; 5] =
+    [Colour(0x0072b2), Colour(0xd55e00), Colour(0x009e73), Colour(0xcc79a7), Colour(0xe69f00)];
 
 /// Groups that differ in nothing but the width along the axis.
 struct Series<'a> {
@@ -53,11 +54,14 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
     let mut plot = Plot::new(x, Axis::new(metric.name(), Scale::Auto));
     let mut keys = Vec::new();
 
+    let mut baseline_pens = Vec::new();
     let members = || all.iter().flat_map(|series| &series.members).map(|member| member.1);
     for group in &experiment.groups {
         let is_baseline = members().filter_map(|m| experiment.baseline(m)).any(|b| std::ptr::eq(b, group));
         let Some(result) = group.result(metric).filter(|_| is_baseline) else { continue };
-        let pen = Pen { width: 1.1, marker: None, ..group.pen };
+        let pen =
+            Pen { width: 1.1, marker: None, ..style::distinct_pen(style::colour("float32"), &baseline_pens) };
+        baseline_pens.push(pen);
         let band =
             vec![(left, result.least), (right, result.least), (right, result.most), (left, result.most)];
         plot.layers.push(Mark::Area(band, pen.colour, 0.12));
@@ -68,7 +72,7 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
     let firsts: Vec<_> = all.iter().map(|series| series.members[0].1).collect();
     let mut pens = Vec::new();
     for (index, Series { other_width, members }) in all.iter().enumerate() {
-        let pen = Pen { width: 1.2, ..style::distinct_pen(JOINING, &pens) };
+        let pen = Pen { width: 1.2, ..style::distinct_pen(LINE_COLOURS[index % LINE_COLOURS.len()], &pens) };
         pens.push(pen);
         // Lines are set a little apart, so that their bars do not cover each other.
         let shift = (index as f64 - (all.len() - 1) as f64 / 2.0)
@@ -80,7 +84,7 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
         }
         for (width, group) in members {
             let x = width + shift;
-            let colour = group.pen.colour;
+            let colour = pen.colour;
             if let Some((result, marker)) = group.result(metric).zip(pen.marker) {
                 plot.layers
                     .push(Mark::Line(vec![(x, result.least), (x, result.most)], Pen::solid(colour, 1.4)));

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::metric::{Metric, Spread};
-use super::run::{Run, Settings, Status};
+use super::run::{Run, Settings, Status, flattened};
+use crate::config::defaults_of;
 use crate::report::chart::Pen;
 use crate::report::style;
 
@@ -15,6 +16,8 @@ pub struct Group<'a> {
     pub settings: Settings,
     /// One for each seed, in order.
     pub runs: Vec<&'a Run>,
+    /// The settings that its model has where nothing says otherwise.
+    pub(super) defaults: Settings,
 }
 
 /// The runs of one model, which share figures.
@@ -22,6 +25,8 @@ pub struct Experiment<'a> {
     pub groups: Vec<Group<'a>>,
     /// Runs that are left out because their group already has their seed.
     pub repeats: Vec<&'a Run>,
+    /// Whether its figures go without titles and captions.
+    pub is_bare: bool,
 }
 
 /// Names a run's data so that one set under two paths is one value, and two sets are two.
@@ -56,7 +61,7 @@ fn network_name<'a>(run: &'a Run, runs: &[Run]) -> &'a str {
 fn shared_settings(run: &Run, runs: &[Run]) -> Settings {
     let mut settings = run.settings.clone();
     settings.retain(|key, _| {
-        !matches!(key.as_str(), "seed" | "threads" | "checkpoint_minutes" | "classes")
+        !matches!(key.as_str(), "seed" | "threads" | "checkpoint_minutes" | "keep_checkpoints" | "classes")
             && !key.starts_with("log.")
     });
     settings.insert("data".to_owned(), data_name(run, runs));
@@ -67,7 +72,7 @@ fn shared_settings(run: &Run, runs: &[Run]) -> Settings {
 }
 
 /// The keys that do not have one value in all of `settings`.
-fn differing<'a>(settings: &[&'a Settings]) -> BTreeSet<&'a str> {
+pub(super) fn differing<'a>(settings: &[&'a Settings]) -> BTreeSet<&'a str> {
     let keys = settings.iter().flat_map(|settings| settings.keys());
     let keys: BTreeSet<&str> = keys.map(String::as_str).collect();
     keys.into_iter()
@@ -88,27 +93,6 @@ impl<'a> Group<'a> {
 
     pub fn variant(&self) -> &'a str {
         self.runs[0].setting("variant")
-    }
-
-    /// `key=value` for each setting in which `peers` differ, apart from the format, the preset and the variant.
-    pub fn distinctions(&self, peers: &[&Self]) -> Vec<String> {
-        let mut keys = differing(&peers.iter().map(|peer| &peer.settings).collect::<Vec<_>>());
-        keys.retain(|key| !matches!(*key, "format" | "preset" | "variant"));
-        keys.into_iter().filter_map(|key| Some(format!("{key}={}", self.settings.get(key)?))).collect()
-    }
-
-    fn label_among(&self, groups: &[Self]) -> String {
-        // Among the groups of one variant, the keys that the variant sets do not differ.
-        let peers: Vec<_> = groups.iter().filter(|other| other.variant() == self.variant()).collect();
-        let mut parts = Vec::new();
-        if !self.variant().is_empty() {
-            parts.push(self.variant().to_owned());
-        }
-        if parts.is_empty() || peers.iter().any(|peer| peer.format() != self.format()) {
-            parts.push(self.format().to_owned());
-        }
-        parts.extend(self.distinctions(&peers));
-        parts.join(", ")
     }
 
     /// Whether every tensor is float32, with no role, layer or product set to something else.
@@ -187,9 +171,9 @@ impl<'a> Experiment<'a> {
     /// What was trained on. Synthetic data is always called so.
     pub fn data(&self) -> String {
         let describe = |run: &&'a Run| match run.is_synthetic() {
-            true if run.is_language_model() => Some("synthetic data (not real text)"),
-            true => Some("synthetic data (not real images)"),
-            false => run.data_description(),
+            true if run.is_language_model() => Some("synthetic data (not real text)".to_owned()),
+            true => Some("synthetic data (not real images)".to_owned()),
+            false => run.data_name(),
         };
         Vec::from_iter(self.runs().iter().filter_map(describe).collect::<BTreeSet<_>>()).join("; ")
     }
@@ -215,7 +199,7 @@ impl<'a> Experiment<'a> {
         };
         let fits = |other: &&Group| {
             other.is_float32()
-                && ["data", NETWORK_FILE, "gpt.weights"]
+                && ["data", NETWORK_FILE, "gpt.weights", "from"]
                     .iter()
                     .all(|&key| other.settings.get(key) == group.settings.get(key))
         };
@@ -229,6 +213,7 @@ fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
     members.sort_by_cached_key(|run| (natural(run.setting("seed")), run.status(), -(run.last_step() as i64)));
     let mut groups = Vec::<Group>::new();
     let mut repeats = Vec::new();
+    let defaults = flattened(defaults_of(model));
     for run in members {
         let settings = shared_settings(run, runs);
         match groups.iter_mut().find(|group| group.settings == settings) {
@@ -237,23 +222,32 @@ fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
             }
             Some(group) => group.runs.push(run),
             None => {
-                let pen = style::pen(run.setting("format"), &[]);
-                groups.push(Group { label: String::new(), pen, settings, runs: vec![run] });
+                let pen = style::pens(&[run.setting("format")])[0];
+                groups.push(Group {
+                    label: String::new(),
+                    pen,
+                    settings,
+                    runs: vec![run],
+                    defaults: defaults.clone(),
+                });
             }
         }
     }
     for index in 0..groups.len() {
         groups[index].label = groups[index].label_among(&groups);
     }
+    // The plainest variant of a format comes first, and so keeps the format's colour.
     groups.sort_by_cached_key(|group| {
-        (style::rank(group.format()), natural(group.format()), natural(&group.label))
+        (
+            style::rank(group.format()),
+            natural(group.format()),
+            group.label != group.format(),
+            natural(&group.label),
+        )
     });
-    let mut pens = Vec::new();
-    for group in &mut groups {
-        group.pen = style::pen(group.format(), &pens);
-        pens.push(group.pen);
-    }
-    Experiment { groups, repeats }
+    let pens = style::pens(&Vec::from_iter(groups.iter().map(Group::format)));
+    groups.iter_mut().zip(pens).for_each(|(group, pen)| group.pen = pen);
+    Experiment { groups, repeats, is_bare: false }
 }
 
 /// One experiment for each model among `runs`.

@@ -1,6 +1,7 @@
 //! Reading run folders, and grouping them for comparison.
 
 mod group;
+mod labels;
 mod metric;
 mod run;
 mod sheet;

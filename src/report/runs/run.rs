@@ -62,6 +62,8 @@ pub struct Data {
     pub description: Option<String>,
     pub synthetic: Option<bool>,
     pub fingerprint: Option<serde_json::Value>,
+    train_images: Option<u64>,
+    pub val_images: Option<u64>,
 }
 
 /// A row of train.csv.
@@ -117,6 +119,12 @@ fn flatten(key: &str, value: &Value, settings: &mut Settings) {
     }
 }
 
+pub(super) fn flattened(config: toml::Table) -> Settings {
+    let mut settings = Settings::new();
+    flatten("", &Value::Table(config), &mut settings);
+    settings
+}
+
 impl Run {
     pub fn read(folder: &Path, name: String) -> Result<Self> {
         let path = folder.join("config.toml");
@@ -130,8 +138,7 @@ impl Run {
             config.insert("format".into(), preset.label().into());
             config.insert("preset".into(), preset.name.into());
         }
-        let mut settings = Settings::new();
-        flatten("", &Value::Table(config), &mut settings);
+        let settings = flattened(config);
         for key in ["model", "format"] {
             ensure!(
                 settings.contains_key(key),
@@ -226,8 +233,28 @@ impl Run {
         recorded.unwrap_or(self.setting("data") == "synthetic")
     }
 
-    pub fn data_description(&self) -> Option<&str> {
-        self.record.data.as_ref()?.description.as_deref()
+    /// The data as a caption names it: without the form in which it was stored, and with any subset.
+    pub fn data_name(&self) -> Option<String> {
+        let data = self.record.data.as_ref()?;
+        let description = data.description.as_deref()?;
+        let name = [" (binary)", " (Python)"]
+            .iter()
+            .find_map(|form| description.strip_suffix(form))
+            .unwrap_or(description);
+        let subset = |key: &str, used: Option<u64>, split: &str| {
+            let limit: u64 = self.setting(key).parse().ok()?;
+            // A limit beyond the split's size takes all of it.
+            used.is_none_or(|used| used >= limit).then(|| format!("{limit} {split}"))
+        };
+        let subsets = [
+            subset("train_limit", data.train_images, "training"),
+            subset("eval_limit", data.val_images, "validation"),
+        ];
+        let examples = if self.is_language_model() { "windows" } else { "images" };
+        Some(match Vec::from_iter(subsets.into_iter().flatten()).join(" and ") {
+            subsets if subsets.is_empty() => name.to_owned(),
+            subsets => format!("{name}, a subset of {subsets} {examples}"),
+        })
     }
 
     /// Whether the run trains on text. Its windows are drawn at random, so its curves count steps, not epochs.

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::run::Run;
+use crate::report::style::{EXACT_DECIBELS, decibels, percent};
 
 /// One way in which a format can fail a tensor.
 #[derive(Clone, Copy, PartialEq)]
@@ -17,11 +18,41 @@ pub enum Measure {
     Unchanged,
     AtLimit,
     Bits,
+    /// The signal-to-noise ratio of a write.
+    Snr,
+    /// The same, of an epoch's updates.
+    UpdateSnr,
+    /// The share of those updates that arrived.
+    Arrived,
 }
 
 impl Measure {
-    pub const ALL: [Self; 6] =
-        [Self::Zeroed, Self::Overflows, Self::Overflowed, Self::Unchanged, Self::AtLimit, Self::Bits];
+    pub const ALL: [Self; 9] = [
+        Self::Zeroed,
+        Self::Overflows,
+        Self::Overflowed,
+        Self::Unchanged,
+        Self::AtLimit,
+        Self::Bits,
+        Self::Snr,
+        Self::UpdateSnr,
+        Self::Arrived,
+    ];
+
+    /// Whether less of it is worse.
+    pub fn is_merit(self) -> bool {
+        matches!(self, Self::Bits | Self::Snr | Self::UpdateSnr | Self::Arrived)
+    }
+
+    /// A value of it in a table or a figure.
+    pub fn text(self, value: f64) -> String {
+        match self {
+            Self::Bits => format!("{value:.1}"),
+            Self::Snr | Self::UpdateSnr => decibels(value),
+            Self::Arrived => format!("{:.0}%", (100.0 * value).round() + 0.0),
+            _ => percent(value),
+        }
+    }
 
     pub fn column(self) -> &'static str {
         match self {
@@ -31,6 +62,9 @@ impl Measure {
             Self::Unchanged => "unchanged_share",
             Self::AtLimit => "limit_share",
             Self::Bits => "bits_used",
+            Self::Snr => "snr_db",
+            Self::UpdateSnr => "update_snr_db",
+            Self::Arrived => "update_share",
         }
     }
 
@@ -42,6 +76,9 @@ impl Measure {
             Self::Unchanged => "Weights left unchanged",
             Self::AtLimit => "Exponent at its limit",
             Self::Bits => "Bits used",
+            Self::Snr => "Signal to noise",
+            Self::UpdateSnr => "Updates' signal to noise",
+            Self::Arrived => "Updates that arrive",
         }
     }
 }
@@ -95,7 +132,11 @@ impl Sites {
                 for (measure, (sum, weight)) in Measure::ALL.into_iter().zip(&mut site.sums) {
                     let value = match measure {
                         Measure::Overflows => overflows.map(|overflows| overflows / writes),
-                        Measure::Bits => row.number(measure.column())?,
+                        Measure::Bits | Measure::Arrived => row.number(measure.column())?,
+                        Measure::Snr | Measure::UpdateSnr => row
+                            .number(measure.column())?
+                            .filter(|ratio| !ratio.is_nan())
+                            .map(|ratio| ratio.min(EXACT_DECIBELS)),
                         _ => row.share(measure.column())?,
                     };
                     if let Some(value) = value.filter(|value| value.is_finite()) {
@@ -114,11 +155,12 @@ impl Sites {
         self.0.iter().map(|site| (site.overflows, site.writes)).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
     }
 
-    /// The sites where a measure is above zero, highest first.
+    /// The sites that have a measure, the worst first. Those without any of a harm are left out.
     pub fn worst(&self, measure: Measure) -> Vec<&Site> {
-        let value = |site: &Site| site.mean(measure).unwrap_or(0.0);
-        let mut sites: Vec<_> = self.0.iter().filter(|site| value(site) > 0.0).collect();
-        sites.sort_by(|a, b| value(b).total_cmp(&value(a)));
+        let harm = |site: &Site| site.mean(measure).map(|mean| if measure.is_merit() { -mean } else { mean });
+        let is_listed = |site: &&Site| harm(site).is_some_and(|harm| harm > 0.0 || measure.is_merit());
+        let mut sites: Vec<_> = self.0.iter().filter(is_listed).collect();
+        sites.sort_by(|a, b| harm(b).unwrap_or(0.0).total_cmp(&harm(a).unwrap_or(0.0)));
         sites
     }
 }

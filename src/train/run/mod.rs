@@ -1,5 +1,6 @@
 //! One run: what it holds, how it starts, and how it saves itself.
 
+mod branch;
 mod resume;
 mod training;
 
@@ -10,12 +11,12 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::arithmetic::Arithmetic;
-use super::checkpoint::{self, State};
+use super::checkpoint::{self, Checkpoint, State};
 use super::folder::{Existing, Folder};
 use super::logs::LogPosition;
 use super::record::{self, Record, Status};
-use super::runtime;
 use super::tasks::{self, Counters, Opening, Task, TaskData};
+use super::{parent, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::nn::Architecture;
@@ -55,9 +56,10 @@ pub fn run(job: &Job) -> Result<()> {
     runtime::on_threads(job.config, || {
         let resumes = || job.existing == Existing::Resume && job.folder.join(checkpoint::FILE).exists();
         let expects_checkpoint = resumes();
-        let mut run = Run::new(job, expects_checkpoint)?;
+        let parent = if expects_checkpoint { None } else { parent::load(job.config)? };
+        let mut run = Run::new(job, expects_checkpoint, parent.as_ref())?;
         // Another process may have left a checkpoint before this one had the lock.
-        let marks = if expects_checkpoint || resumes() { run.resume()? } else { run.start()? };
+        let marks = if expects_checkpoint || resumes() { run.resume()? } else { run.start(parent)? };
         let outcome = run.train(&marks);
         run.record.status = Status::after(&outcome);
         run.record.message = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -69,17 +71,21 @@ pub fn run(job: &Job) -> Result<()> {
 
 impl<'a> Run<'a> {
     /// Does all that can fail on bad settings or data before the folder is touched.
-    fn new(job: &'a Job<'a>, expects_checkpoint: bool) -> Result<Self> {
+    fn new(job: &'a Job<'a>, expects_checkpoint: bool, parent: Option<&Checkpoint>) -> Result<Self> {
         let config = job.config;
         let clock = Instant::now();
         let engine = runtime::engine(config)?;
-        let earlier =
-            if expects_checkpoint { resume::Earlier::read(job) } else { resume::Earlier::default() };
+        let earlier = match parent {
+            Some(parent) => resume::Earlier { judge: None, vocabulary: parent.state.vocabulary.clone() },
+            None if expects_checkpoint => resume::Earlier::read(job),
+            None => resume::Earlier::default(),
+        };
         let data = TaskData::open(config, Opening { for_evaluation: false, vocabulary: earlier.vocabulary })?;
         if let TaskData::Images(images) = &data {
             config.check_class_list(images)?;
         }
-        let build = if expects_checkpoint { tasks::build_for_checkpoint } else { tasks::build };
+        let build =
+            if expects_checkpoint || parent.is_some() { tasks::build_for_checkpoint } else { tasks::build };
         let (mut task, quantizer) = build(config, &*engine, data.classes())?;
         let judge = match earlier.judge {
             Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
@@ -105,7 +111,8 @@ impl<'a> Run<'a> {
         })
     }
 
-    fn start(&mut self) -> Result<BTreeMap<String, LogPosition>> {
+    fn start(&mut self, parent: Option<Checkpoint>) -> Result<BTreeMap<String, LogPosition>> {
+        parent.into_iter().try_for_each(|parent| self.branch_from(parent))?;
         let config = self.job.config;
         for warning in config.idle_settings(&self.architectures())? {
             self.say(format_args!("warning: {warning}"));

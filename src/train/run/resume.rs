@@ -86,6 +86,7 @@ impl Run<'_> {
         self.record = Record {
             status: Status::Running,
             message: None,
+            divergence: None,
             arithmetic: checkpoint.state.arithmetic.resumed(step),
             ..Record::read(&self.folder.path).unwrap_or_default()
         };

@@ -16,29 +16,14 @@ use crate::support::error::Stop;
 use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
+use crate::train::checkpoint;
+use crate::train::cost::{batches_for, length};
+use crate::train::divergence::Culprit;
 use crate::train::dump::{self, StepDump};
 use crate::train::logs::{self, LogPosition, Logs, OptionalLogs};
 use crate::train::tasks::{Counters, Step, TaskBatch, TaskData};
 
 impl Run<'_> {
-    /// The batches that a run takes to make this many steps.
-    fn batches_for(&self, steps: u64) -> u64 {
-        // Past a schedule's first steps, the last rate is close enough for a progress bar.
-        const EXACT_STEPS: u64 = 1_000_000;
-        let exact = (0..steps.min(EXACT_STEPS))
-            .map(|made| self.task.batches_after(made))
-            .fold(0, u64::saturating_add);
-        let later_steps = steps.saturating_sub(EXACT_STEPS);
-        exact.saturating_add(later_steps.saturating_mul(self.task.batches_after(EXACT_STEPS + 1)))
-    }
-
-    /// The batches of the whole run.
-    fn length(&self) -> u64 {
-        let by_epochs = self.job.config.epochs.map(|epochs| epochs.saturating_mul(self.batches_per_epoch));
-        let by_steps = self.job.config.max_steps.map(|steps| self.batches_for(steps));
-        by_epochs.into_iter().chain(by_steps).min().unwrap_or(0)
-    }
-
     fn is_over(&self) -> bool {
         let Counters { batches, step, .. } = self.counters;
         self.job.config.max_steps.is_some_and(|limit| step >= limit)
@@ -60,7 +45,13 @@ impl Run<'_> {
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
         let pass = Pass::new(&*self.engine, &self.quantizer);
+        self.quantizer.take_first_incident();
         let evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
+        if let Some(incident) = self.quantizer.take_first_incident().filter(|incident| incident.is_non_finite)
+        {
+            let culprit = Culprit::new(&incident, self.job.config, true);
+            self.say(format_args!("warning: this evaluation met NaN or infinity. {culprit}"));
+        }
         let text = self.task.write_text(&pass, &self.data)?;
         let epoch = self.counters.epoch + 1;
         let step = self.counters.step;
@@ -74,6 +65,17 @@ impl Run<'_> {
         };
         self.say(format_args!("epoch {epoch}, step {step}: {}{on}{skipped}", evaluation.headline));
         Ok(())
+    }
+
+    /// Copies the checkpoint that was just saved, if it ends an epoch whose checkpoint is to be kept.
+    fn keep_checkpoint(&self) -> Result<()> {
+        let epoch = self.counters.batches / self.batches_per_epoch;
+        let ends_epoch = self.counters.batches.is_multiple_of(self.batches_per_epoch);
+        if ends_epoch && self.job.config.keep_checkpoints.contains(&epoch) {
+            checkpoint::keep(&self.folder.path, epoch)
+        } else {
+            Ok(())
+        }
     }
 
     /// Logs the statistics of this epoch so far, and says what its integer sums needed.
@@ -106,7 +108,7 @@ impl Run<'_> {
             rayon::current_num_threads(),
             self.folder.path.display()
         ));
-        let length = self.length();
+        let length = length(self.job.config, &*self.task, self.batches_per_epoch);
         let first_step = self.task.batches_after(0);
         if length < first_step {
             self.say(format_args!(
@@ -130,7 +132,13 @@ impl Run<'_> {
                 // The statistics up to the end are what shows why.
                 logs.append_trace(&self.quantizer, self.counters.batches)?;
                 self.close_epoch(&mut logs)?;
-                Err(Stop::Diverged(format!("at step {}, {cause}", step + u64::from(since_step > 0))).into())
+                let incident = self.quantizer.take_first_incident();
+                self.record.divergence =
+                    incident.map(|incident| Culprit::new(&incident, self.job.config, true));
+                let culprit =
+                    self.record.divergence.as_ref().map_or("Try".into(), |culprit| format!("{culprit}, or"));
+                let step = step + u64::from(since_step > 0);
+                Err(Stop::Diverged(format!("at step {step}, {cause}. {culprit} `flextrain diagnose`")).into())
             }
             _ => outcome.and_then(|()| self.close_epoch(&mut logs)),
         }
@@ -147,6 +155,8 @@ impl Run<'_> {
             dump: dump.as_ref().map(|dump| &dump.writes),
             ..Pass::new(&*self.engine, &self.quantizer)
         };
+        // What went wrong in earlier steps did not end the run.
+        self.quantizer.take_first_incident();
         let made = parallel::with_threads_awake(|| self.task.train(&pass, &mut self.counters, batch));
         if let Some(dump) = dump {
             dump.save(&self.folder.path, self.job.config, &self.task.networks())?;
@@ -158,7 +168,7 @@ impl Run<'_> {
     /// Warns if the step to dump is not among those still to come, in a run of `length` batches.
     fn check_dump_step(&self, length: u64) {
         let Some(step) = self.job.config.log.dump_step else { return };
-        if self.batches_for(step) > length {
+        if batches_for(&*self.task, step) > length {
             self.say(format_args!("warning: the run ends before step {step}, so nothing will be dumped"));
         } else if step <= self.counters.step && !self.folder.path.join(dump::file_name(step)).exists() {
             self.say(format_args!(
@@ -189,12 +199,15 @@ impl Run<'_> {
             }
             if self.is_over() {
                 self.save(logs.sync()?)?;
+                self.keep_checkpoint()?;
                 return if self.is_evaluated() { Ok(()) } else { self.evaluate(logs) };
             }
-            let epoch_ended =
-                self.counters.batches > first && self.counters.batches.is_multiple_of(self.batches_per_epoch);
+            // A run that was killed just after an epoch's checkpoint may not have kept its copy yet.
+            let is_new = self.counters.batches > first || !self.job.config.keep_checkpoints.is_empty();
+            let epoch_ended = is_new && self.counters.batches.is_multiple_of(self.batches_per_epoch);
             if epoch_ended || saved.elapsed().as_secs_f64() >= 60.0 * self.job.config.checkpoint_minutes {
                 self.save(logs.sync()?)?;
+                self.keep_checkpoint()?;
                 saved = Instant::now();
             }
             interrupt::check()?;
@@ -223,9 +236,14 @@ impl Run<'_> {
             self.record.training_images += batch_size as u64;
             let speed = self.record.training_images as f64 / self.record.training_seconds;
             let precision = if speed < 10.0 { 2 } else { 0 };
-            progress.update(
+            let place = match (self.job.config.epochs, self.job.config.max_steps) {
+                (None, Some(steps)) => format!("step {step}/{steps}"),
+                _ => format!("epoch {}/{}", epoch + 1, length.div_ceil(self.batches_per_epoch)),
+            };
+            progress.update_with_details(
                 batches,
-                format_args!("epoch {}, step {step}, {headline}{speed:.precision$} {examples}/s", epoch + 1),
+                place,
+                format_args!("{headline}{speed:.precision$} {examples}/s"),
             );
         }
     }

@@ -53,6 +53,19 @@ impl Counters {
         self.since_step += 1;
     }
 
+    /// These counters of an `earlier` run, for a new one that goes on from it.
+    pub fn for_branch(mut self, config: &Config, earlier: &Config) -> Self {
+        self.evaluated_batches = None;
+        self.evaluated_step = None;
+        if config.loss_scaling != earlier.loss_scaling {
+            self.loss_scaler = LossScaler::default();
+        }
+        if config.optimizer.method != earlier.optimizer.method {
+            self.adam_updates.clear();
+        }
+        self
+    }
+
     /// Of the batch that was begun last.
     pub fn position(&self) -> SchedulePosition {
         SchedulePosition {

@@ -1,0 +1,130 @@
+//! What `sweep` and `diagnose` share: running many runs in one folder.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use super::{ReaderLeft, print};
+use crate::config::sweep::Member;
+use crate::report;
+use crate::support::error::Stop;
+use crate::support::{interrupt, note};
+use crate::train::Existing;
+use crate::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
+
+#[derive(clap::Args)]
+pub struct Batch {
+    /// The folder, with a folder for each run inside [default: one in runs/, named after the config]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+
+    /// Runs at a time; they divide the threads among them
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    jobs: u16,
+
+    /// Take only every Nth run, starting from the Ith; I counts from 1
+    #[arg(long, value_name = "I/N", default_value = "1/1", value_parser = parse_shard, hide_default_value = true)]
+    shard: (usize, usize),
+
+    /// List the runs and what would be done with each
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Start every run again, finished or not
+    #[arg(long)]
+    overwrite: bool,
+
+    /// As --overwrite, but resume the runs that this job number has already started again
+    #[arg(long, value_name = "JOB", conflicts_with = "overwrite")]
+    overwrite_once: Option<u64>,
+
+    /// What a sweep does anyway
+    #[arg(long, hide = true, conflicts_with_all = ["overwrite", "overwrite_once"])]
+    resume: bool,
+}
+
+fn parse_shard(typed: &str) -> Result<(usize, usize), String> {
+    let numbers = typed
+        .split_once('/')
+        .and_then(|(index, count)| index.trim().parse().ok().zip(count.trim().parse().ok()));
+    numbers
+        .filter(|&(index, count)| 1 <= index && index <= count)
+        .ok_or("write I/N with I from 1 to N, such as 2/8".into())
+}
+
+/// The runs of a batch, once they have all had their turn.
+pub struct Outcome {
+    runs: usize,
+    /// The cause of each failure.
+    pub failures: Vec<String>,
+}
+
+impl Batch {
+    fn existing(&self) -> Existing {
+        match self.overwrite_once {
+            Some(job) => Existing::OverwriteOnce(job),
+            None if self.overwrite => Existing::Overwrite,
+            None => Existing::Resume,
+        }
+    }
+
+    /// The command that goes on with the batch.
+    fn again(&self) -> &'static str {
+        if self.overwrite { "the same command without --overwrite" } else { "the same command" }
+    }
+
+    fn shard_of(&self, members: &[Member]) -> Vec<Member> {
+        let (index, shards) = self.shard;
+        members.iter().skip(index - 1).step_by(shards).cloned().collect()
+    }
+
+    /// How many runs this shard still has to make.
+    pub fn runs_left(&self, out: &Path, members: &[Member]) -> usize {
+        self.shard_of(members).iter().filter(|member| !is_over(out, member, self.existing())).count()
+    }
+
+    /// Runs this shard's members. There is no outcome after a dry run, or if the shard has none.
+    pub fn run(&self, out: &Path, all_members: &[Member]) -> Result<Option<Outcome>> {
+        let members = self.shard_of(all_members);
+        let existing = self.existing();
+        check_machine(&members, self.jobs.into())?;
+        if self.dry_run {
+            let line = |member: &Member| {
+                format!("{}\t{}\n", out.join(&member.folder).display(), intention(out, member, existing))
+            };
+            return print(members.iter().map(line).collect::<String>()).map(|()| None);
+        }
+        if members.is_empty() {
+            let (index, shards) = self.shard;
+            note(format_args!(
+                "the sweep has {} runs, which leaves none for shard {index} of {shards}",
+                all_members.len()
+            ));
+            return Ok(None);
+        }
+        check_folder(out, &members, existing)?;
+        let failures = run_all(out, &members, self.jobs.into(), existing, report::write_curves);
+        if interrupt::check().is_err() {
+            return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());
+        }
+        Ok(Some(Outcome { runs: members.len(), failures }))
+    }
+
+    /// Prints the `result` and says which files were `written`. It is an error if any run failed.
+    pub fn finish(&self, outcome: Outcome, result: String, written: String) -> Result<()> {
+        // The files hold the result too, so a lost terminal or a closed pipe leaves the exit status to the runs.
+        if let Err(error) = print(result)
+            && !error.is::<ReaderLeft>()
+        {
+            note(format_args!("warning: {error:#}"));
+        }
+        note(written);
+        let Some(first) = outcome.failures.first() else { return Ok(()) };
+        bail!(
+            "{} of {} runs failed, and {} tries them again once the cause is mended. The first: {first}",
+            outcome.failures.len(),
+            outcome.runs,
+            self.again()
+        )
+    }
+}

@@ -1,0 +1,130 @@
+//! `flextrain diagnose`: why a format fails, and what mends it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use indicatif::HumanDuration;
+
+use super::batch::Batch;
+use super::flags::{self, Training};
+use super::model::{kind_named, naming};
+use super::sweep::with_spare_copies;
+use crate::config::Settings;
+use crate::config::diagnosis::{Diagnosis, TrialKind};
+use crate::config::sweep::{Member, folder_name};
+use crate::report;
+use crate::support::error::usage;
+use crate::support::note;
+use crate::train::sweep::is_over;
+use crate::train::{self, Existing, cost};
+
+const EXAMPLES: &str = "\
+It trains in float32, with the settings as given, with each role or product alone in float32, and with each usual
+remedy that applies. With one seed, float32 runs with two more, to tell a difference from noise.
+
+Examples:
+  flextrain diagnose resnet --depth 20 --epochs 2 --format flex8+5
+  flextrain diagnose gpt --preset nvfp4 --max-steps 500 --seed 0,1,2 --jobs 4
+  flextrain diagnose my.toml --dry-run                                 only the cost and the runs
+  flextrain diagnose resnet --from runs/a/checkpoint-82.safetensors --epochs 84
+
+The same command again skips the finished runs and resumes the others.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// A model, a TOML file, a run's folder, or the name of a built-in config
+    #[arg(value_name = "MODEL|CONFIG")]
+    config: String,
+
+    /// The network's file, for onnx
+    file: Option<PathBuf>,
+
+    /// onnx: start from new weights, not from the file's
+    #[arg(long)]
+    from_scratch: bool,
+
+    /// gpt: start from this GPT-2
+    #[arg(long, value_name = "GPT2")]
+    weights: Option<PathBuf>,
+
+    #[command(flatten)]
+    batch: Batch,
+    #[command(flatten)]
+    training: Training,
+}
+
+/// All the settings of the run to diagnose.
+fn given_settings(args: &Args) -> Result<Settings> {
+    let mut flags = flags::settings(&[&args.training])?;
+    if args.from_scratch {
+        flags.set("onnx.from_scratch", true);
+    }
+    if let Some(weights) = &args.weights {
+        flags.set("gpt.weights", flags::path_text(weights)?);
+    }
+    let mut file = match (kind_named(&args.config), &args.file) {
+        (Some(kind), Some(file)) => naming(kind, Some(file))?,
+        (None, Some(file)) => {
+            return Err(usage(format!("only `diagnose onnx` takes a file; leave out {}", file.display())));
+        }
+        (_, None) => Settings::load_or_model(&args.config)?,
+    };
+    if file.remove("sweep").is_some() {
+        note("note: this diagnoses the config without its [sweep] table");
+    }
+    Ok(train::with_parent_settings(file, &flags)?.under(flags))
+}
+
+/// Says how many runs there are, and about how long those that are left will take.
+fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> {
+    let count = |kind| diagnosis.trials.iter().filter(|trial| trial.kind == kind).count();
+    let mut text = format!(
+        "{runs} runs: float32, the settings as given, {} roles or products, and {} remedies",
+        count(TrialKind::Role),
+        count(TrialKind::Remedy)
+    );
+    if runs_left > 0 {
+        let of_float32 = cost::estimate(diagnosis.float32())?;
+        // The settings as given may diverge in their first steps.
+        let of_given = cost::estimate(diagnosis.given()).unwrap_or(of_float32);
+        let time = HumanDuration(of_float32.max(of_given).mul_f64(runs_left as f64));
+        text += &format!(". The {runs_left} to make here take about {time}");
+    }
+    note(text);
+    Ok(())
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut settings = given_settings(&args)?;
+    if let Some(out) = &args.batch.out {
+        settings = with_spare_copies(settings, out);
+    }
+    let diagnosis = Diagnosis::plan(settings)?;
+    let given = diagnosis.given();
+    ensure!(
+        given.fid.as_ref().is_none_or(|fid| fid.enabled),
+        usage("a diagnosis compares a WGAN's samples with real images, so leave out --no-fid")
+    );
+    let name =
+        format!("diagnose_{}_{}", given.name.as_deref().unwrap_or(given.kind.name), given.numerics_name());
+    let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(folder_name(&name)));
+
+    let members: Vec<Member> = diagnosis.members();
+    say_cost(&diagnosis, members.len(), args.batch.runs_left(&out, &members))?;
+    let Some(outcome) = args.batch.run(&out, &members)? else { return Ok(()) };
+    let others_left = members.iter().filter(|member| !is_over(&out, member, Existing::Resume)).count();
+    if others_left > outcome.failures.len() {
+        let waiting = format!(
+            "{others_left} runs are not over yet; once they are, the same command gives the diagnosis"
+        );
+        return args.batch.finish(outcome, String::new(), waiting);
+    }
+    report::write_summary(&out)?;
+    let findings = report::write_diagnosis(&out, &diagnosis)?;
+    args.batch.finish(
+        outcome,
+        findings,
+        format!("wrote diagnosis.csv, diagnosis.svg and report.html in {}", out.display()),
+    )
+}

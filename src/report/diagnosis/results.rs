@@ -1,0 +1,161 @@
+//! Each trial's result, and the noise against which it is judged.
+
+use anyhow::{Context, Result};
+
+use crate::config::diagnosis::{Diagnosis, Trial};
+use crate::report::runs::{Metric, Run, Spread, Status};
+use crate::report::table::number;
+
+/// Student's t for one-sided confidence of 95%, from 1 degree of freedom on. Beyond these it changes little.
+const STUDENT_T: [f64; 10] = [6.31, 2.92, 2.35, 2.13, 2.02, 1.94, 1.89, 1.86, 1.83, 1.81];
+/// Three seeds can agree closely by chance. So the noise is never taken to be less than this share of a loss or a
+/// distance.
+const LEAST_RELATIVE_NOISE: f64 = 0.003;
+
+pub struct TrialResult<'a> {
+    pub trial: &'a Trial,
+    /// Those with the seeds that all trials share.
+    pub runs: Vec<&'a Run>,
+    /// The worst of theirs.
+    pub status: Status,
+    pub spread: Option<Spread>,
+}
+
+impl TrialResult<'_> {
+    /// The mean over the seeds, if they all finished with a result.
+    pub fn value(&self) -> Option<f64> {
+        self.spread
+            .filter(|spread| spread.count == self.runs.len() && spread.mean.is_finite())
+            .map(|spread| spread.mean)
+    }
+}
+
+pub struct Results<'a> {
+    /// Lower is better.
+    pub metric: Metric,
+    pub seeds: usize,
+    /// In the order of the diagnosis.
+    pub trials: Vec<TrialResult<'a>>,
+    /// Over all of float32's seeds.
+    pub float32_spread: Option<Spread>,
+    /// The largest difference between two trials that chance could well make.
+    pub noise: f64,
+}
+
+fn spread_of(runs: &[&Run], metric: Metric) -> Option<Spread> {
+    Spread::of(runs.iter().filter(|run| run.status() == Status::Finished).filter_map(|run| metric.last(run)))
+}
+
+/// The least standard deviation between runs. An error rate has about that of counting the validation images.
+fn least_deviation(metric: Metric, mean: f64, run: &Run) -> f64 {
+    let images = run.record.data.as_ref().and_then(|data| data.val_images).unwrap_or(u64::MAX) as f64;
+    match metric {
+        Metric::Top1 | Metric::Top5 => 0.5 * (mean * (100.0 - mean) / images).sqrt().max(100.0 / images),
+        _ => LEAST_RELATIVE_NOISE * mean.abs() / STUDENT_T[1],
+    }
+}
+
+impl<'a> Results<'a> {
+    pub fn new(diagnosis: &'a Diagnosis, runs: &'a [Run]) -> Result<Self> {
+        let runs_of = |trial: &Trial| {
+            let find = |folder: &str| runs.iter().find(|run| run.folder.ends_with(folder));
+            trial
+                .runs
+                .iter()
+                .map(|member| find(&member.folder).context("a trial's folder holds no run"))
+                .collect::<Result<Vec<_>>>()
+        };
+        let of_float32 = runs_of(&diagnosis.trials[0])?;
+        let metrics = Metric::of_quality(&Vec::from_iter(runs));
+        let metric =
+            metrics.iter().copied().find(|&metric| metric != Metric::Top5).unwrap_or(Metric::RandomFeatures);
+        let mut trials = Vec::new();
+        for trial in &diagnosis.trials {
+            let mut runs = runs_of(trial)?;
+            runs.truncate(diagnosis.seeds);
+            let status = runs.iter().map(|run| run.status()).max().unwrap_or_default();
+            trials.push(TrialResult { trial, status, spread: spread_of(&runs, metric), runs });
+        }
+
+        let float32_spread = spread_of(&of_float32, metric);
+        let noise = float32_spread.map_or(0.0, |Spread { count, mean, deviation, .. }| {
+            let deviation = deviation.unwrap_or(0.0).max(least_deviation(metric, mean, of_float32[0]));
+            let student_t = STUDENT_T[count.saturating_sub(2).min(STUDENT_T.len() - 1)];
+            student_t * deviation * (2.0 / diagnosis.seeds as f64).sqrt()
+        });
+        Ok(Self { metric, seeds: diagnosis.seeds, trials, float32_spread, noise })
+    }
+
+    pub fn float32(&self) -> &TrialResult<'a> {
+        &self.trials[0]
+    }
+
+    pub fn given(&self) -> &TrialResult<'a> {
+        &self.trials[1]
+    }
+
+    /// A trial's result, where one that diverged counts as a network that has learnt nothing.
+    fn score(&self, result: &TrialResult) -> Option<f64> {
+        let worst = self.trials.iter().filter_map(TrialResult::value).fold(0.0, f64::max);
+        let first_loss = self.float32().runs[0].steps.first().and_then(|step| step.loss);
+        let untrained = match self.metric {
+            Metric::Top1 | Metric::Top5 => 100.0,
+            _ => first_loss.filter(|&loss| loss > worst).unwrap_or(2.0 * worst),
+        };
+        result.value().or((result.status != Status::Failed).then_some(untrained))
+    }
+
+    /// How far the settings as given end behind float32.
+    pub fn gap(&self) -> Option<f64> {
+        Some(self.score(self.given())? - self.float32().value()?)
+    }
+
+    /// Whether the settings as given diverge, or end behind float32 by more than noise.
+    pub fn has_gap(&self) -> bool {
+        self.gap().is_some_and(|gap| gap > self.noise || self.given().value().is_none())
+    }
+
+    /// The share of the gap to float32 that a trial closes.
+    pub fn recovered(&self, result: &TrialResult) -> Option<f64> {
+        Some((self.score(self.given())? - self.score(result)?) / self.gap().filter(|&gap| gap != 0.0)?)
+    }
+
+    /// Whether a trial is ahead of the settings as given by more than noise, or finishes where they do not.
+    pub fn helps(&self, result: &TrialResult) -> bool {
+        result
+            .value()
+            .is_some_and(|value| self.given().value().is_none_or(|given| given - value > self.noise))
+    }
+
+    /// Whether a trial is within noise of float32, or ahead of it.
+    pub fn matches_float32(&self, result: &TrialResult) -> bool {
+        result
+            .value()
+            .zip(self.float32().value())
+            .is_some_and(|(value, float32)| value - float32 <= self.noise)
+    }
+
+    /// The best first.
+    pub fn ranked(&self) -> Vec<&TrialResult<'a>> {
+        let mut ranked = Vec::from_iter(&self.trials);
+        let key = |result: &TrialResult| result.value().unwrap_or(f64::INFINITY);
+        ranked.sort_by(|a, b| key(a).total_cmp(&key(b)));
+        ranked
+    }
+
+    /// A value of the metric, or a difference of two, without its unit.
+    pub fn digits(&self, value: f64) -> String {
+        let size = self.float32().value().unwrap_or(1.0);
+        let decimals = match self.metric {
+            Metric::Top1 | Metric::Top5 => 1,
+            _ => (3.0 - size.log10().floor()).clamp(1.0, 8.0) as usize,
+        };
+        number(value, decimals, false)
+    }
+
+    /// A trial's result, or else how it ended.
+    pub fn figure_of(&self, result: &TrialResult) -> String {
+        let ending = if result.status == Status::Finished { "not finite" } else { result.status.name() };
+        result.value().map_or(ending.to_owned(), |value| self.digits(value))
+    }
+}

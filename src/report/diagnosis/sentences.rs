@@ -1,0 +1,183 @@
+//! A diagnosis in plain words.
+
+use anyhow::Result;
+
+use super::results::{Results, TrialResult};
+use crate::config::diagnosis::TrialKind;
+use crate::report::runs::{Measure, Metric, ROLES, Site, Sites, Spread, Status};
+
+/// A trial that closes less of the gap than this is only a part of the answer.
+const MAIN_SHARE: f64 = 0.5;
+/// Weights are said to lose their updates if less than this share arrives.
+const SOUND_UPDATE_SHARE: f64 = 0.9;
+
+impl Results<'_> {
+    fn is_error_rate(&self) -> bool {
+        matches!(self.metric, Metric::Top1 | Metric::Top5)
+    }
+
+    fn value_in_words(&self, value: f64) -> String {
+        format!("{}{}", self.digits(value), if self.is_error_rate() { "%" } else { "" })
+    }
+
+    fn difference_in_words(&self, difference: f64) -> String {
+        format!("{}{}", self.digits(difference), if self.is_error_rate() { " points" } else { "" })
+    }
+
+    fn metric_in_words(&self) -> String {
+        match self.metric {
+            Metric::Fid(_) => self.metric.name(),
+            _ => self.metric.name().replace(" (%)", "").to_lowercase(),
+        }
+    }
+
+    /// The trials of one kind that are ahead of the settings as given by more than noise, the best first.
+    fn helpful(&self, kind: TrialKind) -> Vec<&TrialResult<'_>> {
+        self.ranked().into_iter().filter(|result| result.trial.kind == kind && self.helps(result)).collect()
+    }
+
+    /// Such as "closes 80% of the gap".
+    fn effect_of(&self, result: &TrialResult) -> String {
+        let share = self.recovered(result).unwrap_or(0.0);
+        match self.matches_float32(result) {
+            true if share >= 0.995 => "closes the whole gap".to_owned(),
+            true => format!("closes {:.0}% of the gap, and the rest is within noise", 100.0 * share),
+            false => format!("closes {:.0}% of the gap", 100.0 * share),
+        }
+    }
+}
+
+fn noise_sentence(results: &Results, spread: Spread) -> String {
+    format!(
+        "float32 itself goes from {} to {} over {} seeds, so a difference of up to {} is within the seeds' noise.",
+        results.value_in_words(spread.least),
+        results.value_in_words(spread.most),
+        spread.count,
+        results.difference_in_words(results.noise)
+    )
+}
+
+/// Why a trial has no result.
+fn ending_of(result: &TrialResult) -> String {
+    let broken = result.runs.iter().find(|run| run.status() != Status::Finished);
+    let message =
+        broken.and_then(|run| run.record.message.as_deref()).unwrap_or("its result is not a number");
+    // The message's own advice would be out of date here.
+    message.split(". Try ").next().unwrap_or(message).to_owned()
+}
+
+/// What the statistics of the run as given say about a role or a product.
+fn evidence(sites: &Sites, part: &str) -> Option<String> {
+    let is_of_part = |site: &&Site| {
+        site.role == part || (site.role == "operand" && site.name.contains(&format!(".{part}.")))
+    };
+    let arrived =
+        Spread::of(sites.0.iter().filter(is_of_part).filter_map(|site| site.mean(Measure::Arrived)));
+    if let Some(arrived) = arrived.filter(|arrived| arrived.mean < SOUND_UPDATE_SHARE) {
+        return Some(format!(
+            "As given, only {} of the average tensor's updates arrive; the rest round away.",
+            Measure::Arrived.text(arrived.mean)
+        ));
+    }
+    let site = sites.worst(Measure::Snr).into_iter().find(is_of_part)?;
+    let shares = [(Measure::Zeroed, "stored as zero"), (Measure::Overflowed, "out of range")];
+    let large = shares.into_iter().filter_map(|(measure, what)| {
+        let share = site.mean(measure).filter(|&share| share >= 0.01)?;
+        Some(format!(", with {} of its values {what}", measure.text(share)))
+    });
+    let ratio = Measure::Snr.text(site.mean(Measure::Snr)?);
+    Some(format!(
+        "As given, its worst site is {}, at a signal-to-noise ratio of {ratio}{}.",
+        site.name,
+        large.collect::<String>()
+    ))
+}
+
+fn cause(results: &Results) -> Result<Option<String>> {
+    let part_of = |result: &TrialResult| result.trial.role.clone().unwrap_or_default();
+    let helpful = results.helpful(TrialKind::Role);
+    let Some((best, others)) = helpful.split_first() else {
+        let was_tried = results.trials.iter().any(|result| result.trial.kind == TrialKind::Role);
+        return Ok(was_tried.then(|| "No one role or product is the cause: none helps by more than noise when it alone is in float32.".into()));
+    };
+    let part = part_of(best);
+    let is_role = ROLES.contains(&part.as_str());
+    let subject = format!("the {} `{part}`", if is_role { "role" } else { "product" });
+    let is_main = results.recovered(best).is_some_and(|share| share >= MAIN_SHARE);
+    let mut text = match is_main {
+        true => format!(
+            "The main cause is {subject}: with it alone in float32, the run {}.",
+            results.effect_of(best)
+        ),
+        false => format!(
+            "Several causes add up. The largest is {subject}, which alone in float32 {}.",
+            results.effect_of(best)
+        ),
+    };
+    let sites = Sites::read(results.given().runs.iter().copied())?;
+    text.extend(evidence(&sites, &part).map(|evidence| format!(" {evidence}")));
+    if !others.is_empty() {
+        let names = Vec::from_iter(others.iter().map(|other| format!("`{}`", part_of(other))));
+        text += &format!(" float32 also helps in {}.", names.join(", "));
+    }
+    Ok(Some(text))
+}
+
+fn mend(results: &Results) -> String {
+    let advice =
+        |result: &TrialResult| format!("{}, which {}", result.trial.flags, results.effect_of(result));
+    let remedy = results.helpful(TrialKind::Remedy).into_iter().next();
+    let wider = results.helpful(TrialKind::Role).into_iter().next();
+    match (remedy, wider) {
+        (Some(remedy), _) if results.matches_float32(remedy) => format!("To mend it, add {}.", advice(remedy)),
+        (_, Some(wider)) if results.matches_float32(wider) => format!("No usual remedy is enough. To mend it, add {}.", advice(wider)),
+        (Some(remedy), _) => format!("The best remedy is {}. Add it, and diagnose again to find what is left.", advice(remedy)),
+        (None, Some(wider)) => format!("No usual remedy helps. Add {}, and diagnose again to find what is left.", advice(wider)),
+        (None, None) => "No usual remedy helps by more than noise. Try a wider format, or more seeds to see smaller gains.".into(),
+    }
+}
+
+/// The verdict, the noise, the cause and the mend, as far as they apply.
+pub fn findings(results: &Results) -> Result<Vec<String>> {
+    let (Some(float32), Some(spread)) = (results.float32().value(), results.float32_spread) else {
+        return Ok(vec![format!(
+            "float32 does not train either ({}), so the format is not the cause. Mend the recipe first; a lower --lr \
+             often does.",
+            ending_of(results.float32())
+        )]);
+    };
+    let metric = results.metric_in_words();
+    let float32_text = results.value_in_words(float32);
+    let given = results.given();
+    let verdict = match given.value() {
+        None if given.status == Status::Failed => {
+            return Ok(vec![format!("The run as given failed: {}", ending_of(given))]);
+        }
+        None => format!(
+            "As given, the run does not finish ({}). float32 ends at a {metric} of {float32_text}.",
+            ending_of(given)
+        ),
+        Some(value) => {
+            let comparison =
+                format!("the {metric} is {}, and float32's is {float32_text}", results.value_in_words(value));
+            match results.has_gap() {
+                true => format!(
+                    "As given, {comparison}: a gap of {}.",
+                    results.difference_in_words(value - float32)
+                ),
+                false => format!("Nothing is wrong, as far as runs of this length can tell: {comparison}."),
+            }
+        }
+    };
+    let mut sentences = vec![format!("{verdict} {}", noise_sentence(results, spread))];
+    if results.has_gap() {
+        sentences.extend(cause(results)?);
+        sentences.push(mend(results));
+    } else if results.gap().is_some_and(|gap| gap > results.noise / 2.0) {
+        sentences.push(
+            "The gap is within that noise, but may be real. More seeds, as in --seed 0,1,2,3,4, would tell."
+                .into(),
+        );
+    }
+    Ok(sentences)
+}

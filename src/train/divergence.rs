@@ -1,0 +1,91 @@
+//! Saying where a run went wrong, and what to try.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::format::{Adder, AnyFormat, Format, power_of_two};
+use crate::nn::{LossScalingMode, SecondMoment};
+use crate::quant::{Incident, Role};
+use crate::support::name_of;
+
+/// No sound network has values this large, so a wider format would only put off the end.
+const RUNAWAY_VALUE: f64 = 1e15;
+
+/// The first write that went wrong. run.json holds this.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Culprit {
+    site: String,
+    role: String,
+    format: String,
+    /// The largest magnitude before rounding. It is absent if the site was given NaN or infinity.
+    value: Option<f64>,
+    /// The largest magnitude that the site could hold.
+    limit: f64,
+    /// What to add to the command.
+    flag: String,
+}
+
+/// The flag that is likeliest to mend `incident`.
+fn remedy(incident: &Incident, config: &Config, is_training: bool) -> String {
+    let Incident { role, format, value, is_scaled, .. } = *incident;
+    let adder = config.products.accumulator.unwrap_or_default().adder;
+    let is_runaway = !value.is_finite() || value > RUNAWAY_VALUE;
+    let is_backward = matches!(role, Role::Delta | Role::Gradient) || incident.site.ends_with(".delta");
+    let is_narrow_state = config.plan().choose("", Role::State).format.shifts().is_some();
+    let can_be_scaled = matches!(format, AnyFormat::Tensor(format) if format.shifts().is_some());
+
+    if is_training && is_narrow_state && config.optimizer.second_moment == Some(SecondMoment::Square) {
+        "--set optimizer.second_moment=root".into()
+    } else if is_runaway && matches!(adder, Adder::Float(float) if float.exponent_bits < 8) {
+        "--accumulator auto".into()
+    } else if is_runaway && is_training {
+        format!("--lr {}", (config.optimizer.learning_rate / 10.0) as f32)
+    } else if is_runaway {
+        format!("--format {}", Format::FLOAT32)
+    } else if is_backward && is_training && config.loss_scaling.mode == LossScalingMode::Constant {
+        let fitting = config.loss_scaling.scale * incident.limit / value;
+        format!("--set loss_scaling.scale={}", power_of_two(libm::ilogb(fitting) - 2))
+    } else if role == Role::Operand {
+        "--set products.scaling=current-max".into()
+    } else if can_be_scaled && !is_scaled {
+        format!("--set roles.{}.scaling=current-max", name_of(&role))
+    } else {
+        format!("--set roles.{}.format=float32", name_of(&role))
+    }
+}
+
+impl Culprit {
+    pub fn new(incident: &Incident, config: &Config, is_training: bool) -> Self {
+        Self {
+            site: incident.site.clone(),
+            role: name_of(&incident.role),
+            format: incident.format.to_string(),
+            value: Some(incident.value).filter(|value| value.is_finite()),
+            limit: incident.limit,
+            flag: remedy(incident, config, is_training),
+        }
+    }
+}
+
+/// Two decimals, or four significant digits.
+fn brief(number: f64) -> String {
+    match number.abs() {
+        1.0..1e6 => format!("{}", (number * 100.0).round() / 100.0),
+        _ => format!("{number:.3e}"),
+    }
+}
+
+impl fmt::Display for Culprit {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self { site, format, flag, .. } = self;
+        let limit = brief(self.limit);
+        match self.value {
+            Some(value) => write!(out, "The first site to overflow was {site}, which got {}", brief(value)),
+            None => write!(out, "The first site to fail was {site}, whose kernel made NaN or infinity"),
+        }?;
+        write!(out, " where its {format} ends at {limit}. Try {flag}")
+    }
+}

@@ -1,0 +1,144 @@
+//! Why a format fails: the statistics, the message of a divergence, and `diagnose`.
+
+use super::*;
+
+/// It learns a good deal in a second.
+const GPT: &str = "gpt --data synthetic --set gpt.blocks=1 --set gpt.width=16 --set gpt.heads=1 --set gpt.context=8 \
+                   --set gpt.sample_tokens=0 --set optimizer.warmup_steps=0 --lr 0.01 --batch-size 16 --max-steps 60 \
+                   --eval-limit 100 --threads 1";
+
+impl Desk {
+    /// The value of a site's first row in tensors.csv.
+    fn statistic(&self, run: &str, site: &str, column: &str) -> f64 {
+        let csv = format!("{run}/tensors.csv");
+        let row = self.column(&csv, "site").iter().position(|name| name == site).unwrap();
+        self.column(&csv, column)[row].parse().unwrap()
+    }
+
+    /// The rows of diagnosis.csv, by column.
+    fn trials(&self, folder: &str) -> Vec<BTreeMap<String, String>> {
+        let mut reader = csv::Reader::from_path(self.path(folder).join("diagnosis.csv")).unwrap();
+        reader.deserialize().map(Result::unwrap).collect()
+    }
+}
+
+#[test]
+fn each_bit_adds_six_decibels_and_measuring_changes_no_result() {
+    let desk = Desk::new();
+    let snr = |format: &str| {
+        desk.run(&format!("{RESNET} --format {format} --max-steps 3 --out run --overwrite"));
+        desk.statistic("run", "stage1.block1.conv2.output", "snr_db")
+    };
+    assert!((snr("flex16+5") - snr("flex12+5") - 24.0).abs() < 1.5);
+    assert!((snr("float16") - snr("bfloat16") - 18.0).abs() < 1.5);
+
+    for model in [RESNET, WGAN, &format!("{RESNET} --format float16"), &format!("{RESNET} --preset nvfp4")] {
+        let results = [0, 1].map(|period| {
+            desk.run(&format!("{model} --max-steps 3 --set log.count_every={period} --out run --overwrite"));
+            let mut results = desk.results("run");
+            results.retain(|name, _| !["tensors.csv", "histograms.csv"].contains(&name.as_str()));
+            results
+        });
+        assert_eq!(results[0], results[1], "{model}");
+    }
+}
+
+#[test]
+fn updates_that_round_away_are_told_from_those_that_arrive_late() {
+    let desk = Desk::new();
+    let updates = |flags: &str| {
+        let settings = "--lr 0.0001 --format float32 --set roles.weight.format=flex8+5";
+        desk.run(&format!("{GPT} {settings} {flags} --out run --overwrite"));
+        ["update_share", "update_snr_db", "unchanged_share"]
+            .map(|column| desk.statistic("run", "block1.mlp.up.weight", column))
+    };
+    let [nearest, stochastic, master] =
+        ["", "--rounding stochastic", "--set master_weights=true"].map(updates);
+    assert!(nearest[0] < 0.05 && nearest[1].abs() < 0.5, "{nearest:?}");
+    assert!((stochastic[0] - 1.0).abs() < 0.2 && stochastic[1] > 12.0, "{stochastic:?}");
+    assert!(master[0] > 0.999 && master[1] > 60.0, "{master:?}");
+    assert!([nearest, stochastic, master].iter().all(|[.., unchanged]| *unchanged > 0.8));
+}
+
+#[test]
+fn a_divergence_names_its_first_site_and_a_flag_that_mends_it() {
+    let desk = Desk::new();
+    let command = format!(
+        "{RESNET} --format float32 --set roles.activation.format=e3m4 --max-steps 3 --out run --overwrite"
+    );
+    desk.expect(&command, 3, "The first site to overflow was input.output, which got 1");
+    let culprit = desk.record("run")["divergence"].clone();
+    assert_eq!((culprit["site"].as_str(), culprit["limit"].as_f64()), (Some("input.output"), Some(15.5)));
+    assert!(culprit["value"].as_f64().unwrap() > 100.0);
+    desk.run(&format!("{command} {}", culprit["flag"].as_str().unwrap()));
+    desk.expect(
+        "eval run --format e3m4",
+        0,
+        "warning: the evaluation met NaN or infinity. The first site to overflow was input.output",
+    );
+
+    let scaled = format!(
+        "{RESNET} --format float16 --set loss_scaling.mode=constant --set loss_scaling.scale=1e6 --max-steps 1"
+    );
+    desk.expect(&scaled, 3, "was loss.delta");
+    desk.expect(&format!("{scaled} --overwrite"), 3, "Try --set loss_scaling.scale=");
+}
+
+#[test]
+fn a_fault_planted_in_any_role_is_found() {
+    let desk = Desk::new();
+    for (role, fault) in [
+        ("activation", "exponent_offset=40"),
+        ("delta", "exponent_offset=40"),
+        ("weight", "format=flex4+5"),
+        ("gradient", "exponent_offset=40"),
+        ("state", "format=e2m1"),
+        ("norm", "exponent_offset=40"),
+    ] {
+        let findings = desk.run(&format!("diagnose {GPT} --set roles.{role}.{fault} --out {role}"));
+        assert!(findings.contains(&format!("The main cause is the role `{role}`")), "{findings}");
+        let trials = desk.trials(role);
+        let best = trials.iter().find(|trial| trial["kind"] == "role").unwrap();
+        assert!(best["role"] == role && best["recovered"].parse::<f64>().unwrap() > 0.9, "{trials:?}");
+    }
+}
+
+#[test]
+fn the_flags_of_every_trial_repeat_it() {
+    let desk = Desk::new();
+    let command = format!(
+        "{GPT} --max-steps 4 --preset nvfp4 --accumulator bfloat16 --set layers.head.norm.format=e5m2"
+    );
+    desk.run(&format!("diagnose {command} --out trials"));
+    let trials = desk.trials("trials");
+    for name in [
+        "float32",
+        "as given",
+        "delta in float32",
+        "weight_gradient in float32",
+        "saturation",
+        "wider accumulator",
+    ] {
+        assert!(trials.iter().any(|trial| trial["trial"] == name), "{name}: {trials:?}");
+    }
+    for trial in &trials {
+        let mut shell = desk.program("sh");
+        shell.args(["-c", &format!("\"$FLEXTRAIN\" {command} {} --out again --overwrite", trial["flags"])]);
+        Desk::finish(shell, 0);
+        assert_eq!(desk.column("again/eval.csv", "val_loss"), [trial["metric"].clone()], "{trial:?}");
+    }
+    assert!(!desk.read("trials/float32_seed0/tensors.csv").contains("float16"));
+}
+
+#[test]
+fn a_sound_format_is_called_so_once_all_shards_are_over() {
+    let desk = Desk::new();
+    let command = format!("diagnose {GPT} --format flex16+5");
+    desk.expect(&format!("{command} --dry-run"), 0, "The 13 to make here take about");
+    desk.expect(&format!("{command} --shard 1/2"), 0, "6 runs are not over yet");
+    let findings = desk.run(&format!("{command} --shard 2/2 --jobs 2"));
+    assert!(findings.contains("Nothing is wrong") && findings.contains("seeds' noise"), "{findings}");
+    assert!(findings.lines().all(|line| line.chars().count() <= 100), "{findings}");
+    assert!(desk.read("runs/diagnose_gpt_flex16+5/diagnosis.svg").contains("state in float32"));
+    assert_eq!(desk.run(&command), findings);
+}
