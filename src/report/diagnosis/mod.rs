@@ -55,7 +55,8 @@ fn table(results: &Results) -> String {
     };
     let rows = Vec::from_iter(results.ranked().iter().map(row));
     let has_brackets = rows.iter().any(|row| row[2].starts_with('('));
-    let note = if has_brackets { "A share in brackets is no gain beyond the seeds' noise.\n" } else { "" };
+    let note =
+        if has_brackets { "Brackets mark a share that is no gain beyond the seeds' noise.\n" } else { "" };
     terminal::table(&header, &rows) + note
 }
 

@@ -110,7 +110,7 @@ fn cause(results: &Results) -> Result<Option<String>> {
             results.effect_of(best)
         ),
         false => format!(
-            "Several causes add up. The largest is {subject}, which alone in float32 {}.",
+            "Several causes add up. The largest is {subject}: with it alone in float32, the run {}.",
             results.effect_of(best)
         ),
     };
