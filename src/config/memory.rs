@@ -48,15 +48,14 @@ impl Config {
         if self.device != "cpu" {
             return Ok(0.0);
         }
-        let total =
-            |count: fn(&Architecture) -> u64| architectures.iter().map(|net| count(net) as f64).sum::<f64>();
+        let total = |count: &dyn Fn(&Architecture) -> f64| architectures.iter().map(count).sum::<f64>();
         let bytes_each = |role: Role| {
             let format = self.roles.get(&role).and_then(|rule| rule.format).unwrap_or(self.format.stored());
             if self.engine == EngineKind::Cpu && format.carrier() != Carrier::F32 { 2.0 } else { 4.0 }
         };
         // Activations with some deltas and batches beside them; weights, gradients, state and a checkpoint.
-        let activations = 1.1 * total(Architecture::activation_count) * self.batch_size as f64;
-        let parameters = 5.0 * total(Architecture::parameter_count);
+        let activations = 1.1 * total(&|network| network.kept_values(self.batch_size));
+        let parameters = 5.0 * total(&|network| network.parameter_count() as f64);
         Ok(activations * bytes_each(Role::Activation) + parameters * bytes_each(Role::Weight))
     }
 

@@ -52,7 +52,7 @@ pub fn parse(input: &[u8]) -> Result<()> {
     }
     let architecture = Architecture::new(imported.graph);
     assert_eq!(architecture.output().values(), imported.outputs_in_file);
-    if architecture.parameter_count().max(architecture.activation_count()) > MAX_VALUES {
+    if architecture.parameter_count().max(architecture.kept_values(1) as u64) > MAX_VALUES {
         return Ok(());
     }
     take_training_pass(architecture)

@@ -80,12 +80,6 @@ impl Architecture {
         self.parameters.iter().map(ParameterSpec::count).fold(0, u64::saturating_add)
     }
 
-    /// The number of stored values for each image.
-    pub fn activation_count(&self) -> u64 {
-        let shapes = self.layers.iter().map(|layer| layer.shape).chain([self.input]);
-        shapes.map(|shape| shape.values() as u64).sum()
-    }
-
     pub fn needs_calibration(&self) -> bool {
         self.layers.iter().any(|layer| layer.operation.needs_calibration())
     }

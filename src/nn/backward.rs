@@ -13,6 +13,7 @@ use super::fusion::TensorIndex;
 use super::network::Network;
 use super::operation::{BackwardCall, InputDelta};
 use super::pass::{Pass, Reduced};
+use super::recomputation::Recomputation;
 use super::statistics::BatchStatistics;
 use crate::engine::{Activation, Epilogue, QTensor, Reduction};
 use crate::quant::{Role, SiteName};
@@ -49,18 +50,23 @@ impl Network {
         delta: QTensor,
         wanted: Wanted,
     ) -> Result<Option<QTensor>> {
-        let Tape { output, statistics, mut tensors, noise } = tape;
+        let Tape { output, statistics, mut tensors, requests, noise } = tape;
         tensors.push(Some(Reduced { tensor: output, sums: None }));
         let architecture = &self.architecture;
         let mut sums = vec![None; architecture.layers.len()];
         sums.push(Some(Reduced { tensor: delta, sums: None }));
         let shares_left = architecture.readers.iter().map(Vec::len).collect();
         let mut deltas = Deltas { architecture, pass, wanted, statistics: &statistics, sums, shares_left };
+        let recomputation =
+            Recomputation { architecture, pass, statistics: &statistics, requests: &requests };
 
         for (index, layer) in architecture.layers.iter().enumerate().rev() {
             let output = tensors.pop().flatten().filter(|_| layer.operation.needs_output());
             // A layer has no delta if nothing upstream of it needs one.
             let Some(delta) = deltas.sums[index + 1].take() else { continue };
+            for &input in &layer.inputs {
+                recomputation.restore(input, &mut tensors, &self.store)?;
+            }
             if let Some(shortcut) = layer.shortcut {
                 let site = pass.site(&layer.name, SHORTCUT_DELTA, Role::Delta);
                 deltas.add_share(shortcut, InputDelta::Unchanged, &delta.tensor, site, &tensors)?;
@@ -148,6 +154,6 @@ fn wanted_reduction<'a>(
 ) -> Result<Option<Reduction<'a>>> {
     let Some(index) = tensor.checked_sub(1) else { return Ok(None) };
     let layer = &architecture.layers[index];
-    let input = kept(tensors, *layer.inputs.first().context("a layer has no input")?)?;
-    Ok(layer.operation.delta_reduction(&input.tensor, statistics[index].as_ref()))
+    let input = tensors[*layer.inputs.first().context("a layer has no input")?].as_ref();
+    Ok(layer.operation.delta_reduction(input.map(|input| &input.tensor), statistics[index].as_ref()))
 }

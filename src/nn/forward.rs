@@ -8,7 +8,7 @@ use super::operation::{Forward, ForwardCall, Normalization};
 use super::pass::{Pass, Reduced};
 use super::statistics::BatchStatistics;
 use crate::engine::{Epilogue, QTensor, Reduction};
-use crate::quant::Role;
+use crate::quant::{Role, StoreRequest};
 use crate::support::seed;
 
 #[derive(Clone, Copy)]
@@ -26,8 +26,10 @@ pub struct Tape {
     pub output: QTensor,
     /// For each layer. Only batch norms have any.
     pub statistics: Vec<Option<BatchStatistics>>,
-    /// Each tensor before the output, if the pass was for training.
+    /// Each tensor before the output, if the pass was for training and the tensor is not recomputed.
     pub(super) tensors: Vec<Option<Reduced>>,
+    /// How each layer's output was stored.
+    pub(super) requests: Vec<StoreRequest>,
     pub(super) noise: Option<u64>,
 }
 
@@ -44,8 +46,10 @@ impl Network {
     pub fn forward(&self, pass: &Pass, input: QTensor, mode: Mode) -> Result<Tape> {
         let noise = if let Mode::Train { noise } = mode { Some(noise) } else { None };
         let keeps_tensors = matches!(mode, Mode::Train { .. });
+        let [images, ..] = input.shape()?;
         let mut tensors = vec![Some(Reduced { tensor: input, sums: None })];
         let mut all_statistics = Vec::new();
+        let mut requests = Vec::new();
         for (index, layer) in self.architecture.layers.iter().enumerate() {
             let normalization = match mode {
                 Mode::Evaluate(calibrated) => {
@@ -71,18 +75,22 @@ impl Network {
                 reduction: is_reduced.then_some(Reduction::Squares),
                 ..Epilogue::default()
             };
-            let output = pass.store(pass.site(&layer.name, "output", Role::Activation), epilogue, kernel)?;
+            let site = pass.site(&layer.name, "output", Role::Activation);
+            let (output, request) = pass.store_repeatably(site, epilogue, &kernel)?;
+            drop(kernel);
             tensors.push(Some(output));
             all_statistics.push(statistics);
+            requests.push(request);
 
-            let is_done_with =
-                |&tensor: &TensorIndex| self.architecture.readers[tensor].last() == Some(&index);
-            if !keeps_tensors {
-                layer.reads().filter(is_done_with).for_each(|tensor| tensors[tensor] = None);
+            for tensor in layer.reads() {
+                let is_done_with = self.architecture.readers[tensor].last() == Some(&index);
+                if is_done_with && (!keeps_tensors || self.architecture.is_recomputed(tensor, images)) {
+                    tensors[tensor] = None;
+                }
             }
         }
         let output = tensors.pop().flatten().context("a network has no output")?.tensor;
-        Ok(Tape { output, statistics: all_statistics, tensors, noise })
+        Ok(Tape { output, statistics: all_statistics, tensors, requests, noise })
     }
 
     /// Whether some layer needs this tensor's sums.

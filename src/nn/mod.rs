@@ -27,6 +27,7 @@ mod parameter_spec;
 mod pass;
 mod product_layers;
 mod products;
+mod recomputation;
 mod shape;
 mod statistics;
 #[cfg(test)]

@@ -74,9 +74,10 @@ pub trait Operation: Send + Sync {
     }
 
     /// The sums over the output's delta that `backward` needs, which the kernel that stores it can take too.
+    /// A layer with a filter may find its input absent, since that can be [recomputed](super::recomputation).
     fn delta_reduction<'a>(
         &'a self,
-        _input: &'a QTensor,
+        _input: Option<&'a QTensor>,
         _statistics: Option<&'a BatchStatistics>,
     ) -> Option<Reduction<'a>> {
         None
@@ -93,6 +94,8 @@ pub trait Operation: Send + Sync {
 pub enum Normalization<'a> {
     /// The batch's own.
     Batch,
+    /// The batch's own, which were found before.
+    Repeat(&'a BatchStatistics),
     /// Its running statistics if it keeps any, and else these.
     Fixed(Option<&'a BatchStatistics>),
 }

@@ -53,6 +53,16 @@ impl<'a> Pass<'a> {
         epilogue: Epilogue,
         kernel: impl Fn(&Epilogue) -> Result<KernelOutput>,
     ) -> Result<Reduced> {
+        Ok(self.store_repeatably(name, epilogue, &kernel)?.0)
+    }
+
+    /// As [`Self::store`]. It also returns the request with which `kernel` gives the same codes again.
+    pub(super) fn store_repeatably(
+        &self,
+        name: SiteName,
+        epilogue: Epilogue,
+        kernel: &dyn Fn(&Epilogue) -> Result<KernelOutput>,
+    ) -> Result<(Reduced, StoreRequest)> {
         let site = self.quantizer.site(name);
         let need = site.with(|site| site.measurement_needed());
         let feeds_histogram = site.with(|site| site.feeds_histogram());
@@ -93,7 +103,7 @@ impl<'a> Pass<'a> {
         if feeds_histogram {
             self.add_to_histogram(name, &tensor)?;
         }
-        Ok(Reduced { tensor, sums })
+        Ok((Reduced { tensor, sums }, store))
     }
 
     /// Adds the error of storing `unrounded` as `stored` to the site's statistics.

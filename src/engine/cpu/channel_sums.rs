@@ -4,16 +4,20 @@
 //! [`MAX_WIDE_LANES`] positions, and a step that begins at channel c adds to the slots from c on, so slot s
 //! belongs to channel s mod channels. A processor with narrower vectors takes a step in several parts,
 //! but uses the same slots. That keeps the order of float sums the same on all of them.
+//!
+//! The steps of a block that share their slots make a *column*, whose sums stay in registers.
 
 use anyhow::{Result, bail};
 
+use super::rows::within_row;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
-use super::source::{Codes, PerChannel, Source, streamed_mantissas};
+use super::source::{ChannelCursor, Codes, PerChannel, Source, streamed_mantissas, with_known_carrier};
+use super::stages::Block;
 use crate::engine::{ChannelSums, ExactSums, FloatSums, Reduction};
 use crate::quant::StoreRequest;
 
 /// Integer slots are 32 bits wide, and each term adds up to 16 bits, so they take this many steps.
-pub const MOST_STEPS: usize = (1 << 16) - 1;
+const MOST_STEPS: usize = (1 << 16) - 1;
 /// A product's bits from this one on are summed apart, since the sum of whole products wraps.
 const HIGH_SHIFT: u32 = 16;
 /// The rows of [`Slots`]: values, products, and the products' high bits.
@@ -54,6 +58,10 @@ impl<'a> PreparedReduction<'a> {
             }
         };
         Ok(Self::Float { factor })
+    }
+
+    pub fn is_exact(&self) -> bool {
+        matches!(self, Self::Exact { .. })
     }
 
     /// The codes of the products' other factor.
@@ -136,17 +144,52 @@ impl<'a> Accumulator<'a> {
         }
     }
 
-    /// The slots, with room for a pass of this many steps, which is at most [`MOST_STEPS`].
-    #[inline(always)]
-    pub fn slots(&mut self, steps: usize) -> Slots<'_> {
-        if self.steps + steps > MOST_STEPS {
+    /// Empties the slots if they could not take this many more values.
+    pub fn make_room(&mut self, values: usize) {
+        if self.steps + values.div_ceil(MAX_WIDE_LANES) > MOST_STEPS {
             self.empty_full_slots();
         }
-        self.steps += steps;
-        let row_len = self.channels + MAX_WIDE_LANES;
+    }
+
+    /// Adds a block of codes, which are integers if the sums are exact, and floats otherwise. Its padding must be zero.
+    pub fn add<S: Simd>(&mut self, simd: S, block: &Block) {
+        self.make_room(block.count);
+        self.steps += block.values.len() / MAX_WIDE_LANES;
+        let channels = self.channels;
+        let row_len = channels + MAX_WIDE_LANES;
         let (values, rest) = self.slots.split_at_mut(row_len);
         let (products, high_products) = rest.split_at_mut(row_len);
-        Slots { reduction: self.reduction, values, products, high_products }
+        let slots = Slots { channels, values, products, high_products };
+        // Runs the loops in which `$factor` is the other factor of the codes `$codes`, whose position is `$at`.
+        macro_rules! add_products {
+            ($is_exact:literal, |$codes:pat_param, $at:pat_param, $slot:pat_param| $factor:expr) => {
+                slots.add::<S, $is_exact>(
+                    simd,
+                    block,
+                    #[inline(always)]
+                    |$codes, $at, $slot| $factor,
+                )
+            };
+        }
+        let end = block.start + block.count;
+        let reduction = self.reduction;
+        simd.vectorize(
+            #[inline(always)]
+            move || match *reduction {
+                PreparedReduction::Exact { factor: None } => add_products!(true, |codes, _, _| codes),
+                PreparedReduction::Exact { factor: Some(mantissas) } => {
+                    add_products!(true, |_, at, _| streamed_mantissas(simd, mantissas, at))
+                }
+                PreparedReduction::Float { factor: None } => add_products!(false, |codes, _, _| codes),
+                PreparedReduction::Float { factor: Some(CentredFactor { tensor, ref centre }) } => {
+                    with_known_carrier!(tensor => add_products!(false, |_, at, slot| {
+                        let centred = tensor.streamed(simd, at) - centre.wide(simd, slot);
+                        // Beyond the end there may be an infinity, and zero times that would be NaN.
+                        within_row(centred, end.saturating_sub(at))
+                    }))
+                }
+            },
+        );
     }
 
     #[cold]
@@ -202,8 +245,8 @@ fn unwrap_sum(wrapped: u32, high: i32) -> i64 {
 }
 
 /// Rows of running sums. For exact sums, their 32 bits hold integers.
-pub struct Slots<'a> {
-    reduction: &'a PreparedReduction<'a>,
+struct Slots<'a> {
+    channels: usize,
     values: &'a mut [f32],
     products: &'a mut [f32],
     /// Only exact sums use this row.
@@ -211,38 +254,51 @@ pub struct Slots<'a> {
 }
 
 impl Slots<'_> {
-    /// Adds the `count` codes of the positions from `at` on to the slots from `slot` on. The other lanes
-    /// must be zero. The codes are integers if the sums are exact, and floats otherwise.
+    /// Adds a block's codes, column after column. `factor` gives the other factor of the products, given some
+    /// codes, their position and their slot.
     #[inline(always)]
-    pub fn add<S: Simd>(&mut self, codes: Wide<S>, at: usize, count: usize, slot: usize) {
-        let simd = codes.simd;
-        let values = &mut self.values[slot..];
-        let products = &mut self.products[slot..];
-        match self.reduction {
-            PreparedReduction::Exact { factor } => {
-                let product = match factor {
-                    Some(factor) => codes.mul_int(streamed_mantissas(simd, factor, at)),
-                    None => codes.mul_int(codes),
-                };
-                let high = product.shift_right_signed(Wide::bits(simd, HIGH_SHIFT));
-                let high_products = &mut self.high_products[slot..];
-                Wide::load(simd, values).add_int(codes).store(values);
-                Wide::load(simd, products).add_int(product).store(products);
-                Wide::load(simd, high_products).add_int(high).store(high_products);
-            }
-            PreparedReduction::Float { factor } => {
-                let mut factor = match factor {
-                    Some(CentredFactor { tensor, centre }) => {
-                        tensor.streamed(simd, at) - centre.wide(simd, slot)
+    fn add<S: Simd, const EXACT: bool>(
+        self,
+        simd: S,
+        block: &Block,
+        factor: impl Fn(Wide<S>, usize, usize) -> Wide<S>,
+    ) {
+        let Self { channels, values, products, high_products } = self;
+        let codes = &*block.values;
+        let start = block.start;
+        // With other numbers of channels, the slots of different steps overlap in part. Each step is then a column
+        // of its own, so that every slot still gets its terms in order.
+        let has_columns = channels.is_multiple_of(MAX_WIDE_LANES) || channels.is_power_of_two();
+        let period = if has_columns { channels.max(MAX_WIDE_LANES) } else { codes.len() };
+        let mut cursor = ChannelCursor::new(start, MAX_WIDE_LANES, channels);
+        for step in (0..period.min(codes.len())).step_by(MAX_WIDE_LANES) {
+            let first_slot = cursor.advance();
+            for part in (0..MAX_WIDE_LANES).step_by(Wide::<S>::LANES) {
+                let slot = first_slot + part;
+                let mut value_sums = Wide::load(simd, &values[slot..]);
+                let mut product_sums = Wide::load(simd, &products[slot..]);
+                let mut high_sums = Wide::load(simd, &high_products[slot..]);
+                let mut offset = step + part;
+                while let Some(lanes) = codes.get(offset..offset + Wide::<S>::LANES) {
+                    let terms = Wide::load(simd, lanes);
+                    let factors = factor(terms, start + offset, slot);
+                    if EXACT {
+                        let product = terms.mul_int(factors);
+                        value_sums = value_sums.add_int(terms);
+                        product_sums = product_sums.add_int(product);
+                        high_sums =
+                            high_sums.add_int(product.shift_right_signed(Wide::bits(simd, HIGH_SHIFT)));
+                    } else {
+                        value_sums = value_sums + terms;
+                        product_sums = terms.mul_add(factors, product_sums);
                     }
-                    None => codes,
-                };
-                // Beyond the end there may be an infinity, and zero times that would be NaN.
-                if count < Wide::<S>::LANES {
-                    factor = factor.first(count);
+                    offset += period;
                 }
-                (Wide::load(simd, values) + codes).store(values);
-                codes.mul_add(factor, Wide::load(simd, products)).store(products);
+                value_sums.store(&mut values[slot..]);
+                product_sums.store(&mut products[slot..]);
+                if EXACT {
+                    high_sums.store(&mut high_products[slot..]);
+                }
             }
         }
     }

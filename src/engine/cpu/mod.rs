@@ -6,7 +6,7 @@
 //! 1. It locks its operands and reads their codes as vectors (`source.rs`).
 //! 2. It divides its output among tasks, by shape alone (`partition.rs`).
 //! 3. Each task computes float32 results and sends them to its sink (`sink.rs`).
-//! 4. The sink applies the epilogue (`epilogue.rs`), which rounds (`round.rs`), takes the channel sums
+//! 4. The sink applies the epilogue (`stages.rs`), which rounds (`round.rs`), takes the channel sums
 //!    (`channel_sums.rs`) and writes the codes (`output.rs`).
 
 mod accumulators;
@@ -31,6 +31,7 @@ mod simd;
 mod sink;
 mod source;
 mod squares;
+mod stages;
 
 use std::ops::Range;
 

@@ -137,8 +137,8 @@ impl RegionWriter<'_> {
     }
 
     /// Tells the output how much of the region was written.
-    pub fn finish(self) {
-        self.output.written.fetch_add(self.written, Ordering::Relaxed);
+    pub fn finish(&mut self) {
+        self.output.written.fetch_add(std::mem::take(&mut self.written), Ordering::Relaxed);
     }
 }
 
@@ -166,20 +166,11 @@ impl Span<'_> {
         }
     }
 
-    /// Writes the next codes, whose number the compiler should know. Panics if they do not fit.
+    /// Writes the next codes. Panics if they do not fit.
     #[inline(always)]
     pub fn append<T: Pod>(&mut self, codes: &[T]) {
         if let Some(to) = self.advance(size_of_val(codes)) {
             copy(codes, to);
-        }
-    }
-
-    /// As [`Self::append`], for the few codes at the end of a span. It keeps the call that a copy of unknown
-    /// length needs out of the caller's loop.
-    #[inline(always)]
-    pub fn append_tail<T: Pod>(&mut self, codes: &[T]) {
-        if let Some(to) = self.advance(size_of_val(codes)) {
-            copy_out_of_line(codes, to);
         }
     }
 
@@ -207,12 +198,6 @@ fn copy<T: Pod>(codes: &[T], to: &mut [MaybeUninit<u8>]) {
     let to = &mut to[..size_of_val(codes)];
     // SAFETY: `to` is as long as the codes, and is borrowed mutably, so it does not overlap them.
     unsafe { to.as_mut_ptr().copy_from_nonoverlapping(codes.as_ptr().cast(), to.len()) };
-}
-
-#[cold]
-#[inline(never)]
-fn copy_out_of_line<T: Pod>(codes: &[T], to: &mut [MaybeUninit<u8>]) {
-    copy(codes, to);
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! `Grid::round` on vectors, and the extremes that a store reports.
 
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
+use super::source::BF16_SHIFT;
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
 use crate::quant::{Counts, StoreRequest};
 
@@ -29,6 +30,17 @@ pub fn noise<S: Simd>(simd: S, key: u64, at: usize) -> Wide<S> {
     let cell = xor_shift(hash, 15).shift_right(Wide::bits(simd, u32::BITS - NOISE_BITS)).to_float();
     let cell_width = 1.0 / (1u32 << NOISE_BITS) as f32;
     cell.mul_add(Wide::splat(simd, cell_width), Wide::splat(simd, cell_width / 2.0))
+}
+
+/// The nearest bfloat16, ties to even, as a float32.
+#[inline(always)]
+pub fn to_bfloat16<S: Simd>(x: Wide<S>) -> Wide<S> {
+    let simd = x.simd;
+    let dropped_bits = (1 << BF16_SHIFT) - 1;
+    let last_kept_bit = x.shift_right(Wide::bits(simd, BF16_SHIFT)) & Wide::bits(simd, 1);
+    // A carry out of the mantissa raises the exponent, and from the highest binade it makes infinity.
+    let carried = x.add_int(Wide::bits(simd, dropped_bits / 2)).add_int(last_kept_bit);
+    x.equal(x).select(carried & Wide::bits(simd, !dropped_bits), Wide::splat(simd, f32::NAN))
 }
 
 /// The running extremes of some floats and zero, in each lane. They are compared as integers, where NaN
@@ -99,6 +111,8 @@ pub enum Path {
     Float32,
     /// One instruction rounds to the nearest float16.
     Float16,
+    /// A few integer instructions round to the nearest bfloat16.
+    Bfloat16,
     /// One instruction rounds to the nearest integer.
     Int16,
     /// Any format and rounding, with counts if they are asked for.
@@ -139,6 +153,7 @@ impl Rounder {
             Format::FLOAT32 => Path::Float32,
             _ if store.count || store.rounding != Rounding::Nearest => Path::General,
             Format::FLOAT16 if store.shift == 0 => Path::Float16,
+            Format::BFLOAT16 if store.shift == 0 => Path::Bfloat16,
             _ if carrier == Carrier::I16 => Path::Int16,
             _ => Path::General,
         };

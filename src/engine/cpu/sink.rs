@@ -1,18 +1,19 @@
 //! How a kernel runs and where its results go.
 //!
 //! A kernel divides its output with a [`Partition`] and calls [`run`]. Each task gets a [`Sink`], and sends
-//! its float32 results there. The sink takes them through the epilogue (`epilogue.rs`) and into the task's
+//! its float32 results there. The sink takes them through the epilogue (`stages.rs`) and into the task's
 //! region of the output (`output.rs`).
 
 use anyhow::Result;
-use bytemuck::{cast_slice, cast_slice_mut};
+use bytemuck::cast_slice_mut;
 
-use super::epilogue::{EpilogueOperands, PreparedEpilogue, TaskEpilogue, TaskReport};
+use super::epilogue::{EpilogueOperands, PreparedEpilogue, TaskReport};
 use super::output::{Output, RegionWriter};
 use super::partition::{Partition, Region};
 use super::prefetch::Footprint;
-use super::simd::{Simd, Wide};
-use super::source::{Codes, Source};
+use super::simd::{MAX_WIDE_LANES, Simd, Wide};
+use super::source::ChannelCursor;
+use super::stages::{BLOCK_VALUES, Block, BlockBuffer, TaskEpilogue};
 use crate::engine::{Epilogue, KernelOutput, QTensor, scale_sum};
 use crate::format::Carrier;
 use crate::support::parallel;
@@ -39,10 +40,11 @@ pub fn run<S: Simd>(
         let mut sink =
             Sink { simd, output: &output, prepared: &prepared, writer: output.writer(index), epilogue };
         task(&mut sink);
-        sink.writer.finish();
+        let Sink { writer, epilogue, .. } = &mut sink;
+        writer.finish();
         simd.vectorize(
             #[inline(always)]
-            || sink.epilogue.into_report(),
+            || epilogue.report(),
         )
     };
     let joined = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
@@ -101,7 +103,7 @@ impl<S: Simd> Sink<'_, S> {
         let width = part.width;
         if part.columns.len() < width {
             for row in 0..rows {
-                self.write_span(1, &values[row * pitch..], factor);
+                self.write_span(1, &mut values[row * pitch..], factor);
             }
             return;
         }
@@ -117,23 +119,33 @@ impl<S: Simd> Sink<'_, S> {
     /// Writes all of a region that is whole rows of one plane. `produce` gives the values from a position on.
     /// It is also told where that position's channel is in a [`PerChannel`](super::source::PerChannel).
     #[inline(always)]
-    pub fn fill(&mut self, produce: impl Fn(usize, usize) -> Wide<S>) {
+    pub fn fill(&mut self, produce: impl Fn(usize, usize) -> Wide<S> + Copy) {
         let rows = self.region().rows().len();
-        self.epilogue.store(self.writer.next_span(rows), produce);
+        let channels = self.prepared.channels;
+        let mut span = self.writer.next_span(rows);
+        self.epilogue.begin(&span);
+        let positions = span.positions();
+        let mut buffer = BlockBuffer([0.0; BLOCK_VALUES]);
+        for start in positions.clone().step_by(BLOCK_VALUES) {
+            let count = BLOCK_VALUES.min(positions.end - start);
+            let values = &mut buffer.0[..count.next_multiple_of(MAX_WIDE_LANES)];
+            let vectors = values.chunks_exact_mut(Wide::<S>::LANES);
+            self.simd.vectorize(
+                #[inline(always)]
+                move || {
+                    let mut cursor = ChannelCursor::new(start, Wide::<S>::LANES, channels);
+                    for (index, lanes) in vectors.enumerate() {
+                        produce(start + index * Wide::<S>::LANES, cursor.advance()).store(lanes);
+                    }
+                },
+            );
+            self.epilogue.write(&mut span, Block { values, count, start, factor: 1.0 });
+        }
+        span.finish();
     }
 
-    /// Writes the next `rows` rows, which are one span, from the front of `values`, times `factor`. The
-    /// epilogue's loop is large, so all kernels that write from a buffer share this one copy of it.
-    #[inline(never)]
-    fn write_span(&mut self, rows: usize, values: &[u32], factor: f32) {
-        let simd = self.simd;
-        let source = Source { codes: Codes::F32(cast_slice(values)), scale: factor };
-        let span = self.writer.next_span(rows);
-        let start = span.positions().start;
-        self.epilogue.store(
-            span,
-            #[inline(always)]
-            move |at, _| source.wide(simd, at - start),
-        );
+    /// Writes the next `rows` rows, which are one span, from the front of `values`, times `factor`.
+    fn write_span(&mut self, rows: usize, values: &mut [u32], factor: f32) {
+        self.epilogue.write_all(self.writer.next_span(rows), cast_slice_mut(values), factor);
     }
 }

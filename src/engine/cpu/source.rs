@@ -63,6 +63,21 @@ pub struct Source<'a> {
     pub scale: f32,
 }
 
+/// Evaluates `$work` in a copy of its own for each kind of [`Codes`] that the [`Source`] named `$source` may have, so
+/// that a loop in it does not test the kind at every step.
+macro_rules! with_known_carrier {
+    ($source:ident => $work:expr) => {{
+        use $crate::engine::cpu::source::Codes;
+        match $source.codes {
+            Codes::I16(_) => $work,
+            Codes::F16(_) => $work,
+            Codes::BF16(_) => $work,
+            Codes::F32(_) => $work,
+        }
+    }};
+}
+pub(super) use with_known_carrier;
+
 /// What is left of `values` from `at` on, and then zeros.
 #[cold]
 #[inline(never)]
@@ -187,5 +202,30 @@ impl PerChannel {
     #[inline(always)]
     pub fn wide<S: Simd>(&self, simd: S, channel: usize) -> Wide<S> {
         Wide::load(simd, &self.0[channel..])
+    }
+}
+
+/// The channel at each step of a walk through a tensor, found without a division at each.
+#[derive(Clone, Copy)]
+pub struct ChannelCursor {
+    channel: usize,
+    channels_per_step: usize,
+    channels: usize,
+}
+
+impl ChannelCursor {
+    /// For steps of `step` positions, from the position `start` on.
+    #[inline(always)]
+    pub fn new(start: usize, step: usize, channels: usize) -> Self {
+        Self { channel: start % channels, channels_per_step: step % channels, channels }
+    }
+
+    /// Returns this step's first channel, and moves to the next step.
+    #[inline(always)]
+    pub fn advance(&mut self) -> usize {
+        let channel = self.channel;
+        let next = channel + self.channels_per_step;
+        self.channel = if next >= self.channels { next - self.channels } else { next };
+        channel
     }
 }

@@ -107,6 +107,7 @@ impl BatchNorm {
                 };
                 BatchStatistics::of(call.engine, x, sums, self.epsilon)
             }
+            (Normalization::Repeat(statistics), _) => Ok(statistics.clone()),
             (Normalization::Fixed(_), Some(running)) => Ok(BatchStatistics::given(
                 call.store[running.mean].clone(),
                 call.store[running.variance].clone(),
@@ -137,10 +138,10 @@ impl Operation for BatchNorm {
 
     fn delta_reduction<'a>(
         &'a self,
-        x: &'a QTensor,
+        x: Option<&'a QTensor>,
         statistics: Option<&'a BatchStatistics>,
     ) -> Option<Reduction<'a>> {
-        Some(Reduction::Products { x, centre: &statistics?.mean })
+        Some(Reduction::Products { x: x?, centre: &statistics?.mean })
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {

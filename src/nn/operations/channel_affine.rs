@@ -73,10 +73,10 @@ impl Operation for ChannelAffine {
 
     fn delta_reduction<'a>(
         &'a self,
-        x: &'a QTensor,
+        x: Option<&'a QTensor>,
         _: Option<&'a BatchStatistics>,
     ) -> Option<Reduction<'a>> {
-        self.has_parameters().then_some(Reduction::Products { x, centre: &self.zeros })
+        self.has_parameters().then_some(Reduction::Products { x: x?, centre: &self.zeros })
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
@@ -92,7 +92,7 @@ impl Operation for ChannelAffine {
         call: BackwardCall<'a>,
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
-        if let Some(reduction) = self.delta_reduction(call.inputs[0], None).filter(|_| call.learns) {
+        if let Some(reduction) = self.delta_reduction(Some(call.inputs[0]), None).filter(|_| call.learns) {
             let sums = call.delta_sums(reduction)?;
             if let Coefficient::Trained(gain) = self.gain {
                 store[gain].add_vector_gradient(product_sums(&sums));

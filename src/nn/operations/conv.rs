@@ -144,7 +144,7 @@ impl Operation for Conv {
 
     fn delta_reduction<'a>(
         &'a self,
-        _: &'a QTensor,
+        _: Option<&'a QTensor>,
         _: Option<&'a BatchStatistics>,
     ) -> Option<Reduction<'a>> {
         self.bias.map(|_| BIAS_REDUCTION)

@@ -7,7 +7,7 @@ use crate::engine::cpu::conv::geometry::ConvShape;
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::WIDEST_PANEL;
 use crate::engine::cpu::partition::{Partition, Region};
-use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
+use crate::engine::cpu::simd::Simd;
 use crate::support::parallel::{self, TASKS};
 
 /// The most rows and columns of a block, where a row is a tap of one input channel.
@@ -108,9 +108,9 @@ impl FilterBlocking {
         (tap * self.block_inputs + input) * self.block_outputs
     }
 
-    /// The length of a buffer for one block's sums. The epilogue may read `MAX_WIDE_LANES` words past their end.
+    /// The length of a buffer for one block's sums.
     pub fn sums_len(&self) -> usize {
-        self.shape.window.taps() * self.block_inputs * self.block_outputs + MAX_WIDE_LANES
+        self.shape.window.taps() * self.block_inputs * self.block_outputs
     }
 
     /// The number of terms in each sum.

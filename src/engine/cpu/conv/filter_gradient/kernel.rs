@@ -16,7 +16,7 @@ use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::prefetch::Prefetcher;
-use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
+use crate::engine::cpu::simd::Simd;
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::{Epilogue, KernelOutput};
 use crate::support::parallel;
@@ -118,7 +118,7 @@ impl<'a> FilterGradientKernel<'a> {
             return;
         }
         let totals_len = inputs.len() * block_outputs;
-        let totals = &mut Scratch::new(&RESULT_SCRATCH, totals_len + MAX_WIDE_LANES).buffer;
+        let totals = &mut Scratch::new(&RESULT_SCRATCH, totals_len).buffer;
         for tap in 0..self.taps {
             let start = self.blocking.sums_start(tap, inputs.start % block_inputs);
             let floats = cast_slice_mut(&mut totals[..totals_len]);

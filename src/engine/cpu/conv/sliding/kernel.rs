@@ -16,7 +16,7 @@ use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::Prefetcher;
-use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
+use crate::engine::cpu::simd::Simd;
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::{Epilogue, KernelOutput};
 use crate::support::parallel;
@@ -109,8 +109,8 @@ impl<'a> SlidingKernel<'a> {
         // Some phases have no taps if the stride exceeds the window, or shares a factor with the dilation.
         let has_empty_sums = self.phases.iter().any(|phase| phase.taps.is_empty());
 
-        // The sums are `[pixels, block width]`, and the epilogue may read `MAX_WIDE_LANES` words past their end.
-        let capacity = chunks.pixels_per_chunk() * block_width + MAX_WIDE_LANES;
+        // The sums are `[pixels, block width]`.
+        let capacity = chunks.pixels_per_chunk() * block_width;
         let sums = &mut Scratch::new(&RESULT_SCRATCH, capacity).buffer;
         let high_parts =
             &mut Scratch::new(&HIGH_PARTS_SCRATCH, self.operands.high_parts_len(capacity)).buffer;
