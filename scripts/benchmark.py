@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
-"""Time flextrain against PyTorch in float32, taking turns, and print a table of medians.
+"""Time flextrain against PyTorch, taking turns, and print a table of medians.
 
     benchmark.py [--models resnet wgan] [--formats flex16+5] [--rounds 3] [--avx2] [-- BENCH FLAGS]
 
 A model is one of the paper's, gpt, or one of torchvision's, such as resnet18, by way of ONNX.
+PyTorch runs in float32, or with `--against autocast` or `--against torchao` in low precision.
 Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
 machine, and trust the ratios rather than the speeds.
 """
@@ -22,6 +23,12 @@ from statistics import median
 HERE = Path(__file__).resolve().parent
 # Training images in each of the paper's runs.
 PAPER_IMAGES = {"resnet": 165 * 50_000, "alexnet": 60 * 1_281_167, "wgan": 25 * 3_033_042}
+# Each kind of peer's name in the table, and its flags.
+PEERS = {
+    "float32": ("PyTorch float32", []),
+    "autocast": ("PyTorch bfloat16 autocast", ["--bf16"]),
+    "torchao": ("PyTorch with torchao's MXFP8", ["--mx"]),
+}
 HELD_TO_AVX2 = {
     "ONEDNN_MAX_CPU_ISA": "AVX2",
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
@@ -76,6 +83,7 @@ def main() -> None:
     )
     parser.add_argument("--models", nargs="+", default=list(PAPER_IMAGES))
     parser.add_argument("--formats", nargs="+", default=["flex16+5", "float16", "float32"])
+    parser.add_argument("--against", choices=PEERS, default="float32")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warmup", type=int, default=2)
@@ -96,17 +104,18 @@ def main() -> None:
     flags += ["--isa", "avx2"] if args.avx2 else []
     environment = {"OMP_NUM_THREADS": str(args.threads)} | (HELD_TO_AVX2 if args.avx2 else {})
 
+    peer, peer_flags = PEERS[args.against]
     rows = []
     exports = tempfile.TemporaryDirectory()
     for model in args.models:
         bench = [binary, "bench", *bench_arguments(model, exports.name)]
-        commands = {"PyTorch float32": [*shlex.split(args.peer), model, *length]}
+        commands = {peer: [*shlex.split(args.peer), model, *peer_flags, *length]}
         commands |= {f: [*bench, "--format", f, *flags] for f in args.formats}
         timings: dict[str, list[Timing]] = {name: [] for name in commands}
         for _ in range(args.rounds):
             for name, command in commands.items():
                 timings[name].append(measure(command, environment))
-        rows += [row(model, name, own, timings["PyTorch float32"]) for name, own in timings.items()]
+        rows += [row(model, name, own, timings[peer]) for name, own in timings.items()]
     print("| Model | Format | Images/s | Against PyTorch | Peak MiB | Paper's run, hours |")
     print("| --- " * 6 + "|", *rows, sep="\n")
 

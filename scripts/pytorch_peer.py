@@ -2,7 +2,8 @@
 """The peer for benchmark.py: training steps in PyTorch, float32, channels last.
 
 The models are the paper's three, the small GPT, and any of torchvision's classifiers by its name.
-Prints JSON as `flextrain bench --json` does.
+Prints JSON as `flextrain bench --json` does. --bf16 adds autocast, and --mx casts the operands of
+the GPT's inner linear layers to MXFP8 with torchao.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import sys
 from collections.abc import Callable
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -128,19 +130,51 @@ def wgan() -> Step:
     return cycle
 
 
+def mxfp8_product(left: Tensor, right: Tensor) -> Tensor:
+    """left · rightᵀ, after a round trip of both through MXFP8 in blocks along their rows."""
+    # Importing torchao would add to the other peers' memory.
+    from torchao.prototype.mx_formats import mx_tensor
+
+    values = []
+    for operand in (left, right):
+        scales, elements = mx_tensor.to_mx(operand.contiguous(), torch.float8_e4m3fn, 32)
+        values.append(mx_tensor.to_dtype(elements, scales, elements.dtype, 32, operand.dtype))
+    return nn.functional.linear(*values)
+
+
+class Mxfp8Products(torch.autograd.Function):
+    """A linear layer's three products, each with its own casts."""
+
+    @staticmethod
+    def forward(context: Any, rows: Tensor, weight: Tensor) -> Tensor:
+        context.save_for_backward(rows, weight)
+        return mxfp8_product(rows, weight)
+
+    @staticmethod
+    def backward(context: Any, *deltas: Tensor) -> tuple[Tensor, Tensor]:
+        rows, weight = context.saved_tensors
+        return mxfp8_product(deltas[0], weight.T), mxfp8_product(deltas[0].T, rows.T)
+
+
+class Mxfp8Linear(nn.Linear):
+    def forward(self, x: Tensor) -> Tensor:
+        rows: Tensor = Mxfp8Products.apply(x.flatten(0, 1), self.weight)
+        return rows.view(*x.shape[:2], -1)
+
+
 class TransformerBlock(nn.Module):
-    def __init__(self, width: int, heads: int) -> None:
+    def __init__(self, width: int, heads: int, linear: type[nn.Linear]) -> None:
         super().__init__()
         self.heads = heads
         self.qkv = nn.Sequential(
-            nn.LayerNorm(width, bias=False), nn.Linear(width, 3 * width, bias=False)
+            nn.LayerNorm(width, bias=False), linear(width, 3 * width, bias=False)
         )
-        self.projection = nn.Linear(width, width, bias=False)
+        self.projection = linear(width, width, bias=False)
         self.mlp = nn.Sequential(
             nn.LayerNorm(width, bias=False),
-            nn.Linear(width, 4 * width, bias=False),
+            linear(width, 4 * width, bias=False),
             nn.GELU(),
-            nn.Linear(4 * width, width, bias=False),
+            linear(4 * width, width, bias=False),
         )
 
     def forward(self, x: Tensor) -> Tensor:
@@ -151,10 +185,10 @@ class TransformerBlock(nn.Module):
         return result
 
 
-def gpt() -> Step:
+def gpt(linear: type[nn.Linear] = nn.Linear) -> Step:
     tokens = nn.Parameter(0.02 * torch.randn(65, 128))
     positions = nn.Parameter(0.02 * torch.randn(64, 128))
-    blocks = [TransformerBlock(128, 4) for _ in range(4)]
+    blocks = [TransformerBlock(128, 4, linear) for _ in range(4)]
     body = nn.Sequential(*blocks, nn.LayerNorm(128, bias=False))
     parameters = [tokens, positions, *body.parameters()]
     adam = torch.optim.AdamW(parameters, 1e-3, (0.9, 0.99), weight_decay=0.1, fused=True)
@@ -187,13 +221,22 @@ def export(name: str, path: str) -> None:
 
 
 def main() -> None:
-    models = {"resnet": resnet, "alexnet": alexnet, "wgan": wgan, "gpt": gpt}
+    models: dict[str, Callable[[], Step]] = {
+        "resnet": resnet,
+        "alexnet": alexnet,
+        "wgan": wgan,
+        "gpt": gpt,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", help=f"{', '.join(models)}, or such as resnet18")
     parser.add_argument("--export", metavar="FILE", help="only write a torchvision model as ONNX")
+    parser.add_argument("--bf16", action="store_true", help="autocast to bfloat16")
+    parser.add_argument("--mx", action="store_true", help="the GPT with torchao's MXFP8 casts")
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warmup", type=int, default=2)
     args = parser.parse_args()
+    if args.mx and args.model != "gpt":
+        parser.error("--mx is for gpt only")
     if args.export:
         export(args.model, args.export)
         return
@@ -202,14 +245,18 @@ def main() -> None:
         mallopt(-1, 2**31 - 1)
         mallopt(-4, 0)
 
-    if args.model in models:
+    if args.mx:
+        step = gpt(Mxfp8Linear)
+    elif args.model in models:
         step = models[args.model]()
     else:
         step = classify([torchvision_network(args.model)], pictures(32, 224), 1000)
     speeds = []
     for _ in range(args.warmup + args.steps):
         started = perf_counter()
-        speeds.append(step() / (perf_counter() - started))
+        with torch.autocast("cpu", torch.bfloat16, enabled=args.bf16):
+            images = step()
+        speeds.append(images / (perf_counter() - started))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     mib = peak >> (20 if sys.platform == "darwin" else 10)
     print(json.dumps({"images_per_second": median(speeds[args.warmup :]), "peak_rss_mib": mib}))

@@ -55,7 +55,12 @@ def probe_blocks(name):
     top_binade = np.float32(2.0**element.emax)
     values = probes(element)
     blocks = []
-    for maximum in [top_binade, largest, largest * np.float32(1.0078125), top_binade * 1.9990234375]:
+    for maximum in [
+        top_binade,
+        largest,
+        largest * np.float32(1.0078125),
+        top_binade * 1.9990234375,
+    ]:
         inside = values[np.abs(values) <= maximum]
         for start in range(0, len(inside), LENGTH - 1):
             part = inside[start : start + LENGTH - 1]
