@@ -34,7 +34,7 @@ use crate::support::paths::expand_home;
 
 const EXAMPLES: &str = "\
 Examples:
-  flextrain sweep quickstart            compare three formats on generated images, in minutes
+  flextrain sweep quickstart            compare four formats on generated images, in a minute or so
   flextrain resnet --format flex16+5    the paper's ResNet-110 on CIFAR-10
   flextrain plot runs                   figures and a report from any runs
 

@@ -11,7 +11,7 @@ use crate::{report, train};
 
 const EXAMPLES: &str = "\
 Examples:
-  flextrain sweep quickstart                  three formats on generated images, in minutes
+  flextrain sweep quickstart                  four formats on generated images, in a minute or so
   flextrain sweep resnet --format float32,flex16+5 --seed 0,1,2
   flextrain sweep paper-resnet --dry-run      list the runs
   flextrain sweep my.toml --jobs 4            four at a time, sharing the cores

@@ -5,10 +5,13 @@ use anyhow::Result;
 use super::dump::Dump;
 use super::shape::Shape;
 use crate::engine::{Affine, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, QTensor};
-use crate::quant::{Measurement, Quantizer, Role, SiteName, StoreRequest};
+use crate::quant::{Bins, Measurement, Quantizer, Role, SiteName, StoreRequest, bins_of};
+use crate::support::parallel;
 
 /// A histogram takes at most this many values from the start of each sampled write.
 const HISTOGRAM_VALUES: usize = 1 << 20;
+/// A task of this many values takes far longer than adding its bins to the others.
+const HISTOGRAM_TASK_VALUES: usize = 1 << 16;
 
 /// A stored tensor, with the per-channel sums that its kernel took if it was asked for any.
 #[derive(Clone)]
@@ -117,9 +120,19 @@ impl<'a> Pass<'a> {
     }
 
     pub(super) fn add_to_histogram(&self, name: SiteName, tensor: &QTensor) -> Result<()> {
-        let codes = tensor.codes.flatten_all()?.narrow(0, 0, tensor.len().min(HISTOGRAM_VALUES))?;
-        let values = QTensor { codes, ..tensor.clone() }.to_vec()?;
-        self.quantizer.site(name).with(|site| site.state.tally.add_to_histogram(&values));
+        let codes = tensor.codes.flatten_all()?;
+        let len = tensor.len().min(HISTOGRAM_VALUES);
+        let bins_of_task = |task| {
+            let positions = parallel::block(task, HISTOGRAM_TASK_VALUES, len);
+            let part =
+                QTensor { codes: codes.narrow(0, positions.start, positions.len())?, ..tensor.clone() };
+            Ok(Box::new(bins_of(&part.to_vec()?)))
+        };
+        let parts: Vec<Box<Bins>> = parallel::collect(len.div_ceil(HISTOGRAM_TASK_VALUES), &bins_of_task)
+            .into_iter()
+            .collect::<Result<_>>()?;
+        let site = self.quantizer.site(name);
+        parts.iter().for_each(|bins| site.with(|site| site.state.tally.add_to_histogram(bins)));
         Ok(())
     }
 

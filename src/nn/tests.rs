@@ -294,3 +294,30 @@ fn batch_norm_combines_flex_sums_exactly() {
         assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
     }
 }
+
+#[test]
+fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
+    let engine = crate::engine::tests::tuned().remove(0);
+    let mut rules = QuantRules::uniform(Format::flex(8, 5));
+    rules.run.rounding = Some(crate::format::Rounding::Stochastic);
+    let quantizer = Quantizer::new(rules, 0, LogOptions::default());
+    let dump = Dump::default();
+    let pass = Pass { dump: Some(&dump), ..Pass::new(&*engine, &quantizer) };
+    let mut graph = GraphBuilder::new(Shape::new([64, 64], 16));
+    let normalized = graph.batch_norm("norm", GraphBuilder::INPUT, 1e-5).unwrap();
+    let activated = graph.activation("relu", normalized, Activation::Relu).unwrap();
+    let output = graph.conv("conv", activated, Window::POINT, 2, INIT).unwrap();
+    let network = Network::new(Architecture::new(graph.finish(output).unwrap()), &pass, 1, false).unwrap();
+
+    let mut tape = network.forward(&pass, random("x", [16, 64, 64, 16]), TRAIN).unwrap();
+    assert!(tape.tensors[1].is_none());
+    let recomputation = recomputation::Recomputation {
+        architecture: &network.architecture,
+        pass: &pass,
+        statistics: &tape.statistics,
+        requests: &tape.requests,
+    };
+    recomputation.restore(1, &mut tape.tensors, &network.store).unwrap();
+    let restored = tape.tensors[1].take().unwrap().tensor;
+    assert!(restored.to_vec().unwrap() == dump.into_tensors()["norm.output"].tensor.to_vec().unwrap());
+}

@@ -52,4 +52,4 @@ pub use product_rules::{Cast, ProductRule};
 pub use products::{LayerKind, OperandId, OperandKind, ProductKind, ProductLayer, ProductPlan};
 pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SiteName};
 pub use site::{Measurement, Site, TracedWrite};
-pub use tally::{SiteStatistics, SumStatistics};
+pub use tally::{Bins, SiteStatistics, SumStatistics, bins_of};

@@ -114,13 +114,8 @@ impl SiteStatistics {
     }
 
     /// Adds stored values to the histogram. Those that are not finite are left out.
-    pub fn add_to_histogram(&mut self, values: &[f32]) {
-        // Every nonzero float32 is a normal float64, so float64's exponent field gives its bin.
-        let mut bins = [0u64; BIASED_EXPONENTS];
-        for &value in values {
-            bins[biased_exponent(value.into())] += 1;
-        }
-        let [zeros, normal @ .., _not_finite] = &bins;
+    pub fn add_to_histogram(&mut self, bins: &Bins) {
+        let [zeros, normal @ .., _not_finite] = bins;
         self.zeros += zeros;
         let lowest_log2 = 1 - EXPONENT_BIAS;
         for (&count, log2) in normal.iter().zip(lowest_log2..) {
@@ -129,6 +124,17 @@ impl SiteStatistics {
             }
         }
     }
+}
+
+/// How many values have each exponent field as float64, in which every nonzero float32 is normal.
+pub type Bins = [u64; BIASED_EXPONENTS];
+
+pub fn bins_of(values: &[f32]) -> Bins {
+    let mut bins = [0; BIASED_EXPONENTS];
+    for &value in values {
+        bins[biased_exponent(value.into())] += 1;
+    }
+    bins
 }
 
 /// The significant bits of a tensor's largest code, plus one for the sign. A tensor of zeros uses none.

@@ -218,7 +218,7 @@ fn a_saved_site_keeps_the_names_that_checkpoints_use() {
 #[test]
 fn the_histogram_bins_finite_values_by_their_power_of_two() {
     let mut tally = SiteStatistics::default();
-    tally.add_to_histogram(&[
+    tally.add_to_histogram(&bins_of(&[
         0.0,
         -0.0,
         1.0,
@@ -228,7 +228,7 @@ fn the_histogram_bins_finite_values_by_their_power_of_two() {
         f32::MAX,
         f32::INFINITY,
         f32::NAN,
-    ]);
+    ]));
     assert_eq!(tally.zeros, 2);
     assert_eq!(tally.histogram, [(-149, 1), (-1, 1), (0, 2), (127, 1)].into());
 }
