@@ -6,11 +6,11 @@ use anyhow::{Result, bail};
 
 use super::{ReaderLeft, print};
 use crate::config::sweep::Member;
-use crate::report;
 use crate::support::error::Stop;
 use crate::support::{interrupt, note};
 use crate::train::Existing;
 use crate::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
+use crate::{report, selftest};
 
 #[derive(clap::Args)]
 pub struct Batch {
@@ -103,6 +103,7 @@ impl Batch {
             return Ok(None);
         }
         check_folder(out, &members, existing)?;
+        selftest::check_device(members.iter().map(|member| &member.config))?;
         let failures = run_all(out, &members, self.jobs.into(), existing, report::write_curves);
         if interrupt::check().is_err() {
             return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());

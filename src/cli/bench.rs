@@ -11,7 +11,7 @@ use super::{model, print};
 use crate::config::Settings;
 use crate::data::SYNTHETIC;
 use crate::models::KINDS;
-use crate::train::bench::{Timing, bench};
+use crate::train::bench::{Exchanges, Timing, bench};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,6 +61,15 @@ fn describe(timing: &Timing, examples: &str) -> Result<String> {
     let mut text = format!(
         "{model} in {format} on generated {examples}, engine {engine}, {threads} threads: {images_per_second:.1} {examples}/s{memory}\n"
     );
+    if let Some(Exchanges { ranks, waits_per_step, bytes_per_step, waiting_share }) = timing.exchanges {
+        writeln!(
+            text,
+            "threads and memory are those of each of {ranks} ranks. In a step, the first waits {waits_per_step} times and \
+             receives {:.1} MB, which takes {:.1}% of it",
+            bytes_per_step as f64 / 1e6,
+            100.0 * waiting_share
+        )?;
+    }
     let Some(breakdown) = &timing.breakdown else { return Ok(text) };
     if let [Some(float), Some(integer)] = breakdown.peak {
         writeln!(

@@ -77,7 +77,7 @@ pub struct Machine {
     #[arg(long, value_name = "N")]
     threads: Option<u32>,
 
-    /// cpu (tuned) or candle (readable, and runs on GPUs) [default: cpu, or candle on a GPU]
+    /// cpu (tuned) or candle (the reference: slow, and likely so on a GPU too) [default: cpu, or candle on a GPU]
     #[arg(long, value_name = "ENGINE")]
     engine: Option<String>,
 

@@ -29,8 +29,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::support::error::exit_status;
-use crate::support::note;
 use crate::support::paths::expand_home;
+use crate::support::{note, ranks};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -82,6 +82,10 @@ enum Command {
 }
 
 fn dispatch(command: Command) -> Result<()> {
+    // Any other command that is started as several ranks runs in each by itself, as a sweep's shards do.
+    if matches!(command, Command::Model(_) | Command::Run(_) | Command::Bench(_)) {
+        ranks::join()?;
+    }
     match command {
         Command::Model(command) => model::run(command),
         Command::Run(args) => train::run_config(args),
@@ -106,8 +110,11 @@ fn dispatch(command: Command) -> Result<()> {
 #[error("standard output is closed")]
 struct ReaderLeft;
 
-/// Writes a command's result to standard output.
+/// Writes a command's result to standard output, unless another rank does.
 fn print(text: impl AsRef<str>) -> Result<()> {
+    if !ranks::world().is_first() {
+        return Ok(());
+    }
     let mut output = io::stdout().lock();
     match output.write_all(text.as_ref().as_bytes()).and_then(|()| output.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
@@ -128,11 +135,13 @@ fn expanding_home(command: clap::Command) -> clap::Command {
 pub fn main() -> ExitCode {
     let matches = expanding_home(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    match dispatch(cli.command) {
+    let outcome = dispatch(cli.command);
+    let status = match ranks::world().conclude(outcome) {
         Err(error) if !error.is::<ReaderLeft>() => {
             note(format_args!("error: {error:#}"));
-            ExitCode::from(exit_status(&error))
+            exit_status(&error)
         }
-        _ => ExitCode::SUCCESS,
-    }
+        _ => 0,
+    };
+    ExitCode::from(ranks::world().leave(status))
 }

@@ -8,9 +8,9 @@ use super::flags::{self, Training};
 use super::{layers, print};
 use crate::config::{Config, Settings};
 use crate::models::ModelKind;
-use crate::report;
 use crate::support::note;
 use crate::train::{self, Existing, Job};
+use crate::{report, selftest};
 
 pub const RUN_EXAMPLES: &str = "\
 Examples:
@@ -94,6 +94,7 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
     if args.layers {
         return print(layers::describe(config)?);
     }
+    selftest::check_device([config])?;
     let existing = match (args.resume, args.overwrite) {
         (true, _) => Existing::Resume,
         (_, true) => Existing::Overwrite,

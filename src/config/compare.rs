@@ -42,6 +42,18 @@ impl Config {
         Ok(settings)
     }
 
+    /// The settings that all ranks of a run must have in common.
+    pub fn shared_settings(&self) -> Result<BTreeMap<String, String>> {
+        let mut settings = self.fixed_settings()?;
+        settings.remove("device");
+        for (key, value) in
+            [("epochs", self.epochs), ("max_steps", self.max_steps), ("log.dump_step", self.log.dump_step)]
+        {
+            settings.extend(value.map(|value| (key.to_owned(), value.to_string())));
+        }
+        Ok(settings)
+    }
+
     /// The settings that would change the result of a run begun with `earlier`, in words.
     pub fn conflicts(&self, earlier: &Self) -> Result<Vec<String>> {
         let was = earlier.fixed_settings()?;

@@ -7,7 +7,7 @@ use crate::format::Carrier;
 use crate::nn::Architecture;
 use crate::quant::Role;
 use crate::support::error::usage;
-use crate::support::machine;
+use crate::support::{machine, ranks};
 
 const MIB: f64 = (1 << 20) as f64;
 const GIB: f64 = (1 << 30) as f64;
@@ -54,7 +54,8 @@ impl Config {
             if self.engine == EngineKind::Cpu && format.carrier() != Carrier::F32 { 2.0 } else { 4.0 }
         };
         // Activations with some deltas and batches beside them; weights, gradients, state and a checkpoint.
-        let activations = 1.1 * total(&|network| network.kept_values(self.batch_size));
+        let activations =
+            1.1 * total(&|network| network.kept_values(self.batch_size / ranks::world().count()));
         let parameters = 5.0 * total(&|network| network.parameter_count() as f64);
         Ok(activations * bytes_each(Role::Activation) + parameters * bytes_each(Role::Weight))
     }

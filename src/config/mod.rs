@@ -4,6 +4,7 @@ mod builtin;
 mod common;
 mod compare;
 pub mod diagnosis;
+mod division;
 mod explain;
 mod idle;
 mod kept;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use super::Split;
 use super::read_ahead::ReadAhead;
-use crate::support::seed;
+use crate::support::{parallel, seed};
 
 /// So many unreadable images in a row mean that the disk has gone, not that a file is damaged.
 const MAX_REPLACEMENTS: usize = 100;
@@ -67,14 +67,17 @@ impl Batches {
         batch_size: usize,
         fill: impl Fn(u64, Range<usize>, &mut Batch) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
-        let threads = rayon::current_num_threads().min(batch_size);
+        let (part, parts) = split.part;
+        let own_slots = parallel::share(part, parts, batch_size);
+        let threads = rayon::current_num_threads().min(own_slots.len()).max(1);
         let image_bytes = image_bytes(split);
         let slices = ReadAhead::new(threads, count.saturating_mul(threads as u64), move |job| {
             let number = job / threads as u64;
             let slice = (job % threads as u64) as usize;
-            let slots = slice * batch_size / threads..(slice + 1) * batch_size / threads;
+            let within_own = parallel::share(slice, threads, own_slots.len());
+            let slots = own_slots.start + within_own.start..own_slots.start + within_own.end;
             // The other slices are appended to the first.
-            let room = if slice == 0 { batch_size } else { slots.len() };
+            let room = if slice == 0 { own_slots.len() } else { slots.len() };
             let mut batch = Batch { pixels: Vec::with_capacity(room * image_bytes), ..Batch::default() };
             fill(number, slots, &mut batch).map(|()| batch)
         });

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use super::read_ahead::ReadAhead;
 use super::store::{Blocks, StoredSplit, in_class_order};
 use super::{Unreadable, View};
+use crate::support::ranks::Ranks;
 
 /// Images by index. Clones share the index.
 #[derive(Clone)]
@@ -25,6 +26,8 @@ pub struct Split {
     augment: bool,
     /// The network's output for each stored label, if a class list gives them.
     outputs: Option<Arc<[u32]>>,
+    /// Which part of each batch is read, and of how many.
+    pub(super) part: (usize, usize),
 }
 
 impl Split {
@@ -36,7 +39,7 @@ impl Split {
             }
             _ => (0..len.min(limit.unwrap_or(len)) as u32).collect(),
         };
-        Self { role, view, stored: Arc::new(stored), kept, augment: true, outputs: None }
+        Self { role, view, stored: Arc::new(stored), kept, augment: true, outputs: None, part: (0, 1) }
     }
 
     pub(super) fn with_augmentation(self, augment: bool) -> Self {
@@ -45,6 +48,11 @@ impl Split {
 
     pub(super) fn with_outputs(self, outputs: Option<&[u32]>) -> Self {
         Self { outputs: outputs.map(Arc::from), ..self }
+    }
+
+    /// The same images, in batches that hold only this rank's share of theirs.
+    pub fn for_rank(&self, ranks: &Ranks) -> Self {
+        Self { part: (ranks.index(), ranks.count()), ..self.clone() }
     }
 
     /// The number of images, which is never zero.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Split};
+use super::Split;
 use crate::support::note;
 
 /// The unreadable images met so far in each split. It goes into checkpoints, so that a resumed run
@@ -19,9 +19,9 @@ pub fn too_many(unreadable: usize, images: usize) -> bool {
 }
 
 impl Unreadable {
-    /// Names each image that `batch` is the first to skip, and fails past 1% of the split.
-    pub fn record(&mut self, split: &Split, batch: &Batch) -> Result<()> {
-        batch.unreadable.iter().try_for_each(|&index| self.add(split, index))
+    /// Names each of these skipped images that is new, and fails past 1% of the split.
+    pub fn record(&mut self, split: &Split, skipped: &[usize]) -> Result<()> {
+        skipped.iter().try_for_each(|&index| self.add(split, index))
     }
 
     /// The number of different images, over all splits.

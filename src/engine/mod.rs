@@ -217,6 +217,10 @@ pub trait Engine: Send + Sync {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput>;
 
+    /// The same gradient as exact sums of products of mantissas, for adding to those of another part of the batch.
+    /// Both formats must [have exact sums](crate::format::Format::has_exact_sums).
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>>;
+
     /// `x` is `[images, height, width, channels]`, and the result `[images, rows, columns, channels]`.
     fn pool(
         &self,

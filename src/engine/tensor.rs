@@ -75,6 +75,11 @@ impl QTensor {
         self.codes.elem_count()
     }
 
+    /// One slice along the first axis. It shares the codes.
+    pub fn image(&self, index: usize) -> Result<Self> {
+        Ok(Self { codes: self.codes.narrow(0, index, 1)?, ..self.clone() })
+    }
+
     /// What the codes are multiplied by to give the values.
     pub fn scale(&self) -> f64 {
         power_of_two(self.shift)

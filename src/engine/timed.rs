@@ -143,6 +143,17 @@ impl Engine for Timed<'_> {
         self.time(conv_name("filter gradient", window), &[x, delta], multiply_adds, epilogue, kernel)
     }
 
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        let (sums, duration) = measure(|| self.inner.conv_filter_gradient_sums(x, delta, window))?;
+        let [.., outputs] = delta.shape()?;
+        let multiply_adds = [0.0, (sums.len() * (delta.len() / outputs)) as f64];
+        self.add(
+            conv_name("filter gradient", window),
+            Cost { multiply_adds, bytes: bytes([x, delta]), ..duration },
+        );
+        Ok(sums)
+    }
+
     fn pool(
         &self,
         x: &QTensor,

@@ -23,7 +23,7 @@ pub use block_names::{AnyFormat, NAMED_BLOCKS};
 pub use grid::{Grid, power_of_two};
 pub use names::NAMED;
 pub(crate) use names::serde_as_text;
-pub use rounding::{NOISE_MULTIPLIERS, Rounding, noise};
+pub use rounding::{NOISE_MULTIPLIERS, Rounding, noise, noise_key_from};
 
 /// flexN+M: N-bit two's complement mantissas that share an M-bit exponent e.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -24,3 +24,9 @@ pub fn noise(key: u64, position: usize) -> f32 {
     let x = (x ^ (x >> 15)).wrapping_mul(NOISE_MULTIPLIERS[1]);
     (((x ^ (x >> 15)) >> 9) as i32 as f32 + 0.5) / (1 << 23) as f32
 }
+
+/// The key whose [`noise`] at position 0 is that of `key` at `position`, and so on from there.
+pub fn noise_key_from(key: u64, position: usize) -> u64 {
+    let low_half = (key as u32).wrapping_add(position as u32);
+    (key >> 32 << 32) | u64::from(low_half)
+}

@@ -1,6 +1,9 @@
 //! Loss and error rates over a validation set.
 
-use crate::nn::Scores;
+use anyhow::Result;
+
+use crate::nn::{Scores, total_loss};
+use crate::support::ranks::Ranks;
 
 #[derive(Default)]
 pub struct Errors {
@@ -13,20 +16,22 @@ pub struct Errors {
 impl Errors {
     /// Of equal scores, the lower class ranks first, so a network that ties everywhere scores as chance.
     /// An image whose scores are not numbers is a miss.
-    pub fn add(&mut self, scores: &Scores, labels: &[u32]) {
-        self.images += labels.len() as u64;
-        self.loss += scores.loss(labels);
-        for (row, &label) in scores.0.iter().zip(labels) {
+    ///
+    /// `scores` and `labels` are this rank's share of a batch, and all of that batch is added.
+    pub fn add(&mut self, ranks: &Ranks, scores: &Scores, labels: &[u32]) -> Result<()> {
+        let classes_ahead = |(row, &label): (&Vec<f32>, &u32)| {
             let own = row[label as usize];
-            let ahead = row
-                .iter()
-                .zip(0..)
-                .filter(|&(&score, class)| score > own || (score == own && class < label))
-                .count();
+            let is_ahead = |&(&score, class): &(&f32, u32)| score > own || (score == own && class < label);
+            if own.is_nan() { u32::MAX } else { row.iter().zip(0..).filter(is_ahead).count() as u32 }
+        };
+        self.loss += total_loss(&ranks.gather(&scores.losses(labels))?);
+        for ahead in ranks.gather(&Vec::from_iter(scores.0.iter().zip(labels).map(classes_ahead)))? {
+            self.images += 1;
             for (misses, top) in self.misses.iter_mut().zip([1, 5]) {
-                *misses += u64::from(ahead >= top || own.is_nan());
+                *misses += u64::from(ahead >= top);
             }
         }
+        Ok(())
     }
 
     /// The mean loss, the top-1 error and the top-5 error.
@@ -39,9 +44,12 @@ impl Errors {
 fn ties_and_nan_are_not_counted_as_hits() {
     let mut errors = Errors::default();
     let ranked = Vec::from_iter((0..8).map(|class| -(class as f32)));
-    errors.add(
-        &Scores(vec![ranked.clone(), ranked.clone(), ranked, vec![0.0; 8], vec![f32::NAN; 8]]),
-        &[0, 4, 5, 7, 0],
-    );
+    errors
+        .add(
+            &crate::support::ranks::ALONE,
+            &Scores(vec![ranked.clone(), ranked.clone(), ranked, vec![0.0; 8], vec![f32::NAN; 8]]),
+            &[0, 4, 5, 7, 0],
+        )
+        .unwrap();
     assert_eq!(errors.rates()[1..], [0.8, 0.6]);
 }

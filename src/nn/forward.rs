@@ -58,7 +58,7 @@ impl Network {
                 Mode::Train { .. } | Mode::Sample => Normalization::Batch,
             };
             let call = ForwardCall {
-                engine: pass.engine,
+                pass,
                 multiplier: layer.multiplier(pass),
                 inputs: layer.inputs.iter().map(|&input| kept(&tensors, input)).collect::<Result<_>>()?,
                 store: &self.store,

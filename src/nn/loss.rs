@@ -4,6 +4,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 use crate::engine::QTensor;
+use crate::support::ranks::Ranks;
 
 /// Fewer logits than this are not worth a task.
 const LOGITS_PER_TASK: usize = 1 << 13;
@@ -27,15 +28,25 @@ impl Scores {
         Ok(Self(rows.map(log_softmax).collect()))
     }
 
-    /// The sum of the rows' losses.
-    pub fn loss(&self, labels: &[u32]) -> f64 {
-        self.0.iter().zip(labels).map(|(row, &label)| -f64::from(row[label as usize])).sum()
+    /// Each row's loss.
+    pub fn losses(&self, labels: &[u32]) -> Vec<f32> {
+        self.0.iter().zip(labels).map(|(row, &label)| -row[label as usize]).collect()
     }
 }
 
-/// The mean loss, and `scale` times each row's own gradient p − t. Averaging is left to the
+/// The sum of some rows' losses, in their order.
+pub fn total_loss(losses: &[f32]) -> f64 {
+    losses.iter().copied().map(f64::from).sum()
+}
+
+/// The mean loss of the batch that `ranks` divide, and `scale` times each row's own gradient p − t. Averaging is left to the
 /// optimizer: here it would push float16 deltas toward underflow.
-pub fn softmax_cross_entropy(logits: &QTensor, labels: &[u32], scale: f32) -> Result<(f64, Vec<f32>)> {
+pub fn softmax_cross_entropy(
+    ranks: &Ranks,
+    logits: &QTensor,
+    labels: &[u32],
+    scale: f32,
+) -> Result<(f64, Vec<f32>)> {
     let scores = Scores::new(logits)?;
     let [.., classes] = logits.shape()?;
     let mut gradient = vec![0.0; logits.len()];
@@ -48,5 +59,6 @@ pub fn softmax_cross_entropy(logits: &QTensor, labels: &[u32], scale: f32) -> Re
             }
         },
     );
-    Ok((scores.loss(labels) / labels.len() as f64, gradient))
+    let losses = ranks.gather(&scores.losses(labels))?;
+    Ok((total_loss(&losses) / losses.len() as f64, gradient))
 }

@@ -11,6 +11,7 @@
 
 mod architecture;
 mod backward;
+mod division;
 mod dump;
 mod float32;
 mod forward;
@@ -39,7 +40,7 @@ pub use dump::{Dump, DumpLayout};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
-pub use loss::{Scores, softmax_cross_entropy};
+pub use loss::{Scores, softmax_cross_entropy, total_loss};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::Network;
 pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition, SecondMoment, Update, gradient_norm};

@@ -11,7 +11,7 @@ use super::pass::{Pass, Reduced};
 use super::products::Multiplier;
 use super::shape::Shape;
 use super::statistics::{BatchStatistics, reduce};
-use crate::engine::{Activation, ChannelSums, Engine, Epilogue, KernelOutput, QTensor, Reduction};
+use crate::engine::{Activation, ChannelSums, Epilogue, KernelOutput, QTensor, Reduction};
 
 /// A call to the engine that lacks only its epilogue. It may be run twice, the first time to measure.
 pub type Kernel<'a> = Box<dyn Fn(&Epilogue) -> Result<KernelOutput> + 'a>;
@@ -101,7 +101,7 @@ pub enum Normalization<'a> {
 }
 
 pub struct ForwardCall<'a> {
-    pub engine: &'a dyn Engine,
+    pub pass: &'a Pass<'a>,
     pub multiplier: Multiplier<'a>,
     pub inputs: Vec<&'a Reduced>,
     pub store: &'a ParameterStore,
@@ -149,7 +149,7 @@ impl BackwardCall<'_> {
     pub fn delta_sums(&self, reduction: Reduction) -> Result<ChannelSums> {
         match &self.delta.sums {
             Some(sums) => Ok(sums.clone()),
-            None => reduce(self.pass.engine, &self.delta.tensor, reduction),
+            None => reduce(self.pass, &self.delta.tensor, reduction),
         }
     }
 }

@@ -93,7 +93,7 @@ impl Parameter {
 
     /// Stores the gradient that `kernel` sums, with the one that is there already added in.
     ///
-    /// Every gradient is rounded here and nowhere else, so this is where sums from elsewhere would join it.
+    /// Every gradient is rounded here and nowhere else. If the batch is divided, `kernel` sums over all of it.
     pub(super) fn add_gradient(
         &mut self,
         pass: &Pass,

@@ -7,6 +7,7 @@ use super::shape::Shape;
 use crate::engine::{Affine, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, QTensor};
 use crate::quant::{Bins, Measurement, Quantizer, Role, SiteName, StoreRequest, bins_of};
 use crate::support::parallel;
+use crate::support::ranks::{ALONE, Ranks};
 
 /// A histogram takes at most this many values from the start of each sampled write.
 const HISTOGRAM_VALUES: usize = 1 << 20;
@@ -29,11 +30,18 @@ pub struct Pass<'a> {
     pub usage: &'a str,
     /// Where to keep every stored tensor, if this step is dumped.
     pub dump: Option<&'a Dump>,
+    /// Those that divide the batch. This process has only its own share of each activation and delta.
+    pub ranks: &'a Ranks,
 }
 
 impl<'a> Pass<'a> {
     pub fn new(engine: &'a dyn Engine, quantizer: &'a Quantizer) -> Self {
-        Self { engine, quantizer, usage: "", dump: None }
+        Self { engine, quantizer, usage: "", dump: None, ranks: &ALONE }
+    }
+
+    /// The same pass with other sites, such as an evaluation's, and no dump.
+    pub fn with_quantizer(self, quantizer: &'a Quantizer) -> Self {
+        Self { quantizer, dump: None, ..self }
     }
 
     pub fn with_usage(self, usage: &'a str) -> Self {
@@ -66,6 +74,9 @@ impl<'a> Pass<'a> {
         epilogue: Epilogue,
         kernel: &dyn Fn(&Epilogue) -> Result<KernelOutput>,
     ) -> Result<(Reduced, StoreRequest)> {
+        if !self.ranks.is_alone() && !matches!(name.role, Role::Activation | Role::Delta | Role::Operand) {
+            return self.undivided().store_repeatably(name, epilogue, kernel);
+        }
         let site = self.quantizer.site(name);
         let need = site.with(|site| site.measurement_needed());
         let feeds_histogram = site.with(|site| site.feeds_histogram());
@@ -75,7 +86,7 @@ impl<'a> Pass<'a> {
             // A site that measures every write keeps the float32 result, which is cheaper than computing it twice.
             let store =
                 if need == Measurement::EveryExtremes { StoreRequest::EXACT } else { StoreRequest::MEASURE };
-            let measured = kernel(&Epilogue { store, reduction: None, ..epilogue })?;
+            let measured = self.join(kernel(&Epilogue { store, reduction: None, ..epilogue })?)?;
             if !measured.report.finite() {
                 self.quantizer.check_write(&site, &site.with(|site| site.next_request()), &measured.report);
             }
@@ -83,13 +94,14 @@ impl<'a> Pass<'a> {
             unrounded = measured.stored;
         }
 
-        let store = site.with(|site| site.next_request());
-        let mut output = match &unrounded {
+        let store = StoreRequest { part: self.ranks.index(), ..site.with(|site| site.next_request()) };
+        let output = match &unrounded {
             Some(unrounded) => self
                 .engine
                 .copy(unrounded, &Epilogue { reduction: epilogue.reduction, ..Epilogue::only(store) })?,
             None => kernel(&Epilogue { store, ..epilogue })?,
         };
+        let mut output = self.join(output)?;
         self.quantizer.check_write(&site, &store, &output.report);
         site.with(|site| site.record(&store, &output.report))?;
         let sums = output.sums.take();
@@ -101,7 +113,7 @@ impl<'a> Pass<'a> {
             self.measure_noise(name, &unrounded.map_or_else(|| kernel(&exact)?.tensor(), Ok)?, &tensor)?;
         }
         if let Some(dump) = self.dump {
-            dump.keep(name, &tensor);
+            dump.keep(name, &self.whole(&tensor)?);
         }
         if feeds_histogram {
             self.add_to_histogram(name, &tensor)?;
@@ -113,26 +125,36 @@ impl<'a> Pass<'a> {
     pub(super) fn measure_noise(&self, name: SiteName, unrounded: &QTensor, stored: &QTensor) -> Result<()> {
         let difference = Elementwise::Sum(&[(1.0, stored), (-1.0, unrounded)]);
         let errors = self.engine.elementwise(difference, &Epilogue::default())?.tensor()?;
-        let power = self.engine.sum_of_squares(unrounded)?;
-        let noise_power = self.engine.sum_of_squares(&errors)?;
+        // Summing image by image gives the same powers however the batch is divided.
+        let of_image = |image| {
+            let power = |x: &QTensor| self.engine.sum_of_squares(&x.image(image)?);
+            Ok([power(unrounded)?, power(&errors)?])
+        };
+        let [images, ..] = errors.shape()?;
+        let own: Vec<[f64; 2]> = parallel::collect(images, &of_image).into_iter().collect::<Result<_>>()?;
+        let all = self.ranks.gather(&own)?;
+        let [power, noise_power] = [0, 1].map(|index| all.iter().map(|powers| powers[index]).sum());
         self.quantizer.site(name).with(|site| site.state.tally.noise.add(power, noise_power));
         Ok(())
     }
 
     pub(super) fn add_to_histogram(&self, name: SiteName, tensor: &QTensor) -> Result<()> {
         let codes = tensor.codes.flatten_all()?;
-        let len = tensor.len().min(HISTOGRAM_VALUES);
+        let len = tensor.len().min(HISTOGRAM_VALUES.saturating_sub(self.ranks.index() * tensor.len()));
         let bins_of_task = |task| {
             let positions = parallel::block(task, HISTOGRAM_TASK_VALUES, len);
             let part =
                 QTensor { codes: codes.narrow(0, positions.start, positions.len())?, ..tensor.clone() };
-            Ok(Box::new(bins_of(&part.to_vec()?)))
+            Ok(bins_of(&part.to_vec()?))
         };
-        let parts: Vec<Box<Bins>> = parallel::collect(len.div_ceil(HISTOGRAM_TASK_VALUES), &bins_of_task)
+        let own: Vec<Bins> = parallel::collect(len.div_ceil(HISTOGRAM_TASK_VALUES), &bins_of_task)
             .into_iter()
             .collect::<Result<_>>()?;
         let site = self.quantizer.site(name);
-        parts.iter().for_each(|bins| site.with(|site| site.state.tally.add_to_histogram(bins)));
+        self.ranks
+            .gather(&own)?
+            .iter()
+            .for_each(|bins| site.with(|site| site.state.tally.add_to_histogram(bins)));
         Ok(())
     }
 

@@ -66,7 +66,7 @@ impl Recomputation<'_> {
         let layer = &self.architecture.layers[index];
         let statistics = self.statistics[index].as_ref().context("the forward pass kept no statistics")?;
         let call = ForwardCall {
-            engine: self.pass.engine,
+            pass: self.pass,
             multiplier: layer.multiplier(self.pass),
             inputs: vec![kept(tensors, layer.inputs[0])?],
             store,

@@ -3,7 +3,8 @@
 
 use anyhow::{Context, Result, bail};
 
-use crate::engine::{ChannelSums, Engine, Epilogue, ExactSums, FloatSums, QTensor, Reduction};
+use super::pass::Pass;
+use crate::engine::{ChannelSums, Epilogue, ExactSums, FloatSums, QTensor, Reduction};
 use crate::quant::StoreRequest;
 
 /// Float sums are taken again around the mean once its square is this many times the variance, since
@@ -20,20 +21,20 @@ pub struct BatchStatistics {
 }
 
 /// Takes the sums over `x` in a pass of their own, for when the kernel that stored it did not.
-pub fn reduce(engine: &dyn Engine, x: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
+pub fn reduce(pass: &Pass, x: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
     // Storing `x` as it is already stored gives its mantissas back, whose sums are exact.
     let store = match reduction.is_exact(x.format) {
         true => StoreRequest { measure_only: true, ..StoreRequest::nearest(x.format, x.shift) },
         false => StoreRequest::MEASURE,
     };
-    let output = engine.copy(x, &Epilogue { reduction: Some(reduction), ..Epilogue::only(store) })?;
-    output.sums.context("a kernel took no sums")
+    let output = pass.engine.copy(x, &Epilogue { reduction: Some(reduction), ..Epilogue::only(store) })?;
+    pass.join(output)?.sums.context("a kernel took no sums")
 }
 
-/// How many values each channel of a batch has.
-pub fn values_per_channel(x: &QTensor) -> Result<usize> {
+/// How many values each channel of the whole batch has.
+pub fn values_per_channel(pass: &Pass, x: &QTensor) -> Result<usize> {
     let [images, height, width, _] = x.shape()?;
-    Ok(images * height * width)
+    Ok(pass.whole_count(images) * height * width)
 }
 
 /// Σ a · (b − mean(b)) over `count` values, from exact sums. It is taken as (nΣab − ΣaΣb) / n, whose
@@ -50,8 +51,8 @@ impl BatchStatistics {
     }
 
     /// From Σx and Σx². `epsilon` is what batch norm will add to the variance.
-    pub fn of(engine: &dyn Engine, x: &QTensor, sums: &ChannelSums, epsilon: f32) -> Result<Self> {
-        let count = values_per_channel(x)?;
+    pub fn of(pass: &Pass, x: &QTensor, sums: &ChannelSums, epsilon: f32) -> Result<Self> {
+        let count = values_per_channel(pass, x)?;
         let rough = match sums {
             ChannelSums::Exact(sums) => return Ok(Self::of_exact_sums(sums, count)),
             ChannelSums::Float(sums) => Self::of_float_sums(sums, count),
@@ -60,7 +61,7 @@ impl BatchStatistics {
         if rough.mean.iter().zip(&rough.variance).all(is_accurate) {
             return Ok(rough);
         }
-        Self::around(engine, x, &rough.mean)
+        Self::around(pass, x, &rough.mean)
     }
 
     fn of_exact_sums(sums: &ExactSums, count: usize) -> Self {
@@ -88,17 +89,17 @@ impl BatchStatistics {
     }
 
     /// From a second pass over `x`, with a first estimate of its mean taken off.
-    fn around(engine: &dyn Engine, x: &QTensor, rough_mean: &[f32]) -> Result<Self> {
+    fn around(pass: &Pass, x: &QTensor, rough_mean: &[f32]) -> Result<Self> {
         let bias: Vec<f32> = rough_mean.iter().map(|mean| -mean).collect();
         let centred = Epilogue {
             bias: Some(&bias),
             reduction: Some(Reduction::Squares),
             ..Epilogue::only(StoreRequest::MEASURE)
         };
-        let Some(ChannelSums::Float(sums)) = engine.copy(x, &centred)?.sums else {
+        let Some(ChannelSums::Float(sums)) = pass.join(pass.engine.copy(x, &centred)?)?.sums else {
             bail!("a kernel took no sums")
         };
-        let mut statistics = Self::of_float_sums(&sums, values_per_channel(x)?);
+        let mut statistics = Self::of_float_sums(&sums, values_per_channel(pass, x)?);
         statistics.mean.iter_mut().zip(rough_mean).for_each(|(rest, mean)| *rest += mean);
         Ok(statistics)
     }

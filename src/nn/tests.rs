@@ -9,6 +9,7 @@ use crate::engine::tests::{all_engines, assert_close};
 use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Reduction, Window};
 use crate::format::Format;
 use crate::quant::{LogOptions, QuantRules, Quantizer, Role, StoreRequest};
+use crate::support::ranks::ALONE;
 use crate::support::seed;
 
 const INIT: &Init = &Init::Normal(0.3);
@@ -215,9 +216,9 @@ fn a_graph_is_checked_as_it_is_built() {
 fn softmax() {
     let logits = random("logits", [3, 1, 1, 5]);
     let labels = [4, 0, 2];
-    let gradient = softmax_cross_entropy(&logits, &labels, 1.0).unwrap().1;
+    let gradient = softmax_cross_entropy(&ALONE, &logits, &labels, 1.0).unwrap().1;
     assert_derivative(&gradient, &logits, "softmax", |logits| {
-        3.0 * softmax_cross_entropy(&logits, &labels, 1.0).unwrap().0
+        3.0 * softmax_cross_entropy(&ALONE, &logits, &labels, 1.0).unwrap().0
     });
 }
 
@@ -262,9 +263,10 @@ fn relu_passes_no_gradient_at_exactly_zero() {
 fn a_large_mean_does_not_spoil_the_variance() {
     let x = tensor((0..4096).map(|at| 3000.0 + (at % 2) as f32).collect(), [4, 32, 32, 1]);
     for engine in all_engines() {
-        let engine: &dyn Engine = &*engine;
+        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
+        let pass = &Pass::new(&*engine, &quantizer);
         let statistics =
-            BatchStatistics::of(engine, &x, &reduce(engine, &x, Reduction::Squares).unwrap(), 1e-5).unwrap();
+            BatchStatistics::of(pass, &x, &reduce(pass, &x, Reduction::Squares).unwrap(), 1e-5).unwrap();
         assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
         assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
     }
@@ -283,13 +285,15 @@ fn batch_norm_combines_flex_sums_exactly() {
     };
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
+        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
+        let pass = &Pass::new(engine, &quantizer);
         let x = flex(engine, [32001.0, 32002.0]);
-        let sums = reduce(engine, &x, Reduction::Squares).unwrap();
-        let statistics = BatchStatistics::of(engine, &x, &sums, 0.0).unwrap();
+        let sums = reduce(pass, &x, Reduction::Squares).unwrap();
+        let statistics = BatchStatistics::of(pass, &x, &sums, 0.0).unwrap();
         assert_eq!((statistics.mean[0], statistics.variance[0]), (32001.5, 0.25));
 
         let delta = flex(engine, [-31003.0, -31000.0]);
-        let sums = reduce(engine, &delta, Reduction::Products { x: &x, centre: &statistics.mean }).unwrap();
+        let sums = reduce(pass, &delta, Reduction::Products { x: &x, centre: &statistics.mean }).unwrap();
         assert_eq!(sums.values(), [-62003.0 * 32768.0]);
         assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
     }

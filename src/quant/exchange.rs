@@ -1,6 +1,8 @@
 //! The request that a site gives to a kernel, and the report with which the kernel answers.
 
-use crate::format::{Format, Rounding, power_of_two};
+use bytemuck::{Pod, Zeroable};
+
+use crate::format::{Format, Rounding, noise_key_from, power_of_two};
 
 /// Rounding takes a noise value even in the modes that ignore it.
 const UNUSED_NOISE: f32 = 0.5;
@@ -14,6 +16,8 @@ pub struct StoreRequest {
     pub rounding: Rounding,
     /// Stochastic rounding's noise depends on this and on a value's row-major position.
     pub noise_key: u64,
+    /// Which of several equal parts of a larger tensor the result is, from 0. Positions count from that one's start.
+    pub part: usize,
     /// If set, the kernel only reports on its result and does not store it.
     pub measure_only: bool,
     /// If set, the report includes [`Counts`], which take extra time.
@@ -28,7 +32,20 @@ impl StoreRequest {
 
     /// Rounds to nearest, and asks for no counts.
     pub const fn nearest(format: Format, shift: i32) -> Self {
-        Self { format, shift, rounding: Rounding::Nearest, noise_key: 0, measure_only: false, count: false }
+        Self {
+            format,
+            shift,
+            rounding: Rounding::Nearest,
+            noise_key: 0,
+            part: 0,
+            measure_only: false,
+            count: false,
+        }
+    }
+
+    /// The key of the noise for a result of `len` values, by their own positions.
+    pub fn noise_key_for(&self, len: usize) -> u64 {
+        noise_key_from(self.noise_key, self.part * len)
     }
 
     pub fn scale(&self) -> f64 {
@@ -37,7 +54,8 @@ impl StoreRequest {
 }
 
 /// How many of a tensor's values underflowed or overflowed, and the totals to compare those with.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
+#[repr(C)]
 pub struct Counts {
     pub values: u64,
     /// The values that were not zero before rounding.

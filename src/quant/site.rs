@@ -164,6 +164,7 @@ impl Site {
             shift: self.state.shift.unwrap_or(self.clamp_shift(0)),
             rounding,
             noise_key: seed::key(self.noise_seed, "", self.state.writes),
+            part: 0,
             measure_only: false,
             count: self.samples_next() || policy.is_some_and(|policy| policy.needs_counts()),
         }

@@ -131,9 +131,8 @@ fn edges() -> Vec<f32> {
     values
 }
 
-/// Stores the [`edges`] in `format`, with each kind of rounding.
-fn store_edges(format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
-    let values = edges();
+/// Stores `values` in `format`, with each kind of rounding.
+fn store_rounded(values: Vec<f32>, format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let shape = [1, 1, values.len(), 1];
     let values = QTensor::from_values(values, shape, engine.device())?;
     for rounding in [Rounding::Nearest, Rounding::TowardZero, Rounding::Stochastic] {
@@ -207,7 +206,7 @@ pub fn cases() -> Vec<Case> {
     });
     let stores = STORED_FORMATS.map(|name| {
         Case::new(format!("rounding to {name}"), move |engine, digest| {
-            store_edges(name.parse().map_err(anyhow::Error::msg)?, engine, digest)
+            store_rounded(edges(), name.parse().map_err(anyhow::Error::msg)?, engine, digest)
         })
     });
     let others = [
@@ -216,4 +215,21 @@ pub fn cases() -> Vec<Case> {
         Case::new("concat, slice, product and dropout".into(), join_and_gate),
     ];
     products.into_iter().chain(stores).chain(others).collect()
+}
+
+/// A few cases for a device that is about to train in these formats. They leave out the ends of float32's range, where
+/// a GPU that flushes subnormals differs, but which no healthy run comes near.
+pub fn device_cases(formats: impl Iterator<Item = Format>) -> Vec<Case> {
+    let usual_magnitudes = power_of_two(-100)..power_of_two(100);
+    let mut values = edges();
+    values.retain(|&value| value == 0.0 || usual_magnitudes.contains(&value.abs().into()));
+    let stores = formats.map(|format| {
+        let values = values.clone();
+        Case::new(format!("rounding to {format}"), move |engine, digest| {
+            store_rounded(values.clone(), format, engine, digest)
+        })
+    });
+    let products =
+        Case::new("products".into(), |engine, digest| multiply(StoreRequest::EXACT, engine, digest));
+    stores.chain([products]).collect()
 }

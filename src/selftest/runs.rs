@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::{Case, Digest};
 use crate::config::Settings;
 use crate::engine::Engine;
+use crate::support::ranks::ALONE;
 use crate::train::short_run::short_run;
 
 /// Enough for momentum to count and for a policy to move its scale. The WGAN makes two steps of them.
@@ -86,7 +87,7 @@ const PRODUCTS: [(&str, &str, &str); 12] = [
 const COLUMNS: [&str; 3] = ["val_loss", "top1_error", "top5_error"];
 
 fn train(settings: &str, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
-    let run = short_run(&Settings::parse(settings)?.resolve()?, engine, BATCHES)?;
+    let run = short_run(&Settings::parse(settings)?.resolve()?, engine, &ALONE, BATCHES)?;
     run.losses.iter().for_each(|&loss| digest.number(loss));
     for (name, (codes, shift)) in &run.tensors {
         digest.bytes(name);

@@ -14,6 +14,28 @@ pub enum Stop {
     Interrupted(String),
 }
 
+impl Stop {
+    /// The inverse of [`exit_status`].
+    pub fn with_status(status: u8, reason: String) -> Option<Self> {
+        let kinds = [Self::Usage, Self::Diverged, Self::Interrupted];
+        kinds.into_iter().map(|kind| kind(reason.clone())).find(|stop| stop.status() == status)
+    }
+
+    fn status(&self) -> u8 {
+        match self {
+            Self::Usage(_) => 2,
+            Self::Diverged(_) => 3,
+            Self::Interrupted(_) => 130,
+        }
+    }
+
+    /// The message, without the word for its kind.
+    pub fn reason(&self) -> String {
+        let (Self::Usage(reason) | Self::Diverged(reason) | Self::Interrupted(reason)) = self;
+        reason.clone()
+    }
+}
+
 /// An error that exits with the status for wrong usage.
 pub fn usage(message: impl Into<String>) -> anyhow::Error {
     Stop::Usage(message.into()).into()
@@ -21,10 +43,5 @@ pub fn usage(message: impl Into<String>) -> anyhow::Error {
 
 /// The process's exit status after `error`.
 pub fn exit_status(error: &anyhow::Error) -> u8 {
-    match error.downcast_ref() {
-        Some(Stop::Usage(_)) => 2,
-        Some(Stop::Diverged(_)) => 3,
-        Some(Stop::Interrupted(_)) => 130,
-        None => 1,
-    }
+    error.downcast_ref().map_or(1, Stop::status)
 }

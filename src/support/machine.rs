@@ -52,6 +52,11 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// The cores that this process may use, in words that are the same for the same cores.
+pub fn allowed_cores() -> String {
+    field("/proc/self/status", "Cpus_allowed_list").unwrap_or_default()
+}
+
 pub fn peak_rss_mib() -> Option<u64> {
     Some(kibibytes("/proc/self/status", "VmHWM")? / 1024)
 }

@@ -11,6 +11,7 @@ pub mod parallel;
 pub mod paths;
 pub mod progress;
 pub mod ranges;
+pub mod ranks;
 pub mod seed;
 pub mod text;
 #[cfg(unix)]

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
+use super::ranks;
+
 const LINE_INTERVAL: Duration = Duration::from_secs(15);
 /// With a label this long and the bar, a terminal of 80 columns still shows the place and the time left.
 const LONGEST_BAR_LABEL: usize = 30;
@@ -39,7 +41,12 @@ fn screen() -> MutexGuard<'static, Screen> {
 }
 
 /// Prints one line to standard error, above any bars. A closed stream or a lost terminal does not end a run.
+///
+/// Ranks all have the same to say, so only the first says it.
 pub fn note(line: impl Display) {
+    if !ranks::world().is_first() {
+        return;
+    }
     let line = format!("{line}\n");
     let screen = screen();
     // `MultiProgress::suspend` takes these same steps, but panics if the terminal cannot be written to.
@@ -61,7 +68,7 @@ pub struct Progress {
 impl Progress {
     /// Starts at `first` of `total`.
     pub fn new(label: &str, first: u64, total: u64) -> Self {
-        let bar = std::io::stderr().is_terminal().then(|| {
+        let bar = (std::io::stderr().is_terminal() && ranks::world().is_first()).then(|| {
             let style = ProgressStyle::with_template("{prefix} {bar:10} {wide_msg}")
                 .unwrap_or_else(|_| ProgressStyle::default_bar());
             let mut screen = screen();

@@ -5,14 +5,13 @@ use std::time::Instant;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::runtime;
 use super::tasks::{self, Counters, Opening, TaskBatch, TaskData};
+use super::{agreement, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
-use crate::support::parallel;
-use crate::support::{machine, median};
+use crate::support::{machine, median, parallel, ranks};
 
 /// Generated beforehand, and used in turn.
 const BATCHES: usize = 3;
@@ -38,6 +37,17 @@ pub struct Breakdown {
     pub kernels: Vec<KernelTiming>,
 }
 
+/// What dividing the batch costs the first rank.
+#[derive(Serialize)]
+pub struct Exchanges {
+    pub ranks: usize,
+    pub waits_per_step: u64,
+    /// Those that it receives.
+    pub bytes_per_step: u64,
+    /// The share of a step that it spends in exchanges, waiting for slower ranks included.
+    pub waiting_share: f64,
+}
+
 #[derive(Serialize)]
 pub struct Timing {
     pub model: String,
@@ -49,6 +59,8 @@ pub struct Timing {
     /// images are the real ones. A window of text counts as an image.
     pub images_per_second: f64,
     pub peak_rss_mib: Option<u64>,
+    #[serde(flatten)]
+    pub exchanges: Option<Exchanges>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub breakdown: Option<Breakdown>,
 }
@@ -81,16 +93,19 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
 }
 
 pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
+    let ranks = ranks::world();
+    config.check_division(ranks.count())?;
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let data = TaskData::open(config, Opening::default())?;
         let batches: Vec<TaskBatch> =
-            data.training_batches(config, 0).take(BATCHES).collect::<Result<_>>()?;
+            data.training_batches(config, ranks, 0).take(BATCHES).collect::<Result<_>>()?;
+        agreement::check(ranks, &agreement::facts_of(config, &data)?)?;
         let classes = config.model.usual_classes().max(data.classes());
         drop(data);
         let (mut task, quantizer) = tasks::build(config, &*engine, classes)?;
         let timed = Timed::new(&*engine);
-        let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer);
+        let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer).among(ranks);
         let mut counters = Counters::default();
         // Seconds, and images.
         let mut step = |_| -> Result<(f64, usize)> {
@@ -102,18 +117,26 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
                 if parallel::with_threads_awake(|| task.train(&pass, &mut counters, batch))?.is_some() {
                     return Ok((
                         started.elapsed().as_secs_f64(),
-                        (counters.batches - first) as usize * batch.count(),
+                        (counters.batches - first) as usize * config.batch_size,
                     ));
                 }
             }
         };
         (0..warmup).try_for_each(|index| step(index).map(drop))?;
         timed.take();
+        ranks.take_traffic();
         let shared_before = parallel::shared_time();
         let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
         let seconds = timings.iter().map(|timing| timing.0).sum();
         let shared = parallel::shared_time() - shared_before;
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
+        let traffic = ranks.take_traffic();
+        let exchanges = Exchanges {
+            ranks: ranks.count(),
+            waits_per_step: traffic.waits / steps as u64,
+            bytes_per_step: traffic.bytes / steps as u64,
+            waiting_share: traffic.time.as_secs_f64() / seconds,
+        };
         Ok(Timing {
             model: config.kind.name.into(),
             format: config.numerics_name(),
@@ -122,6 +145,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             batch_size: config.batch_size,
             images_per_second: median(speeds),
             peak_rss_mib: machine::peak_rss_mib(),
+            exchanges: (!ranks.is_alone()).then_some(exchanges),
             breakdown: by_kernel.then(|| breakdown(&*engine, &timed, seconds, shared.as_secs_f64())),
         })
     })

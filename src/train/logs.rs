@@ -70,6 +70,8 @@ fn header_columns(path: &Path) -> Result<usize> {
     Ok(csv::Reader::from_path(path)?.headers()?.len())
 }
 
+/// The default is for a rank that does not write the folder. It has no files, and drops all rows.
+#[derive(Default)]
 pub struct Logs {
     folder: PathBuf,
     files: BTreeMap<&'static str, Log>,
@@ -131,6 +133,9 @@ impl Logs {
     }
 
     pub fn append(&mut self, name: &str, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+        if self.files.is_empty() {
+            return Ok(());
+        }
         let Log { file, mark, columns } = self.files.get_mut(name).context("this run keeps no such log")?;
         let mut writer = csv::Writer::from_writer(Vec::new());
         rows.into_iter().try_for_each(|row| writer.write_record(row.iter().take(*columns)))?;

@@ -1,5 +1,6 @@
 //! Training: the tasks, the loop that drives them, and what it leaves on disk.
 
+mod agreement;
 mod arithmetic;
 pub mod bench;
 pub mod checkpoint;

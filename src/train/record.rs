@@ -10,7 +10,7 @@ use super::arithmetic::Arithmetic;
 use super::divergence::Culprit;
 use super::tasks::TaskData;
 use crate::support::error::Stop;
-use crate::support::{files, machine};
+use crate::support::{files, machine, ranks};
 
 pub const FILE: &str = "run.json";
 
@@ -40,7 +40,10 @@ impl Status {
 #[serde(default)]
 pub struct Machine {
     cpu: String,
+    /// Of each rank.
     threads: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ranks: Option<usize>,
     os: String,
 }
 
@@ -112,6 +115,7 @@ impl Record {
         self.machine = Machine {
             cpu: machine::processor(),
             threads: rayon::current_num_threads(),
+            ranks: Some(ranks::world().count()).filter(|&count| count > 1),
             os: std::env::consts::OS.into(),
         };
         self.updated = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());

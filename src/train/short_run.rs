@@ -11,6 +11,7 @@ use super::tasks::{self, Counters, Opening, TaskData};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::nn::Pass;
+use crate::support::ranks::Ranks;
 
 /// What a short run computed.
 pub struct ShortRun {
@@ -24,13 +25,13 @@ pub struct ShortRun {
 }
 
 /// Trains on this many batches, and evaluates.
-pub fn short_run(config: &Config, engine: &dyn Engine, batches: usize) -> Result<ShortRun> {
+pub fn short_run(config: &Config, engine: &dyn Engine, ranks: &Ranks, batches: usize) -> Result<ShortRun> {
     let data = TaskData::open(config, Opening::default())?;
     let (mut task, quantizer) = tasks::build(config, engine, data.classes())?;
-    let pass = Pass::new(engine, &quantizer);
+    let pass = Pass::new(engine, &quantizer).among(ranks);
     let mut counters = Counters::default();
     let mut losses = Vec::new();
-    for batch in data.training_batches(config, 0).take(batches) {
+    for batch in data.training_batches(config, ranks, 0).take(batches) {
         counters.begin_batch(u64::MAX);
         let step = task.train(&pass, &mut counters, &batch?)?;
         losses.extend(step.map(|step| step.headline.1));

@@ -8,6 +8,7 @@ mod gpt;
 mod onnx;
 mod paths;
 mod products;
+mod ranks;
 mod resume;
 mod scripts;
 mod sweeps;

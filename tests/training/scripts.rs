@@ -92,6 +92,33 @@ fn a_requeued_task_overwrites_each_run_once() {
 }
 
 #[test]
+fn a_requeued_run_goes_on_instead_of_overwriting_again() {
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    let desk = Desk::new();
+    fs::create_dir(desk.path("bin")).unwrap();
+    symlink("/bin/echo", desk.path("bin/scontrol")).unwrap();
+    desk.write("bin/srun", "#!/bin/sh\nshift 2\nexec \"$@\"\n");
+    fs::set_permissions(desk.path("bin/srun"), fs::Permissions::from_mode(0o755)).unwrap();
+    let job = |restarts: &str, steps: u64| {
+        let line = format!("{RESNET} --epochs 100000 --max-steps {steps} --out run --overwrite");
+        let mut command = script(&desk, "run.sbatch", &Vec::from_iter(line.split_whitespace()));
+        command.env("PATH", format!("{}:{}", desk.path("bin").display(), std::env::var("PATH").unwrap()));
+        command.envs([("SLURM_JOB_ID", "7"), ("SLURM_RESTART_COUNT", restarts)]);
+        command
+    };
+    let child = job("0", 1_000_000).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    desk.wait_for_rows("run/train.csv", 2);
+    signal(&child, "USR1");
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), &output.stdout[..]), (Some(130), &b"requeue 7\n"[..]));
+
+    let steps = desk.record("run")["step"].as_u64().unwrap();
+    let said = Desk::finish(job("1", steps + 1), 0).1;
+    assert!(said.contains(&format!("resuming after step {steps}\n")), "{said}");
+}
+
+#[test]
 fn an_experiment_is_kept_once_whole_and_without_its_checkpoints() {
     let desk = Desk::new();
     fs::create_dir_all(desk.path("kept/grid/stale")).unwrap();

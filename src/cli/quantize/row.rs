@@ -128,8 +128,15 @@ impl Writer<'_> {
         let site = self.pass.quantizer.site(self.name);
         let request @ StoreRequest { rounding, noise_key, .. } = site.with(|site| site.next_request());
         let axis = SummedAxis::along_row([1, 1, x.len()], x.len());
-        let output =
-            self.pass.engine.cast(BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true })?;
+        let output = self.pass.engine.cast(BlockCast {
+            x,
+            axis,
+            format,
+            rounding,
+            noise_key,
+            keeps_blocks: true,
+            whole_maximum: None,
+        })?;
         site.with(|site| site.record_cast(&request, &output.report))?;
 
         let scaler = format.scaler(|| output.report.largest_input);

@@ -116,7 +116,7 @@ fn unreadable_images_are_skipped_repeatably_and_counted_once_up_to_one_percent()
     assert!(with_threads(3, || take(train.training_batches(0, 10, 0), 20)) == batches);
     assert!(batches.iter().all(|batch| batch.len == 10) && !numbers(&batches).contains(&3));
     let mut tally = Unreadable::default();
-    batches.iter().for_each(|batch| tally.record(&train, batch).unwrap());
+    batches.iter().for_each(|batch| tally.record(&train, &batch.unreadable).unwrap());
     assert_eq!(tally.count(), 1);
     assert_eq!(train.native_images().map(Result::unwrap).count(), 99);
 
@@ -124,7 +124,7 @@ fn unreadable_images_are_skipped_repeatably_and_counted_once_up_to_one_percent()
     let mut resumed: Unreadable = serde_json::from_str(&serde_json::to_string(&tally).unwrap()).unwrap();
     let first = &take(train.ordered_batches(10), 1)[0];
     assert_eq!((first.len, &first.unreadable[..]), (8, &[3, 4][..]));
-    assert!(resumed.record(&train, first).unwrap_err().to_string().contains("more than 1%"));
+    assert!(resumed.record(&train, &first.unreadable).unwrap_err().to_string().contains("more than 1%"));
 
     root.close().unwrap();
     assert!(train.training_batches(0, 10, 0).next().unwrap().is_err());

@@ -42,6 +42,19 @@ pub struct Windows {
     pub targets: Vec<u32>,
 }
 
+impl Windows {
+    /// Some of the windows.
+    pub fn part(&self, windows: Range<usize>) -> Self {
+        let tokens = windows.start * self.length..windows.end * self.length;
+        Self {
+            count: windows.len(),
+            length: self.length,
+            inputs: self.inputs[tokens.clone()].to_vec(),
+            targets: self.targets[tokens].to_vec(),
+        }
+    }
+}
+
 impl Corpus {
     /// The path, the form, each split's size and the vocabulary's.
     pub fn summary(&self) -> String {

@@ -17,7 +17,7 @@ mod round;
 use std::ops::Range;
 
 use anyhow::Result;
-use candle_core::{Device, Tensor};
+use candle_core::{DType, Device, Tensor};
 
 use self::epilogue::finish;
 use super::products::HostMatMul;
@@ -102,6 +102,12 @@ impl Engine for Candle {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
         finish(conv::filter_gradient(x, delta, window)?, epilogue)
+    }
+
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        let sums = conv::filter_gradient(x, delta, window)?.flatten_all()?.to_device(&Device::Cpu)?;
+        let scale = x.scale() * delta.scale();
+        Ok(sums.to_dtype(DType::F64)?.to_vec1()?.into_iter().map(|sum: f64| (sum / scale) as i64).collect())
     }
 
     fn pool(

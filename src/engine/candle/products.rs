@@ -32,7 +32,7 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
     axis.check(cast.x)?;
     let x = cast.x.to_vec()?;
     let grid = format.element.grid();
-    let scaler = format.scaler(|| largest(x.iter().copied()));
+    let scaler = format.scaler(|| cast.whole_maximum.unwrap_or_else(|| largest(x.iter().copied())));
     let mut elements = vec![0.0; x.len()];
     let mut scales = vec![0.0; x.len()];
     let mut counts = Counts { values: x.len() as u64, ..Counts::default() };

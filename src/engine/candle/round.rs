@@ -9,7 +9,7 @@ use crate::engine::QTensor;
 use crate::format::{Format, Grid, Rounding, power_of_two};
 use crate::quant::{Counts, StoreReport, StoreRequest};
 
-/// The exponents that [`spacing`] tries to rise by, in turn. Together they reach any of float32's 254 binades,
+/// The exponents that [`binade`] tries to rise by, in turn. Together they reach any of float32's 254 binades,
 /// and each power is itself a float32.
 const EXPONENT_LEAPS: [i32; 9] = [64, 64, 64, 32, 16, 8, 4, 2, 1];
 
@@ -32,34 +32,41 @@ fn extremes(x: &Tensor) -> Result<[f32; 2]> {
     Ok([x.min_all()?.to_scalar::<f32>()?.min(0.0), x.max_all()?.to_scalar::<f32>()?.max(0.0)])
 }
 
-/// The spacing of the grid at each magnitude. Without bit operations, the exponent is found by bisection.
-fn spacing(magnitude: &Tensor, grid: &Grid) -> Result<Tensor> {
-    let Some((mantissa_bits, min_exponent)) = grid.binades else { return full(1.0, magnitude) };
+/// The power of two at which each magnitude's binade begins, and at least 2^`min_exponent`. Without bit operations,
+/// it is found by bisection.
+fn binade(magnitude: &Tensor, min_exponent: i32) -> Result<Tensor> {
     let finite = clamp(magnitude, 0.0, f32::MAX.into())?;
     let mut power = full(power_of_two(min_exponent), magnitude)?;
     for leap in EXPONENT_LEAPS {
         let higher = (&power * power_of_two(leap))?;
         power = finite.ge(&higher)?.where_cond(&higher, &power)?;
     }
-    Ok((power * power_of_two(-mantissa_bits))?)
+    Ok(power)
 }
 
 /// Rounds `x` to the grid as if its range had no end.
 fn round_unbounded(x: &Tensor, grid: &Grid, store: &StoreRequest) -> Result<Tensor> {
     let magnitude = x.abs()?;
-    let spacing = spacing(&magnitude, grid)?;
-    let steps = (magnitude / &spacing)?;
+    // The spacing of the grid is never formed. It can be subnormal, as it is for bfloat16 near zero, and a device
+    // that flushes subnormals would then divide by zero.
+    let (binade, codes_per_binade) = match grid.binades {
+        Some((mantissa_bits, min_exponent)) => {
+            (binade(&magnitude, min_exponent)?, power_of_two(mantissa_bits))
+        }
+        None => (full(1.0, x)?, 1.0),
+    };
+    let steps = ((magnitude / &binade)? * codes_per_binade)?;
     let whole = steps.floor()?;
     let fraction = (steps - &whole)?;
     let rounds_up = match store.rounding {
         Rounding::TowardZero => fraction.zeros_like()?.to_dtype(DType::U8)?,
-        Rounding::Stochastic => noise_like(store.noise_key, x)?.lt(&fraction)?,
+        Rounding::Stochastic => noise_like(store.noise_key_for(x.elem_count()), x)?.lt(&fraction)?,
         Rounding::Nearest => {
             let is_odd = ((&whole * 0.5)?.floor()? * 2.0)?.ne(&whole)?;
             is_odd.where_cond(&fraction.ge(0.5)?, &fraction.gt(0.5)?)?
         }
     };
-    let rounded = ((whole + rounds_up.to_dtype(DType::F32)?)? * spacing)?;
+    let rounded = (((whole + rounds_up.to_dtype(DType::F32)?)? / codes_per_binade)? * binade)?;
     // The reciprocal tells −0 from 0, and x itself tells −∞ from ∞.
     Ok((x + x.recip()?)?.lt(0.0)?.where_cond(&rounded.neg()?, &rounded)?)
 }

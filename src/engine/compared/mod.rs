@@ -214,6 +214,14 @@ impl Engine for Compared<'_> {
         })
     }
 
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        let expected = self.reference.conv_filter_gradient_sums(x, delta, window)?;
+        let actual =
+            self.candidate.conv_filter_gradient_sums(&self.place(x)?, &self.place(delta)?, window)?;
+        ensure!(actual == expected, "the exact sums of a filter gradient differ");
+        Ok(expected)
+    }
+
     fn pool(
         &self,
         x: &QTensor,

@@ -53,7 +53,7 @@ impl<'a> PreparedEpilogue<'a> {
     pub fn new(
         epilogue: &Epilogue,
         operands: &'a EpilogueOperands,
-        [.., channels]: [usize; 4],
+        shape @ [.., channels]: [usize; 4],
     ) -> Result<Self> {
         epilogue.check()?;
         let store = &epilogue.store;
@@ -65,7 +65,7 @@ impl<'a> PreparedEpilogue<'a> {
             addend: operands.addend.as_ref().map(ReadGuard::source).transpose()?,
             derivative: epilogue.derivative.map(|(activation, _)| activation).zip(activated),
             activation: epilogue.activation,
-            rounder: Rounder::new(store),
+            rounder: Rounder::new(store, shape.iter().product()),
             takes_counts: store.count,
             reduction: reduction.transpose()?,
             channels,

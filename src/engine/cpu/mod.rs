@@ -118,6 +118,13 @@ impl<S: Simd> Engine for Cpu<S> {
         conv::filter_gradient(self.0, x, delta, window, epilogue)
     }
 
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        if window.groups > 1 {
+            return grouped::filter_gradient_sums(self.0, x, delta, window);
+        }
+        conv::filter_gradient_sums(self.0, x, delta, window)
+    }
+
     fn pool(
         &self,
         x: &QTensor,

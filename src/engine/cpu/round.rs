@@ -146,7 +146,8 @@ pub struct Rounder {
 }
 
 impl Rounder {
-    pub fn new(store: &StoreRequest) -> Self {
+    /// For a result of `len` values.
+    pub fn new(store: &StoreRequest, len: usize) -> Self {
         let grid = store.format.grid();
         let carrier = store.format.carrier();
         let path = match store.format {
@@ -168,7 +169,7 @@ impl Rounder {
             rounding: store.rounding,
             lowest: grid.lowest as f32,
             highest: grid.highest as f32,
-            noise_key: store.noise_key,
+            noise_key: store.noise_key_for(len),
             binades,
             overflow: grid.overflow.map(|overflow| overflow as f32),
         }

@@ -23,6 +23,8 @@ pub struct BlockCast<'a> {
     pub noise_key: u64,
     /// Whether the operand is to have its [`Blocks`], which a model of an accumulator needs.
     pub keeps_blocks: bool,
+    /// The largest magnitude in the whole tensor, if `x` is only a part of one.
+    pub whole_maximum: Option<f32>,
 }
 
 /// The two factors of each value of a tensor in a block format. Both are float32, in the tensor's shape.

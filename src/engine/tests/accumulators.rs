@@ -110,6 +110,7 @@ fn a_chunk_never_spans_two_blocks() {
                 rounding: Rounding::Nearest,
                 noise_key: 0,
                 keeps_blocks: true,
+                whole_maximum: None,
             })
             .unwrap()
             .operand
@@ -215,7 +216,7 @@ proptest! {
             let x = tensor(shapes[side], format.stored());
             let Some(format) = format.block() else { return x.into() };
             let axis = contraction.sides[side].axis;
-            let cast = BlockCast { x: &x, axis, format, rounding: Rounding::Nearest, noise_key, keeps_blocks: true };
+            let cast = BlockCast { x: &x, axis, format, rounding: Rounding::Nearest, noise_key, keeps_blocks: true, whole_maximum: None };
             tuned()[0].cast(cast).unwrap().operand
         });
         let start = has_start.then(|| tensor(contraction.shape, Format::FLOAT32));

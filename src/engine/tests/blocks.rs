@@ -19,7 +19,9 @@ fn block_format(name: &str, scale_rule: ScaleRule) -> BlockFormat {
 fn cast_row(engine: &dyn Engine, format: BlockFormat, rounding: Rounding, values: &[f32]) -> CastOutput {
     let x = &QTensor::from_values(values.to_vec(), [1, 1, 1, values.len()], &Device::Cpu).unwrap();
     let axis = SummedAxis::along_row([1, 1, values.len()], values.len());
-    engine.cast(BlockCast { x, axis, format, rounding, noise_key: 7, keeps_blocks: true }).unwrap()
+    engine
+        .cast(BlockCast { x, axis, format, rounding, noise_key: 7, keeps_blocks: true, whole_maximum: None })
+        .unwrap()
 }
 
 fn nearest(engine: &dyn Engine, format: BlockFormat, values: &[f32]) -> Vec<f32> {
@@ -114,8 +116,15 @@ fn blocks_stay_inside_planes_and_segments() {
         values[at] = 64.0;
         let x = &QTensor::from_values(values, [1, 1, 1, 24], &Device::Cpu).unwrap();
         let format = block_format(name, ScaleRule::Floor);
-        let cast =
-            BlockCast { x, axis, format, rounding: Rounding::Nearest, noise_key: 0, keeps_blocks: false };
+        let cast = BlockCast {
+            x,
+            axis,
+            format,
+            rounding: Rounding::Nearest,
+            noise_key: 0,
+            keeps_blocks: false,
+            whole_maximum: None,
+        };
         let values = oracle().cast(cast).unwrap().operand.values.to_vec().unwrap();
         Vec::from_iter((0..24).filter(|&at| values[at] == 0.0))
     };
@@ -179,7 +188,7 @@ proptest! {
         for engine in tuned() {
             let compared = Compared::new(&plain, &*engine);
             let format = block_format(name, scale_rule);
-            compared.cast(BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true }).unwrap();
+            compared.cast(BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true, whole_maximum: None }).unwrap();
             compared.hadamard(x, axis, &Epilogue::default()).unwrap();
         }
     }

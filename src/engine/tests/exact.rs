@@ -215,6 +215,9 @@ fn check_products(rng: &mut ChaCha8Rng, operands: &ConvOperands) {
     check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape().unwrap(), &|engine, epilogue| {
         engine.conv_filter_gradient(x, delta, window, epilogue)
     });
+    for engine in all_engines() {
+        assert_eq!(engine.conv_filter_gradient_sums(x, delta, window).unwrap(), filter_gradient);
+    }
 }
 
 fn check_random_operands(key: u64, input: [usize; 4], outputs: usize, window: Window) {

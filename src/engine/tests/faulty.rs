@@ -75,6 +75,10 @@ impl Engine for Faulty {
         self.0.conv_filter_gradient(x, delta, window, epilogue)
     }
 
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        self.0.conv_filter_gradient_sums(x, delta, window)
+    }
+
     fn pool(
         &self,
         x: &QTensor,

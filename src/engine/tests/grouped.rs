@@ -339,3 +339,21 @@ fn operands_that_do_not_fit_are_refused() {
         assert!(error(kernel, Window { stride: [2, 1], ..window }).contains("delta of shape [1, 2, 4, 6]"));
     }
 }
+
+#[test]
+fn a_grouped_filter_gradient_gives_its_exact_sums() {
+    let mut rng = seed::rng(0, "grouped sums", 0);
+    for (groups, inputs, outputs) in [(5, 5, 5), (7, 14, 21), (2, 40, 6)] {
+        let window = Window { groups, ..Window::square(3, 2, 1) };
+        let x = super::exact::Operand::random(&mut rng, [3, 5, 5, inputs]).stored;
+        let delta = super::exact::Operand::random(&mut rng, [3, 3, 3, outputs]).stored;
+        let expected = super::oracle().conv_filter_gradient_sums(&x, &delta, window).unwrap();
+        for engine in tuned() {
+            assert_eq!(
+                engine.conv_filter_gradient_sums(&x, &delta, window).unwrap(),
+                expected,
+                "{groups} groups"
+            );
+        }
+    }
+}

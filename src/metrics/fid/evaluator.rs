@@ -216,7 +216,7 @@ impl FidEvaluator {
         let mut unreadable = Unreadable::default();
         let batches = self.real.sampled_batches(REAL_SEED, self.real_samples, REAL_BATCH).map(|batch| {
             let batch = batch?;
-            unreadable.record(&self.real, &batch)?;
+            unreadable.record(&self.real, &batch.unreadable)?;
             Ok(batch.pixels)
         });
         let progress = Progress::new("measuring the real images", 0, self.real_samples as u64);

@@ -32,7 +32,7 @@ impl Operation for Activate {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let activate = Elementwise::Activate { x: call.input(0), function: self.0 };
-        Ok(Forward::by(move |epilogue| call.engine.elementwise(activate, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(activate, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

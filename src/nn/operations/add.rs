@@ -28,7 +28,7 @@ impl Operation for Add {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let terms = [(1.0, call.input(0)), (1.0, call.input(1))];
-        Ok(Forward::by(move |epilogue| call.engine.elementwise(Elementwise::Sum(&terms), epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(Elementwise::Sum(&terms), epilogue)))
     }
 
     fn backward<'a>(&'a self, _: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

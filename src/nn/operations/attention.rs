@@ -172,7 +172,7 @@ impl Operation for CausalSoftmax {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let softmax = Attention::Softmax { scores: call.input(0) };
-        Ok(Forward::by(move |epilogue| call.engine.attention(softmax, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.attention(softmax, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

@@ -103,9 +103,9 @@ impl BatchNorm {
             (Normalization::Batch, _) => {
                 let sums = match &call.inputs[0].sums {
                     Some(sums) => sums,
-                    None => &reduce(call.engine, x, Reduction::Squares)?,
+                    None => &reduce(call.pass, x, Reduction::Squares)?,
                 };
-                BatchStatistics::of(call.engine, x, sums, self.epsilon)
+                BatchStatistics::of(call.pass, x, sums, self.epsilon)
             }
             (Normalization::Repeat(statistics), _) => Ok(statistics.clone()),
             (Normalization::Fixed(_), Some(running)) => Ok(BatchStatistics::given(
@@ -152,7 +152,9 @@ impl Operation for BatchNorm {
             offset: call.store[self.beta].value.to_vec()?,
         };
         let forward = Forward::by(move |epilogue| {
-            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
+            call.pass
+                .engine
+                .elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
         });
         Ok(Forward { statistics: Some(statistics), ..forward })
     }
@@ -165,7 +167,7 @@ impl Operation for BatchNorm {
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
         let x = call.inputs[0];
-        let count = values_per_channel(x)?;
+        let count = values_per_channel(call.pass, x)?;
         let statistics = call.statistics.context("the forward pass kept no statistics")?;
         let inverse_deviations = statistics.inverse_deviations(self.epsilon);
         let gain = self.gain(statistics, store)?;

@@ -30,7 +30,7 @@ impl Operation for Broadcast {
         let [images, _, _, channels] = x.shape()?;
         let codes = x.codes.broadcast_as(&Shape::new(self.size, channels).batch_of(images))?.contiguous()?;
         let repeated = QTensor { codes, ..x.clone() };
-        Ok(Forward::by(move |epilogue| call.engine.copy(&repeated, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.copy(&repeated, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

@@ -83,7 +83,9 @@ impl Operation for ChannelAffine {
         let gain = self.gain.values(call.store)?;
         let affine = Affine { centre: self.zeros.clone(), gain, offset: self.offset.values(call.store)? };
         Ok(Forward::by(move |epilogue| {
-            call.engine.elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
+            call.pass
+                .engine
+                .elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
         }))
     }
 

@@ -26,7 +26,7 @@ impl Operation for Concat {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let parts: Vec<_> = call.inputs.iter().map(|part| &part.tensor).collect();
-        Ok(Forward::by(move |epilogue| call.engine.concat(&parts, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.concat(&parts, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

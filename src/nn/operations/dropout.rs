@@ -2,10 +2,12 @@
 
 use anyhow::Result;
 
-use crate::engine::{Elementwise, Engine, Epilogue, KernelOutput, QTensor};
+use crate::engine::{Elementwise, Epilogue, KernelOutput, QTensor};
+use crate::format::noise_key_from;
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
+use crate::nn::pass::Pass;
 use crate::nn::shape::Shape;
 
 /// When values are scaled to make up for those that are dropped.
@@ -33,17 +35,19 @@ impl Dropout {
     /// Dropout is its own backward pass, so `x` is an input or a delta.
     fn apply(
         &self,
-        engine: &dyn Engine,
+        pass: &Pass,
         x: &QTensor,
         noise_key: Option<u64>,
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
+        let engine = pass.engine;
         let keep = self.keep;
         let Some(key) = noise_key else {
             let gain = if self.scaling == DropoutScaling::InEvaluation { keep } else { 1.0 };
             return engine.elementwise(Elementwise::Sum(&[(gain, x)]), epilogue);
         };
         let gain = if self.scaling == DropoutScaling::InTraining && keep > 0.0 { keep.recip() } else { 1.0 };
+        let key = noise_key_from(key, pass.ranks.index() * x.len());
         engine.elementwise(Elementwise::Dropout { x, keep, gain, key }, epilogue)
     }
 }
@@ -54,12 +58,12 @@ impl Operation for Dropout {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        Ok(Forward::by(move |epilogue| self.apply(call.engine, call.input(0), call.noise_key, epilogue)))
+        Ok(Forward::by(move |epilogue| self.apply(call.pass, call.input(0), call.noise_key, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
         Ok(vec![InputDelta::by(move |epilogue| {
-            self.apply(call.pass.engine, &call.delta.tensor, call.noise_key, epilogue)
+            self.apply(call.pass, &call.delta.tensor, call.noise_key, epilogue)
         })])
     }
 }

@@ -104,7 +104,7 @@ impl Operation for Embedding {
         let tokens = look_up(&call.store[self.tokens].value, &tokens, shape)?;
         let positions = look_up(&call.store[self.positions].value, &positions, shape)?;
         Ok(Forward::by(move |epilogue| {
-            call.engine.elementwise(Elementwise::Sum(&[(1.0, &tokens), (1.0, &positions)]), epilogue)
+            call.pass.engine.elementwise(Elementwise::Sum(&[(1.0, &tokens), (1.0, &positions)]), epilogue)
         }))
     }
 
@@ -115,8 +115,8 @@ impl Operation for Embedding {
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
         if call.learns {
-            let deltas = call.delta.tensor.to_vec()?;
-            let [tokens, positions] = entries(call.inputs[0])?;
+            let deltas = call.pass.whole(&call.delta.tensor)?.to_vec()?;
+            let [tokens, positions] = entries(&call.pass.whole(call.inputs[0])?)?;
             let tables = [(self.tokens, tokens), (self.positions, positions)];
             let shapes = tables.each_ref().map(|(table, _)| store[*table].spec.shape);
             let gradients = parallel::collect(tables.len(), &|index| {

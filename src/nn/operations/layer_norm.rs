@@ -52,7 +52,7 @@ impl Operation for NormalizeTokens {
         let gain = call.store[self.gamma].value.to_vec()?;
         let offset = self.beta.map(|beta| call.store[beta].value.to_vec()).transpose()?;
         Ok(Forward::by(move |epilogue| {
-            call.engine.layer_norm(self.kernel(call.input(0), &gain, offset.as_deref()), epilogue)
+            call.pass.engine.layer_norm(self.kernel(call.input(0), &gain, offset.as_deref()), epilogue)
         }))
     }
 
@@ -66,7 +66,11 @@ impl Operation for NormalizeTokens {
         let delta = &call.delta.tensor;
         let gain = store[self.gamma].value.to_vec()?;
         if call.learns {
-            let gradients = engine.layer_norm_parameter_gradients(self.kernel(x, &gain, None), delta)?;
+            // These are float sums in any format, so only the whole batch has their order.
+            let whole_x = call.pass.whole(x)?;
+            let whole_delta = call.pass.whole(delta)?;
+            let gradients =
+                engine.layer_norm_parameter_gradients(self.kernel(&whole_x, &gain, None), &whole_delta)?;
             store[self.gamma].add_vector_gradient(gradients.gain);
             if let Some(beta) = self.beta {
                 store[beta].add_vector_gradient(gradients.offset);

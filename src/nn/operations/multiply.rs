@@ -24,7 +24,7 @@ impl Operation for Multiply {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let product = Elementwise::Product { a: call.input(0), b: call.input(1) };
-        Ok(Forward::by(move |epilogue| call.engine.elementwise(product, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(product, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

@@ -30,7 +30,9 @@ impl Operation for Pool {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        Ok(Forward::by(move |epilogue| call.engine.pool(call.input(0), self.pooling, self.window, epilogue)))
+        Ok(Forward::by(move |epilogue| {
+            call.pass.engine.pool(call.input(0), self.pooling, self.window, epilogue)
+        }))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

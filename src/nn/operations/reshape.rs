@@ -42,7 +42,7 @@ impl Operation for Reshape {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let moved = reshaped(call.input(0), self.to)?;
-        Ok(Forward::by(move |epilogue| call.engine.copy(&moved, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.copy(&moved, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{Factor, Multiplication, Multiplier};
-use crate::engine::{Contraction, Engine, Epilogue, KernelOutput, QTensor, Window};
+use crate::engine::{Contraction, Epilogue, KernelOutput, QTensor, Window};
 use crate::nn::operation::Kernel;
 use crate::nn::pass::Pass;
 use crate::quant::{LayerKind, OperandKind, ProductKind};
@@ -41,20 +41,15 @@ fn unflatten(x: &QTensor, shape: [usize; 4], axes: [usize; 4]) -> Result<QTensor
 }
 
 impl ConvCall {
-    fn run(
-        self,
-        engine: &dyn Engine,
-        left: &QTensor,
-        right: &QTensor,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
+    fn run(self, pass: &Pass, left: &QTensor, right: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+        let engine = pass.engine;
         let [_, height, width, _] = self.input_shape;
         match self.kernel {
             ConvKernel::Output => engine.conv(left, right, self.window, epilogue),
             ConvKernel::InputGradient => {
                 engine.conv_input_gradient(left, right, self.window, [height, width], epilogue)
             }
-            ConvKernel::FilterGradient => engine.conv_filter_gradient(left, right, self.window, epilogue),
+            ConvKernel::FilterGradient => pass.filter_gradient(left, right, self.window, epilogue),
         }
     }
 
@@ -87,7 +82,7 @@ impl ConvCall {
             plan: multiplier.plan(product),
             factors,
             contraction: self.contraction()?,
-            ordinary: Some(&|left, right, epilogue| self.run(multiplier.pass.engine, left, right, epilogue)),
+            ordinary: Some(&|left, right, epilogue| self.run(multiplier.pass, left, right, epilogue)),
             start,
         })
     }
@@ -159,7 +154,7 @@ impl ConvProducts {
         let operands = operands.map(|(kind, tensor)| (kind, tensor.clone()));
         if multiplier.is_plain(product) {
             let [(_, left), (_, right)] = operands;
-            return Box::new(move |epilogue| call.run(multiplier.pass.engine, &left, &right, epilogue));
+            return Box::new(move |epilogue| call.run(multiplier.pass, &left, &right, epilogue));
         }
         let rank = if self.is_linear { 2 } else { 4 };
         multiplier.kernel(move || {

@@ -90,7 +90,11 @@ impl<'a> Multiplier<'a> {
                 start,
             })?;
             if let Some(statistics) = output.statistics {
-                self.pass.quantizer.record_sums(name.clone(), accumulator, statistics);
+                self.pass.quantizer.record_sums(
+                    name.clone(),
+                    accumulator,
+                    self.pass.join_sum_statistics(statistics)?,
+                );
             }
             Ok(output.sums)
         };

@@ -9,6 +9,7 @@ use crate::engine::QTensor;
 use crate::engine::tests::{assert_close, oracle};
 use crate::nn::{Mode, Network, Optimizer, SchedulePosition, Scores, Update, Wanted, softmax_cross_entropy};
 use crate::onnx::{Imported, OnnxFile};
+use crate::support::ranks::ALONE;
 
 const TOLERANCE: f32 = 1e-4;
 const OPTIMIZER: &str = "method = 'sgd'\nlearning_rate = 0.02\nmomentum = 0.9\nweight_decay = 0.01";
@@ -65,7 +66,7 @@ fn train_step(runner: &Runner, network: &mut Network, recorded: &Recorded, step:
     let labels = recorded.labels(step);
     let tape =
         network.forward(&pass, channels_last(&recorded.images(step)), Mode::Train { noise: 0 }).unwrap();
-    let (loss, delta) = softmax_cross_entropy(&tape.output, &labels, 1.0).unwrap();
+    let (loss, delta) = softmax_cross_entropy(&ALONE, &tape.output, &labels, 1.0).unwrap();
     let delta = QTensor::from_values(delta, tape.output.shape().unwrap(), &Device::Cpu).unwrap();
     network.backward(&pass, tape, delta, Wanted::Gradients).unwrap();
 

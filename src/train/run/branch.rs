@@ -62,7 +62,7 @@ impl Run<'_> {
             .from
             .as_deref()
             .and_then(|from| Some(checkpoint_path(from).canonicalize().ok()?.parent()?.to_owned()));
-        if folder_of_parent.is_some() && folder_of_parent == self.folder.path.canonicalize().ok() {
+        if folder_of_parent.is_some() && folder_of_parent == self.job.folder.canonicalize().ok() {
             bail!(usage("this run would replace the one that it goes on from; give another --out"));
         }
         Ok(())

@@ -16,11 +16,12 @@ use super::folder::{Existing, Folder};
 use super::logs::LogPosition;
 use super::record::{self, Record, Status};
 use super::tasks::{self, Counters, Opening, Task, TaskData};
-use super::{parent, runtime};
+use super::{agreement, parent, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::nn::Architecture;
 use crate::quant::Quantizer;
+use crate::support::ranks::{self, Ranks};
 use crate::support::{interrupt, machine, note};
 
 pub struct Job<'a> {
@@ -35,7 +36,9 @@ pub struct Job<'a> {
 
 struct Run<'a> {
     job: &'a Job<'a>,
-    folder: Folder,
+    ranks: &'a Ranks,
+    /// Only the first rank holds the folder, and writes to it.
+    folder: Option<Folder>,
     engine: Box<dyn Engine>,
     data: TaskData,
     task: Box<dyn Task>,
@@ -49,7 +52,11 @@ struct Run<'a> {
 }
 
 pub fn run(job: &Job) -> Result<()> {
-    Folder::check(job.folder, job.existing)?;
+    let ranks = ranks::world();
+    job.config.check_division(ranks.count())?;
+    if ranks.is_first() {
+        Folder::check(job.folder, job.existing)?;
+    }
     // This comes before the threads start, because their stacks alone can exceed a limit.
     job.config.check_memory(job.config.model.usual_classes())?;
     machine::save_address_space();
@@ -57,9 +64,10 @@ pub fn run(job: &Job) -> Result<()> {
         let resumes = || job.existing == Existing::Resume && job.folder.join(checkpoint::FILE).exists();
         let expects_checkpoint = resumes();
         let parent = if expects_checkpoint { None } else { parent::load(job.config)? };
-        let mut run = Run::new(job, expects_checkpoint, parent.as_ref())?;
+        let mut run = Run::new(job, ranks, expects_checkpoint, parent.as_ref())?;
         // Another process may have left a checkpoint before this one had the lock.
-        let marks = if expects_checkpoint || resumes() { run.resume()? } else { run.start(parent)? };
+        let has_checkpoint = expects_checkpoint || (ranks.is_first() && resumes());
+        let marks = if has_checkpoint { run.resume()? } else { run.start(parent)? };
         let outcome = run.train(&marks);
         run.record.status = Status::after(&outcome);
         run.record.message = outcome.as_ref().err().map(|error| format!("{error:#}"));
@@ -71,7 +79,12 @@ pub fn run(job: &Job) -> Result<()> {
 
 impl<'a> Run<'a> {
     /// Does all that can fail on bad settings or data before the folder is touched.
-    fn new(job: &'a Job<'a>, expects_checkpoint: bool, parent: Option<&Checkpoint>) -> Result<Self> {
+    fn new(
+        job: &'a Job<'a>,
+        ranks: &'a Ranks,
+        expects_checkpoint: bool,
+        parent: Option<&Checkpoint>,
+    ) -> Result<Self> {
         let config = job.config;
         let clock = Instant::now();
         let engine = runtime::engine(config)?;
@@ -84,20 +97,27 @@ impl<'a> Run<'a> {
         if let TaskData::Images(images) = &data {
             config.check_class_list(images)?;
         }
+        let mut facts = agreement::facts_of(config, &data)?;
+        facts.insert("whether there is a checkpoint to resume".into(), expects_checkpoint.to_string());
+        agreement::check(ranks, &facts)?;
         let build =
             if expects_checkpoint || parent.is_some() { tasks::build_for_checkpoint } else { tasks::build };
         let (mut task, quantizer) = build(config, &*engine, data.classes())?;
         let judge = match earlier.judge {
+            _ if !ranks.is_first() => String::new(),
             Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
             None => task.prepare_evaluation(&data, &*engine)?,
         };
         let batches_per_epoch = data.training_count().div_ceil(config.batch_size) as u64;
         interrupt::catch();
-        let folder = Folder::claim(job.folder, job.existing)?;
+        // No rank may have failed, or be without its handler of signals, when the folder is first touched.
+        ranks.synchronize()?;
+        let folder = ranks.is_first().then(|| Folder::claim(job.folder, job.existing)).transpose()?;
         let counters = Counters::default();
         let record = Record { arithmetic: Arithmetic::current(), ..Record::default() };
         Ok(Self {
             job,
+            ranks,
             folder,
             engine,
             data,
@@ -128,10 +148,12 @@ impl<'a> Run<'a> {
         if let Some(file) = config.model.file() {
             file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
         }
-        let kept_files = config.kept_files()?;
-        self.folder.clear()?;
-        self.folder.keep(&kept_files)?;
-        self.folder.write_config(self.job.config)?;
+        if let Some(folder) = &self.folder {
+            let kept_files = config.kept_files()?;
+            folder.clear()?;
+            folder.keep(&kept_files)?;
+            folder.write_config(config)?;
+        }
         self.save(BTreeMap::new())?;
         Ok(BTreeMap::new())
     }
@@ -146,12 +168,14 @@ impl<'a> Run<'a> {
 
     /// Plots are a convenience: failing to draw them does not end a run.
     fn draw(&self) {
-        if let Err(error) = (self.job.draw)(&self.folder.path) {
+        let Some(folder) = &self.folder else { return };
+        if let Err(error) = (self.job.draw)(&folder.path) {
             self.say(format_args!("warning: no plot: {error:#}"));
         }
     }
 
     fn write_record(&mut self) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
         let record = &mut self.record;
         record.seconds += std::mem::replace(&mut self.clock, Instant::now()).elapsed().as_secs_f64();
         record.engine = self.engine.describe();
@@ -159,10 +183,11 @@ impl<'a> Run<'a> {
         record.parameters = self.task.networks().iter().map(|net| net.architecture.parameter_count()).sum();
         (record.step, record.steps_per_epoch) = (self.counters.step, Some(self.batches_per_epoch));
         record.skipped_steps = self.counters.loss_scaler.skipped_steps;
-        record.write(&self.folder.path)
+        record.write(&folder.path)
     }
 
     fn save(&mut self, logs: BTreeMap<String, LogPosition>) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
         let state = State {
             data_fingerprint: self.data.fingerprint().into(),
             judge: self.judge.clone(),
@@ -176,7 +201,7 @@ impl<'a> Run<'a> {
             sites: self.quantizer.save(),
             products: self.quantizer.product_tallies().clone(),
         };
-        checkpoint::save(&self.folder.path, self.job.config, &state, &self.task.networks())?;
+        checkpoint::save(&folder.path, self.job.config, &state, &self.task.networks())?;
         self.write_record()
     }
 }

@@ -63,16 +63,18 @@ impl Run<'_> {
                 "max_steps ends before the run's checkpoint, which is at or after step {step}"
             ));
         }
-        refuse_conflicts(&self.folder.path, &conflicts)
+        refuse_conflicts(self.job.folder, &conflicts)
     }
 
     /// Changes nothing on disk until all has been checked.
     pub(super) fn resume(&mut self) -> Result<BTreeMap<String, LogPosition>> {
-        let mut checkpoint = Checkpoint::load(&self.folder.path)?;
+        let mut checkpoint = Checkpoint::load(self.job.folder)?;
         let state = &checkpoint.state;
         let step = checkpoint.state.counters.step;
-        self.check_resumption(&checkpoint)?;
-        Logs::verify(&self.folder.path, &state.logs)?;
+        if self.folder.is_some() {
+            self.check_resumption(&checkpoint)?;
+            Logs::verify(self.job.folder, &state.logs)?;
+        }
         checkpoint.restore(self.task.networks(), self.engine.device())?;
         if let Some(version) = checkpoint.state.arithmetic.other_version() {
             self.say(format_args!(
@@ -88,12 +90,14 @@ impl Run<'_> {
             message: None,
             divergence: None,
             arithmetic: checkpoint.state.arithmetic.resumed(step),
-            ..Record::read(&self.folder.path).unwrap_or_default()
+            ..Record::read(self.job.folder).unwrap_or_default()
         };
         // The record first: one that says "finished" must never stand beside a longer config.
         self.write_record()?;
-        self.folder.keep(&self.job.config.kept_files()?)?;
-        self.folder.write_config(self.job.config)?;
+        if let Some(folder) = &self.folder {
+            folder.keep(&self.job.config.kept_files()?)?;
+            folder.write_config(self.job.config)?;
+        }
         self.say(format_args!("resuming after step {step}"));
         Ok(checkpoint.state.logs)
     }

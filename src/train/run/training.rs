@@ -16,12 +16,12 @@ use crate::support::error::Stop;
 use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
-use crate::train::checkpoint;
 use crate::train::cost::{batches_for, length};
 use crate::train::divergence::Culprit;
 use crate::train::dump::{self, StepDump};
 use crate::train::logs::{self, LogPosition, Logs, OptionalLogs};
 use crate::train::tasks::{Counters, Step, TaskBatch, TaskData};
+use crate::train::{agreement, checkpoint};
 
 impl Run<'_> {
     fn is_over(&self) -> bool {
@@ -44,7 +44,7 @@ impl Run<'_> {
     }
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
-        let pass = Pass::new(&*self.engine, &self.quantizer);
+        let pass = Pass::new(&*self.engine, &self.quantizer).among(self.ranks);
         self.quantizer.take_first_incident();
         let evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
         if let Some(incident) = self.quantizer.take_first_incident().filter(|incident| incident.is_non_finite)
@@ -52,11 +52,12 @@ impl Run<'_> {
             let culprit = Culprit::new(&incident, self.job.config, true);
             self.say(format_args!("warning: this evaluation met NaN or infinity. {culprit}"));
         }
+        let Some(folder) = &self.folder else { return Ok(()) };
         let text = self.task.write_text(&pass, &self.data)?;
         let epoch = self.counters.epoch + 1;
         let step = self.counters.step;
-        evaluation.samples.iter().try_for_each(|grid| self.folder.write_samples(step, grid))?;
-        text.iter().try_for_each(|text| self.folder.write_text_sample(step, text))?;
+        evaluation.samples.iter().try_for_each(|grid| folder.write_samples(step, grid))?;
+        text.iter().try_for_each(|text| folder.write_text_sample(step, text))?;
         logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
         let on = if self.data.is_synthetic() { " on synthetic data" } else { "" };
         let skipped = match self.counters.loss_scaler.skipped_steps {
@@ -71,8 +72,8 @@ impl Run<'_> {
     fn keep_checkpoint(&self) -> Result<()> {
         let epoch = self.counters.batches / self.batches_per_epoch;
         let ends_epoch = self.counters.batches.is_multiple_of(self.batches_per_epoch);
-        if ends_epoch && self.job.config.keep_checkpoints.contains(&epoch) {
-            checkpoint::keep(&self.folder.path, epoch)
+        if ends_epoch && self.folder.is_some() && self.job.config.keep_checkpoints.contains(&epoch) {
+            checkpoint::keep(self.job.folder, epoch)
         } else {
             Ok(())
         }
@@ -95,18 +96,28 @@ impl Run<'_> {
         logs.append_tallies(&self.quantizer, epoch)
     }
 
-    pub(super) fn train(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
-        self.folder.tidy(self.counters.evaluated_step)?;
+    fn open_logs(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<Logs> {
         let accumulators = self.job.config.logs_integer_sums(&self.architectures())?;
+        let Some(folder) = &self.folder else { return Ok(Logs::default()) };
+        folder.tidy(self.counters.evaluated_step)?;
         let optional = OptionalLogs { trace: self.quantizer.is_tracing(), accumulators };
-        let mut logs = Logs::open(&self.folder.path, marks, self.task.columns(), optional)?;
+        Logs::open(&folder.path, marks, self.task.columns(), optional)
+    }
+
+    pub(super) fn train(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<()> {
+        let Counters { batches, loss_sum, .. } = self.counters;
+        let start = format!("batch {batches} with a loss sum of {loss_sum}");
+        agreement::check(self.ranks, &[("the start".to_owned(), start)].into())?;
+        let mut logs = self.open_logs(marks)?;
         self.say(self.data.summary());
+        let ranks =
+            if self.ranks.is_alone() { String::new() } else { format!("{} ranks of ", self.ranks.count()) };
         self.say(format_args!(
-            "{} parameters, engine {}, {} threads, in {}",
+            "{} parameters, engine {}, {ranks}{} threads, in {}",
             self.record.parameters,
             self.record.engine,
             rayon::current_num_threads(),
-            self.folder.path.display()
+            self.job.folder.display()
         ));
         let length = length(self.job.config, &*self.task, self.batches_per_epoch);
         let first_step = self.task.batches_after(0);
@@ -122,7 +133,7 @@ impl Run<'_> {
         match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
             Some(Stop::Interrupted(_)) => {
                 self.save(logs.sync()?)?;
-                let path = self.folder.path.display();
+                let path = self.job.folder.display();
                 Err(Stop::Interrupted(format!(
                     "{path} has a checkpoint after step {step}; add --resume to go on"
                 ))
@@ -153,14 +164,14 @@ impl Run<'_> {
         let dump = is_dumped.then(|| StepDump::begin(step + 1, &self.task.networks())).transpose()?;
         let pass = Pass {
             dump: dump.as_ref().map(|dump| &dump.writes),
-            ..Pass::new(&*self.engine, &self.quantizer)
+            ..Pass::new(&*self.engine, &self.quantizer).among(self.ranks)
         };
         // What went wrong in earlier steps did not end the run.
         self.quantizer.take_first_incident();
         let made = parallel::with_threads_awake(|| self.task.train(&pass, &mut self.counters, batch));
-        if let Some(dump) = dump {
-            dump.save(&self.folder.path, self.job.config, &self.task.networks())?;
-            self.say(format_args!("wrote {}", self.folder.path.join(dump::file_name(step + 1)).display()));
+        if let Some(dump) = dump.filter(|_| self.folder.is_some()) {
+            dump.save(self.job.folder, self.job.config, &self.task.networks())?;
+            self.say(format_args!("wrote {}", self.job.folder.join(dump::file_name(step + 1)).display()));
         }
         made
     }
@@ -170,7 +181,7 @@ impl Run<'_> {
         let Some(step) = self.job.config.log.dump_step else { return };
         if batches_for(&*self.task, step) > length {
             self.say(format_args!("warning: the run ends before step {step}, so nothing will be dumped"));
-        } else if step <= self.counters.step && !self.folder.path.join(dump::file_name(step)).exists() {
+        } else if step <= self.counters.step && !self.job.folder.join(dump::file_name(step)).exists() {
             self.say(format_args!(
                 "warning: step {step} is over, so nothing will be dumped; give a --dump-step after {}, or repeat \
                  the run in another folder",
@@ -183,7 +194,7 @@ impl Run<'_> {
         let first = self.counters.batches;
         let batch_size = self.job.config.batch_size;
         let data = self.data.clone();
-        let mut batches = data.training_batches(self.job.config, first);
+        let mut batches = data.training_batches(self.job.config, self.ranks, first);
         let examples = self.job.config.model.examples().plural();
         let mut progress = Progress::new(&self.job.label, first, length);
         let mut saved = Instant::now();
@@ -214,10 +225,12 @@ impl Run<'_> {
 
             let started = Instant::now();
             let batch = batches.next().context("the training batches ran out")??;
-            if let (TaskData::Images(images), TaskBatch::Images(batch)) = (&data, &batch) {
-                self.counters.unreadable.record(&images.train, batch)?;
+            // A rank that met a signal or an error is heard of here, before any rank has begun the batch.
+            let unreadable = self.ranks.gather(batch.unreadable())?;
+            if let TaskData::Images(images) = &data {
+                self.counters.unreadable.record(&images.train, &unreadable)?;
             }
-            ensure!(batch.count() == batch_size, "a training batch is not full");
+            ensure!(batch.count() * self.ranks.count() == batch_size, "a training batch is not full");
             self.counters.begin_batch(self.batches_per_epoch);
             let made = self.train_on(&batch)?;
             let Counters { batches, step, epoch, .. } = self.counters;

@@ -23,6 +23,17 @@ pub struct Classifier {
     pub network: Network,
 }
 
+/// Outside training, a batch may be short or lack unreadable images, so the ranks' shares may differ. Each rank then
+/// takes the whole batch. Returns what this rank takes, and the pass to take it with.
+fn with_equal_shares<'a>(pass: Pass<'a>, share: Batch) -> Result<(Pass<'a>, Batch)> {
+    if pass.ranks.gather(&[share.len])?.iter().all(|&len| len == share.len) {
+        return Ok((pass, share));
+    }
+    let pixels = pass.ranks.gather(&share.pixels)?;
+    let labels = pass.ranks.gather(&share.labels)?;
+    Ok((pass.undivided(), Batch { pixels, len: labels.len(), labels, ..share }))
+}
+
 impl Classifier {
     fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
         let shape = self.network.architecture.input;
@@ -51,18 +62,19 @@ impl Classifier {
         let count = wanted.max(1).next_multiple_of(batch_size).min(train.len());
         let mut averages = Vec::new();
         let mut images = 0;
-        for batch in train.sampled_batches(self.config.seed, count, batch_size) {
+        for batch in train.for_rank(pass.ranks).sampled_batches(self.config.seed, count, batch_size) {
             interrupt::check()?;
-            let batch = batch?;
-            if batch.len == 0 {
+            let (pass, batch) = with_equal_shares(*pass, batch?)?;
+            let batch_len = pass.whole_count(batch.len);
+            if batch_len == 0 {
                 continue;
             }
-            let statistics = self.forward(pass, &batch, Mode::Sample)?.statistics;
+            let statistics = self.forward(&pass, &batch, Mode::Sample)?.statistics;
             if images == 0 {
                 averages.clone_from(&statistics);
             }
-            images += batch.len;
-            let weight = batch.len as f32 / images as f32;
+            images += batch_len;
+            let weight = batch_len as f32 / images as f32;
             for (average, of_batch) in averages.iter_mut().flatten().zip(statistics.iter().flatten()) {
                 average.blend(of_batch, weight);
             }
@@ -86,12 +98,12 @@ impl Task for Classifier {
         let noise = seed::key(self.config.seed, "dropout", counters.batches);
         let tape = self.forward(pass, batch, Mode::Train { noise })?;
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        let (loss, gradient) = softmax_cross_entropy(&tape.output, &batch.labels, scale)?;
+        let (loss, gradient) = softmax_cross_entropy(pass.ranks, &tape.output, &batch.labels, scale)?;
         let delta = self.store_delta(pass, gradient, &tape.output)?;
         self.network.backward(pass, tape, delta, Wanted::Gradients)?;
 
         let rate = self.config.optimizer.rate(counters.position());
-        counters.optimize(&self.config, pass, &mut self.network, batch.len, loss)?;
+        counters.optimize(&self.config, pass, &mut self.network, pass.whole_count(batch.len), loss)?;
         counters.end_step();
         counters.add_loss(loss);
         Ok(Some(Step { cells: vec![cell(rate), cell(loss)], headline: ("loss", loss) }))
@@ -101,20 +113,20 @@ impl Task for Classifier {
         let data = data.images()?;
         let val = data.val.as_ref().context("the data has no validation split")?;
         let quantizer = pass.quantizer.without_sites();
-        let pass = Pass::new(pass.engine, &quantizer);
+        let pass = pass.with_quantizer(&quantizer);
         let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
         let mut progress = Progress::new("evaluating", 0, val.len() as u64);
         let mut errors = Errors::default();
         let mut images = 0;
-        for batch in val.ordered_batches(self.config.batch_size) {
+        for batch in val.for_rank(pass.ranks).ordered_batches(self.config.batch_size) {
             interrupt::check()?;
-            let batch = batch?;
+            let (pass, batch) = with_equal_shares(pass, batch?)?;
             if batch.len > 0 {
                 let logits =
                     self.forward(&pass.with_usage("evaluation"), &batch, Mode::Evaluate(&statistics))?.output;
-                errors.add(&Scores::new(&logits)?, &batch.labels);
+                errors.add(pass.ranks, &Scores::new(&logits)?, &batch.labels)?;
             }
-            images += batch.len;
+            images += pass.whole_count(batch.len);
             progress.update(images as u64, format_args!("{images} of {} images", val.len()));
         }
         let [loss, top1, top5] = errors.rates();

@@ -8,6 +8,7 @@ use crate::config::Config;
 use crate::data::text::{self, Corpus, TextRequest, Vocabulary, Windows};
 use crate::data::{self, Batch, Dataset, Request};
 use crate::models::Examples;
+use crate::support::ranks::Ranks;
 
 /// Cheap to clone.
 #[derive(Clone)]
@@ -39,6 +40,11 @@ impl TaskBatch {
     pub fn windows(&self) -> Result<&Windows> {
         let Self::Text(windows) = self else { bail!("this model takes text, not images") };
         Ok(windows)
+    }
+
+    /// The indices of the images that were skipped in making it.
+    pub fn unreadable(&self) -> &[usize] {
+        if let Self::Images(batch) = self { &batch.unreadable } else { &[] }
     }
 
     /// The images or windows in it.
@@ -133,25 +139,24 @@ impl TaskData {
         }
     }
 
-    /// The run's batches from number `first` on, without end.
-    pub fn training_batches(
-        &self,
+    /// This rank's share of each of the run's batches from number `first` on, without end.
+    pub fn training_batches<'a>(
+        &'a self,
         config: &Config,
+        ranks: &'a Ranks,
         first: u64,
-    ) -> Box<dyn Iterator<Item = Result<TaskBatch>> + '_> {
+    ) -> Box<dyn Iterator<Item = Result<TaskBatch>> + 'a> {
         let seed = config.seed;
         let batch_size = config.batch_size;
         match self {
-            Self::Images(images) => Box::new(
-                images
-                    .train
-                    .training_batches(seed, batch_size, first)
-                    .map(|batch| batch.map(TaskBatch::Images)),
-            ),
-            Self::Text(corpus) => Box::new(
-                (first..)
-                    .map(move |index| Ok(TaskBatch::Text(corpus.training_batch(seed, batch_size, index)))),
-            ),
+            Self::Images(images) => {
+                let batches = images.train.for_rank(ranks).training_batches(seed, batch_size, first);
+                Box::new(batches.map(|batch| batch.map(TaskBatch::Images)))
+            }
+            Self::Text(corpus) => Box::new((first..).map(move |index| {
+                let windows = corpus.training_batch(seed, batch_size, index);
+                Ok(TaskBatch::Text(windows.part(ranks.share(batch_size))))
+            })),
         }
     }
 }

@@ -36,16 +36,19 @@ impl Gan {
         self.critic.architecture.input
     }
 
-    /// `count` images from the noise that `purpose` and `index` name.
+    /// This rank's share of `count` images from the noise that `purpose` and `index` name.
     fn generate(&self, pass: &Pass, (purpose, index): (&str, u64), count: usize, mode: Mode) -> Result<Tape> {
         let size = self.generator.architecture.input.channels;
         let key = seed::key(self.config.seed, purpose, index);
-        let z = (0..count * size).map(|position| seed::normal(key, position)).collect();
-        let z = pass.store_values(pass.site("noise", "output", Role::Activation), z, [count, 1, 1, size])?;
+        let images = pass.ranks.share(count);
+        let z =
+            (images.start * size..images.end * size).map(|position| seed::normal(key, position)).collect();
+        let z =
+            pass.store_values(pass.site("noise", "output", Role::Activation), z, [images.len(), 1, 1, size])?;
         self.generator.forward(pass, z, mode)
     }
 
-    /// Passes `images` through the critic, and `delta` back from each score. Returns the scores, and the
+    /// Passes `images` through the critic, and `delta` back from each score. Returns the whole batch's scores, and the
     /// images' delta if that is wanted.
     fn criticize(
         &mut self,
@@ -55,10 +58,10 @@ impl Gan {
         wanted: Wanted,
     ) -> Result<(Vec<f32>, Option<QTensor>)> {
         let tape = self.critic.forward(pass, images, TRAIN)?;
-        let scores = tape.output.to_vec()?;
+        let scores = pass.ranks.gather(&tape.output.to_vec()?)?;
         let delta = pass.store_values(
             pass.site("loss", "delta", Role::Delta),
-            vec![delta; scores.len()],
+            vec![delta; tape.output.len()],
             tape.output.shape()?,
         )?;
         Ok((scores, self.critic.backward(pass, tape, delta, wanted)?))
@@ -68,12 +71,13 @@ impl Gan {
     fn critic_step(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<f64> {
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
         self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip))?;
-        let fakes = self.generate(pass, ("critic noise", counters.batches), batch.len, Mode::Sample)?.output;
+        let images = pass.whole_count(batch.len);
+        let fakes = self.generate(pass, ("critic noise", counters.batches), images, Mode::Sample)?.output;
         let (fake_scores, _) = self.criticize(&pass.with_usage("fake"), fakes, -scale, Wanted::Gradients)?;
         let reals = pass.store_pixels(&batch.pixels, self.image_shape(), &self.input.affine(3))?;
         let (real_scores, _) = self.criticize(&pass.with_usage("real"), reals, scale, Wanted::Gradients)?;
         let estimate = wasserstein::estimate(&fake_scores, &real_scores);
-        counters.optimize(&self.config, pass, &mut self.critic, batch.len, estimate)?;
+        counters.optimize(&self.config, pass, &mut self.critic, images, estimate)?;
         Ok(estimate)
     }
 
@@ -98,10 +102,12 @@ impl Gan {
     /// Batch number `index` of the fixed noise, as bytes.
     fn sample(&self, pass: &Pass, index: usize, count: usize) -> Result<Vec<u8>> {
         interrupt::check()?;
+        let pass = &pass.over(count);
         let values =
             self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output.to_vec()?;
         let channels = (0..3).cycle();
-        Ok(values.iter().zip(channels).map(|(&value, channel)| self.input.byte_of(value, channel)).collect())
+        let bytes = values.iter().zip(channels).map(|(&value, channel)| self.input.byte_of(value, channel));
+        pass.ranks.gather(&Vec::from_iter(bytes))
     }
 }
 
@@ -168,20 +174,24 @@ impl Task for Gan {
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData) -> Result<Evaluation> {
         let quantizer = pass.quantizer.without_sites();
-        let pass = Pass::new(pass.engine, &quantizer);
+        let pass = pass.with_quantizer(&quantizer);
         let size = self.config.batch_size;
         let shape = self.image_shape();
         let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?, shape.width);
-        let score = self.evaluator.as_ref().zip(self.config.fid.as_ref()).map(|(evaluator, fid)| {
-            // Batch norm sees full batches to the end, as in training.
-            let mut batches = (0..fid.samples.div_ceil(size)).map(|index| {
-                let mut bytes = self.sample(&pass.with_usage("evaluation"), index, size)?;
-                bytes.truncate((fid.samples - index * size) * shape.values());
-                Ok(bytes)
-            });
-            evaluator.score(pass.engine, shape.width, &mut batches, &interrupt::check)
+        let count = self.config.fid.as_ref().filter(|fid| fid.enabled).map_or(0, |fid| fid.samples);
+        // Batch norm sees full batches to the end, as in training.
+        let mut batches = (0..count.div_ceil(size)).map(|index| {
+            let mut bytes = self.sample(&pass.with_usage("evaluation"), index, size)?;
+            bytes.truncate((count - index * size) * shape.values());
+            Ok(bytes)
         });
-        let score = score.transpose()?;
+        let score = match &self.evaluator {
+            Some(evaluator) => {
+                Some(evaluator.score(pass.engine, shape.width, &mut batches, &interrupt::check)?)
+            }
+            // Only the first rank has an evaluator, but all help to make its samples.
+            None => batches.try_for_each(|batch| batch.map(drop)).map(|()| None)?,
+        };
         let (fid, dims) = score.as_ref().map_or((None, None), |score| (score.fid, score.dims));
         let random = score.map(|score| score.random_feature_distance);
         let headline = match (fid.zip(dims), random) {

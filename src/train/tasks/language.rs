@@ -77,13 +77,19 @@ impl Task for LanguageModel {
         let noise = seed::key(self.config.seed, "dropout", counters.batches);
         let tape = self.forward(pass, &windows.inputs, windows.length, Mode::Train { noise })?;
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        let (loss, gradient) = softmax_cross_entropy(&tape.output, &windows.targets, scale)?;
+        let (loss, gradient) = softmax_cross_entropy(pass.ranks, &tape.output, &windows.targets, scale)?;
         let delta =
             pass.store_values(pass.site("loss", "delta", Role::Delta), gradient, tape.output.shape()?)?;
         self.network.backward(pass, tape, delta, Wanted::Gradients)?;
 
         let rate = self.config.optimizer.rate(counters.position());
-        counters.optimize(&self.config, pass, &mut self.network, windows.targets.len(), loss)?;
+        counters.optimize(
+            &self.config,
+            pass,
+            &mut self.network,
+            pass.whole_count(windows.targets.len()),
+            loss,
+        )?;
         counters.end_step();
         counters.add_loss(loss);
         Ok(Some(Step { cells: [rate, loss, perplexity(loss)].map(cell).into(), headline: ("loss", loss) }))
@@ -92,15 +98,17 @@ impl Task for LanguageModel {
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
         let corpus = data.text()?;
         let quantizer = pass.quantizer.without_sites();
-        let pass = Pass::new(pass.engine, &quantizer).with_usage("evaluation");
+        let pass = pass.with_quantizer(&quantizer).with_usage("evaluation");
         let total = corpus.validation_windows();
         let mut progress = Progress::new("evaluating", 0, total as u64);
         let mut errors = Errors::default();
         let mut done = 0;
         for windows in corpus.validation_batches(self.config.batch_size) {
             interrupt::check()?;
-            let logits = self.forward(&pass, &windows.inputs, windows.length, EVALUATE)?.output;
-            errors.add(&Scores::new(&logits)?, &windows.targets);
+            let pass = pass.over(windows.count);
+            let share = windows.part(pass.ranks.share(windows.count));
+            let logits = self.forward(&pass, &share.inputs, share.length, EVALUATE)?.output;
+            errors.add(pass.ranks, &Scores::new(&logits)?, &share.targets)?;
             done += windows.count;
             progress.update(done as u64, format_args!("{done} of {total} windows"));
         }
@@ -120,7 +128,7 @@ impl Task for LanguageModel {
         }
         let corpus = data.text()?;
         let quantizer = pass.quantizer.without_sites();
-        let pass = Pass::new(pass.engine, &quantizer).with_usage("sample");
+        let pass = pass.with_quantizer(&quantizer).undivided().with_usage("sample");
         let key = seed::key(self.config.seed, "sample text", 0);
         let mut text = corpus.prompt();
         for position in 0..self.sampling.tokens {

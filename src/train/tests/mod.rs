@@ -1,4 +1,5 @@
 mod pytorch;
+mod ranks;
 mod sites;
 
 use super::tasks::{self, Counters, Task, TaskBatch};

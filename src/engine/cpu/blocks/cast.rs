@@ -193,11 +193,11 @@ impl<S: Simd> Caster<'_, S> {
 }
 
 pub fn cast<S: Simd>(simd: S, cast: BlockCast) -> Result<CastOutput> {
-    let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks } = cast;
+    let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum } = cast;
     axis.check(x)?;
     let guard = ReadGuard::new(x);
     let source = guard.source()?;
-    let scaler = format.scaler(|| tensor_maximum(simd, source, x.len()));
+    let scaler = format.scaler(|| whole_maximum.unwrap_or_else(|| tensor_maximum(simd, source, x.len())));
     let rounder = ElementRounder::new(format.element, rounding, noise_key);
     let caster = Caster { simd, cast, source, scaler, rounder };
     let (values, report) = caster.run(Part::Values)?;

@@ -63,6 +63,6 @@ mod peak;
 pub(super) mod product;
 mod sliding;
 
-pub use filter_gradient::filter_gradient;
+pub use filter_gradient::{filter_gradient, filter_gradient_sums};
 pub use peak::peak;
 pub use sliding::{forward, input_gradient};

@@ -80,15 +80,42 @@ pub fn filter_gradient<S: Simd>(
     join(simd, &parts, layer.filter, epilogue)
 }
 
+pub fn filter_gradient_sums<S: Simd>(
+    simd: S,
+    layer: &GroupedShape,
+    x: &QTensor,
+    delta: &QTensor,
+) -> Result<Vec<i64>> {
+    let parts = each_bundle(layer, &|groups| {
+        let x = channels_of(x, &groups, layer.group_inputs)?;
+        let delta = channels_of(delta, &groups, layer.group_outputs)?;
+        Ok((groups.len(), conv::filter_gradient_sums(simd, &x, &delta, dense_window(layer))?))
+    })?;
+    let mut sums = Vec::new();
+    for tap in 0..layer.window.taps() {
+        for input in 0..layer.group_inputs {
+            for (groups, dense) in &parts {
+                for group in 0..*groups {
+                    let row = (tap * groups + group) * layer.group_inputs + input;
+                    sums.extend(
+                        &dense[(row * groups + group) * layer.group_outputs..][..layer.group_outputs],
+                    );
+                }
+            }
+        }
+    }
+    Ok(sums)
+}
+
 fn dense_window(layer: &GroupedShape) -> Window {
     Window { groups: 1, ..layer.window }
 }
 
 /// Runs `work` on the groups of each bundle.
-fn each_bundle(
+fn each_bundle<T: Send>(
     layer: &GroupedShape,
-    work: &(dyn Fn(Range<usize>) -> Result<QTensor> + Sync),
-) -> Result<Vec<QTensor>> {
+    work: &(dyn Fn(Range<usize>) -> Result<T> + Sync),
+) -> Result<Vec<T>> {
     let groups = layer.window.groups;
     let bundle_groups = (BUNDLE_CHANNELS / layer.group_inputs.max(layer.group_outputs)).max(1);
     let task = |bundle| work(parallel::block(bundle, bundle_groups, groups));

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::super::conv::exact;
 use super::super::memory::{RESULT_SCRATCH, Scratch};
@@ -81,6 +81,23 @@ pub fn sum_over_batch<S: Simd>(
     delta: &QTensor,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
+    let totals = batch_totals(simd, layer, x, delta)?;
+    let [.., channels] = layer.output;
+    let taps = layer.window.taps();
+    let scale = x.scale() * delta.scale();
+    sink::run(simd, layer.filter, epilogue, &Partition::rows([taps], channels), &|sink| {
+        sink.write_rows(taps, &mut totals.rounded(), channels, scale)
+    })
+}
+
+pub fn exact_sums<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &QTensor) -> Result<Vec<i64>> {
+    let Totals::Exact(sums) = batch_totals(simd, layer, x, delta)? else {
+        bail!("only mantissas have exact sums")
+    };
+    Ok(sums)
+}
+
+fn batch_totals<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &QTensor) -> Result<Totals> {
     let x_guard = ReadGuard::new(x);
     let delta_guard = ReadGuard::new(delta);
     let [x_codes, delta_codes] = Operand::pair(&x_guard, &delta_guard)?;
@@ -106,13 +123,7 @@ pub fn sum_over_batch<S: Simd>(
         run_terms,
     };
     let sum_band = |task| conv.sum_band(simd, parallel::share(task, tasks, rows));
-    let totals = parallel::reduce(tasks, &sum_band, Totals::join);
-
-    let taps = layer.window.taps();
-    let scale = x.scale() * delta.scale();
-    sink::run(simd, layer.filter, epilogue, &Partition::rows([taps], channels), &|sink| {
-        sink.write_rows(taps, &mut totals.rounded(), channels, scale)
-    })
+    Ok(parallel::reduce(tasks, &sum_band, Totals::join))
 }
 
 /// Staged rows of the input that are wide enough for every tile.

@@ -76,6 +76,23 @@ pub fn filter_gradient<S: Simd>(
     }
 }
 
+/// As [`filter_gradient`], but the exact sums of the mantissas' products.
+pub fn filter_gradient_sums<S: Simd>(
+    simd: S,
+    x: &QTensor,
+    delta: &QTensor,
+    window: Window,
+) -> Result<Vec<i64>> {
+    let [.., outputs] = delta.shape()?;
+    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
+    check_shape("delta", delta, layer.output)?;
+    if layer.is_depthwise() {
+        filter_gradient::exact_sums(simd, &layer, x, delta)
+    } else {
+        bundles::filter_gradient_sums(simd, &layer, x, delta)
+    }
+}
+
 fn check_shape(name: &str, tensor: &QTensor, expected: [usize; 4]) -> Result<()> {
     let actual = tensor.shape()?;
     ensure!(actual == expected, "a grouped convolution needs a {name} of shape {expected:?}, not {actual:?}");

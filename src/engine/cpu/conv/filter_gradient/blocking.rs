@@ -50,7 +50,7 @@ pub struct Block {
 /// at the filter's edge and has fewer channels.
 #[derive(Clone, Copy)]
 pub struct FilterBlocking {
-    shape: ConvShape,
+    pub shape: ConvShape,
     pub block_inputs: usize,
     /// A whole number of vectors.
     pub block_outputs: usize,

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::ops::Range;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytemuck::cast_slice_mut;
+use rayon::prelude::*;
 
 use super::blocking::FilterBlocking;
-use super::splits::{SplitSums, add_floats, add_integers};
+use super::splits::{SplitSums, add_exactly, add_floats, add_integers};
 use super::staging::BatchStager;
 use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::geometry::ConvShape;
@@ -46,6 +47,39 @@ impl<'a> FilterGradientKernel<'a> {
         }
     }
 
+    /// Into how many splits the batch is cut. It is an error if one of them is too long for an exact sum.
+    fn splits(&self) -> Result<usize> {
+        let chunks = self.stager.chunks;
+        let splits = self.blocking.splits(&self.operands, chunks.count());
+        if self.operands.are_integers() {
+            let depth = chunks.count().div_ceil(splits) * chunks.pixels_per_chunk();
+            exact::check_terms(depth * self.operands.terms_per_word())?;
+        }
+        Ok(splits)
+    }
+
+    /// The gradient's integer sums, in the order of the filter.
+    pub fn exact_sums<S: Simd>(&self, simd: S) -> Result<Vec<i64>> {
+        ensure!(self.operands.are_integers(), "only mantissas have exact sums");
+        let blocking = &self.blocking;
+        let ConvShape { input_channels, output_channels, .. } = blocking.shape;
+        let split_sums = self.sum_splits(simd, self.splits()?);
+        let blocks = Vec::from_iter((0..blocking.blocks()).map(|index| blocking.block(index)));
+        let fill_row = |(row, totals): (usize, &mut [i64])| {
+            let tap = row / input_channels;
+            let input = row % input_channels;
+            for (index, block) in blocks.iter().enumerate().filter(|(_, block)| block.inputs.contains(&input))
+            {
+                let start = blocking.sums_start(tap, input - block.inputs.start);
+                let splits = split_sums[index..].iter().step_by(blocks.len());
+                add_exactly(splits, start, &mut totals[block.outputs.clone()]);
+            }
+        };
+        let mut totals = vec![0; self.taps * input_channels * output_channels];
+        parallel::shared(|| totals.par_chunks_mut(output_channels).enumerate().for_each(fill_row));
+        Ok(totals)
+    }
+
     /// Computes the gradient, and sends it through `epilogue` as a tensor of `result_shape`.
     pub fn run<S: Simd>(
         &self,
@@ -53,12 +87,7 @@ impl<'a> FilterGradientKernel<'a> {
         result_shape: [usize; 4],
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
-        let chunks = self.stager.chunks;
-        let splits = self.blocking.splits(&self.operands, chunks.count());
-        if self.operands.are_integers() {
-            let depth = chunks.count().div_ceil(splits) * chunks.pixels_per_chunk();
-            exact::check_terms(depth * self.operands.terms_per_word())?;
-        }
+        let splits = self.splits()?;
         if splits == 1 {
             let partition = self.blocking.partition(1);
             return sink::run(simd, result_shape, epilogue, &partition, &|sink| {

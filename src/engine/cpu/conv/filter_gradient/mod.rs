@@ -41,10 +41,26 @@ pub fn filter_gradient<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [.., output_channels] = delta.shape()?;
-    let shape = ConvShape::new(x.shape()?, output_channels, window)?;
-    ensure!(delta.shape()? == shape.output(), "a delta does not fit its input");
+    let shape = checked_shape(x, delta, window)?;
     Operands::with(x, delta, |operands| {
         FilterGradientKernel::new::<S>(operands, shape).run(simd, shape.filter(), epilogue)
     })
+}
+
+/// As [`filter_gradient`], but the exact sums of the mantissas' products.
+pub fn filter_gradient_sums<S: Simd>(
+    simd: S,
+    x: &QTensor,
+    delta: &QTensor,
+    window: Window,
+) -> Result<Vec<i64>> {
+    let shape = checked_shape(x, delta, window)?;
+    Operands::with(x, delta, |operands| FilterGradientKernel::new::<S>(operands, shape).exact_sums(simd))
+}
+
+fn checked_shape(x: &QTensor, delta: &QTensor, window: Window) -> Result<ConvShape> {
+    let [.., output_channels] = delta.shape()?;
+    let shape = ConvShape::new(x.shape()?, output_channels, window)?;
+    ensure!(delta.shape()? == shape.output(), "a delta does not fit its input");
+    Ok(shape)
 }

@@ -26,18 +26,24 @@ pub fn add_floats(splits: &[&SplitSums], start: usize, totals: &mut [f32]) {
     }
 }
 
+/// Adds the splits' integer sums from the position `start` on to `totals`.
+#[inline(always)]
+pub fn add_exactly<'a>(splits: impl Iterator<Item = &'a SplitSums>, start: usize, totals: &mut [i64]) {
+    for split in splits {
+        let parts = split.high_parts[start..].iter().zip(&split.sums[start..]);
+        for (total, (&high, &low)) in totals.iter_mut().zip(parts) {
+            *total += exact::to_integer(high, low);
+        }
+    }
+}
+
 /// Fills `totals` with the splits' integer sums from the position `start` on, added exactly and rounded once.
 #[inline(always)]
 pub fn add_integers(splits: &[&SplitSums], start: usize, totals: &mut [f32]) {
     for (index, totals) in totals.chunks_mut(TOTALS_AT_ONCE).enumerate() {
         let start = start + index * TOTALS_AT_ONCE;
         let exact_totals = &mut [0i64; TOTALS_AT_ONCE][..totals.len()];
-        for split in splits {
-            let parts = split.high_parts[start..].iter().zip(&split.sums[start..]);
-            for (total, (&high, &low)) in exact_totals.iter_mut().zip(parts) {
-                *total += exact::to_integer(high, low);
-            }
-        }
+        add_exactly(splits.iter().copied(), start, exact_totals);
         for (total, exact_total) in totals.iter_mut().zip(exact_totals) {
             *total = *exact_total as f32;
         }
