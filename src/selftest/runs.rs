@@ -55,8 +55,12 @@ const OPTIONS: [(&str, &str); 5] = [
 const GPT: &str = "model = 'gpt'\nbatch_size = 3\noptimizer = { warmup_steps = 1, cosine_end = 4 }\n\
                    gpt = { blocks = 2, heads = 3, width = 21, context = 19, biases = true, dropout = 0.1 }";
 
+/// Models of accumulators are slow, so their ResNet is smaller still.
+const SMALLEST_RESNET: (&str, &str) =
+    ("resnet", "model = 'resnet'\ndepth = 11\nresnet.width = 2\nbatch_size = 2");
+
 /// Models with settings for their products.
-const PRODUCTS: [(&str, &str, &str); 12] = [
+const PRODUCTS: [(&str, &str, &str); 9] = [
     ("gpt", "mxfp4", "format = 'mxfp4'"),
     ("gpt", "the preset nvfp4", "preset = 'nvfp4'"),
     ("gpt", "the preset fp8-blockwise, by h100", "preset = 'fp8-blockwise'\nproducts.accumulator = 'h100'"),
@@ -67,20 +71,17 @@ const PRODUCTS: [(&str, &str, &str); 12] = [
         "format = 'float32'\nlayers.'*'.products = { format = 'mxfp6_e2m3', hadamard = true }",
     ),
     ("resnet", "the preset mxfp8", "preset = 'mxfp8'"),
-    (
-        "resnet",
-        "the preset fp8-delayed, by ada/20",
-        "preset = 'fp8-delayed'\nproducts.accumulator = 'ada/20'",
-    ),
-    ("resnet", "float16, by v100", "format = 'float16'\nproducts.accumulator = 'v100'"),
-    ("wgan", "mxint8, by int18-wrap", "format = 'mxint8'\nproducts.accumulator = 'int18-wrap'"),
-    (
-        "wgan",
-        "the preset autocast-bf16, by e6m9/8",
-        "preset = 'autocast-bf16'\nproducts.accumulator = 'e6m9/8'",
-    ),
+    ("wgan", "mxint8", "format = 'mxint8'"),
     ("alexnet", "the preset nvfp4", "preset = 'nvfp4'"),
     ("mlp", "nvfp4, stochastic", "format = 'nvfp4'\nrounding = 'stochastic'"),
+];
+
+/// The smallest ResNet runs with these.
+const ACCUMULATORS: [(&str, &str); 4] = [
+    ("the preset fp8-delayed, by ada/20", "preset = 'fp8-delayed'\nproducts.accumulator = 'ada/20'"),
+    ("float16, by v100", "format = 'float16'\nproducts.accumulator = 'v100'"),
+    ("mxint8, by int18-wrap", "format = 'mxint8'\nproducts.accumulator = 'int18-wrap'"),
+    ("the preset autocast-bf16, by e6m9/8", "preset = 'autocast-bf16'\nproducts.accumulator = 'e6m9/8'"),
 ];
 
 /// The columns of eval.csv that are pinned. Naming them lets a later column be added without a new hash.
@@ -110,5 +111,7 @@ pub fn cases() -> Vec<Case> {
     let gpt = FORMATS.map(|format| (("gpt", GPT), format));
     let model_named = |name| MODELS.into_iter().find(|model| model.0 == name).unwrap_or(("gpt", GPT));
     let with_products = PRODUCTS.map(|(model, name, settings)| (model_named(model), (name, settings)));
-    every_model.chain(resnet_only).chain(gpt).chain(with_products).map(case).collect()
+    let with_accumulators = ACCUMULATORS.map(|accumulator| (SMALLEST_RESNET, accumulator));
+    let runs = every_model.chain(resnet_only).chain(gpt).chain(with_products).chain(with_accumulators);
+    runs.map(case).collect()
 }
