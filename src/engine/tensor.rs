@@ -102,6 +102,14 @@ impl QTensor {
 
     /// The codes on the host, widened to float32.
     pub fn codes_to_vec(&self) -> Result<Vec<f32>> {
+        // Batch norm reads its parameters thus at every layer, on one thread, so mantissas skip candle's copies.
+        let (storage, layout) = self.codes.storage_and_layout();
+        if let Storage::Cpu(CpuStorage::I16(codes)) = &*storage
+            && let Some((start, end)) = layout.contiguous_offsets()
+        {
+            return Ok(codes[start..end].iter().copied().map(f32::from).collect());
+        }
+        drop(storage);
         Ok(self.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?)
     }
 

@@ -253,8 +253,9 @@ fn products_that_are_cut_into_blocks_passes_and_splits_equal_a_plain_loop() {
         ([2, 63, 63, 3], 40, Window::square(11, 4, 3)),
         ([3, 8, 8, 40], 150, Window::square(4, 2, 1)),
         ([35, 1, 1, 700], 300, Window::POINT),
+        ([13, 1, 61, 130], 270, Window::POINT),
     ];
-    for (key, (input, outputs, window)) in (0..15).zip(cases.into_iter().cycle()) {
+    for (key, (input, outputs, window)) in (0..18).zip(cases.into_iter().cycle()) {
         check_random_operands(key, input, outputs, window);
     }
 }

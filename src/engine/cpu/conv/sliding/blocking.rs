@@ -29,6 +29,9 @@ const SMALL_FILTER_MAX_PIXELS: usize = 256;
 const MEDIUM_FILTER_MIN_PIXELS: usize = 64;
 const LARGE_FILTER_MIN_PIXELS: usize = 128;
 
+/// A medium filter can do with this many pixels, three to five tiles, where that saves cutting rows into blocks.
+const WHOLE_ROW_MIN_PIXELS: usize = 24;
+
 /// The sums of this many pixels by one panel take 512 × 64 × 4 B = 128 KiB, a quarter of the L2 cache.
 const MAX_PIXELS: usize = 512;
 
@@ -57,9 +60,31 @@ pub struct ResultBlocking {
 
 impl ResultBlocking {
     /// The result has `images` images of `channels` channels, and the packed filter has `filter_words` words.
-    pub fn new<S: Simd>(images: usize, map: &PixelMap, channels: usize, filter_words: usize) -> Self {
+    /// The cuts decide the order of the epilogue's channel sums, so they are less free if it `takes_sums`.
+    pub fn new<S: Simd>(
+        images: usize,
+        map: &PixelMap,
+        channels: usize,
+        filter_words: usize,
+        takes_sums: bool,
+    ) -> Self {
         let has_small_filter = filter_words <= SMALL_FILTER_WORDS;
         let has_large_filter = filter_words > LARGE_FILTER_WORDS;
+
+        // With short chunks of whole rows, a thread keeps to the same rows from kernel to kernel, and finds them in
+        // its own cache. That pays if it leaves enough tasks.
+        let pixels = images * map.result_pixels() / map.phases();
+        let has_medium_filter = !has_small_filter && !has_large_filter;
+        let suits_short_chunks = WHOLE_ROW_MIN_PIXELS * TASKS / 2..MEDIUM_FILTER_MIN_PIXELS * TASKS;
+        if has_medium_filter && !takes_sums && suits_short_chunks.contains(&pixels) {
+            let chunks = Chunks::new(images, map, (pixels / TASKS).max(WHOLE_ROW_MIN_PIXELS) * map.phases());
+            return Self {
+                chunks,
+                channels,
+                block_width: channels.next_multiple_of(S::LANES),
+                has_large_filter,
+            };
+        }
 
         // Each phase is a product of its own, so the limits on pixels apply to each phase.
         let pixels_per_phase = if has_small_filter {

@@ -24,6 +24,7 @@ use crate::support::parallel;
 /// One convolution or input gradient, with everything that its tasks share.
 pub struct SlidingKernel<'a> {
     operands: Operands<'a>,
+    epilogue: &'a Epilogue<'a>,
     blocking: ResultBlocking,
     source: SourceStager<'a>,
     filter: FilterPacker<'a>,
@@ -43,17 +44,24 @@ struct Task<'a> {
 
 impl<'a> SlidingKernel<'a> {
     /// The left operand is the source, and the right one is the filter.
-    pub fn new<S: Simd>(operands: Operands<'a>, shape: ConvShape, direction: Direction) -> Self {
+    pub fn new<S: Simd>(
+        operands: Operands<'a>,
+        shape: ConvShape,
+        direction: Direction,
+        epilogue: &'a Epilogue<'a>,
+    ) -> Self {
         let shape = shape.flatten_linear().flatten_pointwise();
         let map = PixelMap::new(&shape, direction);
         let filter = FilterPacker::new(operands, &shape, direction);
         let filter_words = shape.window.taps() * filter.words_per_tap() * filter.result_channels();
-        let blocking = ResultBlocking::new::<S>(shape.images, &map, filter.result_channels(), filter_words);
+        let takes_sums = epilogue.reduction.is_some();
+        let blocking =
+            ResultBlocking::new::<S>(shape.images, &map, filter.result_channels(), filter_words, takes_sums);
         let source = SourceStager::new(&operands, filter.source_channels(), map, &blocking.chunks);
         let phases =
             Vec::from_iter((0..map.phases()).map(|index| Phase::new(index, &map, source.pitch, &blocking)));
         let depth = phases.iter().map(Phase::depth).max().unwrap_or(0);
-        Self { operands, blocking, source, filter, phases, depth }
+        Self { operands, epilogue, blocking, source, filter, phases, depth }
     }
 
     /// The number of terms in the deepest sum.
@@ -61,13 +69,8 @@ impl<'a> SlidingKernel<'a> {
         self.depth * self.operands.terms_per_word()
     }
 
-    /// Computes the result, and sends it through `epilogue` as a tensor of `result_shape`.
-    pub fn run<S: Simd>(
-        &self,
-        simd: S,
-        result_shape: [usize; 4],
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
+    /// Computes the result, and sends it through the epilogue as a tensor of `result_shape`.
+    pub fn run<S: Simd>(&self, simd: S, result_shape: [usize; 4]) -> Result<KernelOutput> {
         if self.operands.are_integers() {
             exact::check_terms(self.terms())?;
         }
@@ -81,7 +84,7 @@ impl<'a> SlidingKernel<'a> {
         let band_pixels =
             bands.iter().map(|band| chunks.pixels_before(band.end) - chunks.pixels_before(band.start));
         let partition = Partition::new(1, band_pixels, channels, block_width);
-        sink::run(simd, result_shape, epilogue, &partition, &|sink| {
+        sink::run(simd, result_shape, self.epilogue, &partition, &|sink| {
             let block = sink.region().block();
             let task = Task {
                 chunks: bands[sink.region().band()].clone(),

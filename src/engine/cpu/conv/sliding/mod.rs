@@ -31,7 +31,7 @@ pub fn forward<S: Simd>(
     let shape = ConvShape::new(x.shape()?, output_channels, window)?;
     ensure!(filter.shape()? == shape.filter(), "a filter does not fit its input");
     Operands::with(x, filter, |operands| {
-        SlidingKernel::new::<S>(operands, shape, Direction::Forward).run(simd, shape.output(), epilogue)
+        SlidingKernel::new::<S>(operands, shape, Direction::Forward, epilogue).run(simd, shape.output())
     })
 }
 
@@ -52,6 +52,6 @@ pub fn input_gradient<S: Simd>(
     ensure!(filter.shape()? == shape.filter(), "a filter does not fit its delta");
     ensure!(delta.shape()? == shape.output(), "a delta does not fit its input");
     Operands::with(delta, filter, |operands| {
-        SlidingKernel::new::<S>(operands, shape, Direction::Transposed).run(simd, shape.input(), epilogue)
+        SlidingKernel::new::<S>(operands, shape, Direction::Transposed, epilogue).run(simd, shape.input())
     })
 }
