@@ -123,14 +123,14 @@ impl<'a> Pass<'a> {
 
     /// Adds the error of storing `unrounded` as `stored` to the site's statistics.
     pub(super) fn measure_noise(&self, name: SiteName, unrounded: &QTensor, stored: &QTensor) -> Result<()> {
-        let difference = Elementwise::Sum(&[(1.0, stored), (-1.0, unrounded)]);
-        let errors = self.engine.elementwise(difference, &Epilogue::default())?.tensor()?;
-        // Summing image by image gives the same powers however the batch is divided.
+        // Summing image by image gives the same powers however the batch is divided, and keeps few errors in memory.
         let of_image = |image| {
-            let power = |x: &QTensor| self.engine.sum_of_squares(&x.image(image)?);
-            Ok([power(unrounded)?, power(&errors)?])
+            let unrounded = unrounded.image(image)?;
+            let terms = [(1.0, &stored.image(image)?), (-1.0, &unrounded)];
+            let errors = self.engine.elementwise(Elementwise::Sum(&terms), &Epilogue::default())?.tensor()?;
+            Ok([self.engine.sum_of_squares(&unrounded)?, self.engine.sum_of_squares(&errors)?])
         };
-        let [images, ..] = errors.shape()?;
+        let [images, ..] = unrounded.shape()?;
         let own: Vec<[f64; 2]> = parallel::collect(images, &of_image).into_iter().collect::<Result<_>>()?;
         let all = self.ranks.gather(&own)?;
         let [power, noise_power] = [0, 1].map(|index| all.iter().map(|powers| powers[index]).sum());
