@@ -4,6 +4,7 @@
 #
 #   reproduce.sh resnet20 --data cifar-10-batches-bin --jobs 2
 #   reproduce.sh wgan --inception FILE
+#   reproduce.sh resnet20-full --keep-only    trains nothing, and keeps the runs as far as they have come
 set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
 # shellcheck source=scripts/find-flextrain.sh
@@ -11,7 +12,10 @@ source "$here/find-flextrain.sh"
 
 name=${1:?usage: ${0##*/} NAME [FLAGS]}
 runs=${RUNS:-runs}/$name kept=${RESULTS:-$here/../results}/$name
+page=${kept%/*}/README.md
 LONG_CSV_BYTES=262144
+MOST_STEPS=500
+FIRST_STEPS=10
 
 if [[ ! -f $kept.toml ]]; then
     echo "there is no experiment $kept.toml: give the name of one of that folder's configs, without .toml" >&2
@@ -24,12 +28,25 @@ if [[ $runs -ef $kept ]]; then
 fi
 
 # Prints a CSV whose first column is the epoch: whole, or if it is long, its first and last epoch.
-thin() {
+thin_epochs() {
     if (($(wc -c <"$1") > LONG_CSV_BYTES)); then
         awk -F, -v last="$(tail -n 1 "$1" | cut -d, -f1)" 'NR == 1 || $1 == 1 || $1 == last' "$1"
     else
         cat "$1"
     fi
+}
+
+# Prints a train.csv: its first steps, its last, and evenly spaced ones between them.
+thin_steps() {
+    local lines
+    lines=$(wc -l <"$1")
+    awk -v first=$FIRST_STEPS -v every=$(((lines - 2) / MOST_STEPS + 1)) -v last="$lines" \
+        'NR <= last && (NR - 1 <= first || (NR - 1) % every == 0 || NR == last)' "$1"
+}
+
+# Whether the results' page links this path of the experiment. Without a page, everything is worth keeping.
+is_shown() {
+    [[ ! -f $page ]] || grep --quiet --fixed-strings "($name/$1)" "$page"
 }
 
 # Copies a run without its checkpoint, its earlier sample grids or this machine's paths.
@@ -39,15 +56,24 @@ keep_run() {
     cp "$run"/*.csv "$run/run.json" "$copy"
     sed -E 's#^(data|inception|statistics) = "/.*/#\1 = "#' "$run/config.toml" >"$copy/config.toml"
     for csv in tensors.csv histograms.csv; do
-        thin "$run/$csv" >"$copy/$csv"
+        thin_epochs "$run/$csv" >"$copy/$csv"
     done
-    if [[ -f ${grids[0]} ]]; then
+    # A WGAN's figure takes a running median over its steps, so it needs them all.
+    if ! head -n 1 "$run/train.csv" | grep --quiet wasserstein; then
+        thin_steps "$run/train.csv" >"$copy/train.csv"
+    fi
+    if [[ -f ${grids[0]} ]] && is_shown "${run##*/}/samples"; then
         mkdir "$copy/samples"
         cp "${grids[@]: -1}" "$copy/samples"
     fi
 }
 
-"$FLEXTRAIN" sweep "$kept.toml" --out "$runs" "${@:2}"
+if [[ ${2:-} != --keep-only ]]; then
+    "$FLEXTRAIN" sweep "$kept.toml" --out "$runs" "${@:2}"
+elif ! compgen -G "$runs/*/run.json" >/dev/null; then
+    echo "$runs holds no run to keep: set RUNS to the folder that holds $name, or leave out --keep-only" >&2
+    exit 2
+fi
 for flag in "${@:2}"; do
     # These leave the sweep incomplete, so there is nothing to keep yet.
     [[ $flag != --dry-run && $flag != --shard* ]] || exit 0
@@ -57,7 +83,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 draft=$work/$name
 mkdir "$draft"
-cp "$runs/summary.csv" "$draft"
+[[ ! -f $runs/summary.csv ]] || cp "$runs/summary.csv" "$draft"
 for config in "$runs"/*/config.toml; do
     run=${config%/*}
     keep_run "$run" "$draft/${run##*/}"
@@ -70,7 +96,11 @@ done
 # Drawn from the copy, so that `flextrain plot` makes the same figures from what is kept.
 "$FLEXTRAIN" plot "$draft" --out "$work/figures" >/dev/null 2>"$work/log" || { cat "$work/log" >&2 && exit 1; }
 rm -f "$work"/figures/*-samples.svg # It would hold the sample grids a second time.
-cp "$work"/figures/*.svg "$draft"
+for figure in "$work"/figures/*.svg; do
+    if is_shown "${figure##*/}"; then
+        cp "$figure" "$draft"
+    fi
+done
 
 rm -rf "$kept"
 mv "$draft" "$kept"

@@ -25,7 +25,7 @@ fn results() -> PathBuf {
 
 fn figures(folder: &Path) -> BTreeSet<OsString> {
     let names = entries(folder).into_iter().map(|path| path.file_name().unwrap().to_owned());
-    names.filter(|name| name.to_str().unwrap().ends_with(".svg") && name != "wgan-samples.svg").collect()
+    names.filter(|name| name.to_str().unwrap().ends_with(".svg")).collect()
 }
 
 #[test]
@@ -59,6 +59,23 @@ fn every_experiment_has_a_config_and_is_redrawn_from_its_files() {
         };
         flextrain(["sweep".as_ref(), &experiment.with_extension("toml")], &["--dry-run"]);
         flextrain(["plot".as_ref(), &experiment], &[]);
-        assert_eq!(figures(out.path()), figures(&experiment), "{experiment:?}");
+        assert!(figures(out.path()).is_superset(&figures(&experiment)), "{experiment:?}");
+    }
+}
+
+#[test]
+fn the_page_links_every_figure_and_nothing_that_is_missing() {
+    let page = fs::read_to_string(results().join("README.md")).unwrap();
+    let targets = page.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
+    let links: BTreeSet<PathBuf> = targets.map(|target| results().join(target)).collect();
+    for link in &links {
+        assert!(link.exists(), "{link:?}");
+    }
+    for file in files(&results()) {
+        match file.extension().unwrap().to_str().unwrap() {
+            "svg" => assert!(links.contains(&file), "{file:?}"),
+            "png" => assert!(links.contains(file.parent().unwrap()), "{file:?}"),
+            _ => {}
+        }
     }
 }

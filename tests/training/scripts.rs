@@ -142,3 +142,41 @@ fn an_experiment_is_kept_once_whole_and_without_its_checkpoints() {
     assert!(desk.path("runs/grid/float32_seed1/checkpoint.safetensors").exists());
     assert!(!desk.path("kept/grid/float32_seed1/checkpoint.safetensors").exists());
 }
+
+#[test]
+fn an_unfinished_experiment_is_kept_thinned_and_with_the_figures_that_its_page_shows() {
+    let desk = Desk::new();
+    fs::create_dir_all(desk.path("kept")).unwrap();
+    desk.write("kept/grid.toml", SWEEP);
+    let reproduce = |arguments: &[&str], status| {
+        let mut command = script(&desk, "reproduce.sh", arguments);
+        command.envs([("RESULTS", "kept"), ("RUNS", "runs")]);
+        Desk::finish(command, status).1
+    };
+    assert!(reproduce(&["grid", "--keep-only"], 2).contains("no run to keep"));
+    reproduce(&["grid", "--shard", "1/4"], 0);
+    let rows = String::from_iter((1..=1201).map(|step| format!("{step},1,0.1,2.5\n")));
+    desk.write("runs/grid/float32_seed0/train.csv", &format!("step,epoch,learning_rate,loss\n{rows}"));
+    desk.write("kept/README.md", "[The loss](grid/mlp-loss.svg)");
+
+    reproduce(&["grid", "--keep-only"], 0);
+    let steps = (1..=10).chain((12..=1200).step_by(3)).chain([1201]).map(|step| step.to_string());
+    assert_eq!(desk.column("kept/grid/float32_seed0/train.csv", "step"), Vec::from_iter(steps));
+    assert!(desk.path("kept/grid/mlp-loss.svg").exists());
+    assert!(!desk.path("kept/grid/mlp-zeros.svg").exists());
+}
+
+#[test]
+fn a_network_is_scored_in_each_format_or_in_none() {
+    let desk = Desk::new();
+    desk.write("grid.toml", SWEEP);
+    Desk::finish(script(&desk, "run-configs.sh", &["grid.toml", "--", "--shard", "1/4"]), 0);
+    let evaluate = |formats: &str, status| {
+        let mut command = script(&desk, "evaluate-pretrained.sh", &["net", "runs/grid/float32_seed0"]);
+        command.envs([("RESULTS", "."), ("FORMATS", formats)]);
+        Desk::finish(command, status);
+        desk.column("pretrained-net.csv", "format")
+    };
+    assert_eq!(evaluate("float16 flex12+5", 0), ["float16", "flex12+5"]);
+    assert_eq!(evaluate("no-such-format float32", 2), ["float16", "flex12+5"]);
+}
