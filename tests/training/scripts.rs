@@ -156,7 +156,7 @@ fn an_unfinished_experiment_is_kept_thinned_and_with_the_figures_that_its_page_s
     assert!(reproduce(&["grid", "--keep-only"], 2).contains("no run to keep"));
     reproduce(&["grid", "--shard", "1/4"], 0);
     let rows = String::from_iter((1..=1201).map(|step| format!("{step},1,0.1,2.5\n")));
-    desk.write("runs/grid/float32_seed0/train.csv", &format!("step,epoch,learning_rate,loss\n{rows}"));
+    desk.write("runs/grid/float32_seed0/train.csv", format!("step,epoch,learning_rate,loss\n{rows}"));
     desk.write("kept/README.md", "[The loss](grid/mlp-loss.svg)");
 
     reproduce(&["grid", "--keep-only"], 0);
