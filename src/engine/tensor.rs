@@ -102,7 +102,7 @@ impl QTensor {
 
     /// The codes on the host, widened to float32.
     pub fn codes_to_vec(&self) -> Result<Vec<f32>> {
-        // Batch norm reads its parameters thus at every layer, on one thread, so mantissas skip candle's copies.
+        // Every batch norm calls this on one thread, so mantissas on the host are widened without candle's copies.
         let (storage, layout) = self.codes.storage_and_layout();
         if let Storage::Cpu(CpuStorage::I16(codes)) = &*storage
             && let Some((start, end)) = layout.contiguous_offsets()

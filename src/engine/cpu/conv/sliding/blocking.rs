@@ -29,7 +29,7 @@ const SMALL_FILTER_MAX_PIXELS: usize = 256;
 const MEDIUM_FILTER_MIN_PIXELS: usize = 64;
 const LARGE_FILTER_MIN_PIXELS: usize = 128;
 
-/// A medium filter can do with this many pixels, three to five tiles, where that saves cutting rows into blocks.
+/// The fewest pixels in a chunk that spans all channels of a medium filter. They fill three to five tiles.
 const WHOLE_ROW_MIN_PIXELS: usize = 24;
 
 /// The sums of this many pixels by one panel take 512 × 64 × 4 B = 128 KiB, a quarter of the L2 cache.
@@ -60,7 +60,7 @@ pub struct ResultBlocking {
 
 impl ResultBlocking {
     /// The result has `images` images of `channels` channels, and the packed filter has `filter_words` words.
-    /// The cuts decide the order of the epilogue's channel sums, so they are less free if it `takes_sums`.
+    /// If the epilogue `takes_sums` over channels, the chunks decide their order, so short chunks are not used.
     pub fn new<S: Simd>(
         images: usize,
         map: &PixelMap,
