@@ -100,5 +100,6 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
         (_, true) => Existing::Overwrite,
         _ => Existing::Refuse,
     };
-    train::run(&Job { config, folder, existing, label: config.title(), draw: report::write_curves })
+    let label = config.title();
+    train::run(&Job { config, folder, existing, is_in_batch: false, label, draw: report::write_curves })
 }

@@ -34,6 +34,7 @@ pub use batches::Batch;
 pub use decode::decode;
 pub use download::cache_dir;
 pub use split::Split;
+pub use store::counted;
 pub use unreadable::Unreadable;
 pub use view::{CustomView, Interpolation, View};
 
@@ -44,7 +45,7 @@ use class_list::ClassList;
 use listing::Role;
 use search::named::Known;
 use search::{Purpose, Search};
-use store::{Found, counted, some_of};
+use store::{Found, some_of};
 
 /// The source that names the built-in generated images.
 pub const SYNTHETIC: &str = "synthetic";

@@ -185,6 +185,7 @@ fn an_interrupted_run_is_kept_without_the_path_to_its_folder() {
     let record = desk.record("kept/grid/float32_seed0");
     let message = record["message"].as_str().unwrap();
     assert!(message.starts_with("interrupted: float32_seed0 has a checkpoint"), "{message}");
+    assert!(!message.contains("--resume"), "a sweep goes on without the flag: {message}");
 }
 
 #[test]

@@ -65,6 +65,7 @@ fn stop_with_checkpoint(desk: &Desk, mut child: Child, name: &str) {
     signal(&child, name);
     assert_eq!(child.wait().unwrap().code(), Some(130), "{name}");
     assert_eq!(desk.status("run"), "interrupted");
+    assert!(desk.record("run")["message"].as_str().unwrap().ends_with("add --resume to go on"));
     assert_eq!(desk.record("run")["step"], desk.column("run/train.csv", "step").len());
 }
 

@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::Run;
+use crate::data::counted;
 use crate::nn::Pass;
 use crate::quant::SumStatistics;
 use crate::support::error::Stop;
@@ -113,10 +114,10 @@ impl Run<'_> {
         let ranks =
             if self.ranks.is_alone() { String::new() } else { format!("{} ranks of ", self.ranks.count()) };
         self.say(format_args!(
-            "{} parameters, engine {}, {ranks}{} threads, in {}",
+            "{} parameters, engine {}, {ranks}{}, in {}",
             self.record.parameters,
             self.record.engine,
-            rayon::current_num_threads(),
+            counted(rayon::current_num_threads(), "thread"),
             self.job.folder.display()
         ));
         let length = length(self.job.config, &*self.task, self.batches_per_epoch);
@@ -134,10 +135,8 @@ impl Run<'_> {
             Some(Stop::Interrupted(_)) => {
                 self.save(logs.sync()?)?;
                 let path = self.job.folder.display();
-                Err(Stop::Interrupted(format!(
-                    "{path} has a checkpoint after step {step}; add --resume to go on"
-                ))
-                .into())
+                let advice = if self.job.is_in_batch { "" } else { "; add --resume to go on" };
+                Err(Stop::Interrupted(format!("{path} has a checkpoint after step {step}{advice}")).into())
             }
             Some(Stop::Diverged(cause)) => {
                 // The statistics up to the end are what shows why.
