@@ -101,5 +101,5 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
         _ => Existing::Refuse,
     };
     let label = config.title();
-    train::run(&Job { config, folder, existing, is_in_batch: false, label, draw: report::write_curves })
+    train::run(&Job { config, folder, existing, is_in_sweep: false, label, draw: report::write_curves })
 }

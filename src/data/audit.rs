@@ -4,7 +4,8 @@ use anyhow::{Result, bail};
 
 use super::listing::Role;
 use super::search::Purpose;
-use super::store::{Found, StoredSplit, counted, in_class_order, some_of, spaced};
+use super::store::{Found, StoredSplit, in_class_order, some_of, spaced};
+use crate::support::counted;
 
 /// A split is refused if none of this many images, spread over it, can be decoded.
 const SAMPLED_IMAGES: usize = 16;

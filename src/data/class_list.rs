@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 
 use super::classes::{comparable, composed, is_wordnet_id};
-use super::store::{Found, counted, some_of};
+use super::store::{Found, some_of};
 use crate::support::paths::expand_home;
-use crate::support::text;
+use crate::support::{counted, text};
 
 /// What a spreadsheet puts between cells.
 const SEPARATORS: [char; 3] = [',', ';', '\t'];

@@ -6,7 +6,8 @@ use anyhow::{Result, bail, ensure};
 use unicode_normalization::UnicodeNormalization;
 
 use super::Dataset;
-use super::store::{counted, some_of};
+use super::store::some_of;
+use crate::support::counted;
 
 /// Every number below the largest label is a class, so a stray large number must not fill the memory.
 pub const MAX_NUMBERED_CLASSES: usize = 1 << 20;

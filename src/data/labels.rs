@@ -9,8 +9,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::classes::{MAX_NUMBERED_CLASSES, classes_among, composed, is_wordnet_id};
 use super::listing::{Listing, Role, has_ending, has_image_ending, lower_name, start_of};
 use super::matlab;
-use super::store::{counted, some_of};
-use crate::support::text;
+use super::store::some_of;
+use crate::support::{counted, text};
 
 const IMAGENET_CLASSES: usize = 1000;
 const IMAGENET_VALIDATION_IMAGES: usize = 50_000;

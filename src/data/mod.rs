@@ -34,13 +34,12 @@ pub use batches::Batch;
 pub use decode::decode;
 pub use download::cache_dir;
 pub use split::Split;
-pub use store::counted;
 pub use unreadable::Unreadable;
 pub use view::{CustomView, Interpolation, View};
 
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
-use crate::support::{hex, note};
+use crate::support::{counted, hex, note};
 use class_list::ClassList;
 use listing::Role;
 use search::named::Known;

@@ -112,15 +112,6 @@ pub fn in_class_order(labels: &[u32]) -> bool {
     labels.is_sorted() || labels.chunk_by(|a, b| a == b).count() <= labels.len() / 4
 }
 
-/// "1 image", "2 images" or "2 classes".
-pub fn counted(count: usize, noun: &str) -> String {
-    match count {
-        1 => format!("1 {noun}"),
-        _ if noun.ends_with('s') => format!("{count} {noun}es"),
-        _ => format!("{count} {noun}s"),
-    }
-}
-
 /// Up to `count` evenly spaced indices below `len`.
 pub fn spaced(len: usize, count: usize) -> impl Iterator<Item = usize> {
     (0..len).step_by(len.div_ceil(count).max(1))

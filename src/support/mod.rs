@@ -35,6 +35,15 @@ pub fn suggestion<S: AsRef<str>>(typed: &str, known: impl IntoIterator<Item = S>
         .map_or(String::new(), |(_, name)| format!("; did you mean `{}`?", name.as_ref()))
 }
 
+/// "1 image", "2 images" or "2 classes".
+pub fn counted(count: usize, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ if noun.ends_with('s') => format!("{count} {noun}es"),
+        _ => format!("{count} {noun}s"),
+    }
+}
+
 /// A unit variant's name as configs and CSVs spell it.
 pub fn name_of(variant: &impl serde::Serialize) -> String {
     serde_json::to_value(variant).ok().and_then(|name| name.as_str().map(str::to_owned)).unwrap_or_default()

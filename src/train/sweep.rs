@@ -138,7 +138,7 @@ pub fn run_all(
             let label = format!("[{}/{}] {}", index + 1, members.len(), member.folder);
             let folder = &sweep.join(&member.folder);
             let existing = existing.in_folder(folder);
-            attend(&Job { config: &config, folder, existing, is_in_batch: true, label, draw }, &failures);
+            attend(&Job { config: &config, folder, existing, is_in_sweep: true, label, draw }, &failures);
         }
     };
     machine::save_address_space();

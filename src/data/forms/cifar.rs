@@ -11,7 +11,8 @@ use sha2::{Digest, Sha256};
 
 use super::cifar_python;
 use crate::data::listing::{Role, lower_name};
-use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
+use crate::data::store::{Found, Images, StoredSplit, some_of};
+use crate::support::counted;
 
 const SIDE: usize = 32;
 const IMAGE_BYTES: usize = 3 * SIDE * SIDE;

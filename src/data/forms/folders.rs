@@ -13,7 +13,8 @@ use super::image_files::Files;
 use crate::data::classes::composed;
 use crate::data::labels;
 use crate::data::listing::Listing;
-use crate::data::store::{Found, Images, StoredSplit, counted, some_of};
+use crate::data::store::{Found, Images, StoredSplit, some_of};
+use crate::support::counted;
 
 pub const CLASS_FOLDERS: &str = "class folders";
 const UNLABELLED: &str = "image files without labels";

@@ -14,7 +14,8 @@ use super::archive::{self, Contents};
 use crate::data::decode::{check_file_size, decode};
 use crate::data::kind::Kind;
 use crate::data::listing::{Entry, EntryKind, entries, has_image_ending, has_text_ending, start_of};
-use crate::data::store::{Images, StoredSplit, counted, some_of, spaced};
+use crate::data::store::{Images, StoredSplit, some_of, spaced};
+use crate::support::counted;
 
 pub fn holds_images(folder: &Path) -> Result<bool> {
     let mut stop_at_the_first = |_: &Path| ControlFlow::Break(());

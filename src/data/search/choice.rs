@@ -9,7 +9,8 @@ use anyhow::{Result, anyhow, bail};
 use super::layout::{Layout, Reading};
 use super::{Nearness, Purpose, Search};
 use crate::data::listing::Listing;
-use crate::data::store::{Found, StoredSplit, counted, some_of, spaced};
+use crate::data::store::{Found, StoredSplit, some_of, spaced};
+use crate::support::counted;
 
 /// With more readings than this, nobody waits for them all to be opened and compared.
 const MAX_COMPARED: usize = 12;

@@ -25,9 +25,8 @@ use super::forms::table::TableForm;
 use super::forms::{cifar, image_files};
 use super::kind::Kind;
 use super::listing::{Listing, lower_name};
-use super::store::counted;
 use super::{hub, own};
-use crate::support::suggestion;
+use crate::support::{counted, suggestion};
 
 /// Deep enough for a table in the hub's cache, from the folder above Hugging Face's own.
 const MAX_DEPTH: usize = 7;

@@ -11,7 +11,8 @@ use super::tables;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
 use crate::data::listing::{Role, lower_name};
-use crate::data::store::{counted, some_of};
+use crate::data::store::some_of;
+use crate::support::counted;
 
 /// The most folders that are listed to learn what one folder holds.
 const MAX_PROBED: usize = 64;

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use super::layout::{Doubtful, Layout, Reading};
 use crate::data::forms::table::TableForm;
 use crate::data::listing::{Role, lower_name};
-use crate::data::store::{counted, some_of};
+use crate::data::store::some_of;
+use crate::support::counted;
 
 /// The reading of `files`, which lie in one folder and have their splits in their names.
 pub fn find(folder: &Path, form: TableForm, files: Vec<PathBuf>) -> Option<Reading> {

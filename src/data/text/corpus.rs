@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use super::Vocabulary;
 use super::packed::PackedSequence;
-use crate::data::store::counted;
-use crate::support::seed;
+use crate::support::{counted, seed};
 
 /// The tokens that begin a sample: a word or two of characters, or part of a sentence.
 const PROMPT_LENGTH: usize = 8;

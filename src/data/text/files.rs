@@ -9,8 +9,9 @@ use anyhow::{Context, Result, ensure};
 use super::encoding::NotText;
 use super::reader::TextReader;
 use crate::data::listing::{self, EntryKind};
-use crate::data::store::{counted, some_of};
+use crate::data::store::some_of;
 use crate::data::{SYNTHETIC, own};
+use crate::support::counted;
 
 const SWEEP_SUMMARY: &str = "summary.csv";
 /// The endings of the files in a run's folder, or in a report's, that could pass for text.

@@ -28,10 +28,9 @@ pub use tokenizer_files::read_json;
 pub use vocabulary::Vocabulary;
 
 use super::SYNTHETIC;
-use super::store::counted;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
-use crate::support::{hex, note};
+use crate::support::{counted, hex, note};
 use corpus::Splits;
 use packed::PackedSequence;
 use reader::TextReader;

@@ -29,7 +29,7 @@ pub struct Job<'a> {
     pub folder: &'a Path,
     pub existing: Existing,
     /// Whether the run is one of a sweep's or a diagnosis's, which go on without `--resume`.
-    pub is_in_batch: bool,
+    pub is_in_sweep: bool,
     /// Begins the run's progress lines.
     pub label: String,
     /// Redraws the folder's plots.

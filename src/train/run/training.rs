@@ -10,13 +10,12 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::Run;
-use crate::data::counted;
 use crate::nn::Pass;
 use crate::quant::SumStatistics;
 use crate::support::error::Stop;
-use crate::support::interrupt;
 use crate::support::parallel;
 use crate::support::progress::Progress;
+use crate::support::{counted, interrupt};
 use crate::train::cost::{batches_for, length};
 use crate::train::divergence::Culprit;
 use crate::train::dump::{self, StepDump};
@@ -135,7 +134,7 @@ impl Run<'_> {
             Some(Stop::Interrupted(_)) => {
                 self.save(logs.sync()?)?;
                 let path = self.job.folder.display();
-                let advice = if self.job.is_in_batch { "" } else { "; add --resume to go on" };
+                let advice = if self.job.is_in_sweep { "" } else { "; add --resume to go on" };
                 Err(Stop::Interrupted(format!("{path} has a checkpoint after step {step}{advice}")).into())
             }
             Some(Stop::Diverged(cause)) => {

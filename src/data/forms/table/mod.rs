@@ -19,7 +19,8 @@ use rayon::prelude::*;
 use self::groups::{Group, GroupedImages, guarded};
 use crate::data::labels::lacking;
 use crate::data::listing::{Role, has_ending, refuse_lfs_pointer, start_of};
-use crate::data::store::{Found, StoredSplit, counted, some_of};
+use crate::data::store::{Found, StoredSplit, some_of};
+use crate::support::counted;
 
 /// A split of up to this size is shuffled as a whole, and a larger one in windows of this size.
 /// It is fixed, because the order of the images must not depend on the machine.
