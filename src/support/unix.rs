@@ -1,8 +1,10 @@
 //! The calls to a Unix system that the standard library does not offer.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, c_int};
-use std::io;
+use std::ffi::c_int;
+
+use rustix::io::Errno;
+use rustix::process::{Pid, Resource, getrlimit, test_kill_process};
 
 /// Whether the process ignores `signal`, as it does SIGHUP when `nohup` has started it.
 pub fn is_ignored(signal: c_int) -> bool {
@@ -14,15 +16,11 @@ pub fn is_ignored(signal: c_int) -> bool {
 }
 
 /// The soft limits in bytes that `ulimit` has set on memory, each with the flag that sets it.
-#[allow(clippy::unnecessary_cast, reason = "`rlim_t` is not `u64` on every system")]
 pub fn memory_ulimits() -> Vec<(u64, &'static str)> {
     let mut limits = Vec::new();
-    for (resource, command) in [(libc::RLIMIT_AS, "`ulimit -v`"), (libc::RLIMIT_DATA, "`ulimit -d`")] {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: the call only writes to `limit`.
-        let status = unsafe { libc::getrlimit(resource, &mut limit) };
-        if status == 0 && limit.rlim_cur != libc::RLIM_INFINITY {
-            limits.push((limit.rlim_cur as u64, command));
+    for (resource, command) in [(Resource::As, "`ulimit -v`"), (Resource::Data, "`ulimit -d`")] {
+        if let Some(bytes) = getrlimit(resource).current {
+            limits.push((bytes, command));
         }
     }
     limits
@@ -47,18 +45,11 @@ pub fn installed_memory() -> Option<u64> {
 }
 
 pub fn host_name() -> Option<String> {
-    // POSIX allows 255 bytes and the closing zero.
-    let mut name = [0u8; 256];
-    // SAFETY: the call writes at most `name.len()` bytes to `name`.
-    let status = unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };
-    let name = CStr::from_bytes_until_nul(&name).ok()?;
-    (status == 0).then(|| name.to_string_lossy().into_owned())
+    Some(rustix::system::uname().nodename().to_string_lossy().into_owned())
 }
 
 /// Whether this machine is certain to have no process of that number.
 pub fn has_ended(process: u32) -> bool {
-    let Ok(process @ 1..) = libc::pid_t::try_from(process) else { return false };
-    // SAFETY: the call takes plain integers, and with signal 0 it sends nothing.
-    let status = unsafe { libc::kill(process, 0) };
-    status != 0 && io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH)
+    let Some(process) = i32::try_from(process).ok().and_then(Pid::from_raw) else { return false };
+    test_kill_process(process) == Err(Errno::SRCH)
 }
