@@ -30,7 +30,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::support::error::exit_status;
 use crate::support::paths::expand_home;
-use crate::support::{note, ranks};
+use crate::support::{note, printable, ranks};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -116,7 +116,7 @@ fn print(text: impl AsRef<str>) -> Result<()> {
         return Ok(());
     }
     let mut output = io::stdout().lock();
-    match output.write_all(text.as_ref().as_bytes()).and_then(|()| output.flush()) {
+    match output.write_all(printable(text.as_ref()).as_bytes()).and_then(|()| output.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderLeft.into()),
         outcome => outcome.context("cannot write to standard output"),
     }
@@ -133,8 +133,16 @@ fn expanding_home(command: clap::Command) -> clap::Command {
 
 /// Runs the command line of this process and returns its exit status.
 pub fn main() -> ExitCode {
-    let matches = expanding_home(Cli::command()).get_matches();
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let matches = expanding_home(Cli::command()).try_get_matches();
+    let cli = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
+        Ok(cli) => cli,
+        // The message quotes what was typed, so it takes the way of all other messages.
+        Err(error) if error.use_stderr() => {
+            note(error.render().to_string().trim_end());
+            return ExitCode::from(2);
+        }
+        Err(help) => help.exit(),
+    };
     let outcome = dispatch(cli.command);
     let status = match ranks::world().conclude(outcome) {
         Err(error) if !error.is::<ReaderLeft>() => {

@@ -1,19 +1,21 @@
-//! Writing files so that a crash or a full disk never leaves half of one.
+//! Writing files so that a crash or a full disk never leaves half of one, and no user's file is lost.
 
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
-use std::io::{self, BufWriter, ErrorKind, Write};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-/// The ending of a file that is still being written.
+use super::error::usage;
+
+/// How the name of a file that is still being written begins and ends.
+const PARTIAL_PREFIX: &str = ".flextrain-";
 pub const PARTIAL: &str = ".partial";
 
-/// How often and how far apart a rename is tried again on Windows: for five seconds in all.
-const RENAME_RETRIES: u32 = 50;
-const RENAME_PAUSE: Duration = Duration::from_millis(100);
+/// Whether a file of this name is one that [`replace_with`] has not finished.
+pub fn is_partial(name: &str) -> bool {
+    name.starts_with(PARTIAL_PREFIX) && name.ends_with(PARTIAL)
+}
 
 /// Puts a file on disk, as far as its file system can. Some network and FUSE mounts have no `fsync`.
 pub fn sync(file: &File) -> io::Result<()> {
@@ -26,50 +28,48 @@ pub fn sync(file: &File) -> io::Result<()> {
     }
 }
 
-/// Makes a rename to `path` outlast a power cut. Windows and some mounts cannot, which is no failure.
-fn sync_folder_of(path: &Path) {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    let _ = File::open(folder.unwrap_or(Path::new("."))).and_then(|folder| folder.sync_all());
+/// Refuses to go on if something that flextrain did not write lies at `path`.
+///
+/// `is_ours` judges an existing file by its contents. An empty file holds nothing to lose.
+pub fn check_replaceable(path: &Path, is_ours: impl FnOnce(&Path) -> bool) -> Result<()> {
+    // flextrain makes no links, so one that lies here is the user's, wherever it leads.
+    let Ok(metadata) = fs::symlink_metadata(path) else { return Ok(()) };
+    ensure!(
+        metadata.is_file() && (metadata.len() == 0 || is_ours(path)),
+        usage(format!(
+            "this would replace {}, which flextrain did not write: move it, or write to another place",
+            path.display()
+        ))
+    );
+    Ok(())
 }
 
-/// Windows refuses to rename over a file while a viewer or a virus scanner has it open, so that is waited out.
-fn rename(from: &Path, to: &Path) -> io::Result<()> {
-    const SHARING_VIOLATION: i32 = 32;
-    let is_in_use = |error: &io::Error| {
-        cfg!(windows)
-            && (error.kind() == ErrorKind::PermissionDenied
-                || error.raw_os_error() == Some(SHARING_VIOLATION))
-    };
-    for _ in 0..RENAME_RETRIES {
-        match fs::rename(from, to) {
-            Err(error) if is_in_use(&error) => std::thread::sleep(RENAME_PAUSE),
-            outcome => return outcome,
-        }
-    }
-    fs::rename(from, to)
+/// The first `count` bytes of a file, or fewer if it is shorter or cannot be read.
+pub fn first_bytes(path: &Path, count: u64) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let _ = File::open(path).and_then(|file| file.take(count).read_to_end(&mut bytes));
+    bytes
 }
 
 /// Replaces `path` with what `fill` writes, or leaves it as it was.
 pub fn replace_with(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
-    let mut name = path.as_os_str().to_owned();
-    // A process's number would not do: machines and containers that share a folder repeat each other's.
-    let unique = RandomState::new().hash_one(std::process::id());
-    name.push(format!(".{unique:016x}{PARTIAL}"));
-    let partial = PathBuf::from(name);
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let attempt = || -> Result<()> {
-        let mut writer = BufWriter::new(File::create(&partial)?);
+        // `File::create_new` leaves the permissions to the umask, where a temporary file's would be private.
+        let mut partial = tempfile::Builder::new()
+            .prefix(PARTIAL_PREFIX)
+            .suffix(PARTIAL)
+            .make_in(folder, |path| File::create_new(path))?;
+        let mut writer = BufWriter::new(partial.as_file_mut());
         fill(&mut writer)?;
-        let file = writer.into_inner().map_err(|error| error.into_error())?;
-        sync(&file)?;
-        // Some network file systems cannot rename a file that is open.
-        drop(file);
-        rename(&partial, path)?;
-        sync_folder_of(path);
+        sync(writer.into_inner().map_err(|error| error.into_error())?)?;
+        // This closes the file first, since some network file systems cannot rename one that is open.
+        partial.into_temp_path().persist(path).map_err(|error| error.error)?;
+        // This makes the new name outlast a power cut. Windows and some mounts cannot, which is no failure.
+        let _ = File::open(folder).and_then(|folder| folder.sync_all());
         Ok(())
     };
-    attempt()
-        .inspect_err(|_| drop(fs::remove_file(&partial)))
-        .with_context(|| format!("cannot write {}", path.display()))
+    attempt().with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Replaces `path` with `bytes`, or leaves it as it was.

@@ -16,8 +16,25 @@ pub mod seed;
 pub mod text;
 #[cfg(unix)]
 mod unix;
+pub mod warnings;
 
 pub use progress::note;
+pub use warnings::warn;
+
+/// `text` with its control characters spelt out, so that a terminal shows them and does not obey them.
+/// Line breaks and tabs stay. The spelling is JSON's, so JSON keeps its meaning.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for letter in text.chars() {
+        let turns_direction = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if (letter.is_control() && !matches!(letter, '\n' | '\t')) || turns_direction {
+            shown += &format!("\\u{:04x}", u32::from(letter));
+        } else {
+            shown.push(letter);
+        }
+    }
+    shown
+}
 
 /// "; did you mean `x`?" if one of `known` is close to `typed`, else nothing.
 pub fn suggestion<S: AsRef<str>>(typed: &str, known: impl IntoIterator<Item = S>) -> String {

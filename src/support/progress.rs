@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::ranks;
+use super::{printable, ranks};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(15);
 /// With a label this long and the bar, a terminal of 80 columns still shows the place and the time left.
@@ -15,9 +15,9 @@ const LONGEST_BAR_LABEL: usize = 30;
 
 /// `label` with its middle cut out if it is too long, since names tend to differ at their ends.
 fn bar_label(label: &str) -> String {
-    let letters = Vec::from_iter(label.chars());
+    let letters = Vec::from_iter(printable(label).chars());
     if letters.len() <= LONGEST_BAR_LABEL {
-        return label.to_owned();
+        return String::from_iter(letters);
     }
     let kept = (LONGEST_BAR_LABEL - 1) / 2;
     letters[..kept].iter().chain(&['…']).chain(&letters[letters.len() - kept..]).collect()
@@ -47,7 +47,7 @@ pub fn note(line: impl Display) {
     if !ranks::world().is_first() {
         return;
     }
-    let line = format!("{line}\n");
+    let line = printable(&format!("{line}\n"));
     let screen = screen();
     // `MultiProgress::suspend` takes these same steps, but panics if the terminal cannot be written to.
     let _ = screen.group.clear();
@@ -100,7 +100,7 @@ impl Progress {
             Some(bar) => {
                 let _screen = screen();
                 bar.set_position(done);
-                bar.set_message(text);
+                bar.set_message(printable(&text));
             }
             None => {
                 note(format_args!("{}: {text}", self.label));

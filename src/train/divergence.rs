@@ -13,6 +13,18 @@ use crate::support::name_of;
 /// No sound network has values this large, so a wider format would only put off the end.
 const RUNAWAY_VALUE: f64 = 1e15;
 
+/// The last so many losses say where training ended. Their median passes over a spike.
+const LAST_LOSSES: usize = 10;
+/// A loss this many times that of an untrained network is no noise.
+const BLOWN_UP: f64 = 2.0;
+
+/// Whether training blew up, by its losses in order: it ends at twice the loss with which it began.
+pub fn blew_up(losses: &[f64]) -> bool {
+    let Some(&first) = losses.first() else { return false };
+    let last = &losses[losses.len().saturating_sub(LAST_LOSSES)..];
+    crate::support::median(last.to_vec()) > BLOWN_UP * first
+}
+
 /// The first write that went wrong. run.json holds this.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]

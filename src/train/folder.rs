@@ -145,15 +145,9 @@ impl Folder {
 
     /// Removes what a killed process was writing, and the samples after the step `last_sampled`.
     pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
-        Self::remove_where(&self.path, |name| {
-            name.ends_with(files::PARTIAL)
-                && run_files()
-                    .chain(kept_file_names())
-                    .chain(["dump-", "checkpoint-", OVERWRITTEN_BY])
-                    .any(|file| name.starts_with(file))
-        })?;
+        Self::remove_where(&self.path, files::is_partial)?;
         Self::remove_where(&self.path.join(SAMPLES), |name| {
-            (name.starts_with("step-") && name.ends_with(files::PARTIAL)) || sample_step(name) > last_sampled
+            files::is_partial(name) || sample_step(name) > last_sampled
         })
     }
 

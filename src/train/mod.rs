@@ -5,7 +5,7 @@ mod arithmetic;
 pub mod bench;
 pub mod checkpoint;
 pub mod cost;
-mod divergence;
+pub mod divergence;
 mod dump;
 pub mod evaluate;
 mod folder;
