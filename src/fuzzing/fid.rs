@@ -48,7 +48,7 @@ pub fn npy(element: &str, shape: &str, data: &[u8]) -> Vec<u8> {
 
 pub fn npz_seeds() -> Result<Vec<Vec<u8>>> {
     let archive = fixture("oracles/statistics.npz")?;
-    let mean = npy(">f4", "1L,", &1f32.to_be_bytes());
+    let mean = npy(">f4", "1,", &1f32.to_be_bytes());
     let covariance = npy(">f8", "1, 1", &2f64.to_be_bytes());
     let samples = npy("<i8", "", &3i64.to_le_bytes());
     let generated = parts::join(&[b"mu.npy", &mean, b"sigma.npy", &covariance, b"samples.npy", &samples]);

@@ -1,17 +1,23 @@
 //! NumPy's `.npy`: one array after a header that is a Python dict.
-//!
-//! candle's reader refuses Fortran order, which `np.cov` and any transpose give, and allocates what a header claims.
+
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use npyz::{AutoSerialize, Deserialize, NpyFile, Order, WriteOptions, WriterBuilder};
 
-const MAGIC: &[u8] = b"\x93NUMPY";
-/// NumPy's own limit. It keeps a shape, and a message that shows one, from filling memory.
+use crate::support::files::first_bytes;
+
+/// NumPy's own limit. npyz allocates whatever length a header claims.
 const MAX_HEADER_BYTES: usize = 10_000;
-/// NumPy pads the header so that the data starts at a multiple of this many bytes.
-const ALIGNMENT: usize = 64;
+/// The header of an array of numbers has two. npyz's time doubles with each one that is nested.
+const MAX_BRACKETS: usize = 8;
+/// How a header that flextrain wrote ends. Readers skip these blanks like the spaces that other writers pad with.
+const OUR_PADDING: &[u8] = b"\t \t\t\n";
+/// The length of every header of up to two axes, with the bytes before it.
+const OUR_HEADER_BYTES: usize = 128;
 pub(super) const DAMAGED: &str = "it is cut off or damaged; make or fetch it again";
 
-/// An array of float32, float64 or int64, with its values as float64.
+/// An array of floats or of int64, with its values as float64.
 #[derive(Debug, PartialEq)]
 pub struct Array {
     pub shape: Vec<usize>,
@@ -21,60 +27,38 @@ pub struct Array {
 
 /// Reads the bytes of a `.npy` file. Errors call the array `name`.
 pub fn parse(name: &str, bytes: &[u8]) -> Result<Array> {
-    let (header, data) =
-        Header::split_off(bytes).with_context(|| format!("`{name}` is not a numpy array"))?;
-    let Header { descr, fortran_order, shape } = header;
-    let values = match descr {
-        "<f8" => decode(data, f64::from_le_bytes),
-        ">f8" => decode(data, f64::from_be_bytes),
-        "<f4" => decode(data, |bytes| f32::from_le_bytes(bytes).into()),
-        ">f4" => decode(data, |bytes| f32::from_be_bytes(bytes).into()),
-        "<i8" => decode(data, |bytes| i64::from_le_bytes(bytes) as f64),
-        _ => bail!("`{name}` has the type {descr:?}; save it as float64 or float32"),
-    };
+    let file = has_plain_header(bytes).then(|| NpyFile::new(bytes).ok()).flatten();
+    let file = file.with_context(|| format!("`{name}` is not a numpy array"))?;
+    let shape = Vec::from_iter(file.shape().iter().map(|&len| len as usize));
+    let order = file.order();
+    let descr = file.dtype().descr();
+    let values = match descr.trim_matches(['\'', '<', '>']) {
+        "f8" => widen(file, |value: f64| value),
+        "f4" => widen(file, |value: f32| value.into()),
+        "f2" => widen(file, half::f16::to_f64),
+        "i8" => widen(file, |value: i64| value as f64),
+        _ => bail!("`{name}` has the type {descr}; save it as float64 or float32"),
+    }?;
     let count = shape.iter().try_fold(1, |count, &len| len.checked_mul(count));
     ensure!(count == Some(values.len()), DAMAGED);
-    let values = if fortran_order { to_row_major(&values, &shape) } else { values };
+    let values = if order == Order::Fortran { to_row_major(&values, &shape) } else { values };
     Ok(Array { shape, values })
 }
 
-/// The fields of a header, under NumPy's names.
-struct Header<'a> {
-    /// The byte order and type of an element, such as `<f4`.
-    descr: &'a str,
-    /// Whether the first axis varies fastest.
-    fortran_order: bool,
-    shape: Vec<usize>,
+/// Whether npyz can read the header in little time and memory.
+fn has_plain_header(bytes: &[u8]) -> bool {
+    // After the magic and the version comes the header's length, in two bytes or in four.
+    let (len, rest) = match *bytes.get(6..).unwrap_or_default() {
+        [1, _, a, b, ref rest @ ..] => (u32::from_le_bytes([a, b, 0, 0]), rest),
+        [_, _, a, b, c, d, ref rest @ ..] => (u32::from_le_bytes([a, b, c, d]), rest),
+        _ => return false,
+    };
+    let header = rest.get(..len as usize).filter(|header| header.len() <= MAX_HEADER_BYTES);
+    header.is_some_and(|header| header.iter().filter(|byte| b"([{".contains(byte)).count() <= MAX_BRACKETS)
 }
 
-impl<'a> Header<'a> {
-    /// The header of a file, and the data after it.
-    fn split_off(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        // After the major and minor version comes the header's length, in two bytes or in four.
-        let (len, rest) = match *bytes.strip_prefix(MAGIC)? {
-            [1, _, a, b, ref rest @ ..] => (u32::from_le_bytes([a, b, 0, 0]), rest),
-            [2 | 3, _, a, b, c, d, ref rest @ ..] => (u32::from_le_bytes([a, b, c, d]), rest),
-            _ => return None,
-        };
-        let len = usize::try_from(len).ok().filter(|&len| len <= MAX_HEADER_BYTES)?;
-        let (text, data) = rest.split_at_checked(len)?;
-        Some((Self::parse(str::from_utf8(text).ok()?)?, data))
-    }
-
-    fn parse(text: &'a str) -> Option<Self> {
-        let after = |key: &str| text.split_once(key).map(|(_, rest)| rest.trim_start());
-        let (descr, _) = after("'descr':")?.strip_prefix('\'')?.split_once('\'')?;
-        let fortran_order = after("'fortran_order':").is_some_and(|rest| rest.starts_with("True"));
-        let (axes, _) = after("'shape':")?.strip_prefix('(')?.split_once(')')?;
-        // Python 2 ends a long integer with an L.
-        let lens = axes.split([',', ' ', 'L']).filter(|len| !len.is_empty());
-        let shape = lens.map(|len| len.parse().ok()).collect::<Option<_>>()?;
-        Some(Self { descr, fortran_order, shape })
-    }
-}
-
-fn decode<const N: usize>(data: &[u8], read: impl Fn([u8; N]) -> f64) -> Vec<f64> {
-    data.as_chunks().0.iter().copied().map(read).collect()
+fn widen<T: Deserialize>(file: NpyFile<&[u8]>, to_f64: fn(T) -> f64) -> Result<Vec<f64>> {
+    file.data()?.map(|value| value.map(to_f64)).collect::<Result<_, _>>().ok().context(DAMAGED)
 }
 
 fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
@@ -91,51 +75,23 @@ fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
     (0..column_major.len()).map(value_at).collect()
 }
 
-/// A type of element that can be written.
-pub trait Element: Copy {
-    /// NumPy's name for the type in little-endian order.
-    const DESCR: &str;
-
-    fn le_bytes(self) -> impl IntoIterator<Item = u8>;
-}
-
-impl Element for f64 {
-    const DESCR: &str = "<f8";
-
-    fn le_bytes(self) -> impl IntoIterator<Item = u8> {
-        self.to_le_bytes()
-    }
-}
-
-impl Element for f32 {
-    const DESCR: &str = "<f4";
-
-    fn le_bytes(self) -> impl IntoIterator<Item = u8> {
-        self.to_le_bytes()
-    }
-}
-
-impl Element for i64 {
-    const DESCR: &str = "<i8";
-
-    fn le_bytes(self) -> impl IntoIterator<Item = u8> {
-        self.to_le_bytes()
-    }
-}
-
-/// The bytes of a `.npy` file of version 1 that holds `values`, which are in row-major order.
-pub fn encode<T: Element>(shape: &[usize], values: &[T]) -> Vec<u8> {
-    let axes = match shape {
-        // A Python tuple of one item needs its comma.
-        [len] => format!("{len},"),
-        _ => shape.iter().map(usize::to_string).collect::<Vec<_>>().join(", "),
+/// The bytes of a `.npy` file that holds `values`, which are in row-major order and fill a `shape` of up to two axes.
+pub fn encode<T: AutoSerialize + Copy>(shape: &[usize], values: &[T]) -> Vec<u8> {
+    assert!(shape.len() <= 2, "only a short header has room for the padding");
+    let shape = Vec::from_iter(shape.iter().map(|&len| len as u64));
+    let mut bytes = Vec::new();
+    let mut write = || {
+        let mut writer = WriteOptions::new().default_dtype().shape(&shape).writer(&mut bytes).begin_nd()?;
+        writer.extend(values.iter().copied())?;
+        writer.finish()
     };
-    let dict = format!("{{'descr': '{}', 'fortran_order': False, 'shape': ({axes}), }}", T::DESCR);
-    let version = [1, 0];
-    let header_start = MAGIC.len() + version.len() + size_of::<u16>();
-    let header_len = (header_start + dict.len() + "\n".len()).next_multiple_of(ALIGNMENT) - header_start;
-    let header = format!("{dict:width$}\n", width = header_len - 1);
-    let mut bytes = [MAGIC, &version, &(header_len as u16).to_le_bytes(), header.as_bytes()].concat();
-    bytes.extend(values.iter().flat_map(|value| value.le_bytes()));
+    write().expect("the values fill the shape");
+    bytes[OUR_HEADER_BYTES - OUR_PADDING.len()..OUR_HEADER_BYTES].copy_from_slice(OUR_PADDING);
     bytes
+}
+
+/// Whether [`encode`] made this file.
+pub fn is_ours(path: &Path) -> bool {
+    let header = first_bytes(path, OUR_HEADER_BYTES as u64);
+    header.starts_with(b"\x93NUMPY") && header.ends_with(OUR_PADDING)
 }

@@ -1,14 +1,20 @@
 //! NumPy's `.npz`: a zip archive with a `.npy` file for each named array.
+//!
+//! npyz's own archives would bring a second, older version of the zip crate.
 
 use std::fs::File;
 use std::io::{BufReader, Cursor, Read, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use npyz::npz::file_name_from_array_name as entry_name;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::npy::{self, Array, DAMAGED};
+
+/// The comment of an archive that flextrain wrote.
+const OUR_COMMENT: &str = "Written by flextrain";
 
 pub struct NpzReader(ZipArchive<BufReader<File>>);
 
@@ -37,6 +43,7 @@ impl NpzReader {
 /// The bytes of an `.npz` file. Each array is given by its name and its bytes from [`npy::encode`].
 pub fn encode(arrays: &[(&str, Vec<u8>)]) -> Result<Vec<u8>> {
     let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
+    archive.set_comment(OUR_COMMENT)?;
     // Measured floats hardly compress.
     let options = SimpleFileOptions::default().compression_method(CompressionMethod::Stored);
     for (name, bytes) in arrays {
@@ -46,6 +53,7 @@ pub fn encode(arrays: &[(&str, Vec<u8>)]) -> Result<Vec<u8>> {
     Ok(archive.finish()?.into_inner())
 }
 
-fn entry_name(array: &str) -> String {
-    format!("{array}.npy")
+/// Whether [`encode`] made this file.
+pub fn is_ours(path: &Path) -> bool {
+    NpzReader::open(path).is_ok_and(|archive| archive.0.comment() == OUR_COMMENT.as_bytes())
 }
