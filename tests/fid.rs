@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use candle_core::{Device, Tensor};
+use candle_core::{DType, Device, Tensor};
 use image::{Rgb, RgbImage};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -50,19 +50,54 @@ fn fid(folder: &Path, args: &str) -> (i32, Value, String) {
 fn images_and_their_saved_statistics_give_one_value() {
     let folder = workspace();
     let fid = |args| fid(folder.path(), args);
-    let (status, direct, messages) = fid("a b --inception weights --save a.npz --threads 1");
+    let (status, direct, messages) = fid("a b --inception weights --other-weights --save a.npz --threads 1");
     assert_eq!((status, &direct["dims"], &direct["samples"]), (0, &json!(64), &json!([3, 3])), "{messages}");
     assert!(direct["fid"].as_f64().unwrap() > 1e-4);
-    assert!(
-        messages.contains("3 samples are fewer than the 64 features") && messages.contains("FID uses 64")
-    );
+    assert_eq!(direct["weights"].as_str().unwrap().len(), 16);
+    assert!(messages.contains("3 samples are fewer than the 64 features"));
 
-    assert_eq!(fid("a.npz b --inception weights --threads 2").1, direct);
-    assert_eq!(fid("b --inception weights --save b.npz").0, 0);
+    assert_eq!(fid("a.npz b --inception weights --dims 64 --threads 2").1, direct);
+    assert_eq!(fid("b --inception weights --dims 64 --save b.npz").0, 0);
     assert_eq!(fid("a.npz b.npz").1, direct, "statistics alone need no weights");
-    assert!((0.0..1e-9).contains(&fid("a.npz a --inception weights").1["fid"].as_f64().unwrap()));
-    assert_eq!(fid("a.npz b --inception weights --limit 2").1["samples"], json!([3, 2]));
+    assert!((0.0..1e-9).contains(&fid("a.npz a --inception weights --dims 64").1["fid"].as_f64().unwrap()));
+    assert_eq!(fid("a.npz b --inception weights --dims 64 --limit 2").1["samples"], json!([3, 2]));
     assert!(fid("a.npz b.npz --dims 192").2.contains("a.npz: they are of 64 features, not 192"));
+    assert!(fid("a.npz b.npz --limit 2").2.contains("no effect"));
+    assert_eq!(fid("b --inception weights --dims 64 --save a.npz").0, 0, "its own statistics are replaced");
+}
+
+/// Writes statistics of 64 features as another tool does.
+fn write_foreign_statistics(path: &Path) {
+    let mean = Tensor::zeros(64, DType::F64, &Device::Cpu).unwrap();
+    let covariance = Tensor::eye(64, DType::F64, &Device::Cpu).unwrap();
+    Tensor::write_npz(&[("mu", &mean), ("sigma", &covariance)], path).unwrap();
+}
+
+#[test]
+fn other_weights_and_mismatched_statistics_are_refused_unless_asked_for() {
+    let folder = workspace();
+    let path = |name: &str| folder.path().join(name);
+    let mut tensors = candle_core::safetensors::load(path("weights"), &Device::Cpu).unwrap();
+    let ones = Tensor::ones(32, DType::F32, &Device::Cpu).unwrap();
+    tensors.insert("Conv2d_1a_3x3.bn.bias".into(), ones.clone());
+    tensors.insert("AuxLogits.fc.weight".into(), ones);
+    candle_core::safetensors::save(&tensors, path("torchvision")).unwrap();
+    write_foreign_statistics(&path("foreign.npz"));
+    for (args, expected, cause) in [
+        ("a b --inception weights", 1, "not the standard file"),
+        ("a b --inception torchvision --dims 64", 1, "--other-weights"),
+        ("a --inception weights --other-weights --save a.npz", 0, "other weights"),
+        ("b --inception torchvision --other-weights --save b.npz", 0, "other weights"),
+        ("a.npz b.npz --other-weights", 1, "different Inception weights"),
+        ("a.npz b --inception torchvision --other-weights", 1, "different Inception weights"),
+        ("foreign.npz b --inception weights --dims 64", 1, "do not name their weights"),
+        ("a.npz foreign.npz", 1, "do not name their weights"),
+        ("foreign.npz b --inception weights --other-weights", 0, ""),
+        ("foreign.npz foreign.npz", 0, ""),
+    ] {
+        let (status, _, messages) = fid(folder.path(), args);
+        assert!(status == expected && messages.contains(cause), "{args}: {status}, {messages}");
+    }
 }
 
 #[test]
@@ -71,6 +106,7 @@ fn mistakes_are_named() {
     let weights = fs::read(folder.path().join("weights")).unwrap();
     fs::write(folder.path().join("cut"), &weights[..weights.len() / 2]).unwrap();
     fs::write(folder.path().join("page.npz"), "<html>Not found</html>").unwrap();
+    write_foreign_statistics(&folder.path().join("foreign.npz"));
     for (args, expected, cause) in [
         ("a b", 1, "--inception FILE"),
         ("a b --inception weights --dims 768", 1, "64 features at most, not 768"),
@@ -80,42 +116,15 @@ fn mistakes_are_named() {
         ("a page.npz --inception weights", 1, "page.npz: it is not an .npz file"),
         ("a absent --inception weights", 1, "absent does not exist"),
         ("a --inception weights --save absent/a.npz", 1, "cannot write absent"),
-        ("a --inception weights --save weights", 2, "is not statistics"),
+        ("a --inception weights --save weights", 2, "flextrain did not write"),
+        ("a --inception weights --save page.npz", 2, "flextrain did not write"),
+        ("a --inception weights --save foreign.npz", 2, "flextrain did not write"),
+        ("weights b", 1, "`mu` and `sigma`"),
         ("a b --dims 100", 2, "64, 192, 768 or 2048"),
         ("a b --limit 1", 2, "at least 2"),
     ] {
         let (status, _, messages) = fid(folder.path(), args);
         assert!(status == expected && messages.contains(cause), "{args}: {status}, {messages}");
-    }
-}
-
-#[test]
-fn a_sound_file_of_another_form_is_called_what_it_is() {
-    let folder = workspace();
-    let path = |name: &str| folder.path().join(name);
-    let array = Tensor::zeros(64, candle_core::DType::F64, &Device::Cpu).unwrap();
-    array.write_npy(path("mean.npy")).unwrap();
-    array.write_npy(path("renamed.npz")).unwrap();
-    Tensor::write_npz(&[("arr_0", &array), ("arr_1", &array)], path("batch.npz")).unwrap();
-    fs::write(path("stats.pkl"), b"\x80\x04}\x94.").unwrap();
-    fs::write(path("stats.txt"), "0.5 0.25\n").unwrap();
-    fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/oracles/state-zip.pth"), path("stats.pt"))
-        .unwrap();
-    for (name, form) in [
-        ("mean.npy", "mean.npy is a single NumPy array"),
-        ("renamed.npz", "a single NumPy array"),
-        ("batch.npz", "an .npz file of `arr_0`, `arr_1`"),
-        ("stats.pkl", "a Python pickle"),
-        ("stats.pt", "torch.save"),
-        ("weights", "a safetensors file"),
-        ("stats.txt", "stats.txt"),
-    ] {
-        let (status, _, messages) = fid(folder.path(), &format!("{name} b"));
-        assert!(
-            status == 1 && messages.contains(form) && messages.contains("`mu` and `sigma`"),
-            "{messages}"
-        );
-        assert!(!messages.contains("damaged") && !messages.contains("cut off"), "{messages}");
     }
 }
 

@@ -8,19 +8,21 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::data::{self, Request, Split, View};
 use crate::engine::Engine;
 use crate::engine::cpu::{self, Isa};
-use crate::metrics::fid::{self, Statistics, Weights, npz};
+use crate::metrics::fid::{self, STANDARD, Statistics, Weights, WeightsRequest, npz};
 use crate::models::inception;
 use crate::support::error::usage;
-use crate::support::note;
 use crate::support::paths::expand_home;
 use crate::support::progress::Progress;
+use crate::support::{files, note};
+use crate::tensor_files;
 
 const EXAMPLES: &str = "\
 Examples:
   flextrain fid real/ generated/                      two folders of images
   flextrain fid cifar10 --save cifar.npz              measure a set once...
   flextrain fid cifar.npz generated/ --json           ...and compare with it later
-  flextrain fid a/ b/ --inception FILE --dims 192     your own weights, and fewer features";
+  flextrain fid a/ b/ --dims 192                      fewer features
+  flextrain fid a/ b/ --inception F --other-weights   your own weights";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -35,6 +37,10 @@ pub struct Args {
     /// Inception-v3's weights, as safetensors or .pth [default: pytorch-fid's, cached or downloaded]
     #[arg(long, value_name = "FILE")]
     inception: Option<PathBuf>,
+
+    /// Let --inception be other weights than pytorch-fid's, whose values cannot be compared with published ones
+    #[arg(long)]
+    other_weights: bool,
 
     /// How many features [default: those of the statistics given, else the most that the weights reach]
     #[arg(long, value_name = "64|192|768|2048")]
@@ -52,7 +58,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     threads: Option<NonZeroUsize>,
 
-    /// Print an object with `fid`, `dims` and `samples`
+    /// Print an object with `fid`, `dims`, `samples` and `weights`
     #[arg(long)]
     json: bool,
 }
@@ -60,6 +66,12 @@ pub struct Args {
 enum Input<'a> {
     Statistics(Statistics),
     Images(&'a str, Split),
+}
+
+impl Input<'_> {
+    fn statistics(&self) -> Option<&Statistics> {
+        if let Self::Statistics(statistics) = self { Some(statistics) } else { None }
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -82,20 +94,31 @@ pub fn run(args: Args) -> Result<()> {
         inputs.push(input);
     }
 
-    let mut loaded = None;
+    let request = WeightsRequest {
+        file: args.inception.as_deref(),
+        dims: args.dims,
+        other_weights: args.other_weights,
+    };
+    let given = Vec::from_iter(inputs.iter().filter_map(Input::statistics));
+    let weights = if given.len() < inputs.len() {
+        Some(request.load(&request.find()?, given.first().copied(), &*engine)?)
+    } else {
+        ensure!(
+            args.inception.is_none() && args.limit.is_none(),
+            usage("--inception and --limit have no effect on statistics; leave them out")
+        );
+        if let [a, b] = given[..] {
+            request.check_same(a.weights.as_deref(), b.weights.as_deref())?;
+        }
+        None
+    };
+
     let mut measured = Vec::new();
     for input in inputs {
         let statistics = match input {
             Input::Statistics(statistics) => statistics,
             Input::Images(source, images) => {
-                let weights = match &loaded {
-                    Some(weights) => weights,
-                    None => {
-                        let path = args.inception.clone().map_or_else(fid::official_weights, Ok)?;
-                        loaded.insert(Weights::load(&path, dims, &*engine)?)
-                    }
-                };
-                measure(source, &images, weights, &*engine)?
+                measure(source, &images, weights.as_ref().context("images need weights")?, &*engine)?
             }
         };
         if let Some(path) = args.save.as_ref().filter(|_| measured.is_empty()) {
@@ -109,22 +132,13 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Refuses a place that cannot take the statistics, or holds something else, before the work is done.
 fn check_destination(path: &Path) -> Result<()> {
-    ensure!(
-        !path.exists() || path.is_file() && npz::is_statistics(path),
-        usage(format!(
-            "{} is there already and is not statistics; give --save a new .npz file",
-            path.display()
-        ))
-    );
+    files::check_replaceable(path, tensor_files::npz::is_ours)?;
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     tempfile::tempfile_in(folder).map(drop).with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn open(source: &str, dims: Option<usize>, limit: Option<usize>) -> Result<Input<'_>> {
     let path = expand_home(source);
-    if let Some(form) = fid::foreign_form(&path) {
-        bail!("{source} is {form}, which `fid` does not read. {}", what_is_read());
-    }
     if npz::is_statistics(&path) {
         return fid::read_statistics(&path, dims).map(Input::Statistics);
     }
@@ -132,21 +146,20 @@ fn open(source: &str, dims: Option<usize>, limit: Option<usize>) -> Result<Input
     let request = Request { train_limit: limit, ..Request::new(source, view) };
     let images = match data::open(&request) {
         Ok(dataset) => dataset.train,
-        Err(error) if path.is_file() => bail!("{error:#}\n{}", what_is_read()),
+        Err(error) if path.is_file() => {
+            bail!("{error:#}\nGive a set of images, or as statistics {}", npz::FORM)
+        }
         Err(error) => return Err(error),
     };
     ensure!(images.len() >= 2, "{source} holds one image, but a covariance needs at least 2");
     Ok(Input::Images(source, images))
 }
 
-fn what_is_read() -> String {
-    format!("Give a set of images, such as a folder of them, or statistics: {}", fid::STATISTICS_FORM)
-}
-
 fn measure(source: &str, images: &Split, weights: &Weights, engine: &dyn Engine) -> Result<Statistics> {
     let progress = Progress::new(source, 0, images.len() as u64);
     let statistics = fid::measure(&[weights], engine, &mut images.native_images(), progress, &|| Ok(()));
-    Ok(statistics.with_context(|| format!("cannot measure {source}"))?.remove(0))
+    let statistics = statistics.with_context(|| format!("cannot measure {source}"))?.remove(0);
+    Ok(Statistics { weights: Some(weights.name().into()), ..statistics })
 }
 
 fn report(measured: &[Statistics], json: bool) -> Result<()> {
@@ -155,9 +168,15 @@ fn report(measured: &[Statistics], json: bool) -> Result<()> {
     if let Some(&fewest) = samples.iter().flatten().min() {
         fid::warn_of_few_samples(fewest, dims);
     }
+    let weights = measured.iter().find_map(|each| each.weights.as_deref());
+    let other = weights.filter(|&name| name != STANDARD);
+    let label = other.map_or(String::new(), |name| format!(", from the non-standard weights {name}"));
     let line = match measured.get(1).map(|other| measured[0].distance(other)).transpose()? {
-        fid if json => serde_json::json!({ "fid": fid, "dims": dims, "samples": samples }).to_string(),
-        Some(fid) => format!("FID {fid:.6} ({dims} features)"),
+        fid if json => {
+            serde_json::json!({ "fid": fid, "dims": dims, "samples": samples, "weights": weights })
+                .to_string()
+        }
+        Some(fid) => format!("FID {fid:.6} ({dims} features{label})"),
         None => return Ok(()),
     };
     super::print(line + "\n")

@@ -8,11 +8,11 @@ use anyhow::Result;
 
 use super::npz;
 use super::statistics::Statistics;
-use crate::support::{self, note};
+use crate::support::{self, note, warn};
 
 const POLL: Duration = Duration::from_millis(100);
 
-/// The statistics at `path`, computed and left there if it holds no sound ones. They are stored
+/// The statistics at `path`, computed and left there if it holds no valid ones. They are stored
 /// exactly, so the cache never changes a result. `check` can end a wait for another process.
 pub fn get_or_compute(
     path: &Path,
@@ -30,8 +30,8 @@ pub fn get_or_compute(
     }
     let statistics = compute()?;
     if let Err(error) = npz::write(path, &statistics) {
-        note(format_args!(
-            "warning: the real images' statistics are not cached ({error:#}); set FLEXTRAIN_CACHE to a \
+        warn(format_args!(
+            "the real images' statistics are not cached ({error:#}); set FLEXTRAIN_CACHE to a \
              folder that can be written"
         ));
     }

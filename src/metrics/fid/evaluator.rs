@@ -10,13 +10,14 @@ use sha2::{Digest, Sha256};
 
 use super::features::{FeatureExtractor, measure};
 use super::random::RandomNetwork;
-use super::{Statistics, Weights, cache, hex, official_weights, read_statistics, warn_of_few_samples};
+use super::{Statistics, WeightsRequest, cache, hex, read_statistics, warn_of_few_samples};
 use crate::data::{self, Dataset, Split, Unreadable};
 use crate::engine::{ARITHMETIC_VERSION, Engine};
-use crate::support::note;
+use crate::support::error::Stop;
 use crate::support::progress::Progress;
+use crate::support::{note, warn};
 
-/// Runs of every seed and format are judged against the same real images.
+/// Runs of every seed and format are scored against the same real images.
 const REAL_SEED: u64 = 0;
 const REAL_BATCH: usize = 64;
 /// Stands between the random features' identity and Inception's. Checkpoints hold it.
@@ -34,8 +35,10 @@ pub struct Settings {
     pub real_samples: usize,
     /// By default, as many as `statistics` has or the weights reach.
     pub dims: Option<usize>,
-    /// A file of weights, in place of the official one.
+    /// A file of weights, in place of the cached one.
     pub inception: Option<PathBuf>,
+    /// Whether `inception` may hold other weights than the standard ones.
+    pub other_weights: Option<bool>,
     /// An `.npz` file to stand for the real images in FID.
     pub statistics: Option<PathBuf>,
 }
@@ -45,9 +48,9 @@ impl Settings {
         self.statistics.as_ref().map(|path| read_statistics(path, self.dims)).transpose()
     }
 
-    /// The file of Inception's weights: the one named, or else the official one, downloaded if need be.
-    fn weights(&self) -> Result<PathBuf> {
-        self.inception.clone().map_or_else(official_weights, Ok)
+    fn weights(&self) -> WeightsRequest<'_> {
+        let other_weights = self.other_weights == Some(true);
+        WeightsRequest { file: self.inception.as_deref(), dims: self.dims, other_weights }
     }
 }
 
@@ -97,13 +100,15 @@ impl FidEvaluator {
         Ok(evaluator)
     }
 
-    /// Adds FID, or says that there are no weights for it.
+    /// Adds FID. With no weights to be had it is left out, unless statistics were given for it.
     pub fn with_inception(mut self, settings: &Settings, engine: &dyn Engine) -> Result<Self> {
         let given = settings.given_statistics()?;
-        match settings.weights() {
-            Ok(path) => self.add_inception(&path, given, settings, engine)?,
-            Err(error) => note(format_args!(
-                "warning: {error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
+        let request = settings.weights();
+        match request.find() {
+            Ok(path) => self.add_inception(&path, given, request, engine)?,
+            Err(error) if given.is_some() || error.is::<Stop>() => return Err(error),
+            Err(error) => warn(format_args!(
+                "{error:#}\nTraining goes on with `fid` left empty; `random_feature_distance` \
                  still tracks quality. --no-fid skips the search."
             )),
         }
@@ -122,10 +127,12 @@ impl FidEvaluator {
             return Ok(self);
         }
         let given = settings.given_statistics()?;
-        let path = settings.weights().context(
+        // The resume itself refuses any other weights than those that the run began with.
+        let request = WeightsRequest { other_weights: true, ..settings.weights() };
+        let path = request.find().context(
             "cannot resume without the Inception weights that the run began with, and nothing was changed",
         )?;
-        self.add_inception(&path, given, settings, engine)?;
+        self.add_inception(&path, given, request, engine)?;
         Ok(self)
     }
 
@@ -133,11 +140,10 @@ impl FidEvaluator {
         &mut self,
         path: &Path,
         given: Option<Statistics>,
-        settings: &Settings,
+        request: WeightsRequest,
         engine: &dyn Engine,
     ) -> Result<()> {
-        let dims = given.as_ref().map(Statistics::dims).or(settings.dims);
-        let weights = Weights::load(path, dims, engine)?;
+        let weights = request.load(path, given.as_ref(), engine)?;
         let real_samples = given.as_ref().map_or(Some(self.real_samples), |given| given.samples);
         warn_of_few_samples(self.samples.min(real_samples.unwrap_or(usize::MAX)), weights.dims());
         self.add(Box::new(weights), given);

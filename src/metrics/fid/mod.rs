@@ -6,7 +6,6 @@
 mod cache;
 mod evaluator;
 mod features;
-mod foreign;
 pub mod npz;
 mod random;
 mod statistics;
@@ -14,17 +13,16 @@ mod weights;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 pub use evaluator::{FidEvaluator, Settings};
 pub use features::measure;
-pub use foreign::{STATISTICS_FORM, foreign_form};
 pub use statistics::Statistics;
-pub use weights::{Weights, official_weights};
+pub use weights::{STANDARD, Weights, WeightsRequest};
 
 use crate::models::inception::FEATURE_SIZES;
 use crate::support::error::usage;
-use crate::support::note;
+use crate::support::warn;
 
 /// Refuses a number of features that no stage of Inception gives.
 pub fn check_dims(dims: usize) -> Result<()> {
@@ -38,9 +36,6 @@ pub fn check_dims(dims: usize) -> Result<()> {
 /// Reads statistics of Inception's features, which must be `dims` in number if that is settled.
 pub fn read_statistics(path: &Path, dims: Option<usize>) -> Result<Statistics> {
     let attempt = || -> Result<Statistics> {
-        if let Some(form) = foreign_form(path) {
-            bail!("it is {form}, which is not read; statistics are {STATISTICS_FORM}");
-        }
         let statistics = npz::read(path)?;
         let found = statistics.dims();
         ensure!(
@@ -54,11 +49,11 @@ pub fn read_statistics(path: &Path, dims: Option<usize>) -> Result<Statistics> {
     attempt().with_context(|| format!("cannot use the statistics in {}", path.display()))
 }
 
-/// Warns if a covariance over `samples` images is too thin to trust.
+/// Warns if a covariance over `samples` images is singular. The value is still pytorch-fid's.
 pub fn warn_of_few_samples(samples: usize, dims: usize) {
     if samples < dims {
-        note(format_args!(
-            "warning: {samples} samples are fewer than the {dims} features, so FID comes out too high; \
+        warn(format_args!(
+            "{samples} samples are fewer than the {dims} features, so FID comes out too high; \
              compare it only with values from as many samples"
         ));
     }

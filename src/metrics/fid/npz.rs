@@ -1,13 +1,18 @@
-//! FID statistics in an `.npz` file: the arrays `mu` and `sigma`, and in flextrain's own files `samples` too.
+//! FID statistics in an `.npz` file: the arrays `mu` and `sigma`, and in flextrain's own files `samples` and
+//! `weights` too. The last holds the character codes of a name.
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use super::statistics::Statistics;
 use crate::support::files;
 use crate::tensor_files::npy;
 use crate::tensor_files::npz::{self, NpzReader};
+
+/// The form that statistics must have, for messages.
+pub const FORM: &str = "an .npz file with the arrays `mu` and `sigma`, as `flextrain fid IMAGES --save FILE` or \
+                        `numpy.savez(FILE, mu=mu, sigma=sigma)` writes";
 
 /// Eight times the size of the covariance of 2048 features.
 const MAX_ARRAY_BYTES: u64 = 1 << 28;
@@ -21,11 +26,8 @@ pub fn is_statistics(path: &Path) -> bool {
 }
 
 pub fn read(path: &Path) -> Result<Statistics> {
-    let mut archive = NpzReader::open(path)?;
-    ensure!(
-        archive.contains("mu") && archive.contains("sigma"),
-        "it lacks the arrays `mu` and `sigma`; `flextrain fid IMAGES --save FILE` writes them"
-    );
+    let mut archive = NpzReader::open(path).map_err(|error| anyhow!("{error}; give {FORM}"))?;
+    ensure!(archive.contains("mu") && archive.contains("sigma"), "it holds other arrays; give {FORM}");
     let mean = archive.array("mu", MAX_ARRAY_BYTES)?;
     let covariance = archive.array("sigma", MAX_ARRAY_BYTES)?;
     let dims = mean.values.len();
@@ -45,7 +47,10 @@ pub fn read(path: &Path) -> Result<Statistics> {
     );
     let samples = archive.array("samples", MAX_ARRAY_BYTES).ok().filter(|array| array.shape.is_empty());
     let samples = samples.map(|scalar| scalar.values[0] as usize);
-    Ok(Statistics { mean: mean.values, covariance: covariance.values, samples })
+    let codes = archive.contains("weights").then(|| archive.array("weights", MAX_ARRAY_BYTES));
+    let codes = codes.filter(|_| npz::is_ours(path)).transpose()?;
+    let weights = codes.map(|codes| codes.values.iter().map(|&code| char::from(code as u8)).collect());
+    Ok(Statistics { mean: mean.values, covariance: covariance.values, samples, weights })
 }
 
 /// Whether a matrix of `dims` × `dims` is symmetric and has no negative variance.
@@ -68,6 +73,9 @@ pub fn write(path: &Path, statistics: &Statistics) -> Result<()> {
     ];
     if let Some(samples) = statistics.samples {
         arrays.push(("samples", npy::encode(&[], &[samples as i64])));
+    }
+    if let Some(name) = &statistics.weights {
+        arrays.push(("weights", npy::encode(&[name.len()], &Vec::from_iter(name.bytes().map(i64::from)))));
     }
     files::replace(path, npz::encode(&arrays)?)
 }

@@ -16,6 +16,8 @@ pub struct Statistics {
     pub covariance: Vec<f64>,
     /// Files from other tools do not say.
     pub samples: Option<usize>,
+    /// The name of the Inception weights that gave the features. Files from other tools do not say.
+    pub weights: Option<String>,
 }
 
 impl Statistics {
@@ -120,6 +122,6 @@ impl Moments {
             "the features overflow float32, so the weights are not those of a trained network"
         );
         let mean = origin.iter().zip(&sums).map(|(origin, sum)| origin + sum / n).collect();
-        Ok(Statistics { mean, covariance, samples: Some(count) })
+        Ok(Statistics { mean, covariance, samples: Some(count), weights: None })
     }
 }

@@ -70,7 +70,7 @@ fn features_of_every_size_match_pytorch_fid() {
     for (dims, engine) in cases {
         let (network, _) =
             inception::load(dims, &mut |key, shape| Ok(Some(parameter(key, shape))), engine).unwrap();
-        let network = Weights { network, digest: String::new() };
+        let network = Weights { network, digest: String::new(), is_standard: false };
         let actual: Vec<f32> =
             extract(&network, engine, &images).unwrap().iter().map(|&x| x as f32).collect();
         let expected = expected.values(&dims.to_string(), &[2, dims]).unwrap().unwrap();
@@ -82,7 +82,7 @@ fn features_of_every_size_match_pytorch_fid() {
 fn statistics_match_numpy_and_survive_a_file() {
     // More samples than one block, far from zero.
     let samples: Vec<f64> = noise("samples", 300 * 5).map(|value| 1000.0 + f64::from(value)).collect();
-    let ours = statistics_of(&samples, 5);
+    let ours = Statistics { weights: Some(STANDARD.into()), ..statistics_of(&samples, 5) };
     let numpy = npz::read(&fixture("statistics.npz")).unwrap();
     let values = |of: &Statistics| [&of.mean[..], &of.covariance].concat();
     assert_eq!((numpy.dims(), numpy.samples, ours.samples), (5, None, Some(300)));
@@ -104,6 +104,7 @@ fn the_distance_has_its_closed_form() {
         mean: mean.into(),
         covariance: covariance.into(),
         samples: None,
+        weights: None,
     };
     let a = gaussian([0.0, 0.0], [2.0, 1.0, 1.0, 2.0]);
     let b = gaussian([3.0, 4.0], [1.0, 0.0, 0.0, 4.0]);
@@ -133,7 +134,16 @@ fn real_images() -> Dataset {
 }
 
 fn settings(inception: Option<PathBuf>, count: usize) -> Settings {
-    Settings { enabled: true, samples: count, real_samples: count, dims: None, inception, statistics: None }
+    let other_weights = Some(true);
+    Settings {
+        enabled: true,
+        samples: count,
+        real_samples: count,
+        dims: None,
+        inception,
+        other_weights,
+        statistics: None,
+    }
 }
 
 fn evaluator(settings: &Settings, cache: &Path) -> FidEvaluator {
@@ -176,6 +186,18 @@ fn a_score_is_the_same_whatever_the_threads_batches_and_cache() {
     assert_eq!(score(&given, &pixels, 10, 1), cold, "from a file of statistics");
     files.iter().for_each(|file| std::fs::write(file, "PK").unwrap());
     assert_eq!(score(&evaluator(&settings, &cache), &pixels, 10, 2), cold, "damaged");
+}
+
+#[test]
+fn other_weights_are_refused_to_a_new_run_but_not_to_one_that_began_with_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let asked = settings(Some(small_weights(folder.path())), 10);
+    let began_with = evaluator(&asked, folder.path()).identity();
+    let unasked = Settings { other_weights: None, ..asked };
+    let new = || FidEvaluator::new(&unasked, &real_images(), &oracle()).unwrap();
+    let refusal = new().with_inception(&unasked, &oracle()).err().unwrap();
+    assert!(format!("{refusal:#}").contains("fid.other_weights=true"));
+    assert_eq!(new().resumed(&began_with, &unasked, &oracle()).unwrap().identity(), began_with);
 }
 
 #[test]
