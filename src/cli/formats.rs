@@ -5,10 +5,10 @@ use anyhow::Result;
 use super::print;
 use crate::config::PRESETS;
 use crate::format::{AnyFormat, BlockFormat, Format, NAMED, NAMED_BLOCKS, power_of_two};
-use crate::support::note;
 
 const FAMILIES: &str = "
-Also: flexN+M for N from 4 to 24 and M from 1 to 7, and IEEE-style eXmY for X from 2 to 8 and Y from 1 to 23.
+Also: flexN+M for N from 4 to 24 and M from 1 to 7, and ieee-eXmY for X from 2 to 8 and Y from 1 to 23.
+That is eXmY for short, but for e4m3, e3m2, e2m3 and e2m1, which could also be OCP's formats.
 Precision counts significant bits without the sign. A flex tensor has them all only in its largest
 values, and spans one such window of its range at a time. `--saturate` stops floats at their largest value.
 ";
@@ -95,7 +95,6 @@ pub fn run(Args { formats }: Args) -> Result<()> {
     if formats.is_empty() {
         return print(catalogue());
     }
-    formats.iter().filter_map(|format| format.note_on_namesake()).for_each(note);
     let plain = formats.iter().filter(|format| format.block().is_none()).map(|format| format.stored());
     let tables = [format_table(plain), block_table(formats.iter().filter_map(|format| format.block()))];
     print(Vec::from_iter(tables.into_iter().flatten()).join("\n"))

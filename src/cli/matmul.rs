@@ -125,7 +125,6 @@ fn configure(args: &Args) -> Result<Config> {
 
 pub fn run(args: Args) -> Result<()> {
     let config = configure(&args)?;
-    config.notes_on_formats()?.iter().for_each(note);
     let left = Matrix::read(&args.left)?;
     let right = Matrix::read(&args.right)?;
     ensure!(

@@ -1,12 +1,8 @@
 //! Settings that were changed but have no effect. A sweep may share them among runs, so they only warn.
 
-use std::collections::BTreeSet;
-
 use anyhow::Result;
 
-use super::tables::leaves;
 use super::{Config, Settings};
-use crate::format::AnyFormat;
 use crate::nn::{Architecture, LossScaling, LossScalingMode, Optimizer};
 use crate::quant::{Autoflex, Delayed, Dfxp, Policy};
 
@@ -50,19 +46,6 @@ impl Config {
         }
         warnings.extend(plan.idle_product_settings(&product_layers));
         Ok(warnings)
-    }
-
-    /// A note on each format that is easily taken for another.
-    pub fn notes_on_formats(&self) -> Result<Vec<String>> {
-        let table = self.to_table()?;
-        let is_format = |path: &[String]| path.last().is_some_and(|key| key == "format");
-        let names = leaves(&table)
-            .into_iter()
-            .filter(|(path, _)| is_format(path))
-            .filter_map(|(_, value)| value.as_str());
-        let notes: BTreeSet<_> =
-            names.filter_map(|name| name.parse::<AnyFormat>().ok()?.note_on_namesake()).collect();
-        Ok(notes.into_iter().collect())
     }
 
     /// Whether the method, the rate or its schedule was changed from the recipe's, but not for the biases.

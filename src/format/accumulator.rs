@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::names::normalized;
+use super::names::{ambiguity, normalized};
 use super::{AnyFormat, Float, Format, serde_as_text};
 use crate::support::suggestion;
 
@@ -140,6 +140,9 @@ fn parse_adder(name: &str) -> Result<Adder, String> {
         let bits =
             bits.filter(|bits| (8..=64).contains(bits)).ok_or("intK and intK-wrap need K from 8 to 64")?;
         return Ok(Adder::Integer { bits, wraps: width.ends_with("_wrap") });
+    }
+    if let Some(refusal) = ambiguity(name) {
+        return Err(refusal);
     }
     match name.parse() {
         Ok(Format::Float(float)) => Ok(Adder::Float(float)),

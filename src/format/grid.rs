@@ -42,6 +42,17 @@ impl Grid {
         rounded < self.lowest || rounded > self.highest
     }
 
+    /// The least and the greatest float32 that is in range. As in IEEE 754, those are the numbers whose nearest code,
+    /// if the range had no end, would lie within it. That holds whichever rounding stores them.
+    pub fn range(&self) -> [f32; 2] {
+        [self.lowest, self.highest].map(|end| {
+            let halfway = (end + (self.spacing(end) / 2.0).copysign(end)) as f32;
+            let is_beyond = self.overflows(self.round_unbounded(halfway.into(), Rounding::Nearest, 0.5));
+            // The bits of a magnitude count the numbers from zero up to it.
+            f32::from_bits(halfway.to_bits() - u32::from(is_beyond))
+        })
+    }
+
     /// Brings a rounded value into range. NaN stays NaN. As in IEEE 754, rounding toward zero never
     /// takes a finite value beyond the largest code.
     pub fn bound(&self, rounded: f64, rounding: Rounding) -> f64 {

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{AnyFormat, BlockFormat, Flex, Float, Format, NAMED_BLOCKS, Specials};
+use serde::{Deserialize, Deserializer};
+
+use super::{BlockFormat, Flex, Float, Format, NAMED_BLOCKS};
 use crate::support::suggestion;
 
 /// The formats with a name of their own: the name, its other spellings, the format.
@@ -18,6 +20,43 @@ pub const NAMED: &[(&str, &[&str], Format)] = &[
     ("float6_e2m3fn", &["e2m3fn", "fp6_e2m3fn"], Format::Float(Float::E2M3FN)),
     ("float4_e2m1fn", &["e2m1fn", "fp4_e2m1fn"], Format::Float(Float::E2M1FN)),
 ];
+
+/// The widths that OCP has a format of. Its name would be taken for the IEEE-style float's, and the other way round.
+const AMBIGUOUS: [(&str, Float); 4] =
+    [("e4m3", Float::E4M3FN), ("e3m2", Float::E3M2FN), ("e2m3", Float::E2M3FN), ("e2m1", Float::E2M1FN)];
+
+/// The refusal of a name that gives only such widths.
+pub(super) fn ambiguity(typed: &str) -> Option<String> {
+    let name = normalized(typed);
+    let kinds = ["fp8_", "fp6_", "fp4_", "float8_", "float6_", "float4_"];
+    let widths = kinds.iter().find_map(|kind| name.strip_prefix(kind)).unwrap_or(&name);
+    let &(_, ocp) = AMBIGUOUS.iter().find(|&&(bare, _)| bare == widths)?;
+    let ieee = Format::ieee(ocp.exponent_bits, ocp.mantissa_bits);
+    Some(format!(
+        "`{typed}` could be two formats: name {}, which is OCP's and ends at {}, or {ieee}, which has infinities and \
+         ends at {}",
+        Format::Float(ocp),
+        ocp.grid().highest,
+        ieee.grid().highest
+    ))
+}
+
+/// Today's name of a format or an accumulator that a run has stored. There, a bare `e4m3` is IEEE-style.
+pub fn current_name(stored: &str) -> String {
+    let element = stored.split([':', '/']).next().unwrap_or(stored);
+    let is_ambiguous = AMBIGUOUS.iter().any(|&(bare, _)| bare == element);
+    if is_ambiguous { format!("ieee-{stored}") } else { stored.to_owned() }
+}
+
+/// `text` as config version 1 spelled the formats in it, which is how its runs' folders are named.
+pub fn former_spelling(text: &str) -> String {
+    AMBIGUOUS.iter().fold(text.to_owned(), |text, (bare, _)| text.replace(&format!("ieee-{bare}"), bare))
+}
+
+/// For serde's `deserialize_with`: reads a format that a run has stored.
+pub fn stored_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Format, D::Error> {
+    current_name(&String::deserialize(deserializer)?).parse().map_err(serde::de::Error::custom)
+}
 
 /// A name as the tables here have it, whatever its case, spaces and hyphens.
 pub(super) fn normalized(typed: &str) -> String {
@@ -38,7 +77,11 @@ impl FromStr for Format {
         if let Some(named) = NAMED.iter().find(|(own, others, _)| *own == name || others.contains(&&*name)) {
             return Ok(named.2);
         }
-        match (widths(&name, "flex", '+'), widths(&name, "e", 'm')) {
+        let ieee_widths = widths(&name, "ieee_e", 'm').or(widths(&name, "e", 'm'));
+        if let Some(refusal) = ambiguity(typed) {
+            return Err(refusal);
+        }
+        match (widths(&name, "flex", '+'), ieee_widths) {
             (Some((n @ 4..=24, m @ 1..=7)), _) => Ok(Self::flex(n as u8, m as u8)),
             (Some(_), _) => Err(format!("`{typed}`: flexN+M needs N from 4 to 24 and M from 1 to 7")),
             (_, Some((x @ 2..=8, y @ 1..=23))) => Ok(Self::ieee(x as u8, y as u8)),
@@ -81,28 +124,13 @@ impl fmt::Display for Format {
                 let plain = Self::Float(float.plain());
                 match NAMED.iter().find(|named| named.2 == plain) {
                     Some(named) => f.write_str(named.0),
-                    None => write!(f, "e{}m{}", float.exponent_bits, float.mantissa_bits),
+                    None => f.write_str(&current_name(&format!(
+                        "e{}m{}",
+                        float.exponent_bits, float.mantissa_bits
+                    ))),
                 }
             }
         }
-    }
-}
-
-impl AnyFormat {
-    /// A note for an IEEE-style float that has the widths of one of OCP's formats, and is easily taken for it.
-    pub fn note_on_namesake(self) -> Option<String> {
-        let Format::Float(float) = self.code_format() else { return None };
-        let has_same_widths = |other: &Float| Float { specials: Specials::Ieee, ..*other } == float.plain();
-        let namesake =
-            [Float::E4M3FN, Float::E3M2FN, Float::E2M3FN, Float::E2M1FN].into_iter().find(has_same_widths)?;
-        Some(format!(
-            "note: {} is IEEE-style, with infinities, and ends at {}. OCP's format of these widths is {}, \
-             which ends at {}",
-            Format::Float(float),
-            float.grid().highest,
-            Format::Float(namesake),
-            namesake.grid().highest
-        ))
     }
 }
 

@@ -107,12 +107,41 @@ fn names_are_forgiving_and_round_trip() {
         ("Flex16+5", "flex16+5"),
         ("E5M2", "float8_e5m2"),
         ("e6m9", "e6m9"),
+        ("ieee-e6m9", "e6m9"),
+        ("IEEE_E4M3", "ieee-e4m3"),
     ] {
         assert_eq!(typed.parse::<Format>().unwrap().to_string(), name);
     }
     assert!("flaot16".parse::<Format>().unwrap_err().contains("did you mean `float16`"));
     assert!("flex25+5".parse::<Format>().unwrap_err().contains("4 to 24"));
     assert!("e9m3".parse::<Format>().unwrap_err().contains("2 to 8"));
+}
+
+#[test]
+fn a_name_that_could_be_ocps_is_refused_with_both_meanings_unless_a_run_stored_it() {
+    for (bare, ocp, largest) in [
+        ("e4m3", "float8_e4m3fn", 240.0),
+        ("e3m2", "float6_e3m2fn", 14.0),
+        ("e2m3", "float6_e2m3fn", 3.75),
+        ("e2m1", "float4_e2m1fn", 3.0),
+    ] {
+        let [block, accumulator] = [format!("{bare}:8:e4m3"), format!("{bare}/8")];
+        let refusals = [
+            bare.to_uppercase().parse::<Format>().unwrap_err(),
+            block.parse::<AnyFormat>().unwrap_err(),
+            accumulator.parse::<Accumulator>().unwrap_err(),
+        ];
+        for refusal in refusals {
+            assert!(refusal.contains(ocp) && refusal.contains(&format!("ieee-{bare}")), "{refusal}");
+        }
+        assert_eq!(current_name(bare).parse::<Format>().unwrap().grid().highest, largest);
+        assert_eq!(current_name(&block).parse::<AnyFormat>().unwrap().to_string(), format!("ieee-{block}"));
+        assert_eq!(former_spelling(&current_name(&accumulator)), accumulator);
+    }
+    assert_eq!(
+        ["int4:8:e4m3", "e4m30", "ieee-e4m3"].map(current_name),
+        ["int4:8:e4m3", "e4m30", "ieee-e4m3"]
+    );
 }
 
 #[test]

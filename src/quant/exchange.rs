@@ -62,8 +62,11 @@ pub struct Counts {
     pub nonzero: u64,
     /// The values that were not zero, but were stored as zero.
     pub zeroed: u64,
+    /// The values outside the format's [range](crate::format::Grid::range), whatever the rounding.
     pub overflowed: u64,
-    /// The values that would overflow if they were doubled.
+    /// The codes that the rounding in use took out of range. Dynamic fixed point goes by these.
+    pub clipped: u64,
+    /// The codes that would be out of range if they were doubled.
     pub in_top_bit: u64,
 }
 
@@ -73,6 +76,7 @@ impl std::ops::AddAssign for Counts {
         self.nonzero += other.nonzero;
         self.zeroed += other.zeroed;
         self.overflowed += other.overflowed;
+        self.clipped += other.clipped;
         self.in_top_bit += other.in_top_bit;
     }
 }
@@ -84,7 +88,7 @@ pub struct StoreReport {
     pub extremes: [f32; 2],
     /// Γ: the largest magnitude among the stored codes. It is not finite if one of them is not.
     pub max_mantissa: f64,
-    /// Whether some value, once rounded, was out of range.
+    /// Whether some value was outside the format's [range](crate::format::Grid::range).
     pub overflow: bool,
     pub counts: Option<Counts>,
 }
@@ -102,7 +106,8 @@ impl StoreReport {
         let [negative, positive] = rounded.map(|code| grid.bound(code, request.rounding).abs());
         // `f64::max` would drop a NaN, which has to reach the site.
         let max_mantissa = if negative > positive || negative.is_nan() { negative } else { positive };
-        let overflow = rounded.iter().any(|&code| grid.overflows(code));
+        let [least, greatest] = grid.range().map(|end| f64::from(end) * request.scale());
+        let overflow = f64::from(extremes[0]) < least || f64::from(extremes[1]) > greatest;
         Self { extremes, max_mantissa, overflow, counts }
     }
 
@@ -133,7 +138,7 @@ pub struct CastReport {
     pub largest_input: f32,
     pub largest_value: f32,
     pub largest_element: f32,
-    /// An element that was clipped counts as overflowed. `in_top_bit` is not counted.
+    /// `clipped` and `in_top_bit` are not counted, since no policy scales a block.
     pub counts: Counts,
 }
 

@@ -161,7 +161,7 @@ impl Dfxp {
     fn shift_change(&self, totals: &mut DfxpTotals, counts: Counts) -> i32 {
         totals.writes += 1;
         totals.values += counts.values;
-        totals.overflowed += counts.overflowed;
+        totals.overflowed += counts.clipped;
         totals.overflowed_if_doubled += counts.in_top_bit;
         if totals.writes < self.interval {
             return 0;

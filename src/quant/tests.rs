@@ -27,8 +27,13 @@ fn write(site: &mut Site, x: f32) -> Written {
     let grid = request.format.grid();
     let code = f64::from(x) / request.scale();
     let over = |code: f64| u64::from(grid.overflows(code.round_ties_even()));
-    let counts =
-        Counts { values: 1, overflowed: over(code), in_top_bit: over(2.0 * code), ..Counts::default() };
+    let counts = Counts {
+        values: 1,
+        overflowed: over(code),
+        clipped: over(code),
+        in_top_bit: over(2.0 * code),
+        ..Counts::default()
+    };
     site.record(&request, &StoreReport::from_extremes(&request, extremes, Some(counts))).unwrap();
     Written { value: grid.round(code, Rounding::Nearest, 0.5) * request.scale(), shift: request.shift }
 }

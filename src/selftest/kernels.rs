@@ -7,7 +7,7 @@ use super::{Case, Digest};
 use crate::engine::{
     Activation, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window,
 };
-use crate::format::{Format, Rounding, power_of_two};
+use crate::format::{Format, Rounding, current_name, power_of_two};
 use crate::quant::StoreRequest;
 use crate::support::seed;
 
@@ -206,7 +206,7 @@ pub fn cases() -> Vec<Case> {
     });
     let stores = STORED_FORMATS.map(|name| {
         Case::new(format!("rounding to {name}"), move |engine, digest| {
-            store_rounded(edges(), name.parse().map_err(anyhow::Error::msg)?, engine, digest)
+            store_rounded(edges(), current_name(name).parse().map_err(anyhow::Error::msg)?, engine, digest)
         })
     });
     let others = [

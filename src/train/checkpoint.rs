@@ -16,7 +16,7 @@ use super::tasks::Counters;
 use crate::config::{Config, Settings};
 use crate::data::text::Vocabulary;
 use crate::engine::QTensor;
-use crate::format::Format;
+use crate::format::{Format, stored_format};
 use crate::nn::{Network, Parameter, SLOTS};
 use crate::quant::{ProductTallies, SavedSite};
 use crate::support::files;
@@ -88,6 +88,7 @@ fn check_integers(name: &str, value: &Value) -> Result<()> {
 /// How to read a tensor: its values are its codes times 2^shift.
 #[derive(Serialize, Deserialize)]
 pub struct Encoding {
+    #[serde(deserialize_with = "stored_format")]
     format: Format,
     shift: i32,
     max_mantissa: f64,

@@ -81,7 +81,6 @@ pub fn evaluate_pretrained(config: &Config) -> Result<Row> {
         let engine = runtime::engine(config)?;
         let data = TaskData::open(config, Opening { for_evaluation: true, vocabulary: None })?;
         note(data.summary());
-        config.doubt_about_input().iter().for_each(|doubt| note(format_args!("warning: {doubt}")));
         if let TaskData::Images(images) = &data {
             check_outputs(config, images)?;
         }
@@ -115,7 +114,6 @@ fn score(
     counters: &Counters,
     epoch: u64,
 ) -> Result<Row> {
-    config.notes_on_formats()?.iter().for_each(note);
     task.prepare_evaluation(data, pass.engine)?;
     let evaluation = task.evaluate(pass, counters, data);
     if let Some(incident) = pass.quantizer.take_first_incident() {

@@ -100,7 +100,7 @@ fn a_gan_without_weights_trains_on_and_calls_nothing_fid() {
 #[test]
 fn eval_uses_the_weights_that_it_is_given_and_says_what_its_defaults_are() {
     let desk = Desk::new();
-    desk.expect(&format!("{WGAN} --max-steps 1 --no-fid --set dfxp.interval=3 --out run"), 0, "no effect");
+    desk.run(&format!("{WGAN} --max-steps 1 --no-fid --out run"));
     desk.run("eval run");
     desk.expect("eval run --inception absent.pth", 1, "absent.pth");
     let help = desk.run("eval --help");

@@ -92,7 +92,7 @@ fn a_fault_planted_in_any_role_is_found() {
         ("delta", "exponent_offset=40"),
         ("weight", "format=flex4+5"),
         ("gradient", "exponent_offset=40"),
-        ("state", "format=e2m1"),
+        ("state", "format=ieee-e2m1"),
         ("norm", "exponent_offset=40"),
     ] {
         let findings = desk.run(&format!("diagnose {GPT} --set roles.{role}.{fault} --out {role}"));

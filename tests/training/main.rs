@@ -11,6 +11,7 @@ mod products;
 mod ranks;
 mod resume;
 mod scripts;
+mod settings;
 mod sweeps;
 mod system;
 mod vectors;

@@ -97,16 +97,12 @@ fn combinations_that_mean_nothing_are_refused_with_the_reason() {
         ("--set products.weight.hadamard=true", "belong to a whole product"),
         ("--set layers.*.bn1.products.format=mxfp4", "matches no convolution"),
         ("--preset autocast-fp16 --saturate", "saturates instead"),
+        ("--format e4m3", "name float8_e4m3fn"),
         ("--preset nvpf4", "did you mean `nvfp4`"),
     ] {
         desk.expect(&format!("{RESNET} {flags}"), 2, reason);
     }
     assert!(!desk.path("runs").exists());
-    desk.expect(
-        &format!("{RESNET} --format e4m3 --scaling current-max --max-steps 1"),
-        0,
-        "OCP's format of these widths is float8_e4m3fn",
-    );
 }
 
 #[test]

@@ -19,7 +19,7 @@ impl Desk {
         data.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
     }
 
-    fn quantize(&self, flags: &str, input: &str, status: i32) -> String {
+    pub fn quantize(&self, flags: &str, input: &str, status: i32) -> String {
         self.write("input.txt", input);
         let mut command = self.command(&format!("quantize {flags}"));
         command.stdin(fs::File::open(self.path("input.txt")).unwrap());

@@ -16,7 +16,7 @@ use crate::format::Format;
 use crate::nn::Pass;
 use crate::quant::{Choice, LayerKind, LogOptions, OperandId, OperandKind, ProductKind, Quantizer, Role};
 use crate::support::error::usage;
-use crate::support::{name_of, note};
+use crate::support::name_of;
 use crate::train;
 
 const EXAMPLES: &str = "\
@@ -109,7 +109,6 @@ pub fn run(args: Args) -> Result<()> {
     let mut settings = Settings::default();
     settings.set("model", "mlp");
     let config = settings.under(flags::settings(&[&args.numerics, &args.machine])?).resolve()?;
-    config.notes_on_formats()?.iter().for_each(note);
     let choice = choose(&config, args.role)?;
     args.columns.check(choice, &name_of(&args.role))?;
     let shift = args.exponent.map(|exponent| held_shift(choice, exponent.into())).transpose()?;

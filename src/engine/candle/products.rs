@@ -32,6 +32,7 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
     axis.check(cast.x)?;
     let x = cast.x.to_vec()?;
     let grid = format.element.grid();
+    let [_, range_end] = grid.range();
     let scaler = format.scaler(|| cast.whole_maximum.unwrap_or_else(|| largest(x.iter().copied())));
     let mut elements = vec![0.0; x.len()];
     let mut scales = vec![0.0; x.len()];
@@ -48,7 +49,7 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
             let is_lost = rounded == 0.0 || scale.scale == 0.0;
             counts.nonzero += u64::from(x[at] != 0.0);
             counts.zeroed += u64::from(x[at] != 0.0 && is_lost);
-            counts.overflowed += u64::from(grid.overflows(rounded) && !is_lost);
+            counts.overflowed += u64::from(normalized.abs() > range_end && !is_lost);
         }
     }
     let values = Vec::from_iter(elements.iter().zip(&scales).map(|(element, scale)| element * scale));

@@ -74,9 +74,10 @@ fn round_unbounded(x: &Tensor, grid: &Grid, store: &StoreRequest) -> Result<Tens
 /// Rounds `x` as `store` asks, and reports what was seen.
 pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)> {
     let grid = store.format.grid();
+    let unrounded = (x * full(1.0 / store.scale(), x)?)?;
     let rounded = match store.format {
         Format::FLOAT32 => x.clone(),
-        _ => round_unbounded(&(x * full(1.0 / store.scale(), x)?)?, &grid, store)?,
+        _ => round_unbounded(&unrounded, &grid, store)?,
     };
     let is_out_of_range = |x: &Tensor| x.lt(grid.lowest)? + x.gt(grid.highest)?;
     let mut codes = clamp(&rounded, grid.lowest, grid.highest)?;
@@ -89,11 +90,13 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
     }
     let counts = store.count.then(|| {
         let nonzero = count(&x.ne(0.0)?)?;
+        let [least, greatest] = grid.range().map(f64::from);
         anyhow::Ok(Counts {
             values: x.elem_count() as u64,
             nonzero,
             zeroed: nonzero - count(&codes.ne(0.0)?)?,
-            overflowed: count(&is_out_of_range(&rounded)?)?,
+            overflowed: count(&(unrounded.lt(least)? + unrounded.gt(greatest)?)?)?,
+            clipped: count(&is_out_of_range(&rounded)?)?,
             in_top_bit: count(&is_out_of_range(&(&rounded * 2.0)?)?)?,
         })
     });

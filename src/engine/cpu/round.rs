@@ -138,6 +138,8 @@ pub struct Rounder {
     /// The least and the greatest finite code.
     lowest: f32,
     highest: f32,
+    /// `Grid::range`.
+    range: [f32; 2],
     noise_key: u64,
     /// Absent for flex formats, whose codes are the integers.
     binades: Option<Binades>,
@@ -169,6 +171,7 @@ impl Rounder {
             rounding: store.rounding,
             lowest: grid.lowest as f32,
             highest: grid.highest as f32,
+            range: grid.range(),
             noise_key: store.noise_key_for(len),
             binades,
             overflow: grid.overflow.map(|overflow| overflow as f32),
@@ -243,7 +246,10 @@ impl Rounder {
         let doubled = rounded + rounded;
         counts.nonzero += Wide::<S>::LANES as u64 - zeros;
         counts.zeroed += rounded.equal(zero).count() - zeros;
-        counts.overflowed += rounded.less(lowest).count() + highest.less(rounded).count();
+        let unrounded = values * Wide::splat(simd, self.inverse_scale);
+        counts.overflowed += unrounded.less(Wide::splat(simd, self.range[0])).count();
+        counts.overflowed += Wide::splat(simd, self.range[1]).less(unrounded).count();
+        counts.clipped += rounded.less(lowest).count() + highest.less(rounded).count();
         counts.in_top_bit += doubled.less(lowest).count() + highest.less(doubled).count();
     }
 }

@@ -19,11 +19,13 @@ fn check(values: &[f32], store: StoreRequest) {
     let rounded: Vec<f64> = values.iter().enumerate().map(unbounded).collect();
     let codes: Vec<f64> = rounded.iter().map(|&x| grid.bound(x, store.rounding)).collect();
     let count = |test: &dyn Fn(usize) -> bool| (0..values.len()).filter(|&at| test(at)).count() as u64;
+    let nearest = |x: f32| grid.round_unbounded(f64::from(x) / store.scale(), Rounding::Nearest, 0.5);
     let counts = Counts {
         values: values.len() as u64,
         nonzero: count(&|at| values[at] != 0.0),
         zeroed: count(&|at| values[at] != 0.0 && codes[at] == 0.0),
-        overflowed: count(&|at| grid.overflows(rounded[at])),
+        overflowed: count(&|at| grid.overflows(nearest(values[at]))),
+        clipped: count(&|at| grid.overflows(rounded[at])),
         in_top_bit: count(&|at| grid.overflows(2.0 * rounded[at])),
     };
     let exact = QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
@@ -104,7 +106,8 @@ fn every_engine_rounds_floats_as_specified() {
     values.retain(|x| {
         x.to_bits() & 0x3f000 < 0x2000 || x.to_bits() & 0x3f000 == 0x3f000 || !(1e-7..1e5).contains(&x.abs())
     });
-    for name in ["float16", "bfloat16", "float8_e4m3fn", "float8_e5m2", "e2m1", "e6m9", "e8m15", "e5m23"] {
+    for name in ["float16", "bfloat16", "float8_e4m3fn", "float8_e5m2", "ieee-e2m1", "e6m9", "e8m15", "e5m23"]
+    {
         variations(name.parse().unwrap(), 0).for_each(|store| check(&values, store));
     }
 }

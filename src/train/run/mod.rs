@@ -136,17 +136,10 @@ impl<'a> Run<'a> {
     fn start(&mut self, parent: Option<Checkpoint>) -> Result<BTreeMap<String, LogPosition>> {
         parent.into_iter().try_for_each(|parent| self.branch_from(parent))?;
         let config = self.job.config;
-        for warning in config.idle_settings(&self.architectures())? {
-            self.say(format_args!("warning: {warning}"));
-        }
         config
             .departures_from_preset()?
             .iter()
             .for_each(|departures| self.say(format_args!("note: {departures}")));
-        config.notes_on_formats()?.iter().for_each(|note| self.say(note));
-        if let Some(doubt) = config.doubt_about_input() {
-            self.say(format_args!("warning: {doubt}"));
-        }
         if let Some(file) = config.model.file() {
             file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
         }

@@ -32,6 +32,8 @@ pub struct ElementRounder {
     smallest_normal: f32,
     elements_per_binade: f32,
     highest: f32,
+    /// The upper end of `Grid::range`.
+    range_end: f32,
     rounding: Rounding,
     noise_key: u64,
 }
@@ -44,6 +46,7 @@ impl ElementRounder {
             smallest_normal: power_of_two(min_exponent) as f32,
             elements_per_binade: power_of_two(mantissa_bits) as f32,
             highest: grid.highest as f32,
+            range_end: grid.range()[1],
             rounding,
             noise_key,
         }
@@ -89,7 +92,7 @@ impl ElementRounder {
         scales: &[f32],
         to_whole: impl Fn(f32, usize) -> f32,
     ) -> Seen {
-        let Self { smallest_normal, elements_per_binade, highest, .. } = self;
+        let Self { smallest_normal, elements_per_binade, highest, range_end, .. } = self;
         let normalized = &normalized[..values.len()];
         let scales = &scales[..values.len()];
         let mut largest_element_bits = 0;
@@ -111,7 +114,7 @@ impl ElementRounder {
             let is_lost = (rounded == 0.0) | (scales[index] == 0.0);
             nonzero += u32::from(is_nonzero);
             zeroed += u32::from(is_nonzero & is_lost);
-            overflowed += u32::from((rounded > highest) & !is_lost);
+            overflowed += u32::from((magnitude > range_end) & !is_lost);
             largest_element_bits = magnitude_bits(element).max(largest_element_bits);
             values[index] = element.copysign(normalized[index]) * scales[index];
         }
