@@ -2,8 +2,8 @@
 
 use anyhow::{Result, bail};
 
-use super::listing::Role;
 use super::search::Purpose;
+use super::split_name::SplitName;
 use super::store::{Found, StoredSplit, in_class_order, some_of, spaced};
 use crate::support::counted;
 
@@ -40,7 +40,7 @@ fn audit_scored(found: &mut Found) -> Result<()> {
         bail!("{fault}");
     }
     found.warnings.extend(absent_classes(found, "evaluation", &found.train));
-    if found.scored_role == Some(Role::Train) {
+    if found.scored_split == Some(SplitName::Train) {
         found.warnings.push("there is no validation or test split, so the training images are scored".into());
     }
     Ok(())

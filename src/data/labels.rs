@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::classes::{MAX_NUMBERED_CLASSES, classes_among, composed, is_wordnet_id};
-use super::listing::{Listing, Role, has_ending, has_image_ending, lower_name, start_of};
+use super::listing::{Listing, has_ending, has_image_ending, lower_name, start_of};
 use super::matlab;
+use super::split_name::SplitName;
 use super::store::some_of;
 use crate::support::{counted, text};
 
@@ -105,7 +106,7 @@ pub fn list_for_training(folder: &Path) -> Option<PathBuf> {
         has_ending(file, &["txt", "csv", "tsv", "json", "jsonl"])
             && ["train", "label", "metadata", "annotation"].iter().any(|word| lower_name(file).contains(word))
     };
-    let beside = folder.parent().filter(|_| Role::of(folder).is_some());
+    let beside = folder.parent().filter(|_| SplitName::of(folder).is_some());
     let beside = beside.map(|parent| if parent == Path::new("") { Path::new(".") } else { parent });
     let files = [Some(folder), beside]
         .into_iter()
@@ -155,7 +156,7 @@ fn files_near(folder: &Path) -> Vec<PathBuf> {
     for root in [folder.parent(), kaggle, kaggle.and_then(Path::parent)].into_iter().flatten() {
         let listing = list(root);
         files.extend(listing.files);
-        for neighbour in listing.folders.iter().filter(|neighbour| Role::of(neighbour).is_none()) {
+        for neighbour in listing.folders.iter().filter(|neighbour| SplitName::of(neighbour).is_none()) {
             files.extend(list(neighbour).files.into_iter().chain(list(&neighbour.join("data")).files));
         }
     }

@@ -118,32 +118,3 @@ pub fn refuse_lfs_pointer(path: &Path) -> Result<()> {
     ensure!(!is_pointer, "it is only a Git LFS pointer; run `git lfs pull`");
     Ok(())
 }
-
-/// The split that a file or folder belongs to, best for validation first: ImageNet's test labels are secret.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
-    Train,
-    Validation,
-    Test,
-}
-
-impl Role {
-    /// From a word in a name such as `val`, `train-00000-of-00294.parquet` or `bedroom_train_lmdb`.
-    pub fn of(path: &Path) -> Option<Self> {
-        lower_name(path).rsplit(|letter: char| !letter.is_alphabetic()).find_map(Self::of_word)
-    }
-
-    /// From a name that is nothing but the word.
-    pub fn of_whole_name(path: &Path) -> Option<Self> {
-        Self::of_word(&lower_name(path))
-    }
-
-    pub fn of_word(word: &str) -> Option<Self> {
-        match word {
-            "train" | "training" => Some(Self::Train),
-            "val" | "valid" | "validation" => Some(Self::Validation),
-            "test" | "testing" => Some(Self::Test),
-            _ => None,
-        }
-    }
-}

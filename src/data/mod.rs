@@ -18,7 +18,9 @@ pub mod matlab;
 mod own;
 mod read_ahead;
 mod search;
+pub mod series;
 mod split;
+pub mod split_name;
 mod store;
 pub mod survey;
 pub mod text;
@@ -41,9 +43,9 @@ use crate::support::error::usage;
 use crate::support::paths::expand_home;
 use crate::support::{counted, hex, note};
 use class_list::ClassList;
-use listing::Role;
 use search::named::Known;
 use search::{Purpose, Search};
+use split_name::SplitName;
 use store::{Found, some_of};
 
 /// The source that names the built-in generated images.
@@ -66,8 +68,14 @@ pub struct Request {
     pub augment: bool,
     /// A text file that names the class of each of the network's outputs. Labels are mapped to those outputs.
     pub classes: Option<PathBuf>,
+    /// The class of each output, if the network's own file lists them. `classes` wins over it.
+    pub network_classes: Vec<String>,
     /// Whether only labelled images to score are wanted. No training split is then needed, or indexed.
     pub for_evaluation: bool,
+    /// The name of the split to score. Without one it is the validation split, or else the test split.
+    pub eval_split: Option<String>,
+    /// The fingerprint in the checkpoint, if the images are for a stored run.
+    pub stored_fingerprint: Option<String>,
 }
 
 impl Request {
@@ -80,7 +88,10 @@ impl Request {
             eval_limit: None,
             augment: true,
             classes: None,
+            network_classes: Vec::new(),
             for_evaluation: false,
+            eval_split: None,
+            stored_fingerprint: None,
         }
     }
 
@@ -163,7 +174,7 @@ pub fn open(request: &Request) -> Result<Dataset> {
     if request.for_evaluation {
         train = split("evaluation", found.train, request.eval_limit);
         val = Some(train.clone());
-        sizes = describe_scored(train.len(), found.scored_role);
+        sizes = describe_scored(train.len(), found.scored_split);
     } else {
         train = split("training", found.train, request.train_limit);
         val = found.val.and_then(Result::ok).map(|val| split("validation", val, request.eval_limit));
@@ -214,11 +225,13 @@ fn require_labelled_splits(found: &mut Found, source: &str, purpose: Purpose) ->
     Ok(())
 }
 
-fn describe_scored(images: usize, role: Option<Role>) -> String {
+fn describe_scored(images: usize, role: Option<SplitName>) -> String {
     match role {
-        Some(Role::Train) => format!("{} to score (no validation split)", counted(images, "training image")),
-        Some(Role::Validation) => counted(images, "validation image"),
-        Some(Role::Test) => counted(images, "test image"),
+        Some(SplitName::Train) => {
+            format!("{} to score (no validation split)", counted(images, "training image"))
+        }
+        Some(SplitName::Validation) => counted(images, "validation image"),
+        Some(SplitName::Test) => counted(images, "test image"),
         None => format!("{} to score (no splits)", counted(images, "image")),
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use image::RgbImage;
 use sha2::Sha256;
 
-use super::listing::Role;
+use super::split_name::SplitName;
 
 /// The images of one split, in a fixed order.
 pub trait Images: Send + Sync {
@@ -61,7 +61,7 @@ pub struct Found {
     /// The training images, or the images to score if the set was opened for evaluation.
     pub train: StoredSplit,
     /// For evaluation, the split that `train` was taken from. It is `None` if the set has no splits.
-    pub scored_role: Option<Role>,
+    pub scored_split: Option<SplitName>,
     /// A fault here is kept for later, because only classifiers mind it.
     pub val: Option<Result<StoredSplit>>,
     /// What is left out, missing or contradicted.
@@ -78,7 +78,7 @@ impl Found {
             class_names: Vec::new(),
             why_unlabelled: None,
             train,
-            scored_role: None,
+            scored_split: None,
             val,
             warnings: Vec::new(),
         }
@@ -91,8 +91,8 @@ impl Found {
     /// Keeps only the images to score: the validation split if there is one, else the training split.
     pub fn into_scored(self) -> Result<Self> {
         Ok(match self.val {
-            Some(val) => Self { train: val?, val: None, scored_role: Some(Role::Validation), ..self },
-            None => Self { scored_role: Some(Role::Train), ..self },
+            Some(val) => Self { train: val?, val: None, scored_split: Some(SplitName::Validation), ..self },
+            None => Self { scored_split: Some(SplitName::Train), ..self },
         })
     }
 

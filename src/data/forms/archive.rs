@@ -10,8 +10,9 @@ use flate2::bufread::MultiGzDecoder;
 
 use super::cifar::{self, BatchFiles};
 use crate::data::listing::{
-    Role, has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of,
+    has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of,
 };
+use crate::data::split_name::SplitName;
 use crate::data::store::Found;
 
 /// Over five times CIFAR-10.
@@ -115,9 +116,9 @@ fn is_unpacked(path: &Path, first_member: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let stem = [".tar.gz", ".tgz", ".tar", ".zip"].iter().find_map(|ending| name.strip_suffix(ending));
     let top = first_member.iter().find(|part| *part != ".").and_then(|top| top.to_str());
-    let split = match Role::of(path) {
-        Some(Role::Train) => Some("train"),
-        Some(Role::Validation) => Some("val"),
+    let split = match SplitName::of(path) {
+        Some(SplitName::Train) => Some("train"),
+        Some(SplitName::Validation) => Some("val"),
         _ => None,
     };
     let is_filled = |name: &str| {

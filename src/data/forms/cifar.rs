@@ -10,7 +10,8 @@ use image::RgbImage;
 use sha2::{Digest, Sha256};
 
 use super::cifar_python;
-use crate::data::listing::{Role, lower_name};
+use crate::data::listing::lower_name;
+use crate::data::split_name::SplitName;
 use crate::data::store::{Found, Images, StoredSplit, some_of};
 use crate::support::counted;
 
@@ -140,7 +141,7 @@ pub fn open_scored(set: Set, files: &[PathBuf]) -> Result<Found> {
     let mut batches = read_batches(set, &test_files)?;
     let Some(test) = batches.parts.remove(&Part::Test) else { return open(set, files)?.into_scored() };
     let found = Found::new(batches.description(), Records(vec![test]).into(), None);
-    Ok(Found { scored_role: Some(Role::Test), ..found.with_classes(set.class_names()) })
+    Ok(Found { scored_split: Some(SplitName::Test), ..found.with_classes(set.class_names()) })
 }
 
 fn read_batches(set: Set, files: &[PathBuf]) -> Result<BatchFiles> {

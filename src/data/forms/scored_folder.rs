@@ -13,7 +13,8 @@ use super::folders::{CLASS_FOLDERS, without_wrappers};
 use super::image_files::{Files, holds_images};
 use crate::data::classes::composed;
 use crate::data::labels::{self, Listed};
-use crate::data::listing::{Listing, Role, has_image_ending, is_hidden};
+use crate::data::listing::{Listing, has_image_ending, is_hidden};
+use crate::data::split_name::SplitName;
 use crate::data::store::{Found, Images};
 
 pub fn open(folder: &Path, training_folder: Option<&Path>) -> Result<Found> {
@@ -57,7 +58,7 @@ pub fn open(folder: &Path, training_folder: Option<&Path>) -> Result<Found> {
         ));
     }
     let found = Found::new(labelling.description, files.labelled(Some(labelling.labels)), None);
-    Ok(Found { scored_role: Role::of(folder), warnings, ..found.with_classes(labelling.classes) })
+    Ok(Found { scored_split: SplitName::of(folder), warnings, ..found.with_classes(labelling.classes) })
 }
 
 /// A folder's classes and the class of each of its images.

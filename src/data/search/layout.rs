@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use super::Purpose;
 use crate::data::forms::table::{self, TableForm};
 use crate::data::forms::{archive, cifar, folders, lmdb, scored_folder};
-use crate::data::listing::Role;
+use crate::data::split_name::SplitName;
 use crate::data::store::Found;
 
 /// Where a split lies, or why that is in doubt. Only a classifier minds a doubt about validation.
@@ -57,8 +57,8 @@ impl Layout {
             }
             Self::Tables { form, train, val: Ok(val) } => {
                 let files = if val.is_empty() { train } else { val };
-                let scored_role = Role::of(&files[0]).or_else(|| Role::of(files[0].parent()?));
-                Ok(Found { scored_role, ..table::open_scored(*form, files)? })
+                let scored_split = SplitName::of(&files[0]).or_else(|| SplitName::of(files[0].parent()?));
+                Ok(Found { scored_split, ..table::open_scored(*form, files)? })
             }
             Self::Folders { train, val: Ok(Some(val)) } => scored_folder::open(val, Some(train)),
             Self::Folders { train: folder, val: Ok(None) } | Self::Loose(folder) => {

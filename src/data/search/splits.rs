@@ -10,7 +10,8 @@ use super::layout::{Doubtful, Layout, Reading};
 use super::tables;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
-use crate::data::listing::{Role, lower_name};
+use crate::data::listing::lower_name;
+use crate::data::split_name::SplitName;
 use crate::data::store::some_of;
 use crate::support::counted;
 
@@ -36,14 +37,14 @@ enum Holding {
 impl Holding {
     fn of(path: &Path) -> Self {
         let Ok(folder) = Folder::read(path) else { return Self::Other };
-        let has = |wanted: &[Role]| {
+        let has = |wanted: &[SplitName]| {
             folder
                 .folders
                 .iter()
-                .filter_map(|below| Role::of_whole_name(below))
+                .filter_map(|below| SplitName::of_whole_name(below))
                 .any(|role| wanted.contains(&role))
         };
-        if has(&[Role::Train]) && has(&[Role::Validation, Role::Test]) {
+        if has(&[SplitName::Train]) && has(&[SplitName::Validation, SplitName::Test]) {
             return Self::Other;
         }
         if let Some(database) = folder.files_of(Kind::Lmdb).pop() {
@@ -81,7 +82,7 @@ fn image_depth(folder: &Folder, budget: &mut usize) -> Option<usize> {
 /// A folder whose name has a split's word in it.
 struct Candidate<'a> {
     path: &'a PathBuf,
-    role: Role,
+    role: SplitName,
     /// The name without that word, which `seg_train` and `seg_test` share. Empty for `train`.
     rest: String,
     holding: Holding,
@@ -89,7 +90,7 @@ struct Candidate<'a> {
 
 impl<'a> Candidate<'a> {
     fn new(path: &'a PathBuf) -> Option<Self> {
-        let role = Role::of(path)?;
+        let role = SplitName::of(path)?;
         Some(Self { path, role, rest: rest_of(path), holding: Holding::of(path) })
     }
 
@@ -116,17 +117,17 @@ pub struct Splits {
 
 pub fn find(folder: &Folder) -> Splits {
     let mut splits = Splits::default();
-    if !folder.folders.iter().any(|below| Role::of(below) == Some(Role::Train)) {
+    if !folder.folders.iter().any(|below| SplitName::of(below) == Some(SplitName::Train)) {
         return splits;
     }
     let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
     let (mut trains, vals): (Vec<_>, Vec<_>) =
-        named.iter().filter(|each| each.is_split(folder)).partition(|each| each.role == Role::Train);
+        named.iter().filter(|each| each.is_split(folder)).partition(|each| each.role == SplitName::Train);
     if trains.iter().any(|train| train.rest.is_empty()) {
         trains.retain(|train| train.rest.is_empty());
     }
     if let Some(empty) =
-        named.iter().find(|each| each.role == Role::Train && each.holding == Holding::Nothing)
+        named.iter().find(|each| each.role == SplitName::Train && each.holding == Holding::Nothing)
     {
         splits.empty.push(empty.path.clone());
         if trains.is_empty() && empty.rest.is_empty() && vals.iter().any(|val| val.rest.is_empty()) {
@@ -154,7 +155,7 @@ pub fn find_for_evaluation(folder: &Folder) -> Splits {
     }
     let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
     let named: Vec<_> = named.iter().filter(|each| each.is_split(folder)).collect();
-    let vals: Vec<_> = named.iter().copied().filter(|each| each.role != Role::Train).collect();
+    let vals: Vec<_> = named.iter().copied().filter(|each| each.role != SplitName::Train).collect();
     let reading = match choose_validation("", &vals) {
         Ok(val) => val.and_then(|val| read(folder, val, &[])),
         Err(doubt) => Some(Reading::new(&folder.path, Layout::Refused(doubt))),
@@ -198,7 +199,7 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
                  For the first, give that folder or move the others away; for the second, rename it",
                 folder.path.display(),
                 train.path.display(),
-                if train.role == Role::Train { "training" } else { "validation" },
+                if train.role == SplitName::Train { "training" } else { "validation" },
                 neighbour.display()
             )),
             _ => {
@@ -247,18 +248,18 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
 /// A folder without a split's name that holds images just as the training folder does.
 fn class_like_neighbour(folder: &Folder, depth: usize) -> Option<&PathBuf> {
     let is_plain = |below: &&PathBuf| {
-        if depth == 1 { !has_counterpart(folder, below) } else { Role::of(below).is_none() }
+        if depth == 1 { !has_counterpart(folder, below) } else { SplitName::of(below).is_none() }
     };
     let neighbours =
-        folder.folders.iter().filter(|below| Role::of_whole_name(below).is_none()).filter(is_plain);
+        folder.folders.iter().filter(|below| SplitName::of_whole_name(below).is_none()).filter(is_plain);
     neighbours.take(MAX_NEIGHBOURS).find(|below| Holding::of(below) == Holding::Images(depth))
 }
 
 /// Whether a folder such as `seg_test` or `test1` has a `seg_train` or `train` beside it, or the reverse.
 fn has_counterpart(folder: &Folder, path: &Path) -> bool {
-    let Some(role) = Role::of(path) else { return false };
+    let Some(role) = SplitName::of(path) else { return false };
     let is_counterpart = |other: &PathBuf| {
-        Role::of(other).is_some_and(|other| other != role) && rest_of(other) == rest_of(path)
+        SplitName::of(other).is_some_and(|other| other != role) && rest_of(other) == rest_of(path)
     };
     folder.folders.iter().any(is_counterpart)
 }
@@ -266,5 +267,7 @@ fn has_counterpart(folder: &Folder, path: &Path) -> bool {
 /// A name without its split's word.
 fn rest_of(path: &Path) -> String {
     let name = lower_name(path);
-    name.split(|letter: char| !letter.is_alphabetic()).filter(|word| Role::of_word(word).is_none()).collect()
+    name.split(|letter: char| !letter.is_alphabetic())
+        .filter(|word| SplitName::of_word(word).is_none())
+        .collect()
 }

@@ -5,17 +5,18 @@ use std::path::{Path, PathBuf};
 
 use super::layout::{Doubtful, Layout, Reading};
 use crate::data::forms::table::TableForm;
-use crate::data::listing::{Role, lower_name};
+use crate::data::listing::lower_name;
+use crate::data::split_name::SplitName;
 use crate::data::store::some_of;
 use crate::support::counted;
 
 /// The reading of `files`, which lie in one folder and have their splits in their names.
 pub fn find(folder: &Path, form: TableForm, files: Vec<PathBuf>) -> Option<Reading> {
-    let mut by_role: BTreeMap<Option<Role>, Vec<PathBuf>> = BTreeMap::new();
-    files.into_iter().for_each(|file| by_role.entry(Role::of(&file)).or_default().push(file));
-    let mut first_of = |roles: &[Option<Role>]| roles.iter().find_map(|role| by_role.remove(role));
-    let held_out = first_of(&[Some(Role::Validation), Some(Role::Test)]);
-    let (train, val) = match first_of(&[Some(Role::Train), None]) {
+    let mut by_role: BTreeMap<Option<SplitName>, Vec<PathBuf>> = BTreeMap::new();
+    files.into_iter().for_each(|file| by_role.entry(SplitName::of(&file)).or_default().push(file));
+    let mut first_of = |roles: &[Option<SplitName>]| roles.iter().find_map(|role| by_role.remove(role));
+    let held_out = first_of(&[Some(SplitName::Validation), Some(SplitName::Test)]);
+    let (train, val) = match first_of(&[Some(SplitName::Train), None]) {
         Some(train) => (train, held_out.unwrap_or_default()),
         None => (held_out?, Vec::new()),
     };
@@ -39,8 +40,8 @@ pub fn find(folder: &Path, form: TableForm, files: Vec<PathBuf>) -> Option<Readi
 
 /// Drops the training files if there are others to score, so that no fault in them can stop an evaluation.
 pub fn drop_training_files(files: &mut Vec<PathBuf>) {
-    if files.iter().any(|file| matches!(Role::of(file), Some(Role::Validation | Role::Test))) {
-        files.retain(|file| Role::of(file) != Some(Role::Train));
+    if files.iter().any(|file| matches!(SplitName::of(file), Some(SplitName::Validation | SplitName::Test))) {
+        files.retain(|file| SplitName::of(file) != Some(SplitName::Train));
     }
 }
 
@@ -93,7 +94,7 @@ pub fn one_split(files: &[PathBuf], warnings: &mut Vec<String>) -> Doubtful<Vec<
     let mut series = BTreeMap::new();
     for (file, name) in files.iter().zip(&names) {
         // Files without a split in their names may be called anything.
-        let words = if Role::of(file).is_some() { name.series.as_str() } else { "" };
+        let words = if SplitName::of(file).is_some() { name.series.as_str() } else { "" };
         series.entry((words, name.total)).or_insert(file.display());
     }
     if series.len() > 1 {

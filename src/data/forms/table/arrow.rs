@@ -71,6 +71,23 @@ pub fn index(path: &Path) -> Result<TableFile> {
     Ok(TableFile { groups, labels: choice.labels.map(|_| labels), class_names, left_out: choice.left_out })
 }
 
+pub fn read_texts(path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+    let mut reader = Reader::open(path)?;
+    let (schema, batches) = reader.schema()?;
+    let column = columns::text(&Vec::from_iter(schema.fields().iter().map(|field| column_of(field))))?;
+    for message in reader.batches(batches)? {
+        let bytes = reader.unpacked_bytes(&message)?.max(message.body_bytes);
+        check_group_size(message.batch()?.length() as u64, bytes)?;
+        let texts = reader.column(&message, &schema, column, u64::MAX)?;
+        match texts.data_type() {
+            DataType::Utf8 => texts.as_string::<i32>().iter().flatten().try_for_each(&mut *take)?,
+            DataType::LargeUtf8 => texts.as_string::<i64>().iter().flatten().try_for_each(&mut *take)?,
+            _ => texts.as_string_view().iter().flatten().try_for_each(&mut *take)?,
+        }
+    }
+    Ok(())
+}
+
 fn column_of(field: &Field) -> Column {
     let is_binary =
         |kind: &DataType| matches!(kind, DataType::Binary | DataType::LargeBinary | DataType::BinaryView);
@@ -82,6 +99,7 @@ fn column_of(field: &Field) -> Column {
             Column { name: name + ".bytes", holds: Holds::Bytes }
         }
         kind if is_binary(kind) => Column { name, holds: Holds::Bytes },
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Column { name, holds: Holds::Text },
         kind if kind.is_integer() => Column { name, holds: Holds::Integers },
         _ => Column { name, holds: Holds::Other },
     }

@@ -1,6 +1,6 @@
-//! Which columns of a parquet or Arrow table hold its images and labels, as Hugging Face names them.
+//! Which columns of a parquet or Arrow table hold its images, labels or text, as Hugging Face names them.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use crate::data::classes::composed;
 use crate::data::store::some_of;
@@ -13,6 +13,7 @@ const LABEL_NAMES: [&str; 4] = ["label", "labels", "fine_label", "cls"];
 pub enum Holds {
     Bytes,
     Integers,
+    Text,
     Other,
 }
 
@@ -46,6 +47,13 @@ pub fn choose(columns: &[Column]) -> Result<Choice> {
     let other_images =
         columns.iter().enumerate().filter(|&(place, column)| place != images && is_image(column)).count();
     Ok(Choice { images, labels, left_out: vec![(other_images, "further image column")] })
+}
+
+/// The place of the column `text`.
+pub fn text(columns: &[Column]) -> Result<usize> {
+    let place = columns.iter().position(|column| column.holds == Holds::Text && column.name == "text");
+    let all_names = some_of(columns.iter().map(|column| &column.name));
+    place.with_context(|| format!("it has no `text` column of strings, only: {all_names}"))
 }
 
 impl Choice {

@@ -18,7 +18,8 @@ use rayon::prelude::*;
 
 use self::groups::{Group, GroupedImages, guarded};
 use crate::data::labels::lacking;
-use crate::data::listing::{Role, has_ending, refuse_lfs_pointer, start_of};
+use crate::data::listing::{has_ending, refuse_lfs_pointer, start_of};
+use crate::data::split_name::SplitName;
 use crate::data::store::{Found, StoredSplit, some_of};
 use crate::support::counted;
 
@@ -70,16 +71,26 @@ impl TableForm {
         Some(format!("{} is a table, but {cause}", path.display()))
     }
 
+    /// Gives `take` each row of the column `text`, with one group of rows in memory at a time.
+    pub fn read_texts(self, path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+        self.read(path, || match self {
+            Self::Parquet => parquet::read_texts(path, take),
+            Self::Arrow => arrow::read_texts(path, take),
+            Self::Shards => bail!("a shard has no columns"),
+        })
+    }
+
+    fn read<T>(self, path: &Path, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        let outcome = refuse_lfs_pointer(path).and_then(|()| guarded(read));
+        outcome.with_context(|| format!("cannot read the {self} file {}", path.display()))
+    }
+
     fn index(self, path: &Path) -> Result<TableFile> {
-        let index = || {
-            refuse_lfs_pointer(path)?;
-            match self {
-                Self::Parquet => parquet::index(path),
-                Self::Arrow => arrow::index(path),
-                Self::Shards => shards::index(path),
-            }
-        };
-        guarded(index).with_context(|| format!("cannot read the {self} file {}", path.display()))
+        self.read(path, || match self {
+            Self::Parquet => parquet::index(path),
+            Self::Arrow => arrow::index(path),
+            Self::Shards => shards::index(path),
+        })
     }
 }
 
@@ -217,14 +228,16 @@ fn left_out(files: &[TableFile], first: &Path) -> Vec<String> {
 
 /// A warning if the description that Hugging Face or timm puts beside a split gives it another size.
 fn contradicted_size(first: &Path, rows: usize) -> Option<String> {
-    let role = Role::of(first).or_else(|| Role::of(first.parent()?))?;
+    let role = SplitName::of(first).or_else(|| SplitName::of(first.parent()?))?;
     [("dataset_info.json", "num_examples"), ("_info.json", "num_samples")].into_iter().find_map(
         |(name, key)| {
             let path = first.with_file_name(name);
             let info: serde_json::Value =
                 serde_json::from_slice(&start_of(&path, MAX_INFO_BYTES).ok()?).ok()?;
-            let (name, split) =
-                info["splits"].as_object()?.iter().find(|(name, _)| Role::of_word(name) == Some(role))?;
+            let (name, split) = info["splits"]
+                .as_object()?
+                .iter()
+                .find(|(name, _)| SplitName::of_word(name) == Some(role))?;
             let promised = split[key].as_u64().filter(|&promised| promised != rows as u64)?;
             Some(format!("{} gives `{name}` {promised} images, but its files hold {rows}", path.display()))
         },

@@ -51,6 +51,19 @@ pub fn index(path: &Path) -> Result<TableFile> {
     Ok(TableFile { groups, labels: choice.labels.map(|_| labels), class_names, left_out: choice.left_out })
 }
 
+pub fn read_texts(path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+    let file = Arc::new(File::open(path)?);
+    let metadata = read_metadata(&file)?;
+    let column = columns::text(&columns_in(&metadata))?;
+    for row_group in metadata.row_groups().iter().filter(|group| group.num_rows() > 0) {
+        let texts = row_group.column(column);
+        check_group_size(row_group.num_rows() as u64, texts.uncompressed_size() as u64)?;
+        let rows = read_column::<ByteArrayType>(&file, texts, row_group.num_rows() as usize)?;
+        rows.iter().flatten().try_for_each(|text| take(text.as_utf8()?))?;
+    }
+    Ok(())
+}
+
 fn read_metadata(file: &File) -> Result<ParquetMetaData> {
     let metadata = ParquetMetaDataReader::new().parse_and_finish(file);
     metadata.map_err(|error| anyhow!("it is cut off or damaged ({error}); fetch it again"))
@@ -61,7 +74,8 @@ fn columns_in(metadata: &ParquetMetaData) -> Vec<Column> {
         let is_list = column.max_rep_level() > 0;
         let is_text = column.converted_type() == ConvertedType::UTF8;
         let holds = match column.physical_type() {
-            _ if is_list || is_text => Holds::Other,
+            _ if is_list => Holds::Other,
+            Type::BYTE_ARRAY if is_text => Holds::Text,
             Type::BYTE_ARRAY => Holds::Bytes,
             Type::INT32 | Type::INT64 => Holds::Integers,
             _ => Holds::Other,
