@@ -34,6 +34,14 @@ impl Source {
         Ok(Self::Hub(Box::new(repository)))
     }
 
+    /// For a model on the hub, `OWNER/NAME@COMMIT`, which opens these very files wherever the branch moves.
+    pub fn pinned_name(&self) -> Option<String> {
+        match self {
+            Self::Folder(_) => None,
+            Self::Hub(repository) => Some(repository.pinned_name()),
+        }
+    }
+
     /// The folder that holds the files that `find` has found.
     pub fn folder(&self) -> PathBuf {
         match self {

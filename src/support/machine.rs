@@ -1,8 +1,9 @@
-//! What the operating system says about this machine and process. Each answer has a fallback.
+//! What the operating system says about this machine and process.
 
 use std::fs;
 
-use super::cgroup;
+use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
+
 #[cfg(unix)]
 use super::unix as system;
 
@@ -15,14 +16,6 @@ mod system {
 
     pub fn save_address_space() {}
 
-    pub fn installed_memory() -> Option<u64> {
-        None
-    }
-
-    pub fn host_name() -> Option<String> {
-        std::env::var("COMPUTERNAME").ok()
-    }
-
     pub fn has_ended(_process: u32) -> bool {
         false
     }
@@ -30,18 +23,11 @@ mod system {
 
 pub use system::{has_ended, save_address_space};
 
-/// Stands for the machine's memory where the system does not tell it: 1 TiB.
-const ASSUMED_MEMORY: u64 = 1 << 40;
-
 /// The value of the first `name: value` line of a file.
 fn field(file: &str, name: &str) -> Option<String> {
     let text = fs::read_to_string(file).ok()?;
     let value = text.lines().filter_map(|line| line.split_once(':')).find(|(key, _)| key.trim() == name)?.1;
     Some(value.trim().to_owned())
-}
-
-fn kibibytes(file: &str, name: &str) -> Option<u64> {
-    field(file, name)?.strip_suffix(" kB")?.parse().ok()
 }
 
 pub fn processor() -> String {
@@ -58,11 +44,12 @@ pub fn allowed_cores() -> String {
 }
 
 pub fn peak_rss_mib() -> Option<u64> {
-    Some(kibibytes("/proc/self/status", "VmHWM")? / 1024)
+    let kibibytes: u64 = field("/proc/self/status", "VmHWM")?.strip_suffix(" kB")?.parse().ok()?;
+    Some(kibibytes / 1024)
 }
 
 pub fn host_name() -> String {
-    system::host_name().unwrap_or_else(|| "unknown".into())
+    System::host_name().unwrap_or_else(|| "unknown".into())
 }
 
 /// One bound on the memory of this process.
@@ -78,10 +65,15 @@ pub struct MemoryLimit {
 pub fn memory_limits() -> Vec<MemoryLimit> {
     let resident = |bytes, source| MemoryLimit { bytes, source, counts_address_space: false };
     let reserved = |(bytes, source)| MemoryLimit { bytes, source, counts_address_space: true };
-    let installed = kibibytes("/proc/meminfo", "MemTotal").map(|size| size * 1024);
-    let installed = installed.or_else(system::installed_memory).unwrap_or(ASSUMED_MEMORY);
-    let mut limits = vec![resident(installed, "the machine")];
-    limits.extend(cgroup::memory_limit().map(|bytes| resident(bytes, "the job's or container's cgroup")));
+    let mut machine = System::new();
+    machine.refresh_memory();
+    let mut limits = vec![resident(machine.total_memory(), "the machine")];
+    if let Ok(id) = sysinfo::get_current_pid() {
+        let nothing = ProcessRefreshKind::nothing().without_tasks();
+        machine.refresh_processes_specifics(ProcessesToUpdate::Some(&[id]), false, nothing);
+        let group = machine.process(id).and_then(|process| process.cgroup_limits());
+        limits.extend(group.map(|group| resident(group.total_memory, "the job's or container's cgroup")));
+    }
     limits.extend(system::memory_ulimits().into_iter().map(reserved));
     limits.sort_by_key(|limit| limit.bytes);
     limits

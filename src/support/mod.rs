@@ -1,6 +1,5 @@
 //! Small things that every other module needs.
 
-mod cgroup;
 pub mod error;
 pub mod files;
 pub mod interrupt;
@@ -12,6 +11,7 @@ pub mod paths;
 pub mod progress;
 pub mod ranges;
 pub mod ranks;
+pub mod secrets;
 pub mod seed;
 pub mod text;
 #[cfg(unix)]

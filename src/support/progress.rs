@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanDuration, MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::{printable, ranks};
+use super::{printable, ranks, secrets};
 
 const LINE_INTERVAL: Duration = Duration::from_secs(15);
 /// With a label this long and the bar, a terminal of 80 columns still shows the place and the time left.
@@ -47,7 +47,7 @@ pub fn note(line: impl Display) {
     if !ranks::world().is_first() {
         return;
     }
-    let line = printable(&format!("{line}\n"));
+    let line = printable(&secrets::hidden(&format!("{line}\n")));
     let screen = screen();
     // `MultiProgress::suspend` takes these same steps, but panics if the terminal cannot be written to.
     let _ = screen.group.clear();

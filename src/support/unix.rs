@@ -37,17 +37,6 @@ pub fn save_address_space() {
     }
 }
 
-/// The machine's memory in bytes.
-pub fn installed_memory() -> Option<u64> {
-    // SAFETY: the call takes and returns plain integers.
-    let ask = |name| u64::try_from(unsafe { libc::sysconf(name) }).ok();
-    ask(libc::_SC_PHYS_PAGES)?.checked_mul(ask(libc::_SC_PAGESIZE)?)
-}
-
-pub fn host_name() -> Option<String> {
-    Some(rustix::system::uname().nodename().to_string_lossy().into_owned())
-}
-
 /// Whether this machine is certain to have no process of that number.
 pub fn has_ended(process: u32) -> bool {
     let Some(process) = i32::try_from(process).ok().and_then(Pid::from_raw) else { return false };

@@ -1,24 +1,22 @@
-//! One HTTP request, with its redirects, proxy and certificates.
+//! One HTTP request. Proxies, redirects and certificates are ureq's.
 
 use std::io::ErrorKind;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use rustls_native_certs::{load_certs_from_paths, load_native_certs};
-use ureq::http::{Method, Response, Uri};
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::{Body, Error, Proxy, Timeout};
+use anyhow::{Context, Result, anyhow, ensure};
+use ureq::http::{Response, Uri};
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::typestate::WithoutBody;
+use ureq::{Agent, Body, Error, Proxy, RequestBuilder, ResponseExt, Timeout};
 
-use super::proxy::Proxies;
-use super::variable;
-use crate::support::note;
-use crate::support::paths::expand_home;
+use super::server::{Server, is_loopback, is_private, parse_address};
 
-const MAX_REDIRECTS: usize = 10;
-/// Where most Unix systems keep their certificates. OpenSSL reads it beside `SSL_CERT_FILE`.
-const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs";
+/// How long a connection may be silent, unless the user allows more.
+pub const STALL: Duration = Duration::from_secs(30);
+/// In ureq's order. The first that is set counts.
+const PROXY_VARIABLES: [&str; 6] =
+    ["ALL_PROXY", "all_proxy", "HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy"];
 
 /// Why a request failed, and whether another may do better.
 pub struct Failure {
@@ -49,178 +47,102 @@ impl From<anyhow::Error> for Failure {
     }
 }
 
-/// How requests are made.
+/// How one server is asked.
 pub struct Client {
-    pub proxies: Proxies,
-    /// The authorities that are trusted beside the bundled ones.
-    pub certificates: Vec<Certificate<'static>>,
-    /// How long a connection may be silent before it counts as stalled.
-    pub stall: Duration,
+    pub server: Server,
     /// The pause after the first failure. It doubles with each further failure in a row.
     pub first_pause: Duration,
-    pub credential: Option<Credential>,
-}
-
-/// A bearer token, and the only server that may see it.
-pub struct Credential {
-    pub server: Uri,
-    pub token: String,
-}
-
-impl Credential {
-    /// Another port is another server, and another scheme could send the token unencrypted.
-    fn is_for(&self, target: &Uri) -> bool {
-        self.server.scheme() == target.scheme() && self.server.authority() == target.authority()
-    }
+    agent: Agent,
+    proxy_variable: Option<&'static str>,
 }
 
 impl Client {
-    pub fn from_environment() -> Self {
-        Self {
-            proxies: Proxies::read(|name| Some(variable(name)?.to_string_lossy().into_owned())),
-            certificates: local_certificates(variable("SSL_CERT_FILE").map(expand_home).as_deref()),
-            stall: Duration::from_secs(30),
-            first_pause: Duration::from_secs(1),
-            credential: None,
-        }
-    }
-
-    /// Asks for `url` from byte `first` on. The response may have any status but a redirect.
-    pub fn get(&self, url: &str, first: u64) -> Result<Response<Body>, Failure> {
-        let mut target = parse_url(url).context("check FLEXTRAIN_MIRROR")?;
-        // Redirects are followed here, since each host has its own answer to which proxy to use.
-        for _ in 0..=MAX_REDIRECTS {
-            let response = self.send(&Method::GET, &target, first)?;
-            match redirect(&target, &response)? {
-                Some(next) => target = next,
-                None => return Ok(response),
-            }
-        }
-        Err(too_many_redirects())
-    }
-
-    /// Asks for the headers of `url`, and returns each response on the way, so at least one.
-    ///
-    /// A redirect that has the header `last_header` is not followed.
-    pub fn head(&self, url: &str, last_header: &str) -> Result<Vec<Response<Body>>, Failure> {
-        let mut target = parse_url(url)?;
-        let mut responses = Vec::new();
-        for _ in 0..=MAX_REDIRECTS {
-            let response = self.send(&Method::HEAD, &target, 0)?;
-            let next =
-                redirect(&target, &response)?.filter(|_| !response.headers().contains_key(last_header));
-            responses.push(response);
-            match next {
-                Some(next) => target = next,
-                None => return Ok(responses),
-            }
-        }
-        Err(too_many_redirects())
-    }
-
-    fn send(&self, method: &Method, target: &Uri, first: u64) -> Result<Response<Body>, Failure> {
-        let (variable, proxy) = self.proxies.choose(target)?.unzip();
-        let send = |roots| {
-            let agent = self.agent(proxy.clone(), roots);
-            let mut request = if method == Method::HEAD { agent.head(target) } else { agent.get(target) };
-            if let Some(credential) = self.credential.as_ref().filter(|credential| credential.is_for(target))
-            {
-                request = request.header("Authorization", format!("Bearer {}", credential.token));
-            }
-            if first > 0 {
-                request = request.header("Range", format!("bytes={first}-"));
-            }
-            request.call()
-        };
-        // ureq takes either given roots or its bundled ones, so they are tried in turn.
-        let outcome =
-            send(RootCerts::new_with_certs(&self.certificates)).or_else(|error| match tls_error(&error) {
-                Some(rustls::Error::InvalidCertificate(rustls::CertificateError::UnknownIssuer)) => {
-                    send(RootCerts::WebPki)
-                }
-                _ => Err(error),
-            });
-        outcome.map_err(|error| {
-            let kind = classify(&error);
-            let cause = describe(&error);
-            let route = variable.map_or(String::new(), |name| format!("through the proxy in {name}: "));
-            Failure { cause: anyhow!("{route}{cause}"), kind }
-        })
-    }
-
+    /// A connection that is silent for `stall` is given up.
     #[allow(
         deprecated,
-        reason = "ring lacks post-quantum key exchange, which public, checksummed files do not need"
+        reason = "ring lacks only post-quantum key exchange, and builds in a fraction of the time"
     )]
-    fn agent(&self, proxy: Option<Proxy>, roots: RootCerts) -> ureq::Agent {
+    pub fn new(server: Server, stall: Duration) -> Result<Self> {
+        let (proxy_variable, proxy) = proxy_for(&server.uri)?.unzip();
         let tls = TlsConfig::builder()
             .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .root_certs(roots)
+            .root_certs(RootCerts::PlatformVerifier)
             .build();
-        ureq::Agent::config_builder()
+        let config = Agent::config_builder()
             .tls_config(tls)
             .proxy(proxy)
-            .max_redirects(0)
+            // A redirect's address is often signed, and must not leave an encrypted connection for a plain one.
+            .https_only(server.uri.scheme_str() == Some("https"))
             .http_status_as_error(false)
-            .timeout_resolve(Some(self.stall))
-            .timeout_connect(Some(self.stall))
-            .timeout_per_write(Some(self.stall))
-            .timeout_per_read(Some(self.stall))
-            .build()
-            .new_agent()
+            .max_idle_connections(0)
+            .timeout_resolve(Some(stall))
+            .timeout_connect(Some(stall))
+            .timeout_per_write(Some(stall))
+            .timeout_per_read(Some(stall))
+            .build();
+        Ok(Self { server, first_pause: Duration::from_secs(1), agent: config.new_agent(), proxy_variable })
     }
-}
 
-/// The system's certificates, and those in `file`, which is the value of `SSL_CERT_FILE`.
-pub fn local_certificates(file: Option<&Path>) -> Vec<Certificate<'static>> {
-    let mut found = load_native_certs().certs;
-    if let Some(file) = file {
-        let given = load_certs_from_paths(Some(file), None);
-        if given.certs.is_empty() {
-            let state =
-                if file.is_file() { "holds no PEM certificate that can be read" } else { "is not a file" };
-            note(format_args!("warning: SSL_CERT_FILE is {}, which {state}", file.display()));
+    /// Asks for `url` from byte `first` on, and follows redirects.
+    pub fn get(&self, url: &Uri, first: u64) -> Result<Response<Body>, Failure> {
+        let get = |url: &Uri| match first {
+            0 => self.send(self.agent.get(url), url),
+            _ => self.send(self.agent.get(url).header("Range", format!("bytes={first}-")), url),
+        };
+        let response = get(url)?;
+        // ureq drops the password at every redirect, so one within the same server may need it again.
+        let reached = response.get_uri();
+        let needs_password = response.status().is_client_error()
+            && reached != url
+            && self.server.authorization_for(reached).is_some();
+        if needs_password { get(reached) } else { Ok(response) }
+    }
+
+    /// Asks for the headers of `url`. The answer may be a redirect.
+    pub fn head(&self, url: &Uri) -> Result<Response<Body>, Failure> {
+        self.send(self.agent.head(url).config().max_redirects(0).build(), url)
+    }
+
+    fn send(&self, mut request: RequestBuilder<WithoutBody>, url: &Uri) -> Result<Response<Body>, Failure> {
+        if let Some(authorization) = self.server.authorization_for(url) {
+            request = request.header("Authorization", authorization);
         }
-        found.extend(given.certs);
-        // With the variable set, `load_native_certs` leaves the system's certificates out.
-        found.extend(load_certs_from_paths(None, Some(Path::new(SYSTEM_CERTIFICATES))).certs);
+        request.call().map_err(|error| {
+            let route =
+                self.proxy_variable.map_or(String::new(), |name| format!("with the proxy in {name}: "));
+            Failure { cause: anyhow!("{route}{}", describe(&error)), kind: classify(&error) }
+        })
     }
-    found.iter().map(|der| Certificate::from_der(der).to_owned()).collect()
 }
 
-pub fn parse_url(url: &str) -> Result<Uri> {
-    let is_web = |uri: &Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host().is_some();
-    url.parse().ok().filter(is_web).with_context(|| format!("`{url}` is not an http:// or https:// address"))
-}
-
-/// Where the response to a request for `target` sends the client, if it is a redirect.
-fn redirect(target: &Uri, response: &Response<Body>) -> Result<Option<Uri>> {
-    let location = response.headers().get("location").and_then(|value| value.to_str().ok());
-    let location = location.filter(|_| response.status().is_redirection());
-    location.map(|location| parse_url(&resolve(target, location)).context("bad redirect")).transpose()
-}
-
-fn too_many_redirects() -> Failure {
-    anyhow!("the server redirects more than {MAX_REDIRECTS} times").into()
-}
-
-/// The address that a redirect from `base` to `location` leads to.
-fn resolve(base: &Uri, location: &str) -> String {
-    let scheme = base.scheme_str().unwrap_or_default();
-    let authority = base.authority().map_or("", |authority| authority.as_str());
-    let has_scheme = location.split(['/', '?', '#']).next().is_some_and(|start| start.ends_with(':'));
-    if has_scheme {
-        location.to_owned()
-    } else if location.starts_with("//") {
-        format!("{scheme}:{location}")
-    } else if location.starts_with('/') {
-        format!("{scheme}://{authority}{location}")
-    } else if location.starts_with('?') {
-        format!("{scheme}://{authority}{}{location}", base.path())
-    } else {
-        let folder = base.path().rsplit_once('/').map_or("", |(folder, _)| folder);
-        format!("{scheme}://{authority}{folder}/{location}")
+/// The environment's proxy, and its variable. A proxy could not reach a server on this machine.
+fn proxy_for(server: &Uri) -> Result<Option<(&'static str, Proxy)>> {
+    let setting = PROXY_VARIABLES.into_iter().find_map(|name| Some((name, super::variable(name)?)));
+    let Some((variable, address)) = setting.filter(|_| !is_loopback(server)) else { return Ok(None) };
+    // ureq would pass over a malformed address in silence.
+    let uri = address.to_str().and_then(parse_address);
+    let proxy = Proxy::try_from_env()
+        .filter(|proxy| uri.is_some_and(|uri| uri.authority() == proxy.uri().authority()));
+    let proxy = proxy.with_context(|| {
+        format!(
+            "{variable} is not a proxy's address; write http://HOST:PORT or socks5h://HOST:PORT, with any password \
+             percent-encoded"
+        )
+    })?;
+    if is_safe(&proxy) {
+        return Ok(Some((variable, proxy)));
     }
+    ensure!(
+        proxy.is_no_proxy(server),
+        "the password in {variable} would be sent to the proxy unencrypted; give the proxy as https://, or through a \
+         relay on localhost"
+    );
+    Ok(None)
+}
+
+/// Whether the proxy's password, if it has one, travels where nobody can read it.
+fn is_safe(proxy: &Proxy) -> bool {
+    proxy.username().is_none() || is_private(proxy.uri())
 }
 
 fn tls_error(error: &Error) -> Option<&rustls::Error> {
@@ -257,36 +179,28 @@ fn classify(error: &Error) -> FailureKind {
     }
 }
 
-/// The error in a user's words.
+/// The error in a user's words. Some of ureq's own quote an address or a header, which can hold a secret.
 pub fn describe(error: &Error) -> String {
-    match (error, tls_error(error)) {
-        (_, Some(rustls::Error::InvalidCertificate(fault))) => format!(
-            "the server's certificate is not trusted ({fault}); if your network has its own authority, set \
-             SSL_CERT_FILE to its PEM file"
-        ),
-        (Error::Timeout(Timeout::Resolve | Timeout::Connect), _) => "no connection was made in time".into(),
-        (Error::Timeout(_), _) => "the connection stalled".into(),
-        (Error::Io(error), _) if error.kind() == ErrorKind::UnexpectedEof => "the connection was cut".into(),
-        (Error::Io(error), _) => error.to_string(),
+    if let Some(fault) = tls_error(error) {
+        return format!(
+            "the connection is not trusted ({fault}); if the system lacks the server's authority, set SSL_CERT_FILE \
+             to a PEM file that holds it"
+        );
+    }
+    match error {
+        Error::Timeout(Timeout::Resolve | Timeout::Connect) => "no connection was made in time".into(),
+        Error::Timeout(_) => "the connection stalled".into(),
+        Error::Io(error) if error.kind() == ErrorKind::UnexpectedEof => "the connection was cut".into(),
+        Error::Io(error) => error.to_string(),
+        Error::RequireHttpsOnly(_) => "the server redirects from https:// to an unencrypted address".into(),
+        Error::BadUri(_) | Error::Protocol(_) => "the server's answer or its redirect is malformed".into(),
         _ => error.to_string(),
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_redirect_may_be_relative() {
-        let base = "https://a.test:8/sets/file?old".parse().unwrap();
-        for (location, expected) in [
-            ("http://b.test/x", "http://b.test/x"),
-            ("//b.test/x", "https://b.test/x"),
-            ("/x?from=http://c.test", "https://a.test:8/x?from=http://c.test"),
-            ("?new", "https://a.test:8/sets/file?new"),
-            ("v2/file", "https://a.test:8/sets/v2/file"),
-        ] {
-            assert_eq!(resolve(&base, location), expected);
-        }
-    }
+#[test]
+fn a_proxy_gets_a_password_only_encrypted_or_on_this_machine() {
+    let is_allowed = |address: &str| is_safe(&Proxy::new(address).unwrap());
+    assert!(["a.test:1", "https://me:pw@a.test", "socks5h://me:pw@localhost"].into_iter().all(is_allowed));
+    assert!(!["me:pw@a.test:1", "http://key@a.test", "socks5://me:pw@10.0.0.1"].into_iter().any(is_allowed));
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::client::{Client, Credential, parse_url};
+use super::client::{Client, STALL};
+use super::server::Server;
 use super::{means_offline, variable};
 use crate::support::paths::expand_home;
 use crate::support::text;
@@ -16,13 +17,12 @@ const DEFAULT_ENDPOINT: &str = "https://huggingface.co";
 /// Where the hub and its cache are, and how the hub may be asked.
 pub struct HubSettings {
     pub(super) cache: PathBuf,
-    /// The hub's address, with no slash at its end.
-    pub(super) endpoint: String,
+    endpoint: String,
     /// The variable that forbids downloads, if one does.
     pub(super) offline_variable: Option<&'static str>,
     token: Option<String>,
-    /// How long a connection may be silent, if the user has said.
-    stall: Option<Duration>,
+    /// How long a connection may be silent.
+    stall: Duration,
 }
 
 impl HubSettings {
@@ -60,24 +60,25 @@ impl HubSettings {
         let stall_seconds = string("HF_HUB_DOWNLOAD_TIMEOUT").and_then(|value| value.parse::<u32>().ok());
         Ok(Self {
             cache,
-            endpoint: endpoint.trim_end_matches('/').to_owned(),
+            endpoint,
             offline_variable,
             token,
-            stall: stall_seconds.map(|seconds| Duration::from_secs(seconds.into())),
+            stall: STALL.max(Duration::from_secs(stall_seconds.unwrap_or(0).into())),
         })
     }
 
     /// A client that shows the token to the endpoint, and to no other server.
     pub(super) fn client(&self) -> Result<Client> {
-        let server = parse_url(&self.endpoint).context("check HF_ENDPOINT")?;
-        ensure!(
-            self.token.iter().flat_map(|token| token.bytes()).all(|byte| byte.is_ascii_graphic()),
-            "the Hugging Face token holds a blank or a character that no token has; check HF_TOKEN or the token file"
-        );
-        let mut client = Client::from_environment();
-        client.credential = self.token.clone().map(|token| Credential { server, token });
-        client.stall = client.stall.max(self.stall.unwrap_or_default());
-        Ok(client)
+        let mut server = Server::parse(&self.endpoint, "HF_ENDPOINT")?;
+        if let Some(token) = &self.token {
+            ensure!(
+                token.bytes().all(|byte| byte.is_ascii_graphic()),
+                "the Hugging Face token holds a blank or a character that no token has; check HF_TOKEN or the token \
+                 file"
+            );
+            server.offer_token(token);
+        }
+        Client::new(server, self.stall)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Checked downloads into the user's cache.
 //!
-//! `client` makes one request, through the proxy that `proxy` chooses. `transfer` repeats requests until the
+//! `client` makes one request of a `server`, which guards its own secrets. `transfer` repeats requests until the
 //! file in `partial` is whole and has the right checksum. Only then does the file get its name in the cache.
 //! `repository` does the same for a model on the Hugging Face hub, whose variables `hub_settings` reads.
 
@@ -8,24 +8,23 @@ mod checksum;
 pub(super) mod client;
 mod hub_settings;
 mod partial;
-pub(super) mod proxy;
 mod repository;
 mod retries;
+pub(super) mod server;
 mod transfer;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, ensure};
 
 pub use checksum::Checksum;
 pub use hub_settings::HubSettings;
 pub use repository::{HubName, Repository};
 
-use crate::support::note;
 use crate::support::paths::expand_home;
-use client::Client;
-use partial::Partial;
+use client::{Client, STALL};
+use server::Server;
 use transfer::Transfer;
 
 /// Six times the largest `Remote`.
@@ -61,48 +60,49 @@ impl Remote<'_> {
         self.url.rsplit('/').next().unwrap_or(self.url)
     }
 
-    /// The file's place in the cache, after downloading it unless a sound copy is there.
+    /// The file's place in the cache, after downloading it unless it is there.
     pub fn fetch(&self) -> Result<PathBuf> {
-        let offline = variable("FLEXTRAIN_OFFLINE").is_some_and(|value| means_offline(&value));
-        let url = match variable("FLEXTRAIN_MIRROR") {
-            Some(mirror) => format!("{}/{}", mirror.to_string_lossy().trim_end_matches('/'), self.name()),
-            None => self.url.to_owned(),
-        };
-        self.fetch_into(&cache_dir()?, (!offline).then_some(&url), Client::from_environment)
+        self.fetch_into(&cache_dir()?, || {
+            let is_offline = variable("FLEXTRAIN_OFFLINE").is_some_and(|value| means_offline(&value));
+            ensure!(!is_offline, "FLEXTRAIN_OFFLINE forbids downloading it");
+            let publisher = self.url.trim_end_matches(self.name());
+            let address = variable("FLEXTRAIN_MIRROR").unwrap_or_else(|| publisher.into());
+            Client::new(Server::parse(&address.to_string_lossy(), "FLEXTRAIN_MIRROR")?, STALL)
+        })
     }
 
-    /// With no `url`, only a copy that is already in `folder` will do. `client` is called only for a download.
+    /// `client` is called only for a download.
     pub(super) fn fetch_into(
         &self,
         folder: &Path,
-        url: Option<&str>,
-        client: impl FnOnce() -> Client,
+        client: impl FnOnce() -> Result<Client>,
     ) -> Result<PathBuf> {
-        let path = folder.join(self.name());
-        let is_sound = || File::open(&path).is_ok_and(|file| self.checksum.verify(file).is_ok());
-        if is_sound() {
+        let name = self.name();
+        let path = folder.join(name);
+        if is_in_place(&path, self.checksum, "FLEXTRAIN_CACHE")? {
             return Ok(path);
         }
-        let state = if path.exists() { "is damaged" } else { "is not there" };
-        let url = url.with_context(|| {
-            format!("{} {state}, and FLEXTRAIN_OFFLINE forbids downloading it", path.display())
-        })?;
-
-        let mut partial = Partial::open(folder, self.name(), "FLEXTRAIN_CACHE")?;
-        // Another process may have finished the download while this one waited for the lock.
-        if is_sound() {
-            return Ok(path);
-        }
-        note(format_args!("downloading {url} to {}", folder.display()));
-        let transfer = Transfer {
-            client: &client(),
-            url,
-            name: self.name(),
-            checksum: self.checksum,
-            max_bytes: MAX_BYTES,
-        };
-        transfer.complete(&mut partial).with_context(|| format!("cannot download {url}"))?;
-        partial.install(&path, self.checksum)?;
+        let client = client().with_context(|| format!("{} is not there", path.display()))?;
+        let url = client.server.url(name)?;
+        let transfer =
+            Transfer { client: &client, url: &url, name, checksum: self.checksum, max_bytes: MAX_BYTES };
+        transfer.save_as(&path, "FLEXTRAIN_CACHE")?;
         Ok(path)
     }
+}
+
+/// Whether the file is at `path` already. A download gets its name only once it is checked, so any other file
+/// there is not flextrain's to replace.
+fn is_in_place(path: &Path, checksum: Checksum, cache_variable: &str) -> Result<bool> {
+    if path.symlink_metadata().is_err() {
+        return Ok(false);
+    }
+    let verdict = File::open(path).map_err(anyhow::Error::from).and_then(|file| checksum.verify(file));
+    verdict.map(|()| true).map_err(|fault| {
+        anyhow!(
+            "{} is not the file that belongs there ({fault}), and flextrain will not replace it; move or remove it, \
+             or set {cache_variable} to another folder",
+            path.display()
+        )
+    })
 }

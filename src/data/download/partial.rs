@@ -30,6 +30,8 @@ impl Partial {
     /// Opens or makes the partial file for `name`, once no other process is filling it.
     pub fn open(folder: &Path, name: &str, cache_variable: &'static str) -> Result<Self> {
         let path = folder.join(format!(".{name}{PARTIAL}"));
+        // Only downloads use such a name, but writing through a link would change another file.
+        files::check_replaceable(&path, |_| true)?;
         let open = || {
             fs::create_dir_all(folder)?;
             let named = File::options().read(true).write(true).create(true).truncate(false).open(&path);

@@ -6,28 +6,26 @@
 //!                     refs/REVISION           the commit that a branch or tag last stood for
 //!                     .no_exist/COMMIT/FILE   an empty file, for a file that the commit lacks
 //! ```
+//!
+//! The folders' names come from the crate `hf-hub`. Its client is not used: it sends the token on to the host of
+//! a redirect, never gives up a silent connection, takes no other certificates, and checks no hash.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use indicatif::HumanBytes;
-use ureq::Body;
-use ureq::http::{Response, StatusCode};
+use hf_hub::Repo;
+use ureq::http::{StatusCode, Uri};
 
 use super::client::{Client, Failure};
-use super::partial::Partial;
-use super::retries::{Retries, refusal};
+use super::retries::{Retries, header, refusal};
 use super::transfer::Transfer;
 use super::{Checksum, HubSettings};
-use crate::support::{files, note};
+use crate::support::{files, warn};
 
-/// The hub answers for a large file with a redirect to storage, which has this header and describes the file.
-const LINKED_SIZE: &str = "x-linked-size";
-const COMMIT_DIGITS: usize = 40;
+const SHA1_DIGITS: usize = 40;
 const SHA256_DIGITS: usize = 64;
-/// A file below this size comes so fast that its download is not announced.
-const ANNOUNCED_BYTES: u64 = 1 << 20;
+const MAX_REDIRECTS: usize = 10;
 
 /// `[OWNER/]NAME[@REVISION]`, where the revision is a branch, a tag or a commit.
 pub struct HubName {
@@ -56,16 +54,22 @@ fn is_hash(text: &str, digits: usize) -> bool {
     text.len() == digits && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
+fn is_commit(text: &str) -> bool {
+    is_hash(text, SHA1_DIGITS) || is_hash(text, SHA256_DIGITS)
+}
+
 /// What the hub says about one file.
-struct Answer {
-    url: String,
-    /// The commit that the revision stands for. A mirror may leave it out for a file that it lacks.
-    commit: Option<String>,
-    /// `None` if there is no such file.
-    blob: Option<Blob>,
+enum Answer {
+    Found(Blob),
+    /// A mirror may leave out the commit that lacks the file.
+    Missing {
+        commit: Option<String>,
+    },
 }
 
 struct Blob {
+    commit: String,
+    url: Uri,
     etag: String,
     size: u64,
     /// Whether the tag is the SHA-256 of the contents, as the hub's is for large files. No other tag can be checked.
@@ -78,8 +82,6 @@ pub struct Repository {
     settings: HubSettings,
     folder: PathBuf,
     commit: String,
-    /// Why only the cache may be used, if that is so.
-    offline_cause: Option<String>,
 }
 
 impl Repository {
@@ -87,51 +89,52 @@ impl Repository {
     ///
     /// If the hub cannot be asked, the commit that the cache last saw is used.
     pub fn open(name: HubName, settings: HubSettings, first_file: &str) -> Result<Self> {
-        let folder = settings.cache.join(format!("models--{}", name.model.replace('/', "--")));
+        let folder = settings.cache.join(Repo::model(name.model.clone()).folder_name());
         let reference = folder.join("refs").join(&name.revision);
-        let is_pinned = is_hash(&name.revision, COMMIT_DIGITS);
+        let is_pinned = is_commit(&name.revision);
         let known_commit = if is_pinned { Some(name.revision.clone()) } else { read_reference(&reference) };
-        let offline_cause = settings.offline_variable.map(|name| format!("{name} forbids downloads"));
-        let commit = known_commit.unwrap_or_default();
-        let mut repository = Self { name, settings, folder, commit, offline_cause };
+        let mut repository = Self { name, settings, folder, commit: known_commit.unwrap_or_default() };
 
         let is_cached = !repository.commit.is_empty() && repository.cached(first_file).is_some();
-        if is_cached && (is_pinned || repository.offline_cause.is_some()) {
+        let is_offline = repository.settings.offline_variable.is_some();
+        if is_cached && (is_pinned || is_offline) {
             return Ok(repository);
         }
-        if repository.offline_cause.is_some() {
-            return Err(repository.lacks(first_file));
-        }
+        ensure!(!is_offline, repository.lacks(first_file));
 
         let client = repository.settings.client()?;
         let revision = &repository.name.revision;
+        // One try is enough where the cache can stand in.
         let answer = if is_cached {
             repository.ask_once(&client, revision, first_file).map_err(|failure| failure.cause)
         } else {
             repository.ask(&client, revision, first_file)
         };
-        let found = answer.and_then(|answer| match answer {
-            Answer { url, commit: Some(commit), blob: Some(blob) } => Ok((url, commit, blob)),
-            Answer { url, .. } => Err(anyhow!("the hub has no {url}; check the model's name and revision")),
-        });
-        match found {
-            Ok((url, commit, blob)) => {
-                let has_moved = commit != repository.commit;
-                repository.commit = commit;
-                if repository.cached(first_file).is_none() {
-                    repository.download(&client, &url, &blob, first_file)?;
-                }
-                if has_moved && !is_pinned {
+        match answer {
+            Ok(Answer::Found(blob)) => {
+                ensure!(!is_pinned || blob.commit == *revision, "the hub answered with another commit");
+                let has_moved = blob.commit != repository.commit;
+                repository.commit.clone_from(&blob.commit);
+                repository.download(&client, &blob, first_file)?;
+                if has_moved {
+                    files::check_replaceable(&reference, |path| read_reference(path).is_some())?;
                     write_new(&reference, &repository.commit)?;
                 }
             }
+            Ok(Answer::Missing { .. }) => {
+                return Err(anyhow!("{}; check the model's name and revision", repository.lacks(first_file)));
+            }
             Err(error) if is_cached => {
-                note(format_args!("warning: using the cached copy of {}: {error:#}", repository.name.model));
-                repository.offline_cause = Some(format!("the hub could not be asked: {error:#}"));
+                warn(format_args!("using the cached {}: {error:#}", repository.pinned_name()))
             }
             Err(error) => return Err(error),
         }
         Ok(repository)
+    }
+
+    /// `OWNER/NAME@COMMIT`, which means these very files wherever the branch moves.
+    pub fn pinned_name(&self) -> String {
+        format!("{}@{}", self.name.model, self.commit)
     }
 
     /// The folder in which the commit's files lie once they are fetched.
@@ -147,30 +150,33 @@ impl Repository {
     pub fn fetch(&self, file: &str) -> Result<Option<PathBuf>> {
         ensure!(is_plain_name(file), "`{file}` is not the name of a file in {}", self.name.model);
         let absence_marker = self.folder.join(".no_exist").join(&self.commit).join(file);
-        if self.cached(file).is_some() || self.offline_cause.is_some() || absence_marker.exists() {
+        if self.cached(file).is_some() || self.settings.offline_variable.is_some() || absence_marker.exists()
+        {
             return Ok(self.cached(file));
         }
         let client = self.settings.client()?;
         // Some mirrors serve only branches, so the commit is named only if the branch has moved on.
-        let mut answer = self.ask(&client, &self.name.revision, file)?;
-        if answer.commit.as_ref().is_some_and(|commit| *commit != self.commit) {
-            answer = self.ask(&client, &self.commit, file)?;
+        for revision in [&self.name.revision, &self.commit] {
+            match self.ask(&client, revision, file)? {
+                Answer::Found(blob) if blob.commit == self.commit => self.download(&client, &blob, file)?,
+                // The marker only saves a request, so a cache that cannot take it is no failure.
+                Answer::Missing { commit: Some(commit) } if commit == self.commit => {
+                    drop(write_new(&absence_marker, ""));
+                }
+                Answer::Missing { commit: None } => {}
+                _ => continue,
+            }
+            return Ok(self.cached(file));
         }
-        match &answer.blob {
-            Some(blob) => self.download(&client, &answer.url, blob, file)?,
-            // The marker only saves a request, so a cache that cannot take it is no failure.
-            None if answer.commit.is_some() => drop(write_new(&absence_marker, "")),
-            None => {}
-        }
-        Ok(self.cached(file))
+        Err(anyhow!("asked for {}, the hub answered with another commit", self.pinned_name()))
     }
 
     /// The error for files that `fetch` did not find.
     pub fn lacks(&self, files: &str) -> anyhow::Error {
         let HubName { model, revision } = &self.name;
-        match &self.offline_cause {
-            Some(cause) => anyhow!(
-                "the cache {} has no {files} of {model}@{revision}, and {cause}",
+        match self.settings.offline_variable {
+            Some(variable) => anyhow!(
+                "the cache {} has no {files} of {model}@{revision}, and {variable} forbids downloads",
                 self.settings.cache.display()
             ),
             None => anyhow!("{model}@{revision} on the hub has no {files}"),
@@ -189,78 +195,86 @@ impl Repository {
     }
 
     fn ask_once(&self, client: &Client, revision: &str, file: &str) -> Result<Answer, Failure> {
-        let endpoint = &self.settings.endpoint;
-        let url = format!("{endpoint}/{}/resolve/{}/{file}", self.name.model, revision.replace('/', "%2F"));
-        let answer = client.head(&url, LINKED_SIZE).and_then(|responses| read_answer(&url, &responses));
-        answer.map_err(|Failure { cause, kind }| Failure {
-            cause: cause.context(format!("cannot get {url}")),
+        let path = format!("{}/resolve/{}/{file}", self.name.model, revision.replace('/', "%2F"));
+        read_answer(client, client.server.url(&path)?).map_err(|Failure { cause, kind }| Failure {
+            cause: cause.context(format!("cannot get {file} of {} from {}", self.name.model, client.server)),
             kind,
         })
     }
 
-    fn download(&self, client: &Client, url: &str, blob: &Blob, file: &str) -> Result<()> {
-        let blobs = self.folder.join("blobs");
-        let blob_path = blobs.join(&blob.etag);
-        let is_whole = || blob_path.metadata().is_ok_and(|metadata| metadata.len() == blob.size);
-        if !is_whole() {
-            let mut partial = Partial::open(&blobs, &blob.etag, "HF_HUB_CACHE")?;
-            // Another process may have finished the download while this one waited for the lock.
-            if !is_whole() {
-                if blob.size >= ANNOUNCED_BYTES {
-                    note(format_args!(
-                        "downloading {url} ({}) to {}",
-                        HumanBytes(blob.size),
-                        self.folder.display()
-                    ));
-                }
-                let checksum =
-                    if blob.is_sha256 { Checksum::Sha256(&blob.etag) } else { Checksum::Length(blob.size) };
-                let transfer = Transfer { client, url, name: file, checksum, max_bytes: blob.size };
-                transfer.complete(&mut partial).with_context(|| format!("cannot download {url}"))?;
-                partial.install(&blob_path, checksum)?;
-            }
+    fn download(&self, client: &Client, blob: &Blob, file: &str) -> Result<()> {
+        if self.cached(file).is_some() {
+            return Ok(());
+        }
+        let blob_path = self.folder.join("blobs").join(&blob.etag);
+        if !blob_path.metadata().is_ok_and(|metadata| metadata.len() == blob.size) {
+            let checksum =
+                if blob.is_sha256 { Checksum::Sha256(&blob.etag) } else { Checksum::Length(blob.size) };
+            let transfer = Transfer { client, url: &blob.url, name: file, checksum, max_bytes: blob.size };
+            transfer.save_as(&blob_path, "HF_HUB_CACHE")?;
         }
         let link = self.snapshot().join(file);
         link_to_blob(&link, &blob_path, &blob.etag).with_context(|| unwritable(&link))
     }
 }
 
-/// Reads the responses to a request for a file's headers, in the order of their redirects.
-fn read_answer(url: &str, responses: &[Response<Body>]) -> Result<Answer, Failure> {
-    let header =
-        |response: &Response<Body>, name: &str| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
-    let first_header = |name: &str| responses.iter().find_map(|response| header(response, name));
-    let last = responses.last().context("the server did not answer")?;
-    let commit = first_header("x-repo-commit").filter(|commit| is_hash(commit, COMMIT_DIGITS));
-    let url = url.to_owned();
-    match last.status() {
-        StatusCode::NOT_FOUND => return Ok(Answer { url, commit, blob: None }),
-        status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
-            let mend =
-                "check the model's name, and for a private or gated model set HF_TOKEN to a valid token";
-            return Err(anyhow!("the server answered {status}; {mend}").into());
+/// Asks for a file's headers. The hub spreads them over its redirects, so those are taken one at a time.
+fn read_answer(client: &Client, mut url: Uri) -> Result<Answer, Failure> {
+    let mut download_url = url.clone();
+    let mut commit = None;
+    let mut linked_etag = None;
+    for _ in 0..=MAX_REDIRECTS {
+        let response = client.head(&url)?;
+        let own = |name: &str| header(&response, name).map(str::to_owned);
+        let is_from_hub = client.server.holds(&url);
+        // Once the hub has named a commit and pointed elsewhere, the file exists, whatever is answered there.
+        let exists = commit.is_some();
+        commit = commit.or(own("x-repo-commit").filter(|commit| is_commit(commit)));
+        linked_etag = linked_etag.or(own("x-linked-etag"));
+        let size = match response.status() {
+            StatusCode::NOT_FOUND if !exists && (is_from_hub || commit.is_some()) => {
+                return Ok(Answer::Missing { commit });
+            }
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                let remedy = "check the model's name. For a private or gated model set HF_TOKEN, which is sent only \
+                              to an https:// endpoint";
+                return Err(anyhow!("{}; {remedy}", refusal(client, response).cause).into());
+            }
+            // The redirect of a large file to storage describes the file.
+            status if status.is_redirection() => own("x-linked-size"),
+            status if status.is_success() => own("x-linked-size").or(own("content-length")),
+            _ => return Err(refusal(client, response)),
+        };
+        // An address on other storage is signed, and could expire during the download.
+        if is_from_hub {
+            download_url = url.clone();
         }
-        status if status.is_success() || status.is_redirection() => {}
-        _ => return Err(refusal(last)),
-    }
-    let linked_etag = first_header("x-linked-etag");
-    let etag = linked_etag.clone().or_else(|| header(last, "etag"));
-    let etag = etag.map(|etag| etag.trim_start_matches("W/").trim_matches('"').to_owned());
-    let size = first_header(LINKED_SIZE).or_else(|| header(last, "content-length"));
-    match (etag, size.and_then(|size| size.parse().ok())) {
-        (Some(etag), Some(size)) if commit.is_some() && is_plain_name(&etag) => {
-            let is_sha256 = linked_etag.is_some() && is_hash(&etag, SHA256_DIGITS);
-            Ok(Answer { url, commit, blob: Some(Blob { etag, size, is_sha256 }) })
+        if let Some(location) = own("location").filter(|_| size.is_none()) {
+            url = redirected(&url, &location).context("the server's redirect is malformed")?;
+            continue;
         }
-        _ => Err(anyhow!(
-            "the answer lacks the commit, tag or size that a Hugging Face hub gives; check HF_ENDPOINT and any proxy"
-        )
-        .into()),
+        let etag = linked_etag.clone().or(own("etag"));
+        let etag = etag.map(|etag| etag.trim_start_matches("W/").trim_matches('"').to_owned());
+        let size = size.and_then(|size| size.parse().ok());
+        let ((commit, etag), size) = commit.zip(etag.filter(|etag| is_plain_name(etag))).zip(size).context(
+            "the answer lacks the commit, tag or size that a Hugging Face hub gives; check HF_ENDPOINT and any proxy",
+        )?;
+        let is_sha256 = linked_etag.is_some() && is_hash(&etag, SHA256_DIGITS);
+        return Ok(Answer::Found(Blob { commit, url: download_url, etag, size, is_sha256 }));
     }
+    Err(anyhow!("too many redirects").into())
+}
+
+/// A hub redirects to a whole address, or to a path on the same server.
+fn redirected(from: &Uri, location: &str) -> Option<Uri> {
+    let mut parts = location.parse::<Uri>().ok()?.into_parts();
+    parts.scheme = parts.scheme.or_else(|| from.scheme().cloned());
+    parts.authority = parts.authority.or_else(|| from.authority().cloned());
+    Uri::from_parts(parts).ok()
 }
 
 fn read_reference(path: &Path) -> Option<String> {
-    Some(fs::read_to_string(path).ok()?.trim().to_owned()).filter(|commit| is_plain_name(commit))
+    Some(fs::read_to_string(path).ok()?.trim().to_owned()).filter(|commit| is_commit(commit))
 }
 
 /// Writes a file, and the folders above it.
@@ -270,7 +284,10 @@ fn write_new(path: &Path, contents: &str) -> Result<()> {
 }
 
 fn unwritable(path: &Path) -> String {
-    format!("cannot write {}; set HF_HUB_CACHE to another folder", path.display())
+    format!(
+        "cannot write {}; remove what is in the way, or set HF_HUB_CACHE to another folder",
+        path.display()
+    )
 }
 
 /// Makes `link` in a snapshot lead to a blob. Where there are no links, the blob itself is moved there.
@@ -281,13 +298,11 @@ fn link_to_blob(link: &Path, blob_path: &Path, etag: &str) -> std::io::Result<()
     use std::os::windows::fs::symlink_file as symlink;
 
     link.parent().map_or(Ok(()), fs::create_dir_all)?;
-    // A link is left dangling when its blob is deleted.
-    if link.is_symlink() && !link.exists() {
-        fs::remove_file(link)?;
-    }
     let target: PathBuf = ["..", "..", "blobs", etag].iter().collect();
     match symlink(target, link) {
-        Err(_) if !link.is_file() => fs::rename(blob_path, link),
-        _ => Ok(()),
+        Err(_) if link.symlink_metadata().is_err() => fs::rename(blob_path, link),
+        // Another process has made the link, or it was left when its blob was deleted.
+        Err(_) if link.is_file() => Ok(()),
+        outcome => outcome,
     }
 }

@@ -1,23 +1,27 @@
 //! Requests repeated, each from where the last one stopped, until a file is whole.
 
 use std::io::{self, Read};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::HumanBytes;
 use ureq::Body;
-use ureq::http::{Response, StatusCode};
+use ureq::http::{Response, StatusCode, Uri};
 
-use super::Checksum;
 use super::client::{Client, Failure, FailureKind, describe};
 use super::partial::Partial;
 use super::retries::{Retries, refusal};
+use super::{Checksum, is_in_place};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, note};
+
+/// A file below this size comes so fast that its download is not announced.
+const ANNOUNCED_BYTES: u64 = 1 << 20;
 
 /// The download of one file.
 pub struct Transfer<'a> {
     pub client: &'a Client,
-    pub url: &'a str,
+    pub url: &'a Uri,
     pub name: &'a str,
     pub checksum: Checksum<'a>,
     pub max_bytes: u64,
@@ -32,8 +36,26 @@ enum Rest {
 }
 
 impl Transfer<'_> {
+    /// Puts the checked file at `path`, in the cache that `cache_variable` moves.
+    pub fn save_as(&self, path: &Path, cache_variable: &'static str) -> Result<()> {
+        let Self { name, checksum, client: Client { server, .. }, .. } = *self;
+        let (folder, file) = path.parent().zip(path.file_name()).context("a download needs a file's name")?;
+        let mut partial = Partial::open(folder, &file.to_string_lossy(), cache_variable)?;
+        // Another process may have finished the download while this one waited for the lock.
+        if is_in_place(path, checksum, cache_variable)? {
+            return Ok(());
+        }
+        if self.max_bytes >= ANNOUNCED_BYTES {
+            note(format_args!("downloading {name} from {server} to {}", folder.display()));
+        }
+        self.complete(&mut partial).with_context(|| format!("cannot download {name} from {server}"))?;
+        // The user may have put a file there meanwhile.
+        is_in_place(path, checksum, cache_variable)?;
+        partial.install(path, checksum)
+    }
+
     /// Fills `partial` until it has the checksum. What it holds after a failure is worth keeping.
-    pub fn complete(&self, partial: &mut Partial) -> Result<()> {
+    fn complete(&self, partial: &mut Partial) -> Result<()> {
         if partial.held() > 0 {
             if partial.verify(self.checksum).is_ok() {
                 return Ok(());
@@ -57,7 +79,7 @@ impl Transfer<'_> {
                     partial.clear()?;
                     // A file joined from several responses may have been spoilt by an earlier one.
                     ensure!(held_before > 0 && !has_restarted, mismatch);
-                    note(format_args!("warning: {}: {mismatch}; fetching it from the start", self.name));
+                    note(format_args!("{}: {mismatch}; fetching it from the start", self.name));
                     has_restarted = true;
                     continue;
                 }
@@ -83,7 +105,7 @@ impl Transfer<'_> {
                 .filter(|&(first, _)| first <= held)
                 .context("the server sent another part of the file than was asked for")?,
             StatusCode::RANGE_NOT_SATISFIABLE if held > 0 => return Ok(Rest::None),
-            _ => return Err(refusal(&response)),
+            _ => return Err(refusal(self.client, response)),
         };
         check_size(total.unwrap_or(0), self.max_bytes)?;
         let mut body = Metered {

@@ -2,17 +2,16 @@
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
+use std::net::TcpListener;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use rustls::pki_types::PrivateKeyDer;
 use tempfile::TempDir;
 
-use crate::data::download::client::{Client, local_certificates};
-use crate::data::download::proxy::Proxies;
+use crate::data::download::client::{Client, STALL as PATIENCE};
+use crate::data::download::server;
 use crate::data::download::{Checksum, Remote};
 
 /// The checksums of `abc`, which is the file in every test.
@@ -47,7 +46,7 @@ fn read_head(stream: impl Read) -> Vec<String> {
 impl Server {
     fn new(responses: &[&'static str]) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("http://{}/file.bin", listener.local_addr().unwrap());
+        let url = format!("http://{}", listener.local_addr().unwrap());
         let starts = Arc::<Mutex<Vec<u64>>>::default();
         let record = Arc::clone(&starts);
         let responses = Vec::from(responses).into_iter().chain([MISSING]);
@@ -71,18 +70,14 @@ impl Server {
         Self { url, starts }
     }
 
+    fn client(&self, stall: Duration) -> Client {
+        let mut client = Client::new(server::Server::parse(&self.url, "URL").unwrap(), stall).unwrap();
+        client.first_pause = Duration::from_millis(1);
+        client
+    }
+
     fn starts(&self) -> Vec<u64> {
         self.starts.lock().unwrap().clone()
-    }
-}
-
-fn client() -> Client {
-    Client {
-        proxies: Proxies::default(),
-        certificates: Vec::new(),
-        stall: Duration::from_secs(60),
-        first_pause: Duration::from_millis(1),
-        credential: None,
     }
 }
 
@@ -98,12 +93,16 @@ impl Cache {
         cache
     }
 
-    fn fetch(&self, url: &str, client: Client) -> Result<PathBuf> {
-        Remote { url, checksum: MD5 }.fetch_into(self.0.path(), Some(url), || client)
+    fn fetch_with(&self, client: Client) -> Result<PathBuf> {
+        Remote { url: "file.bin", checksum: MD5 }.fetch_into(self.0.path(), || Ok(client))
     }
 
-    fn failure(&self, url: &str, client: Client) -> String {
-        format!("{:#}", self.fetch(url, client).unwrap_err())
+    fn fetch(&self, server: &Server) -> Result<PathBuf> {
+        self.fetch_with(server.client(PATIENCE))
+    }
+
+    fn failure(&self, server: &Server) -> String {
+        format!("{:#}", self.fetch(server).unwrap_err())
     }
 
     /// Each file as `NAME: CONTENTS`.
@@ -145,7 +144,7 @@ fn every_mishap_ends_in_the_right_file() {
     for (held, responses, starts) in cases {
         let cache = Cache::holding(held);
         let server = Server::new(responses);
-        let outcome = cache.fetch(&server.url, client());
+        let outcome = cache.fetch(&server);
         assert_eq!(cache.files(), ["file.bin: abc"], "{held:?}, {responses:?}: {outcome:?}");
         assert_eq!(server.starts(), starts, "{held:?}, {responses:?}");
     }
@@ -155,53 +154,55 @@ fn every_mishap_ends_in_the_right_file() {
 fn a_stall_is_given_up_and_its_bytes_are_kept() {
     let cache = Cache::holding("");
     let server = Server::new(&["…", "200 OK\r\nContent-Length: 3\r\n\r\na…", FROM_B]);
-    cache.fetch(&server.url, Client { stall: Duration::from_millis(700), ..client() }).unwrap();
+    cache.fetch_with(server.client(Duration::from_millis(700))).unwrap();
     assert_eq!(cache.files(), ["file.bin: abc"]);
     assert_eq!(server.starts(), [0, 0, 1]);
 }
 
 #[test]
-fn pauses_double_and_follow_retry_after() {
-    let wait_a_second = "429 Too Many Requests\r\nRetry-After: 1\r\n\r\n";
-    let server = Server::new(&[wait_a_second, BUSY, BUSY, BUSY, WHOLE]);
+fn pauses_double_and_are_as_long_as_the_server_asks() {
+    let retry_after = "503 Service Unavailable\r\nRetry-After: 1\r\n\r\n";
+    let rate_limit = "429 Too Many Requests\r\nRateLimit: \"resolvers\";r=0;t=1\r\n\r\n";
+    let server = Server::new(&[retry_after, rate_limit, BUSY, BUSY, WHOLE]);
+    let mut client = server.client(PATIENCE);
+    client.first_pause = Duration::from_millis(20);
     let started = Instant::now();
-    Cache::holding("")
-        .fetch(&server.url, Client { first_pause: Duration::from_millis(20), ..client() })
-        .unwrap();
-    assert!(started.elapsed() >= Duration::from_millis(1000 + 40 + 80 + 160));
+    Cache::holding("").fetch_with(client).unwrap();
+    assert!(started.elapsed() >= Duration::from_millis(1000 + 1000 + 80 + 160));
 }
 
 #[test]
 fn the_next_command_goes_on_where_one_gave_up() {
     let cache = Cache::holding("");
     let server = Server::new(&[CUT_AFTER_A, BUSY, BUSY, BUSY, BUSY, BUSY, BUSY, FROM_B]);
-    let message = cache.failure(&server.url, client());
+    let message = cache.failure(&server);
     assert!(message.contains("503") && message.contains("1 B fetched so far"), "{message}");
     assert_eq!(cache.files(), [".file.bin.partial: a"]);
-    cache.fetch(&server.url, client()).unwrap();
+    cache.fetch(&server).unwrap();
     assert_eq!(cache.files(), ["file.bin: abc"]);
     assert_eq!(server.starts(), [0, 1, 1, 1, 1, 1, 1, 1]);
 }
 
 #[test]
 fn a_lasting_failure_is_not_repeated_and_leaves_nothing() {
-    let cases: [(&str, &[&str], &str); 6] = [
+    let cases: [(&str, &[&str], &str); 8] = [
         ("", &[WRONG], "MD5 checksum"),
         ("x", &[FROM_B, WRONG], "MD5 checksum"),
         ("", &[MISSING], "404 Not Found"),
+        ("", &["403 Forbidden\r\n\r\nask the\nowner"], "403 Forbidden (ask the owner)"),
+        ("", &["429 Too Many Requests\r\nRetry-After: 3600\r\n\r\n"], "3600 s"),
         ("", &[FROM_B], "another part"),
         ("", &["200 OK\r\nContent-Length: 9000000000\r\n\r\n"], "larger than the limit"),
-        ("", &["302 Found\r\nLocation: file.bin\r\n\r\n"; 11], "redirects more than 10"),
+        ("", &["302 Found\r\nLocation: file.bin\r\n\r\n"; 11], "too many redirects"),
     ];
     for (held, responses, cause) in cases {
         let cache = Cache::holding(held);
         let server = Server::new(responses);
-        let message = cache.failure(&server.url, client());
+        let message = cache.failure(&server);
         assert!(message.contains(cause), "{message}");
         assert_eq!(server.starts().len(), responses.len(), "{message}");
         assert!(cache.files().is_empty(), "{message}");
     }
-    assert!(Cache::holding("").failure("mirror/file.bin", client()).contains("FLEXTRAIN_MIRROR"));
 }
 
 #[test]
@@ -210,93 +211,32 @@ fn racing_downloads_fetch_once_and_leave_one_checked_file() {
         let cache = Cache::holding("");
         let folder = cache.0.path();
         let server = Server::new(&[CUT_AFTER_A, BUSY, FROM_B]);
-        fs::write(folder.join("file.bin"), "damaged").unwrap();
-        let remote = Remote { url: &server.url, checksum };
-        assert!(remote.fetch_into(folder, None, client).unwrap_err().to_string().contains("is damaged"));
+        let fetch =
+            || Remote { url: "file.bin", checksum }.fetch_into(folder, || Ok(server.client(PATIENCE)));
         std::thread::scope(|scope| {
             for _ in 0..3 {
-                scope.spawn(|| remote.fetch_into(folder, Some(&server.url), client).unwrap());
+                scope.spawn(|| fetch().unwrap());
             }
         });
-        assert_eq!(remote.fetch_into(folder, None, client).unwrap(), folder.join("file.bin"));
+        assert_eq!(fetch().unwrap(), folder.join("file.bin"));
         assert_eq!(cache.files(), ["file.bin: abc"]);
         assert_eq!(server.starts(), [0, 1, 1]);
     }
 }
 
 #[test]
-fn a_proxy_is_asked_for_a_tunnel_and_named_when_it_refuses() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap();
-    let proxy = std::thread::spawn(move || {
-        let answer = |status: &str| {
-            let mut stream = listener.accept().unwrap().0;
-            let head = read_head(&stream);
-            stream.write_all(format!("HTTP/1.1 {status}\r\n\r\n").as_bytes()).unwrap();
-            (stream, head)
-        };
-        answer("407 Proxy Authentication Required");
-        answer("502 Bad Gateway");
-        let (mut tunnel, head) = answer("200 OK");
-        read_head(&tunnel);
-        tunnel.write_all(format!("HTTP/1.1 {WHOLE}").as_bytes()).unwrap();
-        head
-    });
-    let through_proxy = || {
-        let mut proxies = Proxies::read(|name| (name == "http_proxy").then(|| format!("me:pw@{address}")));
-        proxies.direct.clear();
-        Client { proxies, ..client() }
-    };
+fn another_file_in_the_cache_is_never_replaced() {
+    let server = Server::new(&[WHOLE]);
     let cache = Cache::holding("");
-    let origin = Server::new(&[]);
-    let message = cache.failure(&origin.url, through_proxy());
-    assert!(message.contains("the proxy in http_proxy") && message.contains("407"), "{message}");
-    cache.fetch(&origin.url, through_proxy()).unwrap();
-    assert_eq!(cache.files(), ["file.bin: abc"]);
-    assert!(origin.starts().is_empty());
-    let head = proxy.join().unwrap();
-    assert!(head[0].starts_with("CONNECT 127.0.0.1:"), "{head:?}");
-    assert!(head.iter().any(|line| line.ends_with("Basic bWU6cHc=")), "{head:?}");
-}
-
-fn tls_fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/tls").join(name)
-}
-
-/// The address of an HTTPS server whose certificate comes from the fixtures' own authority.
-#[allow(deprecated, reason = "the client uses ring too")]
-fn serve_over_tls() -> String {
-    let certificate = fs::read(tls_fixture("server.der")).unwrap();
-    let key = PrivateKeyDer::try_from(fs::read(tls_fixture("server-key.der")).unwrap()).unwrap();
-    let config = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate.into()], key)
-        .unwrap();
-    let config = Arc::new(config);
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("https://{}/file.bin", listener.local_addr().unwrap());
-    let answer = move |socket: TcpStream| {
-        let connection = rustls::ServerConnection::new(Arc::clone(&config)).unwrap();
-        let mut stream = rustls::StreamOwned::new(connection, socket);
-        if !read_head(&mut stream).is_empty() {
-            stream.write_all(format!("HTTP/1.1 {WHOLE}").as_bytes()).unwrap();
-        }
-    };
-    std::thread::spawn(move || listener.incoming().map_while(Result::ok).for_each(answer));
-    url
-}
-
-#[test]
-fn a_private_authority_is_trusted_only_from_its_file() {
-    let url = serve_over_tls();
-    let cache = Cache::holding("");
-    let trusting = |file: Option<&Path>| Client { certificates: local_certificates(file), ..client() };
-    for client in [client(), trusting(None), trusting(Some(&tls_fixture("absent.pem")))] {
-        let message = cache.failure(&url, client);
-        assert!(message.contains("not trusted") && message.contains("SSL_CERT_FILE"), "{message}");
+    fs::write(cache.0.path().join("file.bin"), "mine").unwrap();
+    assert!(cache.failure(&server).contains("will not replace it"));
+    assert_eq!(cache.files(), ["file.bin: mine"]);
+    #[cfg(unix)]
+    for name in ["file.bin", ".file.bin.partial"] {
+        let linking = Cache::holding("");
+        std::os::unix::fs::symlink(cache.0.path().join("file.bin"), linking.0.path().join(name)).unwrap();
+        assert!(linking.failure(&server).contains("replace"));
+        assert_eq!(linking.files(), [format!("{name}: mine")]);
     }
-    cache.fetch(&url, trusting(Some(&tls_fixture("authority.pem")))).unwrap();
-    assert_eq!(cache.files(), ["file.bin: abc"]);
+    assert!(server.starts().is_empty());
 }

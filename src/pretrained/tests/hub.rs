@@ -7,6 +7,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 use super::*;
+use crate::pretrained::source::Source;
 use crate::support::hex;
 
 const COMMIT: &str = "0123456789abcdef0123456789abcdef01234567";
@@ -70,23 +71,36 @@ impl Hub {
         );
         let server = Server::new(move |path| {
             let (head, body) = match path.rsplit('/').next().unwrap() {
-                _ if path.starts_with("/owner/private") => ("401 Unauthorized", Vec::new()),
+                _ if path.starts_with("/owner/private") => {
+                    ("401 Unauthorized\r\nX-Error-Message: hf_made_up has expired", Vec::new())
+                }
+                _ if path.starts_with("/owner/old") => {
+                    ("301 Moved\r\nLocation: /owner/tiny/config.json", Vec::new())
+                }
+                "lost.json" => ("307 Temporary Redirect\r\nLocation: /api/lost", Vec::new()),
                 "config.json" => ("307 Temporary Redirect\r\nLocation: /api/small", Vec::new()),
                 "small" => ("200 OK\r\nETag: W/\"c0ffee\"", config.to_string().into_bytes()),
                 "model.safetensors" => (weights_redirect.as_str(), Vec::new()),
                 _ => ("404 Not Found", Vec::new()),
             };
-            (format!("{head}\r\nX-Repo-Commit: {COMMIT}"), body)
+            let asked = path.split('/').nth(4).filter(|revision| revision.len() >= COMMIT.len());
+            (format!("{head}\r\nX-Repo-Commit: {}", asked.unwrap_or(COMMIT)), body)
         });
         Self { server, storage, home: TempDir::new().unwrap() }
     }
 
-    fn open(&self, name: &str, variables: &[(&str, &str)]) -> Result<Gpt2> {
+    fn settings(&self, variables: &[(&str, &str)]) -> Result<HubSettings> {
         let usual =
             [("HF_ENDPOINT", self.server.url.as_str()), ("HF_HOME", self.home.path().to_str().unwrap())];
-        let lookup =
-            |name: &str| Some(variables.iter().chain(&usual).find(|(key, _)| *key == name)?.1.into());
-        Gpt2::open_with(name, || HubSettings::read(lookup))
+        HubSettings::read(|name| Some(variables.iter().chain(&usual).find(|(key, _)| *key == name)?.1.into()))
+    }
+
+    fn open(&self, name: &str, variables: &[(&str, &str)]) -> Result<Gpt2> {
+        Gpt2::open_with(name, || self.settings(variables))
+    }
+
+    fn source(&self, name: &str, variables: &[(&str, &str)]) -> Source {
+        Source::open(name, || self.settings(variables)).unwrap()
     }
 
     fn cached(&self, path: &str) -> std::path::PathBuf {
@@ -145,6 +159,40 @@ fn a_cached_model_needs_no_download() {
 }
 
 #[test]
+fn a_name_is_resolved_to_its_commit() {
+    let hub = Hub::new(config(), weights());
+    assert_eq!(hub.source(MODEL, &[]).pinned_name().unwrap(), format!("{MODEL}@{COMMIT}"));
+    assert_eq!(hub.source("owner/old", &[]).pinned_name().unwrap(), format!("owner/old@{COMMIT}"));
+    let long = format!("{MODEL}@{}", "a".repeat(64));
+    assert_eq!(hub.source(&long, &[]).pinned_name().unwrap(), long);
+}
+
+#[test]
+fn a_passing_failure_does_not_make_a_file_missing() {
+    let hub = Hub::new(config(), weights());
+    assert!(failure(hub.source(MODEL, &[]).find("lost.json")).contains("404"));
+    assert!(!hub.cached(".no_exist").exists());
+
+    let real = hub.server.url.clone();
+    let is_first = Mutex::new(true);
+    let flaky = Server::new(move |path| match std::mem::take(&mut *is_first.lock().unwrap()) {
+        true => ("503 Service Unavailable".into(), Vec::new()),
+        false => (format!("308 Permanent Redirect\r\nLocation: {real}{path}"), Vec::new()),
+    });
+    let source = hub.source(MODEL, &[("HF_ENDPOINT", &flaky.url)]);
+    assert_eq!(fs::read(source.require("model.safetensors").unwrap()).unwrap(), weights());
+}
+
+#[test]
+fn another_file_in_a_blobs_place_is_kept() {
+    let hub = Hub::new(config(), weights());
+    fs::create_dir_all(hub.cached("blobs")).unwrap();
+    fs::write(hub.cached("blobs/c0ffee"), "mine").unwrap();
+    assert!(failure(hub.open(MODEL, &[])).contains("will not replace it"));
+    assert_eq!(fs::read_to_string(hub.cached("blobs/c0ffee")).unwrap(), "mine");
+}
+
+#[test]
 fn another_architecture_is_refused_before_its_weights_are_asked_for() {
     let hub = Hub::new(json!({"model_type": "bert"}), weights());
     assert!(failure(hub.open(MODEL, &[])).contains("`bert`"));
@@ -159,12 +207,13 @@ fn weights_with_the_wrong_hash_are_not_kept() {
 }
 
 #[test]
-fn a_wrong_name_gets_its_mend() {
+fn a_wrong_name_gets_its_remedy() {
     let hub = Hub::new(config(), weights());
     for path in ["./absent", "/absent", "a/b/c", "owner/tiny@..", ""] {
         assert!(failure(hub.open(path, &[])).contains("there is no folder"));
     }
     assert!(hub.server.take_requests().is_empty());
-    assert!(failure(hub.open("owner/private", &[])).contains("HF_TOKEN"));
+    let refusal = failure(hub.open("owner/private", &[("HF_TOKEN", "hf_made_up")]));
+    assert!(refusal.contains("(*** has expired)") && refusal.contains("HF_TOKEN"), "{refusal}");
     assert!(failure(hub.open(MODEL, &[("HF_ENDPOINT", "mirror")])).contains("HF_ENDPOINT"));
 }
