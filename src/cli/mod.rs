@@ -143,6 +143,7 @@ pub fn main() -> ExitCode {
         }
         Err(help) => help.exit(),
     };
+    crate::support::memory::guard();
     let outcome = dispatch(cli.command);
     let status = match ranks::world().conclude(outcome) {
         Err(error) if !error.is::<ReaderLeft>() => {

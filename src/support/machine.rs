@@ -49,7 +49,7 @@ pub fn peak_rss_mib() -> Option<u64> {
 }
 
 pub fn host_name() -> String {
-    System::host_name().unwrap_or_else(|| "unknown".into())
+    System::host_name().unwrap_or_else(|_| "unknown".into())
 }
 
 /// One bound on the memory of this process.
@@ -61,19 +61,25 @@ pub struct MemoryLimit {
     pub counts_address_space: bool,
 }
 
+fn installed_and_cgroup_memory() -> Option<[u64; 2]> {
+    let mut machine = System::new().ok()?;
+    let id = sysinfo::get_current_pid().ok()?;
+    machine.refresh_memory();
+    let nothing = ProcessRefreshKind::nothing().without_tasks();
+    machine.refresh_processes_specifics(ProcessesToUpdate::Some(&[id]), false, nothing);
+    let group = machine.process(id).and_then(|process| process.cgroup_limits());
+    // A system that hides its memory, as one without /proc does, is said to have none.
+    let installed = Some(machine.total_memory()).filter(|&bytes| bytes > 0)?;
+    Some([installed, group.map_or(installed, |group| group.total_memory)])
+}
+
 /// The machine's memory and the limits of a container, a scheduler or the shell, with the lowest first.
 pub fn memory_limits() -> Vec<MemoryLimit> {
     let resident = |bytes, source| MemoryLimit { bytes, source, counts_address_space: false };
     let reserved = |(bytes, source)| MemoryLimit { bytes, source, counts_address_space: true };
-    let mut machine = System::new();
-    machine.refresh_memory();
-    let mut limits = vec![resident(machine.total_memory(), "the machine")];
-    if let Ok(id) = sysinfo::get_current_pid() {
-        let nothing = ProcessRefreshKind::nothing().without_tasks();
-        machine.refresh_processes_specifics(ProcessesToUpdate::Some(&[id]), false, nothing);
-        let group = machine.process(id).and_then(|process| process.cgroup_limits());
-        limits.extend(group.map(|group| resident(group.total_memory, "the job's or container's cgroup")));
-    }
+    let [installed, of_group] = installed_and_cgroup_memory().unwrap_or([u64::MAX; 2]);
+    let mut limits =
+        vec![resident(installed, "the machine"), resident(of_group, "the job's or container's cgroup")];
     limits.extend(system::memory_ulimits().into_iter().map(reserved));
     limits.sort_by_key(|limit| limit.bytes);
     limits

@@ -5,6 +5,7 @@ pub mod files;
 pub mod interrupt;
 pub mod lock;
 pub mod machine;
+pub mod memory;
 pub mod numbers;
 pub mod parallel;
 pub mod paths;

@@ -95,6 +95,8 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
 pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
     let ranks = ranks::world();
     config.check_division(ranks.count())?;
+    config.check_memory(config.model.usual_classes())?;
+    machine::save_address_space();
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let data = TaskData::open(config, Opening::default())?;

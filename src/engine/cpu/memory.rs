@@ -7,13 +7,16 @@ use std::thread::LocalKey;
 
 use mimalloc::MiMalloc;
 
+use crate::support::memory::{counted, release};
+
 /// In bytes. It is also the size of the widest vector.
 const CACHE_LINE: usize = 64;
 /// Blocks of fewer bytes are seldom read by vectors, and aligning them would waste much of their room.
 const SMALLEST_ALIGNED_BLOCK: usize = 4 * CACHE_LINE;
 
 /// mimalloc, which hands a step's freed tensors to the next step without page faults. This wrapper starts
-/// all but small blocks on a cache line, so that no vector load spans two.
+/// all but small blocks on a cache line, so that no vector load spans two, and counts them against the limit
+/// on memory.
 struct CacheAligned;
 
 #[global_allocator]
@@ -31,15 +34,16 @@ fn aligned(layout: Layout) -> Layout {
 unsafe impl GlobalAlloc for CacheAligned {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the size is the caller's, which is not zero.
-        unsafe { MiMalloc.alloc(aligned(layout)) }
+        counted(layout.size(), || unsafe { MiMalloc.alloc(aligned(layout)) })
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as in `alloc`.
-        unsafe { MiMalloc.alloc_zeroed(aligned(layout)) }
+        counted(layout.size(), || unsafe { MiMalloc.alloc_zeroed(aligned(layout)) })
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        release(layout.size());
         // SAFETY: the block came from mimalloc with this layout.
         unsafe { MiMalloc.dealloc(block, aligned(layout)) }
     }

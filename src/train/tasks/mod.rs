@@ -24,7 +24,7 @@ use language::LanguageModel;
 
 /// A config's task with freshly initialised networks, and the sites that store their tensors.
 pub fn build(config: &Config, engine: &dyn Engine, classes: usize) -> Result<(Box<dyn Task>, Quantizer)> {
-    config.check_memory(classes)?;
+    config.check_memory_to_evaluate(classes)?;
     assemble(config, engine, config.architectures(classes)?)
 }
 
@@ -34,7 +34,7 @@ pub fn build_for_checkpoint(
     engine: &dyn Engine,
     classes: usize,
 ) -> Result<(Box<dyn Task>, Quantizer)> {
-    config.check_memory(classes)?;
+    config.check_memory_to_evaluate(classes)?;
     let mut architectures = config.architectures(classes)?;
     architectures.iter_mut().for_each(Architecture::forget_given_values);
     assemble(config, engine, architectures)
