@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -57,6 +57,18 @@ impl Input {
     pub fn check(&self) -> Result<()> {
         self.divisor.iter().try_for_each(|&divisor| positive("input.divisor", divisor))?;
         self.mean.iter().try_for_each(|&mean| within("input.mean", mean, 0.0, 255.0))
+    }
+
+    /// Refuses values that are written for pixels from 0 to 1, as torchvision's are. A stored run may hold such.
+    pub fn check_unit(&self) -> Result<()> {
+        for (key, values) in [("input.mean", self.mean), ("input.divisor", self.divisor)] {
+            ensure!(
+                !values.iter().any(|&value| 0.0 < value && value < 1.0),
+                "`{key}` is {values:?}, which is for pixels from 0 to 1, but it applies to bytes from 0 to 255; \
+                 multiply torchvision's mean and std by 255"
+            );
+        }
+        Ok(())
     }
 
     /// Whether the values look like torchvision's, which are for pixels from 0 to 1.

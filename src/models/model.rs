@@ -107,6 +107,30 @@ pub trait Model: Send + Sync {
     fn file(&self) -> Option<&dyn ModelFile> {
         None
     }
+
+    /// What identifies a network from elsewhere. This reads its weights, which a resumed run may no longer have.
+    fn origin(&self) -> Result<Option<Origin>> {
+        Ok(self.file().map(|file| Origin { digest: file.digest(), pinned_name: None }))
+    }
+
+    /// Refuses a network from elsewhere that would not train as it did there. A run that has begun goes on.
+    fn check_trainable(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// What a network from elsewhere is given, and how much of that was assumed.
+    fn input_summary(&self) -> Option<String> {
+        None
+    }
+}
+
+/// Where a network and its first weights came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    /// Follows their content, and not where or in what form they are kept.
+    pub digest: String,
+    /// For a name on the hub, the value of [`Pretrained::key`] that names this very commit.
+    pub pinned_name: Option<String>,
 }
 
 /// A network that was made elsewhere.

@@ -9,8 +9,7 @@ const TANH_GELUS: [&str; 5] =
     ["gelu_new", "gelu_pytorch_tanh", "gelu_python_tanh", "gelu_fast", "gelu_accurate"];
 const EXACT_GELUS: [&str; 2] = ["gelu", "gelu_python"];
 /// The switches that change what is computed, each with the only value that flextrain computes.
-const SWITCHES: [(&str, bool); 4] = [
-    ("tie_word_embeddings", true),
+const SWITCHES: [(&str, bool); 3] = [
     ("scale_attn_weights", true),
     ("scale_attn_by_inverse_layer_idx", false),
     ("add_cross_attention", false),
@@ -32,6 +31,8 @@ pub struct Gpt2Sizes {
     pub vocabulary: usize,
     pub norm_epsilon: f64,
     pub uses_tanh_gelu: bool,
+    /// Whether the logits come from `lm_head.weight`, and not from the token embedding.
+    pub has_own_head: bool,
 }
 
 impl Gpt2Sizes {
@@ -55,6 +56,7 @@ impl Gpt2Sizes {
             vocabulary: size(config, &["vocab_size"], 50257)?,
             norm_epsilon,
             uses_tanh_gelu: uses_tanh_gelu(config)?,
+            has_own_head: config["tie_word_embeddings"] == false,
         })
     }
 }

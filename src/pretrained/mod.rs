@@ -9,6 +9,7 @@ mod source;
 mod tests;
 mod weights;
 
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +20,14 @@ use crate::data::download::HubSettings;
 use crate::data::text::{Vocabulary, read_json};
 use source::{CONFIG, Source};
 use weights::Weights;
+
+/// What PEFT saves beside an adapter's weights.
+const ADAPTER_CONFIG: &str = "adapter_config.json";
+
+/// Whether `save_pretrained` has written a model, or a part of one, to this folder.
+pub fn is_saved_model(folder: &Path) -> bool {
+    [CONFIG, ADAPTER_CONFIG].iter().chain(&weights::WEIGHT_FILES).any(|name| folder.join(name).is_file())
+}
 
 /// A GPT-2 of any size. Its tokenizer and weights are read, or downloaded, only when they are asked for.
 pub struct Gpt2 {
@@ -35,6 +44,11 @@ impl Gpt2 {
 
     fn open_with(name: &str, hub_settings: impl FnOnce() -> Result<HubSettings>) -> Result<Self> {
         let source = Source::open(name, hub_settings)?;
+        ensure!(
+            !source.folder().join(ADAPTER_CONFIG).exists(),
+            "{name} holds an adapter, such as LoRA's, which flextrain does not apply; merge it into its model with \
+             PEFT's `merge_and_unload`, and save the result and its tokenizer to a new folder"
+        );
         let config = read_json(&source.require(CONFIG)?)?;
         let sizes =
             Gpt2Sizes::of_config(&config).with_context(|| format!("cannot use the {CONFIG} of {name}"))?;
@@ -64,11 +78,27 @@ impl Gpt2 {
 
     /// The values of a tensor such as `h.0.attn.c_attn.weight`, in the file's order. It must have `shape`.
     pub fn tensor(&self, name: &str, shape: &[usize]) -> Result<Vec<f32>> {
+        self.with_weights(|weights| weights.tensor(name, shape))
+    }
+
+    /// Tells this network and its weights from any other.
+    pub fn digest(&self) -> Result<String> {
+        self.with_weights(|weights| weights.digest(&self.sizes))
+    }
+
+    /// `OWNER/NAME@COMMIT`, if the model is from the hub.
+    pub fn pinned_name(&self) -> Option<String> {
+        let Source::Hub(repository) = &self.source else { return None };
+        let snapshot = repository.snapshot();
+        let name = snapshot.ancestors().nth(2)?.file_name()?.to_str()?.strip_prefix("models--")?;
+        Some(format!("{}@{}", name.replace("--", "/"), snapshot.file_name()?.display()))
+    }
+
+    fn with_weights<T>(&self, read: impl FnOnce(&mut Weights) -> Result<T>) -> Result<T> {
         let mut weights = self.weights.lock().unwrap_or_else(PoisonError::into_inner);
-        let weights = match &mut *weights {
-            Some(weights) => weights,
-            unopened => unopened.insert(Weights::open(&self.source)?),
-        };
-        weights.tensor(name, shape)
+        match &mut *weights {
+            Some(weights) => read(weights),
+            unopened => read(unopened.insert(Weights::open(&self.source, &self.sizes)?)),
+        }
     }
 }

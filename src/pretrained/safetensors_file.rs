@@ -43,6 +43,11 @@ impl SafetensorsFile {
         Ok(Some(Self { file, header, data_start }))
     }
 
+    /// Each tensor's key and shape.
+    pub fn shapes(&self) -> Vec<(String, Vec<usize>)> {
+        self.header.tensors().into_iter().map(|(key, info)| (key, info.shape.clone())).collect()
+    }
+
     /// The values under `key`, if there is such a key. They must have `shape`.
     pub fn values(&mut self, key: &str, shape: &[usize]) -> Result<Option<Vec<f32>>> {
         let Some(info) = self.header.info(key) else { return Ok(None) };

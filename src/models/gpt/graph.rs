@@ -1,4 +1,4 @@
-//! GPT-2's layout: learned positions, layer norm before each branch, and a head that shares the tokens' table.
+//! GPT-2's layout: learned positions, layer norm before each branch, and a head that may share the tokens' table.
 
 use anyhow::Result;
 
@@ -35,7 +35,13 @@ pub fn build(sizes: &Sizes, vocabulary: usize, weights: &Weights) -> Result<Grap
         x = builder.block(block, x)?;
     }
     let x = builder.layer_norm(&Names { layer: "head.norm".into(), module: "ln_f".into() }, x)?;
-    let logits = builder.graph.conv_with("head.linear", x, Window::POINT, tokens, None)?;
+    let head = if sizes.has_own_head {
+        let init = weights.table("lm_head.weight", vocabulary, sizes.width);
+        builder.graph.parameter(ParameterSpec::matrix("head.linear", "weight", sizes.width, vocabulary, init))
+    } else {
+        tokens
+    };
+    let logits = builder.graph.conv_with("head.linear", x, Window::POINT, head, None)?;
     builder.graph.finish(logits)
 }
 

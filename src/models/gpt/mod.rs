@@ -11,9 +11,10 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::model::{Definition, Examples, Flag, Model, ModelKind, Objective, Pretrained, Sampling};
+use super::model::{Definition, Examples, Flag, Model, ModelKind, Objective, Origin, Pretrained, Sampling};
 use crate::data::text::Vocabulary;
 use crate::nn::Graph;
+use crate::pretrained::is_saved_model;
 use settings::{Settings, Sizes};
 use weights::{Gpt2Source, Weights};
 
@@ -53,7 +54,7 @@ fn recognizes(path: &Path) -> bool {
     let first_part = path.iter().next().map(Path::new);
     let may_be_a_name =
         path.is_relative() && path.iter().count() <= 2 && !first_part.is_some_and(Path::exists);
-    path.join("config.json").is_file() || may_be_a_name
+    is_saved_model(path) || may_be_a_name
 }
 
 #[derive(Serialize, Deserialize)]
@@ -121,6 +122,17 @@ impl Model for Gpt {
         let gpt2 = source.open()?;
         // Settings that had every size were not compared with the weights when the model was defined.
         self.settings.clone().take_sizes_of(&gpt2.sizes)?;
+        ensure!(
+            self.sizes.has_own_head == gpt2.sizes.has_own_head,
+            "`gpt.own_head` must be {}, as in the pretrained network",
+            gpt2.sizes.has_own_head
+        );
         gpt2.vocabulary().map(Some)
+    }
+
+    fn origin(&self) -> Result<Option<Origin>> {
+        let Some(source) = &self.source else { return Ok(None) };
+        let gpt2 = source.open()?;
+        Ok(Some(Origin { digest: gpt2.digest()?, pinned_name: gpt2.pinned_name() }))
     }
 }

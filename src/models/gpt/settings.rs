@@ -42,6 +42,8 @@ pub struct Settings {
     /// The size of the table of tokens, if that is more than the text needs.
     pub vocabulary: Option<usize>,
     biases: Option<bool>,
+    /// Whether the head has weights of its own. Unset, it shares the table of tokens.
+    own_head: Option<bool>,
     gelu: Option<Gelu>,
     norm_epsilon: Option<f64>,
     /// The share of values that are dropped.
@@ -61,6 +63,7 @@ pub struct Sizes {
     pub context: usize,
     pub positions: usize,
     pub has_biases: bool,
+    pub has_own_head: bool,
     pub gelu: Gelu,
     pub norm_epsilon: f32,
     pub dropout: f32,
@@ -97,6 +100,9 @@ impl Settings {
         adopt("biases", &mut self.biases, true)?;
         adopt("gelu", &mut self.gelu, if gpt2.uses_tanh_gelu { Gelu::Tanh } else { Gelu::Erf })?;
         adopt("norm_epsilon", &mut self.norm_epsilon, gpt2.norm_epsilon)?;
+        if gpt2.has_own_head {
+            adopt("own_head", &mut self.own_head, true)?;
+        }
         self.context.get_or_insert(gpt2.positions);
         Ok(())
     }
@@ -139,6 +145,7 @@ impl Settings {
             context,
             positions: self.positions.unwrap_or(context),
             has_biases: required("biases", self.biases)?,
+            has_own_head: self.own_head.unwrap_or(false),
             gelu: required("gelu", self.gelu)?,
             norm_epsilon: norm_epsilon as f32,
             dropout: self.dropout as f32,

@@ -53,6 +53,7 @@ fn sizes_come_from_the_config_or_are_gpt2s() {
         vocabulary: TOKENIZER_SIZE,
         norm_epsilon: 1e-5,
         uses_tanh_gelu: true,
+        has_own_head: false,
     };
     assert_eq!(open_folder(folder_with(&config(), &[])).unwrap().sizes, expected);
     let mut other = config();
@@ -70,7 +71,6 @@ fn what_is_not_computed_is_refused_by_name() {
         ("model_type", json!("llama"), "`llama`"),
         ("model_type", Value::Null, "no `model_type`"),
         ("architectures", json!(["GPT2ForSequenceClassification"]), "GPT2ForSequenceClassification"),
-        ("tie_word_embeddings", json!(false), "`tie_word_embeddings` is false"),
         ("scale_attn_by_inverse_layer_idx", json!(true), "`scale_attn_by_inverse_layer_idx` is true"),
         ("activation_function", json!("relu"), "\"relu\""),
         ("pruned_heads", json!({"0": [1]}), "`pruned_heads`"),
@@ -109,13 +109,23 @@ fn tensors_are_read_from_shards_in_any_float_format() {
 }
 
 #[test]
-fn a_file_of_torch_save_serves_if_there_is_no_other() {
+fn a_file_of_torch_save_is_read_if_there_is_no_other() {
     let bytes = fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/oracles/state-zip.pth")).unwrap();
     let folder = folder_with(&config(), &[("pytorch_model.bin", &bytes)]);
-    assert_eq!(
-        open_folder(&folder).unwrap().tensor("float16", &SHAPE).unwrap(),
-        [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]
-    );
+    let message = failure(open_folder(&folder).unwrap().tensor("wte.weight", &SHAPE));
+    assert!(message.contains("pytorch_model.bin holds `bfloat16`, which is no part of"), "{message}");
+}
+
+#[test]
+fn the_digest_follows_the_values_and_not_their_names_or_types() {
+    let digest = |key, dtype| {
+        let folder = folder_with(&config(), &[("model.safetensors", &safetensors_bytes(key, dtype))]);
+        open_folder(&folder).unwrap().digest().unwrap()
+    };
+    let plain = digest("wte.weight", Dtype::F32);
+    assert_eq!(digest("module._orig_mod.transformer.wte.weight", Dtype::F16), plain);
+    assert_eq!(digest("lm_head.weight", Dtype::F32), plain);
+    assert_ne!(digest("wpe.weight", Dtype::F32), plain);
 }
 
 #[test]
