@@ -44,12 +44,14 @@ pub fn parse(input: &[u8]) -> Result<()> {
     assert_eq!(OnnxFile::read(&copy_path)?.digest(), file.digest());
 
     let side = must_name(&path, file.input())?.side.unwrap_or(SIDE);
-    let imported = must_name(&path, file.import(&Options { side, classes: None, from_scratch: false }))?;
-    if let Ok(renewed) =
-        must_name(&path, file.import(&Options { side, classes: Some(2), from_scratch: true }))
-    {
+    let imported = must_name(&path, file.import(&Options { side, ..Options::default() }))?;
+    if let Ok(renewed) = must_name(
+        &path,
+        file.import(&Options { side, classes: Some(2), from_scratch: true, drops_sigmoid: true }),
+    ) {
         assert_eq!(Architecture::new(renewed.graph).output().values(), 2);
     }
+    assert!([0, imported.outputs_in_file].contains(&file.classes(imported.outputs_in_file).len()));
     let architecture = Architecture::new(imported.graph);
     assert_eq!(architecture.output().values(), imported.outputs_in_file);
     if architecture.parameter_count().max(architecture.kept_values(1) as u64) > MAX_VALUES {

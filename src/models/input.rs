@@ -10,15 +10,19 @@ use crate::data::Interpolation;
 use crate::engine::Affine;
 use crate::support::ranges::{positive, within};
 
+/// ImageNet's mean and deviation for each channel, in bytes.
+pub const IMAGENET_MEAN: [f64; 3] = [123.675, 116.28, 103.53];
+pub const IMAGENET_DIVISOR: [f64; 3] = [58.395, 57.12, 57.375];
+
 /// A pixel's byte becomes (byte − mean) / divisor.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Input {
-    /// Red, green, blue.
-    #[serde(deserialize_with = "one_or_three")]
-    pub mean: [f64; 3],
-    #[serde(deserialize_with = "one_or_three", serialize_with = "as_one_if_equal")]
-    pub divisor: [f64; 3],
+    /// Red, green, blue. Unset, each is ImageNet's.
+    #[serde(default, deserialize_with = "one_or_three")]
+    pub mean: Option<[f64; 3]>,
+    #[serde(default, deserialize_with = "one_or_three", serialize_with = "as_one_if_equal")]
+    pub divisor: Option<[f64; 3]>,
     /// Whether training crops and flips at random, where the model's view does so. Unset, it does.
     pub augment: Option<bool>,
     /// These three are only for models that do not fix their own view.
@@ -28,21 +32,24 @@ pub struct Input {
 }
 
 /// Reads one number for all channels, or one for each.
-fn one_or_three<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[f64; 3], D::Error> {
+fn one_or_three<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<[f64; 3]>, D::Error> {
     let value = toml::Value::deserialize(deserializer)?;
     let items = value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice);
     let number = |item: &toml::Value| {
         item.clone().try_into::<f64>().map_err(|error| D::Error::custom(error.message()))
     };
     match items.iter().map(number).collect::<Result<Vec<_>, _>>()?[..] {
-        [all] => Ok([all; 3]),
-        [red, green, blue] => Ok([red, green, blue]),
+        [all] => Ok(Some([all; 3])),
+        [red, green, blue] => Ok(Some([red, green, blue])),
         _ => Err(D::Error::custom("give one number, or three for red, green and blue")),
     }
 }
 
-fn as_one_if_equal<S: Serializer>(values: &[f64; 3], serializer: S) -> Result<S::Ok, S::Error> {
-    if *values == [values[0]; 3] { values[0].serialize(serializer) } else { values.serialize(serializer) }
+fn as_one_if_equal<S: Serializer>(values: &Option<[f64; 3]>, serializer: S) -> Result<S::Ok, S::Error> {
+    match values {
+        Some([red, green, blue]) if red == green && red == blue => red.serialize(serializer),
+        _ => values.serialize(serializer),
+    }
 }
 
 /// The weights of red, green and blue in ITU-R 601 luma, in units of 2^-16, as Pillow has them.
@@ -54,14 +61,22 @@ fn luma(pixel: &[u8; 3]) -> u8 {
 }
 
 impl Input {
+    fn mean(&self) -> [f64; 3] {
+        self.mean.unwrap_or(IMAGENET_MEAN)
+    }
+
+    fn divisor(&self) -> [f64; 3] {
+        self.divisor.unwrap_or(IMAGENET_DIVISOR)
+    }
+
     pub fn check(&self) -> Result<()> {
-        self.divisor.iter().try_for_each(|&divisor| positive("input.divisor", divisor))?;
-        self.mean.iter().try_for_each(|&mean| within("input.mean", mean, 0.0, 255.0))
+        self.divisor().iter().try_for_each(|&divisor| positive("input.divisor", divisor))?;
+        self.mean().iter().try_for_each(|&mean| within("input.mean", mean, 0.0, 255.0))
     }
 
     /// Refuses values that are written for pixels from 0 to 1, as torchvision's are. A stored run may hold such.
     pub fn check_unit(&self) -> Result<()> {
-        for (key, values) in [("input.mean", self.mean), ("input.divisor", self.divisor)] {
+        for (key, values) in [("input.mean", self.mean()), ("input.divisor", self.divisor())] {
             ensure!(
                 !values.iter().any(|&value| 0.0 < value && value < 1.0),
                 "`{key}` is {values:?}, which is for pixels from 0 to 1, but it applies to bytes from 0 to 255; \
@@ -74,7 +89,7 @@ impl Input {
     /// Whether the values look like torchvision's, which are for pixels from 0 to 1.
     pub fn seems_meant_for_unit_range(&self) -> bool {
         let is_fraction = |value: &f64| 0.0 < *value && *value < 1.0;
-        self.mean.iter().all(is_fraction) || self.divisor.iter().all(is_fraction)
+        self.mean().iter().all(is_fraction) || self.divisor().iter().all(is_fraction)
     }
 
     /// RGB pixels as a network with so many input channels takes them: as they are, or grey.
@@ -89,14 +104,14 @@ impl Input {
             _ => values.to_vec(),
         };
         Affine {
-            centre: for_channels(self.mean).into_iter().map(|mean| mean as f32).collect(),
-            gain: for_channels(self.divisor).into_iter().map(|divisor| divisor.recip() as f32).collect(),
+            centre: for_channels(self.mean()).into_iter().map(|mean| mean as f32).collect(),
+            gain: for_channels(self.divisor()).into_iter().map(|divisor| divisor.recip() as f32).collect(),
             offset: vec![0.0; channels],
         }
     }
 
     /// The byte that would become this input value in this channel.
     pub fn byte_of(&self, value: f32, channel: usize) -> u8 {
-        (f64::from(value) * self.divisor[channel] + self.mean[channel]).round() as u8
+        (f64::from(value) * self.divisor()[channel] + self.mean()[channel]).round() as u8
     }
 }

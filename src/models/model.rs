@@ -56,6 +56,8 @@ pub struct Pretrained {
     pub recognizes: fn(&Path) -> bool,
     /// The name and the text of a recipe that takes the usual one's place when `key` is set.
     pub recipe: Option<(&'static str, &'static str)>,
+    /// Settings, as TOML, that `flextrain eval` gives such a network unless the user says otherwise.
+    pub evaluation_settings: &'static str,
 }
 
 /// A flag that sets a key.
@@ -141,7 +143,10 @@ pub trait ModelFile {
     /// The contents of a copy that needs no other file.
     fn to_bytes(&self) -> Vec<u8>;
 
-    /// What to tell the user before training it on so many classes. Each line begins with `note:` or `warning:`.
+    /// The class of each output, or nothing if its makers do not list them.
+    fn classes(&self) -> Vec<String>;
+
+    /// What to tell the user before training it on so many classes. Each line begins with `note:`.
     fn training_remarks(&self, classes: usize) -> Result<Vec<String>>;
 }
 

@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail, ensure};
 use super::constants::{Budget, Constant};
 use super::names::name_steps;
 use super::steps::{BatchNorm, ChannelValues, Kind, Step, StepId, Steps, Weights, needed_for};
-use super::{Imported, Options};
+use super::{Imported, Options, Pixels};
 use crate::engine::Window;
 use crate::nn::operations::{BatchNormSpec, Coefficient, DropoutScaling, RunningStatistics};
-use crate::nn::{GraphBuilder, Init, ParameterId, ParameterSpec, ValueId};
+use crate::nn::{GraphBuilder, Init, ParameterId, ParameterSpec, Shape, ValueId};
 use crate::quant::Role;
 
 /// The last layer with weights, when it is to get another number of outputs.
@@ -38,14 +38,14 @@ struct Builder {
     budget: Budget,
 }
 
-/// The result has no warnings yet.
-pub fn build(steps: Steps, options: &Options) -> Result<Imported> {
+/// The result has no obstacles yet.
+pub fn build(steps: &Steps, options: &Options) -> Result<Imported> {
     let needed = needed_for(&steps.list, &[steps.output]);
     let mut names = name_steps(&steps.list, &needed);
     let outputs_in_file = steps.list[steps.output].shape.channels;
     let new_last_layer = match options.classes.filter(|&classes| classes != outputs_in_file) {
         Some(outputs) => {
-            let step = last_layer(&steps, &names).with_context(|| {
+            let step = last_layer(steps, &names).with_context(|| {
                 format!(
                     "its {outputs_in_file} outputs cannot be replaced by {outputs}; export the network with \
                      {outputs} outputs"
@@ -73,7 +73,8 @@ pub fn build(steps: Steps, options: &Options) -> Result<Imported> {
     Ok(Imported {
         graph: builder.graph.finish(values[steps.output])?,
         outputs_in_file,
-        training_warnings: Vec::new(),
+        pixels: Pixels::of(steps),
+        obstacles: Vec::new(),
         new_last_layer: new_last_layer.and_then(|layer| names.remove(&layer.step)),
     })
 }
@@ -97,6 +98,17 @@ fn last_layer(steps: &Steps, names: &HashMap<StepId, String>) -> Result<StepId> 
 fn given(constant: &Constant) -> Init {
     let constant = constant.clone();
     Init::Given(Arc::new(move || Ok(constant.decode())))
+}
+
+/// A linear layer's matrix for an input that it reads pixel by pixel, reordered to read it channel by channel.
+fn deinterleaved(matrix: &Constant, input: Shape) -> Init {
+    let matrix = matrix.clone();
+    let pixels = input.height * input.width;
+    Init::Given(Arc::new(move || {
+        let values = matrix.decode();
+        let columns = (0..input.values()).map(|column| column % pixels * input.channels + column / pixels);
+        Ok(values.chunks(input.values()).flat_map(|row| columns.clone().map(|column| row[column])).collect())
+    }))
 }
 
 impl Builder {
@@ -163,10 +175,11 @@ impl Builder {
         let tie_key = weights.tie_key.clone().filter(|_| replacement.is_none());
         let key = FilterKey { tie_key: tie_key.unwrap_or_else(|| name.into()), shape };
         let filter = *self.filters.entry(key.clone()).or_insert_with(|| {
-            self.graph.parameter(ParameterSpec {
-                rank,
-                ..ParameterSpec::filter(name, shape, init(&weights.filter))
-            })
+            let init = match weights.reads_interleaved && !is_fresh {
+                true => deinterleaved(&weights.filter, input),
+                false => init(&weights.filter),
+            };
+            self.graph.parameter(ParameterSpec { rank, ..ParameterSpec::filter(name, shape, init) })
         });
         let bias = weights.bias.as_ref().map(|bias| {
             let entry = self.biases.entry((key, bias.name.clone()));

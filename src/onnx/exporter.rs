@@ -6,8 +6,10 @@
 use std::collections::{HashMap, HashSet};
 
 use super::constants::Constant;
+use super::metadata::is_from_ultralytics;
 use super::names::printable;
-use super::proto::{GraphProto, NodeProto, look_up};
+use super::proto::{GraphProto, ModelProto, NodeProto, look_up};
+use super::steps::Steps;
 
 /// A node's modules from the outermost in, and then its PyTorch operation: `['', 'layer1', 'layer1.0', 'add']`.
 const SCOPES_KEY: &str = "pkg.torch.onnx.name_scopes";
@@ -16,6 +18,10 @@ const SIGNATURE_KEY: &str = "pkg.torch.export.ExportedProgram.graph_signature";
 
 /// The newer exporter's optimizer keeps only one of several equal initializers of up to this many values.
 const MAX_MERGED_VALUES: usize = 1024;
+
+/// The remedy for whatever an export has lost.
+pub const EXPORT_AGAIN: &str =
+    "export it with torch.onnx.export(model.train(), (x,), \"net.onnx\", optimize=False)";
 
 /// Drops stack traces and the like, which hold the exporting machine's paths and would change the digest.
 pub fn drop_unused_metadata(graph: &mut GraphProto) {
@@ -101,22 +107,42 @@ pub fn has_folded_batch_norm(node: &NodeProto) -> bool {
     matches!(node.op_type.as_str(), "Conv" | "Gemm") && (has_new_filter || comes_from(node, "batch_norm"))
 }
 
+/// Whether tf2onnx has folded a batch norm into this node, or spelt it out as a factor and an addend.
+fn has_keras_batch_norm(node: &NodeProto) -> bool {
+    let is_of_norm = |name: &String| name.contains("/batchnorm/") || name.ends_with("_fused_bn");
+    node.op_type != "BatchNormalization" && node.input.iter().skip(1).any(is_of_norm)
+}
+
+/// What an initializer was in the network.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kept {
+    Parameter,
+    /// A buffer, or a constant that the exporter made.
+    Fixed,
+    /// The file does not list its parameters.
+    Unknown,
+}
+
 /// What holds for a whole file.
 pub struct Exporter<'a> {
+    model: &'a ModelProto,
+    pub is_pytorch: bool,
     /// The names of the network's parameters, if the file lists them.
     parameters: Option<HashSet<&'a str>>,
     /// Whether the newer exporter's optimizer has run.
-    is_optimized: bool,
+    pub is_optimized: bool,
 }
 
 impl<'a> Exporter<'a> {
-    pub fn of(graph: &'a GraphProto) -> Self {
+    pub fn of(model: &'a ModelProto, graph: &'a GraphProto) -> Self {
         let parameter = |line: &'a str| line.split_once("PARAMETER target='")?.1.split('\'').next();
         let signature = look_up(&graph.metadata_props, SIGNATURE_KEY);
         let is_newer = graph.node.iter().any(|node| scopes(node).is_some());
         // The optimizer turns every Constant node into an initializer.
         let has_constant_nodes = graph.node.iter().any(|node| node.op_type == "Constant");
         Self {
+            model,
+            is_pytorch: model.producer_name == "pytorch",
             parameters: signature.map(|signature| signature.lines().filter_map(parameter).collect()),
             is_optimized: is_newer && !has_constant_nodes,
         }
@@ -125,6 +151,28 @@ impl<'a> Exporter<'a> {
     /// Whether the network had a parameter of this name, if the file tells.
     pub fn lists_parameter(&self, name: &str) -> Option<bool> {
         self.parameters.as_ref().map(|parameters| parameters.contains(name))
+    }
+
+    pub fn kept_as(&self, name: &str) -> Kept {
+        match self.lists_parameter(name) {
+            Some(true) => Kept::Parameter,
+            Some(false) => Kept::Fixed,
+            None => Kept::Unknown,
+        }
+    }
+
+    /// Whether one initializer may stand for several equal tensors.
+    pub fn merges_equal_tensors(&self) -> bool {
+        self.is_optimized || self.model.producer_name == "tf2onnx"
+    }
+
+    /// Whether `constant`, which `module` uses as its `tensor`, is known not to have been a parameter.
+    pub fn is_fixed_weight(&self, constant: &Constant, module: &str, tensor: &str) -> bool {
+        let is_of_module =
+            self.is_optimized && self.kept_as(&format!("{module}.{tensor}")) == Kept::Parameter;
+        // Other exporters may keep their weights in Constant nodes, which give them no name.
+        !is_of_module
+            && constant.name.as_ref().map_or(self.is_pytorch, |name| self.kept_as(name) == Kept::Fixed)
     }
 
     /// Whether `constant`, which `module` uses as its `tensor`, was a parameter and not made up by the exporter.
@@ -145,35 +193,49 @@ impl<'a> Exporter<'a> {
         let order = if weight.is_transposed() { "transposed" } else { "" };
         Some(format!("{}\n{user}\n{order}", weight.name.as_ref()?))
     }
-}
 
-/// What the export has lost or changed.
-pub fn warnings(graph: &GraphProto) -> Vec<String> {
-    let mut warnings = Vec::new();
-    let folded = graph.node.iter().filter(|node| has_folded_batch_norm(node)).count();
-    if folded > 0 {
-        warnings.push(format!(
-            "the exporter folded batch norm into {folded} of this file's layers, which makes another network to \
-             train; keep it with torch.onnx.export(model, (x,), \"net.onnx\", optimize=False), or with \
-             do_constant_folding=False for the older exporter (dynamo=False)"
-        ));
+    /// What the export has lost of the network, as far as the file shows it.
+    pub fn losses(&self, nodes: &[&NodeProto], steps: &Steps) -> Vec<String> {
+        let count = |operation: &str| nodes.iter().filter(|node| node.op_type == operation).count();
+        let norms = Vec::from_iter(nodes.iter().filter(|node| node.op_type == "BatchNormalization"));
+        if nodes.iter().any(|node| has_folded_batch_norm(node)) {
+            return vec![format!(
+                "the exporter has folded batch norm into the layers before it; {EXPORT_AGAIN}"
+            )];
+        }
+        let is_fused = is_from_ultralytics(self.model) && count("Conv") > 0 && norms.is_empty();
+        if is_fused || nodes.iter().any(|node| has_keras_batch_norm(node)) {
+            return vec![
+                "the exporter has turned batch norm into fixed arithmetic, as it always does".into(),
+            ];
+        }
+
+        let mut losses = Vec::new();
+        let is_training =
+            |node: &NodeProto| node.flag("training_mode") || comes_from(node, "batch_norm_legit_functional");
+        let has_dropout = self.parameters.is_some() && count("Dropout") > 0;
+        if has_dropout || norms.iter().any(|node| is_training(node)) {
+            losses.extend(norms.iter().filter(|node| !is_training(node)).map(|node| {
+                format!(
+                    "the batch norm {} was frozen in evaluation mode, but would use each batch's statistics; put \
+                     it in training mode, or make it torchvision's FrozenBatchNorm2d",
+                    node.label()
+                )
+            }));
+        }
+        if self.is_optimized {
+            let inputs = nodes.iter().flat_map(|node| &node.input).map(String::as_str);
+            let layers = steps.list.iter().filter(|step| step.kind.has_parameters());
+            let kept: HashSet<&str> = inputs.chain(layers.map(|step| step.module.as_str())).collect();
+            let is_lost = |name: &&&str| {
+                let module = name.strip_suffix(".weight").or(name.strip_suffix(".bias"));
+                !kept.contains(**name) && !module.is_some_and(|module| kept.contains(module))
+            };
+            let lost = self.parameters.iter().flatten().filter(is_lost).min();
+            losses.extend(lost.map(|name| {
+                format!("the exporter has folded the parameter {} away; {EXPORT_AGAIN}", printable(name))
+            }));
+        }
+        losses
     }
-    let was_traced_in_training = graph.node.iter().any(|node| node.flag("training_mode"));
-    if was_traced_in_training {
-        warnings.push(
-            "this file's batch norms were exported in training mode, in which the older exporter moves their \
-             running statistics toward the example batch; to keep them, export with dynamo=True and optimize=False"
-                .into(),
-        );
-    }
-    let shows_training =
-        |node: &NodeProto| node.op_type == "Dropout" || comes_from(node, "batch_norm_legit_functional");
-    if !was_traced_in_training && !graph.node.iter().any(shows_training) {
-        warnings.push(
-            "this file has no Dropout, which an export in evaluation mode leaves out; if the network has any, keep \
-             it with torch.onnx.export(model.train(), (x,), \"net.onnx\", optimize=False)"
-                .into(),
-        );
-    }
-    warnings
 }

@@ -1,5 +1,5 @@
-//! Weights that a model keeps in other files. Those must lie in its own folder, or a model from a stranger could
-//! have any file on the machine copied into a run.
+//! Weights that a model keeps in other files. Those must lie in its own folder or in the hub's cache with it, or a
+//! model from a stranger could have any file on the machine copied into a run.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -40,6 +40,8 @@ pub fn read_range(path: &Path, offset: u64, length: u64) -> Result<Bytes> {
 
 pub struct WeightFiles {
     folder: PathBuf,
+    /// Where the model itself lies, if its path is a link.
+    real_folder: Option<PathBuf>,
     /// For each file, how many bytes tensors have taken from it.
     taken: HashMap<PathBuf, u64>,
     total: u64,
@@ -48,7 +50,8 @@ pub struct WeightFiles {
 impl WeightFiles {
     pub fn beside(model: &Path) -> Self {
         let folder = model.parent().filter(|folder| !folder.as_os_str().is_empty());
-        Self { folder: folder.unwrap_or(Path::new(".")).into(), taken: HashMap::new(), total: 0 }
+        let real_folder = model.canonicalize().ok().and_then(|path| Some(path.parent()?.into()));
+        Self { folder: folder.unwrap_or(Path::new(".")).into(), real_folder, taken: HashMap::new(), total: 0 }
     }
 
     /// Moves an external tensor's data into it. Any other tensor stays as it is.
@@ -76,8 +79,13 @@ impl WeightFiles {
                 self.folder.display()
             )
         })?;
+        let folder = self.folder.canonicalize()?;
+        // A snapshot's files are links into the `blobs` of its repository, or of the whole cache.
+        let repository = folder.ancestors().find(|above| above.ends_with("snapshots")).and_then(Path::parent);
+        let mut stores = repository.into_iter().flat_map(|repository| repository.ancestors().take(2));
+        let is_in_cache = stores.any(|store| path.starts_with(store.join("blobs")));
         ensure!(
-            path.starts_with(self.folder.canonicalize()?),
+            path.starts_with(&folder) || path.parent() == self.real_folder.as_deref() || is_in_cache,
             "{OUTSIDE}, behind a symbolic link; put a copy of the file in the link's place"
         );
         Ok(path)

@@ -13,8 +13,11 @@ mod build;
 mod constants;
 mod exporter;
 mod external;
+mod input;
+mod metadata;
 mod names;
 mod node;
+mod order;
 mod patterns;
 mod proto;
 mod steps;
@@ -23,20 +26,20 @@ mod tests;
 mod translate;
 mod wire;
 
-use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use prost::Message;
 use prost::bytes::Bytes;
 use sha2::{Digest, Sha256};
 
-use self::constants::ElementType;
 use self::exporter::Exporter;
 use self::external::WeightFiles;
-use self::proto::{GraphProto, ModelProto, ValueInfoProto};
+pub use self::input::{ImageInput, Pixels};
+pub use self::metadata::Preprocessing;
+use self::proto::{GraphProto, ModelProto};
 use self::translate::{Outline, translate};
-use crate::nn::{Graph, Shape};
+use crate::nn::Graph;
 use crate::support::hex;
 
 /// A model with all its weights in memory.
@@ -45,29 +48,24 @@ pub struct OnnxFile {
     model: ModelProto,
 }
 
-/// The images that a file's network takes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ImageInput {
-    /// 1 or 3.
-    pub channels: usize,
-    /// None if the file leaves it open.
-    pub side: Option<usize>,
-}
-
+#[derive(Default)]
 pub struct Options {
     pub side: usize,
     /// If this is not the file's number of outputs, the last layer with weights is replaced.
     pub classes: Option<usize>,
     /// Whether to start from PyTorch's default initialisation, and not from the file's weights.
     pub from_scratch: bool,
+    /// Whether to take the logits from before a final sigmoid.
+    pub drops_sigmoid: bool,
 }
 
 pub struct Imported {
     /// From an image to a vector of logits.
     pub graph: Graph,
     pub outputs_in_file: usize,
-    /// The ways in which training this graph may differ from training the network that was exported.
-    pub training_warnings: Vec<String>,
+    pub pixels: Pixels,
+    /// Why training this graph would not be training the network that was exported, each with its remedy.
+    pub obstacles: Vec<String>,
     /// The name of the layer that was replaced to give `Options::classes` outputs.
     pub new_last_layer: Option<String>,
 }
@@ -84,10 +82,10 @@ impl OnnxFile {
         self.model.encode_to_vec()
     }
 
-    /// The SHA-256 of the graph and the weights. It does not depend on where or how the weights were kept.
+    /// The SHA-256 of the graph and the weights. It does not depend on the metadata, or on how the weights were kept.
     pub fn digest(&self) -> String {
         // The weights are hashed where they lie, since encoding them would take as much memory again.
-        let mut outline = self.model.clone();
+        let mut outline = ModelProto { metadata_props: Vec::new(), ..self.model.clone() };
         let mut hasher = Sha256::new();
         for tensor in outline.graph.iter_mut().flat_map(GraphProto::tensors_mut) {
             let data = std::mem::take(&mut tensor.raw_data);
@@ -99,7 +97,16 @@ impl OnnxFile {
     }
 
     pub fn input(&self) -> Result<ImageInput> {
-        self.graph().and_then(image_of).and_then(describe_image).with_context(|| self.cannot_import())
+        self.graph().and_then(ImageInput::of).with_context(|| self.cannot_import())
+    }
+
+    /// The class of each of the network's `outputs`, or nothing if its makers do not list them.
+    pub fn classes(&self, outputs: usize) -> Vec<String> {
+        metadata::classes(&self.model, outputs)
+    }
+
+    pub fn preprocessing(&self) -> Preprocessing {
+        Preprocessing::of(&self.model)
     }
 
     /// Decodes no weights. That happens when a network is made from the graph.
@@ -107,13 +114,13 @@ impl OnnxFile {
         let input = self.input()?;
         let attempt = || -> Result<Imported> {
             let graph = self.graph()?;
-            let exporter = Exporter::of(graph);
-            let shape = Shape::new([options.side; 2], input.channels);
-            let outline = Outline::of(graph, image_of(graph)?)?;
-            let translation = translate(&outline, shape, &exporter)?;
-            let mut imported = build::build(translation.steps, options)?;
-            imported.training_warnings = exporter::warnings(graph);
-            imported.training_warnings.extend(translation.warnings);
+            let exporter = Exporter::of(&self.model, graph);
+            let outline = Outline::of(graph, input::image_of(graph)?)?;
+            let translation = translate(&outline, input, &exporter, options)?;
+            let mut imported = build::build(&translation.steps, options)?;
+            // What the exporter has lost also causes much that the translation finds.
+            imported.obstacles = exporter.losses(&outline.nodes, &translation.steps);
+            imported.obstacles.extend(translation.obstacles);
             Ok(imported)
         };
         attempt().with_context(|| match input.side.filter(|&side| side != options.side) {
@@ -141,6 +148,7 @@ fn read_model(path: &Path) -> Result<ModelProto> {
     let length = external::length_of(path)?;
     let bytes = external::read_range(path, 0, length)?;
     let mut model = decode(&bytes).with_context(|| what_it_is(&bytes))?;
+    metadata::gather(&mut model, path)?;
     let mut weight_files = WeightFiles::beside(path);
     if let Some(graph) = &mut model.graph {
         exporter::drop_unused_metadata(graph);
@@ -172,42 +180,4 @@ fn what_it_is(bytes: &[u8]) -> &'static str {
     } else {
         "it is not an ONNX file, or it is damaged or cut off; copy or export it again"
     }
-}
-
-/// The graph's one input. Older files also list their initializers as inputs.
-fn image_of(graph: &GraphProto) -> Result<&ValueInfoProto> {
-    let initializers: HashSet<&str> = graph.initializer.iter().map(|tensor| tensor.name.as_str()).collect();
-    let inputs =
-        Vec::from_iter(graph.input.iter().filter(|input| !initializers.contains(input.name.as_str())));
-    match inputs[..] {
-        [image] => Ok(image),
-        _ => bail!(
-            "it has {} inputs, but must have one, the images; export it with its weights (export_params=True) \
-             and with one example input",
-            inputs.len()
-        ),
-    }
-}
-
-fn describe_image(image: &ValueInfoProto) -> Result<ImageInput> {
-    ensure!(
-        ElementType::of(image.element_type()).is_ok_and(ElementType::is_float),
-        "its input is not of a floating-point type; export it with a float32 example"
-    );
-    let sizes = image.sizes();
-    let [_, channels, height, width] = sizes[..] else {
-        bail!("its input has {} dimensions, but must have 4: batch, channels, height and width", sizes.len())
-    };
-    let channels = match (channels, width) {
-        (Some(channels @ (1 | 3)), _) => channels,
-        (_, Some(1 | 3)) => {
-            bail!("its input has the channels last; export it for (batch, channels, height, width)")
-        }
-        (Some(channels), _) => bail!("its input has {channels} channels, but images have 1 or 3"),
-        (None, _) => bail!("its input has an open number of channels; export it with 1 or 3"),
-    };
-    if let (Some(height), Some(width)) = (height, width) {
-        ensure!(height == width, "its input is {height}×{width}; export it with a square example");
-    }
-    Ok(ImageInput { channels, side: height.or(width) })
 }

@@ -35,6 +35,16 @@ impl NodeProto {
         self.input.get(index).map(String::as_str).filter(|name| !name.is_empty())
     }
 
+    /// The inputs whose values, and not only whose shapes or types, the output depends on.
+    pub fn data_inputs(&self) -> &[String] {
+        let count = match self.op_type.as_str() {
+            "Shape" | "Size" => 0,
+            "CastLike" => self.input.len().min(1),
+            _ => self.input.len(),
+        };
+        &self.input[..count]
+    }
+
     pub fn output_name(&self) -> &str {
         self.output.first().map_or("", String::as_str)
     }

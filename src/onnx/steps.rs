@@ -57,6 +57,8 @@ pub struct Weights {
     pub bias: Option<Constant>,
     /// Steps with the same key have tied weights.
     pub tie_key: Option<String>,
+    /// Whether a linear layer's inputs come pixel by pixel, and not channel by channel.
+    pub reads_interleaved: bool,
 }
 
 pub struct BatchNorm {
@@ -91,6 +93,10 @@ pub struct Padding {
 }
 
 impl Kind {
+    pub fn lacks_bias(&self) -> bool {
+        matches!(self, Self::Conv(_, weights) | Self::Linear(weights) if weights.bias.is_none())
+    }
+
     pub fn has_parameters(&self) -> bool {
         match self {
             Self::Conv(..) | Self::Linear(_) | Self::BatchNorm(_) => true,

@@ -35,6 +35,7 @@ Examples:
         key: "gpt.weights",
         recognizes,
         recipe: Some(("gpt-finetune", include_str!("../../../configs/gpt-finetune.toml"))),
+        evaluation_settings: "",
     }),
     flags: &[Flag {
         name: "weights",

@@ -23,7 +23,7 @@ pub(super) fn compute(operands: &Operands, budget: &Budget) -> Result<Constant> 
         "Floor" => unary(f64::floor),
         "Ceil" => unary(f64::ceil),
         "Not" => unary(|x| f64::from(x == 0.0)),
-        "Add" => binary(|a, b| a + b),
+        "Add" | "Sum" => binary(|a, b| a + b),
         "Sub" => binary(|a, b| a - b),
         "Mul" => binary(|a, b| a * b),
         "Div" if is_integer => binary(|a, b| (a / b).trunc()),

@@ -10,11 +10,12 @@ use crate::onnx::proto::NodeProto;
 pub const FOLDED_OPERATIONS: &[&str] = &[
     "Constant", "ConstantOfShape", "Identity", "Shape", "Size", "Cast", "CastLike",
     "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Concat", "Gather", "Slice",
-    "Add", "Sub", "Mul", "Div", "Mod", "Pow", "Max", "Min", "Neg", "Abs", "Sqrt", "Reciprocal", "Floor", "Ceil",
+    "Add", "Sum", "Sub", "Mul", "Div", "Mod", "Pow", "Max", "Min", "Neg", "Abs", "Sqrt", "Reciprocal", "Floor", "Ceil",
     "Equal", "Less", "Greater", "Not", "Where", "Clip", "ReduceProd",
 ];
 
 /// A node with those of its inputs that are constant.
+#[derive(Clone)]
 pub struct Operands<'a> {
     pub node: &'a NodeProto,
     /// None for an input that is left out, or that is an activation.

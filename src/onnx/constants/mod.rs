@@ -52,6 +52,8 @@ pub struct Constant {
     pub is_integer: bool,
     /// The initializer whose values these are, if they were only moved or cast since.
     pub name: Option<Arc<str>>,
+    /// An initializer that these values were computed from, and that may be a parameter.
+    pub source: Option<Arc<str>>,
     data: Data,
     /// Whether this is a matrix whose data holds its transpose.
     is_transposed: bool,
@@ -67,6 +69,7 @@ impl Constant {
             dims: dims::from_integers(&tensor.dims)?,
             is_integer: !element_type.is_float(),
             name: None,
+            source: None,
             data: Data::Stored(element_type, tensor.raw_data.clone()),
             is_transposed: false,
         })
@@ -82,7 +85,7 @@ impl Constant {
         let count = dims::count(&dims)?;
         budget.spend(count)?;
         let data = Data::Computed((0..count).map(value).collect());
-        Ok(Self { dims, is_integer, name: None, data, is_transposed: false })
+        Ok(Self { dims, is_integer, name: None, source: None, data, is_transposed: false })
     }
 
     pub fn named(self, name: &str) -> Self {
@@ -126,12 +129,12 @@ impl Constant {
     }
 
     /// The same values in the same order. `dims` must have as many.
-    fn reshaped(&self, dims: Vec<usize>, budget: &Budget) -> Result<Self> {
+    pub fn reshaped(&self, dims: Vec<usize>, budget: &Budget) -> Result<Self> {
         if !self.is_transposed {
             return Ok(Self { dims, ..self.clone() });
         }
         let copy = Self::computed(dims, self.is_integer, budget, |position| self.at(position))?;
-        Ok(Self { name: self.name.clone(), ..copy })
+        Ok(Self { name: self.name.clone(), source: self.source.clone(), ..copy })
     }
 
     /// A matrix with its rows and columns exchanged. No value is read.
@@ -140,8 +143,9 @@ impl Constant {
         Self { dims, is_transposed: !self.is_transposed, ..self.clone() }
     }
 
-    pub fn is_computed(&self) -> bool {
-        matches!(self.data, Data::Computed(_))
+    /// Whether all values are equal.
+    pub fn is_uniform(&self) -> bool {
+        (1..self.count()).all(|position| self.at(position) == self.at(0))
     }
 
     pub fn is_transposed(&self) -> bool {

@@ -98,8 +98,27 @@ fn a_weights_file_must_be_whole_and_in_the_models_folder() {
     }
 }
 
+#[cfg(unix)]
 #[test]
-fn what_is_no_model_is_refused_with_its_mend() {
+fn the_links_of_the_hubs_cache_are_followed() {
+    let hub = tempfile::tempdir().unwrap();
+    let snapshot = hub.path().join("models--a--b/snapshots/commit/onnx");
+    fs::create_dir_all(&snapshot).unwrap();
+    for (store, is_allowed) in
+        [("models--a--b/blobs", true), ("blobs/ab", true), ("models--a--b/refs", false)]
+    {
+        let blob = hub.path().join(store).join("hash");
+        fs::create_dir_all(hub.path().join(store)).unwrap();
+        fs::write(&blob, WEIGHTS.map(f32::to_le_bytes).concat()).unwrap();
+        let link = store.replace('/', "-");
+        std::os::unix::fs::symlink(&blob, snapshot.join(&link)).unwrap();
+        let values = read_with(&snapshot, external(&link, "0", "8")).map(|file| evaluate(&file, &[1.0]));
+        assert_eq!(values.ok(), is_allowed.then(|| WEIGHTS.into()), "{store}");
+    }
+}
+
+#[test]
+fn what_is_no_model_is_refused_with_its_remedy() {
     let whole = fixture("vgg-old-dynamic").to_bytes();
     // A graph of 2^22 bytes, all of which are empty nodes.
     let empty_nodes = [&b"\x3a\x80\x80\x80\x02"[..], &b"\x0a\0".repeat(1 << 21)].concat();

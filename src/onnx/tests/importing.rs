@@ -1,9 +1,10 @@
-//! Names, warnings, tied weights and the options of an import.
+//! Names, tied weights, the input, the classes and the options of an import.
 
-use super::models::{floats, import, model, model_with_input};
+use super::models::{floats, import, model, model_with_input, number};
 use super::{Runner, UNCHANGED, error_of, fixture, layer_names, parameter_names, values_of};
 use crate::nn::Architecture;
-use crate::onnx::{ImageInput, Options};
+use crate::onnx::proto::Entry;
+use crate::onnx::{ImageInput, Options, Pixels};
 
 fn layers_of(export: &str) -> Vec<String> {
     layer_names(fixture(export).import(&UNCHANGED).unwrap())
@@ -32,27 +33,6 @@ fn both_exporters_give_the_same_layers() {
     ];
     for (first, second) in pairs {
         assert_eq!(layers_of(first), layers_of(second), "{first} and {second}");
-    }
-}
-
-#[test]
-fn warnings_say_what_an_export_has_lost() {
-    let cases: [(&str, &[&str]); 8] = [
-        ("resnet-new", &["optimize=False), or with do_constant_folding=False", "no Dropout"]),
-        ("resnet-old", &["folded batch norm into 7", "no Dropout"]),
-        ("resnet-new-plain", &["no Dropout"]),
-        ("resnet-old-train", &["moves their running statistics"]),
-        ("vgg-new-dynamic", &["no Dropout"]),
-        ("vgg-new-plain-train", &[]),
-        ("mobilenet-new-plain-train", &[]),
-        ("assorted-old-plain-dynamic", &["no Dropout", "gain is trained", "final LogSoftmax is left out"]),
-    ];
-    for (export, expected) in cases {
-        let warnings = fixture(export).import(&UNCHANGED).unwrap().training_warnings;
-        assert_eq!(warnings.len(), expected.len(), "{export}: {warnings:?}");
-        for (warning, words) in warnings.iter().zip(expected) {
-            assert!(warning.contains(words), "{export}: {warning}");
-        }
     }
 }
 
@@ -136,11 +116,54 @@ fn another_side_works_if_the_network_pools_globally() {
 
 #[test]
 fn the_input_must_be_square_images() {
-    let input = |sizes: &[i64]| model_with_input(sizes, &["y = Flatten x"], &[]).input();
-    assert_eq!(input(&[8, 3, 32, 32]).unwrap(), ImageInput { channels: 3, side: Some(32) });
-    assert_eq!(input(&[0, 1, 0, 0]).unwrap(), ImageInput { channels: 1, side: None });
-    assert!(error_of(input(&[1, 3, 32, 48])).contains("32×48"));
-    assert!(error_of(input(&[1, 32, 32, 3])).contains("channels last"));
-    assert!(error_of(input(&[1, 4, 32, 32])).contains("4 channels"));
-    assert!(error_of(input(&[1, 784])).contains("2 dimensions"));
+    let filter = [floats("w", &[2, 1, 1, 1], &[1.0, 2.0])];
+    let input =
+        |sizes: &[i64], first: &str| model_with_input(sizes, &[first, "y = Conv a w"], &filter).input();
+    let found = |sizes: &[i64], first: &str| {
+        let ImageInput { channels, side, is_channels_last } = input(sizes, first).unwrap();
+        (channels, side, is_channels_last)
+    };
+    let relu = "a = Relu x";
+    assert_eq!(found(&[8, 3, 32, 32], relu), (3, Some(32), false));
+    assert_eq!(found(&[1, 32, 32, 3], relu), (3, Some(32), true));
+    assert_eq!(found(&[0; 4], relu), (1, None, false));
+    assert_eq!(found(&[0; 4], "a = Transpose x perm=0,3,1,2"), (1, None, true));
+    assert!(error_of(input(&[1, 3, 32, 48], relu)).contains("32×48"));
+    assert!(error_of(input(&[1, 4, 32, 32], relu)).contains("4 channels"));
+    assert!(error_of(input(&[1, 784], relu)).contains("2 dimensions"));
+}
+
+#[test]
+fn the_first_nodes_tell_the_range_of_the_pixels() {
+    let constants = [("half", 0.5), ("std", 0.25), ("bytes", 255.0), ("caffe", 117.0)]
+        .map(|(name, value)| number(name, value));
+    let cases: [(&[&str], Pixels); 7] = [
+        (&["z = Relu x"], Pixels::Untold),
+        (&["a = Relu x", "z = Div a bytes"], Pixels::Untold),
+        (&["a = Sub x half", "z = Div a std"], Pixels::UpTo(1)),
+        (&["a = Mul x bytes", "z = Sub a caffe"], Pixels::UpTo(1)),
+        (&["a = Div x bytes", "z = Sub a half"], Pixels::UpTo(255)),
+        (&["z = Sub x caffe"], Pixels::UpTo(255)),
+        (&["z = Mul x half"], Pixels::Unclear),
+    ];
+    for (lines, pixels) in cases {
+        let file = model(&[lines, &["y = Flatten z"]].concat(), &constants);
+        assert_eq!(import(&file, 2).unwrap().pixels, pixels, "{lines:?}");
+    }
+}
+
+#[test]
+fn classes_are_listed_as_python_or_json_writes_them() {
+    let classes = |key: &str, value: &str| {
+        let mut file = model(&["y = Flatten x"], &[]);
+        file.model.metadata_props.push(Entry { key: key.into(), value: value.into() });
+        file.classes(2)
+    };
+    for text in [r#"{1: "b's", 0: 'a, 1'}"#, r#"['a, 1', 'b\'s']"#, r#"{"1": "b's", "0": "\u0061, 1"}"#] {
+        assert_eq!(classes("names", text), ["a, 1", "b's"], "{text}");
+    }
+    assert_eq!(classes("labels", "cat, dog"), ["cat", "dog"]);
+    for text in [r#"{"0": "LABEL_0", "1": "LABEL_1"}"#, "['a', 'b', 'c']", "{0: 'a', 2: 'b'}", "['a"] {
+        assert!(classes("id2label", text).is_empty(), "{text}");
+    }
 }

@@ -1,6 +1,8 @@
 mod files;
 mod importing;
+mod layouts;
 mod models;
+mod obstacles;
 mod operations;
 mod pytorch;
 
@@ -16,7 +18,7 @@ use crate::nn::{Architecture, Mode, Network, Parameter, Pass};
 use crate::quant::{LogOptions, QuantRules, Quantizer};
 
 /// For the fixtures as they are.
-const UNCHANGED: Options = Options { side: 12, classes: None, from_scratch: false };
+const UNCHANGED: Options = Options { side: 12, classes: None, from_scratch: false, drops_sigmoid: false };
 
 fn fixture_path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/onnx").join(name)

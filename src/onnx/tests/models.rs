@@ -60,13 +60,17 @@ pub fn model_with_input(sizes: &[i64], lines: &[&str], initializer: &[TensorProt
     OnnxFile { path: "net.onnx".into(), model: ModelProto { graph: Some(graph), ..Default::default() } }
 }
 
+pub fn number(name: &str, value: f32) -> TensorProto {
+    floats(name, &[], &[value])
+}
+
 /// For grey images of any number and size.
 pub fn model(lines: &[&str], initializer: &[TensorProto]) -> OnnxFile {
     model_with_input(&[0, 1, 0, 0], lines, initializer)
 }
 
 pub fn import(file: &OnnxFile, side: usize) -> anyhow::Result<Imported> {
-    file.import(&Options { side, classes: None, from_scratch: false })
+    file.import(&Options { side, ..Options::default() })
 }
 
 /// The output for one square grey image.

@@ -1,15 +1,10 @@
 //! Forms of operations that the exported fixtures lack, on images small enough to work out by hand.
 
-use super::models::{evaluate, floats, import, integers, model, model_with_input};
+use super::models::{evaluate, floats, import, integers, model, model_with_input, number};
 use super::{error_of, layer_names, parameter_names};
 use crate::engine::tests::assert_close;
-use crate::onnx::proto::TensorProto;
 
 const ONE_TO_NINE: [f32; 9] = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0];
-
-fn number(name: &str, value: f32) -> TensorProto {
-    floats(name, &[], &[value])
-}
 
 #[test]
 fn pools_pad_round_and_count_as_pytorch_does() {
@@ -144,6 +139,16 @@ fn padding_may_be_computed_from_the_images_shape() {
 }
 
 #[test]
+fn nodes_may_come_in_any_order_and_a_sum_takes_any_number() {
+    let mut file = model(
+        &["r = Relu x", "one = Sum r", "s = Sum x one r", "t = Sum s ten", "y = Flatten t"],
+        &[number("ten", 10.0)],
+    );
+    file.model.graph.as_mut().unwrap().node.reverse();
+    assert_eq!(evaluate(&file, &[-1.0, 0.0, 1.0, 2.0]), [9.0, 10.0, 13.0, 16.0]);
+}
+
+#[test]
 fn a_reshape_must_keep_the_images_apart() {
     let reshaped = |batch: i64, shape: &[i64]| {
         import(&model_with_input(&[batch, 1, 2, 2], &["y = Reshape x s"], &[integers("s", shape)]), 2)
@@ -162,7 +167,7 @@ fn one_error_names_every_unsupported_node() {
         "first = Elu x",
         "fine = Relu first",
         "second = Elu fine",
-        "turned = Transpose second perm=0,1,3,2",
+        "turned = Slice second",
         "mirrored = Pad turned pads mode=reflect",
         "attention = Softmax mirrored",
         "product = MatMul attention mirrored",
@@ -189,7 +194,7 @@ fn absurd_sizes_are_refused_before_any_memory_is_taken() {
         (&["y = Conv x w pads=0,0,0,4000000000"], "padding must be from 0"),
         (&["y = Conv x w strides=0,1"], "strides must be"),
         (&["y = Conv x short"], "its shape needs 36"),
-        (&["a = Relu y", "y = Relu a"], "it reads y"),
+        (&["a = Relu y", "y = Relu a"], "a circle of nodes"),
     ];
     for (lines, cause) in cases {
         let message = error_of(import(&model(lines, &constants), 4));

@@ -4,14 +4,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Call, Features, Translator};
 use crate::engine::Activation;
-use crate::onnx::constants::{Constant, dims};
+use crate::onnx::constants::dims;
 use crate::onnx::patterns::clip;
 use crate::onnx::steps::{ChannelValues, Kind, ScalarAffine};
 
 const NEGATION: ScalarAffine = ScalarAffine { gain: -1.0, offset: 0.0 };
-
-/// The starts of the names that exporters give to the constants that they make.
-const GENERATED_NAMES: [&str; 3] = ["onnx::", "val_", "/"];
 
 /// The function of a node that is an activation. The defaults are ONNX's.
 fn activation(call: &Call) -> Result<Activation> {
@@ -90,19 +87,24 @@ impl<'a> Translator<'a> {
 
     pub(super) fn drop_softmax(&mut self, call: &Call<'a>) -> Result<Features> {
         let x = call.input(0)?;
-        let axis = dims::index(call.node.integer("axis").unwrap_or(1), x.dims.len())?;
+        // The default is the second axis in older operator sets, and the last in newer ones.
+        let default_axis = if x.dims[1] == 1 { -1 } else { 1 };
+        let axis = dims::index(call.node.integer("axis").unwrap_or(default_axis), x.dims.len())?;
         ensure!(
             axis > 0 && x.dims[axis] == x.dims[1..].iter().product::<usize>(),
             "it is supported only over the classes"
         );
-        self.warnings.push(format!(
-            "the final {} is left out, since the loss takes its own softmax",
-            call.node.op_type
-        ));
         Ok(x.clone())
     }
 
-    /// An Add, a Sub, a Mul or a Div.
+    /// A Sum of any number of tensors.
+    pub(super) fn sum(&mut self, call: &Call<'a>) -> Result<Features> {
+        let first = call.input(0)?.clone();
+        (1..call.features.len())
+            .try_fold(first, |total, index| self.combine(call, &total, call.input(index)?))
+    }
+
+    /// An Add, a Sum, a Sub, a Mul or a Div, of two inputs.
     pub(super) fn arithmetic(&mut self, call: &Call<'a>) -> Result<Features> {
         match &call.features[..] {
             [Some(a), Some(b)] => self.combine(call, a, b),
@@ -114,31 +116,46 @@ impl<'a> Translator<'a> {
 
     fn combine(&mut self, call: &Call<'a>, a: &Features, b: &Features) -> Result<Features> {
         let node = call.node;
+        if let (Some(first_a), Some(first_b)) = (self.channels_first(a), self.channels_first(b))
+            && (a.is_interleaved || b.is_interleaved)
+        {
+            let result = self.combine(call, &first_a, &first_b)?;
+            return Ok(self.channels_last(&result));
+        }
         let b = match node.op_type.as_str() {
             "Sub" => &self.push_uniform(node, Kind::ScalarAffine(NEGATION), b)?,
             _ => b,
         };
         let dims = dims::broadcast(&a.dims, &b.dims)?;
-        let are_alike = a.dims == b.dims && self.steps[a.step].shape == self.steps[b.step].shape;
+        let is_held_alike = self.steps[a.step].shape == self.steps[b.step].shape;
+        let are_alike = a.dims == b.dims && a.is_interleaved == b.is_interleaved && is_held_alike;
         let inputs = match are_alike {
             true => [a.step, b.step],
             false => [self.spread(node, a, &dims)?, self.spread(node, b, &dims)?],
         };
         let kind = if node.op_type == "Mul" { Kind::Multiply } else { Kind::Add };
-        Ok(Features { step: self.push(node, kind, &inputs, self.steps[inputs[0]].shape)?, dims })
+        let step = self.push(node, kind, &inputs, self.steps[inputs[0]].shape)?;
+        Ok(Features { step, dims, is_interleaved: a.is_interleaved })
     }
 
     /// Arithmetic between `x`, which is the node's input number `place`, and a constant.
     fn apply_constant(&mut self, call: &Call<'a>, x: &Features, place: usize) -> Result<Features> {
         let node = call.node;
-        let operation = node.op_type.as_str();
+        let operation = if node.op_type == "Sum" { "Add" } else { &node.op_type };
         let constant = call.operands.required(1 - place)?;
         if operation == "Add" && self.try_to_add_bias(&node.input[place], x, constant) {
             return Ok(x.clone());
         }
-        let channels = x.dims[1];
         let aligned = dims::with_rank(&constant.dims, x.dims.len());
-        let is_per_channel = aligned[1] == channels && constant.count() == channels;
+        let is_along_last_axis = constant.count() > 1 && aligned[..] == [1, 1, 1, constant.count()];
+        if is_along_last_axis && self.channels_first(x).is_some() {
+            let mut turned = call.clone();
+            turned.operands.constants[1 - place] =
+                Some(constant.reshaped(vec![constant.count(), 1, 1], &self.budget)?);
+            return self.with_channels_first(&turned, Self::arithmetic);
+        }
+        let channels = x.dims[1];
+        let is_per_channel = aligned[1] == channels && constant.count() == channels && !x.is_interleaved;
         ensure!(
             aligned.len() == x.dims.len() && (is_per_channel || constant.count() == 1),
             "a constant must be one number or one for each channel, not {:?}",
@@ -155,7 +172,7 @@ impl<'a> Translator<'a> {
         }
         let is_gain = matches!(operation, "Mul" | "Div");
         let can_be_trained = is_per_channel && matches!(operation, "Add" | "Mul");
-        let is_trained = self.is_trained(constant, &x, can_be_trained);
+        let is_trained = can_be_trained && self.is_trained(call, constant, &x);
 
         if let ([value], false) = (&values[..], is_trained) {
             let affine = match is_gain {
@@ -178,26 +195,5 @@ impl<'a> Translator<'a> {
             self.steps[result.step].module = module.unwrap_or(name).into();
         }
         Ok(result)
-    }
-
-    /// Whether to train a constant that is applied to `x`. It warns if that is a guess, or is not what PyTorch does.
-    fn is_trained(&mut self, constant: &Constant, x: &Features, can_be_trained: bool) -> bool {
-        let Some(name) = constant.name.as_deref() else { return false };
-        let listed = self.exporter.lists_parameter(name);
-        // A constant that comes before every layer is taken for the images' normalisation.
-        let is_likely =
-            self.follows_parameters[x.step] && !GENERATED_NAMES.iter().any(|start| name.starts_with(start));
-        if !listed.unwrap_or(is_likely) {
-            return false;
-        }
-        if !can_be_trained {
-            self.warnings.push(format!(
-                "{name} keeps its value, since only a factor or an addend with one value for each channel can be trained"
-            ));
-        } else if listed.is_none() {
-            self.warnings
-                .push(format!("{name} is trained, though the file does not say whether it was a parameter"));
-        }
-        can_be_trained
     }
 }

@@ -4,24 +4,29 @@
 //! A node that is refused does not end the walk, so that one error can name them all.
 
 mod elementwise;
+mod layout;
 mod outline;
+mod parameters;
 mod refusals;
 mod shapes;
 mod weighted;
 mod windows;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 
 pub use self::outline::Outline;
+use self::parameters::Uses;
 use self::refusals::Refusals;
 use super::constants::{Budget, Constant, Operands, dims, fold};
 use super::exporter::{Exporter, module_of};
 use super::names::printable;
 use super::patterns::find_activations;
 use super::proto::{NodeProto, TensorProto};
-use super::steps::{Kind, Step, StepId, Steps};
+use super::steps::{Kind, ScalarAffine, Step, StepId, Steps};
+use super::{ImageInput, Options};
+use crate::engine::Activation;
 use crate::nn::Shape;
 
 /// Stands in for a batch size that the file leaves open. It is a prime that no layer is likely to have as a
@@ -35,9 +40,17 @@ const MAX_VALUES: usize = 1 << 31;
 #[derive(Clone)]
 struct Features {
     step: StepId,
-    /// As the file sees them, with the batch first. The step holds the same values in the same order, but maybe
+    /// As the file sees them, with the batch first. The step holds the same values, but maybe
     /// in another shape, since a reshape becomes a step only when something needs it to.
     dims: Vec<usize>,
+    /// Whether the file has the step's values pixel by pixel, in place of channel by channel.
+    is_interleaved: bool,
+}
+
+impl Features {
+    fn new(step: StepId, dims: Vec<usize>) -> Self {
+        Self { step, dims, is_interleaved: false }
+    }
 }
 
 #[derive(Clone)]
@@ -50,7 +63,8 @@ enum Value {
 
 pub struct Translation<'a> {
     pub steps: Steps<'a>,
-    pub warnings: Vec<String>,
+    /// See [`super::Imported::obstacles`].
+    pub obstacles: Vec<String>,
 }
 
 struct Translator<'a> {
@@ -63,13 +77,14 @@ struct Translator<'a> {
     module: String,
     /// For each step, whether it or any before it on its path has parameters.
     follows_parameters: Vec<bool>,
-    /// The tie keys of the batch norms so far.
-    batch_norms: HashSet<String>,
+    /// The initializers so far that training changes.
+    uses: Uses,
     budget: Budget,
-    warnings: Vec<String>,
+    obstacles: Vec<String>,
 }
 
 /// A node on its way to becoming steps.
+#[derive(Clone)]
 struct Call<'a> {
     node: &'a NodeProto,
     operands: Operands<'a>,
@@ -86,25 +101,29 @@ impl Call<'_> {
 
 pub fn translate<'a>(
     outline: &'a Outline<'a>,
-    shape: Shape,
+    input: ImageInput,
     exporter: &'a Exporter<'a>,
+    options: &Options,
 ) -> Result<Translation<'a>> {
+    let shape = Shape::new([options.side; 2], input.channels);
     ensure!((1..=MAX_VALUES).contains(&shape.values()), "its input cannot be {shape}");
     let batch = outline.image.sizes().first().copied().flatten().unwrap_or(OPEN_BATCH);
-    let image = Features { step: 0, dims: vec![batch, shape.channels, shape.height, shape.width] };
+    let image = Features::new(0, vec![batch, shape.channels, shape.height, shape.width]);
     dims::count(&image.dims)?;
     let mut translator = Translator {
         exporter,
         outline,
         initializers: outline.graph.initializer.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect(),
-        values: HashMap::from([(outline.image.name.as_str(), Value::Features(image))]),
+        values: HashMap::new(),
         steps: vec![Step { kind: Kind::Image, inputs: Vec::new(), shape, node: None, module: String::new() }],
         module: String::new(),
         follows_parameters: vec![false],
-        batch_norms: HashSet::new(),
+        uses: Uses::default(),
         budget: Budget::default(),
-        warnings: Vec::new(),
+        obstacles: Vec::new(),
     };
+    let image = if input.is_channels_last { translator.channels_last(&image) } else { image };
+    translator.values.insert(&outline.image.name, Value::Features(image));
 
     let mut refusals = Refusals::default();
     for &node in &outline.nodes {
@@ -122,8 +141,8 @@ pub fn translate<'a>(
     refusals.add_leftovers(&translator.steps, &translator.loose_ends());
     refusals.into_result()?;
 
-    let output = translator.logits()?;
-    Ok(Translation { steps: Steps { list: translator.steps, output }, warnings: translator.warnings })
+    let output = translator.logits(options.drops_sigmoid)?;
+    Ok(Translation { steps: Steps { list: translator.steps, output }, obstacles: translator.obstacles })
 }
 
 impl<'a> Translator<'a> {
@@ -158,13 +177,19 @@ impl<'a> Translator<'a> {
         }
         if self.outline.depends_on_images(node.output_name()) {
             self.module = module_of(node);
-            return self.add_steps(&call).map(Value::Features);
+            let features = self.add_steps(&call)?;
+            self.check_constants(&call);
+            return Ok(Value::Features(features));
         }
-        let constant = match call.input(0) {
+        let mut constant = match call.input(0) {
             // Only Shape and Size make a constant from the images.
             Ok(x) => call.operands.measure(&x.dims, &self.budget)?,
             Err(_) => fold(&call.operands, &self.budget)?,
         };
+        if constant.name.is_none() && !constant.is_integer {
+            let inputs = call.operands.constants.iter().take(node.data_inputs().len());
+            constant.source = inputs.flatten().find_map(|input| self.parameter_behind(input));
+        }
         Ok(Value::Constant(constant))
     }
 
@@ -179,7 +204,9 @@ impl<'a> Translator<'a> {
             "Reshape" | "Flatten" | "Squeeze" | "Unsqueeze" => self.rearrange(call),
             "Concat" => self.concat(call),
             "Expand" => self.expand(call),
-            "Add" | "Sub" | "Mul" | "Div" => self.arithmetic(call),
+            "Transpose" => self.transpose(call),
+            "Sum" if call.features.len() != 2 => self.sum(call),
+            "Add" | "Sum" | "Sub" | "Mul" | "Div" => self.arithmetic(call),
             "Softmax" | "LogSoftmax" => self.drop_softmax(call),
             _ => self.unary(call),
         }
@@ -203,7 +230,7 @@ impl<'a> Translator<'a> {
     /// Adds a step that treats every value alike, and so works in whatever shape `x` is held.
     fn push_uniform(&mut self, node: &'a NodeProto, kind: Kind, x: &Features) -> Result<Features> {
         let step = self.push(node, kind, &[x.step], self.steps[x.step].shape)?;
-        Ok(Features { step, dims: x.dims.clone() })
+        Ok(Features { step, ..x.clone() })
     }
 
     /// The steps that are needed even if no other step reads them: the output, and the inputs of the nodes whose
@@ -222,19 +249,49 @@ impl<'a> Translator<'a> {
     }
 
     /// The step that gives the graph's output as a vector.
-    fn logits(&mut self) -> Result<StepId> {
+    fn logits(&mut self, drops_sigmoid: bool) -> Result<StepId> {
         let (Some(Value::Features(output)), Some(last)) =
             (self.values.get(self.outline.output), self.outline.nodes.last())
         else {
             bail!("its output is not computed from its input")
         };
-        let output = output.clone();
+        let mut output = output.clone();
+        let values = output.dims[1..].iter().product();
         ensure!(
-            output.dims[2..].iter().all(|&size| size == 1),
+            output.dims[1] == values || self.steps[output.step].shape.size() == [1, 1],
             "its output is {:?} for each image, but a classifier's is one number for each class; export the \
              network with its pooling and its last layer",
             &output.dims[1..]
         );
+        output.dims = vec![output.dims[0], values];
+        let step = &self.steps[output.step];
+        match step.kind {
+            _ if self.outline.ends_with_softmax() => {}
+            Kind::Activation(Activation::Sigmoid) if drops_sigmoid => {
+                output.step = step.inputs[0];
+                if values == 1 {
+                    return self.two_classes(last, &output);
+                }
+            }
+            Kind::Activation(Activation::Sigmoid) => self.obstacles.push(
+                "it ends with a sigmoid, and the loss would take its probabilities for logits; train on what comes \
+                 before it with --set onnx.drop_sigmoid=true"
+                    .into(),
+            ),
+            Kind::Activation(_) => self.obstacles.push(
+                "it ends with an activation, which would limit the logits that the loss takes; export the network \
+                 without it"
+                    .into(),
+            ),
+            _ => {}
+        }
         self.settle(last, &output)
+    }
+
+    /// The logits 0 and x, whose softmax gives the second class the probability sigmoid(x).
+    fn two_classes(&mut self, node: &'a NodeProto, x: &Features) -> Result<StepId> {
+        self.module.clear();
+        let zero = self.push_uniform(node, Kind::ScalarAffine(ScalarAffine { gain: 0.0, offset: 0.0 }), x)?;
+        self.push(node, Kind::Concat, &[zero.step, x.step], Shape::vector(2))
     }
 }

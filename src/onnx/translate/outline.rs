@@ -6,6 +6,7 @@ use anyhow::{Result, bail, ensure};
 
 use crate::onnx::constants::FOLDED_OPERATIONS;
 use crate::onnx::names::printable;
+use crate::onnx::order::in_order;
 use crate::onnx::proto::{GraphProto, NodeProto, ValueInfoProto};
 
 /// The operations whose first input may depend on the images, and no other.
@@ -13,12 +14,12 @@ use crate::onnx::proto::{GraphProto, NodeProto, ValueInfoProto};
 const UNARY_OPERATIONS: &[&str] = &[
     "Conv", "Gemm", "MatMul", "BatchNormalization", "Dropout",
     "MaxPool", "AveragePool", "GlobalAveragePool", "GlobalMaxPool", "ReduceMean", "ReduceMax", "Pad",
-    "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Expand", "Identity", "Cast", "Div", "Neg",
+    "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Identity", "Cast", "Div", "Neg",
     "Relu", "LeakyRelu", "Clip", "Sigmoid", "HardSigmoid", "Tanh", "HardSwish", "Swish", "Gelu", "Erf", "Pow",
 ];
 
 /// The operations in which any input may depend on the images.
-const JOINING_OPERATIONS: &[&str] = &["Add", "Sub", "Mul", "Max", "Min", "Concat", "CastLike"];
+const JOINING_OPERATIONS: &[&str] = &["Add", "Sum", "Sub", "Mul", "Max", "Min", "Concat", "CastLike"];
 
 /// The operations that may stand between a final softmax and the output.
 const AFTER_SOFTMAX: &[&str] = &["Log", "Identity", "Cast", "Reshape", "Flatten", "Squeeze"];
@@ -44,7 +45,7 @@ impl<'a> Outline<'a> {
         let output = output.name.as_str();
         let mut readers = HashMap::from([(output, 1)]);
         let mut nodes = Vec::new();
-        for node in graph.node.iter().rev() {
+        for node in in_order(&graph.node)?.into_iter().rev() {
             if node.output.iter().any(|name| readers.contains_key(name.as_str())) {
                 let inputs = node.input.iter().filter(|name| !name.is_empty());
                 inputs.for_each(|name| *readers.entry(name).or_default() += 1);
@@ -66,12 +67,7 @@ impl<'a> Outline<'a> {
                     printable(name)
                 );
             }
-            let data_inputs = match node.op_type.as_str() {
-                "Shape" | "Size" => 0,
-                "CastLike" => 1,
-                _ => node.input.len(),
-            };
-            if node.input.iter().take(data_inputs).any(|name| from_images.contains(name.as_str())) {
+            if node.data_inputs().iter().any(|name| from_images.contains(name.as_str())) {
                 from_images.extend(outputs);
             }
         }
@@ -81,6 +77,10 @@ impl<'a> Outline<'a> {
 
     pub fn depends_on_images(&self, value: &str) -> bool {
         self.from_images.contains(value)
+    }
+
+    pub fn ends_with_softmax(&self) -> bool {
+        !self.final_softmax.is_empty()
     }
 
     pub fn has_one_reader(&self, value: &str) -> bool {

@@ -21,6 +21,7 @@ pub(super) fn shape_of(dims: &[usize]) -> Result<Shape> {
 impl<'a> Translator<'a> {
     /// The step that holds `x` in the shape of its dimensions. A reshape is added if there is none.
     pub(super) fn settle(&mut self, node: &'a NodeProto, x: &Features) -> Result<StepId> {
+        ensure!(!x.is_interleaved, "it is not supported on a tensor with its channels last");
         let shape = shape_of(&x.dims)?;
         if self.steps[x.step].shape == shape {
             return Ok(x.step);
@@ -55,14 +56,14 @@ impl<'a> Translator<'a> {
             dims.len() >= 2 && dims[0] == batch,
             "it does not keep the batch as the first of its dimensions"
         );
-        Ok(Features { step: x.step, dims })
+        Ok(Features { dims, ..x.clone() })
     }
 
     pub(super) fn expand(&mut self, call: &Call<'a>) -> Result<Features> {
         let x = call.input(0)?;
         let target = dims::from_integers(&call.operands.required(1)?.integers()?)?;
         let dims = dims::broadcast(&x.dims, &target)?;
-        Ok(Features { step: self.spread(call.node, x, &dims)?, dims })
+        Ok(Features::new(self.spread(call.node, x, &dims)?, dims))
     }
 
     pub(super) fn concat(&mut self, call: &Call<'a>) -> Result<Features> {
@@ -71,7 +72,15 @@ impl<'a> Translator<'a> {
             return Ok(first.clone());
         }
         let axis = dims::index(call.node.integer("axis").unwrap_or(1), first.dims.len())?;
-        ensure!(axis == 1, "only channels can be joined");
+        match axis {
+            1 => self.join_channels(call),
+            3 if self.channels_first(first).is_some() => self.with_channels_first(call, Self::join_channels),
+            _ => bail!("only channels can be joined"),
+        }
+    }
+
+    fn join_channels(&mut self, call: &Call<'a>) -> Result<Features> {
+        let first = call.input(0)?;
         let mut dims = first.dims.clone();
         dims[1] = 0;
         let mut parts = Vec::new();
@@ -86,6 +95,6 @@ impl<'a> Translator<'a> {
             dims[1] += part.dims[1];
             parts.push(self.settle(call.node, part)?);
         }
-        Ok(Features { step: self.push(call.node, Kind::Concat, &parts, shape_of(&dims)?)?, dims })
+        Ok(Features::new(self.push(call.node, Kind::Concat, &parts, shape_of(&dims)?)?, dims))
     }
 }

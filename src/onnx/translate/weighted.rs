@@ -43,7 +43,7 @@ impl<'a> Translator<'a> {
         let kind = Kind::Conv(window, self.weights(call, filter.clone(), &module)?);
         let step = self.push(call.node, kind, &[input.step], Shape::new(size, outputs))?;
         self.steps[step].module = module;
-        Ok(Features { step, dims: vec![call.input(0)?.dims[0], outputs, size[0], size[1]] })
+        Ok(Features::new(step, vec![call.input(0)?.dims[0], outputs, size[0], size[1]]))
     }
 
     /// A Gemm or a MatMul.
@@ -68,17 +68,11 @@ impl<'a> Translator<'a> {
         let kind = Kind::Linear(self.weights(call, filter, &module)?);
         let step = self.push(node, kind, &[x.step], Shape::vector(outputs))?;
         self.steps[step].module = module;
-        Ok(Features { step, dims: vec![batch, outputs] })
+        Ok(Features::new(step, vec![batch, outputs]))
     }
 
     fn weights(&mut self, call: &Call<'a>, filter: Constant, module: &str) -> Result<Weights> {
         let outputs = filter.dims[0];
-        if filter.name.is_none() && filter.is_computed() {
-            self.warnings.push(format!(
-                "the weight of {} is computed in the file; the result is trained, and not what it is computed from",
-                call.node.label()
-            ));
-        }
         let bias = match call.operands.optional(2) {
             Some(bias) => {
                 ensure!(is_bias(bias, outputs), "its bias of {:?} does not fit {outputs} outputs", bias.dims);
@@ -96,7 +90,17 @@ impl<'a> Translator<'a> {
             }
             None => None,
         };
-        Ok(Weights { tie_key: self.exporter.tie_key(&filter, module), filter, outputs, bias })
+        let x = call.input(0)?;
+        let tie_key = self.exporter.tie_key(&filter, module).filter(|_| !x.is_interleaved);
+        // A linear layer's filter has the shape of its input.
+        let input = (filter.dims.len() == 2).then(|| self.steps[x.step].shape);
+        let own_key = || self.steps.len().to_string();
+        let key = format!("{} {:?} {input:?}", tie_key.clone().unwrap_or_else(own_key), filter.dims);
+        self.note_weight(&filter, &key, module, "weight");
+        if let Some(bias) = bias.as_ref().filter(|_| call.operands.optional(2).is_some()) {
+            self.note_weight(bias, &key, module, "bias");
+        }
+        Ok(Weights { tie_key, filter, outputs, bias, reads_interleaved: x.is_interleaved })
     }
 
     /// Makes `addend` the bias of a MatMul that gives the value `name`, if nothing else reads that. Says if it did.
@@ -108,6 +112,9 @@ impl<'a> Translator<'a> {
                 if is_product && self.outline.has_one_reader(name) && is_bias(addend, weights.outputs) =>
             {
                 weights.bias = Some(addend.clone());
+                let key = weights.tie_key.clone().unwrap_or_else(|| x.step.to_string());
+                let module = step.module.clone();
+                self.note_weight(addend, &key, &module, "bias");
                 true
             }
             _ => false,
@@ -141,10 +148,16 @@ impl<'a> Translator<'a> {
         // With `affine=False`, the exporters make up ones and zeros.
         let is_neutral = gamma.iter().all(|&value| value == 1.0) && beta.iter().all(|&value| value == 0.0);
         let is_trained = !is_neutral || self.exporter.is_parameter(scale, &module, "weight");
-        let tie_key = self.exporter.tie_key(call.operands.required(3)?, &module);
-        if tie_key.is_some_and(|key| !self.batch_norms.insert(key)) {
-            self.warnings.push(format!(
-                "{} shares its statistics with an earlier batch norm, but is trained as a separate one",
+        let key = self.steps.len().to_string();
+        self.note_use(call.operands.required(3)?, &key, &module, "running_mean");
+        if is_trained {
+            self.note_weight(scale, &key, &module, "weight");
+            self.note_use(call.operands.required(2)?, &key, &module, "bias");
+        }
+        if momentum == 0.0 {
+            self.obstacles.push(format!(
+                "the running statistics of the batch norm {} could never move, since its momentum is 0, which is \
+                 also how momentum=None is exported; give it a momentum such as 0.1",
                 node.label()
             ));
         }
@@ -153,6 +166,6 @@ impl<'a> Translator<'a> {
         let input = self.settle(node, x)?;
         let step = self.push(node, kind, &[input], self.steps[input].shape)?;
         self.steps[step].module = module;
-        Ok(Features { step, dims: x.dims.clone() })
+        Ok(Features::new(step, x.dims.clone()))
     }
 }

@@ -123,15 +123,25 @@ impl<'a> Translator<'a> {
         if pads.iter().all(|&pad| pad == 0) {
             return Ok(x.clone());
         }
-        let [0, 0, top, left, 0, 0, bottom, right] = pads[..] else {
-            bail!("only an image's height and width can be padded")
-        };
+        match pads[..] {
+            [0, 0, top, left, 0, 0, bottom, right] if !x.is_interleaved => {
+                self.pad_by(call, [top, left, bottom, right])
+            }
+            [0, top, left, 0, 0, bottom, right, 0] => {
+                self.with_channels_first(call, |this, call| this.pad_by(call, [top, left, bottom, right]))
+            }
+            _ => bail!("only an image's height and width can be padded"),
+        }
+    }
+
+    fn pad_by(&mut self, call: &Call<'a>, pads: [i64; 4]) -> Result<Features> {
+        let x = call.input(0)?;
         let value = call.operands.number("value", 2)?.unwrap_or(0.0);
-        let padding = Padding { value, ..padding_of(&[top, left, bottom, right])? };
+        let padding = Padding { value, ..padding_of(&pads)? };
         let mut dims = x.dims.clone();
         (0..2).for_each(|axis| dims[2 + axis] += padding.before[axis] + padding.after[axis]);
         let input = self.settle(call.node, x)?;
-        Ok(Features { step: self.push(call.node, Kind::Pad(padding), &[input], shape_of(&dims)?)?, dims })
+        Ok(Features::new(self.push(call.node, Kind::Pad(padding), &[input], shape_of(&dims)?)?, dims))
     }
 
     pub(super) fn pool(&mut self, call: &Call<'a>) -> Result<Features> {
@@ -178,7 +188,7 @@ impl<'a> Translator<'a> {
             &[input.step],
             Shape::new(output, input.shape.channels),
         )?;
-        Ok(Features { step, dims: [&call.input(0)?.dims[..2], &output].concat() })
+        Ok(Features::new(step, [&call.input(0)?.dims[..2], &output].concat()))
     }
 
     /// The kind of pooling that does the work of this node, and of a Pad node before it.
@@ -216,8 +226,18 @@ impl<'a> Translator<'a> {
             true => (2..rank).collect(),
             false => dims::axes(&call.operands.list("axes", 1)?.unwrap_or_default(), rank)?,
         };
+        if matches!(axes[..], [1, 2] | [2, 1]) && self.channels_first(x).is_some() {
+            return self.with_channels_first(call, |this, call| this.pool_axes(call, &[2, 3]));
+        }
+        self.pool_axes(call, &axes)
+    }
+
+    fn pool_axes(&mut self, call: &Call<'a>, axes: &[usize]) -> Result<Features> {
+        let node = call.node;
+        let x = call.input(0)?;
+        let rank = x.dims.len();
         ensure!(
-            !axes.is_empty() && axes.iter().all(|&axis| axis >= 2),
+            !axes.is_empty() && axes.iter().all(|&axis| axis >= 2) && !x.is_interleaved,
             "it is supported only over height and width"
         );
         let kept_dims =
@@ -234,7 +254,7 @@ impl<'a> Translator<'a> {
             step = self.push(node, Kind::Pool(pooling, window), &[step], shape)?;
         }
         let dims =
-            if node.integer("keepdims") == Some(0) { dims::without_axes(&x.dims, &axes) } else { kept_dims };
-        Ok(Features { step, dims })
+            if node.integer("keepdims") == Some(0) { dims::without_axes(&x.dims, axes) } else { kept_dims };
+        Ok(Features::new(step, dims))
     }
 }

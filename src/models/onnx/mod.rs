@@ -1,5 +1,8 @@
 //! A user's own image classifier, from an ONNX file.
 
+mod input;
+
+use std::ops::Not;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::SystemTime;
@@ -8,21 +11,22 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::input::Input;
+use self::input::InputChoices;
 use super::model::{
     Definition, Examples, FileArgument, Flag, Model, ModelFile, ModelKind, Objective, Pretrained,
 };
-use crate::data::{CustomView, Interpolation, View};
+use crate::data::{CustomView, View};
 use crate::nn::Graph;
 use crate::onnx::{Imported, OnnxFile, Options};
-use crate::support::ranges::within;
+use crate::support::error::usage;
 
 pub const KIND: ModelKind = ModelKind {
     name: "onnx",
-    recipe: include_str!("../../configs/onnx.toml"),
-    about: "Train your own image classifier, exported from PyTorch as ONNX",
+    recipe: include_str!("../../../configs/onnx.toml"),
+    about: "Train your own image classifier, exported as ONNX",
     examples: "\
-Export with torch.onnx.export(net, (images,), \"net.onnx\", optimize=False), which keeps batch norm.
+Export with torch.onnx.export(net.train(), (images,), \"net.onnx\", optimize=False), which keeps batch norm
+and dropout.
 
 Examples:
   flextrain onnx net.onnx --data photos --lr 0.001 --epochs 5    go on from the file's weights
@@ -36,7 +40,12 @@ Examples:
         help: "The network, as an ONNX file",
         kept_as: "kept-network.onnx",
     }),
-    pretrained: Some(Pretrained { key: "onnx.file", recognizes, recipe: None }),
+    pretrained: Some(Pretrained {
+        key: "onnx.file",
+        recognizes,
+        recipe: None,
+        evaluation_settings: "onnx.drop_sigmoid = true",
+    }),
     flags: &[Flag {
         name: "from-scratch",
         path_name: None,
@@ -47,12 +56,8 @@ Examples:
     define,
 };
 
-/// torchvision keeps the central 224 of 256 pixels.
-const USUAL_CROP: f64 = 0.875;
-/// Images as small as CIFAR's and Tiny ImageNet's are taken whole.
-const LARGEST_UNCROPPED_SIDE: usize = 64;
-const MAX_SIDE: usize = 4096;
-const SMALLEST_CROP: f64 = 0.1;
+/// A network has many layers with the same fault, and the first few show it.
+const SHOWN_OBSTACLES: usize = 3;
 
 #[derive(Serialize, Deserialize)]
 struct OwnKeys {
@@ -64,6 +69,12 @@ struct OwnKeys {
 struct Settings {
     file: Option<PathBuf>,
     from_scratch: bool,
+    /// Whether the logits are taken from before a final sigmoid.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    drop_sigmoid: bool,
+    /// Whether to train the file's graph even where that differs from the network that was exported.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    as_exported: bool,
 }
 
 struct Onnx {
@@ -72,6 +83,8 @@ struct Onnx {
     view: CustomView,
     /// As in the file.
     outputs: usize,
+    obstacles: Vec<String>,
+    input_summary: String,
 }
 
 /// A file that has been read.
@@ -104,22 +117,6 @@ fn read_shared(path: &Path) -> Result<Arc<Source>> {
     Ok(source)
 }
 
-/// The view that `input` asks for. Its unset keys get torchvision's defaults.
-fn choose_view(input: &mut Input, source: &Source) -> Result<CustomView> {
-    let path = source.path.display();
-    let side = input.side.or(source.file.input()?.side).with_context(|| {
-        format!("{path} leaves the size of its images open: give it, as in --set input.side=224")
-    })?;
-    within("input.side", side, 1, MAX_SIDE)?;
-    let crop = input.crop.unwrap_or(if side <= LARGEST_UNCROPPED_SIDE { 1.0 } else { USUAL_CROP });
-    within("input.crop", crop, SMALLEST_CROP, 1.0)?;
-    let interpolation = input.interpolation.unwrap_or(Interpolation::Bilinear);
-    input.side = Some(side);
-    input.crop = Some(crop);
-    input.interpolation = Some(interpolation);
-    Ok(CustomView { side, crop, interpolation })
-}
-
 fn define(definition: Definition) -> Result<Arc<dyn Model>> {
     let OwnKeys { onnx: settings } = definition.settings.try_into()?;
     let path = definition
@@ -131,19 +128,24 @@ fn define(definition: Definition) -> Result<Arc<dyn Model>> {
         path.display()
     );
     let source = read_shared(path)?;
-    let view = choose_view(definition.input.context("`[input]` is missing")?, &source)?;
-    let mut model = Onnx { settings, source, view, outputs: 0 };
-    model.outputs = model.import(None)?.outputs_in_file;
-    Ok(Arc::new(model))
+    let input = definition.input.context("`[input]` is missing")?;
+    let mut choices = InputChoices::new(input, &source.file);
+    let view = choices.view(path)?;
+    let imported = source.file.import(&settings.options(view.side, None))?;
+    let input_summary = choices.finish(imported.pixels, path)?;
+    let Imported { outputs_in_file: outputs, obstacles, .. } = imported;
+    Ok(Arc::new(Onnx { settings, source, view, outputs, obstacles, input_summary }))
+}
+
+impl Settings {
+    fn options(&self, side: usize, classes: Option<usize>) -> Options {
+        Options { side, classes, from_scratch: self.from_scratch, drops_sigmoid: self.drop_sigmoid }
+    }
 }
 
 impl Onnx {
     fn import(&self, classes: Option<usize>) -> Result<Imported> {
-        self.source.file.import(&Options {
-            side: self.view.side,
-            classes,
-            from_scratch: self.settings.from_scratch,
-        })
+        self.source.file.import(&self.settings.options(self.view.side, classes))
     }
 }
 
@@ -175,6 +177,24 @@ impl Model for Onnx {
     fn file(&self) -> Option<&dyn ModelFile> {
         Some(self)
     }
+
+    fn check_trainable(&self) -> Result<()> {
+        let shown = &self.obstacles[..self.obstacles.len().min(SHOWN_OBSTACLES)];
+        ensure!(
+            shown.is_empty() || self.settings.as_exported,
+            usage(format!(
+                "{} can be evaluated, but would not train as the network that it was exported from:\n  {}\n\
+                 To train the file's graph all the same, give --set onnx.as_exported=true",
+                self.source.path.display(),
+                shown.join("\n  ")
+            ))
+        );
+        Ok(())
+    }
+
+    fn input_summary(&self) -> Option<String> {
+        Some(self.input_summary.clone())
+    }
 }
 
 impl ModelFile for Onnx {
@@ -186,17 +206,18 @@ impl ModelFile for Onnx {
         self.source.file.to_bytes()
     }
 
+    fn classes(&self) -> Vec<String> {
+        // Fresh weights have no classes.
+        if self.settings.from_scratch { Vec::new() } else { self.source.file.classes(self.outputs) }
+    }
+
     fn training_remarks(&self, classes: usize) -> Result<Vec<String>> {
-        let imported = self.import(Some(classes))?;
-        let mut remarks =
-            Vec::from_iter(imported.training_warnings.iter().map(|warning| format!("warning: {warning}")));
-        remarks.extend(imported.new_last_layer.map(|layer| {
+        Ok(Vec::from_iter(self.import(Some(classes))?.new_last_layer.map(|layer| {
             format!(
                 "note: the network has {} outputs and the data has {classes} classes, so {layer} is a new last layer \
                  with fresh weights. To keep the old one, name the class of each output with --classes FILE",
                 self.outputs
             )
-        }));
-        Ok(remarks)
+        })))
     }
 }
