@@ -127,6 +127,7 @@ impl Config {
             eval_limit: self.eval_limit,
             augment: self.augments(),
             classes: self.class_list(),
+            network_classes: self.model.file().map(|file| file.classes()).unwrap_or_default(),
             ..Request::new(self.data.clone(), view)
         }
     }
