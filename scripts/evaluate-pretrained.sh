@@ -15,7 +15,8 @@ kept=${RESULTS:-$here/../results}/pretrained-$name.csv
 
 rows=$(
     for format in ${FORMATS:-float32 flex16+5 float16 mxfp8 mxfp4 nvfp4}; do
-        "$FLEXTRAIN" eval "$network" --format "$format" "${@:3}" || exit
+        # Status 3 comes with a row, which says that the evaluation diverged.
+        "$FLEXTRAIN" eval "$network" --format "$format" "${@:3}" || (($? == 3)) || exit 1
     done
 )
 # Each evaluation prints the header, which is kept once.

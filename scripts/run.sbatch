@@ -27,12 +27,13 @@ stop() {
 trap 'requeue=yes; stop' USR1
 trap stop TERM
 
-# A requeued job runs this script again with the same arguments, and must go on with what it began.
+# A requeued job runs this script again with the same arguments, and must go on with what it began. The run's folder
+# records the job that overwrote it, so a job that was requeued before it got that far still replaces the old run.
 existing=--resume
 arguments=()
 for argument in "$@"; do
     case $argument in
-    --overwrite) ((${SLURM_RESTART_COUNT:-0} > 0)) || existing=--overwrite ;;
+    --overwrite) existing=--overwrite${SLURM_JOB_ID:+-once=$SLURM_JOB_ID} ;;
     --resume) ;;
     *) arguments+=("$argument") ;;
     esac

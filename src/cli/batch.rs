@@ -9,6 +9,7 @@ use crate::config::sweep::Member;
 use crate::support::error::Stop;
 use crate::support::{interrupt, note};
 use crate::train::Existing;
+use crate::train::pins::Pins;
 use crate::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
 use crate::{report, selftest};
 
@@ -37,10 +38,6 @@ pub struct Batch {
     /// As --overwrite, but resume the runs that this job number has already started again
     #[arg(long, value_name = "JOB", conflicts_with = "overwrite")]
     overwrite_once: Option<u64>,
-
-    /// What a sweep does anyway
-    #[arg(long, hide = true, conflicts_with_all = ["overwrite", "overwrite_once"])]
-    resume: bool,
 }
 
 fn parse_shard(typed: &str) -> Result<(usize, usize), String> {
@@ -104,7 +101,8 @@ impl Batch {
         }
         check_folder(out, &members, existing)?;
         selftest::check_device(members.iter().map(|member| &member.config))?;
-        let failures = run_all(out, &members, self.jobs.into(), existing, report::write_curves);
+        let pins = Pins::settle(out, all_members, existing)?;
+        let failures = run_all(out, &members, self.jobs.into(), existing, &pins, report::write_curves);
         if interrupt::check().is_err() {
             return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());
         }
@@ -122,7 +120,7 @@ impl Batch {
         note(written);
         let Some(first) = outcome.failures.first() else { return Ok(()) };
         bail!(
-            "{} of {} runs failed, and {} tries them again once the cause is mended. The first: {first}",
+            "{} of {} runs failed, and {} tries them again once the cause is fixed. The first: {first}",
             outcome.failures.len(),
             outcome.runs,
             self.again()

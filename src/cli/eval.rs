@@ -9,8 +9,8 @@ use super::flags::{self, Data, Machine, Numerics, Products};
 use super::print;
 use crate::config::Settings;
 use crate::models::KINDS;
-use crate::support::error::usage;
-use crate::train::evaluate::{Row, evaluate_pretrained, evaluate_run, is_run};
+use crate::support::error::{Stop, usage};
+use crate::train::evaluate::{Evaluated, evaluate_pretrained, evaluate_run, is_run};
 
 const EXAMPLES: &str = "\
 Settings that no flag names are the run's own. --format and --preset also set aside its rounding, scaling and
@@ -66,7 +66,7 @@ fn pretrained_at(path: &Path, flags: &Settings) -> Option<(&'static str, &'stati
     })
 }
 
-fn evaluate(path: &Path, flags: Settings) -> Result<Row> {
+fn evaluate(path: &Path, flags: Settings) -> Result<Evaluated> {
     let Some((model, key)) = pretrained_at(path, &flags) else { return evaluate_run(path, flags) };
     ensure!(!flags.has("model"), usage("the network names the model, so --set cannot"));
     let mut settings = Settings::default();
@@ -76,18 +76,24 @@ fn evaluate(path: &Path, flags: Settings) -> Result<Row> {
     evaluate_pretrained(&settings.under(flags).resolve()?)
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let cells = evaluate(
-        &args.network,
-        flags::settings(&[&args.numerics, &args.products, &args.data, &args.machine])?,
-    )?;
-    if !args.json {
-        let (names, values): (Vec<_>, Vec<_>) = cells.into_iter().unzip();
-        return print(format!("{}\n{}\n", names.join(","), values.join(",")));
-    }
+fn as_csv(cells: Vec<(&str, String)>) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(cells.iter().map(|(name, _)| name))?;
+    writer.write_record(cells.iter().map(|(_, cell)| cell))?;
+    Ok(String::from_utf8(writer.into_inner()?)?)
+}
+
+fn as_json(cells: Vec<(&str, String)>) -> String {
     let field = |(name, cell): (&str, String)| match name {
-        "format" => (name.into(), cell.into()),
+        "format" | "status" => (name.into(), cell.into()),
         _ => (name.into(), cell.parse::<Number>().map_or(Value::Null, Value::Number)),
     };
-    print(format!("{}\n", Value::Object(Map::from_iter(cells.into_iter().map(field)))))
+    format!("{}\n", Value::Object(Map::from_iter(cells.into_iter().map(field))))
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let flags = flags::settings(&[&args.numerics, &args.products, &args.data, &args.machine])?;
+    let Evaluated { cells, divergence } = evaluate(&args.network, flags)?;
+    print(if args.json { as_json(cells) } else { as_csv(cells)? })?;
+    divergence.map_or(Ok(()), |cause| Err(Stop::Diverged(cause).into()))
 }

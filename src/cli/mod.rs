@@ -38,7 +38,7 @@ Examples:
   flextrain resnet --format flex16+5    the paper's ResNet-110 on CIFAR-10
   flextrain plot runs                   figures and a report from any runs
 
-Exit status: 0 done, 1 failed, 2 wrong usage, 3 training diverged, 130 interrupted.";
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 diverged, 130 interrupted.";
 
 #[derive(Parser)]
 #[command(name = "flextrain", version, about, after_help = EXAMPLES, args_override_self = true)]

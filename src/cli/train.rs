@@ -32,6 +32,10 @@ pub struct Args {
     #[arg(long, conflicts_with = "resume")]
     overwrite: bool,
 
+    /// As --overwrite, but resume the run if this job number has already started it again
+    #[arg(long, value_name = "JOB", conflicts_with_all = ["resume", "overwrite"])]
+    overwrite_once: Option<u64>,
+
     /// List the layers, and the format, rounding and policy of each site and operand; do not train
     #[arg(long)]
     layers: bool,
@@ -54,6 +58,15 @@ impl Args {
         flags::settings(&[&self.training])
     }
 
+    fn existing_in(&self, folder: &Path) -> Existing {
+        match self.overwrite_once {
+            Some(job) => Existing::OverwriteOnce(job).in_folder(folder),
+            None if self.resume => Existing::Resume,
+            None if self.overwrite => Existing::Overwrite,
+            None => Existing::Refuse,
+        }
+    }
+
     fn folder(&self, settings: &Settings) -> Result<PathBuf> {
         self.out.clone().map_or_else(|| settings.clone().default_folder(), Ok)
     }
@@ -62,7 +75,8 @@ impl Args {
 pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()> {
     let with_parent = train::with_parent_settings(flags.clone(), &Settings::default())?;
     let folder = args.folder(&with_parent)?;
-    let stored = if args.resume { train::stored_config(&folder)? } else { None };
+    let stored =
+        if args.existing_in(&folder) == Existing::Resume { train::stored_config(&folder)? } else { None };
     if stored.is_none() {
         flags = with_parent;
     }
@@ -86,7 +100,11 @@ pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
     }
     let settings = train::with_parent_settings(file.under(args.flags()?), &Settings::default())?;
     let folder = args.folder(&settings)?;
-    let settings = if args.resume { settings.with_spare_copies_in(&folder) } else { settings };
+    let settings = if args.existing_in(&folder) == Existing::Resume {
+        settings.with_spare_copies_in(&folder)
+    } else {
+        settings
+    };
     start(&settings.resolve()?, &folder, &args)
 }
 
@@ -95,11 +113,15 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
         return print(layers::describe(config)?);
     }
     selftest::check_device([config])?;
-    let existing = match (args.resume, args.overwrite) {
-        (true, _) => Existing::Resume,
-        (_, true) => Existing::Overwrite,
-        _ => Existing::Refuse,
-    };
+    let existing = args.existing_in(folder);
     let label = config.title();
-    train::run(&Job { config, folder, existing, is_in_sweep: false, label, draw: report::write_curves })
+    train::run(&Job {
+        config,
+        folder,
+        existing,
+        is_in_sweep: false,
+        parent_copy: None,
+        label,
+        draw: report::write_curves,
+    })
 }

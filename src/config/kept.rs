@@ -62,6 +62,11 @@ impl Settings {
         value_at(&self.table, key).and_then(Value::as_str)
     }
 
+    /// The names of the copies that a run with these settings keeps.
+    pub fn kept_names(&self) -> Vec<&'static str> {
+        kept_keys().filter(|(key, _)| self.path_at(key).is_some()).map(|(_, name)| name).collect()
+    }
+
     /// The copies in `folder` of the files that these settings name.
     fn copies_in(&self, folder: &Path, is_preferred: bool) -> Vec<KeptCopy> {
         let copy = |(key, name)| {

@@ -9,9 +9,11 @@ use candle_core::{Device, Tensor};
 use safetensors::{SafeTensors, View};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use sha2::{Digest, Sha256};
 
 use super::arithmetic::Arithmetic;
 use super::logs::LogPosition;
+use super::provenance::Provenance;
 use super::tasks::Counters;
 use crate::config::{Config, Settings};
 use crate::data::text::Vocabulary;
@@ -19,7 +21,7 @@ use crate::engine::QTensor;
 use crate::format::{Format, stored_format};
 use crate::nn::{Network, Parameter, SLOTS};
 use crate::quant::{ProductTallies, SavedSite};
-use crate::support::files;
+use crate::support::{files, hex};
 
 pub const FILE: &str = "checkpoint.safetensors";
 const FORMAT_VERSION: u32 = 1;
@@ -39,6 +41,8 @@ pub struct State {
     pub engine: String,
     #[serde(flatten)]
     pub arithmetic: Arithmetic,
+    #[serde(flatten)]
+    pub provenance: Provenance,
     pub classes: usize,
     /// Empty if the classes have only numbers, and absent from the first checkpoints of format version 1.
     #[serde(default)]
@@ -211,11 +215,17 @@ fn sort_header(file: &mut [u8]) -> Result<()> {
     Ok(())
 }
 
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
 /// Copies the folder's checkpoint, as the one at the end of this epoch.
 pub fn keep(folder: &Path, epoch: u64) -> Result<()> {
-    let path = folder.join(FILE);
-    let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    files::replace(&folder.join(format!("checkpoint-{epoch}.safetensors")), bytes)
+    files::replace(&folder.join(kept_name(epoch)), read(&folder.join(FILE))?)
+}
+
+pub fn kept_name(epoch: u64) -> String {
+    format!("checkpoint-{epoch}.safetensors")
 }
 
 /// The epoch of a kept checkpoint, by its file's name.
@@ -230,8 +240,12 @@ impl Checkpoint {
     }
 
     pub fn load_file(path: &Path) -> Result<Self> {
+        Self::parse(&read(path)?, path)
+    }
+
+    /// Opens the contents of the checkpoint that lies, or once lay, at `path` among its run's other files.
+    pub fn parse(bytes: &[u8], path: &Path) -> Result<Self> {
         let folder = path.parent().unwrap_or(path);
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
         let damaged = |cause: &dyn std::fmt::Display| {
             anyhow!(
                 "{} is damaged ({cause}), and nothing was changed. Put back a good copy, or start the run again \
@@ -239,7 +253,7 @@ impl Checkpoint {
                 path.display()
             )
         };
-        let metadata = SafeTensors::read_metadata(&bytes)
+        let metadata = SafeTensors::read_metadata(bytes)
             .map_err(|error| damaged(&error))?
             .1
             .metadata()
@@ -253,7 +267,7 @@ impl Checkpoint {
             ),
             _ => return Err(damaged(&"it has no format version")),
         }
-        let (state, tensors) = Self::decode(&bytes, &metadata).map_err(|error| damaged(&error))?;
+        let (state, tensors) = Self::decode(bytes, &metadata).map_err(|error| damaged(&error))?;
         let settings = Settings::parse(metadata.get("config").map_or("", String::as_str));
         let config = settings.and_then(|settings| settings.of_run_in(folder).resolve());
         let config =
@@ -278,6 +292,16 @@ impl Checkpoint {
             tensors.insert(name, (codes, encoding));
         }
         Ok((state, tensors))
+    }
+
+    /// Tells what the run has learnt by its step and its tensors, wherever it ran and whatever it is called.
+    pub fn digest(&self) -> String {
+        let mut hasher = Sha256::new_with_prefix(self.state.counters.batches.to_le_bytes());
+        for (name, (codes, encoding)) in BTreeMap::from_iter(&self.tensors) {
+            hasher.update(format!("{name} {} {:?} {}", codes.dtype().as_str(), codes.dims(), encoding.shift));
+            hasher.update(codes.data());
+        }
+        hex(&hasher.finalize())
     }
 
     /// Takes out a tensor of this shape, in the engines' layout.

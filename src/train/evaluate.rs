@@ -5,28 +5,70 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::checkpoint::{self, Checkpoint};
-use super::divergence::Culprit;
+use super::divergence::{Trouble, blow_up_of, untrained_loss};
 use super::parent;
 use super::record::{Record, Status};
 use super::runtime;
-use super::tasks::{self, Counters, Opening, Task, TaskData};
+use super::tasks::{self, Counters, Evaluation, Opening, Task, TaskData};
 use crate::config::{Config, Settings};
 use crate::data::Dataset;
 use crate::engine::ARITHMETIC_VERSION;
 use crate::models::Objective;
 use crate::nn::Pass;
-use crate::support::error::usage;
-use crate::support::{name_of, note};
+use crate::support::error::{Stop, usage};
+use crate::support::{name_of, note, warn};
 
-/// The names and the values of `format` and of the columns of eval.csv.
-pub type Row = Vec<(&'static str, String)>;
+pub struct Evaluated {
+    /// The names and the values of `format`, of the columns of eval.csv, and of `status`.
+    pub cells: Vec<(&'static str, String)>,
+    /// How the evaluation, or the run that it is of, diverged.
+    pub divergence: Option<String>,
+}
+
+/// How far a network's training came.
+struct Training {
+    status: Status,
+    divergence: Option<String>,
+    counters: Counters,
+    epoch: u64,
+}
+
+impl Training {
+    /// That of a network which was trained elsewhere.
+    fn elsewhere() -> Self {
+        Self { status: Status::Finished, divergence: None, counters: Counters::default(), epoch: 0 }
+    }
+
+    fn of_run(folder: &Path, Checkpoint { config, state, .. }: &Checkpoint) -> Self {
+        let record = Record::read(folder).unwrap_or_default();
+        let step = state.counters.step;
+        let blow_up = untrained_loss(config, state.classes).and_then(|loss| blow_up_of(folder, loss));
+        // Where only the run's last evaluation diverged, this one may not, in another format.
+        let only_evaluation_diverged = record.step == step && record.diverged_evaluations.contains(&step);
+        let (status, cause) = match record.status {
+            Status::Finished | Status::Diverged if blow_up.is_some() => (Status::Diverged, blow_up),
+            Status::Diverged if only_evaluation_diverged => (Status::Finished, None),
+            Status::Diverged => (Status::Diverged, Some("the run has no result".to_owned())),
+            status => (status, None),
+        };
+        if !matches!(status, Status::Finished | Status::Diverged) {
+            note(format_args!(
+                "the run's status is {}, and its checkpoint is from after step {step}",
+                name_of(&status)
+            ));
+        }
+        let divergence =
+            cause.map(|cause| format!("{cause}. These are the figures of its checkpoint after step {step}"));
+        Self { status, divergence, counters: state.counters.clone(), epoch: state.counters.epoch + 1 }
+    }
+}
 
 pub fn is_run(folder: &Path) -> bool {
     folder.join(checkpoint::FILE).exists()
 }
 
 /// Evaluates the network of the run in `folder`.
-pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
+pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
     ensure!(
         is_run(folder),
         "{} holds no {}: give the folder of one run, an ONNX file, or a GPT-2 with --data",
@@ -34,13 +76,20 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
         checkpoint::FILE
     );
     let mut checkpoint = Checkpoint::load(folder)?;
+    let names_data = flags.has("data");
     let config = &changed_by_flags(&checkpoint, flags)?;
-    warn_of_caveats(folder, &checkpoint);
+    let training = Training::of_run(folder, &checkpoint);
+    if let Some(version) = checkpoint.state.arithmetic.other_version() {
+        note(format_args!(
+            "note: the run was made in arithmetic version {version}, and this is version {ARITHMETIC_VERSION}, so the \
+             last digits may differ from its eval.csv"
+        ));
+    }
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let data = open_for_run(config, &checkpoint)?;
         note(data.summary());
-        check_data(config, &data, &checkpoint)?;
+        check_data(config, &data, &checkpoint, names_data)?;
 
         let (mut task, quantizer) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
         let pass = Pass::new(&*engine, &quantizer);
@@ -53,8 +102,7 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Row> {
                 parameter.adopt(&pass)?;
             }
         }
-        let counters = &checkpoint.state.counters;
-        score(config, &mut *task, &pass, &data, counters, counters.epoch + 1)
+        score(config, &mut *task, &pass, &data, training)
     })
 }
 
@@ -76,7 +124,7 @@ fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
 }
 
 /// Evaluates a network that was trained elsewhere, with its own weights.
-pub fn evaluate_pretrained(config: &Config) -> Result<Row> {
+pub fn evaluate_pretrained(config: &Config) -> Result<Evaluated> {
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let data = TaskData::open(config, Opening { for_evaluation: true, vocabulary: None })?;
@@ -85,7 +133,7 @@ pub fn evaluate_pretrained(config: &Config) -> Result<Row> {
             check_outputs(config, images)?;
         }
         let (mut task, quantizer) = tasks::build(config, &*engine, data.classes())?;
-        score(config, &mut *task, &Pass::new(&*engine, &quantizer), &data, &Counters::default(), 0)
+        score(config, &mut *task, &Pass::new(&*engine, &quantizer), &data, Training::elsewhere())
     })
 }
 
@@ -111,26 +159,40 @@ fn score(
     task: &mut dyn Task,
     pass: &Pass,
     data: &TaskData,
-    counters: &Counters,
-    epoch: u64,
-) -> Result<Row> {
+    training: Training,
+) -> Result<Evaluated> {
     task.prepare_evaluation(data, pass.engine)?;
-    let evaluation = task.evaluate(pass, counters, data);
-    if let Some(incident) = pass.quantizer.take_first_incident() {
-        let trouble =
-            if incident.is_non_finite { "met NaN or infinity" } else { "clipped values far out of range" };
-        note(format_args!("warning: the evaluation {trouble}. {}", Culprit::new(&incident, config, false)));
+    let evaluation = match task.evaluate(pass, &training.counters, data) {
+        // A format without NaN or infinity ends the evaluation when it meets one.
+        Err(error) if matches!(error.downcast_ref(), Some(Stop::Diverged(_))) => {
+            Evaluation { cells: Vec::new(), loss: Some(f64::NAN), headline: String::new(), samples: None }
+        }
+        outcome => outcome?,
+    };
+    let incident = pass.quantizer.take_first_incident();
+    let mut figures = evaluation.cells;
+    let mut divergence = training.divergence;
+    match Trouble::of(evaluation.loss, untrained_loss(config, data.classes()), incident, config) {
+        Some(Trouble { has_diverged: true, deed }) => {
+            figures.clear();
+            divergence = Some(format!("the evaluation {deed}"));
+        }
+        trouble => {
+            trouble.iter().for_each(|trouble| warn(format_args!("the evaluation {}", trouble.deed)));
+            note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
+        }
     }
-    let evaluation = evaluation?;
-    note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
-    let mut row = vec![
-        ("format", config.numerics_name()),
-        ("epoch", epoch.to_string()),
-        ("step", counters.step.to_string()),
-    ];
     let [_, columns] = task.columns();
-    row.extend(columns.iter().copied().zip(evaluation.cells));
-    Ok(row)
+    figures.resize(columns.len(), String::new());
+    let status = if divergence.is_some() { Status::Diverged } else { training.status };
+    let mut cells = vec![
+        ("format", config.numerics_name()),
+        ("epoch", training.epoch.to_string()),
+        ("step", training.counters.step.to_string()),
+    ];
+    cells.extend(columns.iter().copied().zip(figures));
+    cells.push(("status", name_of(&status)));
+    Ok(Evaluated { cells, divergence })
 }
 
 /// The run's settings with the flags on top, provided that its parameters still fit them.
@@ -150,25 +212,8 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
     Ok(config)
 }
 
-fn warn_of_caveats(folder: &Path, checkpoint: &Checkpoint) {
-    let status = Record::read(folder).map(|record| record.status);
-    if let Some(status) = status.filter(|&status| status != Status::Finished) {
-        let step = checkpoint.state.counters.step;
-        note(format_args!(
-            "warning: the run's status is {}, and its checkpoint is from after step {step}",
-            name_of(&status)
-        ));
-    }
-    if let Some(version) = checkpoint.state.arithmetic.other_version() {
-        note(format_args!(
-            "note: the run was made in arithmetic version {version}, and this is version {ARITHMETIC_VERSION}, so the \
-             last digits may differ from its eval.csv"
-        ));
-    }
-}
-
-/// Refuses images of other classes than the run's, and says if the data is not the run's.
-fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint) -> Result<()> {
+/// Refuses images of other classes than the run's, and data that has changed unless the user `names_data`.
+fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint, names_data: bool) -> Result<()> {
     let state = &checkpoint.state;
     let is_same_data = data.fingerprint() == state.data_fingerprint;
     if let Objective::Classify { .. } = config.model.objective() {
@@ -179,11 +224,23 @@ fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint) -> Resu
             note(format_args!("warning: {doubt}"));
         }
     }
-    if !is_same_data {
-        note(format_args!(
-            "note: the {} are not exactly those that the run used",
-            config.model.examples().plural()
-        ));
+    if is_same_data {
+        return Ok(());
     }
+    let examples = config.model.examples().plural();
+    ensure!(
+        names_data || !asks_for_same_data(config, &checkpoint.config),
+        "{} now holds other {examples} than the run used. To score these, name them with --data",
+        config.data
+    );
+    note(format_args!("note: the {examples} are not exactly those that the run used"));
     Ok(())
+}
+
+/// Whether these settings would pick the `run`'s own examples from its data.
+fn asks_for_same_data(config: &Config, run: &Config) -> bool {
+    (config.train_limit, config.eval_limit, &config.classes)
+        == (run.train_limit, run.eval_limit, &run.classes)
+        && config.input == run.input
+        && config.model.settings().ok() == run.model.settings().ok()
 }

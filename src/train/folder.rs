@@ -1,21 +1,23 @@
 //! A run's folder: who may write to it, and what becomes of a run that is already there.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use image::RgbImage;
 
+use super::own_files::{self, CONFIG, HEADING, SAMPLES};
 use super::{checkpoint, dump, logs, record};
 use crate::config::{Config, Settings, kept_file_names};
+use crate::models::Objective;
 use crate::support::error::usage;
+use crate::support::files::{self, check_replaceable};
 use crate::support::lock::FolderLock;
-use crate::support::{files, text};
+use crate::support::text;
 
-const CONFIG: &str = "config.toml";
-/// Tells a run's config.toml from one that a user wrote.
-const HEADING: &str = "# Written by flextrain: every setting of this run.\n";
-const SAMPLES: &str = "samples";
+/// The command line draws this file, and checks that it is ours before a run begins.
+const CURVES: &str = "curves.svg";
 /// Holds the number of the last job that cleared the folder with [`Existing::OverwriteOnce`].
 const OVERWRITTEN_BY: &str = ".overwritten-by";
 
@@ -31,6 +33,10 @@ pub enum Existing {
 }
 
 impl Existing {
+    pub fn overwrites(self) -> bool {
+        matches!(self, Self::Overwrite | Self::OverwriteOnce(_))
+    }
+
     /// What this comes to in one folder: a job that has overwritten the run there goes on with its own.
     pub fn in_folder(self, folder: &Path) -> Self {
         let last_job = || fs::read_to_string(folder.join(OVERWRITTEN_BY)).ok()?.trim().parse().ok();
@@ -55,14 +61,58 @@ pub struct Folder {
     _lock: FolderLock,
 }
 
-fn run_files() -> impl Iterator<Item = &'static str> {
-    logs::FILES.into_iter().chain([checkpoint::FILE, record::FILE, CONFIG, "curves.svg"])
+/// The ending of the samples that a run writes, if it writes any.
+fn sample_ending(config: &Config) -> Option<&'static str> {
+    match config.model.objective() {
+        Objective::Generate(_) => Some("png"),
+        Objective::PredictTokens(sampling) if sampling.tokens > 0 => Some("txt"),
+        _ => None,
+    }
 }
 
-/// The step of a sample, by its file's name.
-fn sample_step(name: &str) -> Option<u64> {
-    let stem = name.strip_suffix(".png").or_else(|| name.strip_suffix(".txt"))?;
-    stem.strip_prefix("step-").filter(|digits| digits.len() >= 8)?.parse().ok()
+/// The copies that the run in `folder` keeps of its network and its classes.
+fn kept_copies(folder: &Path) -> Vec<&'static str> {
+    let path = folder.join(CONFIG);
+    let stored = own_files::is_config(&path).then(|| Settings::parse(&text::read(&path).ok()?).ok());
+    stored.flatten().map_or(Vec::new(), |settings| settings.kept_names())
+}
+
+/// Refuses a folder in which the run of `config` would replace or remove a file that flextrain did not write.
+pub fn check_files(folder: &Path, config: &Config, existing: Existing) -> Result<()> {
+    let goes_on = existing == Existing::Resume && folder.join(checkpoint::FILE).exists();
+    // A run that goes on holds its logs to its checkpoint's marks, and says if that is damaged.
+    if !goes_on {
+        logs::FILES.iter().try_for_each(|name| check_replaceable(&folder.join(name), own_files::is_log))?;
+        check_replaceable(&folder.join(checkpoint::FILE), own_files::is_tensor_file)?;
+    }
+    check_replaceable(&folder.join(CONFIG), own_files::is_config)?;
+    check_replaceable(&folder.join(record::FILE), own_files::is_record)?;
+
+    let kept_checkpoints = config.keep_checkpoints.iter().map(|&epoch| checkpoint::kept_name(epoch));
+    for name in kept_checkpoints.chain(config.log.dump_step.map(dump::file_name)) {
+        check_replaceable(&folder.join(name), own_files::is_tensor_file)?;
+    }
+    if let Some(ending) = sample_ending(config) {
+        let ours = own_files::samples(folder);
+        for path in own_files::named(&folder.join(SAMPLES), |name| own_files::is_sample_name(name, ending)) {
+            check_replaceable(&path, |path| ours.iter().any(|(_, sample)| sample == path))?;
+        }
+    }
+    let ours = kept_copies(folder);
+    if kept_file_names().any(|name| !ours.contains(&name) && folder.join(name).exists()) {
+        for (name, contents) in config.kept_files()? {
+            let is_same = |path: &Path| fs::read(path).is_ok_and(|bytes| bytes == contents);
+            check_replaceable(&folder.join(name), |path| ours.contains(&name) || is_same(path))?;
+        }
+    }
+    Ok(())
+}
+
+fn remove(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot remove {}", path.display())),
+    }
 }
 
 /// Fails if there are reasons why the folder's run cannot go on.
@@ -77,27 +127,23 @@ pub fn refuse_conflicts(folder: &Path, conflicts: &[String]) -> Result<()> {
 }
 
 impl Folder {
-    /// Fails if the folder holds a run that `existing` does not let go. Changes nothing.
-    pub fn check(path: &Path, existing: Existing) -> Result<()> {
+    /// Fails if the folder holds a user's file that is in the way, or a run that `existing` does not let go.
+    /// Changes nothing.
+    pub fn check(path: &Path, config: &Config, existing: Existing) -> Result<()> {
         let holds = |name: &str| path.join(name).exists();
-        let foreign_config =
-            fs::read(path.join(CONFIG)).is_ok_and(|text| !text.starts_with(HEADING.as_bytes()));
-        let samples = fs::read_dir(path.join(SAMPLES)).into_iter().flatten().flatten();
-        let has_samples =
-            samples.into_iter().any(|entry| entry.file_name().to_str().and_then(sample_step).is_some());
-        let mut entries = fs::read_dir(path).into_iter().flatten().flatten();
-        let is_numbered = |name: &str| dump::step_of(name).or(checkpoint::epoch_of(name)).is_some();
-        let has_tensors = entries.any(|entry| entry.file_name().to_str().is_some_and(is_numbered));
-        let has_results = has_samples || has_tensors || logs::FILES.into_iter().any(holds);
+        check_files(path, config, existing)?;
+        let has_results =
+            logs::FILES.into_iter().any(holds) || !own_files::numbered_tensor_files(path).is_empty();
         match existing {
-            _ if foreign_config && !has_results && !holds(checkpoint::FILE) => Err(usage(format!(
-                "a run would replace {}, which flextrain did not write: rename it, or give another --out",
-                path.join(CONFIG).display()
-            ))),
-            Existing::Refuse if has_results || run_files().any(holds) => Err(usage(format!(
-                "{} already holds a run: add --resume to go on with it or --overwrite to replace it, or give another --out",
-                path.display()
-            ))),
+            Existing::Refuse
+                if has_results || [checkpoint::FILE, record::FILE, CONFIG].into_iter().any(holds) =>
+            {
+                Err(usage(format!(
+                    "{} already holds a run: add --resume to go on with it or --overwrite to replace it, or give \
+                     another --out",
+                    path.display()
+                )))
+            }
             Existing::Resume if !holds(checkpoint::FILE) && has_results => {
                 bail!(
                     "{} holds a run without its {}, so it cannot go on; --overwrite starts it again",
@@ -109,9 +155,9 @@ impl Folder {
         }
     }
 
-    pub fn claim(path: &Path, existing: Existing) -> Result<Self> {
+    pub fn claim(path: &Path, config: &Config, existing: Existing) -> Result<Self> {
         let lock = FolderLock::acquire(path)?;
-        Self::check(path, existing)?;
+        Self::check(path, config, existing)?;
         Ok(Self { path: path.to_owned(), existing, _lock: lock })
     }
 
@@ -119,48 +165,49 @@ impl Folder {
         self.path.join(checkpoint::FILE).exists()
     }
 
-    fn remove_where(folder: &Path, unwanted: impl Fn(&str) -> bool) -> Result<()> {
-        for path in fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()) {
-            if path.file_name().and_then(|name| name.to_str()).is_some_and(&unwanted) {
-                fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Removes a run's own files, and nothing else.
-    pub fn clear(&self) -> Result<()> {
+    /// Removes the results of the run that was here, and makes the folder that of a new one.
+    pub fn begin(&self, config: &Config) -> Result<()> {
+        // A copy may be read from this very folder.
+        let copies = config.kept_files()?;
+        let old_copies = kept_copies(&self.path);
         // In this order, a run that is killed half way is never left with results but no checkpoint.
         self.tidy(None)?;
-        Self::remove_where(&self.path, |name| dump::step_of(name).or(checkpoint::epoch_of(name)).is_some())?;
-        run_files().try_for_each(|file| Self::remove_where(&self.path, |name| name == file))?;
+        own_files::numbered_tensor_files(&self.path).iter().try_for_each(|path| remove(path))?;
+        for name in logs::FILES.into_iter().chain([CURVES, checkpoint::FILE, record::FILE, CONFIG]) {
+            remove(&self.path.join(name))?;
+        }
+        self.keep(&copies, &old_copies)?;
+        self.write_config(config)?;
+        // This comes last, so that a job killed half way clears the folder again.
         match self.existing {
-            // This comes last, so that a job killed half way clears the folder again.
             Existing::OverwriteOnce(job) => {
                 files::replace(&self.path.join(OVERWRITTEN_BY), format!("{job}\n"))
             }
+            Existing::Overwrite => remove(&self.path.join(OVERWRITTEN_BY)),
             _ => Ok(()),
         }
     }
 
-    /// Removes what a killed process was writing, and the samples after the step `last_sampled`.
-    pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
-        Self::remove_where(&self.path, files::is_partial)?;
-        Self::remove_where(&self.path.join(SAMPLES), |name| {
-            files::is_partial(name) || sample_step(name) > last_sampled
-        })
+    /// Records the settings with which a run goes on.
+    pub fn go_on(&self, config: &Config) -> Result<()> {
+        self.keep(&config.kept_files()?, &kept_copies(&self.path))?;
+        self.write_config(config)
     }
 
-    /// Makes these the copies that the folder keeps. One may have been read from here, so an old copy goes only
-    /// when the new one is whole.
-    pub fn keep(&self, copies: &[(&str, Vec<u8>)]) -> Result<()> {
-        for name in kept_file_names() {
-            match copies.iter().find(|(wanted, _)| *wanted == name) {
-                Some((_, contents)) => files::replace(&self.path.join(name), contents)?,
-                None => Self::remove_where(&self.path, |other| other == name)?,
-            }
-        }
-        Ok(())
+    /// Removes what a killed process was writing, and the samples after the step `last_sampled`.
+    pub fn tidy(&self, last_sampled: Option<u64>) -> Result<()> {
+        let mut unwanted = own_files::named(&self.path, files::is_partial);
+        unwanted.extend(own_files::named(&self.path.join(SAMPLES), files::is_partial));
+        let samples = own_files::samples(&self.path).into_iter();
+        unwanted.extend(samples.filter(|&(step, _)| Some(step) > last_sampled).map(|(_, path)| path));
+        unwanted.iter().try_for_each(|path| remove(path))
+    }
+
+    /// Makes `copies` the ones that the folder keeps, in place of the `old` ones.
+    fn keep(&self, copies: &[(&str, Vec<u8>)], old: &[&str]) -> Result<()> {
+        copies.iter().try_for_each(|(name, contents)| files::replace(&self.path.join(name), contents))?;
+        let mut unwanted = old.iter().filter(|&old| copies.iter().all(|(name, _)| name != old));
+        unwanted.try_for_each(|name| remove(&self.path.join(name)))
     }
 
     pub fn write_config(&self, config: &Config) -> Result<()> {
@@ -180,6 +227,6 @@ impl Folder {
     fn write_sample(&self, step: u64, ending: &str, contents: &[u8]) -> Result<()> {
         let folder = self.path.join(SAMPLES);
         fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
-        files::replace(&folder.join(format!("step-{step:08}.{ending}")), contents)
+        files::replace(&folder.join(own_files::sample_name(step, ending)), contents)
     }
 }

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::own_files;
 use super::site_columns::{
     PRODUCT_COLUMNS, TALLY_COLUMNS, TRACE_COLUMNS, product_cells, tally_cells, trace_cells,
 };
@@ -21,6 +23,31 @@ const HISTOGRAMS: &str = "histograms.csv";
 const TRACE: &str = "trace.csv";
 const ACCUMULATORS: &str = "accumulators.csv";
 pub const FILES: [&str; 6] = [TRAIN, EVAL, TENSORS, HISTOGRAMS, TRACE, ACCUMULATORS];
+
+/// Whether `text` begins as the log of this name does, in any release.
+pub fn is_header_of(name: &str, text: &str) -> bool {
+    let starts: &[&str] = match name {
+        TRAIN => &["step,epoch,learning_rate,loss", "step,epoch,critic_steps,wasserstein"],
+        EVAL => &["epoch,step,train_loss,val_loss,top1_error", "epoch,step,fid,fid_dims"],
+        TENSORS => &["epoch,site,role,format,writes"],
+        HISTOGRAMS => &["epoch,site,role,log2,count"],
+        TRACE => &["step,site,role,exponent"],
+        ACCUMULATORS => &["epoch,product,"],
+        _ => &[],
+    };
+    starts.iter().any(|start| text.starts_with(start))
+}
+
+/// The values in one column of a log, as far as they can be read.
+pub fn column<T: FromStr>(path: &Path, name: &str) -> Vec<T> {
+    let read = || {
+        let mut reader = csv::Reader::from_path(path).ok()?;
+        let index = reader.headers().ok()?.iter().position(|header| header == name)?;
+        let rows = reader.into_records().map_while(Result::ok);
+        Some(rows.filter_map(|row| row.get(index)?.parse().ok()).collect())
+    };
+    read().unwrap_or_default()
+}
 
 /// Which of the files that not every run has this one does have.
 #[derive(Clone, Copy)]
@@ -84,7 +111,7 @@ impl Logs {
             ensure!(
                 LogPosition::of_file(&path, mark.bytes).ok() == Some(*mark),
                 "{} was changed or removed after the checkpoint was written, so the run cannot go on. Put back \
-                 the original, or start again with --overwrite",
+                 the original, or move it away and start again with --overwrite",
                 path.display()
             );
         }
@@ -115,6 +142,9 @@ impl Logs {
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| is_kept(name)) {
             let path = folder.join(name);
             let mark = marks.get(name).copied().unwrap_or_default();
+            if mark.bytes == 0 {
+                files::check_replaceable(&path, own_files::is_log)?;
+            }
             let open = || -> io::Result<File> {
                 // Not opened for appending, because Windows could then not cut it.
                 let mut file = OpenOptions::new().create(true).write(true).truncate(false).open(&path)?;

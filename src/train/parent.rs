@@ -18,9 +18,12 @@ pub(super) fn checkpoint_path(from: &Path) -> PathBuf {
     if from.is_dir() { from.join(checkpoint::FILE) } else { from.to_owned() }
 }
 
-pub(super) fn load(config: &Config) -> Result<Option<Checkpoint>> {
+/// The checkpoint that `config` goes on from, if any. A sweep has a `copy` of it to read.
+pub(super) fn load(config: &Config, copy: Option<&Path>) -> Result<Option<Checkpoint>> {
     let load = |from| {
-        Checkpoint::load_file(&checkpoint_path(from))
+        let path = checkpoint_path(from);
+        checkpoint::read(copy.unwrap_or(&path))
+            .and_then(|bytes| Checkpoint::parse(&bytes, &path))
             .context("`from` must be a run's folder, or a checkpoint such as `keep_checkpoints` leaves")
     };
     config.from.as_deref().map(load).transpose()

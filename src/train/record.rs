@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::arithmetic::Arithmetic;
 use super::divergence::Culprit;
+use super::provenance::Provenance;
 use super::tasks::TaskData;
 use crate::support::error::Stop;
 use crate::support::{files, machine, ranks};
@@ -81,6 +82,16 @@ pub struct Record {
     /// Where a run that diverged first went wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub divergence: Option<Culprit>,
+    /// What the user should know of a result that is right all the same.
+    pub warnings: Vec<String>,
+    /// The steps whose evaluation diverged.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub diverged_evaluations: Vec<u64>,
+    /// The loss of a network that gives all classes or tokens the same probability.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub untrained_loss: Option<f64>,
+    #[serde(flatten)]
+    pub provenance: Provenance,
     pub version: String,
     #[serde(flatten)]
     pub arithmetic: Arithmetic,
@@ -108,6 +119,15 @@ impl Record {
     /// Nothing in it is needed to resume, so a damaged one counts as absent.
     pub fn read(folder: &Path) -> Option<Self> {
         serde_json::from_slice(&std::fs::read(folder.join(FILE)).ok()?).ok()
+    }
+
+    /// Adds the warnings that it does not hold yet.
+    pub fn add_warnings(&mut self, warnings: Vec<String>) {
+        for warning in warnings {
+            if !self.warnings.contains(&warning) {
+                self.warnings.push(warning);
+            }
+        }
     }
 
     pub fn write(&mut self, folder: &Path) -> Result<()> {

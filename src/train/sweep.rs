@@ -7,7 +7,8 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::Result;
 
 use super::arithmetic::Arithmetic;
-use super::folder::{Existing, Folder, refuse_conflicts, stored_config};
+use super::folder::{Existing, Folder, check_files, refuse_conflicts, stored_config};
+use super::pins::Pins;
 use super::record::{Record, Status};
 use super::run::{Job, run};
 use super::{checkpoint, runtime};
@@ -16,7 +17,7 @@ use crate::config::sweep::Member;
 use crate::support::{interrupt, machine, name_of, note};
 
 /// What a sweep has to do about one folder.
-enum Standing {
+enum Action {
     Start,
     Resume,
     /// Its run has these very settings, and ended so.
@@ -26,9 +27,9 @@ enum Standing {
 }
 
 /// A folder that cannot be read is left for the run itself to explain.
-fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
-    if matches!(existing.in_folder(folder), Existing::Overwrite | Existing::OverwriteOnce(_)) {
-        return Standing::Start;
+fn action_for(folder: &Path, config: &Config, existing: Existing) -> Action {
+    if existing.in_folder(folder).overwrites() {
+        return Action::Start;
     }
     let status = Record::read(folder).map(|record| record.status);
     if let Ok(Some(earlier)) = stored_config(folder)
@@ -38,13 +39,13 @@ fn standing(folder: &Path, config: &Config, existing: Existing) -> Standing {
             && (config.epochs, config.max_steps, &config.data, &config.classes)
                 == (earlier.epochs, earlier.max_steps, &earlier.data, &earlier.classes);
         if !conflicts.is_empty() && folder.join(checkpoint::FILE).exists() {
-            return Standing::Conflicts(conflicts);
+            return Action::Conflicts(conflicts);
         }
         if same && let Some(status @ (Status::Finished | Status::Diverged)) = status {
-            return Standing::Over(status);
+            return Action::Over(status);
         }
     }
-    if status.is_some() { Standing::Resume } else { Standing::Start }
+    if status.is_some() { Action::Resume } else { Action::Start }
 }
 
 /// Refuses a sweep with a run that this machine cannot take, or whose first `jobs` runs do not fit together.
@@ -57,35 +58,38 @@ pub fn check_machine(members: &[Member], jobs: usize) -> Result<()> {
     if first.len() > 1 { Config::check_shared_memory(&first) } else { Ok(()) }
 }
 
-/// Refuses a sweep whose folder holds runs with other settings: its report would mix the two.
+/// Refuses a sweep whose folder holds runs with other settings, or users' files that are in the way.
 pub fn check_folder(sweep: &Path, members: &[Member], existing: Existing) -> Result<()> {
     members.iter().try_for_each(|member| {
         let folder = sweep.join(&member.folder);
-        match standing(&folder, &member.config, existing) {
-            Standing::Conflicts(conflicts) => refuse_conflicts(&folder, &conflicts),
-            _ => Ok(()),
+        match action_for(&folder, &member.config, existing) {
+            Action::Conflicts(conflicts) => refuse_conflicts(&folder, &conflicts),
+            Action::Over(_) => Ok(()),
+            Action::Start | Action::Resume => {
+                check_files(&folder, &member.config, existing.in_folder(&folder))
+            }
         }
     })
 }
 
 /// Whether running the sweep would skip a member.
 pub fn is_over(sweep: &Path, member: &Member, existing: Existing) -> bool {
-    matches!(standing(&sweep.join(&member.folder), &member.config, existing), Standing::Over(_))
+    matches!(action_for(&sweep.join(&member.folder), &member.config, existing), Action::Over(_))
 }
 
 /// What running the sweep would do with a member.
 pub fn intention(sweep: &Path, member: &Member, existing: Existing) -> String {
-    match standing(&sweep.join(&member.folder), &member.config, existing) {
-        Standing::Start => "start".into(),
-        Standing::Resume => "resume".into(),
-        Standing::Over(status) => format!("skip ({})", name_of(&status)),
-        Standing::Conflicts(_) => "conflict".into(),
+    match action_for(&sweep.join(&member.folder), &member.config, existing) {
+        Action::Start => "start".into(),
+        Action::Resume => "resume".into(),
+        Action::Over(status) => format!("skip ({})", name_of(&status)),
+        Action::Conflicts(_) => "conflict".into(),
     }
 }
 
 /// Leaves a record of a run that failed before it had a checkpoint, and so has nothing to lose.
 fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
-    let folder = Folder::claim(job.folder, Existing::Resume)?;
+    let folder = Folder::claim(job.folder, job.config, Existing::Resume)?;
     if !folder.has_checkpoint() {
         folder.write_config(job.config)?;
         let message = Some(format!("{error:#}"));
@@ -97,7 +101,7 @@ fn record_failure(job: &Job, error: &anyhow::Error) -> Result<()> {
 
 /// Adds the cause to `failures` if the member fails. Diverging is a result, not a failure.
 fn attend(job: &Job, failures: &Mutex<Vec<String>>) {
-    if let Standing::Over(status) = standing(job.folder, job.config, job.existing) {
+    if let Action::Over(status) = action_for(job.folder, job.config, job.existing) {
         let version = Record::read(job.folder).and_then(|record| record.arithmetic.other_version());
         let caveat = version.map_or(String::new(), |version| format!(", in arithmetic version {version}"));
         return note(format_args!("{}: already {}{caveat}", job.label, name_of(&status)));
@@ -122,6 +126,7 @@ pub fn run_all(
     members: &[Member],
     jobs: usize,
     existing: Existing,
+    pins: &Pins,
     draw: fn(&Path) -> Result<()>,
 ) -> Vec<String> {
     let next = AtomicUsize::new(0);
@@ -138,7 +143,11 @@ pub fn run_all(
             let label = format!("[{}/{}] {}", index + 1, members.len(), member.folder);
             let folder = &sweep.join(&member.folder);
             let existing = existing.in_folder(folder);
-            attend(&Job { config: &config, folder, existing, is_in_sweep: true, label, draw }, &failures);
+            let parent_copy = config.from.as_deref().and_then(|from| pins.copy_of(from));
+            attend(
+                &Job { config: &config, folder, existing, is_in_sweep: true, parent_copy, label, draw },
+                &failures,
+            );
         }
     };
     machine::save_address_space();

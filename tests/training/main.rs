@@ -3,7 +3,9 @@
 mod branches;
 mod commands;
 mod diagnosis;
+mod divergence;
 mod exact;
+mod folders;
 mod gpt;
 mod onnx;
 mod paths;

@@ -9,8 +9,9 @@ use crate::nn::{Parameter, Pass};
 use crate::quant::Role;
 use crate::support::error::usage;
 use crate::train::checkpoint::Checkpoint;
-use crate::train::cost::length;
+use crate::train::length::length;
 use crate::train::parent::{changes_format, check_same_network, checkpoint_path};
+use crate::train::provenance::Provenance;
 
 /// Brings a parameter that holds the `earlier` run's tensors into this run's formats and optimizer.
 fn convert(parameter: &mut Parameter, pass: &Pass, config: &Config, earlier: &Config) -> Result<()> {
@@ -72,6 +73,7 @@ impl Run<'_> {
     pub(super) fn branch_from(&mut self, mut parent: Checkpoint) -> Result<()> {
         self.check_parent(&parent)?;
         let config = self.job.config;
+        self.record.provenance = Provenance::of_branch_from(&parent);
         parent.restore(self.task.networks(), self.engine.device())?;
         let Checkpoint { config: earlier, state, .. } = parent;
         self.quantizer.restore_unchanged(state.sites, &earlier.plan());

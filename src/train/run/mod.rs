@@ -5,7 +5,7 @@ mod resume;
 mod training;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -14,14 +14,16 @@ use super::arithmetic::Arithmetic;
 use super::checkpoint::{self, Checkpoint, State};
 use super::folder::{Existing, Folder};
 use super::logs::LogPosition;
+use super::provenance::Provenance;
 use super::record::{self, Record, Status};
 use super::tasks::{self, Counters, Opening, Task, TaskData};
-use super::{agreement, parent, runtime};
+use super::{agreement, divergence, length, parent, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::nn::Architecture;
 use crate::quant::Quantizer;
 use crate::support::ranks::{self, Ranks};
+use crate::support::warnings::{self, RunWarnings};
 use crate::support::{interrupt, machine, note};
 
 pub struct Job<'a> {
@@ -30,6 +32,8 @@ pub struct Job<'a> {
     pub existing: Existing,
     /// Whether the run is one of a sweep's or a diagnosis's, which go on without `--resume`.
     pub is_in_sweep: bool,
+    /// A sweep's copy of the checkpoint that `from` names.
+    pub parent_copy: Option<PathBuf>,
     /// Begins the run's progress lines.
     pub label: String,
     /// Redraws the folder's plots.
@@ -49,6 +53,7 @@ struct Run<'a> {
     counters: Counters,
     batches_per_epoch: u64,
     record: Record,
+    warnings: RunWarnings,
     /// Since the record's time was last brought up to date.
     clock: Instant,
 }
@@ -57,7 +62,7 @@ pub fn run(job: &Job) -> Result<()> {
     let ranks = ranks::world();
     job.config.check_division(ranks.count())?;
     if ranks.is_first() {
-        Folder::check(job.folder, job.existing)?;
+        Folder::check(job.folder, job.config, job.existing)?;
     }
     // This comes before the threads start, because their stacks alone can exceed a limit.
     job.config.check_memory(job.config.model.usual_classes())?;
@@ -65,7 +70,8 @@ pub fn run(job: &Job) -> Result<()> {
     runtime::on_threads(job.config, || {
         let resumes = || job.existing == Existing::Resume && job.folder.join(checkpoint::FILE).exists();
         let expects_checkpoint = resumes();
-        let parent = if expects_checkpoint { None } else { parent::load(job.config)? };
+        let parent =
+            if expects_checkpoint { None } else { parent::load(job.config, job.parent_copy.as_deref())? };
         let mut run = Run::new(job, ranks, expects_checkpoint, parent.as_ref())?;
         // Another process may have left a checkpoint before this one had the lock.
         let has_checkpoint = expects_checkpoint || (ranks.is_first() && resumes());
@@ -89,6 +95,7 @@ impl<'a> Run<'a> {
     ) -> Result<Self> {
         let config = job.config;
         let clock = Instant::now();
+        let warnings = RunWarnings::begin();
         let engine = runtime::engine(config)?;
         let earlier = match parent {
             Some(parent) => resume::Earlier { judge: None, vocabulary: parent.state.vocabulary.clone() },
@@ -111,10 +118,14 @@ impl<'a> Run<'a> {
             None => task.prepare_evaluation(&data, &*engine)?,
         };
         let batches_per_epoch = data.training_count().div_ceil(config.batch_size) as u64;
+        if !expects_checkpoint {
+            let first_step = parent.map_or(0, |parent| parent.state.counters.step);
+            length::check_new_run(config, &*task, batches_per_epoch, first_step)?;
+        }
         interrupt::catch();
         // No rank may have failed, or be without its handler of signals, when the folder is first touched.
         ranks.synchronize()?;
-        let folder = ranks.is_first().then(|| Folder::claim(job.folder, job.existing)).transpose()?;
+        let folder = ranks.is_first().then(|| Folder::claim(job.folder, config, job.existing)).transpose()?;
         let counters = Counters::default();
         let record = Record { arithmetic: Arithmetic::current(), ..Record::default() };
         Ok(Self {
@@ -129,13 +140,17 @@ impl<'a> Run<'a> {
             counters,
             batches_per_epoch,
             record,
+            warnings,
             clock,
         })
     }
 
     fn start(&mut self, parent: Option<Checkpoint>) -> Result<BTreeMap<String, LogPosition>> {
-        parent.into_iter().try_for_each(|parent| self.branch_from(parent))?;
         let config = self.job.config;
+        match parent {
+            Some(parent) => self.branch_from(parent)?,
+            None => self.record.provenance = Provenance::of_new_run(config)?,
+        }
         config
             .departures_from_preset()?
             .iter()
@@ -143,12 +158,7 @@ impl<'a> Run<'a> {
         if let Some(file) = config.model.file() {
             file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
         }
-        if let Some(folder) = &self.folder {
-            let kept_files = config.kept_files()?;
-            folder.clear()?;
-            folder.keep(&kept_files)?;
-            folder.write_config(config)?;
-        }
+        self.folder.iter().try_for_each(|folder| folder.begin(config))?;
         self.save(BTreeMap::new())?;
         Ok(BTreeMap::new())
     }
@@ -161,6 +171,16 @@ impl<'a> Run<'a> {
         note(format_args!("{}: {line}", self.job.label));
     }
 
+    /// Says something that run.json keeps too.
+    fn warn(&self, text: impl std::fmt::Display) {
+        self.say(format_args!("warning: {text}"));
+        warnings::keep(text.to_string());
+    }
+
+    fn untrained_loss(&self) -> Option<f64> {
+        divergence::untrained_loss(self.job.config, self.data.classes())
+    }
+
     /// Plots are a convenience: failing to draw them does not end a run.
     fn draw(&self) {
         let Some(folder) = &self.folder else { return };
@@ -171,7 +191,9 @@ impl<'a> Run<'a> {
 
     fn write_record(&mut self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
+        self.record.untrained_loss = self.untrained_loss();
         let record = &mut self.record;
+        record.add_warnings(self.warnings.take());
         record.seconds += std::mem::replace(&mut self.clock, Instant::now()).elapsed().as_secs_f64();
         record.engine = self.engine.describe();
         record.data.insert(record::Data::of(&self.data)).unreadable = self.counters.unreadable.count();
@@ -188,6 +210,7 @@ impl<'a> Run<'a> {
             judge: self.judge.clone(),
             engine: self.engine.describe(),
             arithmetic: self.record.arithmetic.clone(),
+            provenance: self.record.provenance.clone(),
             classes: self.data.classes(),
             class_names: self.data.images().ok().map(|images| images.class_names.clone()),
             vocabulary: self.data.text().ok().map(|corpus| corpus.vocabulary.clone()),

@@ -9,7 +9,9 @@ use crate::data::text::Vocabulary;
 use crate::engine::ARITHMETIC_VERSION;
 use crate::models::Examples;
 use crate::train::checkpoint::Checkpoint;
+use crate::train::dump;
 use crate::train::folder::refuse_conflicts;
+use crate::train::length::check_dump_step;
 use crate::train::logs::{LogPosition, Logs};
 use crate::train::record::{Record, Status};
 use crate::train::tasks::Counters;
@@ -63,7 +65,13 @@ impl Run<'_> {
                 "max_steps ends before the run's checkpoint, which is at or after step {step}"
             ));
         }
-        refuse_conflicts(self.job.folder, &conflicts)
+        refuse_conflicts(self.job.folder, &conflicts)?;
+        let dump_step = self.job.config.log.dump_step;
+        let is_dumped = dump_step.is_some_and(|step| self.job.folder.join(dump::file_name(step)).exists());
+        if dump_step != earlier.log.dump_step && !is_dumped {
+            check_dump_step(self.job.config, &*self.task, self.batches_per_epoch, step)?;
+        }
+        Ok(())
     }
 
     /// Changes nothing on disk until all has been checked.
@@ -77,9 +85,9 @@ impl Run<'_> {
         }
         checkpoint.restore(self.task.networks(), self.engine.device())?;
         if let Some(version) = checkpoint.state.arithmetic.other_version() {
-            self.say(format_args!(
-                "note: the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION}, so it will \
-                 not have the bytes of an unbroken run in either; run.json records the step"
+            self.warn(format_args!(
+                "the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION} after step {step}, so \
+                 it will not have the bytes of an unbroken run in either"
             ));
         }
         self.quantizer.restore(checkpoint.state.sites);
@@ -89,15 +97,14 @@ impl Run<'_> {
             status: Status::Running,
             message: None,
             divergence: None,
+            provenance: checkpoint.state.provenance,
             arithmetic: checkpoint.state.arithmetic.resumed(step),
             ..Record::read(self.job.folder).unwrap_or_default()
         };
+        self.record.diverged_evaluations.retain(|&step| Some(step) <= self.counters.evaluated_step);
         // The record first: one that says "finished" must never stand beside a longer config.
         self.write_record()?;
-        if let Some(folder) = &self.folder {
-            folder.keep(&self.job.config.kept_files()?)?;
-            folder.write_config(self.job.config)?;
-        }
+        self.folder.iter().try_for_each(|folder| folder.go_on(self.job.config))?;
         self.say(format_args!("resuming after step {step}"));
         Ok(checkpoint.state.logs)
     }

@@ -16,9 +16,9 @@ use crate::support::error::Stop;
 use crate::support::parallel;
 use crate::support::progress::Progress;
 use crate::support::{counted, interrupt};
-use crate::train::cost::{batches_for, length};
-use crate::train::divergence::Culprit;
+use crate::train::divergence::{Culprit, Trouble, blow_up_of};
 use crate::train::dump::{self, StepDump};
+use crate::train::length::length;
 use crate::train::logs::{self, LogPosition, Logs, OptionalLogs};
 use crate::train::tasks::{Counters, Step, TaskBatch, TaskData};
 use crate::train::{agreement, checkpoint};
@@ -47,24 +47,31 @@ impl Run<'_> {
         let pass = Pass::new(&*self.engine, &self.quantizer).among(self.ranks);
         self.quantizer.take_first_incident();
         let evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
-        if let Some(incident) = self.quantizer.take_first_incident().filter(|incident| incident.is_non_finite)
-        {
-            let culprit = Culprit::new(&incident, self.job.config, true);
-            self.say(format_args!("warning: this evaluation met NaN or infinity. {culprit}"));
-        }
+        let incident = self.quantizer.take_first_incident();
+        let trouble = Trouble::of(evaluation.loss, self.untrained_loss(), incident, self.job.config);
         let Some(folder) = &self.folder else { return Ok(()) };
         let text = self.task.write_text(&pass, &self.data)?;
         let epoch = self.counters.epoch + 1;
         let step = self.counters.step;
+        // The row comes first, since it is what tells a sample from a user's file.
+        logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
         evaluation.samples.iter().try_for_each(|grid| folder.write_samples(step, grid))?;
         text.iter().try_for_each(|text| folder.write_text_sample(step, text))?;
-        logs.append(logs::EVAL, [[vec![epoch.to_string(), step.to_string()], evaluation.cells].concat()])?;
+
+        let mut headline = evaluation.headline;
+        if let Some(Trouble { has_diverged, deed }) = trouble {
+            self.warn(format_args!("the evaluation at step {step} {deed}"));
+            if has_diverged {
+                self.record.diverged_evaluations.push(step);
+                headline = "the evaluation diverged".into();
+            }
+        }
         let on = if self.data.is_synthetic() { " on synthetic data" } else { "" };
         let skipped = match self.counters.loss_scaler.skipped_steps {
             0 => String::new(),
             count => format!("; loss scaling has skipped {count} steps"),
         };
-        self.say(format_args!("epoch {epoch}, step {step}: {}{on}{skipped}", evaluation.headline));
+        self.say(format_args!("epoch {epoch}, step {step}: {headline}{on}{skipped}"));
         Ok(())
     }
 
@@ -120,14 +127,6 @@ impl Run<'_> {
             self.job.folder.display()
         ));
         let length = length(self.job.config, &*self.task, self.batches_per_epoch);
-        let first_step = self.task.batches_after(0);
-        if length < first_step {
-            self.say(format_args!(
-                "warning: this run ends after {length} critic steps, and the first generator step comes after \
-                 {first_step}, so the generator will not train. Raise --epochs, or lower wgan.long_critic_steps"
-            ));
-        }
-        self.check_dump_step(length);
         let outcome = self.train_to_the_end(&mut logs, length);
         let Counters { step, since_step, .. } = self.counters;
         match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
@@ -149,8 +148,22 @@ impl Run<'_> {
                 let step = step + u64::from(since_step > 0);
                 Err(Stop::Diverged(format!("at step {step}, {cause}. {culprit} `flextrain diagnose`")).into())
             }
-            _ => outcome.and_then(|()| self.close_epoch(&mut logs)),
+            _ => outcome.and_then(|()| self.close_epoch(&mut logs)).and_then(|()| self.check_result()),
         }
+    }
+
+    /// Fails if a run that has come to its end has diverged all the same.
+    fn check_result(&self) -> Result<()> {
+        let step = self.counters.step;
+        let untrained_loss = self.untrained_loss().filter(|_| self.folder.is_some());
+        let cause = match untrained_loss.and_then(|loss| blow_up_of(self.job.folder, loss)) {
+            Some(blow_up) => format!("by step {step}, {blow_up}"),
+            None if self.record.diverged_evaluations.contains(&step) => {
+                format!("the last evaluation, at step {step}, has no result")
+            }
+            None => return Ok(()),
+        };
+        Err(Stop::Diverged(format!("{cause}. Try `flextrain diagnose`")).into())
     }
 
     /// Learns from the batch that the counters have just begun, and dumps its tensors if it completes the
@@ -172,20 +185,6 @@ impl Run<'_> {
             self.say(format_args!("wrote {}", self.job.folder.join(dump::file_name(step + 1)).display()));
         }
         made
-    }
-
-    /// Warns if the step to dump is not among those still to come, in a run of `length` batches.
-    fn check_dump_step(&self, length: u64) {
-        let Some(step) = self.job.config.log.dump_step else { return };
-        if batches_for(&*self.task, step) > length {
-            self.say(format_args!("warning: the run ends before step {step}, so nothing will be dumped"));
-        } else if step <= self.counters.step && !self.job.folder.join(dump::file_name(step)).exists() {
-            self.say(format_args!(
-                "warning: step {step} is over, so nothing will be dumped; give a --dump-step after {}, or repeat \
-                 the run in another folder",
-                self.counters.step
-            ));
-        }
     }
 
     fn train_to_the_end(&mut self, logs: &mut Logs, length: u64) -> Result<()> {

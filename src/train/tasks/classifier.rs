@@ -147,6 +147,7 @@ impl Task for Classifier {
                 100.0 * top1,
                 100.0 * top5
             ),
+            loss: Some(loss),
             samples: None,
         })
     }

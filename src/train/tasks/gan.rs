@@ -207,6 +207,7 @@ impl Task for Gan {
         ];
         Ok(Evaluation {
             cells: cells.map(Option::unwrap_or_default).into(),
+            loss: None,
             headline,
             samples: Some(samples),
         })

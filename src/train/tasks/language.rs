@@ -117,6 +117,7 @@ impl Task for LanguageModel {
         Ok(Evaluation {
             cells: [train_loss, loss, top1, top5, perplexity(loss)].map(cell).into(),
             headline: format!("validation loss {loss:.4}, perplexity {:.3}", perplexity(loss)),
+            loss: Some(loss),
             samples: None,
         })
     }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 
 pub use counters::Counters;
 pub use data::{Opening, TaskBatch, TaskData};
-pub use task::{Step, Task};
+pub use task::{Evaluation, Step, Task};
 
 use crate::config::Config;
 use crate::engine::Engine;

@@ -20,6 +20,8 @@ pub struct Step {
 pub struct Evaluation {
     /// The cells after `epoch` and `step`.
     pub cells: Vec<String>,
+    /// The mean loss, if the task has one.
+    pub loss: Option<f64>,
     pub headline: String,
     pub samples: Option<RgbImage>,
 }

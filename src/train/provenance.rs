@@ -1,0 +1,40 @@
+//! Where a run's first weights came from, so that only runs with the same start are compared.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::checkpoint::Checkpoint;
+use crate::config::Config;
+
+/// The checkpoint that a branch began at.
+#[derive(Clone, Serialize, Deserialize)]
+struct Start {
+    digest: String,
+    step: u64,
+}
+
+/// Checkpoints and run.json both hold this. It is empty for a built-in network that starts from its seed.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Provenance {
+    /// The digest of a network that was made elsewhere, with its weights.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    weights: Option<String>,
+    /// The name of those weights on the hub, with their commit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    weights_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    start: Option<Start>,
+}
+
+impl Provenance {
+    pub fn of_new_run(config: &Config) -> Result<Self> {
+        let _ = config;
+        Ok(Self::default())
+    }
+
+    pub fn of_branch_from(parent: &Checkpoint) -> Self {
+        let start = Start { digest: parent.digest(), step: parent.state.counters.step };
+        Self { start: Some(start), ..parent.state.provenance.clone() }
+    }
+}
