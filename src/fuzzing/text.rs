@@ -16,7 +16,8 @@ pub fn text_seeds() -> Result<Vec<Vec<u8>>> {
     let sample = "\u{feff}Ένα, 二, three 🙂\r\n".repeat(4);
     let little_endian = sample.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let big_endian = sample.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    Ok(vec![sample.into(), little_endian, big_endian])
+    let records = r#"{"id": 1, "text": "caf\u00e9\nau lait"}"#.to_owned() + "\n";
+    Ok(vec![sample.into(), little_endian, big_endian, records.repeat(4).into()])
 }
 
 pub fn parse_text(input: &[u8]) -> Result<()> {
@@ -27,6 +28,7 @@ pub fn parse_text(input: &[u8]) -> Result<()> {
         context: 3,
         vocabulary: None,
         for_evaluation: false,
+        eval_split: None,
         train_limit: None,
         eval_limit: None,
     };

@@ -106,28 +106,19 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
     })
 }
 
-/// The run's own data is split as it was in training. Another text is taken whole, and other images for a
-/// network that was made elsewhere need no training split.
+/// The run's own data is split as it was in training. Another text, and other images for a network that was made
+/// elsewhere, need no training split.
 fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
-    let vocabulary = &checkpoint.state.vocabulary;
-    let open =
-        |for_evaluation| TaskData::open(config, Opening { for_evaluation, vocabulary: vocabulary.clone() });
-    if config.data == checkpoint.config.data {
-        return open(false);
-    }
-    if vocabulary.is_none() {
-        return open(config.model.file().is_some());
-    }
-    // The run's own text may have moved. Taken whole, it would be scored on what it trained on.
-    let own_text = open(false).ok().filter(|data| data.fingerprint() == checkpoint.state.data_fingerprint);
-    own_text.map_or_else(|| open(true), Ok)
+    let needs_no_training_split = checkpoint.state.vocabulary.is_some() || config.model.file().is_some();
+    let for_evaluation = config.data != checkpoint.config.data && needs_no_training_split;
+    TaskData::open(config, Opening { for_evaluation, ..checkpoint.opening() })
 }
 
 /// Evaluates a network that was trained elsewhere, with its own weights.
 pub fn evaluate_pretrained(config: &Config) -> Result<Evaluated> {
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        let data = TaskData::open(config, Opening { for_evaluation: true, vocabulary: None })?;
+        let data = TaskData::open(config, Opening { for_evaluation: true, ..Opening::default() })?;
         note(data.summary());
         if let TaskData::Images(images) = &data {
             check_outputs(config, images)?;
@@ -206,6 +197,10 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
     if flags.has("fid.inception") {
         // Weights are given to be used, even if training went without FID.
         settings.set("fid.enabled", true);
+        settings.set("fid.other_weights", false);
+    } else if checkpoint.config.fid.as_ref().is_some_and(|fid| fid.inception.is_some()) {
+        // These are the weights that the run was scored with, whether they are the standard ones or not.
+        settings.set("fid.other_weights", true);
     }
     let config = settings.under(flags).resolve()?;
     parent::check_same_network(&config, &checkpoint.config)?;

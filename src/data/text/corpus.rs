@@ -20,6 +20,8 @@ pub struct Corpus {
     pub fingerprint: String,
     /// Where the text was found; `None` if it is generated.
     pub path: Option<PathBuf>,
+    /// The files in its folder that are not read, in words.
+    pub(super) passed_over: Option<String>,
     pub(super) context: usize,
     pub(super) tokens: PackedSequence,
     pub(super) splits: Splits,
@@ -64,7 +66,8 @@ impl Corpus {
             0 => format!("{} {unit}s to score", validation.len()),
             count => format!("{count} training {unit}s, {} validation {unit}s", validation.len()),
         };
-        format!("{}{place}: {sizes}, {}", self.description, counted(self.vocabulary.size(), "kind"))
+        let rest = self.passed_over.as_ref().map_or(String::new(), |files| format!(" (not read: {files})"));
+        format!("{}{place}: {sizes}, {}{rest}", self.description, counted(self.vocabulary.size(), "kind"))
     }
 
     /// How many whole windows the training split is long. Zero in a text that was opened for evaluation.

@@ -1,87 +1,97 @@
-//! Reading a text from a file, or from the files in a folder.
+//! Which of a folder's files are its text.
 
 use std::collections::HashSet;
-use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use super::encoding::NotText;
-use super::reader::TextReader;
 use crate::data::listing::{self, EntryKind};
-use crate::data::store::some_of;
-use crate::data::{SYNTHETIC, own};
-use crate::support::counted;
+use crate::data::split_name::SplitName;
+use crate::data::{hub, own};
+use crate::support::files::first_bytes;
+
+/// The endings of plain text. WikiText's files end in `raw` or `tokens`.
+const PLAIN_ENDINGS: [&str; 5] = ["", "txt", "text", "raw", "tokens"];
+const JSON_ENDINGS: [&str; 3] = ["jsonl", "ndjson", "json"];
+/// Not all of these can be read, but none may be left out.
+const TABLE_ENDINGS: [&str; 4] = ["parquet", "arrow", "csv", "tsv"];
+const COMPRESSED_ENDINGS: [&str; 6] = ["gz", "zst", "zstd", "xz", "bz2", "lz4"];
+/// What browsers and download tools add to the name of a file that they have not finished.
+const UNFINISHED_ENDINGS: [&str; 4] = ["part", "partial", "crdownload", "incomplete"];
+/// The names, up to the first dot, of the notes and lists that come with a corpus.
+const NOTES: &str = "authors changelog changes checksums citation cmakelists contributing copying datasheet dockerfile \
+                     makefile manifest md5sums merges notes notice requirements sha256sums todo vocab";
+/// The same for JSON files, as Hugging Face's packages and nanoGPT's scripts leave them.
+const JSON_NOTES: &str = "added_tokens config dataset-metadata dataset_dict dataset_info dataset_infos encoder meta \
+                          metadata special_tokens_map state stats tokenizer tokenizer_config";
 
 const SWEEP_SUMMARY: &str = "summary.csv";
 /// The endings of the files in a run's folder, or in a report's, that could pass for text.
 const OUTPUT_ENDINGS: [&str; 7] = ["csv", "svg", "png", "pdf", "html", "toml", "json"];
 
-/// The files that a text was read from.
-#[derive(Default)]
-pub struct Sources {
-    pub files: usize,
-    /// One line for each reason for which entries of a folder were passed over.
-    pub skipped: Vec<String>,
+/// The path without the ending of a compression or of an unfinished download.
+pub fn unpacked(path: &Path) -> PathBuf {
+    let is_wrapped = listing::has_ending(path, &COMPRESSED_ENDINGS) || is_unfinished(path);
+    if is_wrapped { unpacked(&path.with_extension("")) } else { path.into() }
 }
 
-/// Appends the file at `path`, or the text files under it in the order of their paths.
-pub fn read(path: &Path, reader: &mut TextReader) -> Result<Sources> {
-    let metadata = fs::metadata(path).with_context(|| {
-        format!("cannot read {}; give --data a text file, a folder of them, or `{SYNTHETIC}`", path.display())
-    })?;
-    if !metadata.is_dir() {
-        read_file(path, reader)?;
-        ensure!(
-            reader.characters.len() > 0,
-            "{} is empty; give --data a file with text in it",
-            path.display()
-        );
-        return Ok(Sources { files: 1, skipped: Vec::new() });
-    }
+pub fn is_unfinished(path: &Path) -> bool {
+    listing::has_ending(path, &UNFINISHED_ENDINGS)
+}
 
+/// The ending that tells a file's kind, in lower case: `txt` for all plain text, and `jsonl` for all JSON.
+pub fn ending(path: &Path) -> String {
+    let ending = unpacked(path).extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    // Shards are called `part.001` or `news.en-00001-of-00100`, and splits `wiki.train`.
+    let last_word = ending.rsplit(['-', '_', ' ']).next().unwrap_or_default();
+    let is_number = last_word.bytes().all(|byte| byte.is_ascii_digit());
+    if PLAIN_ENDINGS.contains(&&*ending) || is_number || SplitName::of_word(&ending).is_some() {
+        "txt".into()
+    } else if JSON_ENDINGS.contains(&&*ending) {
+        "jsonl".into()
+    } else {
+        ending
+    }
+}
+
+/// Such a file may be a note on a corpus, or a part of one.
+pub fn is_markup(path: &Path) -> bool {
+    matches!(&*ending(path), "md" | "rst" | "tex")
+}
+
+/// Whether a file in a folder is part of its corpus, and not a script, a note or something else.
+pub fn is_corpus(path: &Path) -> bool {
+    let name = listing::lower_name(path);
+    let stem = name.split('.').next().unwrap_or_default();
+    let is_among = |names: &str| names.split(' ').any(|name| name == stem);
+    let is_ref = |folder: &Path| folder.ends_with("refs") && folder.parent().is_some_and(hub::is_repository);
+    let is_note = ["readme", "license", "licence"].iter().any(|start| stem.starts_with(start))
+        || is_among(NOTES)
+        || name.ends_with(".json") && is_among(JSON_NOTES)
+        // `datasets` keeps the result of each `map` beside the set.
+        || name.starts_with("cache-") && name.ends_with(".arrow")
+        || path.ancestors().any(is_ref);
+    let is_program = || {
+        let start = first_bytes(path, 512);
+        start.starts_with(b"#!") || start.contains(&0) && !matches!(start[..], [0xfe | 0xff, ..])
+    };
+    let ending = ending(path);
+    let is_known =
+        matches!(&*ending, "txt" | "jsonl") || TABLE_ENDINGS.contains(&&*ending) || is_markup(path);
+    is_known && !is_note && !(path.extension().is_none() && is_program())
+}
+
+/// The files and broken links under `folder` in the order of their paths, but for what flextrain wrote.
+pub fn under(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut walk = Walk::default();
-    walk.visit(path)?;
-    let mut sources = Sources::default();
-    let mut not_text = Vec::new();
-    for file in walk.files {
-        match read_file(&file, reader) {
-            Ok(()) => sources.files += 1,
-            Err(error) if error.is::<NotText>() => not_text.push(file),
-            Err(error) => return Err(error),
-        }
-    }
-    for (paths, noun, cause) in [
-        (not_text, "file", " with no plain text"),
-        (walk.broken_links, "broken link", ""),
-        (walk.outputs, "output", " of flextrain"),
-    ] {
-        if !paths.is_empty() {
-            let names =
-                some_of(paths.iter().map(|entry| entry.strip_prefix(path).unwrap_or(entry).display()));
-            sources.skipped.push(format!("skipped {}{cause} ({names})", counted(paths.len(), noun)));
-        }
-    }
-    ensure!(
-        reader.characters.len() > 0,
-        "{} holds no text{}; give --data a text file, or a folder of them",
-        path.display(),
-        sources.skipped.iter().map(|line| format!("; {line}")).collect::<String>()
-    );
-    Ok(sources)
-}
-
-fn read_file(path: &Path, reader: &mut TextReader) -> Result<()> {
-    let outcome = File::open(path).map_err(Into::into).and_then(|file| reader.append(file));
-    outcome.with_context(|| format!("cannot read {}", path.display()))
+    walk.visit(folder)?;
+    Ok(walk.files)
 }
 
 /// What a walk through a folder has met, in order.
 #[derive(Default)]
 struct Walk {
     files: Vec<PathBuf>,
-    broken_links: Vec<PathBuf>,
-    outputs: Vec<PathBuf>,
     /// Links may lead to a folder twice, or in a circle.
     visited: HashSet<PathBuf>,
 }
@@ -102,12 +112,11 @@ impl Walk {
         for entry in entries {
             let path = folder.join(&entry.name);
             match entry.kind {
-                EntryKind::BrokenLink => self.broken_links.push(path),
-                EntryKind::Folder if own::is_output(&path) => self.outputs.push(path),
+                EntryKind::Folder if own::is_output(&path) => {}
                 EntryKind::Folder => self.visit(&path)?,
-                EntryKind::File if is_output && is_output_file(&path) => self.outputs.push(path),
-                EntryKind::File if holds_runs && entry.name == SWEEP_SUMMARY => self.outputs.push(path),
-                EntryKind::File => self.files.push(path),
+                EntryKind::File if is_output && is_output_file(&path) => {}
+                EntryKind::File if holds_runs && entry.name == SWEEP_SUMMARY => {}
+                EntryKind::File | EntryKind::BrokenLink => self.files.push(path),
             }
         }
         Ok(())

@@ -1,23 +1,23 @@
 //! Texts as users hold them, turned into repeatable windows of tokens.
 //!
-//! `files` finds the files, and `reader` streams their characters into a `packed` sequence. For a vocabulary of
-//! characters that sequence is the corpus. A `tokenizer` consumes it and fills another.
+//! `files` finds a folder's text, `splits` sorts it, and `source` has a `reader` stream it into a `packed` sequence.
+//! For a vocabulary of characters that sequence is the corpus. A `tokenizer` consumes it and fills another.
 
 mod corpus;
 mod cuts;
-mod encoding;
 mod files;
+mod json;
 mod packed;
 mod reader;
 mod shakespeare;
+mod source;
+mod splits;
 mod synthetic;
 #[cfg(test)]
 pub mod tests;
 mod tokenizer;
 mod tokenizer_files;
 mod vocabulary;
-
-use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use sha2::{Digest, Sha256};
@@ -28,19 +28,20 @@ pub use tokenizer_files::read_json;
 pub use vocabulary::Vocabulary;
 
 use super::SYNTHETIC;
+use super::split_name::SplitName;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
-use crate::support::{counted, hex, note};
+use crate::support::{counted, hex, interrupt, warn};
 use corpus::Splits;
 use packed::PackedSequence;
-use reader::TextReader;
+use source::Text;
 use tokenizer::Tokenizer;
 
 /// The share of the characters that train. nanoGPT multiplies by this float and rounds down.
 const TRAINING_SHARE: f64 = 0.9;
 
 /// Which text a run wants, and in which tokens.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct TextRequest {
     /// `synthetic`, `shakespeare`, or the path of a file or folder.
     pub source: String,
@@ -48,8 +49,10 @@ pub struct TextRequest {
     pub context: usize,
     /// `None` takes the text's own characters.
     pub vocabulary: Option<Vocabulary>,
-    /// Whether the whole text is the validation split.
+    /// Whether only text to score is wanted: a corpus's held-out split, or all of a text that has no splits.
     pub for_evaluation: bool,
+    /// The split to score. `None` takes the validation split, or else the test split.
+    pub eval_split: Option<SplitName>,
     /// The limits count windows from the start of a split.
     pub train_limit: Option<usize>,
     pub eval_limit: Option<usize>,
@@ -62,14 +65,7 @@ impl TextRequest {
     }
 }
 
-/// A text before it is tokenized.
-struct Text {
-    characters: PackedSequence,
-    description: String,
-    path: Option<PathBuf>,
-}
-
-/// Reads and tokenizes a text, and warns of whatever it leaves out.
+/// Reads and tokenizes a text.
 pub fn open(request: &TextRequest) -> Result<Corpus> {
     if request.train_limit == Some(0) || request.eval_limit == Some(0) {
         return Err(usage("a limit of 0 leaves no windows; give at least 1, or no limit"));
@@ -77,21 +73,61 @@ pub fn open(request: &TextRequest) -> Result<Corpus> {
     if request.context == 0 {
         return Err(usage("gpt.context must be at least 1"));
     }
-    let Text { characters, description, path } = read(request)?;
+    into_corpus(source::read(request)?, request)
+}
+
+/// Like [`open`], for a run that exists. If the text is the run's own, it is split as it was in training, wherever it
+/// lies now: taken whole, it would be scored on what the run trained on.
+///
+/// With the settings `as_trained`, the run's own text has `fingerprint`.
+pub fn open_for_run(request: &TextRequest, as_trained: &TextRequest, fingerprint: &str) -> Result<Corpus> {
+    let is_own = |corpus: &Corpus| corpus.fingerprint == fingerprint;
+    let as_split = TextRequest { for_evaluation: false, ..request.clone() };
+    let path = expand_home(&request.source);
+    if path.exists() && !path.is_file() && !path.is_dir() {
+        // A pipe can be read only once.
+        let text = source::read(request)?;
+        let is_own = into_corpus(text.clone(), as_trained).is_ok_and(|corpus| is_own(&corpus));
+        return into_corpus(text, if is_own { &as_split } else { request });
+    }
+    for is_verbatim in [false, true] {
+        let read = if is_verbatim { source::read_verbatim } else { source::read };
+        let corpus = read(as_trained).and_then(|text| into_corpus(text, as_trained));
+        interrupt::check()?;
+        let Some(corpus) = corpus.ok().filter(is_own) else { continue };
+        if is_verbatim {
+            warn(format_args!(
+                "the run began with all of {} as one prose text, whose last tenth validates, and is held to that; \
+                 a new run reads its splits and fields",
+                request.source
+            ));
+        }
+        if as_split == *as_trained {
+            return Ok(corpus);
+        }
+        let for_evaluation = request.for_evaluation && request.eval_split != as_trained.eval_split;
+        let request = TextRequest { for_evaluation, ..as_split };
+        return into_corpus(read(&request)?, &request);
+    }
+    open(request)
+}
+
+fn into_corpus(text: Text, request: &TextRequest) -> Result<Corpus> {
+    let Text { characters, validation_start, description, path, passed_over } = text;
     let mut hash = Sha256::new();
     characters.identify(&mut hash);
 
     let vocabulary = request.vocabulary.clone().unwrap_or_else(|| {
         Vocabulary::Characters(characters.distinct().filter_map(char::from_u32).collect())
     });
-    let boundary =
-        if request.for_evaluation { 0 } else { (characters.len() as f64 * TRAINING_SHARE) as usize };
+    let last_tenth = (characters.len() as f64 * TRAINING_SHARE) as usize;
+    let boundary = if request.for_evaluation { 0 } else { validation_start.unwrap_or(last_tenth) };
     let (tokens, splits) = match &vocabulary {
         Vocabulary::Characters(sorted) => number_characters(characters, sorted, boundary, request),
         Vocabulary::Tokenizer(tokenizer) => tokenize(characters, tokenizer, boundary, request)
             .with_context(|| format!("cannot tokenize {}", request.source))?,
     };
-    check_lengths(&splits, vocabulary.unit(), request)?;
+    check_lengths(&splits, validation_start.is_some(), vocabulary.unit(), request)?;
 
     for count in [vocabulary.size(), splits.training.len(), splits.validation.len()] {
         hash.update((count as u64).to_le_bytes());
@@ -102,33 +138,11 @@ pub fn open(request: &TextRequest) -> Result<Corpus> {
         synthetic: request.source == SYNTHETIC,
         fingerprint: hex(&hash.finalize()[..8]),
         path,
+        passed_over,
         context: request.context,
         tokens,
         splits,
     })
-}
-
-fn read(request: &TextRequest) -> Result<Text> {
-    let mut reader = TextReader::new(match &request.vocabulary {
-        Some(Vocabulary::Characters(sorted)) => Some(sorted),
-        _ => None,
-    });
-    if request.source == SYNTHETIC {
-        if Path::new(SYNTHETIC).exists() {
-            note(format_args!(
-                "warning: `{SYNTHETIC}` means the generated text; for the text here, give ./{SYNTHETIC}"
-            ));
-        }
-        reader.append(synthetic::generate().as_bytes()).context("cannot use the synthetic text")?;
-        return Ok(Text { characters: reader.characters, description: "synthetic text".into(), path: None });
-    }
-    let is_shakespeare = request.source == SHAKESPEARE;
-    let path = if is_shakespeare { shakespeare::find()? } else { expand_home(&request.source) };
-    let sources = files::read(&path, &mut reader)?;
-    sources.skipped.iter().for_each(|line| note(format_args!("warning: {}: {line}", path.display())));
-    let description =
-        if is_shakespeare { "Tiny Shakespeare".into() } else { counted(sources.files, "text file") };
-    Ok(Text { characters: reader.characters, description, path: Some(path) })
 }
 
 /// Replaces each character by its index in `sorted`. The first `boundary` characters train.
@@ -178,13 +192,19 @@ fn tokenize(
 }
 
 /// Refuses a split that cannot fill one window.
-fn check_lengths(splits: &Splits, unit: &str, request: &TextRequest) -> Result<()> {
+fn check_lengths(splits: &Splits, has_own_splits: bool, unit: &str, request: &TextRequest) -> Result<()> {
     let (part, length) = if request.for_evaluation {
         ("it", splits.validation.len())
     } else if splits.training.len() < splits.validation.len() {
-        ("its training split, the first nine tenths,", splits.training.len())
+        (
+            if has_own_splits { "its training split" } else { "its training split, the first nine tenths," },
+            splits.training.len(),
+        )
     } else {
-        ("its validation split, the last tenth,", splits.validation.len())
+        (
+            if has_own_splits { "its held-out split" } else { "its validation split, the last tenth," },
+            splits.validation.len(),
+        )
     };
     if length > request.context {
         return Ok(());

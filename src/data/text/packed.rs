@@ -13,7 +13,7 @@ const CODE_BITS: u32 = 7;
 const CONTINUES: u8 = 1 << CODE_BITS;
 const NO_CODE: u32 = u32::MAX;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct PackedSequence {
     full_blocks: Vec<Box<[u8]>>,
     last_block: Vec<u8>,

@@ -1,132 +1,142 @@
 //! Streaming a text's characters into memory as a clean file would hold them.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use flate2::bufread::MultiGzDecoder;
 use indicatif::HumanBytes;
 
-use super::encoding::Encoding;
+use super::files::ending;
+use super::json::{JsonRecords, starts_like_json};
 use super::packed::PackedSequence;
-use crate::support::interrupt;
+use crate::data::forms::table::TableForm;
 use crate::support::machine::{MemoryLimit, memory_limits};
+use crate::support::{interrupt, text};
 
-/// How much is read at a time. The first chunk decides the encoding.
-pub const CHUNK_BYTES: usize = 1 << 16;
 /// The share of the memory limit that a text may fill. A model needs the rest.
 const MEMORY_SHARE: f64 = 0.8;
-const BYTE_ORDER_MARK: char = '\u{feff}';
-const SAVE_AS_UTF8: &str = "save the file as UTF-8, for example with `iconv -f ENCODING -t UTF-8`";
+/// What stands between two records, as in transformers' guide to perplexity.
+const RECORD_SEPARATOR: &str = "\n\n";
+const FORMS: &str = "plain text and JSON Lines, also under gzip or Zstandard, parquet and Arrow";
 
-/// Joins files into one sequence of characters, with no byte-order marks and with `\n` at the end of each line.
+/// Joins files into one sequence of characters.
 pub struct TextReader<'a> {
     pub characters: PackedSequence,
+    /// Whether the next record is set off from an earlier one.
+    pub follows_record: bool,
     pub memory_limit: MemoryLimit,
     /// The sorted characters that the text may hold, if it may not hold all.
     allowed: Option<&'a [char]>,
-    /// The line and column of the next character in the current file, both from 1.
+    /// The line and column of the next character in the current file or record, both from 1.
     line: usize,
     column: usize,
-    follows_return: bool,
 }
 
 impl<'a> TextReader<'a> {
     pub fn new(allowed: Option<&'a [char]>) -> Self {
         Self {
             characters: PackedSequence::for_characters(),
+            follows_record: false,
             memory_limit: memory_limits().swap_remove(0),
             allowed,
             line: 1,
             column: 1,
-            follows_return: false,
         }
     }
 
-    /// Appends a file, which is read once and so may be a pipe. After a `NotText` error nothing has been appended.
-    pub fn append(&mut self, mut file: impl Read) -> Result<()> {
-        self.line = 1;
-        self.column = 1;
-        self.follows_return = false;
-        let mut read_chunk = |bytes: &mut Vec<u8>| file.by_ref().take(CHUNK_BYTES as u64).read_to_end(bytes);
-        let mut pending = Vec::new();
-        read_chunk(&mut pending)?;
-        let encoding = Encoding::of(&pending)?;
-        loop {
-            let used = match encoding {
-                Encoding::Utf8 => self.append_utf8(&pending)?,
-                Encoding::Utf16(unit) => self.append_utf16(&pending, unit)?,
-                Encoding::Utf32 => bail!("it is UTF-32 text; {SAVE_AS_UTF8}"),
-            };
-            pending.drain(..used);
-            self.check_memory()?;
-            interrupt::check()?;
-            if read_chunk(&mut pending)? == 0 {
-                break;
+    /// Appends the text in a file of any form. Unless it is a table, the file is read once and so may be a pipe.
+    pub fn append_file(&mut self, path: &Path) -> Result<()> {
+        let ending = ending(path);
+        let mut file = BufReader::new(File::open(path)?);
+        let start = file.fill_buf()?;
+        ensure!(
+            !start.starts_with(b"version https://git-lfs"),
+            "it is only a Git LFS pointer; run `git lfs pull`"
+        );
+        ensure!(
+            !matches!(&*ending, "csv" | "tsv"),
+            "it is a table of a form that is not read; save its `text` column as JSON Lines or parquet"
+        );
+        if let Some(form) = TableForm::of_magic(start).or(TableForm::of_ending(path)) {
+            ensure!(path.is_file(), "a table cannot be read from a pipe; give its file");
+            return form.read_texts(path, &mut |text| self.append_record(text));
+        }
+        let file: Box<dyn Read> = match start {
+            [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(file)),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(file)?),
+            _ => Box::new(file),
+        };
+        self.append_stream(file, ending == "jsonl")
+    }
+
+    /// Appends the records of JSON, or else plain text.
+    fn append_stream(&mut self, file: impl Read, is_named_json: bool) -> Result<()> {
+        (self.line, self.column) = (1, 1);
+        let mut json = None;
+        let mut has_begun = false;
+        let outcome = text::stream(file, |piece| {
+            if !has_begun && (is_named_json || starts_like_json(piece)) {
+                json = Some(JsonRecords::default());
+            }
+            has_begun = true;
+            match &mut json {
+                Some(json) => json.push(piece, &mut |text| self.append_record(text)),
+                None => self.append(piece),
+            }
+        });
+        match outcome {
+            Err(error) if error.is::<std::io::Error>() => {
+                bail!("it is cut off or damaged ({error}); fetch it again")
+            }
+            Err(error) if !has_begun => bail!("{error}. The forms that are read are {FORMS}"),
+            outcome => outcome?,
+        }
+        json.map_or(Ok(()), |json| json.finish(&mut |text| self.append_record(text)))
+    }
+
+    /// Appends a file as plain text, whatever it holds.
+    pub fn append_verbatim(&mut self, path: &Path) -> Result<()> {
+        (self.line, self.column) = (1, 1);
+        text::stream(File::open(path)?, |piece| self.append(piece))
+    }
+
+    fn append_record(&mut self, text: &str) -> Result<()> {
+        if std::mem::replace(&mut self.follows_record, true) {
+            self.append(RECORD_SEPARATOR).context("two newlines stand before it")?;
+        }
+        (self.line, self.column) = (1, 1);
+        self.append(text)
+    }
+
+    pub fn append(&mut self, text: &str) -> Result<()> {
+        for character in text.chars() {
+            // Files that were joined by `cat` have their byte-order marks at the starts of lines.
+            if character == '\u{feff}' && self.column == 1 {
+                continue;
+            }
+            if self.characters.push(character.into()) {
+                self.check_allowed(character)?;
+            }
+            self.column += 1;
+            if character == '\n' {
+                self.line += 1;
+                self.column = 1;
             }
         }
-        ensure!(
-            pending.is_empty(),
-            "it ends in the middle of a character at {}, so it is cut off or in another encoding; {SAVE_AS_UTF8}",
-            self.place()
-        );
-        Ok(())
-    }
-
-    /// Returns how many bytes were used. The rest are the start of a character.
-    fn append_utf8(&mut self, bytes: &[u8]) -> Result<usize> {
-        let fault = str::from_utf8(bytes).err();
-        let used = fault.map_or(bytes.len(), |fault| fault.valid_up_to());
-        str::from_utf8(&bytes[..used])?.chars().try_for_each(|character| self.push(character))?;
-        if fault.is_some_and(|fault| fault.error_len().is_some()) {
-            bail!("{} is not UTF-8 (byte 0x{:02x}); {SAVE_AS_UTF8}", self.place(), bytes[used]);
-        }
-        Ok(used)
-    }
-
-    /// Returns how many bytes were used. The rest are the start of a character.
-    fn append_utf16(&mut self, bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<usize> {
-        const HIGH_SURROGATES: std::ops::Range<u16> = 0xd800..0xdc00;
-        let pairs = match bytes.as_chunks().0 {
-            [whole @ .., last] if HIGH_SURROGATES.contains(&unit(*last)) => whole,
-            whole => whole,
-        };
-        for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-            let Ok(character) = character else {
-                bail!("{} is not valid UTF-16; {SAVE_AS_UTF8}", self.place())
-            };
-            self.push(character)?;
-        }
-        Ok(size_of_val(pairs))
-    }
-
-    #[inline]
-    fn push(&mut self, saved: char) -> Result<()> {
-        let follows_return = std::mem::replace(&mut self.follows_return, saved == '\r');
-        let character = match saved {
-            '\n' if follows_return => return Ok(()),
-            // Files that were joined by `cat` have their marks at the starts of lines.
-            BYTE_ORDER_MARK if self.column == 1 => return Ok(()),
-            '\r' => '\n',
-            other => other,
-        };
-        if self.characters.push(character.into()) {
-            self.check_new(character)?;
-        }
-        self.column += 1;
-        if character == '\n' {
-            self.line += 1;
-            self.column = 1;
-        }
-        Ok(())
+        self.check_memory(self.characters.bytes())?;
+        interrupt::check()
     }
 
     #[cold]
-    fn check_new(&self, character: char) -> Result<()> {
-        ensure!(character != '\0', "{} holds a zero byte, which no text does; remove it", self.place());
+    fn check_allowed(&self, character: char) -> Result<()> {
         match self.allowed {
             Some(allowed) if allowed.binary_search(&character).is_err() => bail!(
-                "{} holds {character:?} (U+{:04X}), which is not among the {} characters of the model's vocabulary; \
-                 remove or replace it, or train a new model on this text",
-                self.place(),
+                "line {}, column {} holds {character:?} (U+{:04X}), which is not among the {} characters of the \
+                 model's vocabulary; remove or replace it, or train a new model on this text",
+                self.line,
+                self.column,
                 u32::from(character),
                 allowed.len()
             ),
@@ -134,17 +144,14 @@ impl<'a> TextReader<'a> {
         }
     }
 
-    fn check_memory(&self) -> Result<()> {
+    /// Refuses a text that takes this many bytes, if they are too many.
+    pub fn check_memory(&self, needed: u64) -> Result<()> {
         let MemoryLimit { bytes, source, .. } = self.memory_limit;
         ensure!(
-            self.characters.bytes() as f64 <= MEMORY_SHARE * bytes as f64,
+            needed as f64 <= MEMORY_SHARE * bytes as f64,
             "the text does not fit in the {} of memory that {source} allows; give a part of it",
             HumanBytes(bytes)
         );
         Ok(())
-    }
-
-    fn place(&self) -> String {
-        format!("line {}, column {}", self.line, self.column)
     }
 }

@@ -9,7 +9,7 @@ use crate::data::download::{Checksum, Remote};
 use crate::data::listing::{Listing, lower_name};
 use crate::data::search::named::usual_places;
 use crate::support::error::Stop;
-use crate::support::{hex, note, text};
+use crate::support::{hex, text};
 
 /// The source that names Tiny Shakespeare.
 pub const SHAKESPEARE: &str = "shakespeare";
@@ -22,7 +22,7 @@ const REMOTE: Remote = Remote {
 /// The text has 1,115,394 characters. As UTF-16 with CRLF it takes a little over twice as many bytes.
 const COPY_BYTES: std::ops::Range<u64> = 1_115_394..2_400_000;
 
-/// The path of a sound copy.
+/// The path of a valid copy.
 pub fn find() -> Result<PathBuf> {
     let mut places = usual_places();
     let here = Path::new(SHAKESPEARE);
@@ -31,11 +31,6 @@ pub fn find() -> Result<PathBuf> {
     }
     if let Some(copy) = find_copy(&places, |path| is_copy(path, SHA256, &COPY_BYTES)) {
         return Ok(copy);
-    }
-    if here.exists() {
-        note(format_args!(
-            "warning: `{SHAKESPEARE}` means Tiny Shakespeare; for the text here, give ./{SHAKESPEARE}"
-        ));
     }
     REMOTE.fetch().map_err(|error| {
         if error.is::<Stop>() {

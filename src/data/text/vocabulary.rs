@@ -31,7 +31,7 @@ enum SavedVocabulary<'a> {
 }
 
 impl Vocabulary {
-    /// Reads a `tokenizer.json`, or a folder with one or with `vocab.json` and `merges.txt`.
+    /// Reads a folder with `tokenizer.json`, or with `vocab.json` and `merges.txt`.
     pub fn of_tokenizer(path: &Path) -> Result<Self> {
         Ok(Self::Tokenizer(Arc::new(tokenizer_files::read(path)?)))
     }

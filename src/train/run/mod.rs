@@ -16,7 +16,7 @@ use super::folder::{Existing, Folder};
 use super::logs::LogPosition;
 use super::provenance::Provenance;
 use super::record::{self, Record, Status};
-use super::tasks::{self, Counters, Opening, Task, TaskData};
+use super::tasks::{self, Counters, Task, TaskData};
 use super::{agreement, divergence, length, parent, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
@@ -98,11 +98,11 @@ impl<'a> Run<'a> {
         let warnings = RunWarnings::begin();
         let engine = runtime::engine(config)?;
         let earlier = match parent {
-            Some(parent) => resume::Earlier { judge: None, vocabulary: parent.state.vocabulary.clone() },
+            Some(parent) => resume::Earlier { judge: None, opening: parent.opening() },
             None if expects_checkpoint => resume::Earlier::read(job),
             None => resume::Earlier::default(),
         };
-        let data = TaskData::open(config, Opening { for_evaluation: false, vocabulary: earlier.vocabulary })?;
+        let data = TaskData::open(config, earlier.opening)?;
         if let TaskData::Images(images) = &data {
             config.check_class_list(images)?;
         }

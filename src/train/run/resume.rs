@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::{Job, Run};
-use crate::data::text::Vocabulary;
 use crate::engine::ARITHMETIC_VERSION;
 use crate::models::Examples;
 use crate::train::checkpoint::Checkpoint;
@@ -14,14 +13,22 @@ use crate::train::folder::refuse_conflicts;
 use crate::train::length::check_dump_step;
 use crate::train::logs::{LogPosition, Logs};
 use crate::train::record::{Record, Status};
-use crate::train::tasks::Counters;
+use crate::train::tasks::{Counters, Opening};
 
 /// What a resumed run needs from its checkpoint before it can open its data and make its task.
 #[derive(Default)]
 pub(super) struct Earlier {
     /// What it has scored its samples with, if it has scored any.
     pub judge: Option<String>,
-    pub vocabulary: Option<Vocabulary>,
+    pub opening: Opening,
+}
+
+impl Checkpoint {
+    /// How to open the data for training that goes on from here.
+    pub(in crate::train) fn opening(&self) -> Opening {
+        let run = Some((self.config.clone(), self.state.data_fingerprint.clone()));
+        Opening { for_evaluation: false, vocabulary: self.state.vocabulary.clone(), run }
+    }
 }
 
 impl Earlier {
@@ -29,8 +36,9 @@ impl Earlier {
     pub fn read(job: &Job) -> Self {
         let is_text = matches!(job.config.model.examples(), Examples::Text { .. });
         let checkpoint = (is_text || job.config.fid.is_some()).then(|| Checkpoint::load(job.folder));
-        let Some(Ok(Checkpoint { state, .. })) = checkpoint else { return Self::default() };
-        Self { judge: Some(state.judge).filter(|judge| !judge.is_empty()), vocabulary: state.vocabulary }
+        let Some(Ok(checkpoint)) = checkpoint else { return Self::default() };
+        let opening = checkpoint.opening();
+        Self { judge: Some(checkpoint.state.judge).filter(|judge| !judge.is_empty()), opening }
     }
 }
 

@@ -29,6 +29,8 @@ pub struct Opening {
     pub for_evaluation: bool,
     /// A checkpoint's. Otherwise a text is read with the model's, or as its own characters.
     pub vocabulary: Option<Vocabulary>,
+    /// A stored run's settings and the fingerprint of its data, by which its own text is known wherever it lies.
+    pub run: Option<(Config, String)>,
 }
 
 impl TaskBatch {
@@ -57,7 +59,7 @@ impl TaskBatch {
 }
 
 impl TaskData {
-    pub fn open(config: &Config, Opening { for_evaluation, vocabulary }: Opening) -> Result<Self> {
+    pub fn open(config: &Config, Opening { for_evaluation, vocabulary, run }: Opening) -> Result<Self> {
         match config.model.examples() {
             Examples::Images(view) => Ok(Self::Images(
                 data::open(&Request { for_evaluation, ..config.image_request(view) })?.into(),
@@ -68,10 +70,24 @@ impl TaskData {
                     context,
                     vocabulary: if vocabulary.is_some() { vocabulary } else { config.model.vocabulary()? },
                     for_evaluation,
+                    eval_split: None,
                     train_limit: config.train_limit,
                     eval_limit: config.eval_limit,
                 };
-                Ok(Self::Text(text::open(&request)?.into()))
+                let Some((run, fingerprint)) = run else {
+                    return Ok(Self::Text(text::open(&request)?.into()));
+                };
+                let Examples::Text { context } = run.model.examples() else {
+                    bail!("the run took images, not text")
+                };
+                let as_trained = TextRequest {
+                    context,
+                    for_evaluation: false,
+                    train_limit: run.train_limit,
+                    eval_limit: run.eval_limit,
+                    ..request.clone()
+                };
+                Ok(Self::Text(text::open_for_run(&request, &as_trained, &fingerprint)?.into()))
             }
         }
     }

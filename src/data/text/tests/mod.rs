@@ -1,5 +1,6 @@
 //! Texts that the tests write themselves, and a tiny tokenizer.
 
+mod folders;
 mod reading;
 mod tokens;
 mod windows;
@@ -18,6 +19,7 @@ fn request(source: impl AsRef<Path>, context: usize) -> TextRequest {
         context,
         vocabulary: None,
         for_evaluation: false,
+        eval_split: None,
         train_limit: None,
         eval_limit: None,
     }

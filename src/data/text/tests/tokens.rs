@@ -69,6 +69,36 @@ fn each_split_has_the_tokens_of_its_characters() {
 }
 
 #[test]
+fn the_tokens_that_the_files_list_are_honoured_or_refused() {
+    let next = TOKENIZER_SIZE;
+    let added = |id: usize| ("added_tokens.json", json!({"<pad>": id}));
+    let config = |config| ("tokenizer_config.json", config);
+    for has_tokenizer_json in [false, true] {
+        let encode = |(name, contents): (&str, Value)| {
+            let folder = tempfile::tempdir().unwrap();
+            write_tokenizer(folder.path());
+            if has_tokenizer_json {
+                fs::write(folder.path().join("tokenizer.json"), tiny_definition().to_string()).unwrap();
+            }
+            fs::write(folder.path().join(name), contents.to_string()).unwrap();
+            tokenizer_files::read(folder.path())?.encode(" <pad><|endoftext|>")
+        };
+        let space = encode(config(json!({}))).unwrap()[0];
+        let whole = [space, next as u32, next as u32 - 1];
+        assert_eq!(encode(added(next)).unwrap(), whole);
+        assert_eq!(encode(("special_tokens_map.json", json!({"pad_token": "<pad>"}))).unwrap(), whole);
+        assert_eq!(encode(config(json!({"additional_special_tokens": ["<pad>"]}))).unwrap(), whole);
+        let stripping =
+            json!({"added_tokens_decoder": {next.to_string(): {"content": "<pad>", "lstrip": true}}});
+        assert_eq!(encode(config(stripping)).unwrap(), whole[1..]);
+        for id in [5, next + 1] {
+            assert!(failure(encode(added(id))).contains("another token's or leaves a gap"));
+        }
+        assert!(failure(encode(config(json!({"split_special_tokens": true})))).contains("kept whole"));
+    }
+}
+
+#[test]
 fn a_vocabulary_keeps_its_saved_form() {
     let characters = open_bytes("bé a\n".repeat(9), 1, |_| {}).unwrap().vocabulary;
     assert_eq!(serde_json::to_string(&characters).unwrap(), r#"{"characters":"\n abé"}"#);
