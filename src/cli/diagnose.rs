@@ -10,7 +10,7 @@ use super::flags::{self, Training};
 use super::model::{kind_named, naming};
 use super::sweep::with_spare_copies;
 use crate::config::Settings;
-use crate::config::diagnosis::{Diagnosis, TrialKind};
+use crate::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
 use crate::config::sweep::{Member, folder_name};
 use crate::report;
 use crate::support::error::usage;
@@ -70,9 +70,7 @@ fn given_settings(args: &Args) -> Result<Settings> {
         }
         (_, None) => Settings::load_or_model(&args.config)?,
     };
-    if file.remove("sweep").is_some() {
-        note("note: this diagnoses the config without its [sweep] table");
-    }
+    settle_sweep(&mut file, &flags)?;
     Ok(train::with_parent_settings(file, &flags)?.under(flags))
 }
 
@@ -111,6 +109,7 @@ pub fn run(args: Args) -> Result<()> {
     let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(folder_name(&name)));
 
     let members: Vec<Member> = diagnosis.members();
+    report::check_diagnosis_folder(&out)?;
     say_cost(&diagnosis, members.len(), args.batch.runs_left(&out, &members))?;
     let Some(outcome) = args.batch.run(&out, &members)? else { return Ok(()) };
     let others_left = members.iter().filter(|member| !is_over(&out, member, Existing::Resume)).count();

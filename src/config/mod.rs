@@ -32,7 +32,6 @@ pub use common::{Common, EngineKind};
 pub use kept::kept_file_names;
 pub use layers::{Settings, parse_assignment};
 pub use presets::{PRESETS, Preset};
-pub use resolve::defaults_of;
 
 use crate::models::{Model, ModelKind};
 

@@ -1,14 +1,15 @@
 //! The CSVs that the report writes: summary.csv and sites.csv.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::Result;
 
-use super::runs::{Evaluation, Experiment, Measure, Metric, Run, Sites, Status};
+use super::runs::{
+    Evaluation, Experiment, Measure, Metric, Overflows, Run, Sites, Status, differing, identities, rounds,
+};
 use crate::support::files;
 
-/// The settings that summary.csv always has. Others get a column if the sweep varies them.
+/// The settings that summary.csv always has. Others get a column if the sweep varies them, or they round something.
 const SETTINGS: [&str; 6] = ["model", "variant", "format", "rounding", "scaling", "seed"];
 
 const RESULTS: [&str; 9] = [
@@ -22,6 +23,20 @@ const RESULTS: [&str; 9] = [
     "wasserstein_median",
     "perplexity",
 ];
+
+const COUNTS: [&str; 4] = ["writes", "overflows", "sums", "sum_overflows"];
+const SITE_COLUMNS: [&str; 7] = ["group", "synthetic", "site", "role", "format", "writes", "overflows"];
+pub const DIAGNOSIS_COLUMNS: [&str; 7] = ["trial", "kind", "role", "flags", "status", "metric", "recovered"];
+
+/// Whether a CSV's first line is that of a summary, a list of sites or a diagnosis, with no column added at its end.
+pub fn is_own_header(line: &str) -> bool {
+    let columns = Vec::from_iter(line.split(','));
+    let last = columns[columns.len() - 1];
+    let ends_sites = last == "thinned" || Measure::ALL.map(Measure::column).contains(&last);
+    (columns[0] == "run" && columns[1..].starts_with(&SETTINGS) && COUNTS.contains(&last))
+        || (columns.starts_with(&SITE_COLUMNS) && ends_sites)
+        || columns == DIAGNOSIS_COLUMNS
+}
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula.
 fn defuse(cell: &str) -> String {
@@ -68,24 +83,31 @@ fn results(run: &Run) -> [Option<f64>; RESULTS.len()] {
 }
 
 /// One row for each run.
-pub fn summary(path: &Path, runs: &[Run], experiments: &[Experiment]) -> Result<()> {
-    let varied: BTreeSet<_> = experiments.iter().flat_map(Experiment::varied).collect();
-    let extra = varied.into_iter().filter(|key| !SETTINGS.contains(key));
-    let settings: Vec<_> = SETTINGS.into_iter().chain(extra).collect();
-    let header =
-        [&["run"][..], &settings, &["synthetic", "status", "step"], &RESULTS, &["writes", "overflows"]];
+pub fn summary(path: &Path, runs: &[Run]) -> Result<()> {
+    let identities = identities(runs);
+    let mut extra = differing(&Vec::from_iter(&identities));
+    let all_settings = identities.iter().flatten();
+    extra.extend(all_settings.filter(|(key, value)| rounds(key, value)).map(|(key, _)| key.as_str()));
+    let settings =
+        Vec::from_iter(SETTINGS.into_iter().chain(extra.into_iter().filter(|key| !SETTINGS.contains(key))));
+    let header = [&["run"][..], &settings, &["synthetic", "status", "step"], &RESULTS, &COUNTS];
     let mut rows = Vec::new();
-    for run in runs {
-        let totals = Sites::read([run])?.overflows();
+    for (run, identity) in runs.iter().zip(&identities) {
         let mut row = vec![run.name.clone()];
-        row.extend(settings.iter().map(|key| run.setting(key).to_owned()));
+        row.extend(
+            settings.iter().map(|&key| identity.get(key).map_or(run.setting(key), String::as_str).to_owned()),
+        );
         row.extend([
             run.is_synthetic().to_string(),
             run.status().name().to_owned(),
             run.last_step().to_string(),
         ]);
         row.extend(results(run).map(number));
-        row.extend([totals.map(|totals| totals.1), totals.map(|totals| totals.0)].map(number));
+        let sites = Sites::read([run])?;
+        for overflows in [sites.overflows.filter(|_| !sites.are_overflows_partial), Overflows::of_sums(run)?]
+        {
+            row.extend([overflows.map(|all| all.out_of), overflows.map(|all| all.count)].map(number));
+        }
         rows.push(row);
     }
     write(path, &header.concat(), &rows)
@@ -93,11 +115,10 @@ pub fn summary(path: &Path, runs: &[Run], experiments: &[Experiment]) -> Result<
 
 /// One row for each site of each group.
 pub fn sites(path: &Path, experiment: &Experiment, sites: &[Sites]) -> Result<()> {
-    let names = ["group", "synthetic", "site", "role", "format", "writes", "overflows"];
     let mut rows = Vec::new();
     for (group, sites) in experiment.groups.iter().zip(sites) {
         let synthetic = group.runs[0].is_synthetic().to_string();
-        for site in &sites.0 {
+        for site in &sites.all {
             let mut row =
                 [&group.label, &synthetic, &site.name, site.role, &site.format].map(str::to_owned).to_vec();
             row.extend([site.writes, site.overflows].map(|count| count.to_string()));
@@ -105,10 +126,11 @@ pub fn sites(path: &Path, experiment: &Experiment, sites: &[Sites]) -> Result<()
             row.extend(
                 Measure::ALL.map(|m| site.mean(m).map_or(String::new(), |mean| (mean as f32).to_string())),
             );
+            row.push(sites.is_thinned.to_string());
             rows.push(row);
         }
     }
-    write(path, &[&names[..], &Measure::ALL.map(Measure::column)].concat(), &rows)
+    write(path, &[&SITE_COLUMNS[..], &Measure::ALL.map(Measure::column), &["thinned"]].concat(), &rows)
 }
 
 #[cfg(test)]

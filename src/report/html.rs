@@ -130,8 +130,9 @@ impl Section<'_> {
         if !self.health.is_empty() {
             html += &format!("<h3>What each format loses</h3>\n{}", figures(&self.health));
             html += &format!(
-                "<h3>The worst sites</h3>\n<p class=\"note\">Up to {WORST_SITES} for each format, over all \
-                 epochs and seeds. {} lists every site.</p>\n",
+                "<h3>The worst sites</h3>\n<p class=\"note\">Up to {WORST_SITES} for each format, {}. \
+                 {} lists every site.</p>\n",
+                Sites::coverage(&self.sites),
                 escape(&self.sites_file)
             );
             html += &self.worst_sites(Measure::Arrived, "Fewest updates arriving", true);

@@ -5,6 +5,7 @@ mod diagnosis;
 mod exports;
 mod figures;
 mod html;
+mod outputs;
 mod runs;
 mod style;
 mod table;
@@ -12,7 +13,6 @@ mod terminal;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -20,22 +20,25 @@ use anyhow::{Context, Result};
 use rayon::prelude::*;
 
 use crate::support::files;
-pub use diagnosis::write_diagnosis;
+pub use diagnosis::{check_diagnosis_folder, write_diagnosis};
 use figures::{Figure, SiteChoice};
 use html::Section;
+use outputs::{CURVES, FIGURE_FORMS, FileNames, REPORT, SUMMARY};
+pub use outputs::{check_run_folder, check_sweep_folder};
 use runs::{Experiment, Run, Sites, experiments, find_runs};
 use table::Table;
 
 /// Writes curves.svg in a run's folder, from however many rows it has so far.
 pub fn write_curves(run: &Path) -> Result<()> {
+    check_run_folder(run)?;
     let runs = [Run::read(run, String::new())?];
-    files::replace(&run.join("curves.svg"), figures::curves::of_one_run(&experiments(&runs)[0]).svg())
+    files::replace(&run.join(CURVES), figures::curves::of_one_run(&experiments(&runs)[0]).svg())
 }
 
 /// Writes summary.csv in a sweep's folder: one row for each run, however it ended.
 pub fn write_summary(sweep: &Path) -> Result<()> {
-    let runs = find_runs(&[sweep.to_owned()])?;
-    exports::summary(&sweep.join("summary.csv"), &runs, &experiments(&runs))
+    outputs::check(sweep, [SUMMARY])?;
+    exports::summary(&sweep.join(SUMMARY), &find_runs(&[sweep.to_owned()])?)
 }
 
 /// How a report is to differ from the usual one.
@@ -69,14 +72,20 @@ pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<S
     let sections = sections?;
     choice.check()?;
 
-    fs::create_dir_all(out).with_context(|| format!("cannot create the folder {}", out.display()))?;
     let figures: Vec<_> =
         sections.iter().flat_map(|s| [&s.results, &s.health, &s.tensors]).flatten().collect();
+    let with_sites = || sections.iter().filter(|section| !section.health.is_empty());
+    for Figure { name, .. } in &figures {
+        outputs::check(out, FIGURE_FORMS.map(|form| format!("{name}.{form}")))?;
+    }
+    outputs::check(out, with_sites().map(|section| section.sites_file.as_str()).chain([REPORT]))?;
+
+    fs::create_dir_all(out).with_context(|| format!("cannot create the folder {}", out.display()))?;
     figures.par_iter().try_for_each(|figure| write_figure(out, figure))?;
-    for section in sections.iter().filter(|section| !section.health.is_empty()) {
+    for section in with_sites() {
         exports::sites(&out.join(&section.sites_file), section.experiment, &section.sites)?;
     }
-    files::replace(&out.join("report.html"), html::page(&options.preface, &sections))?;
+    files::replace(&out.join(REPORT), html::page(&options.preface, &sections))?;
 
     let text = |Section { experiment, table, .. }: &Section| match experiment.subtitle() {
         data if data.is_empty() => table.text(&experiment.title()),
@@ -105,31 +114,11 @@ fn section<'a>(
     let sites_file = names.fresh(experiment.model(), "sites") + ".csv";
     Ok(Section {
         experiment,
-        table: Table::new(experiment, &sites),
+        table: Table::new(experiment, &sites)?,
         sites,
         results,
         health,
         tensors,
         sites_file,
     })
-}
-
-/// Turns names that users chose into file names that are valid everywhere and never clash.
-#[derive(Default)]
-struct FileNames(BTreeSet<String>);
-
-impl FileNames {
-    fn fresh(&mut self, model: &str, subject: &str) -> String {
-        let name = format!("{model}-{subject}").to_lowercase();
-        let words = name.split(|c: char| !c.is_ascii_alphanumeric() && !matches!(c, '+' | '_'));
-        let mut stem = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
-        stem.truncate(100);
-        let mut name = stem.clone();
-        let mut copy = 1;
-        while !self.0.insert(name.clone()) {
-            copy += 1;
-            name = format!("{stem}-{copy}");
-        }
-        name
-    }
 }

@@ -16,7 +16,7 @@ const NAMED: [(&str, u32); 6] = [
 const OTHERS: [u32; 9] =
     [0xddcc77, 0x117733, 0xcc6677, 0xaa4499, 0x882255, 0x88ccee, 0x999933, 0x44aa99, 0x332288];
 
-/// An infinite signal-to-noise ratio counts as this, so that it can be averaged.
+/// A signal-to-noise ratio from this up is beyond float32's own precision, and counts as exact.
 pub const EXACT_DECIBELS: f64 = 150.0;
 
 const DASHES: [Option<&str>; 6] =
@@ -72,7 +72,6 @@ pub fn pens(formats: &[&str]) -> Vec<Pen> {
     pens
 }
 
-/// A signal-to-noise ratio, in which anything beyond float32's own precision counts as exact.
 pub fn decibels(ratio: f64) -> String {
     if ratio >= EXACT_DECIBELS { "exact".to_owned() } else { format!("{:.1} dB", ratio + 0.0) }
 }

@@ -1,8 +1,13 @@
 //! The closing table: each group's result, beside float32's.
 
-use super::runs::{Experiment, Group, Metric, Sites, Spread, Status};
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::runs::{Experiment, Group, Metric, Overflows, Run, Sites, Spread, Status, obstacles};
 use super::style::percent;
 use super::terminal;
+use crate::support::counted;
 
 const NOTHING: &str = "-";
 
@@ -63,6 +68,34 @@ fn difference(experiment: &Experiment, group: &Group, metric: Metric, decimals: 
     }
 }
 
+fn overflow_cell(overflows: Option<Overflows>) -> String {
+    match overflows {
+        None => NOTHING.to_owned(),
+        Some(Overflows { count: 0.0, .. }) => "0".to_owned(),
+        Some(Overflows { count, out_of }) => format!("{count} ({})", percent(count / out_of)),
+    }
+}
+
+/// Why a group is not set against the float32 group that is most like it.
+fn missing_baseline(experiment: &Experiment, group: &Group) -> Option<String> {
+    let keys = obstacles(&group.settings, &experiment.nearest_float32(group)?.settings).join(", ");
+    (!keys.is_empty())
+        .then(|| format!("`{}` is not compared with float32, which also differs in {keys}.", group.label))
+}
+
+/// Each warning that the runs kept, once.
+fn warnings(runs: &[&Run]) -> Vec<String> {
+    let mut warned = BTreeMap::<&str, Vec<&str>>::new();
+    for run in runs {
+        run.record.warnings.iter().for_each(|warning| warned.entry(warning).or_default().push(&run.name));
+    }
+    let note = |(warning, names): (&str, Vec<&str>)| match names.len() {
+        count @ 2.. if count == runs.len() => format!("Warning in every run: {warning}"),
+        _ => format!("Warning in {}: {warning}", names.join(", ")),
+    };
+    warned.into_iter().map(note).collect()
+}
+
 fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
     let cells = || rows.iter().flat_map(|row| &row[1..]);
     let mut notes = Vec::new();
@@ -73,8 +106,18 @@ fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
         notes
             .push("* Over fewer seeds than were started: only finished runs with a result count.".to_owned());
     }
+    if cells().any(|cell| cell.ends_with('†')) {
+        notes.push("† Only in the epochs that a thinned tensors.csv keeps.".to_owned());
+    }
+    notes.extend(experiment.variant_notes());
+    notes.extend(experiment.groups.iter().filter_map(|group| missing_baseline(experiment, group)));
     let metrics = experiment.metrics();
     for run in experiment.runs() {
+        let diverged = Vec::from_iter(run.evaluations.iter().filter(|row| row.has_diverged));
+        if let Some(first) = diverged.first().filter(|_| run.status() != Status::Diverged) {
+            let count = counted(diverged.len(), "evaluation");
+            notes.push(format!("{count} of {} diverged, the first at step {}.", run.name, first.step));
+        }
         if run.status() == Status::Finished && metrics.iter().all(|metric| metric.last(run).is_none()) {
             notes.push(format!("{} finished, but its CSVs hold no result.", run.name));
         }
@@ -92,18 +135,19 @@ fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
     notes.extend(
         repeats.map(|run| format!("{} is left out: another run has its settings and seed.", run.name)),
     );
+    notes.extend(warnings(&experiment.runs()));
     notes
 }
 
 impl Table {
     /// `sites` holds one entry for each of the experiment's groups.
-    pub fn new(experiment: &Experiment, sites: &[Sites]) -> Self {
+    pub fn new(experiment: &Experiment, sites: &[Sites]) -> Result<Self> {
         let groups = &experiment.groups;
         let mut table = Self { header: Vec::new(), rows: vec![Vec::new(); groups.len()], notes: Vec::new() };
-        let mut column = |name: &str, cell: &dyn Fn(&Group, &Sites) -> String| {
+        let mut column = |name: &str, cell: &dyn Fn(&Group, usize) -> String| {
             table.header.push(name.to_owned());
-            for ((row, group), sites) in table.rows.iter_mut().zip(groups).zip(sites) {
-                row.push(cell(group, sites));
+            for (index, (row, group)) in table.rows.iter_mut().zip(groups).enumerate() {
+                row.push(cell(group, index));
             }
         };
         column("Format", &|group, _| group.label.clone());
@@ -126,11 +170,19 @@ impl Table {
                 experiment.baseline(group).map_or(NOTHING, |b| &b.label).to_owned()
             });
         }
-        column("Overflows", &|_, sites| match sites.overflows() {
-            None => NOTHING.to_owned(),
-            Some((0.0, _)) => "0".to_owned(),
-            Some((overflows, writes)) => format!("{overflows} ({})", percent(overflows / writes)),
+        let mut sums = Vec::new();
+        for group in groups {
+            let of_runs: Result<Vec<_>> = group.runs.iter().map(|run| Overflows::of_sums(run)).collect();
+            sums.push(Overflows::total(of_runs?.into_iter().flatten()));
+        }
+        let has_sums = sums.iter().any(Option::is_some);
+        column(if has_sums { "Write overflows" } else { "Overflows" }, &|_, index| {
+            overflow_cell(sites[index].overflows)
+                + if sites[index].are_overflows_partial { " †" } else { "" }
         });
+        if has_sums {
+            column("Sum overflows", &|_, index| overflow_cell(sums[index]));
+        }
         column(
             if experiment.runs()[0].is_language_model() { "Windows/s" } else { "Images/s" },
             &|group, _| {
@@ -141,7 +193,7 @@ impl Table {
             },
         );
         table.notes = notes(experiment, &table.rows);
-        table
+        Ok(table)
     }
 
     /// The table in aligned columns, for a terminal.

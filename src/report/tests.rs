@@ -1,4 +1,4 @@
-//! The two outputs that training writes. `tests/plot.rs` covers the rest through the command.
+//! The two outputs that training writes. `tests/plot` covers the rest through the command.
 
 use std::fs;
 use std::path::Path;
@@ -32,10 +32,11 @@ fn the_summary_has_every_run_and_only_final_results() {
     let summary = fs::read_to_string(sweep.path().join("summary.csv")).unwrap();
     let expected = [
         "run,model,variant,format,rounding,scaling,seed,offset,synthetic,status,step,train_loss,val_loss,\
-         top1_error,top5_error,fid,fid_dims,random_feature_distance,wasserstein_median,perplexity,writes,overflows",
-        "a,mlp,,flex16+5,,,1,-3,true,finished,20,1,1.5,0.25,,,,,,,20,3",
-        "b,mlp,,float16,,,1,0,true,diverged,20,,,,,,,,,,,",
-        "c,mlp,\"'=A1,\"\"x\"\"\",float32,,,1,0,true,failed,0,,,,,,,,,,,",
+         top1_error,top5_error,fid,fid_dims,random_feature_distance,wasserstein_median,perplexity,writes,overflows,\
+         sums,sum_overflows",
+        "a,mlp,,flex16+5,,,1,-3,true,finished,20,1,1.5,0.25,,,,,,,20,3,,",
+        "b,mlp,,float16,,,1,0,true,diverged,20,,,,,,,,,,,,,",
+        "c,mlp,\"'=A1,\"\"x\"\"\",float32,,,1,0,true,failed,0,,,,,,,,,,,,,",
     ];
     assert_eq!(Vec::from_iter(summary.lines()), expected);
 }

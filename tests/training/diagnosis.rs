@@ -142,3 +142,65 @@ fn a_sound_format_is_called_so_once_all_shards_are_over() {
     assert!(desk.read("runs/diagnose_gpt_flex16+5/diagnosis.svg").contains("state in float32"));
     assert_eq!(desk.run(&command), findings);
 }
+
+#[test]
+fn a_trial_that_is_worse_than_an_untrained_network_has_recovered_nothing() {
+    let desk = Desk::new();
+    let command = format!("diagnose {GPT} --format float32 --set roles.weight.format=flex4+5 --out trials");
+    desk.run(&command);
+    for (trial, loss) in [("as-given", 81.0), ("stochastic-rounding", 9.3)] {
+        desk.write(
+            &format!("trials/{trial}_seed0/eval.csv"),
+            format!("epoch,step,val_loss,top1_error\n1,60,{loss},1\n"),
+        );
+    }
+    let findings = desk.run(&command);
+    assert!(!findings.contains("add --rounding stochastic"), "{findings}");
+    let trials = desk.trials("trials");
+    let recovered = |name: &str| &trials.iter().find(|trial| trial["trial"] == name).unwrap()["recovered"];
+    assert_eq!([recovered("stochastic rounding"), recovered("weight in float32")], ["0", "1"]);
+
+    let record = desk.read("trials/as-given_seed0/run.json");
+    desk.write(
+        "trials/as-given_seed0/run.json",
+        record.replace("\"fingerprint\": \"", "\"fingerprint\": \"0"),
+    );
+    desk.expect(&command, 1, "differ in data, so the trials cannot be compared");
+}
+
+#[test]
+fn a_diagnosis_is_of_one_run_and_within_the_limit() {
+    let desk = Desk::new();
+    let seeds = Vec::from_iter((0..1100).map(|seed| seed.to_string())).join(",");
+    desk.expect(&format!("diagnose {GPT} --seed {seeds}"), 2, "the limit is 10000");
+    desk.write(
+        "grid.toml",
+        "model = 'mlp'\ndata = 'synthetic'\n[sweep]\nformat = ['float16', 'flex8+5']\nseed = [4, 5]",
+    );
+    desk.expect("diagnose grid.toml", 2, "several for `format`");
+    let listing = desk.run("diagnose grid.toml --format flex8+5 --dry-run");
+    assert!(listing.contains("as-given_seed5") && !listing.contains("as-given_seed0"), "{listing}");
+}
+
+#[test]
+fn a_users_file_in_the_way_is_found_before_any_run_begins() {
+    let desk = Desk::new();
+    for (index, name) in
+        ["diagnosis.csv", "diagnosis.pdf", "summary.csv", "report.html", "gpt-snr.png"].iter().enumerate()
+    {
+        fs::create_dir(desk.path(&index.to_string())).unwrap();
+        desk.write(&format!("{index}/{name}"), "mine");
+        desk.expect(&format!("diagnose {GPT} --out {index} --overwrite"), 2, name);
+        assert_eq!(desk.read(&format!("{index}/{name}")), "mine");
+        assert_eq!(fs::read_dir(desk.path(&index.to_string())).unwrap().count(), 1);
+    }
+
+    fs::create_dir_all(desk.path("sweep/flex16+5_seed0")).unwrap();
+    desk.write("sweep/gpt-loss-notes.pdf", "mine");
+    desk.write("sweep/flex16+5_seed0/curves.svg", "mine");
+    desk.expect(&format!("sweep {GPT} --out sweep --overwrite"), 2, "curves.svg");
+    desk.expect(&format!("{GPT} --out sweep/flex16+5_seed0 --overwrite"), 2, "curves.svg");
+    fs::remove_file(desk.path("sweep/flex16+5_seed0/curves.svg")).unwrap();
+    desk.run(&format!("sweep {GPT} --out sweep"));
+    assert_eq!(desk.read("sweep/gpt-loss-notes.pdf"), "mine");
+}

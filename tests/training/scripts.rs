@@ -224,7 +224,7 @@ fn histograms_are_kept_only_where_the_page_links_them_or_their_figure() {
 #[test]
 fn an_experiment_named_for_a_diagnosis_is_diagnosed() {
     let desk = desk_with_experiment("diagnose-mlp", SWEEP);
-    Desk::finish(reproduction(&desk, "runs", &["diagnose-mlp"]), 0);
+    Desk::finish(reproduction(&desk, "runs", &["diagnose-mlp", "--format", "flex16+5", "--seed", "0"]), 0);
     assert_eq!(desk.read("kept/diagnose-mlp/diagnosis.csv"), desk.read("runs/diagnose-mlp/diagnosis.csv"));
     assert!(desk.path("kept/diagnose-mlp/stochastic-rounding_seed0/eval.csv").exists());
 }

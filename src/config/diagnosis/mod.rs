@@ -3,15 +3,16 @@
 mod changes;
 mod trials;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use toml::Value;
 
 use self::changes::Changes;
 use self::trials::{Candidate, Subject};
-use super::sweep::{Member, folder_name};
+use super::sweep::{MAX_RUNS, Member, folder_name};
+use super::tables::leaves;
 use super::{Config, Settings};
-use crate::support::note;
+use crate::support::error::usage;
 
 /// float32 runs with at least this many seeds, whose spread tells a difference from noise.
 const NOISE_SEEDS: usize = 3;
@@ -32,6 +33,7 @@ pub struct Trial {
     pub role: Option<String>,
     /// What to add to the command, quoted for a shell.
     pub flags: String,
+    config: Config,
     /// One for each seed.
     pub runs: Vec<Member>,
 }
@@ -41,6 +43,27 @@ pub struct Diagnosis {
     pub trials: Vec<Trial>,
     /// How many of each trial's runs are compared. float32's further runs only show the noise.
     pub seeds: usize,
+}
+
+/// Takes the `[sweep]` table out of a config. Its seeds stay, and the `flags` must have chosen from its other lists.
+pub fn settle_sweep(file: &mut Settings, flags: &Settings) -> Result<()> {
+    let Some(Value::Table(sweep)) = file.remove("sweep") else { return Ok(()) };
+    for (path, values) in leaves(&sweep) {
+        let key = path.join(".");
+        match values.as_array().map(Vec::as_slice) {
+            _ if flags.has(&key) => {}
+            _ if key == "seed" => file.set(&key, values.clone()),
+            Some([only]) if path[0] != "variants" => file.set(&key, only.clone()),
+            _ => {
+                return Err(usage(format!(
+                    "a diagnosis is of one run, and the config's [sweep] has several for `{}`: choose one with a flag, \
+                     or give the folder of one of the sweep's runs",
+                    if path[0] == "variants" { "variants" } else { &key }
+                )));
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The seeds that the settings list, of which they keep the first.
@@ -54,72 +77,75 @@ fn take_seeds(settings: &mut Settings) -> Vec<Value> {
 }
 
 impl Trial {
-    fn new(candidate: &Candidate, changes: &Changes, given: &Settings, seeds: &[u64]) -> Result<Self> {
+    fn new(candidate: &Candidate, changes: &Changes, given: &Settings) -> Result<Self> {
         let mut config = changes.applied_to(given).resolve()?;
         config.variant = Some(candidate.name.clone());
-        let run = |&seed: &u64| {
-            let mut config = config.clone();
-            config.seed = seed;
-            Member {
-                folder: folder_name(&format!("{}_seed{seed}", candidate.name.replace(' ', "-"))),
-                config,
-            }
-        };
         Ok(Self {
             name: candidate.name.clone(),
             kind: candidate.kind,
             role: candidate.role.clone(),
             flags: changes.as_flags(),
-            runs: seeds.iter().map(run).collect(),
+            config,
+            runs: Vec::new(),
         })
     }
 
     /// The trial by the first of the candidate's ways that the settings allow.
-    fn first_allowed(candidate: &Candidate, given: &Settings, seeds: &[u64]) -> Result<Self> {
-        let mut attempts = candidate.ways.iter().map(|changes| Self::new(candidate, changes, given, seeds));
+    fn first_allowed(candidate: &Candidate, given: &Settings) -> Result<Self> {
+        let mut attempts = candidate.ways.iter().map(|changes| Self::new(candidate, changes, given));
         let first = attempts.next().expect("a candidate has a way");
         first.or_else(|refusal| attempts.flatten().next().ok_or(refusal))
+    }
+
+    fn repeat_for(&mut self, seeds: &[u64]) {
+        for &seed in seeds {
+            let mut config = self.config.clone();
+            config.seed = seed;
+            let folder = folder_name(&format!("{}_seed{seed}", self.name.replace(' ', "-")));
+            self.runs.push(Member { folder, config });
+        }
     }
 }
 
 impl Diagnosis {
     /// The settings may list several seeds.
     pub fn plan(mut given: Settings) -> Result<Self> {
+        let listed = take_seeds(&mut given);
+        let subject = Subject::new(&given)?;
+        let baselines = [subject.float32(), subject.as_given()];
+        let mut trials = Vec::new();
+        for candidate in baselines.into_iter().chain(subject.roles()).chain(subject.products()) {
+            let trial = Trial::first_allowed(&candidate, &given);
+            trials.push(trial.with_context(|| format!("the trial `{}` cannot be made", candidate.name))?);
+        }
+        // A remedy that the other settings rule out is not one that applies.
+        trials.extend(subject.remedies().iter().flat_map(|remedy| Trial::first_allowed(remedy, &given)));
+
+        let runs = trials.len() * listed.len();
+        ensure!(
+            runs <= MAX_RUNS,
+            usage(format!("this diagnosis has {runs} runs, and the limit is {MAX_RUNS}; list fewer seeds"))
+        );
         let mut seeds = Vec::new();
-        for seed in take_seeds(&mut given) {
-            let mut seeded = given.clone();
-            seeded.set("seed", seed);
-            let seed = seeded.resolve()?.seed;
+        for seed in listed {
+            given.set("seed", seed);
+            let seed = given.clone().resolve()?.seed;
             seeds.extend(Some(seed).filter(|seed| !seeds.contains(seed)));
         }
         let unused = (0..).filter(|seed| !seeds.contains(seed));
         let noise_seeds =
             Vec::from_iter(seeds.iter().copied().chain(unused).take(NOISE_SEEDS.max(seeds.len())));
-
-        let subject = Subject::new(&given)?;
-        let mut trials = vec![
-            Trial::first_allowed(&subject.float32(), &given, &noise_seeds)?,
-            Trial::first_allowed(&subject.as_given(), &given, &seeds)?,
-        ];
-        // A remedy that the other settings rule out is not one that applies.
-        for candidate in subject.roles().into_iter().chain(subject.products()).chain(subject.remedies()) {
-            match Trial::first_allowed(&candidate, &given, &seeds) {
-                Ok(trial) => trials.push(trial),
-                Err(_) if candidate.kind == TrialKind::Remedy => {}
-                Err(refusal) => {
-                    note(format_args!("warning: `{}` cannot be tried: {refusal:#}", candidate.name))
-                }
-            }
-        }
+        trials[0].repeat_for(&noise_seeds);
+        trials[1..].iter_mut().for_each(|trial| trial.repeat_for(&seeds));
         Ok(Self { trials, seeds: seeds.len() })
     }
 
     pub fn float32(&self) -> &Config {
-        &self.trials[0].runs[0].config
+        &self.trials[0].config
     }
 
     pub fn given(&self) -> &Config {
-        &self.trials[1].runs[0].config
+        &self.trials[1].config
     }
 
     /// All runs, seed after seed.

@@ -263,3 +263,9 @@ impl Canvas {
         )
     }
 }
+
+/// Whether an SVG begins as [`Canvas::svg`] begins one.
+pub fn is_own_svg(text: &str) -> bool {
+    let opening = format!("font-family=\"{}\" stroke-linejoin=\"round\">", font::FAMILY);
+    text.lines().next().is_some_and(|line| line.starts_with("<svg xmlns=") && line.ends_with(&opening))
+}

@@ -11,7 +11,7 @@ mod png;
 mod ranking;
 
 pub use axis::{Axis, Scale};
-pub use canvas::{Canvas, Colour, MUTED, Marker, Pen, Point, Text, escape};
+pub use canvas::{Canvas, Colour, MUTED, Marker, Pen, Point, Text, escape, is_own_svg};
 pub use heatmap::{Cell, heatmap};
 pub use page::{Key, MARGIN, Page};
 pub use pdf::to_pdf;

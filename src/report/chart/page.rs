@@ -93,7 +93,11 @@ impl Page {
             if let Some(marker) = pen.marker {
                 self.canvas.marker((x + sample / 2.0, y), marker, pen.colour);
             }
-            self.canvas.text((x + sample + 6.0, y + 4.0), label, Text::new(11.5).within(room - sample - 6.0));
+            // A label that is wider than the page goes on below, since any part of it may be what sets it apart.
+            for (index, line) in font::wrap(label, 11.5, room - sample - 6.0).iter().enumerate() {
+                let baseline = if index == 0 { y + 4.0 } else { self.take(14.0) + 9.0 };
+                self.canvas.text((x + sample + 6.0, baseline), line, Text::new(11.5));
+            }
             x += ((width + if wraps { 8.0 } else { 17.0 }) / pitch).ceil() * pitch;
         }
         self.take(4.0);

@@ -11,7 +11,7 @@ use self::results::{Results, TrialResult};
 use super::chart::{Axis, Colour, Key, Marker, Pen, Ranking, RankingRow, Scale, escape};
 use super::figures::{self, Figure, NARROW};
 use super::runs::{Experiment, Metric, experiments, find_runs};
-use super::{Options, exports, html, terminal, write_figure, write_report};
+use super::{Options, exports, html, outputs, terminal, write_figure, write_report};
 use crate::config::diagnosis::{Diagnosis, TrialKind};
 use crate::support::name_of;
 
@@ -37,15 +37,18 @@ fn write_csv(path: &Path, results: &Results) -> Result<()> {
             cell(results.recovered(result)),
         ]
     };
-    let header = ["trial", "kind", "role", "flags", "status", "metric", "recovered"];
     // A cell of flags must stay as it is to be pasted, so this file is not defused for spreadsheets.
-    exports::write_verbatim(path, &header, &Vec::from_iter(results.ranked().iter().map(row)))
+    exports::write_verbatim(
+        path,
+        &exports::DIAGNOSIS_COLUMNS,
+        &Vec::from_iter(results.ranked().iter().map(row)),
+    )
 }
 
 fn table(results: &Results) -> String {
     let header = ["Trial", &results.metric.name(), "Gap closed", "Flags to add"].map(str::to_owned);
     let row = |result: &&TrialResult| {
-        let recovered = match results.recovered(result).filter(|_| results.has_gap()) {
+        let recovered = match results.recovered(result) {
             Some(_) if result.trial.kind == TrialKind::Baseline => "-".to_owned(),
             Some(share) if results.helps(result) => format!("{:.0}%", 100.0 * share),
             Some(share) => format!("({:.0}%)", (100.0 * share).round() + 0.0),
@@ -98,6 +101,11 @@ fn figure(experiment: &Experiment, results: &Results, subject: &str) -> Figure {
     Figure::new("diagnosis", page)
 }
 
+/// Refuses a folder in which a diagnosis's own table or figure would replace a user's file.
+pub fn check_diagnosis_folder(out: &Path) -> Result<()> {
+    outputs::check(out, ["diagnosis.csv", "diagnosis.svg", "diagnosis.png", "diagnosis.pdf"])
+}
+
 /// Writes the files of a diagnosis whose runs are all over, and returns its findings for a terminal.
 pub fn write_diagnosis(out: &Path, diagnosis: &Diagnosis) -> Result<String> {
     let folders = Vec::from_iter(diagnosis.members().iter().map(|member| out.join(&member.folder)));
@@ -107,6 +115,7 @@ pub fn write_diagnosis(out: &Path, diagnosis: &Diagnosis) -> Result<String> {
     let subject = diagnosis.given().numerics_name();
     let sentences = sentences::findings(&results)?;
     let figure = figure(experiment, &results, &subject);
+    check_diagnosis_folder(out)?;
     write_csv(&out.join("diagnosis.csv"), &results)?;
     write_figure(out, &figure)?;
 

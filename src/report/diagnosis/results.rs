@@ -1,9 +1,9 @@
 //! Each trial's result, and the noise against which it is judged.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use crate::config::diagnosis::{Diagnosis, Trial};
-use crate::report::runs::{Metric, Run, Spread, Status};
+use crate::report::runs::{Metric, Run, Spread, Status, identities, obstacles};
 use crate::report::table::number;
 
 /// Student's t for one-sided confidence of 95%, from 1 degree of freedom on. Beyond these it changes little.
@@ -55,8 +55,26 @@ fn least_deviation(metric: Metric, mean: f64, run: &Run) -> f64 {
     }
 }
 
+/// Refuses trials that differ in more than their numerics, as when the data changed between two sittings.
+fn check_comparable(runs: &[Run]) -> Result<()> {
+    let mut begun = runs.iter().zip(identities(runs)).filter(|(run, _)| run.has_begun());
+    let Some((first, first_identity)) = begun.next() else { return Ok(()) };
+    for (run, identity) in begun {
+        let keys = obstacles(&first_identity, &identity).join(", ");
+        if !keys.is_empty() {
+            bail!(
+                "{} and {} differ in {keys}, so the trials cannot be compared; make them all again with --overwrite",
+                first.name,
+                run.name
+            );
+        }
+    }
+    Ok(())
+}
+
 impl<'a> Results<'a> {
     pub fn new(diagnosis: &'a Diagnosis, runs: &'a [Run]) -> Result<Self> {
+        check_comparable(runs)?;
         let runs_of = |trial: &Trial| {
             let find = |folder: &str| runs.iter().find(|run| run.folder.ends_with(folder));
             trial
@@ -94,37 +112,51 @@ impl<'a> Results<'a> {
         &self.trials[1]
     }
 
-    /// A trial's result, where one that diverged counts as a network that has learnt nothing.
-    fn score(&self, result: &TrialResult) -> Option<f64> {
+    /// The result of a network that has learnt nothing.
+    pub fn untrained(&self) -> f64 {
         let worst = self.trials.iter().filter_map(TrialResult::value).fold(0.0, f64::max);
-        let first_loss = self.float32().runs[0].steps.first().and_then(|step| step.loss);
-        let untrained = match self.metric {
-            Metric::Top1 | Metric::Top5 => 100.0,
-            _ => first_loss.filter(|&loss| loss > worst).unwrap_or(2.0 * worst),
-        };
-        result.value().or((result.status != Status::Failed).then_some(untrained))
+        match (self.metric, self.float32().runs[0].untrained_loss()) {
+            // That loss is ln of the classes, and a guess is right for one of them.
+            (Metric::Top1 | Metric::Top5, Some(loss)) => 100.0 * (1.0 - (-loss).exp()),
+            (Metric::Top1 | Metric::Top5, None) => 100.0,
+            (_, Some(loss)) => loss,
+            // A distance has no such bound, so the worst trial stands for it, unless all are close to float32.
+            (_, None) => worst.max(2.0 * self.float32().value().unwrap_or(0.0)),
+        }
     }
 
-    /// How far the settings as given end behind float32.
+    /// How far a trial ends ahead of an untrained network. That is 0 if it ends behind one, or diverged.
+    pub fn progress(&self, result: &TrialResult) -> Option<f64> {
+        let progress = result.value().map(|value| (self.untrained() - value).max(0.0));
+        progress.or((result.status != Status::Failed).then_some(0.0))
+    }
+
+    /// How far a trial ends ahead of the settings as given, in what it has learnt.
+    fn gain(&self, result: &TrialResult) -> Option<f64> {
+        Some(self.progress(result)? - self.progress(self.given())?)
+    }
+
+    /// How far the settings as given end behind float32, if both have a result.
     pub fn gap(&self) -> Option<f64> {
-        Some(self.score(self.given())? - self.float32().value()?)
+        Some(self.given().value()? - self.float32().value()?)
     }
 
     /// Whether the settings as given diverge, or end behind float32 by more than noise.
     pub fn has_gap(&self) -> bool {
-        self.gap().is_some_and(|gap| gap > self.noise || self.given().value().is_none())
+        self.gap().is_none_or(|gap| gap > self.noise)
     }
 
-    /// The share of the gap to float32 that a trial closes.
+    /// The share of the gap to float32 that a trial closes, if there is a gap.
     pub fn recovered(&self, result: &TrialResult) -> Option<f64> {
-        Some((self.score(self.given())? - self.score(result)?) / self.gap().filter(|&gap| gap != 0.0)?)
+        let gap = self.gain(self.float32()).filter(|&gap| gap > 0.0 && self.has_gap())?;
+        Some(self.gain(result)? / gap)
     }
 
-    /// Whether a trial is ahead of the settings as given by more than noise, or finishes where they do not.
+    /// Whether a trial has learnt more than the settings as given: by more than noise, or about as much as float32.
     pub fn helps(&self, result: &TrialResult) -> bool {
-        result
-            .value()
-            .is_some_and(|value| self.given().value().is_none_or(|given| given - value > self.noise))
+        let has_learnt_nothing = self.progress(self.given()) == Some(0.0);
+        let least_gain = if has_learnt_nothing && self.matches_float32(result) { 0.0 } else { self.noise };
+        self.gain(result).is_some_and(|gain| gain > least_gain)
     }
 
     /// Whether a trial is within noise of float32, or ahead of it.
@@ -155,7 +187,7 @@ impl<'a> Results<'a> {
 
     /// A trial's result, or else how it ended.
     pub fn figure_of(&self, result: &TrialResult) -> String {
-        let ending = if result.status == Status::Finished { "not finite" } else { result.status.name() };
+        let ending = if result.status == Status::Finished { "no result" } else { result.status.name() };
         result.value().map_or(ending.to_owned(), |value| self.digits(value))
     }
 }

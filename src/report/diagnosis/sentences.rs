@@ -60,8 +60,7 @@ fn noise_sentence(results: &Results, spread: Spread) -> String {
 /// Why a trial has no result.
 fn ending_of(result: &TrialResult) -> String {
     let broken = result.runs.iter().find(|run| run.status() != Status::Finished);
-    let message =
-        broken.and_then(|run| run.record.message.as_deref()).unwrap_or("its result is not a number");
+    let message = broken.and_then(|run| run.record.message.as_deref()).unwrap_or("it was never evaluated");
     // The message's own advice would be out of date here.
     message.split(". Try ").next().unwrap_or(message).to_owned()
 }
@@ -72,7 +71,7 @@ fn evidence(sites: &Sites, part: &str) -> Option<String> {
         site.role == part || (site.role == "operand" && site.name.contains(&format!(".{part}.")))
     };
     let arrived =
-        Spread::of(sites.0.iter().filter(is_of_part).filter_map(|site| site.mean(Measure::Arrived)));
+        Spread::of(sites.all.iter().filter(is_of_part).filter_map(|site| site.mean(Measure::Arrived)));
     if let Some(arrived) = arrived.filter(|arrived| arrived.mean < SOUND_UPDATE_SHARE) {
         return Some(format!(
             "As given, only {} of the average tensor's updates arrive; the rest round away.",
@@ -154,7 +153,7 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
             return Ok(vec![format!("The run as given failed: {}", ending_of(given))]);
         }
         None => format!(
-            "As given, the run does not finish ({}). float32 ends at a {metric} of {float32_text}.",
+            "As given, the run has no result ({}). float32 ends at a {metric} of {float32_text}.",
             ending_of(given)
         ),
         Some(value) => {
@@ -165,12 +164,27 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
                     "As given, {comparison}: a gap of {}.",
                     results.difference_in_words(value - float32)
                 ),
+                false if results.progress(results.float32()) == Some(0.0) => {
+                    format!("As given, {comparison}.")
+                }
                 false => format!("Nothing is wrong, as far as runs of this length can tell: {comparison}."),
             }
         }
     };
     let mut sentences = vec![format!("{verdict} {}", noise_sentence(results, spread))];
-    if results.has_gap() {
+    let untrained = results.value_in_words(results.untrained());
+    if results.progress(results.float32()) == Some(0.0) {
+        sentences.push(format!(
+            "But float32 is no better than an untrained network ({untrained}), so these runs cannot show what the \
+             format costs. Train longer, or mend the recipe."
+        ));
+    } else if results.has_gap() {
+        if results.trials.iter().any(|trial| trial.value().is_some() && results.progress(trial) == Some(0.0))
+        {
+            sentences.push(format!(
+                "A trial that is worse than an untrained network ({untrained}) counts as one."
+            ));
+        }
         sentences.extend(cause(results)?);
         sentences.push(mend(results));
     } else if results.gap().is_some_and(|gap| gap > results.noise / 2.0) {

@@ -135,7 +135,7 @@ pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<F
         let Some(run) = example(group, "trace.csv") else { continue };
         let mut recorded = read(run)?;
         recorded.retain(|site| !site.data.phi.is_empty());
-        for sites in choice.choose(&recorded, SITES_PER_FIGURE).chunks(SITES_PER_FIGURE) {
+        for sites in choice.choose(&recorded, SITES_PER_FIGURE)?.chunks(SITES_PER_FIGURE) {
             figures.push(figure(experiment, group, run, sites, format!("autoflex-{}", group.label)));
         }
     }

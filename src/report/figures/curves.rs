@@ -9,8 +9,6 @@ use crate::report::runs::{Experiment, Group, Metric, Run, Spread, Status};
 const MOST_POINTS: usize = 150;
 /// With this many evaluations, the error figure also shows the second half enlarged.
 const ENLARGE_FROM: usize = 20;
-/// A loss that ends this many times higher than the lowest start has blown up.
-const WILD_FACTOR: f64 = 3.0;
 
 /// Averages neighbouring points. A value that is not finite stays apart, so it spoils no mean.
 fn smooth(points: &[Point], width: usize) -> Vec<Point> {
@@ -68,17 +66,6 @@ impl<'a> Curves<'a> {
         if line.len() < 2 { Vec::new() } else { line }
     }
 
-    /// Whether the group has blown up without diverging. Its line may leave the plot, so that the others can be seen.
-    fn is_wild(&self, group: &Group) -> bool {
-        let is_loss =
-            matches!(self.metric, Metric::TrainingLoss | Metric::ValidationLoss | Metric::Perplexity);
-        let result = |group: &Group| group.result(self.metric).map(|spread| spread.mean);
-        let first_values =
-            self.experiment.runs().into_iter().filter_map(|run| Some(self.metric.series(run).first()?.1));
-        let least_start = first_values.fold(f64::INFINITY, f64::min);
-        is_loss && result(group).is_some_and(|result| result > WILD_FACTOR * least_start)
-    }
-
     /// (what lies behind all lines, the group's lines).
     fn layers(&self, group: &Group) -> (Option<Mark>, Vec<Mark>) {
         let colour = group.pen.colour;
@@ -88,14 +75,15 @@ impl<'a> Curves<'a> {
         let top = spreads.iter().map(|(x, spread)| (*x, spread.most));
         let outline = top.chain(spreads.iter().rev().map(|(x, spread)| (*x, spread.least))).collect();
         let mut layers = Vec::new();
-        let band = (lines.len() > 1 && !self.is_wild(group)).then_some(Mark::Area(outline, colour, 0.16));
+        let band = (lines.len() > 1).then_some(Mark::Area(outline, colour, 0.16));
         if !spreads.is_empty() {
             let means = spreads.iter().map(|(x, spread)| (*x, spread.mean)).collect();
-            layers.push(if self.is_wild(group) {
-                Mark::Stray(means, group.pen)
-            } else {
-                Mark::Line(means, group.pen)
-            });
+            layers.push(Mark::Line(means, group.pen));
+        }
+        if !matches!(self.metric, Metric::TrainingLoss | Metric::Wasserstein) {
+            let evaluations = group.runs.iter().flat_map(|run| &run.evaluations);
+            let diverged = evaluations.filter(|row| row.has_diverged && row.progress >= self.from);
+            layers.extend(diverged.map(|row| Mark::Event(row.progress, colour)));
         }
         for run in group.with_status(|status| status != Status::Finished) {
             let line = self.line(run);
@@ -166,7 +154,7 @@ fn explanation(experiment: &Experiment) -> String {
         }
     };
     if experiment.runs().iter().any(|run| run.status() != Status::Finished) {
-        text += " Thin lines are single runs that did not finish.";
+        text += " Thin lines are single runs that diverged or did not finish.";
     }
     text
 }
@@ -187,7 +175,7 @@ fn figure(
     let (drawn, left_out): (Vec<_>, Vec<_>) = experiment.groups.iter().partition(is_drawn);
     let mut keys: Vec<_> = drawn.into_iter().map(key).collect();
     if layers().any(|layer| matches!(layer, Mark::Event(..))) {
-        keys.push(Key::mark("diverged here", Marker::Cross, MUTED));
+        keys.push(Key::mark("a run or an evaluation diverged", Marker::Cross, MUTED));
     }
     if layers().any(|layer| matches!(layer, Mark::Symbol(..))) {
         keys.push(Key::mark("got this far", Marker::Ring, MUTED));

@@ -5,8 +5,8 @@ use crate::report::chart::{Cell, Key, heatmap};
 use crate::report::runs::{Experiment, Measure, ROLES, Sites, Spread};
 
 /// One of the figures.
-struct Overview {
-    name: &'static str,
+pub(super) struct Overview {
+    pub name: &'static str,
     subject: &'static str,
     meaning: &'static str,
     /// What each role's column shows.
@@ -16,13 +16,13 @@ struct Overview {
 }
 
 /// The first one is the best guide to harm.
-const OVERVIEWS: [Overview; 5] = [
+pub(super) const OVERVIEWS: [Overview; 5] = [
     Overview {
         name: "snr",
         subject: "how much survives being stored",
         meaning: "Under \"updates arriving\", how far weights moved as the optimizer meant them to, over an epoch; under \
                   \"update SNR\", that intended change against what is missing of it. Under each role, its values against their \
-                  rounding error, where 6 dB is one bit. A dash marks float32.",
+                  rounding error, where 6 dB is one bit. A dash marks float32, and no mean takes in an exact write.",
         measure: Measure::Snr,
         of_weights: &[("updates arriving", Measure::Arrived), ("update SNR", Measure::UpdateSnr)],
     },
@@ -71,15 +71,19 @@ fn shade(measure: Measure, value: f64) -> f64 {
     }
 }
 
+/// The worst site of a role, and the mean of the role's sites in that site's format.
 fn cell(sites: &Sites, role: &str, measure: Measure) -> Option<Cell> {
-    let spread =
-        Spread::of(sites.0.iter().filter(|site| site.role == role).filter_map(|site| site.mean(measure)))?;
-    let worst = if measure.is_merit() { spread.least } else { spread.most };
-    Some(Cell {
-        shade: shade(measure, worst),
-        text: measure.text(worst),
-        detail: format!("mean {}", measure.text(spread.mean)),
-    })
+    let of_role = sites.all.iter().filter(|site| site.role == role);
+    let values = Vec::from_iter(of_role.filter_map(|site| Some((&site.format, site.mean(measure)?))));
+    let harm = |value: f64| if measure.is_merit() { -value } else { value };
+    let &(format, worst) = values.iter().max_by(|a, b| harm(a.1).total_cmp(&harm(b.1)))?;
+    let alike = values.iter().filter(|site| site.0 == format && !measure.is_exact(site.1));
+    let mean = Spread::of(alike.map(|site| site.1)).map(|spread| spread.mean);
+    let mut details = Vec::from_iter(mean.map(|mean| format!("mean {}", measure.text(mean))));
+    if values.iter().any(|site| site.0 != format) && harm(worst) != 0.0 {
+        details.push(format.clone());
+    }
+    Some(Cell { shade: shade(measure, worst), text: measure.text(worst), details })
 }
 
 fn figure(experiment: &Experiment, sites: &[Sites], overview: &Overview) -> Option<Figure> {
@@ -97,9 +101,10 @@ fn figure(experiment: &Experiment, sites: &[Sites], overview: &Overview) -> Opti
     let mut page = page(experiment, WIDE.max(96.0 * columns.len() as f64 + 190.0), overview.subject);
     heatmap(&mut page, &columns.iter().map(|column| column.0.to_owned()).collect::<Vec<_>>(), &rows);
     page.note(&format!(
-        "{} Each cell gives the worst site and the mean of the sites, over all epochs and seeds. Darker is worse. The \
-         stripe before a name is its colour in the other figures.",
-        overview.meaning
+        "{} Each cell gives the worst site and the mean of the sites in its format, {}. It names that format if the role \
+         has several. Darker is worse. The stripe before a name is its colour in the other figures.",
+        overview.meaning,
+        Sites::coverage(sites)
     ));
     Some(Figure::new(overview.name, page))
 }

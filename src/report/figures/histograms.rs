@@ -161,7 +161,7 @@ pub fn figures(experiment: &Experiment, choice: &mut SiteChoice) -> Result<Vec<F
     for group in &experiment.groups {
         let Some(run) = example(group, "histograms.csv") else { continue };
         let recorded = read(run)?;
-        let sites = choice.choose(&recorded, SITES_SHOWN);
+        let sites = choice.choose(&recorded, SITES_SHOWN)?;
         let colour = group.pen.colour;
         let Some(first) = sites.first() else { continue };
         let columns = if sites.len() == SITES_SHOWN { 2 } else { sites.len().min(3) };

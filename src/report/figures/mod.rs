@@ -11,7 +11,7 @@ pub mod widths;
 pub use selection::SiteChoice;
 
 use super::chart::{Canvas, Page};
-use super::runs::{Experiment, Group, Run, Status};
+use super::runs::{Experiment, Group, Metric, Run, Status};
 
 /// The width of a figure with one plot: a column of a paper.
 pub const NARROW: f64 = 520.0;
@@ -28,6 +28,17 @@ impl Figure {
     pub fn new(name: impl Into<String>, page: Page) -> Self {
         Self { name: name.into(), canvas: page.finish() }
     }
+}
+
+/// Whether some figure can be called so.
+pub fn is_subject(name: &str) -> bool {
+    let metrics =
+        [Metric::Top1, Metric::Top5, Metric::RandomFeatures, Metric::ValidationLoss, Metric::Perplexity];
+    metrics.iter().any(|metric| metric.slug() == name)
+        || name.trim_end_matches(|c: char| c.is_ascii_digit()) == "fid"
+        || ["loss", "wasserstein", "samples", "mantissa-width", "exponent-width"].contains(&name)
+        || health::OVERVIEWS.iter().any(|overview| overview.name == name)
+        || ["autoflex-", "histograms-"].iter().any(|kind| name.starts_with(kind))
 }
 
 /// Starts a figure with the model and the data, so that it can be passed on alone.

@@ -7,7 +7,7 @@ use wildmatch::WildMatch;
 
 use crate::report::runs::Row;
 use crate::support::error::usage;
-use crate::support::{note, suggestion};
+use crate::support::suggestion;
 
 /// The most sites drawn for one run.
 const MOST_SITES: usize = 24;
@@ -47,7 +47,11 @@ impl SiteChoice {
 
     /// The sites that match, in the order of the patterns.
     /// With no patterns: the weights, activations, updates and deltas of one layer, up to `count` of them.
-    pub fn choose<'a, T>(&mut self, recorded: &'a [Recorded<T>], count: usize) -> Vec<&'a Recorded<T>> {
+    pub fn choose<'a, T>(
+        &mut self,
+        recorded: &'a [Recorded<T>],
+        count: usize,
+    ) -> Result<Vec<&'a Recorded<T>>> {
         self.seen.extend(recorded.iter().map(|one| one.site.clone()));
         let mut chosen: Vec<usize> = Vec::new();
         let places = || 0..recorded.len();
@@ -70,10 +74,12 @@ impl SiteChoice {
         if self.patterns.is_empty() {
             chosen.truncate(count);
         } else if chosen.len() > MOST_SITES {
-            note(format_args!("--sites matches {} sites; drawing the first {MOST_SITES}", chosen.len()));
-            chosen.truncate(MOST_SITES);
+            let count = chosen.len();
+            return Err(usage(format!(
+                "--sites matches {count} sites, and the limit is {MOST_SITES}; narrow it"
+            )));
         }
-        chosen.into_iter().map(|place| &recorded[place]).collect()
+        Ok(chosen.into_iter().map(|place| &recorded[place]).collect())
     }
 
     /// Refuses a pattern that matched nothing in any run.

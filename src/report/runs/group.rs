@@ -1,10 +1,11 @@
 //! Sorting runs into experiments, and those into groups that differ only in seed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::identity::{differing, file_name, identities, obstacles, rounds};
 use super::metric::{Metric, Spread};
-use super::run::{Run, Settings, Status, flattened};
-use crate::config::defaults_of;
+use super::record::Status;
+use super::run::{Run, Settings};
 use crate::report::chart::Pen;
 use crate::report::style;
 
@@ -12,12 +13,10 @@ use crate::report::style;
 pub struct Group<'a> {
     pub label: String,
     pub pen: Pen,
-    /// The settings that can change a result, with the data named by its content.
+    /// All that can change a result, with each file named by its content.
     pub settings: Settings,
     /// One for each seed, in order.
     pub runs: Vec<&'a Run>,
-    /// The settings that its model has where nothing says otherwise.
-    pub(super) defaults: Settings,
 }
 
 /// The runs of one model, which share figures.
@@ -27,57 +26,6 @@ pub struct Experiment<'a> {
     pub repeats: Vec<&'a Run>,
     /// Whether its figures go without titles and captions.
     pub is_bare: bool,
-}
-
-/// Names a run's data so that one set under two paths is one value, and two sets are two.
-fn data_name(run: &Run, runs: &[Run]) -> String {
-    if run.is_synthetic() {
-        return "synthetic".to_owned();
-    }
-    let print = |run: &Run| Some(run.record.data.as_ref()?.fingerprint.as_ref()?.to_string());
-    // A run that failed before it read its data is placed with those that had the same path.
-    let same_path = runs.iter().filter(|other| other.setting("data") == run.setting("data"));
-    let real = runs.iter().filter(|other| !other.is_synthetic());
-    let known = [run].into_iter().chain(same_path).chain(real).find_map(print).unwrap_or_default();
-    known.chars().filter(char::is_ascii_alphanumeric).take(8).collect()
-}
-
-/// The setting that names a user's own network.
-const NETWORK_FILE: &str = "onnx.file";
-
-fn network_file_name(run: &Run) -> &str {
-    run.setting(NETWORK_FILE).rsplit(['/', '\\']).next().unwrap_or_default()
-}
-
-/// Names a run's network by its file, with the folder only if another run's file has the same name.
-fn network_name<'a>(run: &'a Run, runs: &[Run]) -> &'a str {
-    let path = run.setting(NETWORK_FILE);
-    let name = network_file_name(run);
-    let has_namesake =
-        runs.iter().any(|other| network_file_name(other) == name && other.setting(NETWORK_FILE) != path);
-    if has_namesake { path } else { name }
-}
-
-fn shared_settings(run: &Run, runs: &[Run]) -> Settings {
-    let mut settings = run.settings.clone();
-    settings.retain(|key, _| {
-        !matches!(key.as_str(), "seed" | "threads" | "checkpoint_minutes" | "keep_checkpoints" | "classes")
-            && !key.starts_with("log.")
-    });
-    settings.insert("data".to_owned(), data_name(run, runs));
-    if let Some(file) = settings.get_mut(NETWORK_FILE) {
-        *file = network_name(run, runs).to_owned();
-    }
-    settings
-}
-
-/// The keys that do not have one value in all of `settings`.
-pub(super) fn differing<'a>(settings: &[&'a Settings]) -> BTreeSet<&'a str> {
-    let keys = settings.iter().flat_map(|settings| settings.keys());
-    let keys: BTreeSet<&str> = keys.map(String::as_str).collect();
-    keys.into_iter()
-        .filter(|&key| settings.iter().any(|other| other.get(key) != settings[0].get(key)))
-        .collect()
 }
 
 /// Orders text with the numbers in it by value, so that flex8+5 comes before flex10+5.
@@ -97,12 +45,7 @@ impl<'a> Group<'a> {
 
     /// Whether every tensor is float32, with no role, layer or product set to something else.
     pub fn is_float32(&self) -> bool {
-        self.settings.iter().all(|(key, value)| match key.rsplit('.').next() {
-            Some("format" | "first_and_last") => matches!(value.as_str(), "float32" | "none"),
-            Some("accumulator") => value == "auto",
-            Some("hadamard") => value == "false",
-            _ => true,
-        })
+        self.format() == "float32" && !self.settings.iter().any(|(key, value)| rounds(key, value))
     }
 
     pub fn with_status(&self, wanted: impl Fn(Status) -> bool) -> impl Iterator<Item = &'a Run> {
@@ -165,7 +108,8 @@ impl<'a> Experiment<'a> {
 
     /// The networks' files, without their folders.
     fn file_names(&self) -> String {
-        Vec::from_iter(self.runs().into_iter().map(network_file_name).collect::<BTreeSet<_>>()).join(", ")
+        let names = self.runs().into_iter().map(|run| file_name(run.setting("onnx.file")));
+        Vec::from_iter(BTreeSet::from_iter(names)).join(", ")
     }
 
     /// What was trained on. Synthetic data is always called so.
@@ -189,33 +133,35 @@ impl<'a> Experiment<'a> {
         differing(&self.groups.iter().map(|group| &group.settings).collect::<Vec<_>>())
     }
 
-    /// The float32 group on the same data whose settings are most like those of `group`.
-    pub fn baseline(&self, group: &Group) -> Option<&Group<'a>> {
+    /// The float32 group whose settings are most like those of `group`, unless that is float32 itself.
+    pub fn nearest_float32(&self, group: &Group) -> Option<&Group<'a>> {
         let distance = |other: &&Group| {
             let keys = differing(&[&group.settings, &other.settings]);
             // A setting that does nothing in float32 matters less than one that changes its training.
-            let minor = |key: &&&str| matches!(**key, "variant" | "name" | "rounding" | "scaling");
-            (keys.len() - keys.iter().filter(minor).count(), keys.len())
+            let is_major = |key: &&&str| !matches!(**key, "variant" | "name" | "rounding" | "scaling");
+            (
+                obstacles(&group.settings, &other.settings).len(),
+                keys.iter().filter(is_major).count(),
+                keys.len(),
+            )
         };
-        let fits = |other: &&Group| {
-            other.is_float32()
-                && ["data", NETWORK_FILE, "gpt.weights", "from"]
-                    .iter()
-                    .all(|&key| other.settings.get(key) == group.settings.get(key))
-        };
-        self.groups.iter().filter(fits).min_by_key(distance).filter(|_| !group.is_float32())
+        self.groups.iter().filter(|other| other.is_float32() && !group.is_float32()).min_by_key(distance)
+    }
+
+    /// The float32 group that differs from `group` in its numerics alone.
+    pub fn baseline(&self, group: &Group) -> Option<&Group<'a>> {
+        self.nearest_float32(group).filter(|other| obstacles(&group.settings, &other.settings).is_empty())
     }
 }
 
-fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
-    let mut members: Vec<_> = runs.iter().filter(|run| run.setting("model") == model).collect();
+fn experiment(mut members: Vec<(&Run, Settings)>) -> Experiment<'_> {
     // Of two runs with one seed, the one that got further comes first and is kept.
-    members.sort_by_cached_key(|run| (natural(run.setting("seed")), run.status(), -(run.last_step() as i64)));
+    members.sort_by_cached_key(|(run, _)| {
+        (natural(run.setting("seed")), run.status(), -(run.last_step() as i64))
+    });
     let mut groups = Vec::<Group>::new();
     let mut repeats = Vec::new();
-    let defaults = flattened(defaults_of(model));
-    for run in members {
-        let settings = shared_settings(run, runs);
+    for (run, settings) in members {
         match groups.iter_mut().find(|group| group.settings == settings) {
             Some(group) if group.runs.iter().any(|other| other.setting("seed") == run.setting("seed")) => {
                 repeats.push(run);
@@ -223,19 +169,13 @@ fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
             Some(group) => group.runs.push(run),
             None => {
                 let pen = style::pens(&[run.setting("format")])[0];
-                groups.push(Group {
-                    label: String::new(),
-                    pen,
-                    settings,
-                    runs: vec![run],
-                    defaults: defaults.clone(),
-                });
+                groups.push(Group { label: String::new(), pen, settings, runs: vec![run] });
             }
         }
     }
-    for index in 0..groups.len() {
-        groups[index].label = groups[index].label_among(&groups);
-    }
+    let varied = differing(&Vec::from_iter(groups.iter().map(|group| &group.settings)));
+    let labels = Vec::from_iter(groups.iter().map(|group| group.label_among(&groups, &varied)));
+    groups.iter_mut().zip(labels).for_each(|(group, label)| group.label = label);
     // The plainest variant of a format comes first, and so keeps the format's colour.
     groups.sort_by_cached_key(|group| {
         (
@@ -252,6 +192,9 @@ fn experiment<'a>(model: &str, runs: &'a [Run]) -> Experiment<'a> {
 
 /// One experiment for each model among `runs`.
 pub fn experiments(runs: &[Run]) -> Vec<Experiment<'_>> {
-    let models: BTreeSet<_> = runs.iter().map(|run| run.setting("model")).collect();
-    models.into_iter().map(|model| experiment(model, runs)).collect()
+    let mut models = BTreeMap::<_, Vec<_>>::new();
+    for (run, identity) in runs.iter().zip(identities(runs)) {
+        models.entry(run.setting("model")).or_default().push((run, identity));
+    }
+    models.into_values().map(experiment).collect()
 }

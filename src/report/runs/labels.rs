@@ -1,6 +1,9 @@
-//! What groups are called: by what sets each apart from the others, and from its model's defaults.
+//! What groups are called: by all that sets each apart from the others, and by all that it rounds.
 
-use super::group::{Experiment, Group, differing};
+use std::collections::BTreeSet;
+
+use super::group::{Experiment, Group};
+use super::identity::{differing, is_numerics, rounds};
 
 /// Tables whose keys say enough without the table's name.
 const IMPLIED_TABLES: [&str; 2] = ["optimizer.", "roles."];
@@ -12,32 +15,47 @@ fn short_key(key: &str) -> &str {
         .unwrap_or(key)
 }
 
+fn differing_among<'a>(groups: &[&'a Group]) -> BTreeSet<&'a str> {
+    differing(&Vec::from_iter(groups.iter().map(|group| &group.settings)))
+}
+
 impl Group<'_> {
-    /// `key=value` for each setting in which `peers` differ and this group has not the default, apart from the
-    /// format, the preset and the variant.
-    pub fn distinctions(&self, peers: &[&Self]) -> Vec<String> {
-        let mut keys = differing(&peers.iter().map(|peer| &peer.settings).collect::<Vec<_>>());
-        keys.retain(|key| !matches!(*key, "format" | "preset" | "variant"));
-        let distinction = |key: &str| {
-            let value = self.settings.get(key).filter(|&value| Some(value) != self.defaults.get(key))?;
-            let is_neutral = key.ends_with(".accumulator") && value == "auto";
-            (!is_neutral).then(|| format!("{}={value}", short_key(key)))
-        };
-        keys.into_iter().filter_map(distinction).collect()
+    /// `key=value` for each of this group's settings that is `wanted`, apart from its format, preset and variant.
+    fn assignments(&self, wanted: impl Fn(&str, &str) -> bool) -> Vec<String> {
+        let others =
+            self.settings.iter().filter(|(key, _)| !matches!(&key[..], "format" | "preset" | "variant"));
+        let chosen = others.filter(|(key, value)| wanted(key, value));
+        chosen.map(|(key, value)| format!("{}={value}", short_key(key))).collect()
     }
 
-    pub(super) fn label_among(&self, groups: &[Self]) -> String {
-        // Among the groups of one variant, the keys that the variant sets do not differ.
-        let peers: Vec<_> = groups.iter().filter(|other| other.variant() == self.variant()).collect();
-        let distinctions = self.distinctions(&peers);
-        let differs_in_format = |others: &[&Self]| others.iter().any(|other| other.format() != self.format());
-        let names_format = match self.variant() {
-            "" => distinctions.is_empty() || differs_in_format(&Vec::from_iter(groups)),
-            _ => differs_in_format(&peers),
-        };
-        let variant = Some(self.variant()).filter(|variant| !variant.is_empty());
-        let names = variant.into_iter().chain(names_format.then(|| self.format())).map(str::to_owned);
-        Vec::from_iter(names.chain(distinctions)).join(", ")
+    /// What this group rounds beyond its format, and its value of each setting in which `peers` differ.
+    pub fn distinctions(&self, peers: &[&Self]) -> Vec<String> {
+        let varied = differing_among(peers);
+        self.assignments(|key, value| varied.contains(key) || rounds(key, value))
+    }
+
+    /// `varied` are the keys in which any of the `groups` differ.
+    pub(super) fn label_among(&self, groups: &[Self], varied: &BTreeSet<&str>) -> String {
+        let peers = Vec::from_iter(groups.iter().filter(|other| other.variant() == self.variant()));
+        let among_peers = differing_among(&peers);
+        // A variant's name stands for its numerics, which the table spells out. It stands for nothing else.
+        let is_plain = self.variant().is_empty();
+        let mut parts = self.assignments(|key, value| {
+            among_peers.contains(key)
+                || (varied.contains(key) && !is_numerics(key))
+                || (is_plain && rounds(key, value))
+        });
+        let has_own_numerics = among_peers.iter().any(|key| is_numerics(key))
+            || self.settings.iter().any(|(key, value)| rounds(key, value));
+        // The subtitle names a format that all share, and that says all there is to say of their numerics.
+        let needs_format = parts.is_empty() || has_own_numerics || varied.contains("format");
+        if among_peers.contains("format") || (is_plain && needs_format) {
+            parts.insert(0, self.format().to_owned());
+        }
+        if !is_plain {
+            parts.insert(0, self.variant().to_owned());
+        }
+        parts.join(", ")
     }
 }
 
@@ -47,9 +65,21 @@ impl Experiment<'_> {
         let format = self.groups[0].format();
         let is_shared = self.groups.iter().all(|group| group.format() == format);
         let is_unsaid =
-            self.groups.iter().any(|group| !group.label.contains(format) && group.variant().is_empty());
+            self.groups.iter().any(|group| !group.label.starts_with(format) && group.variant().is_empty());
         let parts =
             [self.data(), if is_shared && is_unsaid { format!("all in {format}") } else { String::new() }];
         Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ")
+    }
+
+    /// For each group that is called by its variant, the numerics that its label leaves out.
+    pub fn variant_notes(&self) -> Vec<String> {
+        let varied = self.varied();
+        let note = |group: &Group| {
+            let mut parts = vec![group.format().to_owned()];
+            parts.extend(group.assignments(|key, value| varied.contains(key) || rounds(key, value)));
+            parts.retain(|part| !group.label.split(", ").any(|said| said == part));
+            (!parts.is_empty()).then(|| format!("`{}` is {}.", group.label, parts.join(", ")))
+        };
+        self.groups.iter().filter(|group| !group.variant().is_empty()).filter_map(note).collect()
     }
 }

@@ -74,7 +74,7 @@ impl Metric {
     }
 
     fn at(self, row: &Evaluation) -> Option<f64> {
-        match self {
+        let value = match self {
             Self::Top1 => row.top1_error.map(|error| 100.0 * error),
             Self::Top5 => row.top5_error.map(|error| 100.0 * error),
             Self::Fid(_) => row.fid.filter(|_| Self::fid_of(row) == self),
@@ -83,7 +83,8 @@ impl Metric {
             Self::Perplexity => row.perplexity,
             Self::TrainingLoss => row.train_loss,
             Self::Wasserstein => None,
-        }
+        };
+        value.filter(|_| !row.has_diverged)
     }
 
     /// The metric against [the run's progress](Run::progress_at), or against the generator step for the Wasserstein estimate.

@@ -5,12 +5,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use serde::Deserialize;
 use toml::Value;
 
+use super::record::{Record, Status};
 use super::sheet::{self, Row};
 use crate::config::Preset;
 use crate::support::{note, text};
+use crate::train::divergence::blew_up;
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
 const SEARCH_DEPTH: usize = 3;
@@ -18,58 +19,16 @@ const SEARCH_DEPTH: usize = 3;
 /// A config's values under dotted keys.
 pub type Settings = BTreeMap<String, String>;
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
-#[serde(rename_all = "lowercase")]
-pub enum Status {
-    Finished,
-    Diverged,
-    Interrupted,
-    /// Also what a killed run is left as.
-    #[default]
-    Running,
-    Failed,
-}
+/// The key for the patterns of the layer rules, in their order. A later rule beats an earlier one.
+pub const LAYER_ORDER: &str = "layers";
 
-impl Status {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Finished => "finished",
-            Self::Diverged => "diverged",
-            Self::Interrupted => "interrupted",
-            Self::Running => "running",
-            Self::Failed => "failed",
-        }
-    }
-
-    pub fn is_unfinished(self) -> bool {
-        matches!(self, Self::Interrupted | Self::Running)
-    }
-}
-
-/// What the report uses of run.json.
-#[derive(Default, Deserialize)]
-pub struct Record {
-    pub status: Status,
-    pub message: Option<String>,
-    pub data: Option<Data>,
-    pub step: Option<f64>,
-    pub steps_per_epoch: Option<f64>,
-    pub images_per_second: Option<f64>,
-}
-
-#[derive(Deserialize)]
-pub struct Data {
-    pub description: Option<String>,
-    pub synthetic: Option<bool>,
-    pub fingerprint: Option<serde_json::Value>,
-    train_images: Option<u64>,
-    pub val_images: Option<u64>,
-}
+/// The loss of an untrained network with GPT-2's 50,257 outputs. One with fewer has less.
+const MOST_UNTRAINED_LOSS: f64 = 10.8;
 
 /// A row of train.csv.
 pub struct Step {
     pub step: f64,
-    epoch: f64,
+    pub epoch: f64,
     /// The steps that use up data: the critic's for a WGAN, else `step`.
     data_steps: f64,
     pub loss: Option<f64>,
@@ -78,7 +37,9 @@ pub struct Step {
 
 /// A row of eval.csv.
 pub struct Evaluation {
-    step: f64,
+    pub step: f64,
+    /// Whether it met NaN or infinity, or saturated. Its figures then say nothing of the network.
+    pub has_diverged: bool,
     /// As [`Run::progress_at`].
     pub progress: f64,
     pub train_loss: Option<f64>,
@@ -119,8 +80,11 @@ fn flatten(key: &str, value: &Value, settings: &mut Settings) {
     }
 }
 
-pub(super) fn flattened(config: toml::Table) -> Settings {
+fn flattened(config: toml::Table) -> Settings {
     let mut settings = Settings::new();
+    if let Some(Value::Table(layers)) = config.get("layers") {
+        settings.insert(LAYER_ORDER.to_owned(), Vec::from_iter(layers.keys().cloned()).join(" then "));
+    }
     flatten("", &Value::Table(config), &mut settings);
     settings
 }
@@ -147,22 +111,51 @@ impl Run {
             );
         }
         // Read before the CSVs, so that a run which says it has finished has written all of them.
-        let path = folder.join("run.json");
-        let record = if path.exists() {
-            serde_json::from_str(&text::read(&path)?).with_context(|| {
-                format!(
-                    "{} is damaged; restore it, or delete it to plot the run as unfinished",
-                    path.display()
-                )
-            })?
-        } else {
-            Record::default()
-        };
+        let record = Record::read(folder)?;
         let mut run =
             Self { folder: folder.to_owned(), name, settings, record, steps: vec![], evaluations: vec![] };
         run.steps = run.read_steps()?;
         run.evaluations = run.read_evaluations()?;
+        if let Some(message) = run.unrecorded_divergence() {
+            run.record.status = Status::Diverged;
+            run.record.message = Some(message);
+        }
         Ok(run)
+    }
+
+    /// Why a run that finished has no result.
+    fn unrecorded_divergence(&self) -> Option<String> {
+        if self.status() != Status::Finished {
+            return None;
+        }
+        // Earlier releases, which record no `untrained_loss`, let a run finish that blew up without NaN.
+        let start = self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS);
+        let losses =
+            Vec::from_iter([start].into_iter().chain(self.steps.iter().filter_map(|step| step.loss)));
+        if self.record.untrained_loss.is_none() && blew_up(&losses) {
+            return Some(format!("diverged: its loss blew up, and ends at {:.1}", losses.last()?));
+        }
+        let step = self.evaluations.last().filter(|last| last.has_diverged)?.step;
+        Some(format!("diverged: its last evaluation, at step {step}, met NaN or infinity, or saturated"))
+    }
+
+    /// The loss of a network that has learnt nothing. Where none is recorded, the first loss from new weights is that.
+    pub fn untrained_loss(&self) -> Option<f64> {
+        let is_given = |key: &str| self.settings.contains_key(key);
+        let is_pretrained = is_given("gpt.weights") || self.setting("onnx.from_scratch") == "false";
+        let first = self.steps.first().filter(|_| !is_pretrained && !is_given("from"));
+        self.record.untrained_loss.or(first.and_then(|step| step.loss))
+    }
+
+    /// Whether the run got as far as reading its data.
+    pub fn has_begun(&self) -> bool {
+        self.record.data.is_some()
+    }
+
+    /// The step after which a branch began, and 0 for any other run.
+    pub fn start_step(&self) -> f64 {
+        let logged = self.steps.first().map_or(0.0, |first| first.step - 1.0);
+        self.record.start.as_ref().map_or(logged, |start| start.step)
     }
 
     /// Calls `visit` for each row of one of the run's CSVs, whose header must have the `needed` columns.
@@ -196,8 +189,13 @@ impl Run {
             let step = row.count("step")?;
             let data_steps = if self.is_gan() { row.whole("critic_steps")? } else { Some(step) };
             let epoch = row.count("epoch")?;
+            let mut has_diverged = self.record.diverged_evaluations.contains(&step);
+            for column in ["val_loss", "fid", "random_feature_distance"] {
+                has_diverged |= row.number(column)?.is_some_and(|value| !value.is_finite());
+            }
             evaluations.push(Evaluation {
                 step,
+                has_diverged,
                 progress: data_steps.zip(self.steps_per_unit()).map_or(epoch, |(steps, each)| steps / each),
                 train_loss: row.number("train_loss")?,
                 val_loss: row.number("val_loss")?,

@@ -1,10 +1,13 @@
 //! tensors.csv, summed up for each site over epochs and seeds.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::Result;
 
+use super::overflows::Overflows;
+use super::record::Status;
 use super::run::Run;
+use super::sheet::Row;
 use crate::report::style::{EXACT_DECIBELS, decibels, percent};
 
 /// One way in which a format can fail a tensor.
@@ -54,6 +57,11 @@ impl Measure {
         }
     }
 
+    /// Whether a value of it says that nothing was rounded. No mean of decibels can take that in.
+    pub fn is_exact(self, value: f64) -> bool {
+        matches!(self, Self::Snr | Self::UpdateSnr) && value >= EXACT_DECIBELS
+    }
+
     pub fn column(self) -> &'static str {
         match self {
             Self::Zeroed => "zeroed_share",
@@ -83,83 +91,123 @@ impl Measure {
     }
 }
 
+#[derive(Default)]
 pub struct Site {
     pub name: String,
     pub role: &'static str,
     pub format: String,
     pub writes: f64,
     pub overflows: f64,
-    /// For each measure, its sum weighted by writes, and the sum of those weights.
-    sums: [(f64, f64); Measure::ALL.len()],
+    /// One for each measure.
+    sums: [Sum; Measure::ALL.len()],
+}
+
+#[derive(Default)]
+struct Sum {
+    /// Weighted by writes.
+    total: f64,
+    writes: f64,
+    has_exact_writes: bool,
 }
 
 impl Site {
-    /// The mean over all writes, if the measure applies to this site.
+    /// The mean over the writes, if the measure applies to this site. Exact writes count only if all are.
     pub fn mean(&self, measure: Measure) -> Option<f64> {
-        let (sum, weight) = self.sums[measure as usize];
-        (weight > 0.0).then(|| sum / weight)
+        let Sum { total, writes, has_exact_writes } = self.sums[measure as usize];
+        if writes > 0.0 { Some(total / writes) } else { has_exact_writes.then_some(f64::INFINITY) }
+    }
+
+    /// Takes in a row of tensors.csv.
+    fn add(&mut self, row: &Row) -> Result<Overflows> {
+        let writes = row.count("writes")?;
+        let overflows = row.whole("overflows")?;
+        for (measure, sum) in Measure::ALL.into_iter().zip(&mut self.sums) {
+            let value = match measure {
+                Measure::Overflows => overflows.map(|overflows| overflows / writes),
+                _ if measure.is_merit() => row.number(measure.column())?,
+                _ => row.share(measure.column())?,
+            };
+            match value {
+                Some(value) if measure.is_exact(value) => sum.has_exact_writes = true,
+                Some(value) if value.is_finite() => {
+                    sum.total += value * writes;
+                    sum.writes += writes;
+                }
+                _ => {}
+            }
+        }
+        let count = overflows.unwrap_or(0.0);
+        self.writes += writes;
+        self.overflows += count;
+        Ok(Overflows { count, out_of: writes })
     }
 }
 
-/// Sites in the order of the file, which is that of the network.
-pub struct Sites(pub Vec<Site>);
+/// Whether a tensors.csv with these `epochs` lacks some that the run went through.
+fn is_thinned(run: &Run, epochs: &BTreeSet<i64>) -> bool {
+    // An unfinished run has yet to log its latest epoch.
+    let ends = [run.steps.first(), run.steps.last().filter(|_| run.status() == Status::Finished)];
+    let mut known = epochs.clone();
+    known.extend(ends.into_iter().flatten().map(|step| step.epoch as i64));
+    let span = known.first().zip(known.last()).map_or(0, |(first, last)| last.saturating_sub(*first));
+    !epochs.is_empty() && epochs.len() as i64 <= span
+}
+
+#[derive(Default)]
+pub struct Sites {
+    /// In the order of the file, which is that of the network.
+    pub all: Vec<Site>,
+    /// Whether some run's file keeps only some of its epochs.
+    pub is_thinned: bool,
+    /// In the writes of all sites.
+    pub overflows: Option<Overflows>,
+    /// Whether those lack some epochs too, since no summary has counted them.
+    pub are_overflows_partial: bool,
+}
 
 impl Sites {
     pub fn read<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Result<Self> {
-        let (mut sites, mut places) = (Vec::new(), HashMap::<String, usize>::new());
+        let mut sites = Self::default();
+        let mut places = HashMap::<String, usize>::new();
         for run in runs {
+            let mut epochs = BTreeSet::new();
+            let mut overflows = Vec::new();
             run.rows("tensors.csv", &["site", "role", "writes", "overflows"], |row| {
-                let name = row.text("site");
                 let role = row.role()?;
-                let place = places.get(name).copied().unwrap_or_else(|| {
+                let place = *places.entry(row.text("site").to_owned()).or_insert(sites.all.len());
+                if place == sites.all.len() {
                     let [name, format] = ["site", "format"].map(|column| row.text(column).to_owned());
-                    places.insert(name.clone(), sites.len());
-                    sites.push(Site {
-                        name,
-                        role,
-                        format,
-                        writes: 0.0,
-                        overflows: 0.0,
-                        sums: Default::default(),
-                    });
-                    sites.len() - 1
-                });
-                let site = &mut sites[place];
-                let writes = row.count("writes")?;
-                let overflows = row.whole("overflows")?;
-                site.writes += writes;
-                site.overflows += overflows.unwrap_or(0.0);
-                for (measure, (sum, weight)) in Measure::ALL.into_iter().zip(&mut site.sums) {
-                    let value = match measure {
-                        Measure::Overflows => overflows.map(|overflows| overflows / writes),
-                        Measure::Bits | Measure::Arrived => row.number(measure.column())?,
-                        Measure::Snr | Measure::UpdateSnr => row
-                            .number(measure.column())?
-                            .filter(|ratio| !ratio.is_nan())
-                            .map(|ratio| ratio.min(EXACT_DECIBELS)),
-                        _ => row.share(measure.column())?,
-                    };
-                    if let Some(value) = value.filter(|value| value.is_finite()) {
-                        *sum += value * writes;
-                        *weight += writes;
-                    }
+                    sites.all.push(Site { name, role, format, ..Site::default() });
                 }
+                overflows.push(sites.all[place].add(row)?);
+                epochs.extend(row.whole("epoch")?.map(|epoch| epoch as i64));
                 Ok(())
             })?;
+            if is_thinned(run, &epochs) {
+                sites.is_thinned = true;
+                match Overflows::summarized(run) {
+                    Some(of_all_epochs) => overflows = vec![of_all_epochs],
+                    None => sites.are_overflows_partial = true,
+                }
+            }
+            sites.overflows = Overflows::total(sites.overflows.into_iter().chain(overflows));
         }
-        Ok(Self(sites))
+        Ok(sites)
     }
 
-    /// (writes that overflowed, all writes), unless nothing was recorded.
-    pub fn overflows(&self) -> Option<(f64, f64)> {
-        self.0.iter().map(|site| (site.overflows, site.writes)).reduce(|a, b| (a.0 + b.0, a.1 + b.1))
+    /// What the means of these sites cover, in words.
+    pub fn coverage(of_groups: &[Self]) -> &'static str {
+        match of_groups.iter().any(|sites| sites.is_thinned) {
+            true => "over all seeds, but only the epochs that a thinned tensors.csv keeps",
+            false => "over all epochs and seeds",
+        }
     }
 
     /// The sites that have a measure, the worst first. Those without any of a harm are left out.
     pub fn worst(&self, measure: Measure) -> Vec<&Site> {
         let harm = |site: &Site| site.mean(measure).map(|mean| if measure.is_merit() { -mean } else { mean });
         let is_listed = |site: &&Site| harm(site).is_some_and(|harm| harm > 0.0 || measure.is_merit());
-        let mut sites: Vec<_> = self.0.iter().filter(is_listed).collect();
+        let mut sites: Vec<_> = self.all.iter().filter(is_listed).collect();
         sites.sort_by(|a, b| harm(b).unwrap_or(0.0).total_cmp(&harm(a).unwrap_or(0.0)));
         sites
     }

@@ -1,5 +1,7 @@
 //! `flextrain plot` on small run folders with made-up numbers.
 
+mod comparisons;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Output;
@@ -129,7 +131,7 @@ fn groups_are_named_by_what_differs_and_meet_their_own_baseline() {
         &sweep.table(),
         &[
             "\nflex8+5, batch_size=64|1|35.00|+5.00|float32, batch_size=64|-\nflex10+5, batch_size=16|1|11.00|+1.00|",
-            "\nmixed|1|32.00|+2.00|float32, batch_size=64|",
+            "\nmixed, batch_size=64|1|32.00|+2.00|float32, batch_size=64|",
         ],
     );
     assert_has(
