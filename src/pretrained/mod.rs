@@ -57,12 +57,13 @@ impl Gpt2 {
 
     /// The model's tokenizer. It may have fewer tokens than `sizes.vocabulary`, since some models pad their embedding.
     pub fn vocabulary(&self) -> Result<Vocabulary> {
-        if self.source.find("tokenizer.json")?.is_none() {
-            if self.source.find("vocab.json")?.is_none() || self.source.find("merges.txt")?.is_none() {
-                return Err(self.source.lacks("tokenizer.json, nor vocab.json with merges.txt"));
-            }
-            self.source.find("tokenizer_config.json")?;
-            self.source.find("added_tokens.json")?;
+        if self.source.find("tokenizer.json")?.is_none()
+            && (self.source.find("vocab.json")?.is_none() || self.source.find("merges.txt")?.is_none())
+        {
+            return Err(self.source.lacks("tokenizer.json, nor vocab.json with merges.txt"));
+        }
+        for file in ["tokenizer_config.json", "added_tokens.json", "special_tokens_map.json"] {
+            self.source.find(file)?;
         }
         let folder = self.source.folder();
         let vocabulary = Vocabulary::of_tokenizer(&folder)?;

@@ -167,13 +167,13 @@ fn one_error_names_every_unsupported_node() {
         "first = Elu x",
         "fine = Relu first",
         "second = Elu fine",
-        "turned = Slice second",
+        "turned = Transpose x perm=0,1,3,2",
         "mirrored = Pad turned pads mode=reflect",
         "attention = Softmax mirrored",
         "product = MatMul attention mirrored",
         "unread = Einsum x",
         "lone = Erf x",
-        "sum = Add product lone",
+        "sum = Sum product lone second",
         "y = Flatten sum",
     ];
     let message = error_of(import(&model(&lines, &[integers("pads", &[0; 8])]), 4));
