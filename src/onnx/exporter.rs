@@ -113,6 +113,11 @@ fn has_keras_batch_norm(node: &NodeProto) -> bool {
     node.op_type != "BatchNormalization" && node.input.iter().skip(1).any(is_of_norm)
 }
 
+/// Whether this is a Dropout or a batch norm that was exported in training mode.
+pub fn is_training(node: &NodeProto) -> bool {
+    node.op_type == "Dropout" || node.flag("training_mode") || comes_from(node, "batch_norm_legit_functional")
+}
+
 /// What an initializer was in the network.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kept {
@@ -196,14 +201,15 @@ impl<'a> Exporter<'a> {
 
     /// What the export has lost of the network, as far as the file shows it.
     pub fn losses(&self, nodes: &[&NodeProto], steps: &Steps) -> Vec<String> {
-        let count = |operation: &str| nodes.iter().filter(|node| node.op_type == operation).count();
         let norms = Vec::from_iter(nodes.iter().filter(|node| node.op_type == "BatchNormalization"));
         if nodes.iter().any(|node| has_folded_batch_norm(node)) {
             return vec![format!(
                 "the exporter has folded batch norm into the layers before it; {EXPORT_AGAIN}"
             )];
         }
-        let is_fused = is_from_ultralytics(self.model) && count("Conv") > 0 && norms.is_empty();
+        let is_fused = is_from_ultralytics(self.model)
+            && norms.is_empty()
+            && nodes.iter().any(|node| node.op_type == "Conv");
         if is_fused || nodes.iter().any(|node| has_keras_batch_norm(node)) {
             return vec![
                 "the exporter has turned batch norm into fixed arithmetic, as it always does".into(),
@@ -211,10 +217,9 @@ impl<'a> Exporter<'a> {
         }
 
         let mut losses = Vec::new();
-        let is_training =
-            |node: &NodeProto| node.flag("training_mode") || comes_from(node, "batch_norm_legit_functional");
-        let has_dropout = self.parameters.is_some() && count("Dropout") > 0;
-        if has_dropout || norms.iter().any(|node| is_training(node)) {
+        // Only the newer exporter marks a batch norm's mode in every operator set, and leaves out an idle Dropout.
+        let is_sure = |node: &NodeProto| self.parameters.is_some() || node.flag("training_mode");
+        if nodes.iter().any(|node| is_training(node) && is_sure(node)) {
             losses.extend(norms.iter().filter(|node| !is_training(node)).map(|node| {
                 format!(
                     "the batch norm {} was frozen in evaluation mode, but would use each batch's statistics; put \

@@ -105,6 +105,11 @@ impl OnnxFile {
         metadata::classes(&self.model, outputs)
     }
 
+    /// False if it may have been exported in evaluation mode, which leaves no trace of any dropout.
+    pub fn shows_training_mode(&self) -> bool {
+        self.model.graph.iter().flat_map(|graph| &graph.node).any(exporter::is_training)
+    }
+
     pub fn preprocessing(&self) -> Preprocessing {
         Preprocessing::of(&self.model)
     }

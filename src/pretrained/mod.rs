@@ -89,10 +89,7 @@ impl Gpt2 {
 
     /// `OWNER/NAME@COMMIT`, if the model is from the hub.
     pub fn pinned_name(&self) -> Option<String> {
-        let Source::Hub(repository) = &self.source else { return None };
-        let snapshot = repository.snapshot();
-        let name = snapshot.ancestors().nth(2)?.file_name()?.to_str()?.strip_prefix("models--")?;
-        Some(format!("{}@{}", name.replace("--", "/"), snapshot.file_name()?.display()))
+        self.source.pinned_name()
     }
 
     fn with_weights<T>(&self, read: impl FnOnce(&mut Weights) -> Result<T>) -> Result<T> {

@@ -159,6 +159,28 @@ fn a_gpt2_is_evaluated_on_the_whole_text_and_fine_tuned() {
 }
 
 #[test]
+fn a_gpt2s_own_head_is_used_or_refused_and_never_dropped() {
+    let desk = Desk::with_text();
+    let kinds = desk.write_gpt2("own");
+    let file = fs::read(desk.path("own/model.safetensors")).unwrap();
+    let zeros = vec![0; kinds * 4 * size_of::<f32>()];
+    let mut tensors = SafeTensors::deserialize(&file).unwrap().tensors();
+    tensors.push(("lm_head.weight".into(), TensorView::new(Dtype::F32, vec![kinds, 4], &zeros).unwrap()));
+    let wrapped = tensors.into_iter().map(|(name, tensor)| (format!("_orig_mod.{name}"), tensor));
+    desk.write("own/model.safetensors", safetensors::serialize(wrapped, None).unwrap());
+    desk.expect("eval own --data input.txt", 1, "`lm_head.weight`");
+
+    let untied = desk.read("own/config.json").replacen('{', r#"{"tie_word_embeddings": false,"#, 1);
+    desk.write("own/config.json", untied);
+    assert!((desk.validation_loss("own --data input.txt") - (kinds as f64).ln()).abs() < 1e-5);
+    desk.run("gpt --weights own --data input.txt --max-steps 1 --out run");
+    assert!(desk.results("run").contains_key("head.linear.weight"));
+
+    desk.write("own/adapter_config.json", "{}");
+    desk.expect("eval own --data input.txt", 2, "holds an adapter");
+}
+
+#[test]
 fn every_model_takes_adamw_a_schedule_and_clipping() {
     let desk = Desk::new();
     let adamw = "--set optimizer.method=adamw --set optimizer.clip_norm=0.5 --set optimizer.warmup_steps=1 \

@@ -71,7 +71,10 @@ fn weights_in_a_second_file_are_kept_too_and_a_changed_network_is_refused() {
     let desk = Desk::new();
     desk.copy_network("resnet-new.onnx", "net.onnx");
     desk.copy_network("resnet-new.onnx.data", "resnet-new.onnx.data");
-    desk.expect(&format!("onnx net.onnx {SMALL} --epochs 1 --out run"), 0, "optimize=False");
+    let line = format!("onnx net.onnx {SMALL} --epochs 1 --out run");
+    desk.expect(&line, 2, "folded batch norm");
+    assert!(!desk.path("run").exists());
+    desk.run(&format!("{line} --set onnx.as_exported=true"));
     fs::remove_file(desk.path("resnet-new.onnx.data")).unwrap();
     desk.copy_network("resnet-old.onnx", "net.onnx");
 
@@ -152,9 +155,41 @@ fn layers_have_their_modules_names_and_settings_are_checked() {
     desk.expect("resnet --set input.side=64", 2, "`input.side` belongs to onnx");
     desk.expect(
         &format!("onnx net.onnx {SMALL} --max-steps 1 --set input.mean=0.485,0.456,0.406"),
-        0,
+        2,
         "by 255",
     );
+    desk.expect("eval net.onnx --data synthetic --set input.divisor=0.25", 2, "`input.divisor` is");
+}
+
+#[test]
+fn the_files_beside_a_network_give_its_classes_and_its_input() {
+    let desk = Desk::with_network();
+    desk.write("classes.txt", CLASSES);
+    desk.write_images("few/dog", 2);
+    let assumed = "input.mean = [123.675, 116.28, 103.53] (assumed)";
+    desk.expect("eval net.onnx --data few --classes classes.txt", 0, assumed);
+    let by_hand = desk.evaluation(
+        "net.onnx --data few --classes classes.txt --set input.mean=127.5 --set input.divisor=63.75 \
+         --set input.crop=0.75 --set input.interpolation=bicubic",
+    );
+
+    desk.write(
+        "config.json",
+        r#"{"id2label": {"4": "ant", "3": "bee", "2": "cat", "1": "dog", "0": "emu"}}"#,
+    );
+    desk.write(
+        "preprocessor_config.json",
+        r#"{"image_mean": [0.5, 0.5, 0.5], "image_std": 0.25, "resample": 3, "size": {"shortest_edge": 16},
+            "crop_size": {"height": 12, "width": 12}}"#,
+    );
+    assert_eq!(desk.evaluation("net.onnx --data few"), by_hand);
+    desk.write_images("few/fox", 1);
+    desk.expect("eval net.onnx --data few", 1, "fox");
+
+    desk.run(&format!("onnx net.onnx {SMALL} --epochs 1 --out run"));
+    fs::remove_file(desk.path("preprocessor_config.json")).unwrap();
+    desk.run("onnx --out run --resume --epochs 2");
+    assert!(desk.read("run/config.toml").contains("divisor = 63.75"));
 }
 
 #[test]

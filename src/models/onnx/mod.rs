@@ -212,12 +212,17 @@ impl ModelFile for Onnx {
     }
 
     fn training_remarks(&self, classes: usize) -> Result<Vec<String>> {
-        Ok(Vec::from_iter(self.import(Some(classes))?.new_last_layer.map(|layer| {
+        let mut remarks = Vec::from_iter(self.import(Some(classes))?.new_last_layer.map(|layer| {
             format!(
                 "note: the network has {} outputs and the data has {classes} classes, so {layer} is a new last layer \
                  with fresh weights. To keep the old one, name the class of each output with --classes FILE",
                 self.outputs
             )
-        })))
+        }));
+        if !self.source.file.shows_training_mode() {
+            remarks
+                .push("note: the file has no dropout, which PyTorch exports only after net.train()".into());
+        }
+        Ok(remarks)
     }
 }
