@@ -28,6 +28,26 @@ if [[ $runs -ef $kept ]]; then
     exit 2
 fi
 
+# Prints the files in the experiment's folder that this script did not put there.
+foreign_files() {
+    local file
+    find "$kept" ! -type d 2>/dev/null | while IFS= read -r file; do
+        case ${file#"$kept"/} in
+        */samples/step-*.png | */config.toml | */run.json | */eval-in-flex16+5.csv) ;;
+        */train.csv | */eval.csv | */tensors.csv | */histograms.csv | */trace.csv | */accumulators.csv) ;;
+        summary.csv | diagnosis.csv) ;;
+        *.svg) head -n 1 "$file" | grep --quiet '^<svg xmlns=.*DejaVu Sans Condensed' || echo "$file" ;;
+        *) echo "$file" ;;
+        esac
+    done
+}
+
+foreign=$(foreign_files || true)
+if [[ -n $foreign ]]; then
+    printf '%s\n' "$kept is replaced as a whole, so move these files out of it:" "$foreign" >&2
+    exit 2
+fi
+
 # Prints a run's CSV whose first column is the epoch. A long one is cut to its first epoch, its last,
 # and those of the run's `keep_checkpoints`, from which controls branch.
 thin_epochs() {
@@ -62,9 +82,11 @@ histograms_are_shown() {
 
 # Copies a run without its checkpoint, its earlier sample grids or this machine's paths.
 keep_run() {
-    local run=$1 copy=$2 record grids=("$1"/samples/*.png)
+    local run=$1 copy=$2 log record grids=("$1"/samples/*.png)
     mkdir "$copy"
-    cp "$run"/*.csv "$copy"
+    for log in train eval tensors histograms trace accumulators; do
+        [[ ! -f $run/$log.csv ]] || cp "$run/$log.csv" "$copy"
+    done
     # The message of an interrupted run names its folder.
     record=$(<"$run/run.json")
     printf '%s\n' "${record//"$run"/${run##*/}}" >"$copy/run.json"
@@ -102,6 +124,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 draft=$work/$name
 mkdir "$draft"
+# The summary counts the overflows of every epoch, and the report takes them from it for a thinned run.
 for table in summary.csv diagnosis.csv; do
     [[ ! -f $runs/$table ]] || cp "$runs/$table" "$draft"
 done

@@ -193,6 +193,9 @@ impl Table {
             },
         );
         table.notes = notes(experiment, &table.rows);
+        if has_sums {
+            table.notes.insert(0, "Sum overflows cover the products that accumulators.csv logs.".to_owned());
+        }
         Ok(table)
     }
 

@@ -144,6 +144,9 @@ fn an_experiment_is_kept_once_whole_and_without_its_checkpoints() {
     reproduce("runs", &["grid", "--shard", "1/4"], 0);
     assert!(desk.path("kept/grid/stale").exists(), "part of a sweep replaces nothing");
 
+    desk.write("kept/grid/notes.txt", "mine");
+    assert!(reproduce("runs", &["grid"], 2).contains("notes.txt"));
+    fs::remove_file(desk.path("kept/grid/notes.txt")).unwrap();
     reproduce("runs", &["grid"], 0);
     assert!(!desk.path("kept/grid/stale").exists());
     for file in ["summary.csv", "float32_seed1/eval.csv", "float32_seed1/tensors.csv"] {

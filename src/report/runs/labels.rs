@@ -8,6 +8,9 @@ use super::identity::{differing, is_numerics, rounds};
 /// Tables whose keys say enough without the table's name.
 const IMPLIED_TABLES: [&str; 2] = ["optimizer.", "roles."];
 
+/// The values with which a setting of the numerics does nothing special.
+const PLAIN_VALUES: [&str; 4] = ["nearest", "auto", "false", "off"];
+
 fn short_key(key: &str) -> &str {
     let key = IMPLIED_TABLES.iter().find_map(|table| key.strip_prefix(table)).unwrap_or(key);
     key.strip_prefix("products.")
@@ -71,15 +74,19 @@ impl Experiment<'_> {
         Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ")
     }
 
-    /// For each group that is called by its variant, the numerics that its label leaves out.
+    /// For each variant, the numerics that its name stands for.
     pub fn variant_notes(&self) -> Vec<String> {
         let varied = self.varied();
+        let is_notable = |key: &str, value: &str| {
+            rounds(key, value) || (varied.contains(key) && !PLAIN_VALUES.contains(&value))
+        };
+        let mut variants = BTreeSet::from([""]);
         let note = |group: &Group| {
             let mut parts = vec![group.format().to_owned()];
-            parts.extend(group.assignments(|key, value| varied.contains(key) || rounds(key, value)));
+            parts.extend(group.assignments(is_notable));
             parts.retain(|part| !group.label.split(", ").any(|said| said == part));
-            (!parts.is_empty()).then(|| format!("`{}` is {}.", group.label, parts.join(", ")))
+            (!parts.is_empty()).then(|| format!("`{}` is {}.", group.variant(), parts.join(", ")))
         };
-        self.groups.iter().filter(|group| !group.variant().is_empty()).filter_map(note).collect()
+        self.groups.iter().filter(|group| variants.insert(group.variant())).filter_map(note).collect()
     }
 }

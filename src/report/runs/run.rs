@@ -130,10 +130,13 @@ impl Run {
         }
         // Earlier releases, which record no `untrained_loss`, let a run finish that blew up without NaN.
         let start = self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS);
-        let losses =
-            Vec::from_iter([start].into_iter().chain(self.steps.iter().filter_map(|step| step.loss)));
+        let logged = self.steps.iter().filter_map(|step| step.loss).filter(|loss| loss.is_finite());
+        let losses = Vec::from_iter([start].into_iter().chain(logged));
         if self.record.untrained_loss.is_none() && blew_up(&losses) {
-            return Some(format!("diverged: its loss blew up, and ends at {:.1}", losses.last()?));
+            return Some(format!(
+                "diverged: the loss blew up, and was {:.1} at the last step",
+                losses.last()?
+            ));
         }
         let step = self.evaluations.last().filter(|last| last.has_diverged)?.step;
         Some(format!("diverged: its last evaluation, at step {step}, met NaN or infinity, or saturated"))
