@@ -200,6 +200,23 @@ fn a_private_authority_is_trusted_only_from_its_file_and_encryption_is_never_lef
 }
 
 #[test]
+fn a_password_in_a_stored_run_does_not_reach_its_report() {
+    let folder = TempDir::new().unwrap();
+    let flextrain = |line: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_flextrain"));
+        command.args(line.split(' ')).current_dir(&folder).output().unwrap()
+    };
+    flextrain("sweep mlp --seed 0,1 --data absent --out sweep");
+    let record = folder.path().join("sweep/flex16+5_seed0/run.json");
+    let mut fields: serde_json::Value = serde_json::from_slice(&fs::read(&record).unwrap()).unwrap();
+    fields["message"] = format!("cannot download http://me:{SECRET}@a.test/f").into();
+    fs::write(record, fields.to_string()).unwrap();
+    flextrain("plot sweep");
+    let report = fs::read_to_string(folder.path().join("sweep/report.html")).unwrap();
+    assert!(report.contains("cannot download http://***@a.test/f") && !report.contains(SECRET));
+}
+
+#[test]
 fn a_malformed_or_misplaced_address_is_not_repeated() {
     for mirror in
         ["ftp://me:X@127.0.0.1", "me:X@127.0.0.1", "http://me:X/@127.0.0.1", "http//X", "http://me:X"]

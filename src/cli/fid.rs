@@ -1,6 +1,5 @@
 //! `flextrain fid`: the Fréchet Inception distance between two image sets.
 
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -55,8 +54,8 @@ pub struct Args {
     save: Option<PathBuf>,
 
     /// Threads to compute with [default: one for each core]
-    #[arg(long, value_name = "N")]
-    threads: Option<NonZeroUsize>,
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
 
     /// Print an object with `fid`, `dims`, `samples` and `weights`
     #[arg(long)]
@@ -79,7 +78,8 @@ pub fn run(args: Args) -> Result<()> {
     ensure!(args.limit.is_none_or(|limit| limit >= 2), usage("--limit must be at least 2, for a covariance"));
     args.save.as_deref().map_or(Ok(()), check_destination)?;
     if let Some(threads) = args.threads {
-        rayon::ThreadPoolBuilder::new().num_threads(threads.get()).build_global()?;
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.into());
+        pool.build_global().with_context(|| format!("cannot start {threads} threads"))?;
     }
     let engine = cpu::engine(Isa::Auto).context("the CPU engine does not run on this processor")?;
 

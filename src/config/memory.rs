@@ -1,4 +1,4 @@
-//! Refusing a run that this machine has no room for. docs/runs.md compares the estimate with measured peaks.
+//! Refusing a run that this machine has no room for. docs/memory.md compares the estimate with measured peaks.
 
 use anyhow::Result;
 

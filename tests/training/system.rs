@@ -137,7 +137,7 @@ fn the_memory_check_sees_the_shells_limits() {
         let too_large = [
             "resnet --data synthetic --format float32 --threads 1 --out run".to_owned(),
             format!("{MLP} --threads 64"),
-            "sweep grid.toml --threads 1 --batch-size 12000 --jobs 4".to_owned(),
+            "sweep grid.toml --threads 1 --batch-size 2000 --jobs 4".to_owned(),
         ];
         for line in too_large {
             let said = limited(&line, 2);

@@ -7,14 +7,14 @@
 //!                     .no_exist/COMMIT/FILE   an empty file, for a file that the commit lacks
 //! ```
 //!
-//! The folders' names come from the crate `hf-hub`. Its client is not used: it sends the token on to the host of
+//! The crate `hf-hub` lays the cache out. Its client is not used: it sends the token on to the host of
 //! a redirect, never gives up a silent connection, takes no other certificates, and checks no hash.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use hf_hub::Repo;
+use hf_hub::{Cache, CacheRepo, Repo, RepoType};
 use ureq::http::{StatusCode, Uri};
 
 use super::client::{Client, Failure};
@@ -80,6 +80,7 @@ struct Blob {
 pub struct Repository {
     name: HubName,
     settings: HubSettings,
+    cache: CacheRepo,
     folder: PathBuf,
     commit: String,
 }
@@ -89,11 +90,13 @@ impl Repository {
     ///
     /// If the hub cannot be asked, the commit that the cache last saw is used.
     pub fn open(name: HubName, settings: HubSettings, first_file: &str) -> Result<Self> {
-        let folder = settings.cache.join(Repo::model(name.model.clone()).folder_name());
+        let repo = Repo::with_revision(name.model.clone(), RepoType::Model, name.revision.clone());
+        let folder = settings.cache.join(repo.folder_name());
+        let cache = Cache::new(settings.cache.clone()).repo(repo);
         let reference = folder.join("refs").join(&name.revision);
         let is_pinned = is_commit(&name.revision);
         let known_commit = if is_pinned { Some(name.revision.clone()) } else { read_reference(&reference) };
-        let mut repository = Self { name, settings, folder, commit: known_commit.unwrap_or_default() };
+        let mut repository = Self { name, settings, cache, folder, commit: known_commit.unwrap_or_default() };
 
         let is_cached = !repository.commit.is_empty() && repository.cached(first_file).is_some();
         let is_offline = repository.settings.offline_variable.is_some();
@@ -118,7 +121,10 @@ impl Repository {
                 repository.download(&client, &blob, first_file)?;
                 if has_moved {
                     files::check_replaceable(&reference, |path| read_reference(path).is_some())?;
-                    write_new(&reference, &repository.commit)?;
+                    repository
+                        .cache
+                        .create_ref(&repository.commit)
+                        .with_context(|| unwritable(&reference))?;
                 }
             }
             Ok(Answer::Missing { .. }) => {
@@ -139,7 +145,7 @@ impl Repository {
 
     /// The folder in which the commit's files lie once they are fetched.
     pub fn snapshot(&self) -> PathBuf {
-        self.folder.join("snapshots").join(&self.commit)
+        self.cache.pointer_path(&self.commit)
     }
 
     fn cached(&self, file: &str) -> Option<PathBuf> {
@@ -149,7 +155,8 @@ impl Repository {
     /// The file's place in the cache, after downloading it if need be. `None` if it is not to be had.
     pub fn fetch(&self, file: &str) -> Result<Option<PathBuf>> {
         ensure!(is_plain_name(file), "`{file}` is not the name of a file in {}", self.name.model);
-        let absence_marker = self.folder.join(".no_exist").join(&self.commit).join(file);
+        let markers = self.folder.join(".no_exist").join(&self.commit);
+        let absence_marker = markers.join(file);
         if self.cached(file).is_some() || self.settings.offline_variable.is_some() || absence_marker.exists()
         {
             return Ok(self.cached(file));
@@ -161,7 +168,7 @@ impl Repository {
                 Answer::Found(blob) if blob.commit == self.commit => self.download(&client, &blob, file)?,
                 // The marker only saves a request, so a cache that cannot take it is no failure.
                 Answer::Missing { commit: Some(commit) } if commit == self.commit => {
-                    drop(write_new(&absence_marker, ""));
+                    drop(fs::create_dir_all(&markers).and_then(|()| fs::File::create_new(&absence_marker)));
                 }
                 Answer::Missing { commit: None } => {}
                 _ => continue,
@@ -275,12 +282,6 @@ fn redirected(from: &Uri, location: &str) -> Option<Uri> {
 
 fn read_reference(path: &Path) -> Option<String> {
     Some(fs::read_to_string(path).ok()?.trim().to_owned()).filter(|commit| is_commit(commit))
-}
-
-/// Writes a file, and the folders above it.
-fn write_new(path: &Path, contents: &str) -> Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all).with_context(|| unwritable(path))?;
-    files::replace(path, contents)
 }
 
 fn unwritable(path: &Path) -> String {

@@ -39,6 +39,7 @@ impl Status {
 #[serde(default)]
 pub struct Record {
     pub status: Status,
+    #[serde(deserialize_with = "without_secrets")]
     pub message: Option<String>,
     pub warnings: Vec<String>,
     pub data: Option<Data>,
@@ -53,6 +54,11 @@ pub struct Record {
     pub step: Option<f64>,
     pub steps_per_epoch: Option<f64>,
     pub images_per_second: Option<f64>,
+}
+
+/// The message of a run that an earlier release stored can quote a mirror's password.
+fn without_secrets<'de, D: serde::Deserializer<'de>>(message: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<String>::deserialize(message)?.as_deref().map(crate::support::secrets::hidden))
 }
 
 #[derive(Deserialize)]

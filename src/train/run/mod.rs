@@ -109,6 +109,7 @@ impl<'a> Run<'a> {
         let mut facts = agreement::facts_of(config, &data)?;
         facts.insert("whether there is a checkpoint to resume".into(), expects_checkpoint.to_string());
         agreement::check(ranks, &facts)?;
+        config.check_memory(data.classes())?;
         let build =
             if expects_checkpoint || parent.is_some() { tasks::build_for_checkpoint } else { tasks::build };
         let (mut task, quantizer) = build(config, &*engine, data.classes())?;
