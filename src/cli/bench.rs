@@ -8,7 +8,7 @@ use clap::builder::PossibleValuesParser;
 
 use super::flags::{self, Machine, Numerics, Products, Size};
 use super::{model, print};
-use crate::config::Settings;
+use crate::config::{Purpose, Settings};
 use crate::data::SYNTHETIC;
 use crate::models::KINDS;
 use crate::train::bench::{Exchanges, Timing, bench};
@@ -97,7 +97,7 @@ pub fn run(args: Args) -> Result<()> {
     settings.set("data", SYNTHETIC);
     let config = settings
         .under(flags::settings(&[&args.numerics, &args.products, &args.size, &args.machine])?)
-        .resolve()?;
+        .resolve_for(Purpose::Benchmark)?;
     let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
     print(if args.json {
         serde_json::to_string(&timing)? + "\n"

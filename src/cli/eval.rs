@@ -7,7 +7,7 @@ use serde_json::{Map, Number, Value};
 
 use super::flags::{self, Data, Machine, Numerics, Products};
 use super::print;
-use crate::config::Settings;
+use crate::config::{Purpose, Settings};
 use crate::models::KINDS;
 use crate::support::error::{Stop, usage};
 use crate::train::evaluate::{Evaluated, evaluate_pretrained, evaluate_run, is_run};
@@ -73,7 +73,7 @@ fn evaluate(path: &Path, flags: Settings) -> Result<Evaluated> {
     settings.set("model", model);
     settings.set(key, flags::path_text(path)?);
     settings.set("format", "float32");
-    evaluate_pretrained(&settings.under(flags).resolve()?)
+    evaluate_pretrained(&settings.under(flags).resolve_for(Purpose::Evaluation)?)
 }
 
 fn as_csv(cells: Vec<(&str, String)>) -> Result<String> {

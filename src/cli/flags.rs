@@ -66,7 +66,7 @@ pub struct Summing {
     /// What sums a product: a float, intK, intK-wrap, v100, a100, ada or h100, with /N for chunks of N terms
     /// [default: auto, which is exact for flex and float32 for others]
     #[arg(long, value_name = "A", value_delimiter = ',', action = Set)]
-    pub accumulator: Vec<Accumulator>,
+    accumulator: Vec<Accumulator>,
 }
 
 /// What a run computes on.
@@ -111,6 +111,10 @@ pub struct Data {
     #[arg(long, value_name = "N")]
     eval_limit: Option<u32>,
 
+    /// The split that is scored: validation, test or train [default: validation, else test]
+    #[arg(long, value_name = "NAME")]
+    eval_split: Option<String>,
+
     /// WGAN: Inception-v3 weights for FID, as safetensors or .pth [default: the cache, or a download]
     #[arg(long, value_name = "FILE")]
     inception: Option<PathBuf>,
@@ -145,7 +149,7 @@ pub struct Training {
     #[arg(long, value_name = "N")]
     max_steps: Option<i64>,
 
-    /// The learning rate, before any drop
+    /// The learning rate, before any drop; a rate of the biases' own moves in proportion
     #[arg(long, value_name = "X", value_delimiter = ',', action = Set)]
     lr: Vec<f64>,
 
@@ -239,7 +243,13 @@ impl Flags for Products {
     fn write(&self, settings: &mut Settings) -> Result<()> {
         put_names(settings, "preset", &self.preset);
         put_names(settings, "products.format", &self.product_format);
-        put_names(settings, "products.accumulator", &self.summing.accumulator);
+        self.summing.write(settings)
+    }
+}
+
+impl Flags for Summing {
+    fn write(&self, settings: &mut Settings) -> Result<()> {
+        put_names(settings, "products.accumulator", &self.accumulator);
         Ok(())
     }
 }
@@ -260,6 +270,7 @@ impl Flags for Data {
         put_path(settings, "classes", self.classes.as_deref())?;
         put(settings, "train_limit", self.train_limit);
         put(settings, "eval_limit", self.eval_limit);
+        put(settings, "eval_split", self.eval_split.as_deref());
         put_path(settings, "fid.inception", self.inception.as_deref())?;
         put(settings, "fid.enabled", self.no_fid.then_some(false));
         Ok(())

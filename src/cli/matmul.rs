@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use candle_core::Device;
+use indicatif::HumanBytes;
 
 use super::flags::{self, Machine, Numerics, Summing};
-use crate::config::{Config, Settings};
+use crate::config::{Config, Purpose, Settings};
 use crate::engine::QTensor;
-use crate::format::AnyFormat;
 use crate::nn::{Pass, matrix_product};
-use crate::quant::{LogOptions, Quantizer};
+use crate::quant::{LayerKind, LogOptions, OperandKind, ProductKind, ProductRule, Quantizer, Scaling};
 use crate::support::error::usage;
-use crate::support::{files, note};
+use crate::support::{files, machine, note};
 use crate::tensor_files::npy;
 use crate::train;
 
@@ -100,31 +100,53 @@ impl Matrix {
     }
 }
 
-/// The settings of a float32 run whose operands are cast as the flags say. A run's config checks them, and the
-/// perceptron's is the simplest.
+/// The settings of a float32 run whose operands are cast as the flags say.
 fn configure(args: &Args) -> Result<Config> {
-    let mut flags = flags::settings(&[&args.numerics, &args.machine])?;
-    let format = flags.remove("format").unwrap_or("float32".into());
-    let is_flex = format
-        .as_str()
-        .and_then(|name| name.parse::<AnyFormat>().ok())
-        .is_some_and(|format| format.stored().is_flex());
-    let mut settings = Settings::default();
-    settings.set("model", "mlp");
-    settings.set("format", "float32");
-    settings.set("products.format", format);
-    if is_flex {
-        settings.set("scaling", "current-max");
+    let mut flags = flags::settings(&[&args.numerics, &args.summing, &args.machine])?;
+    if let Some(format) = flags.remove("format") {
+        ensure!(
+            !flags.has("products.format"),
+            usage("--format sets `products.format` here; give one of them")
+        );
+        flags.set("products.format", format);
     }
-    let mut config = settings.under(flags).resolve()?;
-    // The product checks the accumulator itself, so that a refusal names none of the perceptron's layers.
-    ensure!(args.summing.accumulator.len() < 2, usage("--accumulator takes one value here"));
-    config.products.accumulator = args.summing.accumulator.first().copied().or(config.products.accumulator);
+    let names_policy = flags.has("scaling") || flags.has("products.scaling");
+    let mut settings = Settings::without_network();
+    settings.set("format", "float32");
+    let mut config = settings.under(flags).resolve_for(Purpose::Product { layer: LAYER })?;
+
+    let plan = config.plan().plan_product(LAYER, LayerKind::Inner, ProductKind::Forward);
+    let ProductRule { input, weight, .. } = &mut config.products;
+    for (operand, rule) in [(OperandKind::Input, input), (OperandKind::Weight, weight)] {
+        if !names_policy && plan.cast(operand).is_some_and(|choice| choice.format.is_flex()) {
+            rule.get_or_insert_default().scaling.get_or_insert(Scaling::CurrentMax);
+        }
+    }
     Ok(config)
+}
+
+/// Refuses a product that cannot fit. Each array is held about four times: as read, laid out, cast and summed or written.
+fn check_memory(left: &Matrix, right: &Matrix) -> Result<()> {
+    let values = left.rows as f64 * right.columns as f64 + (left.values.len() + right.values.len()) as f64;
+    let bytes = values * (4 * size_of::<f32>()) as f64;
+    let limit = &machine::memory_limits()[0];
+    ensure!(
+        bytes <= limit.bytes as f64,
+        usage(format!(
+            "a product of {} × {} needs about {}, and the limit here is {}, set by {}; multiply fewer rows at a time",
+            left.rows,
+            right.columns,
+            HumanBytes(bytes as u64),
+            HumanBytes(limit.bytes),
+            limit.source
+        ))
+    );
+    Ok(())
 }
 
 pub fn run(args: Args) -> Result<()> {
     let config = configure(&args)?;
+    files::check_replaceable(&args.out, npy::is_ours)?;
     let left = Matrix::read(&args.left)?;
     let right = Matrix::read(&args.right)?;
     ensure!(
@@ -140,6 +162,7 @@ pub fn run(args: Args) -> Result<()> {
         ))
     );
     let shape @ [rows, columns] = [left.rows, right.columns];
+    check_memory(&left, &right)?;
     let start = args.add.as_deref().map(Matrix::read).transpose()?;
     if let Some((start, path)) = start.as_ref().zip(args.add.as_ref()) {
         ensure!(

@@ -77,6 +77,8 @@ pub struct Common {
     pub classes: Option<PathBuf>,
     pub train_limit: Option<usize>,
     pub eval_limit: Option<usize>,
+    /// The split that is scored, if it is not the usual one.
+    pub eval_split: Option<String>,
     pub eval_every: Option<u64>,
 
     pub engine: EngineKind,
@@ -145,17 +147,6 @@ impl Common {
 
     pub fn preset(&self) -> Option<&'static Preset> {
         PRESETS.iter().find(|preset| self.preset.as_deref() == Some(preset.name))
-    }
-
-    /// What folders, progress lines and results call the run's numbers.
-    pub fn numerics_name(&self) -> String {
-        match (self.preset(), self.products.format) {
-            (Some(preset), _) => preset.label(),
-            (None, Some(Cast::To(operands))) if operands != self.format => {
-                format!("{operands}-on-{}", self.format)
-            }
-            (None, _) => self.format.to_string(),
-        }
     }
 
     pub fn plan(&self) -> QuantRules {

@@ -9,7 +9,7 @@ use super::tables::leaves;
 
 /// Settings that leave a run's numbers alone, up to where it ends. The data, its classes and the Inception
 /// weights are compared by what they turn out to be instead.
-const FREE: [&str; 13] = [
+const FREE: [&str; 14] = [
     "keep_checkpoints",
     "epochs",
     "max_steps",
@@ -22,6 +22,7 @@ const FREE: [&str; 13] = [
     "data",
     "classes",
     "fid.inception",
+    "fid.other_weights",
     "fid.statistics",
 ];
 

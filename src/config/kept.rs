@@ -4,10 +4,12 @@
 //! when the user names an original that no longer exists.
 
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use toml::Value;
 
+use super::stored::StoredRun;
 use super::tables::value_at;
 use super::{Config, Settings};
 use crate::models::KINDS;
@@ -80,16 +82,17 @@ impl Settings {
     /// Takes these as the settings of the run in `folder`, whose copies are then read and not the originals.
     pub fn of_run_in(mut self, folder: &Path) -> Self {
         self.copies = self.copies_in(folder, true);
-        self
+        self.of_version_1_unless_stored()
     }
 
-    /// Lets the copies of the run in `folder`, if there is one, stand in for files that are missing.
+    /// Lets these settings go on with the run in `folder`, if there is one. Its copies stand in for files that are
+    /// missing, and none of its settings is refused when it is given again.
     pub fn with_spare_copies_in(mut self, folder: &Path) -> Self {
-        if !kept_file_names().any(|name| folder.join(name).exists()) {
-            return self;
-        }
         let stored = text::read(&folder.join("config.toml")).and_then(|text| Self::parse(&text));
-        self.copies.extend(stored.iter().flat_map(|stored| stored.copies_in(folder, false)));
+        let Some(stored) = stored.ok().filter(|stored| !stored.stored_runs.is_empty()) else { return self };
+        self.copies.extend(stored.copies_in(folder, false));
+        let folder_name = folder.file_name().unwrap_or_default().to_owned();
+        Arc::make_mut(&mut self.stored_runs).push(StoredRun { folder_name, table: stored.table });
         self
     }
 

@@ -1,20 +1,25 @@
 //! Settings as layers of TOML: the recipe, then a file, then flags.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use super::builtin::built_in;
 use super::kept::KeptCopy;
-use super::tables::{key_path, merge, value_at};
+use super::stored::{FORMAT_KEYS, StoredRun};
+use super::tables::{KeyPath, MAX_DEPTH, is_deeper, key_path, leaves, merge, value_at};
 use crate::models::KINDS;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
-use crate::support::{note, text};
+use crate::support::text;
 
 /// Keys whose values are text even if they look like numbers.
-const TEXT_KEYS: [&str; 11] = [
+const TEXT_KEYS: [&str; 12] = [
+    "eval_split",
     "name",
     "variant",
     "data",
@@ -61,10 +66,16 @@ const NAME_KEYS: [&str; 13] = [
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub(super) table: Table,
-    /// The folder of the file that they came from.
-    pub(super) folder: Option<PathBuf>,
+    /// The folder of the file that they came from, from which the paths in its `[sweep]` start.
+    pub(super) folder: PathBuf,
     /// Copies that can stand in for the files that they name.
     pub(super) copies: Vec<KeptCopy>,
+    /// Those of them that come from a stored run.
+    pub(super) inherited: BTreeSet<KeyPath>,
+    /// The runs that they may go on with, or from.
+    pub(super) stored_runs: Arc<Vec<StoredRun>>,
+    /// The table as it was before each upper layer was added.
+    pub(super) beneath: Vec<Table>,
 }
 
 impl From<Table> for Settings {
@@ -73,26 +84,40 @@ impl From<Table> for Settings {
     }
 }
 
-/// Reads `KEY=VALUE`. The value is TOML, but text needs no quotes and lists no brackets.
+fn too_deep() -> String {
+    format!("its tables and lists are nested more than {MAX_DEPTH} levels deep, which no setting is")
+}
+
+/// Reads `KEY=VALUE`. The value is TOML, but text needs no quotes, and a list of names or of a key's own no brackets.
 pub fn parse_assignment(assignment: &str) -> Result<(String, Value), String> {
     let (key, typed) =
         assignment.split_once('=').ok_or("write KEY=VALUE, such as optimizer.learning_rate=0.05")?;
+    let typed = typed.trim();
+    if DeValue::parse(typed).is_ok_and(|value| is_deeper(value.get_ref(), MAX_DEPTH)) {
+        return Err(too_deep());
+    }
     let last = key_path(key).pop().unwrap_or_default();
+    let is_text = TEXT_KEYS.contains(&&*last);
     let scalar = |typed: &str| match typed.parse::<Value>() {
-        Ok(value) if value.is_str() || !TEXT_KEYS.contains(&&*last) => value,
-        _ => typed
-            .parse::<f64>()
-            .ok()
-            .filter(|_| typed.starts_with('.') && !TEXT_KEYS.contains(&&*last))
-            .map_or_else(|| typed.into(), Value::from),
-    };
-    let value = match scalar(typed.trim()) {
-        Value::String(list) if LIST_KEYS.contains(&&*last) => {
-            let items =
-                list.trim_matches(['[', ']']).split(',').map(str::trim).filter(|item| !item.is_empty());
-            Value::Array(items.map(scalar).collect())
+        Ok(value) if value.is_str() || !is_text => value,
+        // TOML has no number that begins with its point.
+        _ if typed.starts_with('.') && !is_text => {
+            typed.parse::<f64>().map_or_else(|_| typed.into(), Value::from)
         }
-        value => value,
+        _ => typed.into(),
+    };
+    let list = |items: &str| {
+        let items = items.trim_matches(['[', ']']).split(',').map(str::trim).filter(|item| !item.is_empty());
+        Value::Array(items.map(scalar).collect())
+    };
+    let is_name = NAME_KEYS.contains(&&*last) || FORMAT_KEYS.contains(&&*last);
+    let value = match (typed.parse::<Value>(), scalar(typed)) {
+        (Ok(Value::Array(items)), _) if !is_text || items.iter().all(Value::is_str) => items.into(),
+        _ if typed.starts_with('[') && typed.ends_with(']') => list(typed),
+        (_, Value::String(text)) if LIST_KEYS.contains(&&*last) || (is_name && text.contains(',')) => {
+            list(&text)
+        }
+        (_, value) => value,
     };
     Ok((key.to_owned(), value))
 }
@@ -115,7 +140,11 @@ pub(super) fn normalize(table: &mut Table) {
 
 impl Settings {
     pub fn parse(text: &str) -> Result<Self> {
-        text.parse::<Table>().map(Self::from).map_err(|error: toml::de::Error| {
+        // The parser limits brackets and dotted keys, but not the depth that they reach together.
+        let is_too_deep =
+            DeTable::parse(text).is_ok_and(|table| is_deeper(&DeValue::Table(table.into_inner()), MAX_DEPTH));
+        ensure!(!is_too_deep, usage(too_deep()));
+        let table = text.parse::<Table>().map_err(|error: toml::de::Error| {
             let line =
                 error.span().and_then(|span| text.get(..span.start)?.split('\n').count().checked_sub(1));
             let line = line.and_then(|line| text.lines().nth(line)).unwrap_or_default();
@@ -129,7 +158,8 @@ impl Settings {
                 "each line is `key = value`, with text in quotes and a point in decimal numbers"
             };
             usage(format!("{}\n({hint})", error.to_string().trim_end()))
-        })
+        })?;
+        Self::from(table).recognize_stored(text)
     }
 
     /// A file, or else a built-in config.
@@ -138,18 +168,20 @@ impl Settings {
         let file = if path.is_dir() { path.join("config.toml") } else { path };
         if !file.exists() {
             let text = built_in(source)?;
-            if source.ends_with(".toml") {
-                note(format_args!(
-                    "note: there is no file {source}, so this is the built-in config of that name"
-                ));
+            if let Some(name) = source.strip_suffix(".toml") {
+                return Err(usage(format!(
+                    "there is no file {source}; for the built-in config, write {name}"
+                )));
             }
             return Self::parse(text);
         }
-        let mut settings = Self::parse(&text::read(&file)?).with_context(|| file.display().to_string())?;
-        settings.folder = file.parent().map(Path::to_owned);
-        settings.warn_of_shadowed_paths(&file);
-        let folder = settings.folder.clone().unwrap_or_default();
-        Ok(settings.with_paths_beside_file().with_spare_copies_in(&folder))
+        let settings = Self::parse(&text::read(&file)?).with_context(|| file.display().to_string())?;
+        // A pipe lies in no folder of the user's.
+        let folder =
+            file.parent().filter(|_| file.is_file() && !file.starts_with("/dev")).unwrap_or(Path::new(""));
+        Ok(Self { folder: folder.to_owned(), ..settings }
+            .with_paths_from(folder)
+            .with_spare_copies_in(folder))
     }
 
     /// As [`Self::load`], but a model's name gives only the model. Its recipe then stays below all other settings,
@@ -183,15 +215,31 @@ impl Settings {
 
     /// With `over` on top. A layer that gives a run's length in only one way decides it alone.
     pub fn under(mut self, over: Self) -> Self {
+        self.beneath.push(self.table.clone());
+        for lower in &over.beneath {
+            let mut table = self.table.clone();
+            merge(&mut table, lower.clone());
+            self.beneath.push(table);
+        }
         if over.has("epochs") || over.has("max_steps") {
             self.remove("epochs");
             self.remove("max_steps");
         }
         self.leave_preset_for(&over);
+        self.let_biases_follow(&over);
         // A path that is given anew means the file there, for as long as it exists.
         self.copies.iter_mut().filter(|copy| over.has(copy.key)).for_each(|copy| copy.is_preferred = false);
         self.copies.extend(over.copies);
-        self.folder = self.folder.or(over.folder);
+        if self.folder.as_os_str().is_empty() {
+            self.folder = over.folder;
+        }
+        for (path, _) in leaves(&over.table) {
+            self.inherited.remove(&path);
+        }
+        self.inherited.extend(over.inherited);
+        if !over.stored_runs.is_empty() {
+            Arc::make_mut(&mut self.stored_runs).extend_from_slice(&over.stored_runs);
+        }
         merge(&mut self.table, over.table);
         self
     }

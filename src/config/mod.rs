@@ -1,5 +1,6 @@
 //! A run's settings: recipes, TOML files and overrides in; one validated [`Config`] out.
 
+mod biases;
 mod builtin;
 mod common;
 mod compare;
@@ -10,10 +11,14 @@ mod idle;
 mod kept;
 mod layers;
 mod memory;
+mod naming;
 mod networks;
 mod paths;
 mod presets;
+mod purpose;
+mod refusals;
 mod resolve;
+mod stored;
 pub mod sweep;
 mod tables;
 #[cfg(test)]
@@ -31,7 +36,10 @@ pub use builtin::{built_in, built_in_configs};
 pub use common::{Common, EngineKind};
 pub use kept::kept_file_names;
 pub use layers::{Settings, parse_assignment};
+pub use naming::numerics_name;
 pub use presets::{PRESETS, Preset};
+pub use purpose::Purpose;
+pub use stored::{HEADING, stored_table};
 
 use crate::models::{Model, ModelKind};
 
@@ -91,7 +99,7 @@ impl Config {
 
     /// As config.toml holds it.
     pub fn to_toml(&self) -> Result<String> {
-        Ok(toml::to_string(&self.to_table()?)?)
+        Ok(format!("{} = {}\n{}", stored::VERSION_KEY, stored::VERSION, toml::to_string(&self.to_table()?)?))
     }
 
     /// For progress lines and messages.

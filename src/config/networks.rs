@@ -125,6 +125,7 @@ impl Config {
         Request {
             train_limit: self.train_limit,
             eval_limit: self.eval_limit,
+            eval_split: self.eval_split.clone(),
             augment: self.augments(),
             classes: self.class_list(),
             network_classes: self.model.file().map(|file| file.classes()).unwrap_or_default(),

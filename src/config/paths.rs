@@ -1,16 +1,13 @@
 //! The settings that are paths. Each follows the same rules, whichever flag, key or sweep gave it.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use toml::Value;
 
 use super::layers::Settings;
-use super::tables::{key_path, leaves, value_at};
 use crate::data;
 use crate::models::KINDS;
 use crate::support::error::usage;
-use crate::support::note;
 use crate::support::paths::expand_home;
 
 fn path_keys() -> impl Iterator<Item = &'static str> {
@@ -23,87 +20,49 @@ fn is_name(key: &str, typed: &str) -> bool {
     key == "data" && data::is_name(typed)
 }
 
-/// What `typed` would mean if taken from `folder`, provided that it is a relative path and something is there.
-fn beside(folder: &Path, typed: &str) -> Option<PathBuf> {
-    let path = expand_home(typed);
-    let is_relative = !typed.is_empty() && path.is_relative();
-    std::path::absolute(folder.join(path)).ok().filter(|path| is_relative && path.exists())
-}
-
-/// The key that a place in a config file sets, be it in `[sweep]`, in a variant or outside both.
-fn setting_at(place: &[String]) -> String {
-    let own = match place {
-        [sweep, variants, _, own @ ..] if sweep == "sweep" && variants == "variants" => own,
-        [sweep, own @ ..] if sweep == "sweep" => own,
-        own => own,
-    };
-    key_path(&own.join(".")).join(".")
+/// Whether `typed`, in a file in `folder`, is a model on the hub: `NAME` or `OWNER/NAME`, where no such folder is.
+fn is_on_the_hub(key: &str, typed: &str, folder: &Path) -> bool {
+    let owner = typed.split('/').next().unwrap_or(typed);
+    key == "gpt.weights"
+        && typed.split('/').count() <= 2
+        && !folder.join(owner).exists()
+        && !Path::new(typed).exists()
 }
 
 impl Settings {
-    /// Takes from the config file's folder each relative path that leads nowhere from the working directory.
-    pub(super) fn with_paths_beside_file(mut self) -> Self {
-        let Some(folder) = self.folder.clone() else { return self };
+    /// Makes each relative path start from `folder`, which holds the file that gave these settings.
+    pub(super) fn with_paths_from(mut self, folder: &Path) -> Self {
         for key in path_keys() {
-            if let Some(typed) = value_at(&self.table, key).and_then(Value::as_str)
-                && !is_name(key, typed)
-                && !Path::new(typed).exists()
-                && let Some(found) = beside(&folder, typed)
+            if let Some(typed) = self.path_at(key)
+                && !(typed.is_empty() || is_name(key, typed) || is_on_the_hub(key, typed, folder))
             {
-                self.set(key, &*found.to_string_lossy());
+                let path = folder.join(expand_home(typed));
+                self.set(key, &*path.to_string_lossy());
             }
         }
         self
     }
 
-    /// Warns of each path in `file` that passes over something of the same name beside the file.
-    pub(super) fn warn_of_shadowed_paths(&self, file: &Path) {
-        let Some(folder) = &self.folder else { return };
-        for (place, value) in leaves(&self.table) {
-            let key = setting_at(&place);
-            if !path_keys().any(|path_key| path_key == key) {
-                continue;
-            }
-            let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            for typed in listed.iter().filter_map(Value::as_str) {
-                let Some(other) = beside(folder, typed) else { continue };
-                let meaning = match Path::new(typed).canonicalize() {
-                    Ok(here) if other.canonicalize().is_ok_and(|other| other == here) => continue,
-                    _ if is_name(&key, typed) => "the data set of that name".to_owned(),
-                    Ok(here) => here.display().to_string(),
-                    Err(_) => continue,
-                };
-                note(format_args!(
-                    "warning: in {}, {key} = \"{typed}\" means {meaning}, and not {} beside the file; write the \
-                     full path to settle it",
-                    file.display(),
-                    other.display()
-                ));
-            }
-        }
-    }
-}
-
-/// `path` without `~`, and absolute if it exists. A missing one stays as it was typed, for the error.
-fn anchored(key: &str, path: &Path) -> Result<PathBuf> {
-    ensure!(!path.as_os_str().is_empty(), usage(format!("`{key}` is empty; give a path, or leave it out")));
-    let path = expand_home(path);
-    if !path.exists() {
-        return Ok(path);
-    }
-    std::path::absolute(&path).with_context(|| format!("cannot find {}", path.display()))
-}
-
-impl Settings {
-    /// Makes paths absolute, so that config.toml repeats the run from any working directory.
+    /// Makes paths absolute, so that config.toml repeats the run from any working directory. A missing one stays as it
+    /// was typed, for the error.
     pub(super) fn anchor_paths(&mut self) -> Result<()> {
         for key in path_keys() {
-            let Some(typed) = value_at(&self.table, key).and_then(Value::as_str) else { continue };
-            // An empty `data` has an error of its own.
-            if !is_name(key, typed) && (key != "data" || !typed.is_empty()) {
-                let path = anchored(key, Path::new(typed))?;
-                self.set(key, &*path.to_string_lossy());
+            let Some(typed) = self.path_at(key).filter(|typed| !is_name(key, typed)) else { continue };
+            ensure!(!typed.is_empty(), usage(format!("`{key}` is empty; give a path, or leave it out")));
+            // The address is not repeated, since it may hold a password.
+            ensure!(
+                !typed.contains("://"),
+                usage(format!(
+                    "`{key}` is a web address, and flextrain reads only files here; download it and give its path (a \
+                     model on the hub is OWNER/NAME)"
+                ))
+            );
+            let mut path = expand_home(typed);
+            if path.exists() {
+                path =
+                    std::path::absolute(&path).with_context(|| format!("cannot find {}", path.display()))?;
             }
+            self.set(key, &*path.to_string_lossy());
         }
         Ok(())
     }

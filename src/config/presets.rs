@@ -3,7 +3,7 @@
 use anyhow::Result;
 use toml::{Table, Value};
 
-use super::tables::{leaves, merge, retain_leaves, value_at};
+use super::tables::{leaves, merge, retain_leaves, value_at, value_under};
 use super::{Config, Settings};
 use crate::format::AnyFormat;
 use crate::nn::LossScaling;
@@ -64,6 +64,11 @@ impl Preset {
 
     fn table(&self) -> Table {
         self.text.parse().expect("the built-in presets are TOML")
+    }
+
+    /// Whether the preset has this very setting.
+    pub(super) fn sets(&self, path: &[String], value: &Value) -> bool {
+        means_the_same(Some(value), value_under(&self.table(), path))
     }
 
     /// The preset's settings, less those that would outrank one of the `user`'s by being narrower.

@@ -9,7 +9,7 @@ use super::common::Common;
 use super::explain::explain;
 use super::layers::{Settings, normalize};
 use super::tables::merge;
-use super::{Config, sweep};
+use super::{Config, Purpose, numerics_name, sweep};
 use crate::models::{Definition, KINDS, ModelKind};
 use crate::support::error::usage;
 use crate::support::suggestion;
@@ -68,7 +68,12 @@ fn explained(kind: &ModelKind, error: anyhow::Error) -> anyhow::Error {
 
 impl Settings {
     pub fn of(config: &Config) -> Result<Self> {
-        Ok(Self { table: config.to_table()?, folder: None, copies: config.copies.clone() })
+        Ok(Self { copies: config.copies.clone(), ..Self::from(config.to_table()?) }.into_stored())
+    }
+
+    /// The lowest layer for a command that has no network. A config needs a model, and the perceptron is the simplest.
+    pub fn without_network() -> Self {
+        Self::from(Table::from_iter([("model".into(), "mlp".into())])).into_stored()
     }
 
     fn model_kind(&self) -> Result<&'static ModelKind> {
@@ -116,22 +121,37 @@ impl Settings {
             .try_into()
             .map_err(|error| explained(kind, anyhow::Error::new(error)))?;
         let name = common.name.as_deref().unwrap_or(kind.name);
-        Ok(PathBuf::from("runs").join(sweep::folder_name(&format!(
-            "{name}_{}_seed{}",
-            common.numerics_name(),
-            common.seed
-        ))))
+        let numerics = common.numerics_name();
+        let [folder, former] = [&numerics, &common.former_numerics_name()].map(|numerics| {
+            PathBuf::from("runs").join(sweep::folder_name(&format!("{name}_{numerics}_seed{}", common.seed)))
+        });
+        // A run with config version 1 stays in the folder that it began in.
+        let there = Self::default().with_spare_copies_in(&former).stored_runs;
+        let has_begun_there = there.iter().any(|run| numerics_name(&run.table) == numerics);
+        Ok(if has_begun_there && !folder.exists() { former } else { folder })
     }
 
-    /// Puts these settings on top of their model's recipe, and checks the result.
-    pub fn resolve(mut self) -> Result<Config> {
+    /// The config of a training run.
+    pub fn resolve(self) -> Result<Config> {
+        self.resolve_for(Purpose::Training)
+    }
+
+    /// Puts these settings on top of their model's recipe, and refuses any that is impossible or has no effect.
+    pub fn resolve_for(self, purpose: Purpose) -> Result<Config> {
+        let config = self.clone().define(purpose)?;
+        let refusal = self.refusals(&config, purpose, &self.given_paths())?.into_iter().flatten().next();
+        refusal.map_or(Ok(config), |refusal| Err(usage(refusal)))
+    }
+
+    /// As [`Self::resolve_for`], but lets settings pass that have no effect.
+    pub(super) fn define(mut self, purpose: Purpose) -> Result<Config> {
         normalize(&mut self.table);
         let kind = self.model_kind()?;
         self.check_owners(kind)?;
         self.anchor_paths()?;
         let copies = self.choose_copies()?;
         let file = kind.file.as_ref().and_then(|file| self.file_to_read(file.key, &copies));
-        let parts = Parts::new(kind, self)?;
+        let parts = Parts::new(kind, self.clone())?;
         let define = || -> Result<Config> {
             let mut common: Common = parts.common.try_into()?;
             common.validate()?;
@@ -143,7 +163,8 @@ impl Settings {
             };
             let model = (kind.define)(definition)?;
             let config = Config { kind, model, common, copies };
-            config.check_against_networks()?;
+            config.check_against_networks(purpose)?;
+            self.check_input_unit(&config)?;
             Ok(config)
         };
         define().map_err(|error| explained(kind, error))

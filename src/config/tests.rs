@@ -1,6 +1,6 @@
 use super::*;
 use crate::models::Objective;
-use crate::nn::SchedulePosition;
+use crate::nn::{Method, SchedulePosition};
 use crate::quant::{Role, Scaling};
 
 fn with(file: &str, assignments: &[&str]) -> Result<Config> {
@@ -139,22 +139,136 @@ fn mistakes_are_named_with_their_mend() {
 }
 
 #[test]
-fn changed_settings_that_nothing_uses_are_warned_of() {
-    let cases: [(&[&str], Option<&str>); 7] = [
-        (&["format=float16"], None),
-        (&["autoflex.alpha=1"], None),
-        (&["format=float16", "autoflex.alpha=1"], Some("`[autoflex]`")),
-        (&["dfxp.interval=3"], Some("`[dfxp]`")),
-        (&["dfxp.interval=3", "roles.delta.scaling=dfxp"], None),
-        (&["loss_scaling.scale=1024"], Some("`[loss_scaling]`")),
-        (&["loss_scaling.scale=1024", "loss_scaling.mode=constant"], None),
-    ];
-    for (flags, table) in cases {
-        let config = with("model = 'mlp'", flags).unwrap();
-        let warnings = config.idle_settings(&config.architectures(10).unwrap()).unwrap();
-        let tables = Vec::from_iter(warnings.iter().filter_map(|warning| warning.split(' ').next()));
-        assert_eq!(tables, Vec::from_iter(table), "{flags:?}");
+fn a_setting_is_refused_until_another_gives_it_an_effect() {
+    // The model, the settings of which the last is idle, and those that put it to use.
+    for (model, idle, cure) in [
+        ("mlp", "format=float16 autoflex.alpha=1", "scaling=autoflex"),
+        ("mlp", "dfxp.interval=3", "roles.delta.scaling=dfxp"),
+        ("mlp", "delayed.margin=2", "scaling=delayed"),
+        ("mlp", "loss_scaling.scale=128", "loss_scaling.mode=constant"),
+        ("mlp", "format=f16 loss_scaling.mode=constant loss_scaling.interval=5", "loss_scaling.mode=dynamic"),
+        ("mlp", "format=float32 rounding=stochastic", "products.format=mxfp4"),
+        ("mlp", "format=float32 master_weights=true", "roles.weight.format=bfloat16"),
+        ("mlp", "format=float32 exponent_offset=2", "roles.state.format=flex8+5"),
+        ("mlp", "saturate=true", "format=float16"),
+        ("mlp", "format=e2m1fn saturate=true", "format=ieee-e2m1"),
+        ("mlp", "roles.norm.format=float16", "model=resnet"),
+        ("mlp", "layers.*.format=f16 roles.delta.format=bf16", "layers.*.roles=weight"),
+        ("mlp", "preset=mxfp8 products.format=mxfp4", "products.first_and_last=mxfp4"),
+        ("mlp", "products.weight.rounding=stochastic", "products.format=float16"),
+        ("mlp", "format=float16 log.accumulator_bits=true", "format=flex8+5"),
+        ("mlp", "log.count_every=0 log.histograms=fc1.*", "log.count_every=1"),
+        ("mlp", "log.dump_step=401", "max_steps=401"),
+        ("mlp", "epochs=2 keep_checkpoints=1,3", "epochs=3"),
+        ("mlp", "engine=candle isa=portable", "engine=cpu"),
+        ("mlp", "input.augment=false", "model=resnet"),
+        ("mlp", "optimizer.beta2=0.9", "optimizer.method=adamw"),
+        ("mlp", "optimizer.drop_factor=0.5", "optimizer.drops=1"),
+        ("mlp", "optimizer.final_share=0.5", "optimizer.cosine_end=9"),
+        ("gpt", "optimizer.momentum=0.5", "optimizer.method=sgd"),
+        ("gpt", "gpt.sample_tokens=0 gpt.sample_temperature=1", "gpt.sample_tokens=1"),
+        ("wgan", "fid.enabled=false fid.statistics=real.npz", "fid.enabled=true"),
+    ] {
+        let file = format!("model = '{model}'");
+        let idle = Vec::from_iter(idle.split(' '));
+        let key = idle[idle.len() - 1].split('=').next().unwrap();
+        let error = with(&file, &idle).unwrap_err();
+        assert!(error.to_string().starts_with(&format!("`{key}` would have no effect")), "{idle:?}: {error}");
+        if let Err(error) = with(&file, &[&idle[..], &[cure]].concat()) {
+            panic!("{idle:?} with {cure}: {error}");
+        }
     }
+}
+
+#[test]
+fn what_is_inherited_true_or_turned_off_by_a_flag_is_not_refused() {
+    let stored = format!(
+        "{HEADING}model = 'mlp'\nformat = 'float32'\nrounding = 'stochastic'\ninput.mean = [0.5, 0.5, 0.5]"
+    );
+    let cases: [(&str, &[&str]); 6] = [
+        (&stored, &["rounding=stochastic", "input.mean=0.5"]),
+        ("model = 'gpt'", &["optimizer.method=sgd"]),
+        ("model = 'mlp'", &["preset=fp8-delayed"]),
+        ("model = 'mlp'", &["format=float32", "rounding=nearest", "roles.delta.format=float32"]),
+        ("model = 'gpt'", &["preset=fp8-delayed", "scaling=current-max", "products.scaling=current-max"]),
+        ("model = 'mlp'\nrounding = 'stochastic'\nautoflex.alpha = 1", &["format=float32"]),
+    ];
+    for (file, flags) in cases {
+        assert_eq!(with(file, flags).err().map(|error| error.to_string()), None, "{flags:?}");
+    }
+    assert!(with(&stored, &["rounding=toward-zero"]).is_err());
+    assert!(with(&stored, &["input.mean=0.4"]).unwrap_err().to_string().contains("255"));
+    assert!(with("model = 'mlp'\ndfxp.interval = 3", &["format=float32"]).is_err());
+}
+
+#[test]
+fn a_sweeps_setting_must_act_on_some_run_and_an_axis_must_tell_runs_apart() {
+    let runs = |text: &str| members(&format!("model = 'mlp'\n{text}")).map(|members| members.len());
+    assert_eq!(runs("scaling = 'dfxp'\nsweep.format = ['f32', 'flex8+5']").unwrap(), 2);
+    assert_eq!(runs("[sweep]\nformat = ['f32', 'f16']\nrounding = ['nearest', 'stochastic']").unwrap(), 4);
+    for (text, cause) in [
+        ("autoflex.alpha = 1\nsweep.format = ['f32', 'f16']", "`autoflex.alpha` would have no effect"),
+        ("sweep.loss_scaling.scale = [1, 1024]", "`loss_scaling.mode`"),
+        ("format = 'f32'\nsweep.rounding = ['nearest', 'stochastic']", "every value of `rounding`"),
+        ("format = 'f32'\nsweep.master_weights = [false, true]", "every value of `master_weights`"),
+        ("sweep.scaling = ['auto', 'autoflex']", "every value of `scaling`"),
+        ("optimizer.drops = [900]\nsweep.optimizer.drop_factor = [0.1, 0.5]", "every value of"),
+        ("[sweep.variants]\na = {}\nb = { scaling = 'autoflex' }", "every variant"),
+        (
+            "[sweep.variants]\na = { rounding = 'stochastic' }\nb = { format = 'f32', rounding = 'stochastic' }",
+            "variant `b`",
+        ),
+    ] {
+        let error = runs(text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn the_biases_follow_the_rate_and_the_method() {
+    let biases = |file: &str, flags: &[&str]| with(file, flags).unwrap().bias_optimizer.clone().unwrap();
+    let rate =
+        |file: &str, flags: &[&str]| biases(&format!("model = 'alexnet'\n{file}"), flags).learning_rate;
+    assert_eq!(rate("", &["optimizer.learning_rate=0"]), 0.0);
+    assert_eq!(rate("optimizer.learning_rate = 0.25", &[]), 0.5);
+    assert_eq!(rate("bias_optimizer.learning_rate = 0.04", &["optimizer.learning_rate=0.25"]), 1.0);
+    assert_eq!(rate("", &["optimizer.learning_rate=0.25", "bias_optimizer.learning_rate=3"]), 3.0);
+
+    let adam = biases("model = 'alexnet'", &["optimizer.method=adamw", "optimizer.warmup_steps=5"]);
+    assert_eq!((adam.method, adam.warmup_steps, adam.weight_decay), (Method::Adamw, Some(5), Some(0.0)));
+    let apart = ["optimizer.method=adamw", "bias_optimizer.method=sgd", "bias_optimizer.learning_rate=0.03"];
+    let stored = with("model = 'alexnet'", &apart).unwrap();
+    assert_eq!(with(&stored.to_toml().unwrap(), &["optimizer.learning_rate=0.01"]).unwrap(), stored);
+}
+
+#[test]
+fn a_result_is_named_for_all_that_is_rounded() {
+    for (flags, name) in [
+        ("format=float32 roles.state.format=float32", "float32"),
+        ("format=float16 roles.state.format=float32 master_weights=true", "float16"),
+        ("format=bf16 products.format=mxfp4", "mxfp4-on-bfloat16"),
+        ("preset=nvfp4", "preset-nvfp4"),
+        ("format=float32 roles.weight.format=flex4+5", "flex4+5-weight-on-float32"),
+        ("format=float32 products.weight.format=mxfp4", "mxfp4-operands-on-float32"),
+        ("format=float32 products.first_and_last=bf16", "bfloat16-operands-on-float32"),
+        ("format=float32 layers.head.*.format=f16", "float16-layers-on-float32"),
+        (
+            "format=float32 products.hadamard=true products.accumulator=f16",
+            "float16-sums-and-hadamard-on-float32",
+        ),
+        ("preset=nvfp4 products.format=mxfp4", "mxfp4-on-preset-nvfp4"),
+    ] {
+        assert_eq!(with("model = 'gpt'", &Vec::from_iter(flags.split(' '))).unwrap().numerics_name(), name);
+    }
+}
+
+#[test]
+fn a_list_of_names_needs_neither_quotes_nor_brackets() {
+    for typed in [r#"["flex6+5", "mxfp4:16"]"#, "[flex6+5,mxfp4:16]", "flex6+5, mxfp4:16"] {
+        let (_, value) = parse_assignment(&format!("products.format={typed}")).unwrap();
+        assert_eq!(value, toml::Value::from(vec!["flex6+5", "mxfp4:16"]));
+    }
+    assert_eq!(parse_assignment("data=a,b").unwrap().1, "a,b".into());
 }
 
 #[test]

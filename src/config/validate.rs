@@ -1,15 +1,14 @@
 //! Refusing settings that cannot work, before any data is read.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::{Common, Config, EngineKind};
+use super::{Common, Config, EngineKind, Purpose};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::models::Input;
-use crate::nn::{Architecture, LossScalingMode, Method, Optimizer};
-use crate::quant::{Cast, LogOptions, OperandKind, ProductLayer, Role};
+use crate::nn::{LossScalingMode, Method, Optimizer};
+use crate::quant::{Cast, LogOptions, OperandKind, Role, Workload};
 use crate::support::ranges::{count, not_negative, positive, within};
-use crate::support::suggestion;
 
 const MAX_THREADS: usize = 1024;
 
@@ -63,7 +62,6 @@ impl Common {
         count("eval_limit", self.eval_limit.map(|limit| limit as u64))?;
         within("threads", self.threads.unwrap_or(1), 1, MAX_THREADS)?;
         within("checkpoint_minutes", self.checkpoint_minutes, 0.0, 1e6)?;
-        ensure!(!self.data.is_empty(), "`data` is empty: give a path, or `synthetic`");
         ensure!(
             self.engine == EngineKind::Candle || self.device == "cpu",
             "the cpu engine cannot run on the device `{}`: use `--engine candle`",
@@ -104,27 +102,20 @@ impl Common {
 
 impl Config {
     /// Checks the settings that name layers, sites or roles.
-    pub(super) fn check_against_networks(&self) -> Result<()> {
+    pub(super) fn check_against_networks(&self, purpose: Purpose) -> Result<()> {
         let rescales = self.optimizer.rescale_momentum == Some(true);
         ensure!(
             !(rescales && self.model.objective().is_adversarial()),
             "`optimizer.rescale_momentum` is for networks that are updated once in each step, unlike a GAN's; leave it out"
         );
         let architectures = self.architectures(self.model.usual_classes())?;
-        let tensors: Vec<_> =
-            architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();
-        let plan = self.plan();
-        let product_layers = self.product_layers(&architectures);
-        plan.check(&tensors, &product_layers)?;
-        // A preset's own settings fall idle when another setting beats its format, so there they only warn.
-        if let (None, [idle, ..]) = (&self.preset, &plan.idle_product_settings(&product_layers)[..]) {
-            bail!("{idle}");
-        }
-        self.check_loss_scaling(&tensors, &product_layers)?;
-        self.check_patterns(&architectures)
+        let work = self.workload(purpose, &architectures);
+        self.plan().check(&work)?;
+        self.check_loss_scaling(&work)?;
+        self.check_uses()
     }
 
-    fn check_loss_scaling(&self, tensors: &[(&str, Role)], product_layers: &[ProductLayer]) -> Result<()> {
+    fn check_loss_scaling(&self, Workload { tensors, products, .. }: &Workload) -> Result<()> {
         if self.loss_scaling.mode != LossScalingMode::Dynamic {
             return Ok(());
         }
@@ -133,7 +124,7 @@ impl Config {
             tensors.iter().filter(|tensor| matches!(tensor.1, Role::Delta | Role::Gradient | Role::Norm));
         let stored = backward.map(|&(layer, role)| (layer, plan.choose(layer, role)));
         // A block with an infinity becomes NaN, so a block format hides none.
-        let operands = plan.cast_operands(product_layers).into_iter();
+        let operands = plan.cast_operands(products).into_iter();
         let cast = operands
             .filter(|operand| operand.id.operand == OperandKind::Delta && operand.choice.block.is_none());
         for (layer, choice) in stored.chain(cast.map(|operand| (operand.layer, operand.choice))) {
@@ -147,25 +138,14 @@ impl Config {
         Ok(())
     }
 
-    fn check_patterns(&self, architectures: &[Architecture]) -> Result<()> {
-        let trace = self.log.trace.iter().map(|pattern| ("log.trace", pattern));
-        for (key, pattern) in
-            trace.chain(self.log.histograms.iter().flatten().map(|pattern| ("log.histograms", pattern)))
-        {
-            let sites: Vec<String> = self.site_names(architectures);
-            let site = pattern.split('@').next().unwrap_or(pattern);
-            if let Some((_, usage)) = pattern.split_once('@') {
-                let known =
-                    ["fake", "real", "generator"].iter().any(|known| LogOptions::matches(usage, known));
-                ensure!(
-                    known && self.model.objective().is_adversarial(),
-                    "`{pattern}` in `{key}`: only the critic's sites have uses, which are @fake, @real and @generator"
-                );
-            }
+    /// Checks what follows the `@` in a pattern of sites.
+    fn check_uses(&self) -> Result<()> {
+        for pattern in self.log.trace.iter().chain(self.log.histograms.iter().flatten()) {
+            let Some((_, usage)) = pattern.split_once('@') else { continue };
+            let known = ["fake", "real", "generator"].iter().any(|known| LogOptions::matches(usage, known));
             ensure!(
-                sites.iter().any(|name| LogOptions::matches(site, name)),
-                "`{pattern}` in `{key}` matches no site (`--layers` lists the layers){}",
-                suggestion(pattern, &sites)
+                known && self.model.objective().is_adversarial(),
+                "`{pattern}` in `[log]`: only the critic's sites have uses, which are @fake, @real and @generator"
             );
         }
         Ok(())

@@ -52,7 +52,7 @@ fn floats_agree_with_gfloat_on_every_code_and_tie() {
         let [name, rounding, saturate, count, checksum] = line.split(' ').collect::<Vec<_>>()[..] else {
             panic!("{line}")
         };
-        let Ok(Format::Float(float)) = name.parse() else { panic!("{line}") };
+        let Ok(Format::Float(float)) = current_name(name).parse() else { panic!("{line}") };
         let format = Format::Float(Float { saturate: saturate == "saturate", ..float });
         let rounding = serde_json::from_value(rounding.into()).unwrap();
         let rounded = probes(&magnitudes(&format.grid()))

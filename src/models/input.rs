@@ -86,12 +86,6 @@ impl Input {
         Ok(())
     }
 
-    /// Whether the values look like torchvision's, which are for pixels from 0 to 1.
-    pub fn seems_meant_for_unit_range(&self) -> bool {
-        let is_fraction = |value: &f64| 0.0 < *value && *value < 1.0;
-        self.mean().iter().all(is_fraction) || self.divisor().iter().all(is_fraction)
-    }
-
     /// RGB pixels as a network with so many input channels takes them: as they are, or grey.
     pub fn pixels_for(pixels: &[u8], channels: usize) -> Cow<'_, [u8]> {
         if channels == 1 { pixels.as_chunks().0.iter().map(luma).collect() } else { pixels.into() }

@@ -28,6 +28,7 @@
 
 mod autoflex;
 mod exchange;
+mod idle;
 mod incidents;
 mod log2;
 mod noise;
@@ -45,6 +46,7 @@ mod validate_products;
 
 pub use autoflex::Autoflex;
 pub use exchange::{CastReport, Counts, StoreReport, StoreRequest};
+pub use idle::{Idle, Outcome, Workload};
 pub use incidents::Incident;
 pub use plan::{Choice, LayerRule, QuantRules, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};

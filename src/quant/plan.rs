@@ -83,8 +83,8 @@ pub struct QuantRules {
 }
 
 /// A rule that covers a certain tensor.
-pub(super) struct CoveringRule<'a> {
-    pub rule: &'a Rule,
+struct CoveringRule<'a> {
+    rule: &'a Rule,
     /// Whether the rule names the tensor's role, as opposed to covering every role.
     names_role: bool,
 }
@@ -94,7 +94,7 @@ impl LayerRule {
         WildMatch::new(&self.pattern).matches(layer)
     }
 
-    fn covers(&self, layer: &str, role: Role) -> bool {
+    pub(super) fn covers(&self, layer: &str, role: Role) -> bool {
         let covers_role = self.rule.roles.as_ref().is_none_or(|roles| roles.contains(&role));
         covers_role && self.matches(layer)
     }
@@ -133,7 +133,7 @@ impl QuantRules {
     }
 
     /// The rules that cover a tensor, the weakest first.
-    pub(super) fn covering_rules(&self, layer: &str, role: Role) -> Vec<CoveringRule<'_>> {
+    fn covering_rules(&self, layer: &str, role: Role) -> Vec<CoveringRule<'_>> {
         let mut rules = vec![CoveringRule { rule: &self.run, names_role: false }];
         if let Some(rule) = self.roles.get(&role) {
             rules.push(CoveringRule { rule, names_role: true });

@@ -177,8 +177,15 @@ impl QuantRules {
         }
     }
 
+    /// Whether `rule`, which is one of these rules, covers an operand. Two may be equal, so they go by address.
+    pub(super) fn is_under(&self, rule: &ProductRule, layer: &str, id: OperandId) -> bool {
+        let mut covering =
+            self.products.covering(id.product, id.operand).chain(self.layer_product_rules(layer, id));
+        covering.any(|covering| std::ptr::eq(covering, rule))
+    }
+
     /// The rules that decide an operand's cast, the weakest first.
-    pub(super) fn cast_rules(&self, layer: &str, id: OperandId) -> Vec<&ProductRule> {
+    fn cast_rules(&self, layer: &str, id: OperandId) -> Vec<&ProductRule> {
         let general =
             self.products.covering(id.product, id.operand).filter(|_| !self.is_exempt(id.layer_kind));
         general.chain(self.layer_product_rules(layer, id)).collect()

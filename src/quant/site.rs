@@ -10,7 +10,6 @@ use super::plan::{Choice, Role};
 use super::policy::{Policy, PolicyState};
 use super::products::OperandId;
 use super::tally::{SiteStatistics, bits_used};
-use crate::format::{AnyFormat, Format};
 use crate::support::error::Stop;
 use crate::support::seed;
 
@@ -135,8 +134,9 @@ impl Site {
     pub fn samples_noise(&self) -> bool {
         let writes_this_epoch = self.state.tally.writes;
         let period = self.count_every.saturating_mul(NOISE_RARITY);
-        let is_rounded = self.choice.named_format() != AnyFormat::Tensor(Format::FLOAT32);
-        is_rounded && period > 0 && (writes_this_epoch == 0 || writes_this_epoch % period == self.noise_phase)
+        self.choice.is_rounded()
+            && period > 0
+            && (writes_this_epoch == 0 || writes_this_epoch % period == self.noise_phase)
     }
 
     /// Whether a parameter's site follows its updates.

@@ -195,9 +195,6 @@ fn layer_rules_beat_role_rules_and_norm_follows_only_flex() {
         ["float16", "float32", "float32"]
     );
     assert_eq!([Role::Delta, Role::Norm].map(|role| format("head.bn", role)), ["flex16+5"; 2]);
-    assert!(
-        plan.check(&[("stem", Role::Weight)], &[]).unwrap_err().to_string().contains("matches no tensor")
-    );
 }
 
 #[test]

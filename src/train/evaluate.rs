@@ -10,7 +10,7 @@ use super::parent;
 use super::record::{Record, Status};
 use super::runtime;
 use super::tasks::{self, Counters, Evaluation, Opening, Task, TaskData};
-use crate::config::{Config, Settings};
+use crate::config::{Config, Purpose, Settings};
 use crate::data::Dataset;
 use crate::engine::ARITHMETIC_VERSION;
 use crate::models::Objective;
@@ -202,7 +202,7 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
         // These are the weights that the run was scored with, whether they are the standard ones or not.
         settings.set("fid.other_weights", true);
     }
-    let config = settings.under(flags).resolve()?;
+    let config = settings.under(flags).resolve_for(Purpose::Evaluation)?;
     parent::check_same_network(&config, &checkpoint.config)?;
     Ok(config)
 }

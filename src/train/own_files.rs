@@ -4,11 +4,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::{checkpoint, dump, logs, record};
+pub use crate::config::HEADING;
 use crate::support::files::first_bytes;
 
 pub const CONFIG: &str = "config.toml";
-/// Tells a run's config.toml from one that a user wrote.
-pub const HEADING: &str = "# Written by flextrain: every setting of this run.\n";
 pub const SAMPLES: &str = "samples";
 
 /// A run's settings lie within this many bytes of the start of each file that holds them.

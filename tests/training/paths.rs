@@ -43,7 +43,7 @@ fn a_tilde_is_the_home_folder_everywhere() {
     for (line, status, path) in [
         ("fid ~/bad.npz ~/set", 1, "home/bad.npz: it is not"),
         ("fid ~/set ~/set --inception=~/bad", 1, "home/bad as Inception"),
-        ("fid ~/set --save=~/bad", 2, "home/bad is there already"),
+        ("fid ~/set --save=~/bad", 2, "home/bad, which flextrain did not write"),
         ("fid ~/set ~/set", 1, "home/cache/pt_inception"),
         (&format!("{WGAN} --set fid.inception=~/bad"), 1, "home/bad as Inception"),
         (&format!("{WGAN} --set fid.statistics=~/bad.npz"), 1, "home/bad.npz: it is not"),
@@ -78,19 +78,19 @@ fn every_path_in_a_config_is_found_beside_it() {
 }
 
 #[test]
-fn a_path_with_two_meanings_is_pointed_out() {
+fn a_path_in_a_config_never_starts_from_the_working_directory() {
     let desk = Desk::new();
-    for set in ["set", "study/set", "study/synthetic"] {
+    for set in ["set", "other", "study/set", "study/other"] {
         image_set(&desk, set);
     }
+    let [beside, here] = ["study/set", "set"].map(|set| desk.path(set).canonicalize().unwrap());
     desk.write("study/my.toml", format!("{MLP}data = 'set'"));
-    desk.expect("run study/my.toml --out a", 0, "set beside the file");
-    assert_eq!(data_of(&desk, "a"), desk.path("set").canonicalize().unwrap());
+    desk.run("run study/my.toml --out a");
+    assert_eq!(data_of(&desk, "a"), beside);
+    desk.run("sweep study/my.toml --set data=[set,other] --out b");
+    assert_eq!(data_of(&desk, "b/flex16+5_data=set_seed0"), here);
 
-    desk.write("study/my.toml", format!("{MLP}data = 'synthetic'"));
-    desk.expect("run study/my.toml --layers", 0, "means the data set of that name");
-    desk.expect("run mlp.toml --layers", 0, "the built-in config");
-
-    desk.write("my.toml", format!("{MLP}data = 'set'"));
-    assert_eq!(Desk::finish(desk.command("run my.toml --layers"), 0).1, "");
+    fs::remove_dir_all(beside).unwrap();
+    desk.expect("run study/my.toml --out c", 1, "study/set does not exist");
+    desk.expect("run mlp.toml --layers", 2, "for the built-in config, write mlp");
 }

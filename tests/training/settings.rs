@@ -22,3 +22,78 @@ fn whether_a_value_is_out_of_range_does_not_depend_on_the_rounding() {
         }
     }
 }
+
+#[test]
+fn quantize_refuses_what_does_not_reach_its_one_site() {
+    let desk = Desk::new();
+    for (flags, cause) in [
+        ("--format mxfp4:16x16", "the rows of a tile"),
+        ("--format float32 --rounding stochastic", "`rounding`"),
+        ("--set roles.delta.format=float16", "`roles.delta.format`"),
+        ("--set optimizer.learning_rate=0.1", "has no network"),
+        ("--format mxfp4 --set products.hadamard=true", "`products.hadamard`"),
+        ("--exponent 3 --set autoflex.alpha=1", "--exponent"),
+        ("--seed 1", "only stochastic rounding"),
+    ] {
+        let said = desk.quantize(flags, "1", 2);
+        assert!(said.contains(cause), "{flags}: {said}");
+    }
+    assert!(desk.quantize("--role norm --set roles.norm.format=ieee-e2m1", "2.6", 0).ends_with(",3\n"));
+}
+
+#[test]
+fn eval_and_bench_refuse_the_settings_that_they_do_not_use() {
+    let desk = Desk::new();
+    desk.run("mlp --data synthetic --max-steps 1 --eval-limit 8 --format float32 --out run");
+    for setting in
+        ["optimizer.learning_rate=0.1", "roles.delta.format=float16", "products.weight_gradient.format=mxfp4"]
+    {
+        desk.expect(&format!("eval run --set {setting}"), 2, "would have no effect");
+    }
+    assert!(desk.run("eval run --set roles.weight.format=flex4+5").contains("\nflex4+5-weight-on-float32,"));
+    desk.expect("bench mlp --set epochs=3", 2, "`epochs` would have no effect");
+}
+
+#[test]
+fn toml_that_is_too_deep_is_refused() {
+    let desk = Desk::new();
+    let deep = format!("{{{}a=", "a.".repeat(70)).repeat(70) + "1" + &"}".repeat(70);
+    desk.write("deep.toml", format!("model = 'mlp'\nx = {deep}"));
+    desk.expect("run deep.toml", 2, "levels deep");
+    desk.expect(&format!("mlp --set x={deep}"), 2, "levels deep");
+    desk.write("axis.toml", format!("model = 'mlp'\nsweep.'{}a' = [1]", "a.".repeat(50_000)));
+    desk.expect("sweep axis.toml", 2, "unknown setting `a`");
+}
+
+/// Copies the run in `tests/fixtures/run-v1-e4m3` to `folder`. Its format is a bare `e4m3` with float16 deltas, and its
+/// `dfxp.interval` has no effect.
+fn old_run(desk: &Desk, folder: &str) {
+    fs::create_dir_all(desk.path(folder)).unwrap();
+    for file in
+        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/run-v1-e4m3")).unwrap().flatten()
+    {
+        fs::copy(file.path(), desk.path(folder).join(file.file_name())).unwrap();
+    }
+}
+
+#[test]
+fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
+    const FLAGS: &str = "--data synthetic --batch-size 4 --train-limit 8 --eval-limit 8 --set mlp.hidden=2 \
+                         --format ieee-e4m3 --set roles.delta.format=float16 --set dfxp.interval=3";
+    let desk = Desk::new();
+    old_run(&desk, "old");
+    let loss = &desk.column("old/eval.csv", "val_loss")[0];
+    let row = desk.run("eval old");
+    assert!(row.contains("\nfloat16-delta-on-ieee-e4m3,") && row.contains(loss), "{row}");
+    assert!(desk.run("plot old --out plots").contains("ieee-e4m3"));
+    desk.run("run old/config.toml --max-steps 4 --out whole");
+    assert_eq!(&desk.column("whole/eval.csv", "val_loss")[0], loss);
+
+    for (command, folder) in [("mlp --resume", "runs/mlp_e4m3_seed0"), ("sweep mlp", "runs/mlp/e4m3_seed0")] {
+        old_run(&desk, folder);
+        desk.expect(&format!("{command} {FLAGS} --max-steps 4"), 0, "resuming after step 2");
+        assert_eq!(desk.read(&format!("{folder}/train.csv")), desk.read("whole/train.csv"));
+    }
+    desk.write("edited.toml", desk.read("whole/config.toml").replace("ieee-", ""));
+    desk.expect("run edited.toml", 2, "float8_e4m3fn");
+}

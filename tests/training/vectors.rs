@@ -39,10 +39,23 @@ fn matmul_casts_both_operands_along_the_sum() {
     // The scales are 1 and 16.
     assert_eq!(desk.matmul("--format flex4+5 --accumulator int8 --add start.npy"), [0.0, 384.0, 0.0, 0.0]);
 
+    // Only the flex operand takes a scale. Its own maximum gives it steps of 16.
+    assert_eq!(desk.matmul("--set products.weight.format=flex4+5"), [0.0, 384.0, 0.0, 12.8]);
+
+    let input = fs::read(desk.path("b.npy")).unwrap();
+    desk.expect("matmul a.npy b.npy --out b.npy", 2, "b.npy");
+    assert_eq!(fs::read(desk.path("b.npy")).unwrap(), input);
+
+    desk.write_matrix("tall.npy", "2000000, 1", &vec![1.0; 2_000_000]);
+    desk.write_matrix("wide.npy", "1, 2000000", &vec![1.0; 2_000_000]);
     desk.write_matrix("vector.npy", "2,", &[1.0, 2.0]);
     desk.write_matrix("row.npy", "1, 2", &[1.0, 2.0]);
     for (arguments, reason) in [
         ("a.npy vector.npy", "save a matrix"),
+        ("tall.npy wide.npy", "the limit here is"),
+        ("a.npy b.npy --set roles.weight.format=float16", "`roles.weight.format` would have no effect"),
+        ("a.npy b.npy --set products.delta.format=float16", "`products.delta.format` would have no effect"),
+        ("a.npy b.npy --format flex8+5 --set autoflex.alpha=1", "has no history"),
         ("a.npy row.npy", "a column for each row"),
         ("a.npy b.npy --add row.npy", "the product is 2 × 2"),
         ("a.npy b.npy --format float8_e4m3fn --accumulator v100", "takes two float16 operands"),

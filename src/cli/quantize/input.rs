@@ -25,8 +25,7 @@ pub enum Commas {
 /// Standard input line by line, so that another program can wait for each answer.
 pub fn lines() -> Result<Box<dyn Iterator<Item = Result<String>>>> {
     let mut input = io::stdin().lock();
-    let start = input.fill_buf()?;
-    if start.iter().take(4).any(|byte| matches!(byte, 0 | 0xfe | 0xff)) {
+    if matches!(input.fill_buf()?, [0xfe | 0xff, ..]) {
         // UTF-16, as PowerShell writes it.
         let mut bytes = Vec::new();
         input.read_to_end(&mut bytes)?;

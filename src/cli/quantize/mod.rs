@@ -11,7 +11,7 @@ use self::patterns::PatternReader;
 use self::row::{Columns, Writer};
 use super::flags::{self, Machine, Numerics};
 use super::print;
-use crate::config::{Config, Settings};
+use crate::config::{Config, Purpose, Settings};
 use crate::format::Format;
 use crate::nn::Pass;
 use crate::quant::{Choice, LayerKind, LogOptions, OperandId, OperandKind, ProductKind, Quantizer, Role};
@@ -84,6 +84,12 @@ fn choose(config: &Config, role: Role) -> Result<Choice> {
         cast.is_none_or(|choice| choice.block.is_some()),
         usage("`products.format` means nothing for one tensor; give the format as --format")
     );
+    if let Some(tiled) = cast.and_then(|choice| choice.block).filter(|block| block.breadth > 1) {
+        return Err(usage(format!(
+            "{tiled} shares a scale among the rows of a tile, and each line here is cast by itself; give blocks of one \
+             row, or cast a matrix by multiplying it with the identity in `flextrain matmul`"
+        )));
+    }
     Ok(cast.unwrap_or_else(|| rules.choose(LAYER, role)))
 }
 
@@ -105,10 +111,16 @@ fn held_shift(choice: Choice, exponent: i32) -> Result<i32> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    // The numerics are those of a run, so a run's config checks them. The perceptron's is the simplest.
-    let mut settings = Settings::default();
-    settings.set("model", "mlp");
-    let config = settings.under(flags::settings(&[&args.numerics, &args.machine])?).resolve()?;
+    let flags = flags::settings(&[&args.numerics, &args.machine])?;
+    let has_constants = ["autoflex", "dfxp", "delayed"].iter().any(|policy| flags.has(policy));
+    ensure!(
+        !(args.exponent.is_some() && has_constants),
+        usage(
+            "--exponent takes the place of a policy, whose settings would have no effect; leave out one of them"
+        )
+    );
+    let purpose = Purpose::Site { layer: LAYER, role: args.role, operand: operand_of(args.role) };
+    let config = Settings::without_network().under(flags).resolve_for(purpose)?;
     let choice = choose(&config, args.role)?;
     args.columns.check(choice, &name_of(&args.role))?;
     let shift = args.exponent.map(|exponent| held_shift(choice, exponent.into())).transpose()?;
