@@ -1,94 +1,106 @@
 //! The checks that a data set gets before it is used, whatever its form.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
+use super::Request;
+use super::kind::Kind;
 use super::search::Purpose;
 use super::split_name::SplitName;
-use super::store::{Found, StoredSplit, in_class_order, some_of, spaced};
+use super::store::{Found, StoredSplit, some_of, spaced};
 use crate::support::counted;
+use crate::support::paths::expand_home;
 
 /// A split is refused if none of this many images, spread over it, can be decoded.
 const SAMPLED_IMAGES: usize = 16;
 
-/// Adds to the set's warnings, or refuses it. A survey refuses nothing, since it is there to show what is wrong.
-pub fn audit(found: &mut Found, source: &str, purpose: Purpose) -> Result<()> {
-    if purpose == Purpose::Evaluation {
-        return audit_scored(found);
+/// Refuses a set that cannot serve `request`. A validation split that it leaves in `found` is `Ok` for a classifier.
+pub fn check(found: &mut Found, request: &Request) -> Result<()> {
+    let source = &request.source;
+    let purpose = request.purpose();
+    if purpose.needs_labels() {
+        require_labels(found, source, purpose)?;
     }
-    let val = found.val.as_ref().and_then(|val| val.as_ref().ok());
-    let mut faults = Vec::from_iter(undecodable("training", &found.train));
-    let mut warnings = Vec::new();
-    if purpose != Purpose::Unlabelled {
-        faults.extend(val.and_then(|val| undecodable("validation", val)));
-        faults.extend(single_class(found, source));
-        warnings.extend(absent_classes(found, "training", &found.train));
-        warnings.extend(val.and_then(|val| absent_classes(found, "validation", val)));
+    require_decodable(if request.for_evaluation { "evaluation" } else { "training" }, &found.train)?;
+    if purpose == Purpose::Classifier {
+        require_two_classes(found, source)?;
     }
-    warnings.extend(poor_shuffle(&found.train));
-    if purpose == Purpose::Survey {
-        warnings.extend(found.why_unlabelled.clone());
-    } else if let Some(fault) = faults.first() {
-        bail!("{fault}");
+    if !purpose.needs_labels() || request.scores_training_split() {
+        return Ok(());
     }
-    found.warnings.extend(faults.into_iter().chain(warnings));
+    if purpose == Purpose::Classifier {
+        let val = found.val.take().with_context(|| {
+            format!(
+                "{source} has no {} split, which a classifier needs: point --data at a folder that holds both `train` \
+                 and `val` (or `test`), as folders, tables, shards or CIFAR's batches",
+                request.eval_split.as_deref().unwrap_or("validation")
+            )
+        })?;
+        let val = val.with_context(|| format!("cannot use the validation split of {source}"))?;
+        require_decodable("validation", &val)?;
+        found.val = Some(Ok(val));
+    }
+    require_the_split_asked_for(found, request)
+}
+
+fn require_labels(found: &Found, source: &str, purpose: Purpose) -> Result<()> {
+    let cause = found.why_unlabelled.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
+    let folders = match purpose {
+        Purpose::Evaluation => "a folder for each class",
+        _ => "train/CLASS and val/CLASS folders",
+    };
+    ensure!(
+        found.train.labels.is_some(),
+        "{source} holds images without labels, which a classifier needs{cause}. Sort them into {folders}, or give \
+         tables a `label` column of whole numbers"
+    );
     Ok(())
 }
 
-/// Images that are only scored may be of one class, and are never shuffled.
-fn audit_scored(found: &mut Found) -> Result<()> {
-    if let Some(fault) = undecodable("evaluation", &found.train) {
-        bail!("{fault}");
+/// Training images are asked for by a path that names their split, or one of their files.
+fn require_the_split_asked_for(found: &Found, request: &Request) -> Result<()> {
+    let source = &request.source;
+    if let Some(name) = &request.eval_split {
+        ensure!(found.scored_split() == SplitName::of(name.as_ref()), "{source} has no split `{name}`");
     }
-    found.warnings.extend(absent_classes(found, "evaluation", &found.train));
-    if found.scored_split == Some(SplitName::Train) {
-        found.warnings.push("there is no validation or test split, so the training images are scored".into());
-    }
+    let path = expand_home(source);
+    let is_one_file = path.is_file() && Kind::guess(&path) != Kind::Archive;
+    ensure!(
+        found.scored_split() != Some(SplitName::Train)
+            || is_one_file
+            || SplitName::of(&path) == Some(SplitName::Train),
+        "{source} has no validation or test split, only training images. To score those, give --eval-split train"
+    );
     Ok(())
 }
 
-fn undecodable(name: &str, split: &StoredSplit) -> Option<String> {
+fn require_decodable(name: &str, split: &StoredSplit) -> Result<()> {
     let images = &split.images;
     if spaced(images.len(), SAMPLED_IMAGES).any(|index| images.load(index).is_ok()) {
-        return None;
+        return Ok(());
     }
-    let cause = images.load(0).err()?;
-    Some(format!("none of the {name} images that were tried can be read; {}: {cause:#}", images.name(0)))
+    let context = || format!("none of the {name} images that were tried can be read; {}", images.name(0));
+    images.load(0).map(drop).with_context(context)
 }
 
-fn single_class(found: &Found, source: &str) -> Option<String> {
-    let labels = found.train.labels.as_ref()?;
-    let only = *labels.first()?;
-    labels.iter().all(|&label| label == only).then(|| {
-        format!(
+pub fn require_two_classes(found: &Found, source: &str) -> Result<()> {
+    if let Some([first, rest @ ..]) = found.train.labels.as_deref()
+        && rest.iter().all(|label| label == first)
+    {
+        bail!(
             "the training images of {source} have only one class, `{}`, and a classifier needs at least two",
-            found.class_name(only as usize)
-        )
-    })
+            found.class_name(*first as usize)
+        );
+    }
+    Ok(())
 }
 
-fn absent_classes(found: &Found, name: &str, split: &StoredSplit) -> Option<String> {
+/// A warning that the scored images lack some classes. Their error is right, but covers only the others.
+pub fn absent_classes(found: &Found, scored: &StoredSplit) -> Option<String> {
     let mut is_present = vec![false; found.classes];
-    split.labels.as_ref()?.iter().for_each(|&label| is_present[label as usize] = true);
+    scored.labels.as_ref()?.iter().for_each(|&label| is_present[label as usize] = true);
     let absent: Vec<_> = (0..found.classes).filter(|&class| !is_present[class]).collect();
     let names = some_of(absent.iter().map(|&class| found.class_name(class)));
-    (!absent.is_empty()).then(|| {
-        format!(
-            "there are no {name} images of {} of {}: {names}",
-            absent.len(),
-            counted(found.classes, "class")
-        )
-    })
-}
-
-/// A split that is too large for memory is shuffled only within windows.
-fn poor_shuffle(train: &StoredSplit) -> Option<String> {
-    let labels = train.labels.as_ref()?;
-    let has_several_classes = labels.iter().any(|&label| label != labels[0]);
-    (train.images.blocks().is_some() && has_several_classes && in_class_order(labels)).then(|| {
-        format!(
-            "the {} training images are stored class by class and are too many to shuffle as a whole, so a batch \
-             will hold few classes; write the files again in shuffled order",
-            labels.len()
-        )
-    })
+    let classes = counted(found.classes, "class");
+    (!absent.is_empty())
+        .then(|| format!("there are no validation images of {} of {classes}: {names}", absent.len()))
 }

@@ -109,7 +109,7 @@ impl Split {
         let epochs = Epochs { split: self.clone(), seed, recent: Mutex::default() };
         Batches::new(self, u64::MAX, batch_size, move |number, slots, batch| {
             let number = first + number;
-            let order = epochs.order(number / per_epoch);
+            let order = epochs.order(number / per_epoch)?;
             let batch_key = seed::key(seed, "augment", number);
             for slot in slots {
                 let place = (number % per_epoch) as usize * batch_size + slot;
@@ -136,9 +136,10 @@ impl Split {
 
     /// Like [`Self::ordered_batches`], over a random sample of `count` images in random order.
     pub fn sampled_batches(&self, seed: u64, count: usize, batch_size: usize) -> Batches {
-        let mut order = self.shuffled(&mut seed::rng(seed, "sample", 0));
-        order.truncate(count);
-        self.batches_of(order, batch_size)
+        match self.shuffled(&mut seed::rng(seed, "sample", 0)) {
+            Ok(order) => self.batches_of(order.into_iter().take(count).collect(), batch_size),
+            Err(error) => Batches { slices: ReadAhead::failed(error), slices_per_batch: 1 },
+        }
     }
 
     fn batches_of(&self, order: Vec<u32>, batch_size: usize) -> Batches {
@@ -167,15 +168,15 @@ struct Epochs {
 }
 
 impl Epochs {
-    fn order(&self, epoch: u64) -> Arc<[u32]> {
+    fn order(&self, epoch: u64) -> Result<Arc<[u32]>> {
         let mut recent = self.recent.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, order)) = recent.iter().find(|(known, _)| *known == epoch) {
-            return Arc::clone(order);
+            return Ok(Arc::clone(order));
         }
-        let order: Arc<[u32]> = self.split.shuffled(&mut seed::rng(self.seed, "shuffle", epoch)).into();
+        let order: Arc<[u32]> = self.split.shuffled(&mut seed::rng(self.seed, "shuffle", epoch))?.into();
         // Threads can be on either side of an epoch's end.
         recent.truncate(1);
         recent.push_front((epoch, Arc::clone(&order)));
-        order
+        Ok(order)
     }
 }

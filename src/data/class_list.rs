@@ -1,11 +1,11 @@
 //! The file that names the class of each of a network's outputs, and how a data set's classes map to it.
 
 use std::collections::{BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 
-use super::classes::{comparable, composed, is_wordnet_id};
+use super::classes::{GIVE_A_LIST, are_numbers, are_wordnet_ids, comparable, composed, is_wordnet_id};
 use super::store::{Found, some_of};
 use crate::support::paths::expand_home;
 use crate::support::{counted, text};
@@ -16,7 +16,8 @@ const SEPARATORS: [char; 3] = [',', ';', '\t'];
 /// The class of each of a network's outputs, from a text file with one to a line.
 /// Blank lines and comments do not count.
 pub struct ClassList {
-    path: PathBuf,
+    /// What a message calls the list.
+    origin: String,
     /// The class of each output.
     pub names: Vec<String>,
     /// The line of the file on which each name stands.
@@ -43,9 +44,41 @@ impl ClassList {
             "{} names no classes; write the class of each of the network's outputs, one to a line",
             path.display()
         );
-        let list = Self { path, names, line_numbers };
+        let list = Self { origin: path.display().to_string(), names, line_numbers };
         list.refuse_header()?;
         Ok(list)
+    }
+
+    /// The list in a network's own file, with its mapping, where it bears on the classes of `found`.
+    ///
+    /// A network that `keeps_its_outputs` must know every class. Any other may be given a new last layer, so its
+    /// list only puts the same classes into its own order.
+    pub fn of_network(
+        names: &[String],
+        found: &Found,
+        source: &str,
+        keeps_its_outputs: bool,
+    ) -> Result<Option<(Self, ClassMapping)>> {
+        // Bare numbers are the outputs themselves.
+        if names.is_empty() || are_numbers(&found.class_names) || found.path.is_none() {
+            return Ok(None);
+        }
+        let list = Self {
+            origin: "the network's own list of classes".into(),
+            names: names.iter().map(|name| composed(name)).collect(),
+            line_numbers: (1..=names.len()).collect(),
+        };
+        // ImageNet's folders have WordNet ids, and its networks list words in the order of those ids.
+        let is_imagenet = are_wordnet_ids(&found.class_names) && (found.classes, names.len()) == (1000, 1000);
+        let is_reordering = |mapping: &ClassMapping| {
+            (found.classes, mapping.outputs_used) == (names.len(), names.len())
+                && !mapping.outputs.is_sorted()
+        };
+        match list.map(found, source) {
+            Ok(mapping) if keeps_its_outputs || is_reordering(&mapping) => Ok(Some((list, mapping))),
+            Err(error) if keeps_its_outputs && !is_imagenet => Err(anyhow!("{error}. {GIVE_A_LIST}")),
+            _ => Ok(None),
+        }
     }
 
     /// A title or a header would move every class to the next output. Among WordNet ids it can be recognised.
@@ -58,7 +91,7 @@ impl ClassList {
                 "line {} of {}, `{}`, does not start with a WordNet id as the others do. Delete it if it is a header, \
                  or put an id such as n00000000 before it if it is an output's class",
                 self.line_numbers[output],
-                self.path.display(),
+                self.origin,
                 self.names[output]
             );
         }
@@ -67,7 +100,7 @@ impl ClassList {
 
     /// Finds the output for each class of which `found` has images. `source` is the user's name for the data.
     pub fn map(&self, found: &Found, source: &str) -> Result<ClassMapping> {
-        let path = self.path.display();
+        let path = &self.origin;
         let index = NameIndex::new(&self.names);
         let classes = found.classes_with_images();
         let mut outputs = vec![0; found.classes];
@@ -84,8 +117,7 @@ impl ClassList {
                 }
             }
         }
-        let data_is_numbered = (0..found.classes).all(|class| is_number(&found.class_name(class)));
-        if data_is_numbered && !self.names.iter().all(|name| is_number(name)) {
+        if are_numbers(&found.class_names) && !are_numbers(&self.names) {
             bail!(
                 "the classes of {source} have only numbers, so the names in {path} cannot be matched to them. Leave \
                  out --classes if the numbers are the network's outputs, or write on each line the number that the \
@@ -147,10 +179,6 @@ fn key(name: &str) -> String {
         Ok(number) => number.to_string(),
         Err(_) => single_spaced(&comparable(&clean(&composed(name)))),
     }
-}
-
-fn is_number(name: &str) -> bool {
-    name.parse::<u64>().is_ok()
 }
 
 fn single_spaced(text: &str) -> String {

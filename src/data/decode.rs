@@ -22,30 +22,6 @@ pub fn looks_like_image(start: &[u8]) -> bool {
     format_of(start).is_some()
 }
 
-/// What a file that starts like this is, if it is an image in a format that we do not decode.
-pub fn unread_image_format(start: &[u8]) -> Option<&'static str> {
-    const SIGNATURES: [(usize, &[u8], &str); 14] = [
-        (4, b"ftypavi", "an AVIF image"),
-        (4, b"ftyphei", "a HEIC image"),
-        (4, b"ftypmif1", "a HEIF image"),
-        (4, b"JXL \r\n", "a JPEG XL image"),
-        (0, b"\xff\x0a", "a JPEG XL image"),
-        (4, b"jP  \r\n", "a JPEG 2000 image"),
-        (0, b"\xff\x4f\xff\x51", "a JPEG 2000 image"),
-        (0, b"\x76\x2f\x31\x01", "an OpenEXR image"),
-        (0, b"#?RADIANCE", "a Radiance HDR image"),
-        (0, b"8BPS", "a Photoshop image"),
-        (0, b"qoif", "a QOI image"),
-        (0, b"II+\0", "a BigTIFF image"),
-        (128, b"DICM", "a DICOM image"),
-        (344, b"n+1\0", "a NIfTI image"),
-    ];
-    let is_at =
-        |offset: usize, signature: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(signature));
-    let found = SIGNATURES.iter().find(|(offset, signature, _)| is_at(*offset, signature));
-    found.filter(|_| !looks_like_image(start)).map(|(.., what)| *what)
-}
-
 /// Refuses an encoded image that is too large to read.
 pub fn check_file_size(bytes: u64) -> Result<()> {
     ensure!(bytes <= MAX_FILE_BYTES, "it is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20);
@@ -55,9 +31,6 @@ pub fn check_file_size(bytes: u64) -> Result<()> {
 /// Decodes by content. Transparency is dropped, and EXIF rotation is not applied.
 pub fn decode(bytes: &[u8]) -> Result<RgbImage> {
     ensure!(!bytes.is_empty(), "it is empty");
-    if let Some(what) = unread_image_format(bytes) {
-        bail!("it is {what}, which flextrain does not read");
-    }
     let Some(format) = format_of(bytes) else {
         bail!("it is not a JPEG, PNG, WebP, BMP, TIFF, GIF, PPM or PGM image");
     };

@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::listing::{Entry, has_text_ending, is_hidden};
+use super::listing::{Entry, has_ending, is_hidden};
 
 pub fn is_repository(folder: &Path) -> bool {
     folder.join("snapshots").is_dir() && (folder.join("blobs").is_dir() || folder.join("refs").is_dir())
@@ -15,21 +15,20 @@ pub fn current_snapshot(repository: &Path) -> Option<PathBuf> {
     let revision = fs::read_to_string(repository.join("refs/main")).ok()?;
     let snapshot = repository.join("snapshots").join(Path::new(revision.trim()).file_name()?);
     let mut entries = fs::read_dir(&snapshot).ok()?.flatten();
-    entries.any(|entry| !is_hidden(&entry.file_name()) && !has_text_ending(&entry.path())).then_some(snapshot)
+    entries
+        .any(|entry| !is_hidden(&entry.file_name()) && !has_ending(&entry.path(), &["md"]))
+        .then_some(snapshot)
 }
 
-/// How many revisions are cached beside the current one.
-pub fn other_snapshots(repository: &Path) -> usize {
-    let snapshots = fs::read_dir(repository.join("snapshots")).into_iter().flatten().flatten();
-    let count = snapshots.filter(|entry| !is_hidden(&entry.file_name())).count();
-    current_snapshot(repository).map_or(0, |_| count.saturating_sub(1))
+/// Whether this is where a repository, or the whole cache, keeps its files.
+pub fn is_blob_store(folder: &Path) -> bool {
+    folder.ends_with("blobs")
+        && (folder.join(".huggingface-shared-blobs").exists() || is_repository(&folder.join("..")))
 }
 
 /// Takes the blobs and the other revisions out of a folder's entries, so that each file is met once.
 pub fn remove_duplicates(folder: &Path, entries: &mut Vec<Entry>) {
-    if entries.iter().any(|entry| entry.name == "blobs") && is_repository(folder) {
-        entries.retain(|entry| entry.name != "blobs");
-    }
+    entries.retain(|entry| entry.name != "blobs" || !is_blob_store(&folder.join("blobs")));
     if folder.ends_with("snapshots")
         && let Some(current) = current_snapshot(&folder.join(".."))
     {

@@ -41,7 +41,14 @@ pub struct Listed {
     pub list: PathBuf,
     pub classes: Vec<String>,
     pub labels: Vec<u32>,
-    pub warnings: Vec<String>,
+    /// Set if the list names images that are not there.
+    pub fault: Option<String>,
+}
+
+impl Listed {
+    pub fn list_name(&self) -> String {
+        self.list.file_name().unwrap_or_default().to_string_lossy().into()
+    }
 }
 
 /// The labels of `images`, from the lists near `folder`. Those that can be read must agree.
@@ -51,7 +58,7 @@ pub fn for_flat_folder(folder: &Path, images: &[impl AsRef<Path>], classes: &[St
     let mut faults = Vec::new();
     for (list, outcome) in read_lists(folder, images, classes) {
         match (outcome, &chosen) {
-            (Err(fault), _) => faults.push((list, fault)),
+            (Err(fault), _) => faults.push(fault),
             (Ok(listed), None) => chosen = Some(listed),
             (Ok(listed), Some(chosen)) => ensure!(
                 listed.labels == chosen.labels,
@@ -62,22 +69,19 @@ pub fn for_flat_folder(folder: &Path, images: &[impl AsRef<Path>], classes: &[St
             ),
         }
     }
-    let Some(mut chosen) = chosen else {
-        return Err(faults.into_iter().next().map(|(_, fault)| fault).unwrap_or_else(|| {
+    // A file that cannot be read beside one that can is often a list of the classes, or a table of results.
+    chosen.ok_or_else(|| {
+        faults.into_iter().next().unwrap_or_else(|| {
             anyhow!(
                 "{} has neither class folders nor a label list; sort its images into class folders, or put a list \
                  of images and labels beside it, such as val.txt or ImageNet's LOC_val_solution.csv",
                 folder.display()
             )
-        }));
-    };
-    // A file with only `label` in its name often lists the classes, not the images.
-    let faults = faults.iter().filter(|(list, _)| lower_name(list).contains("val"));
-    chosen.warnings.extend(faults.map(|(_, fault)| format!("leaving out 1 label list: {fault:#}")));
-    Ok(chosen)
+        })
+    })
 }
 
-/// A warning if a list near `folder` gives its images other labels than their class folders do.
+/// A fault if a list near `folder` gives its images other labels than their class folders do.
 pub fn contradiction(
     folder: &Path,
     images: &[impl AsRef<Path>],
@@ -93,7 +97,7 @@ pub fn contradiction(
         read_lists(folder, images, classes).into_iter().filter_map(|(_, outcome)| outcome.ok());
     let listed = readable.find(|listed| listed.labels != labels && names_images(&listed.list))?;
     Some(format!(
-        "{} gives {} another class than the folders in {} do; the folders are used",
+        "{} gives {} another class than the folders in {} do; correct whichever is wrong, or remove the list",
         listed.list.display(),
         counted(differences(&listed.labels, labels), "image"),
         folder.display()
@@ -127,21 +131,28 @@ fn read_lists(
 ) -> Vec<(PathBuf, Result<Listed>)> {
     let files = files_near(folder);
     let images: Vec<String> = images.iter().map(|image| key(&lower_name(image.as_ref()))).collect();
-    let mut lists: Vec<_> = files.iter().filter(|file| may_list_labels(file)).collect();
-    lists.sort_by_key(|file| !lower_name(file).contains("val"));
+    let splits = splits_served_by(folder);
+    let mut lists: Vec<_> = files.iter().filter(|file| may_list_labels(file, &splits)).collect();
+    lists.sort_by_key(|file| SplitName::of(file).is_none());
     let read = |list: &PathBuf| {
         let text = composed(&text::read(list)?);
         let fault = || format!("cannot take labels from {}", list.display());
-        let (names, labelled_rows) =
+        let (names, listed_images) =
             class_names(rows(&text), &images, classes, &files).with_context(fault)?;
         let classes = if classes.is_empty() { classes_among(&names) } else { classes.to_vec() };
         let labels = indices(&names, &classes).with_context(fault)?;
-        let mut warnings = Vec::new();
-        if let missing @ 1.. = labelled_rows.saturating_sub(images.len()) {
-            let missing = counted(missing, "image");
-            warnings.push(format!("{} lists {missing} that {} lacks", list.display(), folder.display()));
-        }
-        Ok(Listed { list: list.clone(), classes, labels, warnings })
+        // A list without a split's name may cover other splits too, and ImageNet's serves subsets of its images.
+        let is_subset = listed_images == IMAGENET_VALIDATION_IMAGES && 2 * images.len() <= listed_images;
+        let missing = listed_images.saturating_sub(images.len());
+        let fault = (missing > 0 && SplitName::of(list).is_some() && !is_subset).then(|| {
+            format!(
+                "{} lists {} that {} lacks; fetch the missing images, or remove their rows",
+                list.display(),
+                counted(missing, "image"),
+                folder.display()
+            )
+        });
+        Ok(Listed { list: list.clone(), classes, labels, fault })
     };
     lists.into_iter().map(|list| (list.clone(), read(list))).collect()
 }
@@ -163,11 +174,22 @@ fn files_near(folder: &Path) -> Vec<PathBuf> {
     files
 }
 
-fn may_list_labels(file: &Path) -> bool {
+/// The splits whose lists may be about `folder`. A test folder serves for validation if no other folder does.
+fn splits_served_by(folder: &Path) -> Vec<SplitName> {
+    let own = SplitName::of(folder).unwrap_or(SplitName::Validation);
+    let beside = Listing::of(&folder.join("..")).unwrap_or_default().folders;
+    let has_validation = beside.iter().any(|other| SplitName::of(other) == Some(SplitName::Validation));
+    if own == SplitName::Test && !has_validation { vec![own, SplitName::Validation] } else { vec![own] }
+}
+
+/// Whether a file is by its name a list of the labels of one of `splits`.
+fn may_list_labels(file: &Path, splits: &[SplitName]) -> bool {
     let name = lower_name(file);
-    has_ending(file, &["txt", "csv", "tsv"])
-        && ["val", "label", "truth"].iter().any(|word| name.contains(word))
-        && !["train", "test", "blacklist"].iter().any(|word| name.contains(word))
+    let mentions = |words: &[&str]| words.iter().any(|word| name.contains(word));
+    let split = SplitName::of(file).or(mentions(&["test"]).then_some(SplitName::Test));
+    split.map_or(mentions(&["val", "label", "truth"]), |split| splits.contains(&split))
+        && has_ending(file, &["txt", "csv", "tsv"])
+        && !mentions(&["train", "blacklist"])
 }
 
 /// A line that is not blank: its number and its cells.
@@ -210,7 +232,7 @@ fn first_word(cell: &str) -> &str {
     cell.split_whitespace().next().unwrap_or(cell)
 }
 
-/// The name of each image's class, and the number of rows that have a label.
+/// The name of each image's class, and the number of images that the list labels.
 fn class_names(
     mut rows: Vec<Row>,
     images: &[String],
@@ -259,8 +281,13 @@ fn class_names(
     );
 
     let chosen = if keyed { by_name(&labelled, images)? } else { by_position(&labelled, images)? };
+    // Rows may repeat, as where a list has one for each object in an image.
+    let listed_images = match keyed {
+        true => BTreeSet::from_iter(labelled.iter().map(|(row, _)| key(row.cells[0]))).len(),
+        false => labelled.len(),
+    };
     if labelled.iter().all(|(_, label)| is_name(label) || number(label).is_none()) {
-        return Ok((chosen.into_iter().map(|(_, label)| label.clone()).collect(), labelled.len()));
+        return Ok((chosen.into_iter().map(|(_, label)| label.clone()).collect(), listed_images));
     }
     let numbering = if keyed {
         sorted_numbering(&labelled.iter().filter_map(|(_, label)| number(label)).collect(), classes, files)?
@@ -274,7 +301,7 @@ fn class_names(
         let name = number(label).and_then(|number| numbering.get(&number)).cloned();
         name.with_context(|| format!("line {} has the label {label}, which is no class's number", row.line))
     };
-    Ok((chosen.into_iter().map(name).collect::<Result<_>>()?, labelled.len()))
+    Ok((chosen.into_iter().map(name).collect::<Result<_>>()?, listed_images))
 }
 
 type Labelled<'a> = (&'a Row<'a>, String);

@@ -15,6 +15,7 @@ mod kind;
 pub mod labels;
 mod listing;
 pub mod matlab;
+mod opening;
 mod own;
 mod read_ahead;
 mod search;
@@ -27,26 +28,21 @@ pub mod text;
 mod unreadable;
 mod view;
 
-use std::path::{Path, PathBuf};
-
-use anyhow::{Context, Result, bail};
-use sha2::{Digest, Sha256};
+use std::path::PathBuf;
 
 pub use batches::Batch;
 pub use decode::decode;
 pub use download::cache_dir;
+pub use opening::open;
 pub use split::Split;
 pub use unreadable::Unreadable;
 pub use view::{CustomView, Interpolation, View};
 
-use crate::support::error::usage;
-use crate::support::paths::expand_home;
-use crate::support::{counted, hex, note};
-use class_list::ClassList;
+use crate::support::counted;
+use search::Purpose;
 use search::named::Known;
-use search::{Purpose, Search};
 use split_name::SplitName;
-use store::{Found, some_of};
+use store::some_of;
 
 /// The source that names the built-in generated images.
 pub const SYNTHETIC: &str = "synthetic";
@@ -74,8 +70,16 @@ pub struct Request {
     pub for_evaluation: bool,
     /// The name of the split to score. Without one it is the validation split, or else the test split.
     pub eval_split: Option<String>,
-    /// The fingerprint in the checkpoint, if the images are for a stored run.
-    pub stored_fingerprint: Option<String>,
+    /// Set if the images are for a run that has a checkpoint.
+    pub stored_run: Option<StoredRun>,
+}
+
+/// How to recognise the data that a run began with.
+#[derive(Clone, Debug)]
+pub struct StoredRun {
+    pub fingerprint: String,
+    /// Its `train_limit` and `eval_limit`, which the fingerprint covers.
+    pub limits: [Option<usize>; 2],
 }
 
 impl Request {
@@ -91,8 +95,12 @@ impl Request {
             network_classes: Vec::new(),
             for_evaluation: false,
             eval_split: None,
-            stored_fingerprint: None,
+            stored_run: None,
         }
+    }
+
+    fn scores_training_split(&self) -> bool {
+        self.eval_split.as_ref().is_some_and(|name| SplitName::of(name.as_ref()) == Some(SplitName::Train))
     }
 
     fn purpose(&self) -> Purpose {
@@ -143,124 +151,6 @@ impl Dataset {
         };
         format!("{}{place}: {}, {classes}", self.description, self.sizes)
     }
-}
-
-/// Finds and indexes a data set, and warns of whatever it leaves out.
-pub fn open(request: &Request) -> Result<Dataset> {
-    if request.train_limit == Some(0) || request.eval_limit == Some(0) {
-        return Err(usage("a limit of 0 leaves no images; give at least 1, or no limit"));
-    }
-    request.view.validate()?;
-    let source = &request.source;
-    let purpose = request.purpose();
-    // The list is read first, because the search may take a while.
-    let list_path = request.classes.as_deref().filter(|_| purpose != Purpose::Unlabelled);
-    let list = list_path.map(ClassList::read).transpose()?;
-    let mut found = find(source, purpose)?;
-    require_labelled_splits(&mut found, source, purpose)?;
-    let mapping = list.as_ref().map(|list| list.map(&found, source)).transpose()?;
-
-    let mut hash = Sha256::new();
-    let mut split = |role, stored, limit| {
-        let outputs = mapping.as_ref().map(|mapping| &mapping.outputs[..]);
-        let split = Split::new(role, stored, request.view, limit);
-        let split = split.with_augmentation(request.augment).with_outputs(outputs);
-        split.identify(&mut hash);
-        split
-    };
-    let train;
-    let val;
-    let sizes;
-    if request.for_evaluation {
-        train = split("evaluation", found.train, request.eval_limit);
-        val = Some(train.clone());
-        sizes = describe_scored(train.len(), found.scored_split);
-    } else {
-        train = split("training", found.train, request.train_limit);
-        val = found.val.and_then(Result::ok).map(|val| split("validation", val, request.eval_limit));
-        let validation = val.as_ref().map_or("no".into(), |val| val.len().to_string());
-        sizes = format!("{} training images, {validation} validation images", train.len());
-    }
-    if let Some(list) = list {
-        found.classes = list.names.len();
-        found.class_names = list.names;
-        hash.update((found.classes as u64).to_le_bytes());
-    }
-    Ok(Dataset {
-        train,
-        val,
-        classes: found.classes,
-        class_names: found.class_names,
-        path: found.path,
-        description: found.description,
-        synthetic: source == SYNTHETIC,
-        fingerprint: hex(&hash.finalize()[..8]),
-        sizes,
-        listed_classes_used: mapping.map(|mapping| mapping.outputs_used),
-    })
-}
-
-/// Refuses a set that lacks the labels, or the validation split, that `purpose` needs.
-fn require_labelled_splits(found: &mut Found, source: &str, purpose: Purpose) -> Result<()> {
-    if purpose.needs_labels() && found.train.labels.is_none() {
-        let cause = found.why_unlabelled.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
-        let folders = match purpose {
-            Purpose::Evaluation => "a folder for each class",
-            _ => "train/CLASS and val/CLASS folders",
-        };
-        bail!(
-            "{source} holds images without labels, which a classifier needs{cause}. Sort them into {folders}, or \
-             give tables a `label` column of whole numbers"
-        );
-    }
-    if purpose == Purpose::Classifier {
-        let Some(val) = found.val.take() else {
-            bail!(
-                "{source} has no validation split, which a classifier needs: point --data at a folder that holds both \
-                 `train` and `val` (or `test`), as folders, tables, shards or CIFAR's batches"
-            )
-        };
-        found.val = Some(Ok(val.with_context(|| format!("cannot use the validation split of {source}"))?));
-    }
-    Ok(())
-}
-
-fn describe_scored(images: usize, role: Option<SplitName>) -> String {
-    match role {
-        Some(SplitName::Train) => {
-            format!("{} to score (no validation split)", counted(images, "training image"))
-        }
-        Some(SplitName::Validation) => counted(images, "validation image"),
-        Some(SplitName::Test) => counted(images, "test image"),
-        None => format!("{} to score (no splits)", counted(images, "image")),
-    }
-}
-
-/// Also prints the set's warnings.
-fn find(source: &str, purpose: Purpose) -> Result<Found> {
-    let mut found = if source == SYNTHETIC {
-        if purpose == Purpose::Evaluation { synthetic().into_scored()? } else { synthetic() }
-    } else if let Some(known) = Known::of(source) {
-        known.find(source, purpose)?
-    } else {
-        let mut search = Search::new(purpose);
-        search.add(&expand_home(source))?;
-        search.choose(source, purpose)?
-    };
-    let verdict = audit::audit(&mut found, source, purpose);
-    found.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    verdict.map(|()| found)
-}
-
-fn synthetic() -> Found {
-    let mut found = forms::synthetic::open();
-    let mut search = Search::default();
-    if search.add(Path::new(SYNTHETIC)).is_ok() && !search.is_empty() {
-        found.warnings.push(format!(
-            "`{SYNTHETIC}` means the generated images; for the data in the folder of that name, give ./{SYNTHETIC}"
-        ));
-    }
-    found
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::thread::JoinHandle;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 /// The results of jobs 0, 1, 2 and so on.
 ///
@@ -15,7 +15,7 @@ pub struct ReadAhead<T> {
     threads: Vec<JoinHandle<()>>,
     next: u64,
     jobs: u64,
-    failure: Option<std::io::Error>,
+    failure: Option<anyhow::Error>,
 }
 
 impl<T: Send + 'static> ReadAhead<T> {
@@ -31,11 +31,19 @@ impl<T: Send + 'static> ReadAhead<T> {
             });
             match spawned {
                 Ok(thread) => this.threads.push(thread),
-                Err(error) => this.failure = Some(error),
+                Err(error) => {
+                    let advice = "cannot start a thread to decode images; try fewer --threads";
+                    this.failure = Some(anyhow!(error).context(advice));
+                }
             }
             this.results.push(receiver);
         }
         this
+    }
+
+    /// No jobs, but this error.
+    pub fn failed(error: anyhow::Error) -> Self {
+        Self { results: Vec::new(), threads: Vec::new(), next: 0, jobs: 0, failure: Some(error) }
     }
 }
 
@@ -44,7 +52,7 @@ impl<T> Iterator for ReadAhead<T> {
 
     fn next(&mut self) -> Option<Result<T>> {
         if let Some(error) = self.failure.take() {
-            return Some(Err(error).context("cannot start a thread to decode images; try fewer --threads"));
+            return Some(Err(error));
         }
         (self.next < self.jobs).then(|| {
             let from = &self.results[(self.next % self.results.len() as u64) as usize];

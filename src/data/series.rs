@@ -30,12 +30,15 @@ impl ShardName {
         };
         let before_of = place.filter(|&place| words.get(place + 1) == Some(&"of"));
         let is_word = |word: &&str| {
-            SplitName::of(file).is_some()
+            word.len() > 2
                 && word.chars().all(char::is_alphabetic)
                 && !word.chars().all(|letter| letter.is_ascii_hexdigit())
         };
+        // Without a number, what follows the split's word tells the files apart, as in `train-cats.parquet`.
+        let split_word = words.iter().rposition(|word| SplitName::of_word(word).is_some());
+        let shared = place.filter(|_| SplitName::of(file).is_some()).or(split_word.map(|place| place + 1));
         Self {
-            series: words[..place.unwrap_or(words.len() - 1)].iter().copied().filter(is_word).collect(),
+            series: words[..shared.unwrap_or(0)].iter().copied().filter(is_word).collect(),
             number: place.and_then(number_at),
             is_padded: place.is_some_and(|place| words[place].starts_with("00")),
             total: before_of.and_then(|place| number_at(place + 2)),

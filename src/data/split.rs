@@ -1,5 +1,7 @@
 //! The training or validation images of a set, under a limit and a view.
 
+use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -9,7 +11,7 @@ use rand::seq::SliceRandom;
 use sha2::{Digest, Sha256};
 
 use super::read_ahead::ReadAhead;
-use super::store::{Blocks, StoredSplit, in_class_order};
+use super::store::{Blocks, StoredSplit};
 use super::{Unreadable, View};
 use crate::support::ranks::Ranks;
 
@@ -17,7 +19,7 @@ use crate::support::ranks::Ranks;
 #[derive(Clone)]
 pub struct Split {
     /// "training" or "validation".
-    pub(super) role: &'static str,
+    pub(super) name: &'static str,
     view: View,
     stored: Arc<StoredSplit>,
     /// The stored indices that the limit keeps, ascending.
@@ -31,7 +33,12 @@ pub struct Split {
 }
 
 impl Split {
-    pub(super) fn new(role: &'static str, stored: StoredSplit, view: View, limit: Option<usize>) -> Self {
+    pub(super) fn new(
+        name: &'static str,
+        stored: Arc<StoredSplit>,
+        view: View,
+        limit: Option<usize>,
+    ) -> Self {
         let len = stored.images.len();
         let kept = match (limit, &stored.labels) {
             (Some(limit), Some(labels)) if limit < len && in_class_order(labels) => {
@@ -39,7 +46,7 @@ impl Split {
             }
             _ => (0..len.min(limit.unwrap_or(len)) as u32).collect(),
         };
-        Self { role, view, stored: Arc::new(stored), kept, augment: true, outputs: None, part: (0, 1) }
+        Self { name, view, stored, kept, augment: true, outputs: None, part: (0, 1) }
     }
 
     pub(super) fn with_augmentation(self, augment: bool) -> Self {
@@ -112,13 +119,15 @@ impl Split {
     /// Every index once, in random order.
     ///
     /// A store that reads whole blocks has its blocks shuffled, and then its images within each
-    /// window of blocks. So each block is read once, and only one window is in memory.
-    pub(super) fn shuffled(&self, rng: &mut impl Rng) -> Vec<u32> {
-        let Some(Blocks { runs, window }) = self.stored.images.blocks() else {
+    /// window of blocks. So each block is read once, and only one window is in memory. That would leave
+    /// few classes in a batch if the blocks go by class, so such a store is read image by image.
+    pub(super) fn shuffled(&self, rng: &mut impl Rng) -> Result<Vec<u32>> {
+        let whole_shuffle = |rng: &mut _| {
             let mut order: Vec<u32> = (0..self.len() as u32).collect();
             order.shuffle(rng);
-            return order;
+            Ok(order)
         };
+        let Some(Blocks { runs, window }) = self.stored.images.blocks() else { return whole_shuffle(rng) };
         let kept_before = |run: usize| match runs.get(run) {
             Some(&(start, _)) => self.kept.partition_point(|&index| (index as usize) < start) as u32,
             None => self.len() as u32,
@@ -127,6 +136,11 @@ impl Split {
             .map(|run| (kept_before(run)..kept_before(run + 1), runs[run].1))
             .filter(|(indices, _)| !indices.is_empty())
             .collect();
+        let exceeds_window = blocks.iter().map(|(_, bytes)| bytes).sum::<u64>() > window;
+        if exceeds_window && self.go_by_class(blocks.iter().map(|(indices, _)| indices.clone())) {
+            self.stored.images.allow_any_order(&self.kept)?;
+            return whole_shuffle(rng);
+        }
         blocks.shuffle(rng);
         let mut order = Vec::with_capacity(self.len());
         let mut window_start = 0;
@@ -140,16 +154,46 @@ impl Split {
             held += bytes;
         }
         order[window_start..].shuffle(rng);
-        order
+        Ok(order)
     }
 
-    pub(super) fn identify(&self, hash: &mut Sha256) {
-        hash.update((self.len() as u64).to_le_bytes());
-        self.stored.images.identify(hash);
+    /// Whether two images of one block share their class clearly more often than any two images do.
+    fn go_by_class(&self, blocks: impl Iterator<Item = Range<u32>>) -> bool {
+        const MARGIN: f64 = 1.2;
+        // The pairs of images that share a class, and all pairs.
+        let pairs_in = |indices: Range<u32>| {
+            let pairs = |images: usize| images as f64 * (images as f64 - 1.0);
+            let mut per_class = HashMap::new();
+            indices.clone().for_each(|index| *per_class.entry(self.label(index as usize)).or_insert(0) += 1);
+            (per_class.into_values().map(pairs).sum::<f64>(), pairs(indices.len()))
+        };
+        let (alike, all) = pairs_in(0..self.len() as u32);
+        let overall = alike / all;
+        let (alike, all) =
+            blocks.map(pairs_in).fold((0.0, 0.0), |sum, more| (sum.0 + more.0, sum.1 + more.1));
+        let within = alike / all;
+        // The second test serves where one class has most images, so that most pairs are alike in any order.
+        within > MARGIN * overall || MARGIN * (1.0 - within) < 1.0 - overall
+    }
+
+    /// Feeds `hash` with the size under `limit`, the labels, and the images' checksums if `with_checksums` is set.
+    pub(super) fn identify(&self, hash: &mut Sha256, limit: Option<usize>, with_checksums: bool) {
+        let images = &self.stored.images;
+        hash.update((images.len().min(limit.unwrap_or(usize::MAX)) as u64).to_le_bytes());
+        let checksums = if with_checksums { images.checksums() } else { Vec::new() };
+        if checksums.len() < images.len() {
+            images.identify(hash);
+        }
+        checksums.iter().for_each(|checksum| hash.update(checksum.to_le_bytes()));
         for &label in self.stored.labels.iter().flatten() {
             hash.update(self.output_for(label).to_le_bytes());
         }
     }
+}
+
+/// Whether each class lies in one or a few long runs, so that the first images would miss most classes.
+fn in_class_order(labels: &[u32]) -> bool {
+    labels.is_sorted() || labels.chunk_by(|a, b| a == b).count() <= labels.len() / 4
 }
 
 /// The first image of each class, then the second of each, and so on up to `count`.

@@ -1,13 +1,16 @@
 //! What every on-disk form provides: images by index, and their labels.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use image::RgbImage;
 use sha2::Sha256;
 
 use super::split_name::SplitName;
+
+/// About so many bytes of a split's images go into its fingerprint.
+pub const CHECKED_BYTES: u64 = 256 << 20;
 
 /// The images of one split, in a fixed order.
 pub trait Images: Send + Sync {
@@ -27,9 +30,20 @@ pub trait Images: Send + Sync {
     /// Feeds `hash` with what tells this set from others, without reading all of a large one.
     fn identify(&self, hash: &mut Sha256);
 
+    /// The CRC-32 of each encoded image, or of evenly spaced ones in a split beyond [`CHECKED_BYTES`].
+    /// Empty for a form that `identify` covers well enough.
+    fn checksums(&self) -> Vec<u32> {
+        Vec::new()
+    }
+
     /// Set if images are only cheap to read together with their neighbours.
     fn blocks(&self) -> Option<Blocks> {
         None
+    }
+
+    /// Makes the images at these ascending indices cheap to read one by one, in spite of their blocks.
+    fn allow_any_order(&self, _indices: &[u32]) -> Result<()> {
+        Ok(())
     }
 }
 
@@ -45,6 +59,8 @@ pub struct Blocks {
 pub struct StoredSplit {
     pub images: Box<dyn Images>,
     pub labels: Option<Vec<u32>>,
+    /// How the split is incomplete or contradicts itself. Any fault refuses it, unless a run has begun with it.
+    pub faults: Vec<String>,
 }
 
 /// A data set as it is stored.
@@ -60,12 +76,12 @@ pub struct Found {
     pub why_unlabelled: Option<String>,
     /// The training images, or the images to score if the set was opened for evaluation.
     pub train: StoredSplit,
-    /// For evaluation, the split that `train` was taken from. It is `None` if the set has no splits.
-    pub scored_split: Option<SplitName>,
-    /// A fault here is kept for later, because only classifiers mind it.
+    /// The name on disk of the split that is scored: of `val`, or for evaluation of `train`.
+    pub scored_name: Option<String>,
+    /// Why the labels to score cannot be taken for a network's outputs without a class list.
+    pub why_unmatched: Option<String>,
+    /// An error here is kept for later, because only classifiers mind it.
     pub val: Option<Result<StoredSplit>>,
-    /// What is left out, missing or contradicted.
-    pub warnings: Vec<String>,
 }
 
 impl Found {
@@ -78,9 +94,9 @@ impl Found {
             class_names: Vec::new(),
             why_unlabelled: None,
             train,
-            scored_split: None,
+            scored_name: None,
+            why_unmatched: None,
             val,
-            warnings: Vec::new(),
         }
     }
 
@@ -88,11 +104,19 @@ impl Found {
         Self { classes: class_names.len(), class_names, ..self }
     }
 
+    pub fn scoring(self, name: &str) -> Self {
+        Self { scored_name: Some(name.into()), ..self }
+    }
+
+    pub fn scored_split(&self) -> Option<SplitName> {
+        SplitName::of(Path::new(self.scored_name.as_ref()?))
+    }
+
     /// Keeps only the images to score: the validation split if there is one, else the training split.
     pub fn into_scored(self) -> Result<Self> {
         Ok(match self.val {
-            Some(val) => Self { train: val?, val: None, scored_split: Some(SplitName::Validation), ..self },
-            None => Self { scored_split: Some(SplitName::Train), ..self },
+            Some(val) => Self { train: val?, val: None, ..self },
+            None => self.scoring("train"),
         })
     }
 
@@ -105,11 +129,6 @@ impl Found {
     pub fn class_name(&self, class: usize) -> String {
         self.class_names.get(class).cloned().unwrap_or_else(|| class.to_string())
     }
-}
-
-/// Whether each class lies in one or a few long runs, so that the first images would miss most classes.
-pub fn in_class_order(labels: &[u32]) -> bool {
-    labels.is_sorted() || labels.chunk_by(|a, b| a == b).count() <= labels.len() / 4
 }
 
 /// Up to `count` evenly spaced indices below `len`.

@@ -1,13 +1,15 @@
 //! What a data set holds, for `flextrain data`.
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, bail};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+use super::opening::find;
 use super::search::Purpose;
 use super::store::{Found, some_of};
-use super::{Split, View, find, unreadable};
+use super::{Split, View, audit, unreadable};
 use crate::support::progress::Progress;
+use crate::support::warn;
 
 #[derive(Serialize)]
 pub struct Survey {
@@ -17,6 +19,7 @@ pub struct Survey {
     pub classes: usize,
     /// Empty if the form knows its classes only by number.
     pub class_names: Vec<String>,
+    /// What a classifier would mind, and the WGAN would not.
     pub warnings: Vec<String>,
     pub splits: Vec<SplitSurvey>,
     /// Why the validation split that is there cannot be used.
@@ -56,14 +59,24 @@ pub struct Fault {
 impl Survey {
     /// Indexes `source` without decoding more than a few images.
     pub fn of(source: &str) -> Result<Self> {
-        let Found { description, path, classes, class_names, train, val, warnings, .. } =
-            find(source, Purpose::Survey)?;
+        let found = find(source, Purpose::Survey, None)?;
+        if let Some(fault) = found.train.faults.first() {
+            bail!("{fault}");
+        }
+        let mut warnings = Vec::from_iter(found.why_unlabelled.clone());
+        warnings.extend(audit::require_two_classes(&found, source).err().map(|error| error.to_string()));
+        warnings.extend(found.val.iter().flatten().find_map(|val| audit::absent_classes(&found, val)));
+        warnings.iter().for_each(warn);
+        let Found { description, path, classes, class_names, train, val, .. } = found;
+        let val = val.map(|val| {
+            val.and_then(|val| val.faults.first().cloned().map_or(Ok(val), |fault| Err(anyhow!(fault))))
+        });
         let validation_error =
             val.as_ref().and_then(|val| val.as_ref().err()).map(|error| format!("{error:#}"));
         let splits = [("training", Some(train)), ("validation", val.and_then(Result::ok))]
             .into_iter()
             .filter_map(|(name, stored)| {
-                let split = Split::new(name, stored?, View::Plain, None);
+                let split = Split::new(name, stored?.into(), View::Plain, None);
                 let mut images_per_class = vec![0; classes];
                 (0..split.len())
                     .filter_map(|index| split.label(index))

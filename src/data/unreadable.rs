@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::Split;
-use crate::support::note;
+use crate::support::warn;
 
 /// The unreadable images met so far in each split. It goes into checkpoints, so that a resumed run
 /// neither names nor counts one twice.
@@ -30,16 +30,16 @@ impl Unreadable {
     }
 
     pub(super) fn add(&mut self, split: &Split, index: usize) -> Result<()> {
-        let known = self.0.entry(split.role.to_owned()).or_default();
+        let known = self.0.entry(split.name.to_owned()).or_default();
         if known.insert(index) {
             let cause = split.load(index).err().map_or(String::new(), |error| format!(": {error:#}"));
-            note(format_args!("warning: skipping {}{cause}", split.name_of(index)));
+            warn(format_args!("skipping {}{cause}", split.name_of(index)));
         }
         ensure!(
             !too_many(known.len(), split.len()),
             "more than 1% of the {} images cannot be read ({} of {} so far); `flextrain data PATH` lists \
              them all, to be replaced or removed",
-            split.role,
+            split.name,
             known.len(),
             split.len()
         );

@@ -23,7 +23,7 @@ const MAX_LOADED_ROWS: usize = 16;
 
 /// Indexes a table, and loads its first rows.
 fn read_table(form: TableForm, path: &Path) -> Result<()> {
-    let train = must_name(path, table::open(form, &[path.into()], &[]))?.train;
+    let train = must_name(path, table::open(form, &[path.into()], &[], false))?.train;
     let rows = train.images.len();
     if let Some(labels) = train.labels {
         assert_eq!(labels.len(), rows, "the labels and the images differ in number");

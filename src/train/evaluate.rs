@@ -211,13 +211,11 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
 fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint, names_data: bool) -> Result<()> {
     let state = &checkpoint.state;
     let is_same_data = data.fingerprint() == state.data_fingerprint;
-    if let Objective::Classify { .. } = config.model.objective() {
-        let names = state.class_names.as_deref();
-        let doubt = data.images()?.check_classes(state.classes, names, &config.data)?;
-        // The very images and labels of the run need no names to vouch for them.
-        if let Some(doubt) = doubt.filter(|_| !is_same_data || names.is_none()) {
-            note(format_args!("warning: {doubt}"));
-        }
+    let names = state.class_names.as_deref();
+    // A checkpoint without the names of its classes still fits its own data, under any limit.
+    let needs_no_names = names.is_none() && (is_same_data || config.data == checkpoint.config.data);
+    if matches!(config.model.objective(), Objective::Classify { .. }) && !needs_no_names {
+        data.images()?.check_classes(state.classes, names, &config.data)?;
     }
     if is_same_data {
         return Ok(());

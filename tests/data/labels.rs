@@ -84,19 +84,28 @@ fn caffe_list(classes: &[usize]) -> String {
 }
 
 #[test]
-fn a_list_that_contradicts_the_disk_is_reported() {
+fn a_list_that_contradicts_the_disk_is_refused() {
     let place = imagenet("set", true);
     place.put("set/val.txt", caffe_list(&[2, 0, 1, 0])).is_quiet("set");
     place
         .put("set/val.txt", caffe_list(&[2, 0, 1, 0, 1, 1]))
-        .warns("set", "lists 2 images that set/val lacks");
+        .refuses("set", "lists 2 images that set/val lacks");
     place
         .put("set/val_old.txt", caffe_list(&[2, 1, 1, 0]))
         .refuses("set", "give different labels to 1 image");
 
     let sorted = imagenet("set", false);
     sorted.put("set/val.txt", caffe_list(&[2, 0, 1, 0])).is_quiet("set");
-    sorted.put("set/val.txt", caffe_list(&[0, 1, 1, 0])).warns("set", "gives 2 images another class");
+    sorted.put("set/val.txt", caffe_list(&[0, 1, 1, 0])).refuses("set", "gives 2 images another class");
+}
+
+#[test]
+fn a_flat_folder_takes_only_the_list_of_its_own_split() {
+    let place = Place::new();
+    place.put_classes("set/train", &["a", "b"]).put("set/dev/0.png", png(0)).put("set/eval/0.png", png(0));
+    place.put("set/eval_labels.csv", "0.png,a\n").refuses("set", "neither class folders nor a label list");
+    let survey = place.put("set/dev.csv", "0.png,b\n").survey("set");
+    assert_eq!(survey["splits"][1]["images_per_class"], serde_json::json!([0, 1]));
 }
 
 #[test]
@@ -124,14 +133,9 @@ fn a_run_names_its_data_first_and_eval_checks_the_classes() {
     assert!(!place.says("eval run --data same", 0).contains("warning"));
     assert!(place.says("eval run --data other", 1).contains("differ in 1 class: its `c` is `d` there"));
     assert!(
-        place
-            .says("eval run --data bare", 0)
-            .contains("warning: the network's or the data's classes have no names")
+        place.says("eval run --data bare", 1).contains("bare have only numbers, so they cannot be matched")
     );
-    let older = fixture("../run-v1");
-    assert!(
-        place.says(&format!("eval {}", older.display()), 0).contains("warning: the checkpoint is too old")
-    );
+    place.put("outputs.txt", "0\n1\n2\n").says("eval run --data bare --classes outputs.txt", 0);
 }
 
 #[test]
@@ -148,6 +152,6 @@ fn a_classifier_is_refused_one_class_or_none_with_the_cause() {
     for image in ["train/a/0.jpg", "train/b/0.jpg", "val/a/0.jpg"] {
         place.put(format!("avif/{image}"), b"\0\0\0\x1cftypavif");
     }
-    assert!(place.says(&format!("{TRAIN} --data avif --out run"), 1).contains("it is an AVIF image"));
+    assert!(place.says(&format!("{TRAIN} --data avif --out run"), 1).contains("it is not a JPEG"));
     assert!(!place.0.path().join("run").exists());
 }

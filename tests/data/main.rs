@@ -159,7 +159,9 @@ fn finish(command: &mut Command, status: i32) -> std::process::Output {
 fn every_labelled_form_gives_the_same_pixels_and_labels() {
     let place = Place::new();
     place.put_cifar("parent/cifar-10-batches-bin");
-    let archive = tar(&[("x/test_batch.bin", &records(10..14)), ("x/data_batch_1.bin", &records(0..10))]);
+    let batches = (0..5).map(|n| (format!("x/data_batch_{}.bin", n + 1), records(2 * n..2 * n + 2)));
+    let batches: Vec<_> = batches.chain([("x/test_batch.bin".into(), records(10..14))]).collect();
+    let archive = tar(&Vec::from_iter(batches.iter().map(|(name, bytes)| (name.as_str(), &bytes[..]))));
     place.put("archives/renamed", gzip(&archive));
     for number in 0..14 {
         place.put(
@@ -274,11 +276,20 @@ fn a_named_set_is_looked_for_in_the_usual_places_and_never_replaced() {
     }
     Place::new().refuses("cifar10", "FLEXTRAIN_OFFLINE forbids");
     for folder in ["data/cifar-10-batches-bin", "cache/cifar10/batches"] {
-        assert_eq!(Place::new().put_cifar(folder).survey("cifar10")["form"], "CIFAR-10 (binary)");
+        let cause = format!(
+            "{folder} was found by the name `cifar10`, but it has 10 images where CIFAR-10 has 50000"
+        );
+        Place::new().put_cifar(folder).refuses("cifar10", &cause);
     }
     for folder in ["mine", "mine/CIFAR_10"] {
-        finish(Place::new().put_cifar(folder).command("cifar10").env("FLEXTRAIN_DATA", "mine"), 0);
+        let outcome =
+            finish(Place::new().put_cifar(folder).command("cifar10").env("FLEXTRAIN_DATA", "mine"), 1);
+        assert!(
+            String::from_utf8_lossy(&outcome.stderr).contains(&format!("{folder} was found by the name"))
+        );
     }
+    assert_eq!(Place::new().put_cifar("cifar10").sizes("cifar10"), [10, 4]);
+    Place::new().put_cifar("synthetic").refuses("synthetic", "Give ./synthetic");
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn two_plausible_readings_are_refused_by_name_and_copies_are_one() {
     }
     place
         .put_set("data/imagenet-100", &["a", "b"])
-        .warns("imagenet", "has 4 training images, and ImageNet has 1281167");
+        .refuses("imagenet", "has 4 images where ImageNet has 1281167");
     place.put_set("data/imagenet-1k", &["a", "b", "c"]).refuses("imagenet", "could mean several data sets");
 }
 
@@ -31,9 +31,7 @@ fn an_archive_beside_its_folder_is_the_same_set() {
         .put_set("sets/pets", &["a", "b"])
         .put("sets/pets.tgz", gzip(&tar(&[("pets/train/a/0.png", &png(0))])));
     place.is_quiet("sets");
-    place
-        .put("sets/more.tar", tar(&[("more/0.png", &png(0))]))
-        .warns("sets", "leaving out 1 file: sets/more.tar");
+    place.put("sets/pets/train/a.tar", tar(&[("0.png", &png(0))])).is_quiet("sets");
 }
 
 #[test]
@@ -64,50 +62,61 @@ fn a_folder_around_the_classes_is_no_class() {
     }
     place
         .put_set("parts", &["1/a", "1/b", "2/a", "2/b"])
-        .warns("parts", "each class in parts/train holds the same 2 folders");
+        .refuses("parts", "each folder in parts/train (1, 2) holds the same folders (a, b)");
 }
 
 #[test]
-fn whatever_is_left_out_or_missing_is_counted() {
+fn incomplete_folders_are_refused_and_other_files_are_passed_over() {
     let cases: [(&str, &[u8], &str); 7] = [
-        ("train/stray.png", &png(0), "leaving out 1 image in no class folder"),
-        ("test/a/0.png", &png(0), "leaving out 1 image outside the training and validation splits"),
-        ("train/g/notes.txt", b"", "leaving out 1 class folder without images in set/train: g"),
-        ("train/g/0.png", &png(0), "no validation images of 1 of 7 classes: g"),
-        ("train/a/photo.heic", b"\0\0\0\x18ftypheic", "photo.heic is a HEIC image"),
-        ("train/a/film.mp4", b"\0\0\0\x18ftypmp42", "leaving out 1 file of no image format"),
-        (
-            "train/g.tar",
-            &tar(&[("0.png", &png(0))]),
-            "leaving out 1 file in set/train: set/train/g.tar is a tar",
-        ),
+        ("train/stray.png", &png(0), "no class folder around 1 image: set/train/stray.png"),
+        ("train/g/notes.txt", b"", "set/train has 1 class folder with no images: g"),
+        ("val/g/notes.txt", b"", "set/val has 1 class folder with no images: g"),
+        ("train/a/photo.HEIC", b"....", "photo.HEIC is in a format that flextrain does not read"),
+        ("train/g.tar", &tar(&[("0.png", &png(0))]), "tar -xf set/train/g.tar"),
+        ("train_extra/a/0.png", &png(0), "set/train_extra is a second training folder"),
+        ("dev/a/0.png", &png(0), "several validation folders: set/dev, set/val"),
     ];
-    for (name, contents, warning) in cases {
+    let whole = || {
         let place = Place::new();
-        place.put_set("set", &["a", "b", "c", "d", "e", "f"]).put("set/README.md", "words").is_quiet("set");
-        place.put(format!("set/{name}"), contents).warns("set", warning);
+        place.put_set("set", &["a", "b", "c", "d", "e", "f"]).put("set/test/a/0.png", png(0));
+        place.put("set/README.md", "words").put("set/train/a/outline.mat", "MATLAB ").is_quiet("set");
+        place
+    };
+    for (name, contents, cause) in cases {
+        whole().put(format!("set/{name}"), contents).refuses("set", cause);
     }
-    let place = Place::new();
-    place.put_cifar("cifar").put("cifar/data_batch_2.bin", records(0..1));
-    place.warns("cifar", "data_batch_2.bin has 1 image, not 10000");
+    whole().put("set/train/g/0.png", png(0)).warns("set", "no validation images of 1 of 7 classes: g");
+    #[cfg(unix)]
+    {
+        let place = whole();
+        std::os::unix::fs::symlink("unmounted", place.0.path().join("set/train/g")).unwrap();
+        place.refuses("set", "set/train/g is a broken link");
+    }
 }
 
 #[test]
-fn a_sound_file_of_another_form_is_called_what_it_is() {
-    let cases: [(&str, &[u8], &str); 6] = [
-        ("train-images-idx3-ubyte.gz", &gzip(b"\0\0\x08\x03\0\0\0\0"), "an IDX file"),
-        ("train_data_batch_1.npz", b"PK\x03\x04", "a file of NumPy arrays"),
-        ("train_data_batch_1", b"\x80\x04}.", "a Python pickle"),
-        ("images.h5", b"\x89HDF\r\n", "an HDF5 file"),
-        ("train.tfrecord-00000-of-00001", b"....", "a TensorFlow record file"),
-        ("a/0.avif", b"\0\0\0\x1cftypavif", "an AVIF image"),
+fn cifar_is_refused_without_all_its_batches_and_gives_way_to_a_whole_copy() {
+    let place = Place::new();
+    place.put_cifar("sets/cut").put("sets/cut/data_batch_2.bin", records(0..1));
+    place.refuses("sets", "not 10000, so it is cut off");
+    fs::remove_file(place.0.path().join("sets/cut/data_batch_2.bin")).unwrap();
+    place.refuses("sets", "only 4 of CIFAR-10's 5 training batches");
+    assert_eq!(place.put_cifar("sets/whole").sizes("sets"), [10, 4]);
+}
+
+#[test]
+fn another_form_is_refused_with_those_that_are_read() {
+    let cases: [(&str, &[u8]); 3] = [
+        ("train-images-idx3-ubyte.gz", &gzip(b"\0\0\x08\x03\0\0\0\0")),
+        ("train_data_batch_1.npz", b"PK\x03\x04"),
+        ("a/0.avif", b"\0\0\0\x1cftypavif"),
     ];
-    for (name, contents, what) in cases {
+    for (name, contents) in cases {
         let place = Place::new();
         let file = format!("data/imagenet/{name}");
         place.put(&file, contents);
         for source in ["data", "imagenet", &file] {
-            place.refuses(source, &format!("is {what}, which flextrain does not read"));
+            place.refuses(source, "a form that flextrain reads; these are: folders of JPEG");
         }
     }
 }
@@ -139,5 +148,5 @@ fn cifar_100_has_its_fine_labels_in_both_forms() {
     assert_eq!(survey["splits"][0]["images_per_class"][99], 1);
     assert_eq!(place.checksums(fixture("cifar-100-python")), place.checksums("binary"));
     assert_eq!(place.checksums("archive.tgz"), place.checksums("binary"));
-    place.put("tokens/train.bin", [1; 100]).refuses("tokens", "holds nothing that flextrain reads");
+    place.put("tokens/train.bin", [1; 100]).refuses("tokens", "holds nothing in a form that flextrain reads");
 }

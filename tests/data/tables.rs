@@ -36,11 +36,78 @@ fn shards_give_the_pixels_and_labels_of_the_tables() {
     assert_eq!(place.checksums("set"), place.checksums(fixture("parquet")));
 
     place.put("set/_info.json", r#"{"splits": {"train": {"num_samples": 12}}}"#);
-    place.warns("set", "gives `train` 12 images, but its files hold 10");
-    place.put("set/x-train-0003.tar", shard(0..1, "cls")).warns("set", "lacks 1 of its 4 files");
+    place.refuses("set", "gives `train` 12 images, but its files hold 10");
+    place.put("set/x-train-0003.tar", shard(0..1, "cls")).refuses("set", "lacks 1 of its 4 files");
     let whole = shard(0..4, "cls");
     for length in [whole.len() / 2, whole.len() - 1024] {
         place.put("set/x-train-0000.tar", &whole[..length]).refuses("set", "x-train-0000.tar: it is cut off");
+    }
+}
+
+/// Two samples, each with these fields. An image field that is not called `png` holds another picture.
+fn with_fields(fields: &[(&str, [&str; 2])]) -> Vec<u8> {
+    let mut members = Vec::new();
+    for key in 0..2 {
+        for (field, texts) in fields {
+            let picture = png(if *field == "png" { key as u32 } else { 9 });
+            let contents = if texts[key].is_empty() { picture } else { texts[key].into() };
+            members.push((format!("{key}.{field}"), contents));
+        }
+    }
+    tar(&Vec::from_iter(members.iter().map(|(name, contents)| (name.as_str(), &contents[..]))))
+}
+
+#[test]
+fn a_field_is_all_that_follows_the_keys_dot() {
+    let image = ("png", ["", ""]);
+    let label = ("cls", ["0", "1"]);
+    let coarse = ("coarse.cls", ["1", "0"]);
+    let place = Place::new();
+    let expected = place.put("plain.tar", with_fields(&[image, label])).checksums("plain.tar");
+    for fields in [
+        &[("depth.png", ["", ""]), label, coarse, image][..],
+        &[coarse, ("json", [r#"{"label": 0}"#, r#"{"label": 1}"#]), image],
+        &[image, ("output.cls", ["0", "1"])],
+    ] {
+        assert_eq!(place.put("other.tar", with_fields(fields)).checksums("other.tar"), expected);
+    }
+    for (fields, cause) in [
+        (&[image, label, ("json", [r#"{"label": 1}"#; 2])][..], "labels that disagree"),
+        (&[image, label, ("jpg", ["", ""])], "several images"),
+        (&[("left.png", ["", ""]), label, ("right.png", ["", ""])], "several image fields (left, right)"),
+    ] {
+        place.put("other.tar", with_fields(fields)).refuses("other.tar", cause);
+    }
+    place
+        .put("set/train-0.tar", with_fields(&[image, label]))
+        .put("set/val-0.tar", with_fields(&[image, coarse]));
+    place.refuses("set", "their labels in different fields");
+    place.put("lost.tar", tar(&[("a.cls", b"0"), ("a.png", &png(0)), ("b.cls", b"1")]));
+    place.refuses("lost.tar", "a sample, `b`, with no image");
+}
+
+#[test]
+fn a_split_is_one_whole_series_of_files() {
+    let cases: [(&[&str], Result<&[u64], &str>); 8] = [
+        (&["train-000", "train-001", "dev-002", "eval-003", "eval-004"], Ok(&[20, 10])),
+        (&["train-cats", "train-dogs", "evaluation"], Ok(&[20, 10])),
+        (&["train-000", "train-009"], Err("lacks 8 of its 10 files")),
+        (&["train-002", "train-003"], Err("lacks 1 of its 3 files")),
+        (&["train", "val-00000-of-00002"], Err("lacks 1 of its 2 files")),
+        (&["train-0-of-1-a1", "train-0-of-1-b2"], Err("the same shard")),
+        (&["pets-train", "cars-train"], Err("several series")),
+        (&["train", "val", "dev"], Err("several series")),
+    ];
+    for (names, expected) in cases {
+        let place = Place::new();
+        for name in names {
+            place.put(format!("set/{name}.parquet"), read("parquet/train-00000-of-00001.parquet"));
+        }
+        match expected {
+            Ok(sizes) => assert_eq!(place.sizes("set"), sizes),
+            Err(cause) => place.refuses("set", cause),
+        }
+        assert_eq!(place.sizes(format!("set/{}.parquet", names[1])), [10]);
     }
 }
 
@@ -72,7 +139,18 @@ fn arrow_is_read_from_both_of_hugging_faces_folders() {
         assert_eq!(place.checksums(folder), place.checksums(fixture("parquet")), "{folder}");
         assert_eq!(place.survey(folder)["class_names"][3], "digit 3");
     }
-    place.warns("cached", "leaving out 1 file");
+
+    // `save_to_disk` keeps the sizes from before a filter, and `load_dataset` writes the true ones.
+    let sizes = r#"{"splits": {"train": {"num_examples": 12}}}"#;
+    place.put("saved/train/state.json", "{}").put("saved/train/dataset_info.json", sizes);
+    assert_eq!(place.sizes("saved"), [10, 4]);
+    place
+        .put("cached/digits/default/0.0.0/1f/dataset_info.json", sizes)
+        .refuses("cached", "`train` 12 images");
+
+    let streams = ["train", "test"].map(|split| read(&format!("arrow/digits-{split}.arrow")));
+    let stream = streams.iter().find(|table| !table.starts_with(b"ARROW1")).unwrap();
+    place.put("cut.arrow", &stream[..stream.len() - 8]).refuses("cut.arrow", "lacks the marker that ends");
 }
 
 #[cfg(unix)]
@@ -97,9 +175,10 @@ fn the_hubs_cache_is_read_through_its_current_snapshot() {
         )
         .unwrap();
     }
+    place.put("hub/blobs/.huggingface-shared-blobs", "");
+    place.put("hub/blobs/9f/9f3a", read("parquet/test-00000-of-00001.parquet"));
     for path in ["hub", repository] {
         assert_eq!(place.sizes(path), [10, 4]);
-        place.warns(path, "leaving out 1 other revision");
     }
     place.refuses(&format!("{repository}/blobs"), "give the folder above it");
 }

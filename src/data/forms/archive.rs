@@ -12,7 +12,6 @@ use super::cifar::{self, BatchFiles};
 use crate::data::listing::{
     has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of,
 };
-use crate::data::split_name::SplitName;
 use crate::data::store::Found;
 
 /// Over five times CIFAR-10.
@@ -35,8 +34,8 @@ pub enum Contents {
     Other {
         /// What the archive is, and the commands that unpack it.
         advice: String,
-        /// Whether its contents lie beside it already.
-        is_unpacked: bool,
+        /// Whether it holds images, or archives of them, that do not lie beside it already.
+        hides_images: bool,
     },
 }
 
@@ -71,22 +70,22 @@ pub fn identify(path: &Path) -> Result<Contents> {
     if is_shard(path, &members) {
         return Ok(Contents::Shard);
     }
-    Ok(Contents::Other { advice: advice_for_tar(path, first), is_unpacked: is_unpacked(path, first) })
+    let holds_images = members.iter().any(|member| has_image_ending(member) || has_ending(member, &["tar"]));
+    let hides_images = holds_images && !is_unpacked(path, first);
+    Ok(Contents::Other { advice: advice_for_tar(path, first), hides_images })
 }
 
 fn identify_zip(path: &Path, start: &[u8]) -> Contents {
-    let mentions = |sign: &[u8]| start.windows(sign.len()).any(|bytes| bytes == sign);
-    let what = if mentions(b"_lmdb") || mentions(b".mdb") { "LSUN's zip archive" } else { "a zip archive" };
     // The name of a zip's first member follows a header of 30 bytes, in which its length is at 26.
     let name_length = start.get(26).map_or(0, |&length| usize::from(length));
     let first = String::from_utf8_lossy(start.get(30..30 + name_length).unwrap_or_default());
     Contents::Other {
         advice: format!(
-            "{} is {what}. Unpack it, then give --data the folder:\n  unzip {}",
+            "{} is a zip archive. Unpack it, then give --data the folder:\n  unzip {}",
             path.display(),
             quote(path)
         ),
-        is_unpacked: is_unpacked(path, Path::new(&*first)),
+        hides_images: !is_unpacked(path, Path::new(&*first)),
     }
 }
 
@@ -111,20 +110,16 @@ fn is_shard(path: &Path, members: &[PathBuf]) -> bool {
     members.windows(2).any(is_sample) || is_numbered && members.iter().all(is_flat_image)
 }
 
-/// Whether a folder beside the archive has its name, that of its first member's top folder, or its split's.
+/// Whether the archive's first member lies beside it, or a folder with its name or that of its top folder.
 fn is_unpacked(path: &Path, first_member: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let stem = [".tar.gz", ".tgz", ".tar", ".zip"].iter().find_map(|ending| name.strip_suffix(ending));
     let top = first_member.iter().find(|part| *part != ".").and_then(|top| top.to_str());
-    let split = match SplitName::of(path) {
-        Some(SplitName::Train) => Some("train"),
-        Some(SplitName::Validation) => Some("val"),
-        _ => None,
-    };
     let is_filled = |name: &str| {
-        fs::read_dir(path.with_file_name(name)).is_ok_and(|mut entries| entries.next().is_some())
+        let place = path.with_file_name(name);
+        place.is_file() || fs::read_dir(place).is_ok_and(|mut entries| entries.next().is_some())
     };
-    [stem, top, split.filter(|_| name.starts_with("ILSVRC"))].into_iter().flatten().any(is_filled)
+    [stem, top].into_iter().flatten().any(is_filled)
 }
 
 fn advice_for_tar(path: &Path, first_member: &Path) -> String {

@@ -1,6 +1,6 @@
 //! The batch files of CIFAR-10 and CIFAR-100, held in memory as records of a label byte and three colour planes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,8 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::cifar_python;
 use crate::data::listing::lower_name;
-use crate::data::split_name::SplitName;
-use crate::data::store::{Found, Images, StoredSplit, some_of};
+use crate::data::store::{Found, Images, StoredSplit};
 use crate::support::counted;
 
 const SIDE: usize = 32;
@@ -134,14 +133,23 @@ pub fn open(set: Set, files: &[PathBuf]) -> Result<Found> {
     read_batches(set, files)?.finish(files.first().and_then(|file| file.parent()).unwrap_or(Path::new(".")))
 }
 
-/// The test batch alone, or the training batches if there is none.
+/// The test batch alone, or the training batches if there is none. A lone batch is what the user picked.
 pub fn open_scored(set: Set, files: &[PathBuf]) -> Result<Found> {
-    let test_files: Vec<_> =
-        files.iter().filter(|file| set.part(file) == Some(Part::Test)).cloned().collect();
+    let (test_files, training_files): (Vec<_>, Vec<_>) =
+        files.iter().cloned().partition(|file| set.part(file) == Some(Part::Test));
     let mut batches = read_batches(set, &test_files)?;
-    let Some(test) = batches.parts.remove(&Part::Test) else { return open(set, files)?.into_scored() };
-    let found = Found::new(batches.description(), Records(vec![test]).into(), None);
-    Ok(Found { scored_split: Some(SplitName::Test), ..found.with_classes(set.class_names()) })
+    let holds_a_published_batch = |file: &PathBuf| {
+        fs::metadata(file)
+            .is_ok_and(|file| file.len() >= (set.published_images(Part::Test) * IMAGE_BYTES) as u64)
+    };
+    let fault = batches.odd_size(Part::Test).filter(|_| training_files.iter().any(holds_a_published_batch));
+    let Some(test) = batches.parts.remove(&Part::Test) else {
+        let mut found = open(set, files)?.into_scored()?;
+        found.train.faults.retain(|_| files.len() > 1);
+        return Ok(found);
+    };
+    let found = Found::new(batches.description(), Records(vec![test]).into_split(fault), None);
+    Ok(found.with_classes(set.class_names()).scoring("test"))
 }
 
 fn read_batches(set: Set, files: &[PathBuf]) -> Result<BatchFiles> {
@@ -194,8 +202,10 @@ impl BatchFiles {
 
     pub fn finish(mut self, place: &Path) -> Result<Found> {
         let set = self.set;
-        let warnings =
-            Vec::from_iter(self.missing_batches(place).into_iter().chain(self.uneven_batches(place)));
+        let is_small_on_purpose = self.is_small_on_purpose();
+        let odd_size = |part| self.odd_size(part).filter(|_| !is_small_on_purpose);
+        let training_fault = self.missing_batches(place).or((1..=5).map(Part::Train).find_map(odd_size));
+        let test_fault = odd_size(Part::Test);
         let description = self.description();
         let test = self.parts.remove(&Part::Test);
         let train: Vec<_> = self.parts.into_values().collect();
@@ -204,9 +214,10 @@ impl BatchFiles {
             Set::Hundred => "file, train or train.bin",
         };
         ensure!(!train.is_empty(), "{} lacks {set}'s training {training_files}", place.display());
-        let val = test.map(|test| Ok(Records(vec![test]).into()));
-        let found = Found { warnings, ..Found::new(description, Records(train).into(), val) };
-        Ok(found.with_classes(set.class_names()))
+        let scored_name = test.as_ref().map(|_| "test".into());
+        let val = test.map(|test| Ok(Records(vec![test]).into_split(test_fault)));
+        let found = Found::new(description, Records(train).into_split(training_fault), val);
+        Ok(Found { scored_name, ..found.with_classes(set.class_names()) })
     }
 
     fn description(&self) -> String {
@@ -215,25 +226,34 @@ impl BatchFiles {
 
     fn missing_batches(&self, place: &Path) -> Option<String> {
         let held = (1..=5).filter(|&number| self.parts.contains_key(&Part::Train(number))).count();
-        (self.set == Set::Ten && held < 5)
-            .then(|| format!("{} has only {held} of CIFAR-10's 5 training batches", place.display()))
+        (self.set == Set::Ten && held < 5).then(|| {
+            format!(
+                "{} is incomplete: it has only {held} of CIFAR-10's 5 training batches. Fetch the missing ones; \
+                 --train-limit trains on fewer images",
+                place.display()
+            )
+        })
     }
 
-    /// A set that was made small on purpose has equal training batches, and none of the published size.
-    fn uneven_batches(&self, place: &Path) -> Option<String> {
-        let sizes =
-            self.parts.iter().map(|(&part, (name, records))| (part, name, records.len() / RECORD_BYTES));
-        let (whole, odd): (Vec<_>, Vec<_>) =
-            sizes.partition(|&(part, _, images)| images == self.set.published_images(part));
-        let training_sizes =
-            Vec::from_iter(odd.iter().filter(|(part, ..)| *part != Part::Test).map(|&(.., images)| images));
-        let is_small_on_purpose =
-            whole.is_empty() && training_sizes.windows(2).all(|pair| pair[0] == pair[1]);
-        let described = odd.iter().map(|&(part, name, images)| {
-            format!("{name} has {}, not {}", counted(images, "image"), self.set.published_images(part))
-        });
-        (!odd.is_empty() && !is_small_on_purpose)
-            .then(|| format!("in {}, {}", place.display(), some_of(described)))
+    /// A fault if a batch has another size than the published one.
+    fn odd_size(&self, part: Part) -> Option<String> {
+        let (name, records) = self.parts.get(&part)?;
+        let images = records.len() / RECORD_BYTES;
+        let published = self.set.published_images(part);
+        (images != published).then(|| {
+            let images = counted(images, "image");
+            format!(
+                "{}'s {name} has {images}, not {published}, so it is cut off or altered; fetch it again",
+                self.set
+            )
+        })
+    }
+
+    /// Such a set has equal training batches, and no batch of the published size.
+    fn is_small_on_purpose(&self) -> bool {
+        let training_sizes = self.parts.range(..Part::Test).map(|(_, (_, records))| records.len());
+        BTreeSet::from_iter(training_sizes).len() <= 1
+            && self.parts.keys().all(|&part| self.odd_size(part).is_some())
     }
 }
 
@@ -250,12 +270,11 @@ impl Records {
         }
         (&self.0[file], index)
     }
-}
 
-impl From<Records> for StoredSplit {
-    fn from(records: Records) -> Self {
-        let labels = records.0.iter().flat_map(|(_, bytes)| bytes.iter().step_by(RECORD_BYTES));
-        Self { labels: Some(labels.map(|&label| label.into()).collect()), images: Box::new(records) }
+    fn into_split(self, fault: Option<String>) -> StoredSplit {
+        let labels = self.0.iter().flat_map(|(_, bytes)| bytes.iter().step_by(RECORD_BYTES));
+        let labels = Some(labels.map(|&label| label.into()).collect());
+        StoredSplit { images: Box::new(self), labels, faults: Vec::from_iter(fault) }
     }
 }
 

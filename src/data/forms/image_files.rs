@@ -1,41 +1,32 @@
 //! The image files under one folder, and what else was found among them.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
 use std::fs;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use image::RgbImage;
+use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
 use super::archive::{self, Contents};
-use crate::data::decode::{check_file_size, decode};
+use crate::data::decode::{MAX_FILE_BYTES, check_file_size, decode};
 use crate::data::kind::Kind;
-use crate::data::listing::{Entry, EntryKind, entries, has_image_ending, has_text_ending, start_of};
-use crate::data::store::{Images, StoredSplit, some_of, spaced};
+use crate::data::listing::{
+    Entry, EntryKind, entries, has_ending, has_image_ending, has_text_ending, lower_name, start_of,
+};
+use crate::data::store::{CHECKED_BYTES, Images, StoredSplit, some_of, spaced};
 use crate::support::counted;
+
+/// The most files of a split that are read for its fingerprint.
+const MAX_CHECKED_FILES: usize = 1 << 16;
+/// Images with these endings cannot be decoded, and must not be passed over as if they were notes.
+const UNREAD_IMAGES: [&str; 8] = ["avif", "heic", "heif", "jxl", "jp2", "exr", "qoi", "dcm"];
 
 pub fn holds_images(folder: &Path) -> Result<bool> {
     let mut stop_at_the_first = |_: &Path| ControlFlow::Break(());
     Ok(Walk::new(folder, &mut stop_at_the_first).through(Path::new(""))?.is_break())
-}
-
-/// A number of like things, and the first of them.
-#[derive(Default)]
-struct SiteStatistics {
-    count: usize,
-    first: String,
-}
-
-impl SiteStatistics {
-    fn add(&mut self, describe: impl FnOnce() -> String) {
-        if self.count == 0 {
-            self.first = describe();
-        }
-        self.count += 1;
-    }
 }
 
 /// Visits the images under a folder in sorted order, by their paths from it.
@@ -44,17 +35,13 @@ struct Walk<'a> {
     visit: &'a mut dyn FnMut(&Path) -> ControlFlow<()>,
     /// The folders from which the walk followed a link to get to where it is.
     links: Vec<PathBuf>,
-    broken_links: SiteStatistics,
-    /// Data in a form that is not read here, such as an archive that is still packed.
-    unread: SiteStatistics,
-    /// Files that are neither data nor notes.
-    others: SiteStatistics,
+    /// The first sign that the folder holds images which the walk cannot visit.
+    fault: Option<String>,
 }
 
 impl<'a> Walk<'a> {
     fn new(root: &'a Path, visit: &'a mut dyn FnMut(&Path) -> ControlFlow<()>) -> Self {
-        let none = SiteStatistics::default;
-        Self { root, visit, links: Vec::new(), broken_links: none(), unread: none(), others: none() }
+        Self { root, visit, links: Vec::new(), fault: None }
     }
 
     fn through(&mut self, below: &Path) -> Result<ControlFlow<()>> {
@@ -91,43 +78,30 @@ impl<'a> Walk<'a> {
 
     /// Opening a million files would take minutes, so a familiar ending is believed until decoding.
     fn is_image(&mut self, folder: &Path, name: &Path, kind: EntryKind) -> bool {
-        if kind == EntryKind::BrokenLink {
-            self.broken_links.add(|| folder.join(name).display().to_string());
-            return has_image_ending(name);
-        }
-        if has_image_ending(name) || has_text_ending(name) {
+        if has_text_ending(name) || has_image_ending(name) && kind == EntryKind::File {
             return has_image_ending(name);
         }
         let path = folder.join(name);
-        match Kind::guess(&path) {
+        let fault = match Kind::guess(&path) {
+            _ if kind == EntryKind::BrokenLink => {
+                format!("{} is a broken link; fix or remove it", path.display())
+            }
             Kind::Image => return true,
-            Kind::Unread(unread) => self.unread.add(|| unread.explain(&path)),
+            // ImageNet's two large archives are often left inside the folders that they have filled.
+            Kind::Archive if lower_name(name).starts_with("ilsvrc") => return false,
             Kind::Archive => match archive::identify(&path) {
-                Ok(Contents::Other { is_unpacked: true, .. }) => {}
-                Ok(Contents::Other { advice, .. }) => self.unread.add(|| advice),
-                _ => self.unread.add(|| format!("{} is an archive", path.display())),
+                Ok(Contents::Other { hides_images: false, .. }) => return false,
+                Ok(Contents::Other { advice, .. }) => advice,
+                _ => format!("{} is an archive among image files; unpack or remove it", path.display()),
             },
-            _ => self.others.add(|| path.display().to_string()),
-        }
-        false
-    }
-
-    fn warnings(&self) -> Vec<String> {
-        let root = self.root.display();
-        let mut warnings = Vec::new();
-        if let SiteStatistics { count: count @ 1.., first } = &self.broken_links {
-            warnings.push(format!("{root} has {}, such as {first}", counted(*count, "broken link")));
-        }
-        if let SiteStatistics { count: count @ 1.., first } = &self.unread {
-            warnings.push(format!("leaving out {} in {root}: {first}", counted(*count, "file")));
-        }
-        if let SiteStatistics { count: count @ 1.., first } = &self.others {
-            warnings.push(format!(
-                "leaving out {} of no image format in {root}, such as {first}",
-                counted(*count, "file")
-            ));
-        }
-        warnings
+            _ if has_ending(name, &UNREAD_IMAGES) => format!(
+                "{} is in a format that flextrain does not read; convert such images to JPEG, PNG or WebP",
+                path.display()
+            ),
+            _ => return false,
+        };
+        self.fault.get_or_insert(fault);
+        has_image_ending(name)
     }
 }
 
@@ -136,27 +110,30 @@ pub struct Files {
     pub root: PathBuf,
     bytes: Vec<u8>,
     ends: Vec<usize>,
+    /// As in [`StoredSplit`].
+    pub faults: Vec<String>,
 }
 
 impl Files {
-    fn new(root: &Path) -> Self {
-        Self { root: root.into(), bytes: Vec::new(), ends: Vec::new() }
+    fn new(root: &Path, faults: Vec<String>) -> Self {
+        Self { root: root.into(), bytes: Vec::new(), ends: Vec::new(), faults }
     }
 
-    pub fn under(root: &Path, warnings: &mut Vec<String>) -> Result<Self> {
-        let mut files = Self::new(root);
+    pub fn under(root: &Path) -> Result<Self> {
+        let mut files = Self::new(root, Vec::new());
         let mut add = |path: &Path| {
             files.push(path);
             ControlFlow::Continue(())
         };
         let mut walk = Walk::new(root, &mut add);
         let _ = walk.through(Path::new(""))?;
-        let left_out = walk.warnings();
+        let fault = walk.fault;
         if files.len() == 0 {
-            let cause = left_out.first().map_or(String::new(), |warning| format!("; {warning}"));
-            bail!("{} holds no images that flextrain reads{cause}", root.display());
+            bail!(
+                fault.unwrap_or_else(|| format!("{} holds no images that flextrain reads", root.display()))
+            );
         }
-        warnings.extend(left_out);
+        files.faults.extend(fault);
         Ok(files)
     }
 
@@ -177,8 +154,16 @@ impl Files {
         return PathBuf::from(String::from_utf8_lossy(self.encoded(index)).into_owned()).into();
     }
 
+    pub fn relative_paths(&self) -> Vec<Cow<'_, Path>> {
+        (0..self.len()).map(|index| self.relative(index)).collect()
+    }
+
     fn path(&self, index: usize) -> PathBuf {
         self.root.join(self.relative(index))
+    }
+
+    fn file_bytes(&self, index: usize) -> u64 {
+        fs::metadata(self.path(index)).map_or(0, |file| file.len())
     }
 
     /// The folder directly under the root in which an image lies.
@@ -206,18 +191,20 @@ impl Files {
         (0..self.len()).filter(|&index| self.class(index).is_none()).count()
     }
 
-    /// Drops the images that lie beside class folders instead of in them, if they are a tenth at most.
-    pub fn without_strays(self, warnings: &mut Vec<String>) -> Self {
-        let strays: BTreeSet<usize> = (0..self.len()).filter(|&index| self.class(index).is_none()).collect();
+    /// Takes a few images beside class folders, a tenth at most, for a fault. More make the folder a flat one.
+    pub fn without_strays(self) -> Self {
+        let (strays, sorted): (Vec<_>, Vec<_>) =
+            (0..self.len()).partition(|&index| self.class(index).is_none());
         if strays.is_empty() || strays.len() * 10 > self.len() {
             return self;
         }
-        let names = some_of(strays.iter().map(|&index| self.name(index)));
-        warnings.push(format!("leaving out {} in no class folder: {names}", counted(strays.len(), "image")));
-        let mut files = Self::new(&self.root);
-        (0..self.len())
-            .filter(|index| !strays.contains(index))
-            .for_each(|index| files.push(&self.relative(index)));
+        let mut files = Self::new(&self.root, self.faults.clone());
+        files.faults.push(format!(
+            "there is no class folder around {}: {}. Move each into its class's folder, or away",
+            counted(strays.len(), "image"),
+            some_of(strays.iter().map(|&index| self.name(index)))
+        ));
+        sorted.into_iter().for_each(|index| files.push(&self.relative(index)));
         files
     }
 
@@ -227,7 +214,7 @@ impl Files {
         if (0..self.len()).any(|index| self.class(index) != Some(wrapper)) {
             return None;
         }
-        let mut files = Self::new(&self.root.join(self.relative(0).iter().next()?));
+        let mut files = Self::new(&self.root.join(self.relative(0).iter().next()?), self.faults.clone());
         for index in 0..self.len() {
             files.bytes.extend_from_slice(&self.encoded(index)[wrapper.len() + 1..]);
             files.ends.push(files.bytes.len());
@@ -235,8 +222,8 @@ impl Files {
         (files.strays() * 10 <= files.len()).then_some(files)
     }
 
-    pub fn labelled(self, labels: Option<Vec<u32>>) -> StoredSplit {
-        StoredSplit { images: Box::new(self), labels }
+    pub fn labelled(mut self, labels: Option<Vec<u32>>) -> StoredSplit {
+        StoredSplit { faults: std::mem::take(&mut self.faults), images: Box::new(self), labels }
     }
 }
 
@@ -258,10 +245,19 @@ impl Images for Files {
     fn identify(&self, hash: &mut Sha256) {
         hash.update(&self.bytes);
         for index in spaced(self.len(), 4096) {
-            hash.update(fs::metadata(self.path(index)).map_or(0, |file| file.len()).to_le_bytes());
+            hash.update(self.file_bytes(index).to_le_bytes());
         }
         for index in spaced(self.len(), 64) {
             hash.update(start_of(&self.path(index), 1 << 16).unwrap_or_default());
         }
+    }
+
+    fn checksums(&self) -> Vec<u32> {
+        let sizes: Vec<u64> = spaced(self.len(), 64).map(|index| self.file_bytes(index)).collect();
+        let mean_bytes = sizes.iter().sum::<u64>() / sizes.len() as u64;
+        let count = ((CHECKED_BYTES / mean_bytes.max(1)) as usize).clamp(1, MAX_CHECKED_FILES);
+        let checksum =
+            |index| crc32fast::hash(&start_of(&self.path(index), MAX_FILE_BYTES).unwrap_or_default());
+        Vec::from_iter(spaced(self.len(), count)).into_par_iter().map(checksum).collect()
     }
 }

@@ -63,7 +63,7 @@ pub fn open(train: &Path, val: Option<&Path>) -> Result<Found> {
     let split = |path: &Path| -> Result<StoredSplit> {
         let database =
             Database::index(path).with_context(|| format!("cannot read the LMDB {}", path.display()))?;
-        Ok(StoredSplit { images: Box::new(database), labels: None })
+        Ok(StoredSplit { images: Box::new(database), labels: None, faults: Vec::new() })
     };
     Ok(Found::new("LMDB", split(train)?, val.map(split)))
 }

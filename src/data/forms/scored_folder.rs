@@ -7,90 +7,59 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::folders::{CLASS_FOLDERS, without_wrappers};
+use super::folders::{CLASS_FOLDERS, check_classes, read_list, without_wrappers};
 use super::image_files::{Files, holds_images};
 use crate::data::classes::composed;
-use crate::data::labels::{self, Listed};
+use crate::data::labels;
 use crate::data::listing::{Listing, has_image_ending, is_hidden};
-use crate::data::split_name::SplitName;
-use crate::data::store::{Found, Images};
+use crate::data::store::Found;
 
 pub fn open(folder: &Path, training_folder: Option<&Path>) -> Result<Found> {
     let training_classes = training_folder.map(class_names_in).unwrap_or_default();
-    let mut warnings = Vec::new();
-    let files = Files::under(folder, &mut warnings)?.without_strays(&mut warnings);
-    let files = without_wrappers(files, &training_classes, &mut warnings);
-    let images: Vec<_> = (0..files.len()).map(|index| files.relative(index)).collect();
-    let read_list = || {
-        let as_in_training = labels::for_flat_folder(folder, &images, &training_classes);
-        as_in_training.or_else(|fault| labels::for_flat_folder(folder, &images, &[]).map_err(|_| fault))
-    };
-
-    let labelling = match files.classes() {
-        // A lone folder such as `val/images` is no class if a list labels its images.
-        Some((names, ranks)) if names.len() == 1 => match read_list() {
-            Ok(listed) => Labelling::from_list(listed, &mut warnings),
-            Err(_) => Labelling::from_folders(&names, ranks, &training_classes),
+    let mut files = without_wrappers(Files::under(folder)?.without_strays(), &training_classes);
+    // Labels that do not fit the training classes still serve with a class list, which goes by their names.
+    let from_list = |files: &Files| match read_list(files, folder, &training_classes) {
+        Ok(listed) => Ok((listed, None)),
+        Err(error) => match read_list(files, folder, &[]) {
+            Ok(listed) => Ok((listed, Some(format!("{error:#}")))),
+            Err(_) => Err(error),
         },
-        Some((names, ranks)) => {
-            let labelling = Labelling::from_folders(&names, ranks, &training_classes);
-            warnings.extend(labels::contradiction(folder, &images, &labelling.classes, &labelling.labels));
-            labelling
-        }
-        None => {
-            let listed = read_list();
-            let strays = files.strays();
-            ensure!(
-                listed.is_ok() || strays == files.len(),
-                "{strays} of the {} images in {} lie in no class folder; move them into theirs",
-                files.len(),
-                folder.display()
-            );
-            Labelling::from_list(listed?, &mut warnings)
+    };
+    // A lone folder such as `val/images` is no class if a list labels its images.
+    let class_folders = files.classes().filter(|(names, _)| names.len() > 1 || from_list(&files).is_err());
+    let Some((names, ranks)) = class_folders else {
+        let (listed, why_unmatched) = from_list(&files)?;
+        let description = format!("image files, with labels from {}", listed.list_name());
+        files.faults.extend(listed.fault);
+        let found = Found::new(description, files.labelled(Some(listed.labels)), None);
+        return Ok(Found { why_unmatched, ..found.with_classes(listed.classes) });
+    };
+
+    let (classes, labels, why_unmatched) = match labels::indices(&names, &training_classes) {
+        Ok(indices) => (training_classes, ranks.iter().map(|&rank| indices[rank as usize]).collect(), None),
+        Err(error) => {
+            let why_unmatched = (!training_classes.is_empty()).then(|| error.to_string());
+            (names.iter().map(|name| composed(name)).collect(), ranks, why_unmatched)
         }
     };
-    if !training_classes.is_empty() && labelling.classes != training_classes {
-        let folder = folder.display();
-        warnings.push(format!(
-            "{folder} has classes that training lacks, so its classes are numbered by themselves"
-        ));
-    }
-    let found = Found::new(labelling.description, files.labelled(Some(labelling.labels)), None);
-    Ok(Found { scored_split: SplitName::of(folder), warnings, ..found.with_classes(labelling.classes) })
+    check_classes(&mut files, &names)?;
+    let contradiction = labels::contradiction(folder, &files.relative_paths(), &classes, &labels);
+    files.faults.extend(contradiction);
+    let why_unmatched = why_unmatched.or_else(|| doubtful_numbers(&classes));
+    let found = Found::new(CLASS_FOLDERS, files.labelled(Some(labels)), None);
+    Ok(Found { why_unmatched, ..found.with_classes(classes) })
 }
 
-/// A folder's classes and the class of each of its images.
-struct Labelling {
-    description: String,
-    classes: Vec<String>,
-    labels: Vec<u32>,
-}
-
-impl Labelling {
-    /// `ranks` holds each image's place among `names`, which are those of the class folders.
-    fn from_folders(names: &[String], ranks: Vec<u32>, training_classes: &[String]) -> Self {
-        let description = CLASS_FOLDERS.to_owned();
-        match labels::indices(names, training_classes) {
-            Ok(indices) => {
-                let labels = ranks.iter().map(|&rank| indices[rank as usize]).collect();
-                Self { description, classes: training_classes.to_vec(), labels }
-            }
-            Err(_) => Self {
-                description,
-                classes: names.iter().map(|name| composed(name)).collect(),
-                labels: ranks,
-            },
-        }
-    }
-
-    fn from_list(mut listed: Listed, warnings: &mut Vec<String>) -> Self {
-        warnings.append(&mut listed.warnings);
-        let list = listed.list.file_name().unwrap_or_default().to_string_lossy();
-        let description = format!("image files, with labels from {list}");
-        Self { description, classes: listed.classes, labels: listed.labels }
-    }
+/// Folders called 1, 10 and 2 have one order in torchvision, and another if the numbers are outputs.
+fn doubtful_numbers(classes: &[String]) -> Option<String> {
+    let numbers: Vec<u64> = classes.iter().map(|class| class.parse().ok()).collect::<Option<_>>()?;
+    let pair = numbers.windows(2).find(|pair| pair[0] > pair[1])?;
+    Some(format!(
+        "the class folders are numbers, and {} comes before {} by name but not by value",
+        pair[0], pair[1]
+    ))
 }
 
 /// The sorted names of a training folder's classes. A folder that cannot be read has none.

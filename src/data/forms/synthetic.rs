@@ -22,6 +22,7 @@ pub fn open() -> Found {
     let split = |purpose, len| StoredSplit {
         images: Box::new(Scenes { purpose, len }),
         labels: Some((0..len).map(|index| (index % CLASSES) as u32).collect()),
+        faults: Vec::new(),
     };
     let train = split("synthetic training", 5000);
     let val = split("synthetic validation", 1000);

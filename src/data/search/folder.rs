@@ -8,7 +8,7 @@ use crate::data::forms::archive::{self, Contents};
 use crate::data::forms::cifar;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
-use crate::data::listing::{Listing, has_text_ending, lower_name};
+use crate::data::listing::{Listing, has_text_ending};
 
 /// After this many files that are images or nothing known, a folder's other files go by their endings.
 const MAX_FRUITLESS_READS: usize = 256;
@@ -17,7 +17,7 @@ const MAX_FRUITLESS_READS: usize = 256;
 pub struct Folder {
     pub path: PathBuf,
     pub folders: Vec<PathBuf>,
-    pub holds_images: bool,
+    pub images: usize,
     /// Batches, tables, shards and databases.
     files: Vec<(PathBuf, Kind)>,
     pub cifar_archives: Vec<(PathBuf, cifar::Set)>,
@@ -25,14 +25,14 @@ pub struct Folder {
     pub closed_archives: Vec<(PathBuf, String)>,
     /// Archives that cannot be read far enough to tell what they hold, each with the fault.
     damaged_archives: Vec<(PathBuf, String)>,
-    /// Files of data that is not read, each with what it is.
-    pub unread: Vec<(PathBuf, String)>,
+    /// Tables without images, each with its columns.
+    pub other_tables: Vec<(PathBuf, String)>,
 }
 
 impl Folder {
     pub fn read(path: &Path) -> Result<Self> {
         let Listing { folders, files, images } = Listing::of(path)?;
-        let mut folder = Self { path: path.into(), folders, holds_images: images > 0, ..Self::default() };
+        let mut folder = Self { path: path.into(), folders, images, ..Self::default() };
         let mut fruitless_reads = 0;
         for file in files {
             let kind = match TableForm::of_ending(&file) {
@@ -65,20 +65,16 @@ impl Folder {
     fn add(&mut self, file: PathBuf, kind: Kind) {
         match kind {
             Kind::Other => {}
-            Kind::Image => self.holds_images = true,
-            // CIFAR and ImageNet's devkit describe their classes in these.
-            Kind::Unread(_) if lower_name(&file).contains("meta") => {}
-            Kind::Unread(unread) => self.unread.push((file.clone(), unread.explain(&file))),
+            Kind::Image => self.images += 1,
             Kind::Archive => match archive::identify(&file) {
                 Ok(Contents::Cifar(set)) => self.cifar_archives.push((file, set)),
                 Ok(Contents::Shard) => self.files.push((file, Kind::Table(TableForm::Shards))),
-                Ok(Contents::Other { is_unpacked: true, .. }) => {}
                 Ok(Contents::Other { advice, .. }) => self.closed_archives.push((file, advice)),
                 Err(error) => self.damaged_archives.push((file, format!("{error:#}"))),
             },
             // A table of captions or labels is no data set, and must not hide the images beside it.
             Kind::Table(form) => match form.lacks_images(&file) {
-                Some(cause) => self.unread.push((file, cause)),
+                Some(cause) => self.other_tables.push((file, cause)),
                 None => self.files.push((file, kind)),
             },
             Kind::CifarBatch(_) | Kind::Lmdb => self.files.push((file, kind)),

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use super::Purpose;
 use crate::data::forms::table::{self, TableForm};
 use crate::data::forms::{archive, cifar, folders, lmdb, scored_folder};
+use crate::data::listing::lower_name;
 use crate::data::split_name::SplitName;
 use crate::data::store::Found;
 
@@ -25,6 +26,8 @@ pub enum Layout {
         train: Vec<PathBuf>,
         val: Doubtful<Vec<PathBuf>>,
     },
+    /// A file that the user gave, which may be one of a series.
+    OneTable(TableForm, PathBuf),
     Folders {
         train: PathBuf,
         val: Doubtful<Option<PathBuf>>,
@@ -36,12 +39,27 @@ pub enum Layout {
 }
 
 impl Layout {
-    pub fn has_validation(&self) -> bool {
+    /// The validation split's folder, or its first file.
+    pub fn validation(&self) -> Option<&Path> {
         match self {
-            Self::Folders { val, .. } => matches!(val, Ok(Some(_))),
-            Self::Tables { val, .. } => val.as_ref().is_ok_and(|files| !files.is_empty()),
-            _ => false,
+            Self::Folders { val: Ok(val), .. } | Self::Lmdb { val, .. } => val.as_deref(),
+            Self::Tables { val: Ok(files), .. } => files.first().map(AsRef::as_ref),
+            _ => None,
         }
+    }
+
+    /// The name that says which split is scored. For evaluation it may be that of the only split.
+    fn scored_name(&self, for_evaluation: bool) -> Option<String> {
+        let only_split = match self {
+            Self::Folders { train, .. } | Self::Loose(train) | Self::OneTable(_, train) => {
+                Some(train.as_path())
+            }
+            Self::Tables { train, .. } => Some(train[0].as_path()),
+            _ => None,
+        };
+        let path = self.validation().or(only_split.filter(|_| for_evaluation))?;
+        let named = if path.is_file() && SplitName::of(path).is_none() { path.parent()? } else { path };
+        Some(lower_name(named))
     }
 
     /// Indexes only the images to score, if the form lets them be read alone.
@@ -55,11 +73,13 @@ impl Layout {
             | Self::Refused(cause) => {
                 bail!("{cause}")
             }
-            Self::Tables { form, train, val: Ok(val) } => {
-                let files = if val.is_empty() { train } else { val };
-                let scored_split = SplitName::of(&files[0]).or_else(|| SplitName::of(files[0].parent()?));
-                Ok(Found { scored_split, ..table::open_scored(*form, files)? })
+            Self::Tables { form, train, val: Ok(val) } if val.is_empty() => {
+                table::open_scored(*form, train, None, true)
             }
+            Self::Tables { form, train, val: Ok(val) } => {
+                table::open_scored(*form, val, Some(&train[0]), true)
+            }
+            Self::OneTable(form, file) => table::open_scored(*form, std::slice::from_ref(file), None, false),
             Self::Folders { train, val: Ok(Some(val)) } => scored_folder::open(val, Some(train)),
             Self::Folders { train: folder, val: Ok(None) } | Self::Loose(folder) => {
                 scored_folder::open(folder, None)
@@ -73,8 +93,9 @@ impl Layout {
             Self::CifarArchive(set, path) => archive::open(*set, path),
             Self::Lmdb { train, val } => lmdb::open(train, val.as_deref()),
             Self::Tables { form, train, val } => {
-                table::open(*form, train, val.as_deref().unwrap_or_default())
+                table::open(*form, train, val.as_deref().unwrap_or_default(), true)
             }
+            Self::OneTable(form, file) => table::open(*form, std::slice::from_ref(file), &[], false),
             Self::Folders { train, val } => {
                 folders::open_splits(train, val.as_ref().ok().and_then(Option::as_deref), finds_classes)
             }
@@ -92,13 +113,13 @@ impl Layout {
 pub struct Reading {
     pub path: PathBuf,
     pub layout: Layout,
-    /// What this reading leaves out or finds missing.
-    pub warnings: Vec<String>,
+    /// Set if training images lie beside those that this reading takes.
+    pub fault: Option<String>,
 }
 
 impl Reading {
     pub fn new(path: &Path, layout: Layout) -> Self {
-        Self { path: path.into(), layout, warnings: Vec::new() }
+        Self { path: path.into(), layout, fault: None }
     }
 
     pub fn open(&self, purpose: Purpose) -> Result<Found> {
@@ -107,7 +128,9 @@ impl Reading {
             _ => self.layout.open_splits(purpose != Purpose::Unlabelled)?,
         };
         found.path = Some(self.path.clone());
-        found.warnings.extend_from_slice(&self.warnings);
+        found.scored_name =
+            found.scored_name.or_else(|| self.layout.scored_name(purpose == Purpose::Evaluation));
+        found.train.faults.extend(self.fault.clone().filter(|_| purpose != Purpose::Evaluation));
         Ok(found)
     }
 
@@ -115,17 +138,6 @@ impl Reading {
         match self.layout {
             Layout::CifarBatches(set, _) | Layout::CifarArchive(set, _) => Some(set),
             _ => None,
-        }
-    }
-
-    /// The folders whose image files this reading takes.
-    pub fn image_folders(&self) -> Vec<&Path> {
-        match &self.layout {
-            Layout::Folders { train, val } => {
-                std::iter::once(train).chain(val.iter().flatten()).map(AsRef::as_ref).collect()
-            }
-            Layout::Loose(folder) => vec![folder],
-            _ => Vec::new(),
         }
     }
 
@@ -138,6 +150,7 @@ impl Reading {
             Layout::CifarArchive(set, _) => format!("an archive of {set}"),
             Layout::Lmdb { train, .. } => format!("the LMDB {}", train.display()),
             Layout::Tables { form, train, .. } => format!("{form}, from {}", first(train)),
+            Layout::OneTable(form, _) => form.to_string(),
             Layout::Folders { train, .. } => format!("images, training on {}", train.display()),
             Layout::Loose(_) => "image files".into(),
             Layout::Refused(_) => "not usable as it is".into(),

@@ -26,7 +26,7 @@ use super::forms::{cifar, image_files};
 use super::kind::Kind;
 use super::listing::{Listing, lower_name};
 use super::{hub, own};
-use crate::support::{counted, suggestion};
+use crate::support::suggestion;
 
 /// Deep enough for a table in the hub's cache, from the folder above Hugging Face's own.
 const MAX_DEPTH: usize = 7;
@@ -58,7 +58,7 @@ impl Purpose {
 enum Nearness {
     Nothing,
     EmptySplit,
-    UnreadFile,
+    UnusableFile,
     Archive,
 }
 
@@ -72,18 +72,23 @@ struct Miss {
 pub struct Search {
     /// Whether a validation or test split is a data set without a training split beside it.
     for_evaluation: bool,
+    /// The name of the split to score, if the user gave one.
+    eval_split: Option<String>,
     readings: Vec<Reading>,
     misses: Vec<Miss>,
-    /// The folders that the search began from.
-    roots: Vec<PathBuf>,
+    /// The folders with image files that no reading has claimed, each with their number.
+    other_images: Vec<(PathBuf, usize)>,
     /// With links resolved, so that nothing is found twice.
     visited: HashSet<PathBuf>,
-    warnings: Vec<String>,
 }
 
 impl Search {
-    pub fn new(purpose: Purpose) -> Self {
-        Self { for_evaluation: purpose == Purpose::Evaluation, ..Self::default() }
+    pub fn new(purpose: Purpose, eval_split: Option<&str>) -> Self {
+        Self {
+            for_evaluation: purpose == Purpose::Evaluation,
+            eval_split: eval_split.map(str::to_lowercase),
+            ..Self::default()
+        }
     }
 
     /// Adds all readings of a file or folder.
@@ -113,7 +118,7 @@ impl Search {
 
     fn add_file(&mut self, path: &Path) -> Result<()> {
         let name = path.display();
-        let one_table = |form| Layout::Tables { form, train: vec![path.into()], val: Ok(Vec::new()) };
+        let one_table = |form| Layout::OneTable(form, path.into());
         let layout = match Kind::of(path).with_context(|| format!("cannot read {name}"))? {
             Kind::Table(form) => one_table(form),
             Kind::Lmdb => Layout::Lmdb { train: path.into(), val: None },
@@ -125,17 +130,14 @@ impl Search {
             Kind::CifarBatch(set) if self.for_evaluation => Layout::CifarBatches(set, vec![path.into()]),
             Kind::CifarBatch(set) => bail!("{name} is one batch of {set}; give its folder"),
             Kind::Image => bail!("{name} is a single image; give the folder that holds the images"),
-            Kind::Unread(unread) => bail!(unread.explain(path)),
-            Kind::Other => {
-                bail!("{name} is not a data set that flextrain reads: expected a folder, {FILE_FORMS}")
-            }
+            Kind::Other => bail!("{name} is not a form that flextrain reads; {FORMS}"),
         };
         self.readings.push(Reading::new(path, layout));
         Ok(())
     }
 
     fn add_tree(&mut self, root: &Path) -> Result<()> {
-        if root.ends_with("blobs") && hub::is_repository(&root.join("..")) {
+        if hub::is_blob_store(root) {
             bail!(
                 "{} holds all splits of a Hugging Face set under no names; give the folder above it",
                 root.display()
@@ -149,19 +151,20 @@ impl Search {
             let folder = match Folder::read(&path) {
                 Ok(folder) => folder,
                 Err(error) if depth == 0 => return Err(error),
-                Err(error) => {
-                    self.warnings.push(format!("leaving out 1 folder: {error:#}"));
-                    continue;
-                }
+                Err(_) => continue,
             };
             let unclaimed = self.add_folder(&folder);
+            // Classes that are too many to search have an image each, at least.
+            let images = folder.images + if unclaimed.len() > MAX_SUBFOLDERS { unclaimed.len() } else { 0 };
+            if images > 0 {
+                self.other_images.push((path, images));
+            }
             if depth < MAX_DEPTH && unclaimed.len() <= MAX_SUBFOLDERS {
                 queue.extend(
                     unclaimed.into_iter().filter(|below| self.visit(below)).map(|below| (below, depth + 1)),
                 );
             }
         }
-        self.roots.push(root.into());
         if self.readings.len() > earlier_readings {
             return Ok(());
         }
@@ -185,18 +188,16 @@ impl Search {
         for train in folder.files_of(Kind::Lmdb) {
             self.readings.push(Reading::new(&folder.path, Layout::Lmdb { train, val: None }));
         }
-        let splits =
-            if self.for_evaluation { splits::find_for_evaluation(folder) } else { splits::find(folder) };
+        let eval_split = self.eval_split.clone();
+        let find_splits = if self.for_evaluation { splits::find_for_evaluation } else { splits::find };
+        let splits = find_splits(folder, eval_split.as_deref());
         self.readings.extend(splits.readings);
         for empty in splits.empty {
             self.miss(&empty, Nearness::EmptySplit, format!("{} holds no images", empty.display()));
         }
         for form in TableForm::ALL {
-            let mut files = folder.files_of(Kind::Table(form));
-            if self.for_evaluation {
-                tables::drop_training_files(&mut files);
-            }
-            self.readings.extend(tables::find(&folder.path, form, files));
+            let files = folder.files_of(Kind::Table(form));
+            self.readings.extend(tables::find(&folder.path, form, files, eval_split.as_deref()));
         }
         for (path, set) in &folder.cifar_archives {
             self.readings.push(Reading::new(path, Layout::CifarArchive(*set, path.clone())));
@@ -204,21 +205,15 @@ impl Search {
         for (path, cause) in &folder.closed_archives {
             self.miss(path, Nearness::Archive, cause.clone());
         }
-        for (path, cause) in &folder.unread {
-            self.miss(path, Nearness::UnreadFile, cause.clone());
-        }
-        if let older @ 1.. = hub::other_snapshots(&folder.path) {
-            let older = counted(older, "other revision");
-            self.warnings.push(format!(
-                "leaving out {older} in {}, for the one that refs/main names",
-                folder.path.display()
-            ));
+        for (path, cause) in &folder.other_tables {
+            self.miss(path, Nearness::UnusableFile, cause.clone());
         }
         folder.folders.iter().filter(|below| !splits.claimed.contains(below)).cloned().collect()
     }
 }
 
-const FILE_FORMS: &str = "CIFAR batches, parquet or Arrow tables, WebDataset shards or an LMDB";
+const FORMS: &str = "these are: folders of JPEG, PNG, WebP, BMP, TIFF, GIF, PPM or PGM images, CIFAR's batches, parquet \
+                     or Arrow tables, WebDataset shards and LMDB";
 
 fn nothing_in(folder: &Path) -> String {
     let name = folder.display();
@@ -228,7 +223,7 @@ fn nothing_in(folder: &Path) -> String {
     } else if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_none()) {
         format!("{name} is an empty folder")
     } else {
-        format!("{name} holds nothing that flextrain reads: no images, {FILE_FORMS}")
+        format!("{name} holds nothing in a form that flextrain reads; {FORMS}")
     }
 }
 

@@ -68,14 +68,22 @@ impl Known {
         }
     }
 
+    fn validation_images(self) -> Option<usize> {
+        match self {
+            Self::Cifar10 => Some(10_000),
+            Self::ImageNet => Some(50_000),
+            Self::Lsun => None,
+        }
+    }
+
     /// Opens the one set that the name `source` can mean. It may also be a folder in the working directory.
-    pub fn find(self, source: &str, purpose: Purpose) -> Result<Found> {
+    pub fn find(self, source: &str, purpose: Purpose, eval_split: Option<&str>) -> Result<Found> {
         let places = usual_places();
         let here = Some(PathBuf::from(source)).filter(|path| path.exists());
-        let mut search = Search::new(purpose);
-        for path in here.into_iter().chain(places.iter().flat_map(|place| self.candidates(place))) {
+        let mut search = Search::new(purpose, eval_split);
+        for path in here.iter().cloned().chain(places.iter().flat_map(|place| self.candidates(place))) {
             if let Err(error) = search.add(&path) {
-                search.miss(&path, Nearness::UnreadFile, format!("{error:#}"));
+                search.miss(&path, Nearness::UnusableFile, format!("{error:#}"));
             }
         }
         // A folder called `cifar` often holds both sets.
@@ -84,12 +92,7 @@ impl Known {
         let mut causes = Vec::from_iter(search.nearest_cause().map(str::to_owned));
         if search.is_empty() && self == Self::Cifar10 {
             match CIFAR_10.fetch() {
-                Ok(archive) => {
-                    // The search has met this file already if a damaged copy lay in the cache.
-                    search.visited.clear();
-                    search.misses.retain(|miss| miss.path != archive);
-                    search.add(&archive)?;
-                }
+                Ok(archive) => search.add(&archive)?,
                 Err(error) if error.is::<Stop>() => return Err(error),
                 Err(error) => causes.push(format!("{error:#}")),
             }
@@ -98,12 +101,20 @@ impl Known {
             return Err(self.not_found(&places, &causes));
         }
         let mut found = search.choose(source, purpose)?;
-        if purpose != Purpose::Evaluation && found.train.images.len() != self.training_images() {
-            found.warnings.push(format!(
-                "this set was found by the name `{source}`, but has {} training images, and {} has {}",
-                found.train.images.len(),
-                self.title(),
-                self.training_images()
+        // A folder of this very name in the working directory is what the user typed, whatever its size.
+        let is_typed = here.zip(found.path.as_ref()).is_some_and(|(here, path)| path.starts_with(here));
+        let images = found.train.images.len();
+        let published = match purpose {
+            Purpose::Evaluation => self.validation_images().filter(|_| eval_split.is_none()),
+            _ => Some(self.training_images()),
+        };
+        if let Some(published) = published.filter(|&published| published != images && !is_typed) {
+            let path = found.path.clone().unwrap_or_default();
+            found.train.faults.push(format!(
+                "{} was found by the name `{source}`, but it has {images} images where {} has {published}. Fetch \
+                 the whole set, or give that path to use this one as it is",
+                path.display(),
+                self.title()
             ));
         }
         Ok(found)

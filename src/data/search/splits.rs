@@ -7,13 +7,12 @@ use std::path::{Path, PathBuf};
 
 use super::folder::Folder;
 use super::layout::{Doubtful, Layout, Reading};
-use super::tables;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
 use crate::data::listing::lower_name;
+use crate::data::series::without_derived;
 use crate::data::split_name::SplitName;
 use crate::data::store::some_of;
-use crate::support::counted;
 
 /// The most folders that are listed to learn what one folder holds.
 const MAX_PROBED: usize = 64;
@@ -36,13 +35,16 @@ enum Holding {
 
 impl Holding {
     fn of(path: &Path) -> Self {
-        let Ok(folder) = Folder::read(path) else { return Self::Other };
+        let folder = match Folder::read(path) {
+            Ok(folder) => folder,
+            Err(error) => return Self::Unreadable(format!("{error:#}")),
+        };
         let has = |wanted: &[SplitName]| {
             folder
                 .folders
                 .iter()
                 .filter_map(|below| SplitName::of_whole_name(below))
-                .any(|role| wanted.contains(&role))
+                .any(|split| wanted.contains(&split))
         };
         if has(&[SplitName::Train]) && has(&[SplitName::Validation, SplitName::Test]) {
             return Self::Other;
@@ -53,13 +55,13 @@ impl Holding {
         for form in TableForm::ALL {
             let files = folder.files_of(Kind::Table(form));
             if !files.is_empty() {
-                return Self::Tables(form, files);
+                return Self::Tables(form, without_derived(files));
             }
         }
         if let Some(depth) = image_depth(&folder, &mut { MAX_PROBED }) {
             return Self::Images(depth);
         }
-        match folder.closed_archives.iter().chain(&folder.unread).next() {
+        match folder.closed_archives.iter().chain(&folder.other_tables).next() {
             Some((_, cause)) => Self::Unreadable(cause.clone()),
             None if folder.folders.is_empty() => Self::Nothing,
             None => Self::Other,
@@ -76,13 +78,13 @@ fn image_depth(folder: &Folder, budget: &mut usize) -> Option<usize> {
             return Some(depth + 1);
         }
     }
-    folder.holds_images.then_some(1)
+    (folder.images > 0).then_some(1)
 }
 
 /// A folder whose name has a split's word in it.
 struct Candidate<'a> {
     path: &'a PathBuf,
-    role: SplitName,
+    split: SplitName,
     /// The name without that word, which `seg_train` and `seg_test` share. Empty for `train`.
     rest: String,
     holding: Holding,
@@ -90,8 +92,8 @@ struct Candidate<'a> {
 
 impl<'a> Candidate<'a> {
     fn new(path: &'a PathBuf) -> Option<Self> {
-        let role = SplitName::of(path)?;
-        Some(Self { path, role, rest: rest_of(path), holding: Holding::of(path) })
+        let split = SplitName::of(path)?;
+        Some(Self { path, split, rest: rest_of(path), holding: Holding::of(path) })
     }
 
     /// A longer name, around a folder of plain image files, is a split's only if it has a counterpart.
@@ -115,19 +117,36 @@ pub struct Splits {
     pub empty: Vec<PathBuf>,
 }
 
-pub fn find(folder: &Folder) -> Splits {
+/// How well a file's or folder's name fits the split to score, the best lowest; `None` if it does not.
+pub fn rank_for_scoring(path: &Path, eval_split: Option<&str>) -> Option<(bool, SplitName)> {
+    let split = SplitName::of(path).filter(|&split| split != SplitName::Train)?;
+    let Some(wanted) = eval_split else { return Some((false, split)) };
+    (SplitName::of(wanted.as_ref()) == Some(split)).then(|| (!lower_name(path).contains(wanted), split))
+}
+
+pub fn find(folder: &Folder, eval_split: Option<&str>) -> Splits {
     let mut splits = Splits::default();
     if !folder.folders.iter().any(|below| SplitName::of(below) == Some(SplitName::Train)) {
         return splits;
     }
     let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
     let (mut trains, vals): (Vec<_>, Vec<_>) =
-        named.iter().filter(|each| each.is_split(folder)).partition(|each| each.role == SplitName::Train);
+        named.iter().filter(|each| each.is_split(folder)).partition(|each| each.split == SplitName::Train);
+    // Hugging Face would join `train_extra` to `train`. With a `val_extra`, it is a data set of its own.
+    let mut fault = None;
     if trains.iter().any(|train| train.rest.is_empty()) {
+        let extra =
+            trains.iter().find(|train| !train.rest.is_empty() && !has_counterpart(folder, train.path));
+        fault = extra.map(|extra| {
+            format!(
+                "{} is a second training folder; merge it into the first, or move it away",
+                extra.path.display()
+            )
+        });
         trains.retain(|train| train.rest.is_empty());
     }
     if let Some(empty) =
-        named.iter().find(|each| each.role == SplitName::Train && each.holding == Holding::Nothing)
+        named.iter().find(|each| each.split == SplitName::Train && each.holding == Holding::Nothing)
     {
         splits.empty.push(empty.path.clone());
         if trains.is_empty() && empty.rest.is_empty() && vals.iter().any(|val| val.rest.is_empty()) {
@@ -139,8 +158,8 @@ pub fn find(folder: &Folder) -> Splits {
     for train in &trains {
         let fitting = |val: &&Candidate| trains.len() == 1 || val.rest == train.rest;
         let vals: Vec<_> = vals.iter().copied().filter(fitting).collect();
-        if let Some(reading) = read(folder, train, &vals) {
-            splits.readings.push(reading);
+        if let Some(reading) = read(folder, train, &vals, eval_split) {
+            splits.readings.push(Reading { fault: fault.clone(), ..reading });
             splits.claimed.extend(vals.iter().chain([train]).map(|split| split.path.clone()));
         }
     }
@@ -148,16 +167,16 @@ pub fn find(folder: &Folder) -> Splits {
 }
 
 /// As [`find`], but a validation folder is read alone if the training folder is missing or of no use.
-pub fn find_for_evaluation(folder: &Folder) -> Splits {
-    let splits = find(folder);
-    if splits.readings.iter().any(|reading| reading.layout.has_validation()) {
+pub fn find_for_evaluation(folder: &Folder, eval_split: Option<&str>) -> Splits {
+    let splits = find(folder, eval_split);
+    if splits.readings.iter().any(|reading| reading.layout.validation().is_some()) {
         return splits;
     }
     let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
     let named: Vec<_> = named.iter().filter(|each| each.is_split(folder)).collect();
-    let vals: Vec<_> = named.iter().copied().filter(|each| each.role != SplitName::Train).collect();
-    let reading = match choose_validation("", &vals) {
-        Ok(val) => val.and_then(|val| read(folder, val, &[])),
+    let vals: Vec<_> = named.iter().copied().filter(|each| each.split != SplitName::Train).collect();
+    let reading = match choose_validation("", &vals, eval_split) {
+        Ok(val) => val.and_then(|val| read(folder, val, &[], None)),
         Err(doubt) => Some(Reading::new(&folder.path, Layout::Refused(doubt))),
     };
     let Some(reading) = reading else { return splits };
@@ -166,21 +185,33 @@ pub fn find_for_evaluation(folder: &Folder) -> Splits {
 }
 
 /// The validation folder: `val` before `test`, and the training folder's counterpart before another.
-fn choose_validation<'a>(train_rest: &str, vals: &[&'a Candidate]) -> Doubtful<Option<&'a Candidate<'a>>> {
-    let rank = |val: &Candidate| (val.rest != train_rest, val.role);
-    let Some(best) = vals.iter().map(|val| rank(val)).min() else { return Ok(None) };
-    match Vec::from_iter(vals.iter().filter(|val| rank(val) == best))[..] {
+fn choose_validation<'a>(
+    train_rest: &str,
+    vals: &[&'a Candidate],
+    eval_split: Option<&str>,
+) -> Doubtful<Option<&'a Candidate<'a>>> {
+    let rank = |val: &Candidate| {
+        let (has_another_name, split) = rank_for_scoring(val.path, eval_split)?;
+        Some((has_another_name, val.rest != train_rest, split))
+    };
+    let Some(best) = vals.iter().filter_map(|val| rank(val)).min() else { return Ok(None) };
+    match Vec::from_iter(vals.iter().filter(|val| rank(val) == Some(best)))[..] {
         [val] => Ok(Some(val)),
         ref several => Err(format!(
-            "there are several validation folders: {}; rename or move all but one",
+            "there are several validation folders: {}; name one with --eval-split, or move the others away",
             some_of(several.iter().map(|val| val.path.display()))
         )),
     }
 }
 
 /// `None` if `train` is one class among others. For evaluation, `train` may be a validation folder.
-fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Reading> {
-    let val = choose_validation(&train.rest, vals);
+fn read(
+    folder: &Folder,
+    train: &Candidate,
+    vals: &[&Candidate],
+    eval_split: Option<&str>,
+) -> Option<Reading> {
+    let val = choose_validation(&train.rest, vals, eval_split);
     let chosen = val.as_ref().ok().copied().flatten();
     let mismatch = |val: &Candidate| match &val.holding {
         Holding::Unreadable(cause) => cause.clone(),
@@ -190,7 +221,6 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
             train.path.display()
         ),
     };
-    let mut warnings = Vec::new();
     let layout = match &train.holding {
         &Holding::Images(depth) => match class_like_neighbour(folder, depth) {
             Some(_) if depth == 1 && vals.is_empty() => return None,
@@ -199,7 +229,7 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
                  For the first, give that folder or move the others away; for the second, rename it",
                 folder.path.display(),
                 train.path.display(),
-                if train.role == SplitName::Train { "training" } else { "validation" },
+                if train.split == SplitName::Train { "training" } else { "validation" },
                 neighbour.display()
             )),
             _ => {
@@ -214,13 +244,12 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
             }
         },
         Holding::Tables(form, files) => {
-            let mut one_split = |files: &[PathBuf]| tables::one_split(files, &mut warnings);
             let val = val.and_then(|val| match val.map(|val| (val, &val.holding)) {
                 None => Ok(Vec::new()),
-                Some((_, Holding::Tables(other, files))) if other == form => one_split(files),
+                Some((_, Holding::Tables(other, files))) if other == form => Ok(files.clone()),
                 Some((val, _)) => Err(mismatch(val)),
             });
-            one_split(files).map_or_else(Layout::Refused, |train| Layout::Tables { form: *form, train, val })
+            Layout::Tables { form: *form, train: files.clone(), val }
         }
         Holding::Lmdb(database) => {
             let val = chosen
@@ -230,19 +259,7 @@ fn read(folder: &Folder, train: &Candidate, vals: &[&Candidate]) -> Option<Readi
         Holding::Unreadable(cause) => Layout::Refused(cause.clone()),
         Holding::Other | Holding::Nothing => return None,
     };
-    // Image files that are left out are counted with all others, once the reading is chosen.
-    for unused in vals.iter().filter(|val| chosen.is_some_and(|chosen| chosen.path != val.path)) {
-        let what = match &unused.holding {
-            Holding::Tables(_, files) => counted(files.len(), "file"),
-            Holding::Lmdb(_) => "1 LMDB".into(),
-            _ => continue,
-        };
-        warnings.push(format!(
-            "leaving out {what} in {}, since one split serves for validation",
-            unused.path.display()
-        ));
-    }
-    Some(Reading { path: folder.path.clone(), layout, warnings })
+    Some(Reading::new(&folder.path, layout))
 }
 
 /// A folder without a split's name that holds images just as the training folder does.
@@ -257,9 +274,9 @@ fn class_like_neighbour(folder: &Folder, depth: usize) -> Option<&PathBuf> {
 
 /// Whether a folder such as `seg_test` or `test1` has a `seg_train` or `train` beside it, or the reverse.
 fn has_counterpart(folder: &Folder, path: &Path) -> bool {
-    let Some(role) = SplitName::of(path) else { return false };
+    let Some(split) = SplitName::of(path) else { return false };
     let is_counterpart = |other: &PathBuf| {
-        SplitName::of(other).is_some_and(|other| other != role) && rest_of(other) == rest_of(path)
+        SplitName::of(other).is_some_and(|other| other != split) && rest_of(other) == rest_of(path)
     };
     folder.folders.iter().any(is_counterpart)
 }

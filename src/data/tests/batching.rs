@@ -93,15 +93,17 @@ fn a_limit_is_spread_over_sorted_classes_and_takes_the_first_of_mixed_ones() {
 }
 
 #[test]
-fn the_fingerprint_follows_the_data_and_limits_but_not_the_place() {
-    let here = numbered(10, 2);
-    let there = numbered(10, 2);
+fn the_fingerprint_follows_every_image_and_the_limits_but_no_name() {
+    let here = numbered(200, 2);
+    let there = numbered(200, 2);
     let print = |root: &TempDir, train_limit| {
         open(&Request { train_limit, ..request(root, View::Cifar) }).unwrap().fingerprint
     };
+    let image = there.path().join("train/c0/003b.png");
+    fs::rename(there.path().join("train/c0/003.png"), &image).unwrap();
     assert_eq!(print(&here, None), print(&there, None));
     assert_ne!(print(&here, None), print(&here, Some(9)));
-    RgbImage::from_pixel(2, 2, [77, 0, 0].into()).save(there.path().join("train/c0/003.png")).unwrap();
+    RgbImage::from_pixel(2, 2, [77, 0, 0].into()).save(image).unwrap();
     assert_ne!(print(&here, None), print(&there, None));
 }
 
@@ -138,29 +140,6 @@ fn two_forms_of_one_set_give_the_same_batches() {
     assert!(pickled == parquet);
     let images = open(&request(fixture("parquet"), View::Plain)).unwrap().train.native_images();
     assert!(images.map(Result::unwrap).eq((0..10).map(|number| picture(number, 32, 32))));
-}
-
-#[test]
-fn large_parquet_is_shuffled_by_row_group_and_resumes() {
-    // With a window this small, each group of two rows is a window of its own.
-    let stored = forms::table::split(
-        forms::table::TableForm::Parquet,
-        &[fixture("parquet/train-00000-of-00001.parquet")],
-        1,
-    )
-    .unwrap()
-    .stored;
-    let train = Split::new("training", stored, View::Plain, None);
-    let batches = take(train.training_batches(0, 2, 0), 15);
-    assert!(batches.iter().all(|batch| batch.labels[0] ^ batch.labels[1] == 1));
-    let epochs: BTreeSet<Vec<u32>> = batches
-        .chunks(5)
-        .map(|epoch| epoch.iter().flat_map(|batch| batch.labels.clone()).collect())
-        .collect();
-    assert!(
-        epochs.len() == 3 && epochs.iter().all(|labels| labels.iter().collect::<BTreeSet<_>>().len() == 10)
-    );
-    assert!(take(train.training_batches(0, 2, 7), 8) == batches[7..]);
 }
 
 #[test]

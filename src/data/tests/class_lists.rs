@@ -91,6 +91,21 @@ fn both_splits_and_the_fingerprint_follow_the_mapping() {
 }
 
 #[test]
+fn a_networks_own_list_maps_what_it_scores_and_reorders_what_it_trains_on() {
+    let root = tree(&["train/a/1.png", "train/b/1.png", "val/b/1.png"]);
+    let listing = |names: &str, for_evaluation| Request {
+        network_classes: names.split(' ').map(Into::into).collect(),
+        for_evaluation,
+        ..request(&root, View::Plain)
+    };
+    let labels = |request: Request| labels_of(&open(&request).unwrap().train);
+    assert_eq!(labels(listing("x a B", true)), [2]);
+    assert_refused(&listing("a x", true), &["own list", "`b`", "--classes"]);
+    assert_eq!(labels(listing("b a", false)), [1, 0]);
+    assert_eq!(labels(listing("x b a", false)), [0, 1]);
+}
+
+#[test]
 fn every_way_of_saving_gives_the_same_list() {
     let expected = ["n01440764 tench, Tinca tinca", "potter's wheel"];
     for text in [

@@ -25,11 +25,72 @@ fn class_folders_need_no_training_split_and_no_second_class() {
     let root = tree(&["val/a/1.png", "val/b/1.png", "test/a/1.png"]);
     assert_scored(&root, &[0, 1], "2 validation images, 2 classes (a, b)");
     assert_scored(root.path().join("test"), &[0], "1 test image, 1 class (a)");
-    assert_scored(
-        tree(&["train/a/1.png"]),
-        &[0],
-        "1 training image to score (no validation split), 1 class (a)",
-    );
+}
+
+#[test]
+fn training_images_are_scored_only_when_asked_for() {
+    let root = tree(&["train/a/1.png", "train/b/1.png"]);
+    assert_refused(&for_evaluation(&root), &["only training images", "--eval-split train"]);
+    assert_scored(root.path().join("train"), &[0, 1], "2 training images, 2 classes (a, b)");
+}
+
+#[test]
+fn the_split_to_score_is_the_named_one_or_else_validation_before_test() {
+    let root = tree(&["train/a/1.png", "train/b/1.png", "train/c/1.png", "dev/b/1.png", "eval/c/1.png"]);
+    for for_evaluation in [false, true] {
+        let named = |name: Option<&str>| Request {
+            eval_split: name.map(Into::into),
+            for_evaluation,
+            ..request(&root, View::Plain)
+        };
+        for (name, labels) in [(None, &[1][..]), (Some("test"), &[2]), (Some("train"), &[0, 1, 2])] {
+            assert_eq!(labels_of(&open(&named(name)).unwrap().val.unwrap()), labels);
+        }
+        assert_refused(&named(Some("extra")), &["names no split"]);
+        let tables = Request { source: fixture("parquet").display().to_string(), ..named(Some("val")) };
+        assert_refused(&tables, &["has no", "val"]);
+    }
+}
+
+#[test]
+fn labels_that_may_not_be_the_outputs_need_a_class_list() {
+    let lacking = tree(&["train/a/1.png", "train/b/1.png", "val/b/1.png", "val/c/1.png"]);
+    let numbers = tree(&["1/1.png", "10/1.png", "2/1.png"]);
+    for (root, cause, list, labels) in [
+        (lacking, "training lacks: c", "c\nb", &[1, 0][..]),
+        (numbers, "10 comes before 2", "1\n2\n10", &[0, 2, 1]),
+    ] {
+        assert_refused(&for_evaluation(&root), &[cause, "--classes"]);
+        let path = root.path().join("outputs.txt");
+        fs::write(&path, list).unwrap();
+        assert_eq!(
+            labels_of(&open(&Request { classes: Some(path), ..for_evaluation(&root) }).unwrap().train),
+            labels
+        );
+    }
+}
+
+#[test]
+fn a_run_of_an_earlier_release_keeps_its_split_its_numbering_and_its_faults() {
+    // What release 25d46dd gave these training and test images.
+    let stored = "";
+    let root = TempDir::new().unwrap();
+    for (folder, shade) in ["train/a", "train/b", "test/a", "test/b", "dev/b"].into_iter().zip(0..) {
+        fs::create_dir_all(root.path().join(folder)).unwrap();
+        fs::write(root.path().join(folder).join("0.pgm"), [&b"P5 1 1 255 "[..], &[shade]].concat()).unwrap();
+    }
+    fs::create_dir(root.path().join("train/empty")).unwrap();
+    let resumed = |fingerprint: &str| Request {
+        stored_run: Some(StoredRun { fingerprint: fingerprint.into(), limits: [None; 2] }),
+        network_classes: vec!["b".into(), "a".into()],
+        ..request(&root, View::Plain)
+    };
+    let dataset = open(&resumed(stored)).unwrap();
+    assert_eq!(dataset.fingerprint, stored);
+    assert_eq!(labels_of(&dataset.val.unwrap()), [0, 1]);
+    let limited = open(&Request { eval_limit: Some(1), ..resumed(stored) }).unwrap();
+    assert!(limited.fingerprint != stored && labels_of(&limited.val.unwrap()) == [0]);
+    assert_refused(&resumed("of other data"), &["1 class folder with no images"]);
 }
 
 #[test]
@@ -44,7 +105,6 @@ fn a_training_folder_numbers_the_classes_and_causes_no_refusal() {
     fs::create_dir(root.path().join("train/images/b")).unwrap();
     fs::write(root.path().join("train/images/a/1.png"), "no picture").unwrap();
     assert_scored(&root, &[1], "1 validation image, 2 classes (a, c)");
-    assert_scored(tree(&["train/a/1.png", "train/b/1.png", "val/c/1.png"]), &[0], "1 class (c)");
     assert_scored(tree(&["train/1.png", "val/c/1.png"]), &[0], "1 class (c)");
 
     let root = tree(&["val/c/1.png"]);

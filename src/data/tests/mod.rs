@@ -5,10 +5,12 @@ mod class_lists;
 mod downloads;
 mod evaluation;
 mod pixels;
+mod tables;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
+use anyhow::Result;
 use image::RgbImage;
 use tempfile::TempDir;
 

@@ -157,7 +157,7 @@ fn a_table_made_from_shards_has_its_labels_in_cls() {
     let batch = RecordBatch::try_from_iter(["jpg", "cls"].into_iter().zip(columns)).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, tables::arrow_stream(&batch, None).unwrap()).unwrap();
-    let found = table::open(TableForm::Arrow, &[file.path().into()], &[]).unwrap();
+    let found = table::open(TableForm::Arrow, &[file.path().into()], &[], false).unwrap();
     assert_eq!(found.train.labels, Some(vec![1, 1]));
 }
 

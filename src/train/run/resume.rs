@@ -6,7 +6,6 @@ use anyhow::Result;
 
 use super::{Job, Run};
 use crate::engine::ARITHMETIC_VERSION;
-use crate::models::Examples;
 use crate::train::checkpoint::Checkpoint;
 use crate::train::dump;
 use crate::train::folder::refuse_conflicts;
@@ -34,9 +33,7 @@ impl Checkpoint {
 impl Earlier {
     /// A checkpoint that cannot be read is left for the resume itself to explain.
     pub fn read(job: &Job) -> Self {
-        let is_text = matches!(job.config.model.examples(), Examples::Text { .. });
-        let checkpoint = (is_text || job.config.fid.is_some()).then(|| Checkpoint::load(job.folder));
-        let Some(Ok(checkpoint)) = checkpoint else { return Self::default() };
+        let Ok(checkpoint) = Checkpoint::load(job.folder) else { return Self::default() };
         let opening = checkpoint.opening();
         Self { judge: Some(checkpoint.state.judge).filter(|judge| !judge.is_empty()), opening }
     }

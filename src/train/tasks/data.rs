@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 
 use crate::config::Config;
 use crate::data::text::{self, Corpus, TextRequest, Vocabulary, Windows};
-use crate::data::{self, Batch, Dataset, Request};
+use crate::data::{self, Batch, Dataset, Request, StoredRun};
 use crate::models::Examples;
 use crate::support::ranks::Ranks;
 
@@ -61,9 +61,14 @@ impl TaskBatch {
 impl TaskData {
     pub fn open(config: &Config, Opening { for_evaluation, vocabulary, run }: Opening) -> Result<Self> {
         match config.model.examples() {
-            Examples::Images(view) => Ok(Self::Images(
-                data::open(&Request { for_evaluation, ..config.image_request(view) })?.into(),
-            )),
+            Examples::Images(view) => {
+                let stored_run = run.map(|(run, fingerprint)| StoredRun {
+                    fingerprint,
+                    limits: [run.train_limit, run.eval_limit],
+                });
+                let request = Request { for_evaluation, stored_run, ..config.image_request(view) };
+                Ok(Self::Images(data::open(&request)?.into()))
+            }
             Examples::Text { context } => {
                 let request = TextRequest {
                     source: config.data.clone(),

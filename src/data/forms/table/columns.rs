@@ -5,8 +5,8 @@ use anyhow::{Context, Result, bail};
 use crate::data::classes::composed;
 use crate::data::store::some_of;
 
-const IMAGE_NAMES: [&str; 4] = ["image.bytes", "img.bytes", "image", "img"];
-/// `load_dataset` makes a column `cls` of WebDataset's `KEY.cls` files.
+/// `load_dataset` makes the columns `jpg` and `cls` of WebDataset's `KEY.jpg` and `KEY.cls` files.
+const IMAGE_NAMES: [&str; 6] = ["image.bytes", "img.bytes", "image", "img", "jpg.bytes", "jpeg.bytes"];
 const LABEL_NAMES: [&str; 4] = ["label", "labels", "fine_label", "cls"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +28,8 @@ pub struct Choice {
     pub images: usize,
     /// Otherwise completes "FILE …" with why there are no labels.
     pub labels: Result<usize, String>,
-    pub left_out: Vec<(usize, &'static str)>,
+    /// Set if the image column is one of several, and none has a usual name.
+    pub fault: Option<String>,
 }
 
 pub fn choose(columns: &[Column]) -> Result<Choice> {
@@ -44,9 +45,12 @@ pub fn choose(columns: &[Column]) -> Result<Choice> {
     };
     let labels = named(Holds::Integers, &LABEL_NAMES)
         .ok_or_else(|| format!("has no `label` column of whole numbers, only: {all_names}"));
-    let other_images =
-        columns.iter().enumerate().filter(|&(place, column)| place != images && is_image(column)).count();
-    Ok(Choice { images, labels, left_out: vec![(other_images, "further image column")] })
+    let image_columns =
+        Vec::from_iter(columns.iter().filter(|column| is_image(column)).map(|column| &column.name));
+    let fault = (image_columns.len() > 1 && named(Holds::Bytes, &IMAGE_NAMES).is_none()).then(|| {
+        format!("has several image columns ({}); call the one that is meant `image`", some_of(image_columns))
+    });
+    Ok(Choice { images, labels, fault })
 }
 
 /// The place of the column `text`.

@@ -9,9 +9,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use image::RgbImage;
 use sha2::{Digest, Sha256};
 
+use super::single_rows::{SingleRows, Span};
 use crate::data::decode::decode;
 use crate::data::listing::start_of;
-use crate::data::store::{Blocks, Images, spaced};
+use crate::data::store::{Blocks, CHECKED_BYTES, Images, spaced};
+use crate::support::interrupt;
 
 const MAX_GROUP_BYTES: u64 = 4 << 30;
 const MAX_ROWS: usize = 1 << 30;
@@ -20,6 +22,7 @@ const MAX_ROWS: usize = 1 << 30;
 pub type Rows = Vec<Option<Vec<u8>>>;
 
 type ReadRows = Box<dyn Fn(&Path) -> Result<Rows> + Send + Sync>;
+type LocateRows = Box<dyn Fn(&Path) -> Option<Vec<Span>> + Send + Sync>;
 
 /// Rows that follow each other in one file.
 pub struct Group {
@@ -30,6 +33,8 @@ pub struct Group {
     pub stored_bytes: u64,
     /// Reads the rows from the file at the path that it is given.
     pub read: ReadRows,
+    /// Says where each image lies in that file, if they lie there uncompressed.
+    pub locate: LocateRows,
 }
 
 /// Refuses a group before anything is allocated for it.
@@ -47,12 +52,18 @@ pub fn guarded<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(anyhow!("it is damaged; fetch it again")))
 }
 
-struct PlacedGroup {
-    group: Group,
-    path: Arc<Path>,
+pub struct PlacedGroup {
+    pub group: Group,
+    pub path: Arc<Path>,
     /// The index of its first row in the split, and in its file.
-    start: usize,
+    pub start: usize,
     start_in_file: usize,
+}
+
+impl PlacedGroup {
+    pub fn read(&self) -> Result<Rows> {
+        guarded(|| (self.group.read)(&self.path))
+    }
 }
 
 /// A group's images, or why they cannot be had. Threads that want the same group wait for one read.
@@ -65,11 +76,13 @@ pub struct GroupedImages {
     window: u64,
     /// Groups by number, the latest used first.
     cache: Mutex<VecDeque<(usize, Loaded)>>,
+    /// Set once the rows are wanted in any order.
+    single_rows: OnceLock<Result<SingleRows, String>>,
 }
 
 impl GroupedImages {
     pub fn new(window: u64) -> Self {
-        Self { groups: Vec::new(), rows: 0, window, cache: Mutex::default() }
+        Self { groups: Vec::new(), rows: 0, window, cache: Mutex::default(), single_rows: OnceLock::new() }
     }
 
     pub fn rows(&self) -> usize {
@@ -96,6 +109,10 @@ impl GroupedImages {
             });
         }
         Ok(())
+    }
+
+    fn bytes(&self) -> u64 {
+        self.groups.iter().map(|placed| placed.group.bytes).sum()
     }
 
     fn group_of(&self, index: usize) -> usize {
@@ -135,11 +152,14 @@ impl Images for GroupedImages {
     fn load(&self, index: usize) -> Result<RgbImage> {
         let number = self.group_of(index);
         let placed = &self.groups[number];
+        if let Some(Ok(single_rows)) = self.single_rows.get()
+            && let Some(bytes) = single_rows.read(index, &placed.path)
+        {
+            return decode(&bytes?);
+        }
         let loaded = self.cached(number);
-        let rows = loaded.get_or_init(|| {
-            guarded(|| (placed.group.read)(&placed.path))
-                .map_err(|error| format!("cannot read its group of rows: {error}"))
-        });
+        let rows = loaded
+            .get_or_init(|| placed.read().map_err(|error| format!("cannot read its group of rows: {error}")));
         let rows = rows.as_ref().map_err(|cause| anyhow!("{cause}"))?;
         let bytes = rows.get(index - placed.start).and_then(Option::as_ref);
         decode(bytes.context(
@@ -158,9 +178,21 @@ impl Images for GroupedImages {
         }
     }
 
+    fn checksums(&self) -> Vec<u32> {
+        let step = self.bytes().div_ceil(CHECKED_BYTES).max(1) as usize;
+        let rows = self.groups.iter().step_by(step).flat_map(|placed| placed.read().unwrap_or_default());
+        rows.map(|image| crc32fast::hash(&image.unwrap_or_default())).collect()
+    }
+
     fn blocks(&self) -> Option<Blocks> {
-        let runs: Vec<_> = self.groups.iter().map(|placed| (placed.start, placed.group.bytes)).collect();
-        (runs.iter().map(|run| run.1).sum::<u64>() > self.window)
-            .then_some(Blocks { runs, window: self.window })
+        let runs = self.groups.iter().map(|placed| (placed.start, placed.group.bytes));
+        (self.bytes() > self.window).then(|| Blocks { runs: runs.collect(), window: self.window })
+    }
+
+    fn allow_any_order(&self, indices: &[u32]) -> Result<()> {
+        let make = || SingleRows::of(&self.groups, indices).map_err(|error| format!("{error:#}"));
+        let Err(cause) = self.single_rows.get_or_init(make) else { return Ok(()) };
+        interrupt::check()?;
+        Err(anyhow!("{cause}"))
     }
 }

@@ -4,10 +4,12 @@
 //! for all three.
 
 mod arrow;
+mod arrow_messages;
 mod columns;
 mod groups;
 mod parquet;
 mod shards;
+mod single_rows;
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -18,7 +20,8 @@ use rayon::prelude::*;
 
 use self::groups::{Group, GroupedImages, guarded};
 use crate::data::labels::lacking;
-use crate::data::listing::{has_ending, refuse_lfs_pointer, start_of};
+use crate::data::listing::{has_ending, lower_name, refuse_lfs_pointer, start_of};
+use crate::data::series;
 use crate::data::split_name::SplitName;
 use crate::data::store::{Found, StoredSplit, some_of};
 use crate::support::counted;
@@ -52,7 +55,7 @@ impl TableForm {
     /// A shard is not told by its start or its ending, which are those of any tar.
     pub fn of_magic(start: &[u8]) -> Option<Self> {
         let is_parquet = start.starts_with(b"PAR1");
-        is_parquet.then_some(Self::Parquet).or(arrow::has_magic(start).then_some(Self::Arrow))
+        is_parquet.then_some(Self::Parquet).or(arrow_messages::has_magic(start).then_some(Self::Arrow))
     }
 
     pub fn of_ending(path: &Path) -> Option<Self> {
@@ -60,7 +63,7 @@ impl TableForm {
         is_parquet.then_some(Self::Parquet).or(has_ending(path, &["arrow"]).then_some(Self::Arrow))
     }
 
-    /// Why a sound table is no set of images. Nothing is said here about one that cannot be read.
+    /// Why a valid table is no set of images. Nothing is said here about one that cannot be read.
     pub fn lacks_images(self, path: &Path) -> Option<String> {
         let columns = guarded(|| match self {
             Self::Parquet => parquet::columns(path),
@@ -73,9 +76,14 @@ impl TableForm {
 
     /// Gives `take` each row of the column `text`, with one group of rows in memory at a time.
     pub fn read_texts(self, path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+        let mut row = 0u64;
+        let mut take = |text: Option<&str>| {
+            row += 1;
+            text.context("its `text` is null").and_then(&mut *take).with_context(|| format!("row {row}"))
+        };
         self.read(path, || match self {
-            Self::Parquet => parquet::read_texts(path, take),
-            Self::Arrow => arrow::read_texts(path, take),
+            Self::Parquet => parquet::read_texts(path, &mut take),
+            Self::Arrow => arrow::read_texts(path, &mut take),
             Self::Shards => bail!("a shard has no columns"),
         })
     }
@@ -101,88 +109,113 @@ pub struct TableFile {
     labels: Result<Vec<Option<i64>>, String>,
     /// Empty unless the file names its classes.
     class_names: Vec<String>,
-    /// What the file holds that is not read: the number of such things, and what one is called.
-    left_out: Vec<(usize, &'static str)>,
+    /// For a shard whose labels are in a field such as `coarse.cls`, that field's prefix.
+    label_prefix: String,
+    /// Completes "FILE …" with how it is incomplete or contradicts itself.
+    fault: Option<String>,
 }
 
 /// The files of one split, joined.
 pub struct TableSplit {
     pub stored: StoredSplit,
     why_unlabelled: Option<String>,
-    class_names: Vec<String>,
-    warnings: Vec<String>,
+    labelling: Labelling,
 }
 
-pub fn open(form: TableForm, train_files: &[PathBuf], val_files: &[PathBuf]) -> Result<Found> {
-    let TableSplit { stored: train, why_unlabelled, mut class_names, mut warnings } =
-        split(form, train_files, WINDOW_BYTES)?;
+/// What a file's labels stand for.
+struct Labelling {
+    path: PathBuf,
+    class_names: Vec<String>,
+    prefix: String,
+}
+
+impl Labelling {
+    fn of(path: &Path, file: &TableFile) -> Self {
+        Self { path: path.into(), class_names: file.class_names.clone(), prefix: file.label_prefix.clone() }
+    }
+
+    /// Two files must take their labels from the same field, and number the classes that they name alike.
+    fn check_against(&self, other: &Self) -> Result<()> {
+        let [a, b] = [&self.path, &other.path].map(|path| path.display());
+        ensure!(
+            self.prefix == other.prefix,
+            "{a} and {b} have their labels in different fields; give both KEY.cls"
+        );
+        let mut names = self.class_names.iter().zip(&other.class_names).enumerate();
+        if let Some((class, (ours, theirs))) = names.find(|(_, (ours, theirs))| ours != theirs) {
+            bail!(
+                "class {class} is `{ours}` in {a} and `{theirs}` in {b}; write both with one list of classes"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// `are_whole` is false for a file that the user picked out of its split.
+pub fn open(
+    form: TableForm,
+    train_files: &[PathBuf],
+    val_files: &[PathBuf],
+    are_whole: bool,
+) -> Result<Found> {
+    let TableSplit { stored: train, why_unlabelled, labelling } =
+        split(form, train_files, are_whole, WINDOW_BYTES)?;
     let known: BTreeSet<u32> = train.labels.iter().flatten().copied().collect();
-    let val = val_files.first().map(|first| {
-        let mut val = split(form, val_files, WINDOW_BYTES)?;
-        warnings.append(&mut val.warnings);
+    let val = (!val_files.is_empty()).then(|| {
+        let val = split(form, val_files, are_whole, WINDOW_BYTES)?;
         if known.is_empty() {
             return Ok(StoredSplit { labels: None, ..val.stored });
         }
-        ensure_same_classes((&train_files[0], &class_names), (first, &val.class_names))?;
         let labels = val.stored.labels.as_ref().with_context(|| val.why_unlabelled.unwrap_or_default())?;
+        labelling.check_against(&val.labelling)?;
         let unknown: BTreeSet<_> = labels.iter().filter(|label| !known.contains(label)).collect();
         if unknown.is_empty() { Ok(val.stored) } else { Err(lacking(unknown)) }
     });
     let classes = known.last().map_or(0, |&last| last as usize + 1);
-    if classes > 0 && !class_names.is_empty() && class_names.len() != classes {
-        warnings.push(format!(
-            "{} names {}, but the training labels run from 0 to {}",
-            train_files[0].display(),
-            counted(class_names.len(), "class"),
-            classes - 1
-        ));
-    }
-    class_names.truncate(if class_names.len() < classes { 0 } else { classes });
-    Ok(Found { classes, class_names, why_unlabelled, warnings, ..Found::new(form.to_string(), train, val) })
+    let mut class_names = labelling.class_names;
+    class_names.truncate(classes);
+    Ok(Found { classes, class_names, why_unlabelled, ..Found::new(form.to_string(), train, val) })
 }
 
 /// One split to score. It has all the classes that its files name, even those without images.
-pub fn open_scored(form: TableForm, files: &[PathBuf]) -> Result<Found> {
-    let TableSplit { stored, why_unlabelled, mut class_names, mut warnings } =
-        split(form, files, WINDOW_BYTES)?;
-    let labelled_classes = stored.labels.iter().flatten().max().map_or(0, |&last| last as usize + 1);
-    if !class_names.is_empty() && class_names.len() < labelled_classes {
-        warnings.push(format!(
-            "{} names {}, but its labels run from 0 to {}",
-            files[0].display(),
-            counted(class_names.len(), "class"),
-            labelled_classes - 1
-        ));
-        class_names.clear();
-    }
-    let classes = labelled_classes.max(class_names.len());
-    Ok(Found { classes, class_names, why_unlabelled, warnings, ..Found::new(form.to_string(), stored, None) })
-}
-
-/// Two files that both name their classes must number them alike.
-fn ensure_same_classes(a: (&Path, &[String]), b: (&Path, &[String])) -> Result<()> {
-    if let Some((class, (ours, theirs))) =
-        a.1.iter().zip(b.1).enumerate().find(|(_, (ours, theirs))| ours != theirs)
-    {
-        bail!(
-            "class {class} is `{ours}` in {} and `{theirs}` in {}; write both with one list of classes",
-            a.0.display(),
-            b.0.display()
-        );
-    }
-    Ok(())
+/// Of the training split only the names of the classes are wanted, so no fault there stops an evaluation.
+pub fn open_scored(
+    form: TableForm,
+    files: &[PathBuf],
+    training_file: Option<&Path>,
+    are_whole: bool,
+) -> Result<Found> {
+    let TableSplit { stored, why_unlabelled, labelling } = split(form, files, are_whole, WINDOW_BYTES)?;
+    let training_file = training_file.filter(|_| !labelling.class_names.is_empty());
+    let in_training = training_file.and_then(|path| Some(Labelling::of(path, &form.index(path).ok()?)));
+    let why_unmatched =
+        in_training.and_then(|theirs| Some(theirs.check_against(&labelling).err()?.to_string()));
+    let class_names = labelling.class_names;
+    let classes =
+        stored.labels.iter().flatten().max().map_or(0, |&last| last as usize + 1).max(class_names.len());
+    Ok(Found {
+        classes,
+        class_names,
+        why_unlabelled,
+        why_unmatched,
+        ..Found::new(form.to_string(), stored, None)
+    })
 }
 
 /// `paths` is not empty. One row without a label leaves the split without labels.
-pub fn split(form: TableForm, paths: &[PathBuf], window: u64) -> Result<TableSplit> {
+pub fn split(form: TableForm, paths: &[PathBuf], is_whole: bool, window: u64) -> Result<TableSplit> {
     let files: Vec<_> = paths.par_iter().map(|path| form.index(path)).collect();
     let files = files.into_iter().collect::<Result<Vec<_>>>()?;
-    let class_names = files[0].class_names.clone();
-    let mut warnings = left_out(&files, &paths[0]);
+    let mut labelling = Labelling::of(&paths[0], &files[0]);
+    let mut faults =
+        Vec::from_iter(series::check(paths).err().filter(|_| is_whole).map(|error| error.to_string()));
     let mut images = GroupedImages::new(window);
     let mut labels = Ok(Vec::new());
     for (path, file) in paths.iter().zip(files) {
-        ensure_same_classes((&paths[0], &class_names), (path, &file.class_names))?;
+        if file.labels.as_ref().is_ok_and(|labels| !labels.is_empty()) {
+            labelling.check_against(&Labelling::of(path, &file))?;
+        }
+        faults.extend(file.fault.map(|fault| format!("{} {fault}", path.display())));
         images.add(path, file.groups)?;
         match (&mut labels, class_numbers(path, file.labels)?) {
             (Ok(labels), Ok(more)) => labels.extend(more),
@@ -191,10 +224,20 @@ pub fn split(form: TableForm, paths: &[PathBuf], window: u64) -> Result<TableSpl
         }
     }
     ensure!(images.rows() > 0, "there are no rows in {}", some_of(paths.iter().map(|path| path.display())));
-    warnings.extend(contradicted_size(&paths[0], images.rows()));
+    faults.extend(contradicted_size(&paths[0], images.rows()).filter(|_| is_whole));
+    let named = labelling.class_names.len();
+    if let Some(label) = labels.iter().flatten().max().filter(|&&label| named > 0 && label as usize >= named)
+    {
+        faults.push(format!(
+            "{} names {}, but its split has the label {label}; write it again with a name for each label from 0",
+            paths[0].display(),
+            counted(named, "class")
+        ));
+        labelling.class_names.clear();
+    }
     let why_unlabelled = labels.as_ref().err().cloned();
-    let stored = StoredSplit { images: Box::new(images), labels: labels.ok() };
-    Ok(TableSplit { stored, why_unlabelled, class_names, warnings })
+    let stored = StoredSplit { images: Box::new(images), labels: labels.ok(), faults };
+    Ok(TableSplit { stored, why_unlabelled, labelling })
 }
 
 /// The labels as classes, or why they are none. Hugging Face marks secret test labels as -1.
@@ -216,30 +259,26 @@ fn class_numbers(path: &Path, labels: Result<Vec<Option<i64>>, String>) -> Resul
     }))
 }
 
-fn left_out(files: &[TableFile], first: &Path) -> Vec<String> {
-    let all = || files.iter().flat_map(|file| &file.left_out).filter(|(count, _)| *count > 0);
-    let nouns: BTreeSet<&str> = all().map(|&(_, noun)| noun).collect();
-    let warning = |noun| {
-        let count = all().filter(|(_, other)| *other == noun).map(|(count, _)| count).sum();
-        format!("leaving out {} in the split that begins with {}", counted(count, noun), first.display())
-    };
-    nouns.into_iter().map(warning).collect()
-}
-
-/// A warning if the description that Hugging Face or timm puts beside a split gives it another size.
+/// A fault if the description that Hugging Face or timm puts beside a split gives it another size.
 fn contradicted_size(first: &Path, rows: usize) -> Option<String> {
-    let role = SplitName::of(first).or_else(|| SplitName::of(first.parent()?))?;
-    [("dataset_info.json", "num_examples"), ("_info.json", "num_samples")].into_iter().find_map(
-        |(name, key)| {
-            let path = first.with_file_name(name);
-            let info: serde_json::Value =
-                serde_json::from_slice(&start_of(&path, MAX_INFO_BYTES).ok()?).ok()?;
-            let (name, split) = info["splits"]
-                .as_object()?
-                .iter()
-                .find(|(name, _)| SplitName::of_word(name) == Some(role))?;
-            let promised = split[key].as_u64().filter(|&promised| promised != rows as u64)?;
-            Some(format!("{} gives `{name}` {promised} images, but its files hold {rows}", path.display()))
-        },
-    )
+    // `save_to_disk`, which writes this file, keeps the sizes from before any rows were filtered out.
+    if first.with_file_name("state.json").exists() {
+        return None;
+    }
+    let split = SplitName::of_file(first)?;
+    let own_names = format!("{} {}", lower_name(first), lower_name(first.parent()?));
+    let check = |(file, key)| {
+        let path = first.with_file_name(file);
+        let info: serde_json::Value = serde_json::from_slice(&start_of(&path, MAX_INFO_BYTES).ok()?).ok()?;
+        let alike =
+            info["splits"].as_object()?.iter().filter(|(name, _)| SplitName::of_word(name) == Some(split));
+        let (name, sizes) = alike.max_by_key(|(name, _)| own_names.contains(*name))?;
+        let promised = sizes[key].as_u64().filter(|&promised| promised != rows as u64)?;
+        Some(format!(
+            "{} gives `{name}` {promised} images, but its files hold {rows}; fetch the missing files, or remove the \
+             description if it is out of date",
+            path.display()
+        ))
+    };
+    [("dataset_info.json", "num_examples"), ("_info.json", "num_samples")].into_iter().find_map(check)
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use parquet::basic::{Compression, ConvertedType, Type};
 use parquet::column::reader::ColumnReaderImpl;
-use parquet::data_type::{ByteArrayType, DataType, Int32Type, Int64Type};
+use parquet::data_type::{ByteArray, ByteArrayType, DataType, Int32Type, Int64Type};
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::serialized_reader::SerializedPageReader;
 
@@ -43,15 +43,21 @@ pub fn index(path: &Path) -> Result<TableFile> {
             let images = read_column::<ByteArrayType>(&Arc::new(File::open(path)?), &images, rows)?;
             Ok(images.into_iter().map(|image| Some(image?.data().to_vec())).collect())
         };
-        groups.push(Group { rows, bytes, stored_bytes, read: Box::new(read) });
+        groups.push(Group { rows, bytes, stored_bytes, read: Box::new(read), locate: Box::new(|_| None) });
     }
     let mut entries = metadata.file_metadata().key_value_metadata().into_iter().flatten();
     let features = entries.find(|entry| entry.key == "huggingface").and_then(|entry| entry.value.as_deref());
     let class_names = choice.class_names(&columns, features);
-    Ok(TableFile { groups, labels: choice.labels.map(|_| labels), class_names, left_out: choice.left_out })
+    Ok(TableFile {
+        groups,
+        labels: choice.labels.map(|_| labels),
+        class_names,
+        label_prefix: String::new(),
+        fault: choice.fault,
+    })
 }
 
-pub fn read_texts(path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
+pub fn read_texts(path: &Path, take: &mut dyn FnMut(Option<&str>) -> Result<()>) -> Result<()> {
     let file = Arc::new(File::open(path)?);
     let metadata = read_metadata(&file)?;
     let column = columns::text(&columns_in(&metadata))?;
@@ -59,7 +65,7 @@ pub fn read_texts(path: &Path, take: &mut dyn FnMut(&str) -> Result<()>) -> Resu
         let texts = row_group.column(column);
         check_group_size(row_group.num_rows() as u64, texts.uncompressed_size() as u64)?;
         let rows = read_column::<ByteArrayType>(&file, texts, row_group.num_rows() as usize)?;
-        rows.iter().flatten().try_for_each(|text| take(text.as_utf8()?))?;
+        rows.iter().try_for_each(|text| take(text.as_ref().map(ByteArray::as_utf8).transpose()?))?;
     }
     Ok(())
 }
