@@ -46,7 +46,7 @@ fn require_labels(found: &Found, source: &str, purpose: Purpose) -> Result<()> {
     let cause = found.why_unlabelled.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
     let folders = match purpose {
         Purpose::Evaluation => "a folder for each class",
-        _ => "train/CLASS and val/CLASS folders",
+        _ => "train/CLASS and val/CLASS folders (a list cannot label training images)",
     };
     ensure!(
         found.train.labels.is_some(),

@@ -104,21 +104,6 @@ pub fn contradiction(
     ))
 }
 
-/// A file in or beside a training folder that by its name holds the labels of its images.
-pub fn list_for_training(folder: &Path) -> Option<PathBuf> {
-    let is_list = |file: &PathBuf| {
-        has_ending(file, &["txt", "csv", "tsv", "json", "jsonl"])
-            && ["train", "label", "metadata", "annotation"].iter().any(|word| lower_name(file).contains(word))
-    };
-    let beside = folder.parent().filter(|_| SplitName::of(folder).is_some());
-    let beside = beside.map(|parent| if parent == Path::new("") { Path::new(".") } else { parent });
-    let files = [Some(folder), beside]
-        .into_iter()
-        .flatten()
-        .flat_map(|place| Listing::of(place).unwrap_or_default().files);
-    files.filter(is_list).min_by_key(|file| !lower_name(file).contains("train"))
-}
-
 fn differences(a: &[u32], b: &[u32]) -> usize {
     a.iter().zip(b).filter(|(a, b)| a != b).count()
 }

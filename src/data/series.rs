@@ -79,7 +79,8 @@ pub fn check(files: &[PathBuf]) -> Result<()> {
     let numbers: BTreeSet<u64> = names.iter().filter_map(|name| name.number).collect();
     let (Some(&lowest), Some(&last)) = (numbers.first(), numbers.last()) else { return Ok(()) };
     // A series starts at 0 or 1, but validation shards may go on from the training shards' numbers.
-    let is_training = SplitName::of(&files[0]) == Some(SplitName::Train);
+    let split = files[0].parent().and_then(SplitName::of_whole_name).or(SplitName::of(&files[0]));
+    let is_training = split == Some(SplitName::Train);
     let first = if is_training { lowest.min(1) } else { lowest };
     let span = (last - first).saturating_add(1);
     let held = numbers.len() as u64;

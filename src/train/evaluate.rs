@@ -234,6 +234,7 @@ fn check_data(config: &Config, data: &TaskData, checkpoint: &Checkpoint, names_d
 fn asks_for_same_data(config: &Config, run: &Config) -> bool {
     (config.train_limit, config.eval_limit, &config.classes)
         == (run.train_limit, run.eval_limit, &run.classes)
+        && config.eval_split == run.eval_split
         && config.input == run.input
         && config.model.settings().ok() == run.model.settings().ok()
 }

@@ -147,7 +147,7 @@ fn a_classifier_is_refused_one_class_or_none_with_the_cause() {
     assert!(
         place
             .says(&format!("{TRAIN} --data flat --out run"), 1)
-            .contains("flat/trainLabels.csv may hold the labels")
+            .contains("a list cannot label training images")
     );
     for image in ["train/a/0.jpg", "train/b/0.jpg", "val/a/0.jpg"] {
         place.put(format!("avif/{image}"), b"\0\0\0\x1cftypavif");

@@ -85,6 +85,10 @@ fn incomplete_folders_are_refused_and_other_files_are_passed_over() {
     for (name, contents, cause) in cases {
         whole().put(format!("set/{name}"), contents).refuses("set", cause);
     }
+    Place::new()
+        .put_classes("set/val", &["a"])
+        .put("set/train/0.npy", "")
+        .refuses("set", "set/train holds no images");
     whole().put("set/train/g/0.png", png(0)).warns("set", "no validation images of 1 of 7 classes: g");
     #[cfg(unix)]
     {

@@ -75,18 +75,10 @@ pub fn without_wrappers(mut files: Files, classes: &[String]) -> Files {
 }
 
 fn why_unlabelled(files: &Files) -> Option<String> {
-    let root = files.root.display();
     let strays = files.strays();
-    if let Some(list) = labels::list_for_training(&files.root) {
-        Some(format!(
-            "{} may hold the labels of {root}, but training labels are read only from class folders",
-            list.display()
-        ))
-    } else if strays > 0 && strays < files.len() {
-        Some(format!("{strays} of the {} images in {root} lie in no class folder", files.len()))
-    } else {
-        None
-    }
+    let root = files.root.display();
+    (strays > 0 && strays < files.len())
+        .then(|| format!("{strays} of the {} images in {root} lie in no class folder", files.len()))
 }
 
 /// Refuses two folders for one class, and finds fault with folders that leave the classes in doubt.

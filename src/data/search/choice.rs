@@ -21,17 +21,16 @@ impl Search {
         self.readings.is_empty()
     }
 
-    /// Why the nearest miss is no data set. Of equally near ones, the largest file is the likeliest.
+    /// Why the likeliest miss is no data set. That is the largest file, and a folder comes last.
     pub fn nearest_cause(&self) -> Option<&str> {
-        let size = |path: &Path| fs::metadata(path).map_or(0, |file| file.len());
-        let nearest = self.misses.iter().rev().max_by_key(|miss| (miss.nearness, size(&miss.path)));
-        nearest.map(|miss| miss.cause.as_str())
+        let size = |path: &Path| fs::metadata(path).ok().filter(|file| file.is_file()).map(|file| file.len());
+        self.misses.iter().rev().max_by_key(|(path, _)| size(path)).map(|(_, cause)| cause.as_str())
     }
 
     /// Opens the one data set that was found. `subject` is what the user gave.
     pub fn choose(mut self, subject: &str, purpose: Purpose) -> Result<Found> {
         // Loose images are weighed against the other readings by their number, below.
-        let is_loose = |reading: &Reading| matches!(reading.layout, Layout::Loose(_));
+        let is_loose = |reading: &Reading| matches!(reading.layout, Layout::Loose);
         if !self.readings.iter().all(is_loose) {
             self.readings.retain(|reading| !is_loose(reading));
         }

@@ -21,12 +21,10 @@ pub struct Folder {
     /// Batches, tables, shards and databases.
     files: Vec<(PathBuf, Kind)>,
     pub cifar_archives: Vec<(PathBuf, cifar::Set)>,
-    /// Archives that would have to be unpacked, each with how to do that.
-    pub closed_archives: Vec<(PathBuf, String)>,
+    /// Archives that would have to be unpacked and tables without images, each with what to say of it.
+    pub unusable: Vec<(PathBuf, String)>,
     /// Archives that cannot be read far enough to tell what they hold, each with the fault.
     damaged_archives: Vec<(PathBuf, String)>,
-    /// Tables without images, each with its columns.
-    pub other_tables: Vec<(PathBuf, String)>,
 }
 
 impl Folder {
@@ -55,7 +53,7 @@ impl Folder {
     fn place_damaged_archives(&mut self) {
         let shard = Kind::Table(TableForm::Shards);
         if self.files_of(shard).is_empty() {
-            self.closed_archives.append(&mut self.damaged_archives);
+            self.unusable.append(&mut self.damaged_archives);
         } else {
             self.files.extend(self.damaged_archives.drain(..).map(|(file, _)| (file, shard)));
             self.files.sort_by(|a, b| a.0.cmp(&b.0));
@@ -69,12 +67,12 @@ impl Folder {
             Kind::Archive => match archive::identify(&file) {
                 Ok(Contents::Cifar(set)) => self.cifar_archives.push((file, set)),
                 Ok(Contents::Shard) => self.files.push((file, Kind::Table(TableForm::Shards))),
-                Ok(Contents::Other { advice, .. }) => self.closed_archives.push((file, advice)),
+                Ok(Contents::Other { advice, .. }) => self.unusable.push((file, advice)),
                 Err(error) => self.damaged_archives.push((file, format!("{error:#}"))),
             },
             // A table of captions or labels is no data set, and must not hide the images beside it.
             Kind::Table(form) => match form.lacks_images(&file) {
-                Some(cause) => self.other_tables.push((file, cause)),
+                Some(cause) => self.unusable.push((file, cause)),
                 None => self.files.push((file, kind)),
             },
             Kind::CifarBatch(_) | Kind::Lmdb => self.files.push((file, kind)),

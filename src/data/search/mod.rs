@@ -2,14 +2,13 @@
 //!
 //! The search lists every *reading* of the path: each way in which something at or below it is a data
 //! set. It also keeps the *misses*, which look like data and cannot be read. `choice.rs` then takes the one
-//! reading, refuses if there are two, or gives the nearest miss as the cause.
+//! reading, refuses if there are two, or gives the largest miss as the cause.
 
 mod choice;
 mod folder;
 mod layout;
 pub mod named;
 mod splits;
-mod tables;
 
 use std::collections::{HashSet, VecDeque};
 use std::fs;
@@ -19,12 +18,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use self::folder::Folder;
-use self::layout::{Layout, Reading};
+use self::layout::{Layout, Part, Reading};
 use super::forms::archive::{self, Contents};
 use super::forms::table::TableForm;
 use super::forms::{cifar, image_files};
 use super::kind::Kind;
 use super::listing::{Listing, lower_name};
+use super::split_name::SplitName;
 use super::{hub, own};
 use crate::support::suggestion;
 
@@ -53,21 +53,6 @@ impl Purpose {
     }
 }
 
-/// How close a miss came to being a data set, the farthest first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Nearness {
-    Nothing,
-    EmptySplit,
-    UnusableFile,
-    Archive,
-}
-
-struct Miss {
-    path: PathBuf,
-    nearness: Nearness,
-    cause: String,
-}
-
 #[derive(Default)]
 pub struct Search {
     /// Whether a validation or test split is a data set without a training split beside it.
@@ -75,7 +60,8 @@ pub struct Search {
     /// The name of the split to score, if the user gave one.
     eval_split: Option<String>,
     readings: Vec<Reading>,
-    misses: Vec<Miss>,
+    /// Each with why it is no data set.
+    misses: Vec<(PathBuf, String)>,
     /// The folders with image files that no reading has claimed, each with their number.
     other_images: Vec<(PathBuf, usize)>,
     /// With links resolved, so that nothing is found twice.
@@ -112,19 +98,14 @@ impl Search {
         self.visited.insert(path.canonicalize().unwrap_or_else(|_| path.into()))
     }
 
-    fn miss(&mut self, path: &Path, nearness: Nearness, cause: String) {
-        self.misses.push(Miss { path: path.into(), nearness, cause });
-    }
-
     fn add_file(&mut self, path: &Path) -> Result<()> {
         let name = path.display();
-        let one_table = |form| Layout::OneTable(form, path.into());
         let layout = match Kind::of(path).with_context(|| format!("cannot read {name}"))? {
-            Kind::Table(form) => one_table(form),
-            Kind::Lmdb => Layout::Lmdb { train: path.into(), val: None },
+            Kind::Table(form) => Layout::OneTable(form),
+            Kind::Lmdb => Layout::Splits(Part::Lmdb(path.into()), None),
             Kind::Archive => match archive::identify(path)? {
-                Contents::Cifar(set) => Layout::CifarArchive(set, path.into()),
-                Contents::Shard => one_table(TableForm::Shards),
+                Contents::Cifar(set) => Layout::CifarArchive(set),
+                Contents::Shard => Layout::OneTable(TableForm::Shards),
                 Contents::Other { advice, .. } => bail!(advice),
             },
             Kind::CifarBatch(set) if self.for_evaluation => Layout::CifarBatches(set, vec![path.into()]),
@@ -132,7 +113,8 @@ impl Search {
             Kind::Image => bail!("{name} is a single image; give the folder that holds the images"),
             Kind::Other => bail!("{name} is not a form that flextrain reads; {FORMS}"),
         };
-        self.readings.push(Reading::new(path, layout));
+        let scored = path.parent().filter(|_| SplitName::of(path).is_none()).unwrap_or(path).into();
+        self.readings.push(Reading { scored, ..Reading::new(path, layout) });
         Ok(())
     }
 
@@ -170,9 +152,9 @@ impl Search {
         }
         if image_files::holds_images(root)? {
             let place = hub::current_snapshot(root).unwrap_or_else(|| root.into());
-            self.readings.push(Reading::new(&place, Layout::Loose(place.clone())));
+            self.readings.push(Reading::new(&place, Layout::Loose));
         } else {
-            self.miss(root, Nearness::Nothing, nothing_in(root));
+            self.misses.push((root.into(), nothing_in(root)));
         }
         Ok(())
     }
@@ -186,29 +168,19 @@ impl Search {
             }
         }
         for train in folder.files_of(Kind::Lmdb) {
-            self.readings.push(Reading::new(&folder.path, Layout::Lmdb { train, val: None }));
+            self.readings.push(Reading::new(&folder.path, Layout::Splits(Part::Lmdb(train), None)));
         }
-        let eval_split = self.eval_split.clone();
-        let find_splits = if self.for_evaluation { splits::find_for_evaluation } else { splits::find };
-        let splits = find_splits(folder, eval_split.as_deref());
-        self.readings.extend(splits.readings);
-        for empty in splits.empty {
-            self.miss(&empty, Nearness::EmptySplit, format!("{} holds no images", empty.display()));
-        }
-        for form in TableForm::ALL {
-            let files = folder.files_of(Kind::Table(form));
-            self.readings.extend(tables::find(&folder.path, form, files, eval_split.as_deref()));
-        }
+        let eval_split = self.eval_split.as_deref();
+        let (readings, claimed) = splits::among_folders(folder, self.for_evaluation, eval_split);
+        self.readings.extend(readings);
+        self.readings.extend(
+            TableForm::ALL.into_iter().filter_map(|form| splits::among_files(folder, form, eval_split)),
+        );
         for (path, set) in &folder.cifar_archives {
-            self.readings.push(Reading::new(path, Layout::CifarArchive(*set, path.clone())));
+            self.readings.push(Reading::new(path, Layout::CifarArchive(*set)));
         }
-        for (path, cause) in &folder.closed_archives {
-            self.miss(path, Nearness::Archive, cause.clone());
-        }
-        for (path, cause) in &folder.other_tables {
-            self.miss(path, Nearness::UnusableFile, cause.clone());
-        }
-        folder.folders.iter().filter(|below| !splits.claimed.contains(below)).cloned().collect()
+        self.misses.extend_from_slice(&folder.unusable);
+        folder.folders.iter().filter(|below| !claimed.contains(below)).cloned().collect()
     }
 }
 

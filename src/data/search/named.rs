@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 
-use super::{Nearness, Purpose, Search};
+use super::{Purpose, Search};
 use crate::data::download::{Checksum, Remote, cache_dir, variable};
 use crate::data::forms::cifar;
 use crate::data::listing::{Listing, lower_name};
@@ -83,7 +83,7 @@ impl Known {
         let mut search = Search::new(purpose, eval_split);
         for path in here.iter().cloned().chain(places.iter().flat_map(|place| self.candidates(place))) {
             if let Err(error) = search.add(&path) {
-                search.miss(&path, Nearness::UnusableFile, format!("{error:#}"));
+                search.misses.push((path, format!("{error:#}")));
             }
         }
         // A folder called `cifar` often holds both sets.

@@ -1,4 +1,4 @@
-//! Data sets with a folder for each split.
+//! Which of a folder's folders or files make up which split.
 //!
 //! A name alone proves nothing: CIFAR-100 has a class called `train`, and ImageNet has `bullet_train` and
 //! `test_tube`. So what a folder holds, and what its neighbours hold, decide whether it is a split.
@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use super::folder::Folder;
-use super::layout::{Doubtful, Layout, Reading};
+use super::layout::{Layout, Part, Reading};
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
 use crate::data::listing::lower_name;
@@ -19,53 +19,56 @@ const MAX_PROBED: usize = 64;
 /// The most neighbours of a `train` folder that are probed to learn whether they are classes like it.
 const MAX_NEIGHBOURS: usize = 16;
 
-/// What a folder that may be a split holds.
-#[derive(PartialEq)]
-enum Holding {
-    /// Image files, the first of them this many levels down: 1 in the folder itself, 2 in class folders.
-    Images(usize),
-    Tables(TableForm, Vec<PathBuf>),
-    Lmdb(PathBuf),
-    /// Only what cannot be read as it is, for this reason.
-    Unreadable(String),
-    /// Splits of its own, or other folders, for the search to go on into.
-    Other,
-    Nothing,
+/// A folder that is a split by its name and its contents.
+#[derive(Clone)]
+struct SplitFolder<'a> {
+    path: &'a PathBuf,
+    /// The name without the split's word, which `seg_train` and `seg_test` share. Empty for `train`.
+    rest: String,
+    part: Part,
+    /// How many levels down its first image file lies: 1 in the folder itself, 2 in class folders.
+    depth: Option<usize>,
 }
 
-impl Holding {
-    fn of(path: &Path) -> Self {
-        let folder = match Folder::read(path) {
-            Ok(folder) => folder,
-            Err(error) => return Self::Unreadable(format!("{error:#}")),
+impl<'a> SplitFolder<'a> {
+    fn of(path: &'a PathBuf, parent: &Folder) -> Option<Self> {
+        SplitName::of(path)?;
+        let rest = rest_of(path);
+        let (part, depth) = match Folder::read(path) {
+            Ok(folder) => contents(&folder)?,
+            Err(error) => (Part::Unusable(format!("{error:#}")), None),
         };
-        let has = |wanted: &[SplitName]| {
-            folder
-                .folders
-                .iter()
-                .filter_map(|below| SplitName::of_whole_name(below))
-                .any(|split| wanted.contains(&split))
-        };
-        if has(&[SplitName::Train]) && has(&[SplitName::Validation, SplitName::Test]) {
-            return Self::Other;
+        // A longer name, around plain image files, is a split's only if it has a counterpart.
+        let may_be_a_class = depth == Some(1) || matches!(part, Part::Unusable(_));
+        (!may_be_a_class || rest.is_empty() || has_counterpart(parent, path)).then_some(Self {
+            path,
+            rest,
+            part,
+            depth,
+        })
+    }
+}
+
+/// What a split's folder holds, and the depth of its images. `None` if it has splits of its own, or no data.
+fn contents(folder: &Folder) -> Option<(Part, Option<usize>)> {
+    let inner_splits =
+        Vec::from_iter(folder.folders.iter().filter_map(|below| SplitName::of_whole_name(below)));
+    if inner_splits.contains(&SplitName::Train) && inner_splits.iter().any(|&split| split != SplitName::Train)
+    {
+        return None;
+    }
+    if let Some(database) = folder.files_of(Kind::Lmdb).pop() {
+        return Some((Part::Lmdb(database), None));
+    }
+    for form in TableForm::ALL {
+        let files = without_derived(folder.files_of(Kind::Table(form)));
+        if !files.is_empty() {
+            return Some((Part::Tables(form, files), None));
         }
-        if let Some(database) = folder.files_of(Kind::Lmdb).pop() {
-            return Self::Lmdb(database);
-        }
-        for form in TableForm::ALL {
-            let files = folder.files_of(Kind::Table(form));
-            if !files.is_empty() {
-                return Self::Tables(form, without_derived(files));
-            }
-        }
-        if let Some(depth) = image_depth(&folder, &mut { MAX_PROBED }) {
-            return Self::Images(depth);
-        }
-        match folder.closed_archives.iter().chain(&folder.other_tables).next() {
-            Some((_, cause)) => Self::Unreadable(cause.clone()),
-            None if folder.folders.is_empty() => Self::Nothing,
-            None => Self::Other,
-        }
+    }
+    match image_depth(folder, &mut { MAX_PROBED }) {
+        Some(depth) => Some((Part::Images(folder.path.clone()), Some(depth))),
+        None => folder.unusable.first().map(|(_, cause)| (Part::Unusable(cause.clone()), None)),
     }
 }
 
@@ -81,57 +84,46 @@ fn image_depth(folder: &Folder, budget: &mut usize) -> Option<usize> {
     (folder.images > 0).then_some(1)
 }
 
-/// A folder whose name has a split's word in it.
-struct Candidate<'a> {
-    path: &'a PathBuf,
-    split: SplitName,
-    /// The name without that word, which `seg_train` and `seg_test` share. Empty for `train`.
-    rest: String,
-    holding: Holding,
-}
-
-impl<'a> Candidate<'a> {
-    fn new(path: &'a PathBuf) -> Option<Self> {
-        let split = SplitName::of(path)?;
-        Some(Self { path, split, rest: rest_of(path), holding: Holding::of(path) })
-    }
-
-    /// A longer name, around a folder of plain image files, is a split's only if it has a counterpart.
-    fn is_split(&self, folder: &Folder) -> bool {
-        match self.holding {
-            Holding::Other | Holding::Nothing => false,
-            Holding::Images(1) | Holding::Unreadable(_) => {
-                self.rest.is_empty() || has_counterpart(folder, self.path)
-            }
-            _ => true,
-        }
-    }
-}
-
-#[derive(Default)]
-pub struct Splits {
-    pub readings: Vec<Reading>,
-    /// The folders that those readings account for.
-    pub claimed: Vec<PathBuf>,
-    /// Training folders with nothing in them.
-    pub empty: Vec<PathBuf>,
-}
-
 /// How well a file's or folder's name fits the split to score, the best lowest; `None` if it does not.
-pub fn rank_for_scoring(path: &Path, eval_split: Option<&str>) -> Option<(bool, SplitName)> {
+fn rank_for_scoring(path: &Path, eval_split: Option<&str>) -> Option<(bool, SplitName)> {
     let split = SplitName::of(path).filter(|&split| split != SplitName::Train)?;
     let Some(wanted) = eval_split else { return Some((false, split)) };
     (SplitName::of(wanted.as_ref()) == Some(split)).then(|| (!lower_name(path).contains(wanted), split))
 }
 
-pub fn find(folder: &Folder, eval_split: Option<&str>) -> Splits {
-    let mut splits = Splits::default();
-    if !folder.folders.iter().any(|below| SplitName::of(below) == Some(SplitName::Train)) {
-        return splits;
+/// The reading of a folder's tables or shards of one form, which have their splits in their names.
+pub fn among_files(folder: &Folder, form: TableForm, eval_split: Option<&str>) -> Option<Reading> {
+    let files = without_derived(folder.files_of(Kind::Table(form)));
+    let those = |is_wanted: &dyn Fn(&Path) -> bool| {
+        let wanted = Vec::from_iter(files.iter().filter(|file| is_wanted(file)).cloned());
+        Some((wanted.first()?.clone(), Part::Tables(form, wanted)))
+    };
+    let best = files.iter().filter_map(|file| rank_for_scoring(file, eval_split)).min();
+    let val = those(&|file| best.is_some() && rank_for_scoring(file, eval_split) == best);
+    let train = those(&|file| SplitName::of(file) == Some(SplitName::Train));
+    let (scored, layout) = match (train.or_else(|| those(&|file| SplitName::of(file).is_none())), val) {
+        (Some((_, train)), Some((first, val))) => (first, Layout::Splits(train, Some(val))),
+        (Some((first, only)), None) | (None, Some((first, only))) => (first, Layout::Splits(only, None)),
+        // None is of the split that was asked for, which the audit will say.
+        (None, None) => those(&|_| true).map(|(first, all)| (first, Layout::Splits(all, None)))?,
+    };
+    let scored = if SplitName::of(&scored).is_some() { scored } else { folder.path.clone() };
+    Some(Reading { scored, ..Reading::new(&folder.path, layout) })
+}
+
+/// The readings of a folder that has a folder for each split, and the folders that they account for.
+/// For evaluation, a validation folder needs no training folder.
+pub fn among_folders(
+    folder: &Folder,
+    for_evaluation: bool,
+    eval_split: Option<&str>,
+) -> (Vec<Reading>, Vec<PathBuf>) {
+    let is_training = |path: &PathBuf| SplitName::of(path) == Some(SplitName::Train);
+    if !for_evaluation && !folder.folders.iter().any(is_training) {
+        return Default::default();
     }
-    let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
-    let (mut trains, vals): (Vec<_>, Vec<_>) =
-        named.iter().filter(|each| each.is_split(folder)).partition(|each| each.split == SplitName::Train);
+    let splits: Vec<_> = folder.folders.iter().filter_map(|path| SplitFolder::of(path, folder)).collect();
+    let (mut trains, vals): (Vec<_>, Vec<_>) = splits.iter().partition(|split| is_training(split.path));
     // Hugging Face would join `train_extra` to `train`. With a `val_extra`, it is a data set of its own.
     let mut fault = None;
     if trains.iter().any(|train| train.rest.is_empty()) {
@@ -145,131 +137,77 @@ pub fn find(folder: &Folder, eval_split: Option<&str>) -> Splits {
         });
         trains.retain(|train| train.rest.is_empty());
     }
-    if let Some(empty) =
-        named.iter().find(|each| each.split == SplitName::Train && each.holding == Holding::Nothing)
-    {
-        splits.empty.push(empty.path.clone());
-        if trains.is_empty() && empty.rest.is_empty() && vals.iter().any(|val| val.rest.is_empty()) {
-            let cause = format!("{} holds no images", empty.path.display());
-            splits.readings.push(Reading::new(&folder.path, Layout::Refused(cause)));
-            splits.claimed.extend(vals.iter().map(|val| val.path.clone()));
-        }
-    }
+    let mut readings = Vec::new();
     for train in &trains {
-        let fitting = |val: &&Candidate| trains.len() == 1 || val.rest == train.rest;
-        let vals: Vec<_> = vals.iter().copied().filter(fitting).collect();
-        if let Some(reading) = read(folder, train, &vals, eval_split) {
-            splits.readings.push(Reading { fault: fault.clone(), ..reading });
-            splits.claimed.extend(vals.iter().chain([train]).map(|split| split.path.clone()));
-        }
+        let fitting = vals.iter().copied().filter(|val| trains.len() == 1 || val.rest == train.rest);
+        let val = choose_validation(&train.rest, fitting.collect(), eval_split);
+        readings.extend(read(folder, train, val).map(|reading| Reading { fault: fault.clone(), ..reading }));
     }
-    splits
+    if trains.is_empty() && for_evaluation {
+        readings.extend(choose_validation("", vals, eval_split).and_then(|only| read(folder, &only, None)));
+    } else if trains.is_empty()
+        && vals.iter().any(|val| val.rest.is_empty())
+        && let Some(empty) =
+            folder.folders.iter().find(|path| SplitName::of_whole_name(path) == Some(SplitName::Train))
+    {
+        let cause = format!("{} holds no images in a form that flextrain reads", empty.display());
+        readings.push(Reading::new(&folder.path, Layout::Splits(Part::Unusable(cause), None)));
+    }
+    let claimed = splits.iter().filter(|_| !readings.is_empty()).map(|split| split.path.clone()).collect();
+    (readings, claimed)
 }
 
-/// As [`find`], but a validation folder is read alone if the training folder is missing or of no use.
-pub fn find_for_evaluation(folder: &Folder, eval_split: Option<&str>) -> Splits {
-    let splits = find(folder, eval_split);
-    if splits.readings.iter().any(|reading| reading.layout.validation().is_some()) {
-        return splits;
-    }
-    let named: Vec<_> = folder.folders.iter().filter_map(Candidate::new).collect();
-    let named: Vec<_> = named.iter().filter(|each| each.is_split(folder)).collect();
-    let vals: Vec<_> = named.iter().copied().filter(|each| each.split != SplitName::Train).collect();
-    let reading = match choose_validation("", &vals, eval_split) {
-        Ok(val) => val.and_then(|val| read(folder, val, &[], None)),
-        Err(doubt) => Some(Reading::new(&folder.path, Layout::Refused(doubt))),
-    };
-    let Some(reading) = reading else { return splits };
-    let claimed = named.iter().map(|split| split.path.clone()).collect();
-    Splits { readings: vec![reading], claimed, empty: Vec::new() }
-}
-
-/// The validation folder: `val` before `test`, and the training folder's counterpart before another.
+/// The validation folder: the training folder's counterpart before another, and `val` before `test`.
 fn choose_validation<'a>(
     train_rest: &str,
-    vals: &[&'a Candidate],
+    vals: Vec<&SplitFolder<'a>>,
     eval_split: Option<&str>,
-) -> Doubtful<Option<&'a Candidate<'a>>> {
-    let rank = |val: &Candidate| {
+) -> Option<SplitFolder<'a>> {
+    let rank = |val: &SplitFolder| {
         let (has_another_name, split) = rank_for_scoring(val.path, eval_split)?;
         Some((has_another_name, val.rest != train_rest, split))
     };
-    let Some(best) = vals.iter().filter_map(|val| rank(val)).min() else { return Ok(None) };
-    match Vec::from_iter(vals.iter().filter(|val| rank(val) == Some(best)))[..] {
-        [val] => Ok(Some(val)),
-        ref several => Err(format!(
+    let best = vals.iter().filter_map(|val| rank(val)).min()?;
+    let vals = Vec::from_iter(vals.into_iter().filter(|val| rank(val) == Some(best)));
+    let mut chosen = vals[0].clone();
+    if vals.len() > 1 {
+        chosen.part = Part::Unusable(format!(
             "there are several validation folders: {}; name one with --eval-split, or move the others away",
-            some_of(several.iter().map(|val| val.path.display()))
-        )),
+            some_of(vals.iter().map(|val| val.path.display()))
+        ));
     }
+    Some(chosen)
 }
 
-/// `None` if `train` is one class among others. For evaluation, `train` may be a validation folder.
-fn read(
-    folder: &Folder,
-    train: &Candidate,
-    vals: &[&Candidate],
-    eval_split: Option<&str>,
-) -> Option<Reading> {
-    let val = choose_validation(&train.rest, vals, eval_split);
-    let chosen = val.as_ref().ok().copied().flatten();
-    let mismatch = |val: &Candidate| match &val.holding {
-        Holding::Unreadable(cause) => cause.clone(),
-        _ => format!(
-            "{} is in another form than {}; store both alike",
-            val.path.display(),
-            train.path.display()
-        ),
-    };
-    let layout = match &train.holding {
-        &Holding::Images(depth) => match class_like_neighbour(folder, depth) {
-            Some(_) if depth == 1 && vals.is_empty() => return None,
-            Some(neighbour) if depth == 1 || vals.is_empty() => Layout::Refused(format!(
-                "{} can be read in two ways: with {} as the {} split, or with it as one class beside {}. \
-                 For the first, give that folder or move the others away; for the second, rename it",
+/// `None` if `first` is one class among others.
+fn read(folder: &Folder, first: &SplitFolder, val: Option<SplitFolder>) -> Option<Reading> {
+    let is_flat = first.depth == Some(1);
+    let scored = val.as_ref().map_or(first.path, |val| val.path).clone();
+    let layout = match first.depth.and_then(|depth| class_like_neighbour(folder, depth)) {
+        Some(_) if is_flat && val.is_none() => return None,
+        Some(neighbour) if is_flat || val.is_none() => {
+            let doubt = format!(
+                "{} can be read in two ways: with {} as a split, or with it as one class beside {}. For the first, \
+                 give that folder or move the others away; for the second, rename it",
                 folder.path.display(),
-                train.path.display(),
-                if train.split == SplitName::Train { "training" } else { "validation" },
+                first.path.display(),
                 neighbour.display()
-            )),
-            _ => {
-                let images = |val: &Candidate| match val.holding {
-                    Holding::Images(_) => Ok(val.path.clone()),
-                    _ => Err(mismatch(val)),
-                };
-                Layout::Folders {
-                    train: train.path.clone(),
-                    val: val.and_then(|val| val.map(images).transpose()),
-                }
-            }
-        },
-        Holding::Tables(form, files) => {
-            let val = val.and_then(|val| match val.map(|val| (val, &val.holding)) {
-                None => Ok(Vec::new()),
-                Some((_, Holding::Tables(other, files))) if other == form => Ok(files.clone()),
-                Some((val, _)) => Err(mismatch(val)),
-            });
-            Layout::Tables { form: *form, train: files.clone(), val }
+            );
+            Layout::Splits(Part::Unusable(doubt), None)
         }
-        Holding::Lmdb(database) => {
-            let val = chosen
-                .and_then(|val| if let Holding::Lmdb(val) = &val.holding { Some(val.clone()) } else { None });
-            Layout::Lmdb { train: database.clone(), val }
-        }
-        Holding::Unreadable(cause) => Layout::Refused(cause.clone()),
-        Holding::Other | Holding::Nothing => return None,
+        _ => Layout::Splits(first.part.clone(), val.map(|val| val.part)),
     };
-    Some(Reading::new(&folder.path, layout))
+    Some(Reading { scored, ..Reading::new(&folder.path, layout) })
 }
 
-/// A folder without a split's name that holds images just as the training folder does.
+/// A folder without a split's name that holds images just as a split's folder does.
 fn class_like_neighbour(folder: &Folder, depth: usize) -> Option<&PathBuf> {
-    let is_plain = |below: &&PathBuf| {
-        if depth == 1 { !has_counterpart(folder, below) } else { SplitName::of(below).is_none() }
+    let is_plain = |below: &&PathBuf| match depth {
+        1 => SplitName::of_whole_name(below).is_none() && !has_counterpart(folder, below),
+        _ => SplitName::of(below).is_none(),
     };
-    let neighbours =
-        folder.folders.iter().filter(|below| SplitName::of_whole_name(below).is_none()).filter(is_plain);
-    neighbours.take(MAX_NEIGHBOURS).find(|below| Holding::of(below) == Holding::Images(depth))
+    let depth_of = |below: &Path| contents(&Folder::read(below).ok()?)?.1;
+    folder.folders.iter().filter(is_plain).take(MAX_NEIGHBOURS).find(|below| depth_of(below) == Some(depth))
 }
 
 /// Whether a folder such as `seg_test` or `test1` has a `seg_train` or `train` beside it, or the reverse.
