@@ -106,11 +106,11 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
     })
 }
 
-/// The run's own data is split as it was in training. Another text, and other images for a network that was made
-/// elsewhere, need no training split.
+/// The run's own data is split as it was in training. A text, which is known as the run's own by its fingerprint,
+/// needs no training split, and nor do other images for a network that was made elsewhere.
 fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
-    let needs_no_training_split = checkpoint.state.vocabulary.is_some() || config.model.file().is_some();
-    let for_evaluation = config.data != checkpoint.config.data && needs_no_training_split;
+    let is_text = checkpoint.state.vocabulary.is_some();
+    let for_evaluation = is_text || config.data != checkpoint.config.data && config.model.file().is_some();
     TaskData::open(config, Opening { for_evaluation, ..checkpoint.opening() })
 }
 

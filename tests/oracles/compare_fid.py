@@ -46,12 +46,13 @@ def compare(binary: Path, folders: list[Path], scratch: Path) -> None:
     np.savez_compressed(scratch / "numpy.npz", mu=b[0], sigma=b[1])
 
     ours = scratch / "ours.npz"
+    flags = ("--other-weights", "--inception")
     print(
         "legacy .pth:",
-        flextrain(binary, *folders, "--inception", scratch / "legacy.pth", "--save", ours),
+        flextrain(binary, *folders, *flags, scratch / "legacy.pth", "--save", ours),
     )
-    print("zip .pth:   ", flextrain(binary, ours, folders[1], "--inception", scratch / "zip.pth"))
-    print("numpy's npz:", flextrain(binary, ours, scratch / "numpy.npz"))
+    print("zip .pth:   ", flextrain(binary, ours, folders[1], *flags, scratch / "zip.pth"))
+    print("numpy's npz:", flextrain(binary, ours, scratch / "numpy.npz", "--other-weights"))
     with np.load(ours) as saved:
         for name, expected in zip(("mu", "sigma"), a, strict=True):
             print(
@@ -64,7 +65,7 @@ def race(binary: Path, folder: Path, scratch: Path, rounds: int) -> None:
     """Our time is the whole process; pytorch-fid's is its feature extraction alone."""
     network, weights = random_inception((DIMS,))
     torch.save(weights, scratch / "weights.pth")
-    ours = (folder, "--inception", scratch / "weights.pth", "--save", scratch / "ours.npz")
+    ours = (folder, "--other-weights", "--inception", scratch / "weights.pth", "--save", scratch / "ours.npz")
     tools: dict[str, Callable[[], object]] = {
         "flextrain": lambda: flextrain(binary, *ours, "--threads", torch.get_num_threads()),
         "pytorch-fid": lambda: features(network, folder),

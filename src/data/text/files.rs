@@ -19,8 +19,9 @@ const COMPRESSED_ENDINGS: [&str; 6] = ["gz", "zst", "zstd", "xz", "bz2", "lz4"];
 /// What browsers and download tools add to the name of a file that they have not finished.
 const UNFINISHED_ENDINGS: [&str; 4] = ["part", "partial", "crdownload", "incomplete"];
 /// The names, up to the first dot, of the notes and lists that come with a corpus.
-const NOTES: &str = "authors changelog changes checksums citation cmakelists contributing copying datasheet dockerfile \
-                     makefile manifest md5sums merges notes notice requirements sha256sums todo vocab";
+const NOTES: &str = "about authors changelog changes checksums citation cmakelists contributing copying credits \
+                     datasheet description dockerfile info makefile manifest md5sums merges notes notice requirements \
+                     sha256sums sources todo vocab";
 /// The same for JSON files, as Hugging Face's packages and nanoGPT's scripts leave them.
 const JSON_NOTES: &str = "added_tokens config dataset-metadata dataset_dict dataset_info dataset_infos encoder meta \
                           metadata special_tokens_map state stats tokenizer tokenizer_config";

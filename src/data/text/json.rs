@@ -68,7 +68,7 @@ fn visit_object(record: &Value, visit: Visit) -> Result<()> {
     let fields = record.as_object().context("it is not an object with a `text` field")?;
     let text = fields.get("text").with_context(|| {
         format!(
-            "it has no `text` field, only: {}; give that name to the field with the text",
+            "it has no `text` among its fields ({}); give that name to the field with the text",
             some_of(fields.keys())
         )
     })?;

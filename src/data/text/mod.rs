@@ -19,7 +19,7 @@ mod tokenizer;
 mod tokenizer_files;
 mod vocabulary;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 pub use corpus::{Corpus, Windows};
@@ -65,14 +65,15 @@ impl TextRequest {
     }
 }
 
+/// The split that `eval_split` names.
+pub fn split_named(name: &str) -> Result<SplitName> {
+    SplitName::of_word(&name.to_lowercase()).ok_or_else(|| {
+        usage(format!("eval_split is `{name}`, which names no split; give validation, test or train"))
+    })
+}
+
 /// Reads and tokenizes a text.
 pub fn open(request: &TextRequest) -> Result<Corpus> {
-    if request.train_limit == Some(0) || request.eval_limit == Some(0) {
-        return Err(usage("a limit of 0 leaves no windows; give at least 1, or no limit"));
-    }
-    if request.context == 0 {
-        return Err(usage("gpt.context must be at least 1"));
-    }
     into_corpus(source::read(request)?, request)
 }
 
@@ -81,6 +82,8 @@ pub fn open(request: &TextRequest) -> Result<Corpus> {
 ///
 /// With the settings `as_trained`, the run's own text has `fingerprint`.
 pub fn open_for_run(request: &TextRequest, as_trained: &TextRequest, fingerprint: &str) -> Result<Corpus> {
+    let is_in_place = request.source == as_trained.source;
+    let as_trained = &TextRequest { source: request.source.clone(), ..as_trained.clone() };
     let is_own = |corpus: &Corpus| corpus.fingerprint == fingerprint;
     let as_split = TextRequest { for_evaluation: false, ..request.clone() };
     let path = expand_home(&request.source);
@@ -109,10 +112,23 @@ pub fn open_for_run(request: &TextRequest, as_trained: &TextRequest, fingerprint
         let request = TextRequest { for_evaluation, ..as_split };
         return into_corpus(read(&request)?, &request);
     }
-    open(request)
+    let text = source::read(request)?;
+    ensure!(
+        !(is_in_place && request.for_evaluation) || text.validation_start.is_some(),
+        "{} has changed since the run, so there is no telling which part of it was trained on; restore it, or give \
+         --data a held-out text",
+        request.source
+    );
+    into_corpus(text, request)
 }
 
 fn into_corpus(text: Text, request: &TextRequest) -> Result<Corpus> {
+    if request.train_limit == Some(0) || request.eval_limit == Some(0) {
+        return Err(usage("a limit of 0 leaves no windows; give at least 1, or no limit"));
+    }
+    if request.context == 0 {
+        return Err(usage("gpt.context must be at least 1"));
+    }
     let Text { characters, validation_start, description, path, passed_over } = text;
     let mut hash = Sha256::new();
     characters.identify(&mut hash);

@@ -12,6 +12,7 @@ use super::files::ending;
 use super::json::{JsonRecords, starts_like_json};
 use super::packed::PackedSequence;
 use crate::data::forms::table::TableForm;
+use crate::support::files::first_bytes;
 use crate::support::machine::{MemoryLimit, memory_limits};
 use crate::support::{interrupt, text};
 
@@ -19,7 +20,7 @@ use crate::support::{interrupt, text};
 const MEMORY_SHARE: f64 = 0.8;
 /// What stands between two records, as in transformers' guide to perplexity.
 const RECORD_SEPARATOR: &str = "\n\n";
-const FORMS: &str = "plain text and JSON Lines, also under gzip or Zstandard, parquet and Arrow";
+const FORMS: &str = "plain text and JSON Lines, also under gzip or Zstandard, and files of parquet and Arrow";
 
 /// Joins files into one sequence of characters.
 pub struct TextReader<'a> {
@@ -48,6 +49,14 @@ impl<'a> TextReader<'a> {
 
     /// Appends the text in a file of any form. Unless it is a table, the file is read once and so may be a pipe.
     pub fn append_file(&mut self, path: &Path) -> Result<()> {
+        let start = if path.is_file() { first_bytes(path, 8) } else { Vec::new() };
+        match TableForm::of_magic(&start).or(TableForm::of_ending(path)) {
+            Some(form) => form.read_texts(path, &mut |text| self.append_record(text)),
+            None => self.append_unpacked(path).with_context(|| format!("cannot read {}", path.display())),
+        }
+    }
+
+    fn append_unpacked(&mut self, path: &Path) -> Result<()> {
         let ending = ending(path);
         let mut file = BufReader::new(File::open(path)?);
         let start = file.fill_buf()?;
@@ -59,10 +68,6 @@ impl<'a> TextReader<'a> {
             !matches!(&*ending, "csv" | "tsv"),
             "it is a table of a form that is not read; save its `text` column as JSON Lines or parquet"
         );
-        if let Some(form) = TableForm::of_magic(start).or(TableForm::of_ending(path)) {
-            ensure!(path.is_file(), "a table cannot be read from a pipe; give its file");
-            return form.read_texts(path, &mut |text| self.append_record(text));
-        }
         let file: Box<dyn Read> = match start {
             [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(file)),
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(file)?),

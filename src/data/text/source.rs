@@ -142,7 +142,7 @@ fn append<'a>(reader: &mut TextReader, files: &'a [PathBuf]) -> Result<Vec<(&'a 
     reader.follows_record = false;
     let append_file = |file: &'a PathBuf| {
         let start = reader.characters.len();
-        reader.append_file(file).with_context(|| format!("cannot read {}", file.display()))?;
+        reader.append_file(file)?;
         Ok((file.as_path(), start..reader.characters.len()))
     };
     files.iter().map(append_file).collect()

@@ -91,10 +91,12 @@ fn added_tokens(folder: &Path, definition: &Value, config: &Value) -> Result<Vec
     Ok(listed)
 }
 
-/// The tokens under keys such as `eos_token`, and then those in lists such as `additional_special_tokens`.
+/// The tokens under keys such as `eos_token` and in lists, in the order in which transformers numbers them.
 fn special_tokens(file: &Value) -> Vec<&Value> {
     const ROLES: [&str; 7] = ["bos", "eos", "unk", "sep", "pad", "cls", "mask"];
     let mut tokens = Vec::from_iter(ROLES.map(|role| &file[format!("{role}_token")]));
+    let others = file.as_object().into_iter().flatten().filter(|(key, _)| key.ends_with("_token"));
+    tokens.extend(others.map(|(_, token)| token));
     for list in [&file["additional_special_tokens"], &file["extra_special_tokens"]] {
         tokens.extend(list.as_array().into_iter().flatten());
         tokens.extend(list.as_object().into_iter().flat_map(Map::values));

@@ -58,6 +58,22 @@ impl TaskBatch {
     }
 }
 
+/// The text that a run with these settings trains on.
+fn text_request(config: &Config, vocabulary: Option<Vocabulary>) -> Result<TextRequest> {
+    let Examples::Text { context } = config.model.examples() else {
+        bail!("this model takes images, not text")
+    };
+    Ok(TextRequest {
+        source: config.data.clone(),
+        context,
+        vocabulary,
+        for_evaluation: false,
+        eval_split: config.eval_split.as_deref().map(text::split_named).transpose()?,
+        train_limit: config.train_limit,
+        eval_limit: config.eval_limit,
+    })
+}
+
 impl TaskData {
     pub fn open(config: &Config, Opening { for_evaluation, vocabulary, run }: Opening) -> Result<Self> {
         match config.model.examples() {
@@ -69,30 +85,16 @@ impl TaskData {
                 let request = Request { for_evaluation, stored_run, ..config.image_request(view) };
                 Ok(Self::Images(data::open(&request)?.into()))
             }
-            Examples::Text { context } => {
-                let request = TextRequest {
-                    source: config.data.clone(),
-                    context,
-                    vocabulary: if vocabulary.is_some() { vocabulary } else { config.model.vocabulary()? },
-                    for_evaluation,
-                    eval_split: None,
-                    train_limit: config.train_limit,
-                    eval_limit: config.eval_limit,
+            Examples::Text { .. } => {
+                let vocabulary = if vocabulary.is_some() { vocabulary } else { config.model.vocabulary()? };
+                let request = TextRequest { for_evaluation, ..text_request(config, vocabulary.clone())? };
+                let corpus = match run {
+                    Some((run, fingerprint)) => {
+                        text::open_for_run(&request, &text_request(&run, vocabulary)?, &fingerprint)
+                    }
+                    None => text::open(&request),
                 };
-                let Some((run, fingerprint)) = run else {
-                    return Ok(Self::Text(text::open(&request)?.into()));
-                };
-                let Examples::Text { context } = run.model.examples() else {
-                    bail!("the run took images, not text")
-                };
-                let as_trained = TextRequest {
-                    context,
-                    for_evaluation: false,
-                    train_limit: run.train_limit,
-                    eval_limit: run.eval_limit,
-                    ..request.clone()
-                };
-                Ok(Self::Text(text::open_for_run(&request, &as_trained, &fingerprint)?.into()))
+                Ok(Self::Text(corpus?.into()))
             }
         }
     }

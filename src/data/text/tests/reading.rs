@@ -42,7 +42,7 @@ fn what_cannot_be_read_is_refused_with_its_cause() {
         (b"one\r\ntwo\r\ncaf\xe9 au lait", "line 3 is not UTF-8 (byte 0xe9)"),
         (b"\xfd7zXZ\0", "The forms that are read are"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
-        (b"{\"text\": \"a\"}\n{\"story\": \"b\"}", "line 2: it has no `text` field, only: story"),
+        (b"{\"text\": \"a\"}\n{\"story\": \"b\"}", "line 2: it has no `text` among its fields (story)"),
         (b"{\"text\": \"a\"}\n\n{\"text\": null}", "line 3: its `text` is not a string"),
         (b"{\"text\": \"a\"}\n{\"text\": \"b", "line 2 is cut off"),
         (b"thirty characters, all in all.", "validation split, the last tenth, has 3 characters"),
