@@ -211,8 +211,8 @@ fn a_password_in_a_stored_run_does_not_reach_its_report() {
     let mut fields: serde_json::Value = serde_json::from_slice(&fs::read(&record).unwrap()).unwrap();
     fields["message"] = format!("cannot download http://me:{SECRET}@a.test/f").into();
     fs::write(record, fields.to_string()).unwrap();
-    flextrain("plot sweep");
-    let report = fs::read_to_string(folder.path().join("sweep/report.html")).unwrap();
+    flextrain("plot sweep --out plots");
+    let report = fs::read_to_string(folder.path().join("plots/report.html")).unwrap();
     assert!(report.contains("cannot download http://***@a.test/f") && !report.contains(SECRET));
 }
 
