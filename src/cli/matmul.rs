@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use candle_core::Device;
-use indicatif::HumanBytes;
 
 use super::flags::{self, Machine, Numerics, Summing};
 use crate::config::{Config, Purpose, Settings};
@@ -12,7 +11,7 @@ use crate::engine::QTensor;
 use crate::nn::{Pass, matrix_product};
 use crate::quant::{LayerKind, LogOptions, OperandKind, ProductKind, ProductRule, Quantizer, Scaling};
 use crate::support::error::usage;
-use crate::support::{files, machine, note};
+use crate::support::{files, memory, note};
 use crate::tensor_files::npy;
 use crate::train;
 
@@ -125,25 +124,6 @@ fn configure(args: &Args) -> Result<Config> {
     Ok(config)
 }
 
-/// Refuses a product that cannot fit. Each array is held about four times: as read, laid out, cast and summed or written.
-fn check_memory(left: &Matrix, right: &Matrix) -> Result<()> {
-    let values = left.rows as f64 * right.columns as f64 + (left.values.len() + right.values.len()) as f64;
-    let bytes = values * (4 * size_of::<f32>()) as f64;
-    let limit = &machine::memory_limits()[0];
-    ensure!(
-        bytes <= limit.bytes as f64,
-        usage(format!(
-            "a product of {} × {} needs about {}, and the limit here is {}, set by {}; multiply fewer rows at a time",
-            left.rows,
-            right.columns,
-            HumanBytes(bytes as u64),
-            HumanBytes(limit.bytes),
-            limit.source
-        ))
-    );
-    Ok(())
-}
-
 pub fn run(args: Args) -> Result<()> {
     let config = configure(&args)?;
     files::check_replaceable(&args.out, npy::is_ours)?;
@@ -162,7 +142,13 @@ pub fn run(args: Args) -> Result<()> {
         ))
     );
     let shape @ [rows, columns] = [left.rows, right.columns];
-    check_memory(&left, &right)?;
+    // The result is held as numbers and as the file's bytes, and each operand once more when it is cast.
+    let values = 2.0 * rows as f64 * columns as f64 + (left.values.len() + right.values.len()) as f64;
+    if let Some(shortage) = memory::shortage(values * size_of::<f32>() as f64, config.threads_among(1)) {
+        return Err(usage(format!(
+            "a product of {rows} × {columns} needs {shortage}; give fewer rows at a time"
+        )));
+    }
     let start = args.add.as_deref().map(Matrix::read).transpose()?;
     if let Some((start, path)) = start.as_ref().zip(args.add.as_ref()) {
         ensure!(

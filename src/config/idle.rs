@@ -1,7 +1,7 @@
 //! The settings that have no effect in a run. `quant` finds those among the rules for formats.
 
 use anyhow::Result;
-use toml::{Table, Value};
+use toml::Table;
 
 use super::tables::{dotted, retain_leaves, value_at};
 use super::{Config, EngineKind, Purpose};
@@ -41,19 +41,21 @@ const OF_A_RUN: [&str; 8] = [
     "from",
     "log.dump_step",
 ];
-const OF_TRAINING: [&str; 17] = [
+const OF_FIRST_WEIGHTS: [&str; 5] = [
+    "mlp.weight_range",
+    "alexnet.weight_deviations",
+    "alexnet.biases",
+    "gpt.weight_deviation",
+    "wgan.weight_deviation",
+];
+const OF_TRAINING: [&str; 12] = [
     "optimizer",
     "bias_optimizer",
     "loss_scaling",
     "master_weights",
     "log",
     "input.augment",
-    "mlp.weight_range",
-    "alexnet.weight_deviations",
-    "alexnet.biases",
     "gpt.dropout",
-    "gpt.weight_deviation",
-    "wgan.weight_deviation",
     "wgan.clip",
     "wgan.critic_steps",
     "wgan.long_critic_steps",
@@ -110,7 +112,10 @@ impl IdleKeys {
         let has_vectors = parameters.iter().any(|parameter| parameter.rank <= 1);
         add_if(!has_vectors, &["decay_vectors"], "it is for biases and norms, and there are none");
         add_if(optimizer.drops.is_empty(), &["drop_factor"], "there are no `drops`");
-        add_if(optimizer.cosine_end.unwrap_or(0) == 0, &["final_share"], "there is no `cosine_end`");
+        let has_cosine = optimizer.cosine_end > Some(0);
+        add_if(!has_cosine, &["final_share"], "there is no `cosine_end`");
+        let has_schedule = has_cosine || optimizer.warmup_steps > Some(0) || !optimizer.drops.is_empty();
+        add_if(!has_schedule, &["rescale_momentum"], "the rate never changes");
     }
 }
 
@@ -126,7 +131,7 @@ impl Config {
         let outcome = rules.outcome(&work);
 
         let mut idle = IdleKeys::default();
-        self.add_of_other_commands(&mut idle, purpose, &outcome)?;
+        self.add_of_other_commands(&mut idle, purpose)?;
         idle.0.extend(rules.idle_settings(&work, &outcome));
         // A block format in `format` stands for `products.format`.
         if let Some(reason) = idle.reason(&["products", "format"]).map(str::to_owned) {
@@ -142,6 +147,13 @@ impl Config {
             ["master_weights"],
             "the weights are stored in float32",
         );
+        let draws_samples = self.model.objective().is_adversarial()
+            || architectures.iter().any(Architecture::needs_calibration);
+        let uses_seed = matches!(purpose, Purpose::Training | Purpose::Benchmark)
+            || draws_samples
+            || value_at(&self.model.settings()?, "onnx.from_scratch") == Some(&true.into())
+            || outcome.choices().any(|choice| choice.rounding == Rounding::Stochastic);
+        idle.add_if(self.seed != 0 && !uses_seed, ["seed"], "only stochastic rounding would use it here");
         let has_isa = self.engine == EngineKind::Candle && self.isa != Isa::default();
         idle.add_if(has_isa, ["isa"], "only the cpu engine has instruction sets");
         if purpose.has_network() {
@@ -152,7 +164,7 @@ impl Config {
         Ok((idle, outcome))
     }
 
-    fn add_of_other_commands(&self, idle: &mut IdleKeys, purpose: Purpose, outcome: &Outcome) -> Result<()> {
+    fn add_of_other_commands(&self, idle: &mut IdleKeys, purpose: Purpose) -> Result<()> {
         match purpose {
             Purpose::Training => {}
             Purpose::Benchmark => {
@@ -160,15 +172,15 @@ impl Config {
                 idle.add_if(true, OF_A_RUN.into_iter().chain(OF_EVALUATION), reason);
                 idle.add_if(self.data != SYNTHETIC, ["data"], reason);
             }
-            Purpose::Evaluation => {
-                idle.add_if(true, OF_A_RUN.into_iter().chain(OF_TRAINING), "`eval` trains nothing")
-            }
+            Purpose::Evaluation => idle.add_if(
+                true,
+                [&OF_A_RUN[..], &OF_FIRST_WEIGHTS, &OF_TRAINING].concat(),
+                "`eval` trains nothing",
+            ),
             Purpose::Site { .. } | Purpose::Product { .. } => {
                 let is_taken = |key: &str| RULES.contains(&key) || MACHINE_AND_SEED.contains(&key);
                 let others = self.to_table()?.into_iter().map(|(key, _)| key).filter(|key| !is_taken(key));
                 idle.add_if(true, others, "this command has no network, and takes only settings for numbers");
-                let has_noise = outcome.choices().any(|choice| choice.rounding == Rounding::Stochastic);
-                idle.add_if(self.seed != 0 && !has_noise, ["seed"], "only stochastic rounding uses it here");
                 let is_one_write = matches!(purpose, Purpose::Product { .. });
                 idle.add_if(
                     is_one_write,
@@ -188,7 +200,14 @@ impl Config {
         if let Some(optimizer) = &self.bias_optimizer {
             idle.add_of_optimizer("bias_optimizer", optimizer, &of_biases);
         }
+        idle.add_if(self.from.is_some(), OF_FIRST_WEIGHTS, "the weights come from the run in `from`");
         let mode = self.loss_scaling.mode;
+        let is_exact = mode != LossScalingMode::Off && self.numerics_name() == "float32";
+        idle.add_if(
+            is_exact,
+            ["loss_scaling"],
+            "it keeps deltas within a format's range, and nothing is rounded",
+        );
         let off = "the loss is not scaled until `loss_scaling.mode` is `constant` or `dynamic`";
         idle.add_if(mode == LossScalingMode::Off, ["loss_scaling.scale"], off);
         idle.add_if(
@@ -287,7 +306,7 @@ impl Config {
         config.master_weights &= idle.reason(&["master_weights"]).is_none();
         let mut table = config.to_table()?;
         let is_label = |key: &str| ["name", "variant", "checkpoint_minutes"].contains(&key);
-        retain_leaves(&mut table, &|path, _: &Value| {
+        retain_leaves(&mut table, &|path, _| {
             let is_idle = path != ["master_weights"] && idle.reason(path).is_some();
             !(RULES.contains(&path[0]) || is_label(path[0]) || is_idle)
         });

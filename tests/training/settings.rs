@@ -45,9 +45,12 @@ fn quantize_refuses_what_does_not_reach_its_one_site() {
 fn eval_and_bench_refuse_the_settings_that_they_do_not_use() {
     let desk = Desk::new();
     desk.run("mlp --data synthetic --max-steps 1 --eval-limit 8 --format float32 --out run");
-    for setting in
-        ["optimizer.learning_rate=0.1", "roles.delta.format=float16", "products.weight_gradient.format=mxfp4"]
-    {
+    for setting in [
+        "seed=1",
+        "optimizer.learning_rate=0.1",
+        "roles.delta.format=float16",
+        "products.weight_gradient.format=mxfp4",
+    ] {
         desk.expect(&format!("eval run --set {setting}"), 2, "would have no effect");
     }
     assert!(desk.run("eval run --set roles.weight.format=flex4+5").contains("\nflex4+5-weight-on-float32,"));

@@ -10,6 +10,7 @@ use anyhow::{Result, bail, ensure};
 use crate::support::numbers::{self, NumberReader, looks_grouped};
 use crate::support::text;
 
+const MAX_LINE_BYTES: usize = 256 << 20;
 /// Delimiters that are no part of any number. Beside one of them, a comma is a decimal mark.
 const DELIMITERS: [char; 2] = [';', '|'];
 /// The no-break, narrow no-break and thin spaces, which spreadsheets put between thousands.
@@ -23,24 +24,25 @@ pub enum Commas {
 }
 
 /// Standard input line by line, so that another program can wait for each answer.
-pub fn lines() -> Result<Box<dyn Iterator<Item = Result<String>>>> {
+pub fn lines() -> impl Iterator<Item = Result<String>> {
     let mut input = io::stdin().lock();
-    if matches!(input.fill_buf()?, [0xfe | 0xff, ..]) {
-        // UTF-16, as PowerShell writes it.
+    let mut next_text = move || -> Result<Option<String>> {
+        let is_utf16 = matches!(input.fill_buf()?, [0xfe | 0xff, ..]);
+        let mut limited = input.by_ref().take(MAX_LINE_BYTES as u64 + 1);
         let mut bytes = Vec::new();
-        input.read_to_end(&mut bytes)?;
-        return Ok(Box::new(
-            Vec::from_iter(text::decode(&bytes)?.lines().map(|line| Ok(line.to_owned()))).into_iter(),
-        ));
-    }
-    Ok(Box::new(input.split(b'\n').flat_map(|line| {
-        match line.map_err(Into::into).and_then(|line| text::decode(&line)) {
-            Ok(line) => Vec::from_iter(
-                line.strip_suffix('\n').unwrap_or(&line).split('\n').map(|part| Ok(part.to_owned())),
-            ),
-            Err(error) => vec![Err(error)],
-        }
-    })))
+        // UTF-16, which PowerShell writes, is read whole: its lines do not end at a byte.
+        let count = if is_utf16 {
+            limited.read_to_end(&mut bytes)?
+        } else {
+            limited.read_until(b'\n', &mut bytes)?
+        };
+        ensure!(count <= MAX_LINE_BYTES, "it is longer than the limit of {} MiB", MAX_LINE_BYTES >> 20);
+        (count > 0).then(|| text::decode(&bytes)).transpose()
+    };
+    std::iter::from_fn(move || next_text().transpose()).flat_map(|text| match text {
+        Ok(text) => Vec::from_iter(text.lines().map(|line| Ok(line.to_owned()))),
+        Err(error) => vec![Err(error)],
+    })
 }
 
 /// Reads the lines of one input in turn.

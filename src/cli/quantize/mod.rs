@@ -112,9 +112,9 @@ fn held_shift(choice: Choice, exponent: i32) -> Result<i32> {
 
 pub fn run(args: Args) -> Result<()> {
     let flags = flags::settings(&[&args.numerics, &args.machine])?;
-    let has_constants = ["autoflex", "dfxp", "delayed"].iter().any(|policy| flags.has(policy));
+    let has_policy = ["scaling", "autoflex", "dfxp", "delayed"].iter().any(|policy| flags.has(policy));
     ensure!(
-        !(args.exponent.is_some() && has_constants),
+        !(args.exponent.is_some() && has_policy),
         usage(
             "--exponent takes the place of a policy, whose settings would have no effect; leave out one of them"
         )
@@ -141,7 +141,7 @@ pub fn run(args: Args) -> Result<()> {
     print(format!("step,{}\n", args.columns.names(choice).join(",")))?;
     let mut step = 0;
     let mut numbers = LineReader::new(args.commas);
-    for (number, line) in (1..).zip(input::lines()?) {
+    for (number, line) in (1..).zip(input::lines()) {
         let place = || format!("line {number} of standard input");
         let read =
             |line: String| patterns.as_ref().map_or_else(|| numbers.read(&line), |reader| reader.read(&line));
