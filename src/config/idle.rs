@@ -202,12 +202,6 @@ impl Config {
         }
         idle.add_if(self.from.is_some(), OF_FIRST_WEIGHTS, "the weights come from the run in `from`");
         let mode = self.loss_scaling.mode;
-        let is_exact = mode != LossScalingMode::Off && self.numerics_name() == "float32";
-        idle.add_if(
-            is_exact,
-            ["loss_scaling"],
-            "it keeps deltas within a format's range, and nothing is rounded",
-        );
         let off = "the loss is not scaled until `loss_scaling.mode` is `constant` or `dynamic`";
         idle.add_if(mode == LossScalingMode::Off, ["loss_scaling.scale"], off);
         idle.add_if(

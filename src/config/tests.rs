@@ -150,7 +150,6 @@ fn a_setting_is_refused_until_another_gives_it_an_effect() {
         ("mlp", "format=float32 rounding=stochastic", "products.format=mxfp4"),
         ("mlp", "format=float32 master_weights=true", "roles.weight.format=bfloat16"),
         ("mlp", "format=float32 exponent_offset=2", "roles.state.format=flex8+5"),
-        ("mlp", "format=float32 loss_scaling.mode=constant", "roles.delta.format=float16"),
         ("mlp", "optimizer.rescale_momentum=true", "optimizer.warmup_steps=3"),
         ("mlp", "from=parent mlp.weight_range=1", "mlp.weight_range=0.1"),
         ("mlp", "saturate=true", "format=float16"),

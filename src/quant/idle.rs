@@ -221,6 +221,9 @@ impl QuantRules {
             planned.filter(|&(&(layer, role), _)| covers(layer, role)).map(|(_, &choice)| choice).collect()
         };
         let mut run = Audit { prefix: String::new(), choices: outcome.stored.clone(), found };
+        if run.choices.is_empty() && self.run.format != Some(Format::FLOAT32) {
+            run.report("format", "no tensor is stored here, and operands take theirs from `products.format`");
+        }
         run.check_format("format", self.run.format.map(AnyFormat::Tensor));
         if run.choices.is_empty() {
             run.report("exponent_offset", "operands take theirs from `products.exponent_offset`");

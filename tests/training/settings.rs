@@ -88,7 +88,6 @@ fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
     let loss = &desk.column("old/eval.csv", "val_loss")[0];
     let row = desk.run("eval old");
     assert!(row.contains("\nfloat16-delta-on-ieee-e4m3,") && row.contains(loss), "{row}");
-    assert!(desk.run("plot old --out plots").contains("ieee-e4m3"));
     desk.run("run old/config.toml --max-steps 4 --out whole");
     assert_eq!(&desk.column("whole/eval.csv", "val_loss")[0], loss);
 
@@ -99,4 +98,5 @@ fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
     }
     desk.write("edited.toml", desk.read("whole/config.toml").replace("ieee-", ""));
     desk.expect("run edited.toml", 2, "float8_e4m3fn");
+    assert!(desk.run("plot old --out plots").contains("ieee-e4m3"));
 }
