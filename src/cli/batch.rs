@@ -100,8 +100,10 @@ impl Batch {
             return Ok(None);
         }
         check_folder(out, &members, existing)?;
+        report::check_sweep_folder(out, all_members)?;
         selftest::check_device(members.iter().map(|member| &member.config))?;
         let pins = Pins::settle(out, all_members, existing)?;
+        let members = members.into_iter().map(|member| pins.apply(member)).collect::<Result<Vec<_>>>()?;
         let failures = run_all(out, &members, self.jobs.into(), existing, &pins, report::write_curves);
         if interrupt::check().is_err() {
             return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());

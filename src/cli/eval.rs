@@ -8,7 +8,7 @@ use serde_json::{Map, Number, Value};
 use super::flags::{self, Data, Machine, Numerics, Products};
 use super::print;
 use crate::config::{Purpose, Settings};
-use crate::models::KINDS;
+use crate::models::{KINDS, Pretrained};
 use crate::support::error::{Stop, usage};
 use crate::train::evaluate::{Evaluated, evaluate_pretrained, evaluate_run, is_run};
 
@@ -56,22 +56,22 @@ pub struct Args {
 }
 
 /// The model, and its setting, for a network that was trained elsewhere.
-fn pretrained_at(path: &Path, flags: &Settings) -> Option<(&'static str, &'static str)> {
+fn pretrained_at(path: &Path, flags: &Settings) -> Option<(&'static str, &'static Pretrained)> {
     // Without data, a path that leads nowhere is more likely a mistyped run than a name on the hub.
     let may_be_pretrained =
         !is_run(path) && (path.exists() || path.extension().is_some() || flags.has("data"));
     KINDS.into_iter().find_map(|kind| {
         let pretrained = kind.pretrained.as_ref()?;
-        (may_be_pretrained && (pretrained.recognizes)(path)).then_some((kind.name, pretrained.key))
+        (may_be_pretrained && (pretrained.recognizes)(path)).then_some((kind.name, pretrained))
     })
 }
 
 fn evaluate(path: &Path, flags: Settings) -> Result<Evaluated> {
-    let Some((model, key)) = pretrained_at(path, &flags) else { return evaluate_run(path, flags) };
+    let Some((model, pretrained)) = pretrained_at(path, &flags) else { return evaluate_run(path, flags) };
     ensure!(!flags.has("model"), usage("the network names the model, so --set cannot"));
-    let mut settings = Settings::default();
+    let mut settings = Settings::parse(pretrained.evaluation_settings)?;
     settings.set("model", model);
-    settings.set(key, flags::path_text(path)?);
+    settings.set(pretrained.key, flags::path_text(path)?);
     settings.set("format", "float32");
     evaluate_pretrained(&settings.under(flags).resolve_for(Purpose::Evaluation)?)
 }

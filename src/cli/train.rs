@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::flags::{self, Training};
 use super::{layers, print};
 use crate::config::{Config, Settings};
 use crate::models::ModelKind;
+use crate::support::error::usage;
 use crate::support::note;
 use crate::train::{self, Existing, Job};
 use crate::{report, selftest};
@@ -93,10 +94,16 @@ pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
     let mut file = Settings::load_or_model(&config)?;
-    if file.remove("sweep").is_some() {
-        note(format_args!(
-            "note: this is one run, without the [sweep] table; `flextrain sweep {config}` runs them all"
-        ));
+    if file.remove("sweep").is_some() && !args.layers {
+        // The table would have no effect, and the run would have a format that nobody named.
+        ensure!(
+            ["format", "preset"].into_iter().any(|key| args.flags().is_ok_and(|flags| flags.has(key))),
+            usage(format!(
+                "{config} has a [sweep] table: `flextrain sweep {config}` makes its runs. For one run without that \
+                 table, name its --format or --preset"
+            ))
+        );
+        note("note: this is one run, without the [sweep] table");
     }
     let settings = train::with_parent_settings(file.under(args.flags()?), &Settings::default())?;
     let folder = args.folder(&settings)?;
@@ -112,6 +119,7 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
     if args.layers {
         return print(layers::describe(config)?);
     }
+    report::check_run_folder(folder)?;
     selftest::check_device([config])?;
     let existing = args.existing_in(folder);
     let label = config.title();

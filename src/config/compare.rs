@@ -26,6 +26,15 @@ const FREE: [&str; 14] = [
     "fid.statistics",
 ];
 
+/// Whether `pinned` is the hub's `name` at one commit, as a sweep stores it. Both are in quotes.
+fn is_pin_of(pinned: &str, name: &str) -> bool {
+    const COMMIT_DIGITS: usize = 40;
+    let Some((model, commit)) = pinned.trim_matches('"').split_once('@') else { return false };
+    let (named_model, revision) =
+        name.trim_matches('"').split_once('@').unwrap_or((name.trim_matches('"'), ""));
+    model == named_model && commit.len() >= COMMIT_DIGITS && revision.len() < COMMIT_DIGITS
+}
+
 impl Config {
     fn fixed_settings(&self) -> Result<BTreeMap<String, String>> {
         let table = self.to_table()?;
@@ -61,7 +70,12 @@ impl Config {
         let now = self.fixed_settings()?;
         let keys = was.keys().chain(now.keys().filter(|key| !was.contains_key(*key)));
         let show = |value: Option<&String>| value.map_or("unset", String::as_str).to_owned();
-        let changed = keys.filter(|key| was.get(*key) != now.get(*key));
+        let weights_key = self.kind.pretrained.as_ref().map(|pretrained| pretrained.key);
+        let is_pinned = |key: &String| {
+            let names = was.get(key).zip(now.get(key)).filter(|_| Some(key.as_str()) == weights_key);
+            names.is_some_and(|(was, now)| is_pin_of(was, now) || is_pin_of(now, was))
+        };
+        let changed = keys.filter(|key| was.get(*key) != now.get(*key) && !is_pinned(key));
         Ok(changed
             .map(|key| format!("{key} was {} and is now {}", show(was.get(key)), show(now.get(key))))
             .collect())

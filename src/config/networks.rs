@@ -116,11 +116,6 @@ impl Config {
         self.input.as_ref().and_then(|input| input.augment).unwrap_or(true)
     }
 
-    /// What input a network from elsewhere is given, as one line for the user.
-    pub fn input_summary(&self) -> Option<String> {
-        self.model.input_summary()
-    }
-
     pub fn image_request(&self, view: View) -> Request {
         Request {
             train_limit: self.train_limit,

@@ -11,7 +11,7 @@ mod resnet;
 mod wgan;
 
 pub use input::Input;
-pub use model::{Adversarial, Definition, Examples, Flag, Model, ModelKind, Objective, Origin, Sampling};
+pub use model::{Adversarial, Definition, Examples, Flag, Model, ModelKind, Objective, Pretrained, Sampling};
 
 /// Each of these is a command, and a value of the setting `model`.
 pub const KINDS: [&ModelKind; 6] =

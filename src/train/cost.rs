@@ -28,5 +28,5 @@ pub fn estimate(config: &Config) -> Result<Duration> {
     })?;
     let typical = Settings::of(config)?.under(Settings::parse(config.kind.benchmark_settings)?);
     let speed = bench(&typical.resolve()?, 1, 3, false)?.images_per_second;
-    Ok(Duration::from_secs((images / speed) as u64))
+    Ok(Duration::try_from_secs_f64(images / speed).unwrap_or(Duration::from_secs(u32::MAX.into())))
 }

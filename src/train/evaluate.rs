@@ -152,6 +152,7 @@ fn score(
     data: &TaskData,
     training: Training,
 ) -> Result<Evaluated> {
+    config.model.input_summary().iter().for_each(note);
     task.prepare_evaluation(data, pass.engine)?;
     let evaluation = match task.evaluate(pass, &training.counters, data) {
         // A format without NaN or infinity ends the evaluation when it meets one.
@@ -235,6 +236,6 @@ fn asks_for_same_data(config: &Config, run: &Config) -> bool {
     (config.train_limit, config.eval_limit, &config.classes)
         == (run.train_limit, run.eval_limit, &run.classes)
         && config.eval_split == run.eval_split
-        && config.input == run.input
+        && (&config.eval_split, &config.input) == (&run.eval_split, &run.input)
         && config.model.settings().ok() == run.model.settings().ok()
 }

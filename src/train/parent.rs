@@ -69,10 +69,16 @@ pub(super) fn check_same_network(config: &Config, earlier: &Config) -> Result<()
             .map(|spec| (spec.name(), spec.shape))
             .collect())
     };
+    // These change what the parameters mean, and leave their shapes alone.
+    let meaning = |config: &Config| -> Result<_> {
+        let settings = config.model.settings()?;
+        let of_gpt = ["heads", "gelu", "norm_epsilon"].map(|key| settings.get("gpt")?.get(key).cloned());
+        Ok((of_gpt, config.model.file().map(|file| file.digest())))
+    };
     ensure!(
-        parameters(config)? == parameters(earlier)?,
+        parameters(config)? == parameters(earlier)? && meaning(config)? == meaning(earlier)?,
         usage(
-            "these settings describe another network than the one that was trained; leave its depth and widths alone"
+            "these settings describe another network than the one that was trained; leave its file, its depth and its sizes alone"
         )
     );
     Ok(())

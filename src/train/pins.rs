@@ -12,6 +12,7 @@ use super::checkpoint::{self, Checkpoint};
 use super::folder::Existing;
 use super::{own_files, parent};
 use crate::config::sweep::Member;
+use crate::config::{Config, Settings};
 use crate::support::{files, lock, note};
 
 const FILE: &str = "pins.json";
@@ -52,11 +53,23 @@ fn copy_name(digest: &str) -> String {
     format!("from-{digest:.16}.safetensors")
 }
 
+/// The setting that names a run's first weights on the hub, and that name.
+fn hub_name(config: &Config) -> Option<(&'static str, String)> {
+    let key = config
+        .kind
+        .pretrained
+        .as_ref()
+        .filter(|_| config.from.is_none() && config.model.file().is_none())?
+        .key;
+    let name = Settings::of(config).ok()?.path_at(key)?.to_owned();
+    (!Path::new(&name).exists()).then_some((key, name))
+}
+
 impl Pins {
     /// Takes over what an earlier command or another shard has settled, and settles the rest now.
     pub fn settle(folder: &Path, members: &[Member], existing: Existing) -> Result<Self> {
         let mut pins = Self { folder: folder.to_owned(), record: Record::default() };
-        if members.iter().all(|member| member.config.from.is_none()) {
+        if members.iter().all(|member| member.config.from.is_none() && hub_name(&member.config).is_none()) {
             return Ok(pins);
         }
         let path = folder.join(FILE);
@@ -79,6 +92,7 @@ impl Pins {
         origins.sort();
         origins.dedup();
         origins.into_iter().try_for_each(|from| pins.settle_checkpoint(from))?;
+        members.iter().for_each(|member| pins.settle_commit(&member.config));
         files::replace(&path, serde_json::to_string_pretty(&pins.record)? + "\n")?;
         Ok(pins)
     }
@@ -107,6 +121,25 @@ impl Pins {
         let step = checkpoint.state.counters.step;
         self.record.checkpoints.insert(from.to_owned(), PinnedCheckpoint { digest, step });
         Ok(())
+    }
+
+    fn settle_commit(&mut self, config: &Config) {
+        // Runs that have begun need no weights, and any other says why there are none.
+        if let Some((_, name)) = hub_name(config)
+            && !self.record.hub.contains_key(&name)
+            && let Ok(Some(origin)) = config.model.origin()
+        {
+            self.record.hub.extend(origin.pinned_name.map(|pinned| (name, pinned)));
+        }
+    }
+
+    /// `member`, with the settled commit in its name for the hub.
+    pub fn apply(&self, member: Member) -> Result<Member> {
+        let Some((key, name)) = hub_name(&member.config) else { return Ok(member) };
+        let Some(pinned) = self.record.hub.get(&name) else { return Ok(member) };
+        let mut settings = Settings::of(&member.config)?;
+        settings.set(key, pinned.as_str());
+        Ok(Member { config: settings.resolve()?, ..member })
     }
 
     /// The copy to read in place of the checkpoint that `from` names.

@@ -29,8 +29,8 @@ pub struct Provenance {
 
 impl Provenance {
     pub fn of_new_run(config: &Config) -> Result<Self> {
-        let _ = config;
-        Ok(Self::default())
+        let Some(origin) = config.model.origin()? else { return Ok(Self::default()) };
+        Ok(Self { weights: Some(origin.digest), weights_name: origin.pinned_name, start: None })
     }
 
     pub fn of_branch_from(parent: &Checkpoint) -> Self {

@@ -65,7 +65,10 @@ pub fn check_folder(sweep: &Path, members: &[Member], existing: Existing) -> Res
         match action_for(&folder, &member.config, existing) {
             Action::Conflicts(conflicts) => refuse_conflicts(&folder, &conflicts),
             Action::Over(_) => Ok(()),
-            Action::Start | Action::Resume => {
+            action @ (Action::Start | Action::Resume) => {
+                if matches!(action, Action::Start) {
+                    member.config.model.check_trainable()?;
+                }
                 check_files(&folder, &member.config, existing.in_folder(&folder))
             }
         }

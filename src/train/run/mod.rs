@@ -96,6 +96,9 @@ impl<'a> Run<'a> {
         let config = job.config;
         let clock = Instant::now();
         let warnings = RunWarnings::begin();
+        if !expects_checkpoint {
+            config.model.check_trainable()?;
+        }
         let engine = runtime::engine(config)?;
         let earlier = match parent {
             Some(parent) => resume::Earlier { judge: None, opening: parent.opening() },
@@ -156,6 +159,7 @@ impl<'a> Run<'a> {
             .departures_from_preset()?
             .iter()
             .for_each(|departures| self.say(format_args!("note: {departures}")));
+        config.model.input_summary().iter().for_each(|summary| self.say(summary));
         if let Some(file) = config.model.file() {
             file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
         }
