@@ -9,9 +9,9 @@ use super::batch::Batch;
 use super::flags::{self, Training};
 use super::model::{kind_named, naming};
 use super::sweep::with_spare_copies;
-use crate::config::Settings;
 use crate::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
 use crate::config::sweep::{Member, folder_name};
+use crate::config::{Settings, numerics_name, stored_table};
 use crate::report;
 use crate::support::error::usage;
 use crate::support::note;
@@ -54,8 +54,8 @@ pub struct Args {
     training: Training,
 }
 
-/// All the settings of the run to diagnose.
-fn given_settings(args: &Args) -> Result<Settings> {
+/// The config of the run to diagnose, and the flags on top of it.
+fn given_settings(args: &Args) -> Result<(Settings, Settings)> {
     let mut flags = flags::settings(&[&args.training])?;
     if args.from_scratch {
         flags.set("onnx.from_scratch", true);
@@ -71,7 +71,21 @@ fn given_settings(args: &Args) -> Result<Settings> {
         (_, None) => Settings::load_or_model(&args.config)?,
     };
     settle_sweep(&mut file, &flags)?;
-    Ok(train::with_parent_settings(file, &flags)?.under(flags))
+    Ok((train::with_parent_settings(file, &flags)?, flags))
+}
+
+fn default_folder(diagnosis: &Diagnosis) -> PathBuf {
+    let given = diagnosis.given();
+    let name = given.name.as_deref().unwrap_or(given.kind.name);
+    let [folder, former] = [given.numerics_name(), given.former_numerics_name()]
+        .map(|numerics| Path::new("runs").join(folder_name(&format!("diagnose_{name}_{numerics}"))));
+    // A diagnosis that an earlier release began stays in its folder.
+    let stored =
+        std::fs::read_to_string(former.join(&diagnosis.trials[1].runs[0].folder).join("config.toml"));
+    let has_begun_there = stored.is_ok_and(|text| {
+        stored_table(&text).is_ok_and(|table| numerics_name(&table) == given.numerics_name())
+    });
+    if has_begun_there && !folder.exists() { former } else { folder }
 }
 
 /// Says how many runs there are, and about how long those that are left will take.
@@ -94,19 +108,18 @@ fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> 
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut settings = given_settings(&args)?;
+    let (file, flags) = given_settings(&args)?;
+    let mut settings = file.under(flags.clone());
     if let Some(out) = &args.batch.out {
         settings = with_spare_copies(settings, out);
     }
-    let diagnosis = Diagnosis::plan(settings)?;
+    let diagnosis = Diagnosis::plan(settings, &flags)?;
     let given = diagnosis.given();
     ensure!(
         given.fid.as_ref().is_none_or(|fid| fid.enabled),
         usage("a diagnosis compares a WGAN's samples with real images, so leave out --no-fid")
     );
-    let name =
-        format!("diagnose_{}_{}", given.name.as_deref().unwrap_or(given.kind.name), given.numerics_name());
-    let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(folder_name(&name)));
+    let out = args.batch.out.clone().unwrap_or_else(|| default_folder(&diagnosis));
 
     let members: Vec<Member> = diagnosis.members();
     report::check_diagnosis_folder(&out)?;

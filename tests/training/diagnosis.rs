@@ -107,7 +107,7 @@ fn a_fault_planted_in_any_role_is_found() {
 fn the_flags_of_every_trial_repeat_it() {
     let desk = Desk::new();
     let command = format!(
-        "{GPT} --max-steps 4 --preset nvfp4 --accumulator bfloat16 --set layers.head.norm.format=e5m2"
+        "{GPT} --max-steps 4 --preset nvfp4 --rounding stochastic --accumulator bfloat16 --set layers.head.norm.format=e5m2"
     );
     desk.run(&format!("diagnose {command} --out trials"));
     let trials = desk.trials("trials");

@@ -1,6 +1,10 @@
 //! Changes to some settings, as the flags that make them.
 
-use crate::config::{Settings, parse_assignment};
+use anyhow::Result;
+
+use crate::config::resolve::defaults_of;
+use crate::config::tables::{dotted, leaves, value_under};
+use crate::config::{Config, Purpose, Settings, parse_assignment};
 
 /// The keys that have a flag of their own, which beats `--set`.
 const OWN_FLAGS: [(&str, &str); 7] = [
@@ -47,7 +51,34 @@ impl Changes {
         settings.clone().under(flags)
     }
 
-    pub fn as_flags(&self) -> String {
+    /// The flags to add to a command with the flags `typed`, which then gives `config`.
+    ///
+    /// A command refuses a flag that has no effect, so these also take back each one that the changes leave without.
+    pub fn as_flags_after(&self, typed: &Settings, config: &Config) -> Result<String> {
+        let (idle, _) = config.idle_keys(Purpose::Training)?;
+        let defaults = defaults_of(config.kind.name);
+        let mut changes = self.clone();
+        let mut to_leave_out = Vec::new();
+        for (path, value) in leaves(&typed.table) {
+            let key = dotted(&path);
+            if idle.reason(&path).is_none() || self.0.iter().any(|(changed, _)| *changed == key) {
+                continue;
+            }
+            match value_under(&defaults, &path) {
+                Some(default) if default == value => {}
+                Some(default) => changes = changes.with(key, default.to_string().trim_matches('"')),
+                None if key.ends_with(".rounding") => changes = changes.with(key, "nearest"),
+                None if key.ends_with(".scaling") => changes = changes.with(key, "auto"),
+                None => to_leave_out.push(quoted(&key)),
+            }
+        }
+        Ok(match to_leave_out.join(", ") {
+            keys if keys.is_empty() => changes.as_flags(),
+            keys => format!("{} # and leave out {keys}", changes.as_flags()),
+        })
+    }
+
+    fn as_flags(&self) -> String {
         let flag = |(key, value): &(String, String)| match OWN_FLAGS.iter().find(|(own, _)| own == key) {
             Some((_, flag)) => format!("{flag} {}", quoted(value)),
             None if key == "saturate" => "--saturate".to_owned(),

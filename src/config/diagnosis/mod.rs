@@ -77,22 +77,22 @@ fn take_seeds(settings: &mut Settings) -> Vec<Value> {
 }
 
 impl Trial {
-    fn new(candidate: &Candidate, changes: &Changes, given: &Settings) -> Result<Self> {
+    fn new(candidate: &Candidate, changes: &Changes, given: &Settings, typed: &Settings) -> Result<Self> {
         let mut config = changes.applied_to(given).resolve()?;
         config.variant = Some(candidate.name.clone());
         Ok(Self {
             name: candidate.name.clone(),
             kind: candidate.kind,
             role: candidate.role.clone(),
-            flags: changes.as_flags(),
+            flags: changes.as_flags_after(typed, &config)?,
             config,
             runs: Vec::new(),
         })
     }
 
     /// The trial by the first of the candidate's ways that the settings allow.
-    fn first_allowed(candidate: &Candidate, given: &Settings) -> Result<Self> {
-        let mut attempts = candidate.ways.iter().map(|changes| Self::new(candidate, changes, given));
+    fn first_allowed(candidate: &Candidate, given: &Settings, typed: &Settings) -> Result<Self> {
+        let mut attempts = candidate.ways.iter().map(|changes| Self::new(candidate, changes, given, typed));
         let first = attempts.next().expect("a candidate has a way");
         first.or_else(|refusal| attempts.flatten().next().ok_or(refusal))
     }
@@ -108,18 +108,19 @@ impl Trial {
 }
 
 impl Diagnosis {
-    /// The settings may list several seeds.
-    pub fn plan(mut given: Settings) -> Result<Self> {
+    /// The settings may list several seeds. `typed` are those of them that came as flags.
+    pub fn plan(mut given: Settings, typed: &Settings) -> Result<Self> {
         let listed = take_seeds(&mut given);
         let subject = Subject::new(&given)?;
         let baselines = [subject.float32(), subject.as_given()];
         let mut trials = Vec::new();
         for candidate in baselines.into_iter().chain(subject.roles()).chain(subject.products()) {
-            let trial = Trial::first_allowed(&candidate, &given);
+            let trial = Trial::first_allowed(&candidate, &given, typed);
             trials.push(trial.with_context(|| format!("the trial `{}` cannot be made", candidate.name))?);
         }
         // A remedy that the other settings rule out is not one that applies.
-        trials.extend(subject.remedies().iter().flat_map(|remedy| Trial::first_allowed(remedy, &given)));
+        trials
+            .extend(subject.remedies().iter().flat_map(|remedy| Trial::first_allowed(remedy, &given, typed)));
 
         let runs = trials.len() * listed.len();
         ensure!(

@@ -197,10 +197,11 @@ impl Subject {
         ProductKind::ALL.into_iter().filter(is_cast).map(candidate).collect()
     }
 
-    /// Sets `key` for the run, and in every narrower rule that says otherwise.
-    fn everywhere(&self, key: &str, value: &str) -> Changes {
+    /// Sets `key` for the run and in every narrower rule that says otherwise, or else for the run alone.
+    fn everywhere(&self, key: &str, value: &str) -> Vec<Changes> {
         let last = key.rsplit('.').next().unwrap_or(key);
-        Changes::default().with(key, value).with_each(self.keys(last, &[value]), value)
+        let for_the_run = Changes::default().with(key, value);
+        vec![for_the_run.clone().with_each(self.keys(last, &[value]), value), for_the_run]
     }
 
     /// The usual remedies, as far as some tensor or product could gain from them.
@@ -213,7 +214,7 @@ impl Subject {
             (
                 "stochastic rounding",
                 any(&|tensor| tensor.choice.rounding != Rounding::Stochastic),
-                vec![self.everywhere("rounding", "stochastic")],
+                self.everywhere("rounding", "stochastic"),
             ),
             (
                 "master weights",
@@ -225,7 +226,7 @@ impl Subject {
                 any(&|tensor| {
                     can_be_scaled(&tensor.choice) && tensor.choice.policy != Some(Policy::CurrentMax)
                 }),
-                vec![self.everywhere("scaling", "current-max"), only("scaling", "current-max")],
+                self.everywhere("scaling", "current-max"),
             ),
             (
                 "scales that never clip",
@@ -234,14 +235,14 @@ impl Subject {
                         block.scale == ScaleKind::E8m0 && block.scale_rule == ScaleRule::Floor
                     })
                 }),
-                vec![self.everywhere("products.scale_rule", "rceil")],
+                self.everywhere("products.scale_rule", "rceil"),
             ),
             (
                 "saturation",
                 any(&|tensor| {
                     can_be_scaled(&tensor.choice) && tensor.choice.format.grid().overflow.is_some()
                 }),
-                vec![self.everywhere("saturate", "true")],
+                self.everywhere("saturate", "true"),
             ),
             (
                 "loss scaling",

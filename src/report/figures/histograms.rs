@@ -101,7 +101,7 @@ fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
             return Ok(());
         };
         if let Some(histogram) = row.whole("epoch")?.and_then(|epoch| site.data.get_mut(&(epoch as i64))) {
-            histogram.format = row.text("format").to_owned();
+            histogram.format = row.format();
             histogram.range = range_of(row)?;
         }
         Ok(())
@@ -111,7 +111,7 @@ fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
 
 /// The range of a row of tensors.csv, at the epoch's last write.
 fn range_of(row: &Row) -> Result<Range> {
-    let Ok(format) = row.text("format").parse::<Format>() else { return Ok(Range::None) };
+    let Ok(format) = row.format().parse::<Format>() else { return Ok(Range::None) };
     if format == Format::FLOAT32 {
         return Ok(Range::OfFlex16);
     }

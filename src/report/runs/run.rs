@@ -9,7 +9,7 @@ use toml::Value;
 
 use super::record::{Record, Status};
 use super::sheet::{self, Row};
-use crate::config::Preset;
+use crate::config::{Preset, stored_table};
 use crate::support::{note, text};
 use crate::train::divergence::blew_up;
 
@@ -92,8 +92,8 @@ fn flattened(config: toml::Table) -> Settings {
 impl Run {
     pub fn read(folder: &Path, name: String) -> Result<Self> {
         let path = folder.join("config.toml");
-        let mut config: toml::Table =
-            text::read(&path)?.parse().with_context(|| format!("{} is not valid TOML", path.display()))?;
+        let mut config =
+            stored_table(&text::read(&path)?).with_context(|| format!("cannot read {}", path.display()))?;
         // A preset's name stands for all that it resolved to, in the place of a format's.
         if let Ok(Some(preset)) = Preset::of(&config) {
             preset.undo(&mut config)?;

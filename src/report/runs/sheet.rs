@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
+use crate::format::current_name;
 use crate::support::numbers::{NumberReader, looks_grouped};
 use crate::support::text;
 
@@ -36,6 +37,11 @@ impl Row<'_> {
         let cell = self.text("role");
         let role = ROLES.into_iter().find(|role| role.eq_ignore_ascii_case(cell));
         role.with_context(|| format!("role is `{cell}`; write one of {}", ROLES.join(", ")))
+    }
+
+    /// The row's format, by its present name.
+    pub fn format(&self) -> String {
+        current_name(self.text("format"))
     }
 
     /// The cell's number, or `None` if it is empty.

@@ -176,8 +176,8 @@ impl Sites {
                 let role = row.role()?;
                 let place = *places.entry(row.text("site").to_owned()).or_insert(sites.all.len());
                 if place == sites.all.len() {
-                    let [name, format] = ["site", "format"].map(|column| row.text(column).to_owned());
-                    sites.all.push(Site { name, role, format, ..Site::default() });
+                    let name = row.text("site").to_owned();
+                    sites.all.push(Site { name, role, format: row.format(), ..Site::default() });
                 }
                 overflows.push(sites.all[place].add(row)?);
                 epochs.extend(row.whole("epoch")?.map(|epoch| epoch as i64));
