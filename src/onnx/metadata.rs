@@ -30,11 +30,17 @@ pub struct Preprocessing {
 
 /// The file of this name beside the model, or above its folder `onnx`, where the hub's repositories have it.
 fn json_beside(model: &Path, name: &str) -> Result<Value> {
-    let folder = model.parent().unwrap_or(Path::new(""));
+    let model = std::path::absolute(model)?;
+    let folder = model.parent().unwrap_or(&model);
     let above = folder.parent().filter(|_| folder.ends_with("onnx"));
     let mut paths = [Some(folder), above].into_iter().flatten().map(|folder| folder.join(name));
     let Some(path) = paths.find(|path| path.is_file()) else { return Ok(Value::Null) };
-    serde_json::from_str(&text::read(&path)?)
+    let text = text::read(&path)?;
+    // Any program may have a config.json, and need not keep it strict.
+    if name == CONFIG && !["id2label", "pretrained_cfg"].iter().any(|key| text.contains(key)) {
+        return Ok(Value::Null);
+    }
+    serde_json::from_str(&text)
         .with_context(|| format!("{}, which lies beside it, is not JSON; fix it or move it", path.display()))
 }
 
