@@ -32,12 +32,12 @@ fn a_parameter_must_be_trained_whole_and_nothing_else_may_be() {
     let cases: [(&[&str], &[&str], Option<&str>); 14] = [
         (&["z = Mul c g"], &["g"], None),
         (&["k = Add g s", "z = Mul c k"], &[], None),
-        (&["k = Add s g", "z = Mul c k"], &["g"], Some("computed from g")),
+        (&["k = Add s g", "z = Mul c k"], &["g"], Some("from the parameter g")),
         (&["z = Mul c s"], &["s"], Some("parameter s would keep its value")),
         (&["z = Div c g"], &["g"], Some("parameter g would keep its value")),
         (&["m = Mul c g", "z = Add m g"], &["g"], Some("g is used twice")),
         (&["d = Conv c w", "z = Conv d w"], &["w"], None),
-        (&["k = Mul w s", "z = Conv c k"], &["w"], Some("computed from w")),
+        (&["k = Mul w s", "z = Conv c k"], &["w"], Some("from the parameter w")),
         (&["z = Conv c w"], &[], Some("is no parameter")),
         (&[norm], &["a", "b"], None),
         (

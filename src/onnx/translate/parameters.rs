@@ -46,12 +46,19 @@ impl<'a> Translator<'a> {
     /// As [`Self::note_use`], for the `tensor` of a layer with weights, which is trained whatever it was.
     pub(super) fn note_weight(&mut self, constant: &Constant, key: &str, module: &str, tensor: &str) {
         self.note_use(constant, key, module, tensor);
+        let name = constant.name.as_deref();
+        // PyTorch's own layers call their parameters `weight` and `bias`.
+        let is_unusual = |name: &&str| {
+            self.exporter.kept_as(name) == Kept::Unknown && !name.ends_with(tensor) && !is_generated(name)
+        };
         if constant.source.is_none() && self.exporter.is_fixed_weight(constant, module, tensor) {
             self.obstacles.push(format!(
-                "the {tensor} of {} is no parameter of the network, but would be trained; make it a plain \
+                "{}, a layer's {tensor}, is no parameter of the network, but would be trained; make it an \
                  nn.Parameter",
-                if module.is_empty() { "a layer" } else { module }
+                name.unwrap_or("a constant")
             ));
+        } else if let Some(name) = name.filter(|_| self.exporter.is_pytorch).filter(is_unusual) {
+            self.obstacles.push(may_be_a_buffer(name));
         }
     }
 
@@ -66,8 +73,7 @@ impl<'a> Translator<'a> {
         }
         let is_bias = call.node.op_type == "Add" && self.steps[x.step].kind.lacks_bias();
         if kept == Kept::Unknown && !is_bias {
-            self.obstacles
-                .push(format!("the file does not say whether {name} is a parameter; {EXPORT_AGAIN}"));
+            self.obstacles.push(may_be_a_buffer(name));
         }
         self.note_use(constant, &self.steps.len().to_string(), "", "");
         true
@@ -88,23 +94,27 @@ impl<'a> Translator<'a> {
             if !has_weights && (is_normalisation || is_number) {
                 continue;
             }
-            let node = call.node.label();
-            if constant.source.is_some() {
-                self.obstacles.push(format!(
-                    "{node} uses a value that is computed from {name}, through which no gradient would reach that \
-                     parameter; use the parameter as it is"
-                ));
-            } else if !has_weights && !self.uses.first_keys.contains_key(&name) {
-                self.obstacles.push(match is_listed {
-                    true => format!(
-                        "the parameter {name} would keep its value; outside a layer, only a factor or an addend \
-                         with one value for each channel can be trained"
-                    ),
-                    false => format!("the file does not say whether {name} is a parameter; {EXPORT_AGAIN}"),
-                });
-            }
+            let is_untrained = !has_weights && !self.uses.first_keys.contains_key(&name);
+            let obstacle = match (&constant.source, is_untrained) {
+                (None, false) => continue,
+                _ if !is_listed => may_be_a_buffer(&name),
+                (Some(_), _) => format!(
+                    "{} uses a value that is computed from the parameter {name}, which would get no gradient; use \
+                     the parameter as it is",
+                    call.node.label()
+                ),
+                (None, true) => format!(
+                    "the parameter {name} would keep its value; outside a layer, only a factor or an addend with \
+                     one value for each channel can be trained"
+                ),
+            };
+            self.obstacles.push(obstacle);
         }
     }
+}
+
+fn may_be_a_buffer(name: &str) -> String {
+    format!("the file does not say whether {name} is a parameter or is fixed; {EXPORT_AGAIN}")
 }
 
 /// Whether an exporter has made this name up for a constant.
