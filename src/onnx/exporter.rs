@@ -212,7 +212,7 @@ impl<'a> Exporter<'a> {
             && nodes.iter().any(|node| node.op_type == "Conv");
         if is_fused || nodes.iter().any(|node| has_keras_batch_norm(node)) {
             return vec![
-                "the exporter has turned batch norm into fixed arithmetic, as it always does".into(),
+                "the exporter has turned batch norm into fixed arithmetic, which only PyTorch's can be kept from doing".into(),
             ];
         }
 

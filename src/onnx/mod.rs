@@ -124,8 +124,8 @@ impl OnnxFile {
             let translation = translate(&outline, input, &exporter, options)?;
             let mut imported = build::build(&translation.steps, options)?;
             // What the exporter has lost also causes much that the translation finds.
-            imported.obstacles = exporter.losses(&outline.nodes, &translation.steps);
-            imported.obstacles.extend(translation.obstacles);
+            let losses = exporter.losses(&outline.nodes, &translation.steps);
+            imported.obstacles = if losses.is_empty() { translation.obstacles } else { losses };
             Ok(imported)
         };
         attempt().with_context(|| match input.side.filter(|&side| side != options.side) {

@@ -114,7 +114,7 @@ impl<'a> Translator<'a> {
 }
 
 fn may_be_a_buffer(name: &str) -> String {
-    format!("the file does not say whether {name} is a parameter or is fixed; {EXPORT_AGAIN}")
+    format!("the file does not say whether {name} is a parameter or is fixed; from PyTorch, {EXPORT_AGAIN}")
 }
 
 /// Whether an exporter has made this name up for a constant.
