@@ -48,13 +48,15 @@ const OF_FIRST_WEIGHTS: [&str; 5] = [
     "gpt.weight_deviation",
     "wgan.weight_deviation",
 ];
-const OF_TRAINING: [&str; 12] = [
+const OF_TRAINING: [&str; 14] = [
     "optimizer",
     "bias_optimizer",
     "loss_scaling",
     "master_weights",
     "log",
     "input.augment",
+    "onnx.from_scratch",
+    "onnx.as_exported",
     "gpt.dropout",
     "wgan.clip",
     "wgan.critic_steps",

@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::proto::{Entry, ModelProto, look_up};
@@ -50,6 +50,14 @@ pub fn gather(model: &mut ModelProto, path: &Path) -> Result<()> {
     entries.retain(|entry| CLASS_KEYS.iter().chain(&INPUT_KEYS).any(|key| *key == entry.key));
     let config = json_beside(path, CONFIG)?;
     let preprocessor = json_beside(path, PREPROCESSOR)?;
+    for key in ["image_mean", "image_std"] {
+        let given = &preprocessor[key];
+        let is_list = given.as_array().is_some_and(|values| values.iter().all(Value::is_number));
+        ensure!(
+            given.is_null() || given.is_number() || is_list,
+            "`{key}` in the {PREPROCESSOR} beside it is {given}, but must be numbers"
+        );
+    }
     let beside = [
         ("id2label", &config["id2label"]),
         ("labels", &config["label_names"]),

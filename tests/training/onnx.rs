@@ -152,6 +152,7 @@ fn layers_have_their_modules_names_and_settings_are_checked() {
 
     assert!(desk.run("bench onnx net.onnx --steps 1").contains("images/s"));
     desk.expect("onnx net.onnx --set input.crop=87.5", 2, "`input.crop` is 87.5");
+    desk.expect("eval net.onnx --data synthetic --set onnx.from_scratch=true", 2, "trains nothing");
     desk.expect("resnet --set input.side=64", 2, "`input.side` belongs to onnx");
     desk.expect(
         &format!("onnx net.onnx {SMALL} --max-steps 1 --set input.mean=0.485,0.456,0.406"),

@@ -106,7 +106,8 @@ impl<'a> Outline<'a> {
             }
             "Bernoulli" | "RandomUniformLike" | "RandomUniform" => {
                 bail!(
-                    "of random operations only Dropout is supported; put this module in evaluation mode to export"
+                    "of random operations only Dropout with inplace=False is supported; put any other in \
+                     evaluation mode to export"
                 )
             }
             _ if JOINING_OPERATIONS.contains(&operation) => {}
