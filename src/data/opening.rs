@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use sha2::{Digest, Sha256};
 
 use super::class_list::ClassList;
@@ -79,7 +79,10 @@ impl Indexed {
         let list_path = request.classes.as_deref().filter(|_| purpose.needs_labels());
         let list = list_path.map(ClassList::read).transpose()?;
         let mut found = if request.scores_training_split() {
-            Found { val: None, ..find(source, Purpose::Classifier, None)?.scoring("train") }
+            let found = find(source, Purpose::Classifier, None)?;
+            let is_held_out = found.val.is_none() && found.scored_split() > Some(SplitName::Train);
+            ensure!(!is_held_out, "{source} has no training split");
+            Found { val: None, ..found.scoring("train") }
         } else {
             find(source, purpose, request.eval_split.as_deref())?
         };

@@ -76,7 +76,7 @@ pub struct Found {
     pub why_unlabelled: Option<String>,
     /// The training images, or the images to score if the set was opened for evaluation.
     pub train: StoredSplit,
-    /// The name on disk of the split that is scored: of `val`, or for evaluation of `train`.
+    /// The name on disk of the split that is scored: of `val`, or without that of `train`.
     pub scored_name: Option<String>,
     /// Why the labels to score cannot be taken for a network's outputs without a class list.
     pub why_unmatched: Option<String>,

@@ -88,7 +88,8 @@ fn a_field_is_all_that_follows_the_keys_dot() {
 
 #[test]
 fn a_split_is_one_whole_series_of_files() {
-    let cases: [(&[&str], Result<&[u64], &str>); 8] = [
+    type SizesOrCause = Result<&'static [u64], &'static str>;
+    let cases: [(&[&str], SizesOrCause); 8] = [
         (&["train-000", "train-001", "dev-002", "eval-003", "eval-004"], Ok(&[20, 10])),
         (&["train-cats", "train-dogs", "evaluation"], Ok(&[20, 10])),
         (&["train-000", "train-009"], Err("lacks 8 of its 10 files")),

@@ -53,7 +53,7 @@ impl Reading {
             _ => self.open_splits(purpose != Purpose::Unlabelled)?,
         };
         found.path = Some(self.path.clone());
-        if purpose == Purpose::Evaluation || matches!(found.val, Some(Ok(_))) {
+        if !matches!(found.val, Some(Err(_))) {
             found.scored_name.get_or_insert_with(|| lower_name(&self.scored));
         }
         found.train.faults.extend(self.fault.clone().filter(|_| purpose != Purpose::Evaluation));

@@ -118,7 +118,8 @@ fn every_way_of_saving_gives_the_same_list() {
         "\"n01440764\";\"tench, Tinca tinca\"\n“potter's wheel”\n",
     ] {
         assert_eq!(read(text).unwrap(), expected);
-        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let marked = format!("\u{feff}{}", text.trim_start_matches('\u{feff}'));
+        let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(read(utf16).unwrap(), expected);
     }
     assert!(read("\n \n").unwrap_err().to_string().contains("names no classes"));

@@ -32,6 +32,8 @@ fn training_images_are_scored_only_when_asked_for() {
     let root = tree(&["train/a/1.png", "train/b/1.png"]);
     assert_refused(&for_evaluation(&root), &["only training images", "--eval-split train"]);
     assert_scored(root.path().join("train"), &[0, 1], "2 training images, 2 classes (a, b)");
+    let test_table = for_evaluation(fixture("arrow/digits-test.arrow"));
+    assert_refused(&Request { eval_split: Some("train".into()), ..test_table }, &["has no training split"]);
 }
 
 #[test]
@@ -73,7 +75,7 @@ fn labels_that_may_not_be_the_outputs_need_a_class_list() {
 #[test]
 fn a_run_of_an_earlier_release_keeps_its_split_its_numbering_and_its_faults() {
     // What release 25d46dd gave these training and test images.
-    let stored = "";
+    let stored = "2b9ee0f33b37ca8d";
     let root = TempDir::new().unwrap();
     for (folder, shade) in ["train/a", "train/b", "test/a", "test/b", "dev/b"].into_iter().zip(0..) {
         fs::create_dir_all(root.path().join(folder)).unwrap();
