@@ -138,12 +138,15 @@ fn trained_weights_give_the_values_of_pytorch_fid() {
     fs::copy(place("FLEXTRAIN_TEST_INCEPTION"), folder.path().join("weights")).unwrap();
     for (set, batch) in [("a", "test_batch.bin"), ("b", "data_batch_1.bin")] {
         fs::create_dir(folder.path().join(set)).unwrap();
-        let to = folder.path().join(set).join("data_batch_1.bin");
-        fs::copy(place("FLEXTRAIN_TEST_CIFAR").join(batch), to).unwrap();
+        let records = fs::read(place("FLEXTRAIN_TEST_CIFAR").join(batch)).unwrap();
+        // A record is a label, and then a plane for each colour.
+        for (number, record) in records.chunks(1 + 3 * 1024).take(100).enumerate() {
+            let pixel = |x, y| Rgb([0, 1, 2].map(|plane| record[1 + plane * 1024 + (y * 32 + x) as usize]));
+            RgbImage::from_fn(32, 32, pixel).save(folder.path().join(format!("{set}/{number}.png"))).unwrap();
+        }
     }
     for (dims, expected) in [(64, 0.270291), (192, 1.415961), (768, 0.810338)] {
-        let (_, printed, messages) =
-            fid(folder.path(), &format!("a b --inception weights --limit 100 --dims {dims}"));
+        let (_, printed, messages) = fid(folder.path(), &format!("a b --inception weights --dims {dims}"));
         let actual = printed["fid"].as_f64().expect(&messages);
         println!("{dims} features: {actual}");
         assert!((actual / expected - 1.0).abs() < 1e-3, "{actual} is not {expected}");

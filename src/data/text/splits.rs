@@ -91,7 +91,7 @@ impl Layout {
             if let Some(file) = files.iter().find(|file| files::is_unfinished(file)) {
                 bail!("{} is an unfinished download; finish it, or remove it", names(vec![file]));
             }
-            let kinds = one_of_each(files, |file| files::ending(file));
+            let kinds = one_of_each(files, files::ending);
             ensure!(
                 kinds.len() == 1,
                 "it holds texts of several kinds ({}); give --data one file, or keep one kind in the folder",

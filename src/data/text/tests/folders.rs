@@ -39,7 +39,7 @@ fn a_corpus_keeps_its_own_splits() {
         ("train/a.txt train/test.txt eval/a.txt", ["train/a.txt;train/test.txt;", "eval/a.txt;"]),
         ("train-0.json train-1.json val.json stats.json", ["train-0.json;\n\ntrain-1.json;", "val.json;"]),
     ] {
-        assert_eq!(texts_of(&open(&request(&folder_of(names), 1)).unwrap()), expected);
+        assert_eq!(texts_of(&open(&request(folder_of(names).path(), 1)).unwrap()), expected);
     }
 }
 
@@ -77,7 +77,7 @@ fn an_incomplete_or_contradictory_corpus_is_refused() {
         ("dataset_dict.json train/a.jsonl", "lists the split `test`"),
         ("reviews.csv", "JSON Lines or parquet"),
     ] {
-        let message = failure(open(&request(&folder_of(names), 1)));
+        let message = failure(open(&request(folder_of(names).path(), 1)));
         assert!(message.contains(cause), "{names}: {message}");
     }
     let folder = folder_of("train.txt");
