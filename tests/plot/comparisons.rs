@@ -114,7 +114,7 @@ fn a_group_is_named_for_all_that_it_rounds() {
     assert_has(&sweep.table(), &["\nfloat32, weight.format=flex4+5|1|"]);
     sweep.run("b", "float16", 1, "variant = 'mine'\nmaster_weights = true", "finished", 0.1);
     let notes = sweep.notes();
-    assert_has(&notes, &["`mine` is float16, master_weights=true."]);
+    assert_has(&notes, &["`mine` uses float16, master_weights=true."]);
     assert!(!notes.contains("vs float32"));
 }
 

@@ -78,14 +78,16 @@ impl Experiment<'_> {
     pub fn variant_notes(&self) -> Vec<String> {
         let varied = self.varied();
         let is_notable = |key: &str, value: &str| {
-            rounds(key, value) || (varied.contains(key) && !PLAIN_VALUES.contains(&value))
+            // In a rule for some roles or layers, even a plain value makes an exception.
+            let is_plain = PLAIN_VALUES.contains(&value) && key.matches('.').count() < 2;
+            rounds(key, value) || (varied.contains(key) && !is_plain)
         };
         let mut variants = BTreeSet::from([""]);
         let note = |group: &Group| {
             let mut parts = vec![group.format().to_owned()];
             parts.extend(group.assignments(is_notable));
             parts.retain(|part| !group.label.split(", ").any(|said| said == part));
-            (!parts.is_empty()).then(|| format!("`{}` is {}.", group.variant(), parts.join(", ")))
+            (!parts.is_empty()).then(|| format!("`{}` uses {}.", group.variant(), parts.join(", ")))
         };
         self.groups.iter().filter(|group| variants.insert(group.variant())).filter_map(note).collect()
     }

@@ -129,9 +129,11 @@ impl Run {
             return None;
         }
         // Earlier releases, which record no `untrained_loss`, let a run finish that blew up without NaN.
-        let start = self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS);
         let logged = self.steps.iter().filter_map(|step| step.loss).filter(|loss| loss.is_finite());
-        let losses = Vec::from_iter([start].into_iter().chain(logged));
+        let mut losses = Vec::from_iter(logged);
+        if let Some(&first) = losses.first() {
+            losses.insert(0, first.max(self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS)));
+        }
         if self.record.untrained_loss.is_none() && blew_up(&losses) {
             return Some(format!(
                 "diverged: the loss blew up, and was {:.1} at the last step",
