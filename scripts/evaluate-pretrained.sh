@@ -16,7 +16,8 @@ kept=${RESULTS:-$here/../results}/pretrained-$name.csv
 rows=$(
     for format in ${FORMATS:-float32 flex16+5 float16 mxfp8 mxfp4 nvfp4}; do
         # Status 3 comes with a row, which says that the evaluation diverged.
-        "$FLEXTRAIN" eval "$network" --format "$format" "${@:3}" || (($? == 3)) || exit 1
+        "$FLEXTRAIN" eval "$network" --format "$format" "${@:3}" || status=$?
+        ((${status:-3} == 3)) || exit "$status"
     done
 )
 # Each evaluation prints the header, which is kept once.

@@ -30,8 +30,8 @@ fn a_run_learns_and_its_folder_repeats_it() {
     let [a, b] = ["a", "b"].map(|run| fs::read(desk.path(run).join("checkpoint.safetensors")).unwrap());
     assert!(a == b);
     let row = desk.read("a/eval.csv").lines().last().unwrap().to_owned();
-    assert!(desk.run("eval a").ends_with(&format!("\nflex16+5,{row}\n")));
-    for (flags, alike) in [("--format float32", true), ("--engine candle", true), ("--format flex4+1", false)]
+    assert!(desk.run("eval a").ends_with(&format!("\nflex16+5,{row},finished\n")));
+    for (flags, alike) in [("--format float32", true), ("--engine candle", true), ("--format flex3+5", false)]
     {
         let other: serde_json::Value =
             serde_json::from_str(&desk.run(&format!("eval a --json {flags}"))).unwrap();
@@ -64,7 +64,7 @@ fn diverging_is_a_recorded_result() {
         "diverged: at step",
     );
     assert_eq!(desk.status("run"), "diverged");
-    desk.expect("eval run --eval-limit 8", 0, "status is diverged");
+    desk.expect("eval run --eval-limit 8", 3, "the figures of its checkpoint after step 0");
     desk.expect("eval run --set mlp.hidden=9", 2, "another network");
     assert!(desk.column("run/tensors.csv", "non_finite_writes").iter().any(|count| count != "0"));
     assert!(desk.column("run/tensors.csv", "overflows").iter().any(|count| count != "0"));
@@ -83,8 +83,8 @@ fn a_gan_without_weights_trains_on_and_calls_nothing_fid() {
     let desk = Desk::new();
     desk.expect(
         &format!("{WGAN} --epochs 1 --set wgan.long_critic_steps=100 --out short"),
-        0,
-        "the generator will not train",
+        2,
+        "the generator would not train",
     );
     desk.run(&format!("{WGAN} --max-steps 3 --out run"));
     assert_eq!(desk.column("run/train.csv", "critic_steps"), ["2", "4", "6"]);

@@ -73,8 +73,8 @@ fn a_divergence_names_its_first_site_and_a_flag_that_mends_it() {
     desk.run(&format!("{command} {}", culprit["flag"].as_str().unwrap()));
     desk.expect(
         "eval run --format e3m4",
-        0,
-        "warning: the evaluation met NaN or infinity. The first site to overflow was input.output",
+        3,
+        "diverged: the evaluation met NaN or infinity. The first site to overflow was input.output",
     );
 
     let scaled = format!(

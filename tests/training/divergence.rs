@@ -31,8 +31,7 @@ fn a_run_that_blows_up_without_nan_has_diverged() {
 fn an_evaluation_that_meets_infinity_has_no_figures() {
     let desk = Desk::new();
     desk.run(&format!("{MLP} --max-steps 2 --format float32 --out run"));
-    let result =
-        evaluated(&desk, "run --format float16 --set input.divisor=[0.001,1,1] --set input.mean=0", 3);
+    let result = evaluated(&desk, "run --format e3m4 --set input.divisor=1", 3);
     assert_eq!((&result["status"], &result["top1_error"]), (&json!("diverged"), &Value::Null));
 }
 

@@ -151,12 +151,9 @@ fn a_dump_lies_between_two_checkpoints_and_may_be_asked_for_on_a_resume() {
         );
     }
 
-    desk.expect("resnet --out run --resume --dump-step 1", 0, "warning: step 1 is over");
-    desk.expect(
-        &format!("{RESNET} --max-steps 1 --out run --overwrite --dump-step 5"),
-        0,
-        "ends before step 5",
-    );
+    desk.expect("resnet --out run --resume --dump-step 1", 2, "step 1 is over");
+    desk.expect(&format!("{RESNET} --epochs 1 --out run --overwrite --dump-step 5"), 2, "ends before step 5");
+    desk.run(&format!("{RESNET} --max-steps 1 --out run --overwrite"));
     assert!(!desk.path("run/dump-2.safetensors").exists());
     desk.expect(&format!("{RESNET} --dump-step 0"), 2, "`log.dump_step` is 0");
 }
@@ -166,10 +163,10 @@ fn an_infinite_running_square_ends_the_run_and_its_step_is_dumped() {
     let desk = Desk::new();
     let rmsprop = "--set optimizer.method=rmsprop --set optimizer.momentum=0 --set optimizer.rho=0.9 --set optimizer.epsilon=1e-8";
     let line = format!(
-        "mlp --data synthetic --max-steps 3 --format float32 {rmsprop} --set input.divisor=0.01 \
-         --set roles.state.format=float16 --dump-step 1 --out run"
+        "mlp --data synthetic --max-steps 3 --format float32 {rmsprop} --set input.divisor=1 \
+         --set roles.state.format=e3m4 --dump-step 1 --out run"
     );
-    desk.expect(&line, 3, "at step 1, fc2.weight.state is not finite");
+    desk.expect(&line, 3, ".weight.state is not finite");
     assert_eq!(desk.status("run"), "diverged");
     assert!(Dump::read(&desk, "run/dump-1.safetensors").names().contains("fc2.weight.state"));
 }

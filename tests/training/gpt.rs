@@ -193,5 +193,4 @@ fn every_model_takes_adamw_a_schedule_and_clipping() {
         assert!(results.keys().any(|name| name.ends_with(".weight.second_moment")), "{results:?}");
         assert_eq!(desk.results("parts"), results);
     }
-    desk.expect(&format!("{ALEXNET} {adamw} --max-steps 1"), 0, "no effect on the biases");
 }

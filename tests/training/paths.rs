@@ -66,9 +66,10 @@ fn every_path_in_a_config_is_found_beside_it() {
     assert_eq!(data_of(&desk, "out/listed_data=one_seed0"), one);
     assert_eq!(data_of(&desk, "out/own_seed0"), two);
 
+    desk.expect("run study/my.toml", 2, "has a [sweep] table");
     // A flag's path is the shell's, and never the file's.
-    desk.expect("run study/my.toml --data one", 1, "one does not exist");
-    desk.expect("run study/my.toml --set data=", 2, "`data` is empty");
+    desk.expect("run study/my.toml --format float32 --data one", 1, "one does not exist");
+    desk.expect("run study/my.toml --format float32 --set data=", 2, "`data` is empty");
 
     desk.write("study/bad", "not what is asked for");
     for (key, message) in [("inception", "bad as Inception"), ("statistics", "bad: it is not an .npz")] {
