@@ -6,12 +6,12 @@ use anyhow::{Result, bail};
 
 use super::{ReaderLeft, print};
 use crate::config::sweep::Member;
+use crate::report;
 use crate::support::error::Stop;
 use crate::support::{interrupt, note};
 use crate::train::Existing;
 use crate::train::pins::Pins;
 use crate::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
-use crate::{report, selftest};
 
 #[derive(clap::Args)]
 pub struct Batch {
@@ -101,7 +101,6 @@ impl Batch {
         }
         check_folder(out, &members, existing)?;
         report::check_sweep_folder(out, all_members)?;
-        selftest::check_device(members.iter().map(|member| &member.config))?;
         let pins = Pins::settle(out, all_members, existing)?;
         let members = members.into_iter().map(|member| pins.apply(member)).collect::<Result<Vec<_>>>()?;
         let failures = run_all(out, &members, self.jobs.into(), existing, &pins, report::write_curves);

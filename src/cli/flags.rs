@@ -77,11 +77,11 @@ pub struct Machine {
     #[arg(long, value_name = "N")]
     threads: Option<u32>,
 
-    /// cpu (tuned) or candle (the reference: slow, and likely so on a GPU too) [default: cpu, or candle on a GPU]
+    /// cpu (tuned) or candle (the reference, which is slow) [default: cpu]
     #[arg(long, value_name = "ENGINE")]
     engine: Option<String>,
 
-    /// cpu, cuda, cuda:N or metal; a GPU needs a build with that feature [default: cpu]
+    /// cpu, which is the only one so far
     #[arg(long)]
     device: Option<String>,
 

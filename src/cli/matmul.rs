@@ -3,11 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use candle_core::Device;
 
 use super::flags::{self, Machine, Numerics, Summing};
 use crate::config::{Config, Purpose, Settings};
-use crate::engine::QTensor;
+use crate::engine::{Engine, QTensor};
 use crate::nn::{Pass, matrix_product};
 use crate::quant::{LayerKind, LogOptions, OperandKind, ProductKind, ProductRule, Quantizer, Scaling};
 use crate::support::error::usage;
@@ -89,13 +88,13 @@ impl Matrix {
     }
 
     /// As a linear layer's input, with an image for each row.
-    fn into_batch(self, device: &Device) -> Result<QTensor> {
-        QTensor::from_values(self.values, [self.rows, 1, 1, self.columns], device)
+    fn into_batch(self, engine: &dyn Engine) -> Result<QTensor> {
+        engine.upload_values(self.values, [self.rows, 1, 1, self.columns])
     }
 
     /// As a linear layer's weights.
-    fn into_filter(self, device: &Device) -> Result<QTensor> {
-        QTensor::from_values(self.values, [1, 1, self.rows, self.columns], device)
+    fn into_filter(self, engine: &dyn Engine) -> Result<QTensor> {
+        engine.upload_values(self.values, [1, 1, self.rows, self.columns])
     }
 }
 
@@ -162,16 +161,21 @@ pub fn run(args: Args) -> Result<()> {
         );
     }
 
-    let quantizer = Quantizer::new(config.plan(), config.seed, LogOptions::default());
+    let sites = crate::nn::Sites::from(Quantizer::new(config.plan(), config.seed, LogOptions::default()));
     let sums = train::on_threads(&config, || {
         let engine = train::engine(&config)?;
-        let device = engine.device();
-        let start = start.map(|start| start.into_batch(device)).transpose()?;
-        let pass = Pass::new(&*engine, &quantizer);
-        matrix_product(&pass, LAYER, &left.into_batch(device)?, &right.into_filter(device)?, start.as_ref())?
-            .to_vec()
+        let engine = &*engine;
+        let start = start.map(|start| start.into_batch(engine)).transpose()?;
+        let pass = Pass::new(engine, &sites);
+        pass.read_values(&matrix_product(
+            &pass,
+            LAYER,
+            &left.into_batch(engine)?,
+            &right.into_filter(engine)?,
+            start.as_ref(),
+        )?)
     })?;
-    for tally in quantizer.product_tallies().values().map(|tally| tally.statistics) {
+    for tally in sites.product_tallies().values().map(|tally| tally.statistics) {
         note(format_args!(
             "{} of {} integer sums overflowed; they needed up to {} bits, or {} if they may wrap",
             tally.overflows, tally.sums, tally.running_bits, tally.final_bits

@@ -20,8 +20,7 @@ each kind of format and decodes images. It needs no data and writes no files.
 
 Examples:
   flextrain selftest                    every instruction set that this processor has, bit for bit
-  flextrain selftest --engine candle    each kernel and format against the tuned engine
-  flextrain selftest --device cuda      the same on a GPU";
+  flextrain selftest --engine candle    each kernel and format against the tuned engine";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]

@@ -8,10 +8,10 @@ use super::flags::{self, Training};
 use super::{layers, print};
 use crate::config::{Config, Settings};
 use crate::models::ModelKind;
+use crate::report;
 use crate::support::error::usage;
 use crate::support::note;
 use crate::train::{self, Existing, Job};
-use crate::{report, selftest};
 
 pub const RUN_EXAMPLES: &str = "\
 Examples:
@@ -120,7 +120,6 @@ fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
         return print(layers::describe(config)?);
     }
     report::check_run_folder(folder)?;
-    selftest::check_device([config])?;
     let existing = args.existing_in(folder);
     let label = config.title();
     train::run(&Job {

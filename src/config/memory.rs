@@ -77,11 +77,11 @@ impl Config {
         3.0 * (weights + state) + self.bytes_each(Role::Gradient) * count + unrounded + 2.0 * in_file
     }
 
-    /// What the tensors take of the machine's own memory, which is nothing if they lie on a GPU.
+    /// What the tensors take of memory.
     fn tensor_bytes(&self, classes: usize, work: Work) -> Result<f64> {
         let networks = self.architectures(classes)?;
         let bytes = |network| self.batch_bytes(network, work) + self.parameter_bytes(network, work);
-        Ok(if self.device == "cpu" { networks.iter().map(bytes).sum() } else { 0.0 })
+        Ok(networks.iter().map(bytes).sum())
     }
 
     fn check_room(&self, classes: usize, work: Work) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::support::error::usage;
 use crate::support::suggestion;
 
 /// What holds for every model unless something says otherwise.
-const BASE: &str = "format = 'flex16+5'\ndevice = 'cpu'\ncheckpoint_minutes = 5";
+const BASE: &str = "format = 'flex16+5'\nengine = 'cpu'\ndevice = 'cpu'\ncheckpoint_minutes = 5";
 
 fn model_names() -> [&'static str; KINDS.len()] {
     KINDS.map(|kind| kind.name)
@@ -41,8 +41,6 @@ impl Parts {
         let mut common =
             Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings.over_preset()?).table;
         common.remove("model");
-        let engine = if common["device"].as_str() == Some("cpu") { "cpu" } else { "candle" };
-        common.entry("engine").or_insert(engine.into());
         let own =
             kind.own_keys.iter().filter_map(|&key| Some((key.to_owned(), common.remove(key)?))).collect();
         Ok(Self { own, common })

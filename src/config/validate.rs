@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Common, Config, EngineKind, Purpose};
+use super::{Common, Config, Purpose};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::models::Input;
@@ -63,8 +63,8 @@ impl Common {
         within("threads", self.threads.unwrap_or(1), 1, MAX_THREADS)?;
         within("checkpoint_minutes", self.checkpoint_minutes, 0.0, 1e6)?;
         ensure!(
-            self.engine == EngineKind::Candle || self.device == "cpu",
-            "the cpu engine cannot run on the device `{}`: use `--engine candle`",
+            self.device == "cpu",
+            "`device` is `{}`, but no engine runs on a GPU yet: leave it out",
             self.device
         );
         if let Some((block, other)) = self.format.block().zip(self.products.format) {

@@ -28,7 +28,7 @@ impl Heads<'_> {
     /// The shape of these heads' scores. It is an error if the tensor does not hold the heads.
     pub(super) fn scores_shape(&self) -> Result<[usize; 4]> {
         let Self { first_channel, count, width, .. } = *self;
-        let shape @ [windows, height, tokens, channels] = self.tensor.shape()?;
+        let shape @ [windows, height, tokens, channels] = self.tensor.shape();
         ensure!(height == 1 && self.tensor.len() > 0, "a tensor of shape {shape:?} is not a batch of tokens");
         ensure!(
             self.channels() > 0 && first_channel + self.channels() <= channels,
@@ -97,7 +97,7 @@ impl<'a> Attention<'a> {
             Self::Softmax { scores } => square_shape(scores),
             Self::SoftmaxBackward { probabilities, delta } => {
                 let shape = square_shape(probabilities)?;
-                ensure!(delta.shape()? == shape, "the probabilities' delta is not of shape {shape:?}");
+                ensure!(delta.shape() == shape, "the probabilities' delta is not of shape {shape:?}");
                 Ok(shape)
             }
         }
@@ -115,29 +115,6 @@ impl<'a> Attention<'a> {
         }
     }
 
-    /// Calls `work` with the same kernel on other tensors, which are in the order of [`Self::operands`].
-    pub(super) fn with_operands<T>(self, operands: &[QTensor], work: impl FnOnce(Attention) -> T) -> T {
-        match self {
-            Self::Scores { queries, keys, factor } => work(Attention::Scores {
-                queries: Heads { tensor: &operands[0], ..queries },
-                keys: Heads { tensor: &operands[1], ..keys },
-                factor,
-            }),
-            Self::WeightedSums { sums, channels } => {
-                let sums = sums.iter().zip(operands.chunks(2)).map(|(sum, pair)| WeightedSum {
-                    weights: &pair[0],
-                    values: Heads { tensor: &pair[1], ..sum.values },
-                    ..*sum
-                });
-                work(Attention::WeightedSums { sums: &Vec::from_iter(sums), channels })
-            }
-            Self::Softmax { .. } => work(Attention::Softmax { scores: &operands[0] }),
-            Self::SoftmaxBackward { .. } => {
-                work(Attention::SoftmaxBackward { probabilities: &operands[0], delta: &operands[1] })
-            }
-        }
-    }
-
     /// The multiply-adds of the products, without those of masked entries.
     pub(super) fn multiply_adds(&self) -> Result<usize> {
         let [windows, _, tokens, _] = self.shape()?;
@@ -152,18 +129,18 @@ impl<'a> Attention<'a> {
 
 /// The shape of scores or probabilities.
 fn square_shape(scores: &QTensor) -> Result<[usize; 4]> {
-    let shape @ [.., queries, keys] = scores.shape()?;
+    let shape @ [.., queries, keys] = scores.shape();
     ensure!(queries == keys && scores.len() > 0, "scores of shape {shape:?} need one key for each query");
     Ok(shape)
 }
 
 fn weighted_sums_shape(sums: &[WeightedSum], channels: usize) -> Result<[usize; 4]> {
     let first = sums.first().context("attention needs at least one weighted sum")?;
-    let [windows, _, tokens, _] = first.weights.shape()?;
+    let [windows, _, tokens, _] = first.weights.shape();
     for (index, sum) in sums.iter().enumerate() {
         let shape = [windows, sum.values.count, tokens, tokens];
         ensure!(
-            sum.weights.shape()? == shape && sum.values.scores_shape()? == shape,
+            sum.weights.shape() == shape && sum.values.scores_shape()? == shape,
             "a weighted sum's weights and values do not both fit the shape {shape:?}"
         );
         let range = sum.output_channels();

@@ -2,14 +2,16 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Activation, ChannelSums, QTensor, Reduction};
+use super::activation::Activation;
+use super::sums::{ChannelSums, Reduction};
+use super::tensor::QTensor;
 use crate::quant::{StoreReport, StoreRequest};
 
 /// In order: add the bias, add a tensor, multiply by a derivative, apply the activation, store, reduce.
 #[derive(Clone, Copy)]
 pub struct Epilogue<'a> {
     /// One for each channel.
-    pub bias: Option<&'a [f32]>,
+    pub bias: Option<&'a QTensor>,
     /// A tensor of the result's shape: a shortcut, or another part of a delta.
     pub add: Option<&'a QTensor>,
     /// Multiply by the derivative of this activation, where its output was this tensor.
@@ -42,10 +44,7 @@ impl<'a> Epilogue<'a> {
 
     /// The tensor that the reduction multiplies the stored values by.
     pub(super) fn reduction_factor(&self) -> Option<&'a QTensor> {
-        match self.reduction {
-            Some(Reduction::Products { x, .. }) => Some(x),
-            Some(Reduction::Squares) | None => None,
-        }
+        self.reduction?.factor()
     }
 
     /// Refuses an activation that does not fit an epilogue.
@@ -67,7 +66,7 @@ impl Default for Epilogue<'_> {
     }
 }
 
-/// A kernel's answer.
+/// The answer of a kernel on the host.
 pub struct KernelOutput {
     /// Absent after a measuring pass.
     pub stored: Option<QTensor>,

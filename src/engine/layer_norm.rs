@@ -9,8 +9,8 @@ use super::QTensor;
 pub struct LayerNorm<'a> {
     pub x: &'a QTensor,
     /// One for each channel, as is the offset.
-    pub gain: &'a [f32],
-    pub offset: Option<&'a [f32]>,
+    pub gain: &'a QTensor,
+    pub offset: Option<&'a QTensor>,
     pub epsilon: f32,
 }
 
@@ -24,7 +24,7 @@ pub struct LayerNormGradients {
 impl LayerNorm<'_> {
     /// The shape of the input and the result. It is an error if the parameters do not fit it.
     pub fn shape(&self) -> Result<[usize; 4]> {
-        let shape @ [.., channels] = self.x.shape()?;
+        let shape @ [.., channels] = self.x.shape();
         ensure!(self.x.len() > 0, "a tensor of shape {shape:?} is empty");
         ensure!(
             self.gain.len() == channels && self.offset.is_none_or(|offset| offset.len() == channels),
@@ -36,7 +36,7 @@ impl LayerNorm<'_> {
     /// As [`Self::shape`], which `delta` must have too.
     pub(super) fn shape_with(&self, delta: &QTensor) -> Result<[usize; 4]> {
         let shape = self.shape()?;
-        ensure!(delta.shape()? == shape, "a layer norm's delta is not of shape {shape:?}");
+        ensure!(delta.shape() == shape, "a layer norm's delta is not of shape {shape:?}");
         Ok(shape)
     }
 }

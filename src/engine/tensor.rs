@@ -1,7 +1,11 @@
-//! A tensor in a number format.
+//! A tensor in a number format: as an engine holds it, and as the host does.
 
-use anyhow::Result;
-use candle_core::{CpuStorage, DType, Device, Storage, Tensor};
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use bytemuck::{cast_slice, pod_collect_to_vec};
+use candle_core::{DType, Device, Tensor};
+use half::{bf16, f16};
 use rayon::prelude::*;
 
 use crate::format::{Carrier, Format, power_of_two};
@@ -10,39 +14,266 @@ use crate::support::parallel;
 /// Bytes are widened in tasks of at least this many. Fewer take less time than handing them to a thread.
 const SHORTEST_TASK: usize = 1 << 16;
 
-/// A quantized tensor: codes of a format, and one scale for all of them. Cloning it shares the codes.
+/// Codes in the host's memory. The 16-bit floats are held as their bits.
+#[derive(Debug)]
+pub(super) enum Buffer {
+    I16(Vec<i16>),
+    F16(Vec<i16>),
+    BF16(Vec<i16>),
+    F32(Vec<f32>),
+}
+
+/// Some of a [`Buffer`].
+#[derive(Clone, Copy)]
+pub enum Codes<'a> {
+    I16(&'a [i16]),
+    F16(&'a [i16]),
+    BF16(&'a [i16]),
+    F32(&'a [f32]),
+}
+
+impl Codes<'_> {
+    /// One code, widened to float32.
+    #[inline]
+    pub(super) fn at(self, position: usize) -> f32 {
+        match self {
+            Self::I16(codes) => codes[position].into(),
+            Self::F16(codes) => f16::from_bits(codes[position] as u16).to_f32(),
+            Self::BF16(codes) => bf16::from_bits(codes[position] as u16).to_f32(),
+            Self::F32(codes) => codes[position],
+        }
+    }
+}
+
+/// A tensor that an engine holds: codes of a format, and one scale for all of them. Cloning it shares the codes.
+///
+/// Its kernel may not have run yet, so only [`Engine::read`](super::Engine::read) gives its values.
 #[derive(Clone, Debug)]
 pub struct QTensor {
-    /// Contiguous. In the format's carrier on a CPU's tuned engine, and in float32 on the candle engine.
-    pub codes: Tensor,
     pub format: Format,
     /// Values are the codes times 2^shift.
     pub shift: i32,
-    /// Γ. No code is larger in magnitude, which is what keeps integer sums from overflowing.
-    pub max_mantissa: f64,
+    shape: [usize; 4],
+    /// In the format's carrier.
+    buffer: Arc<Buffer>,
+    /// Where the tensor begins in the buffer, which it may share with others.
+    start: usize,
+    /// Γ. No code is larger in magnitude, which is what keeps the tuned engine's integer sums from overflowing.
+    pub(super) max_mantissa: f64,
 }
 
 impl QTensor {
-    /// Float32 values as they are.
-    pub fn exact(values: Tensor) -> Result<Self> {
-        Ok(Self {
-            codes: values.contiguous()?,
-            format: Format::FLOAT32,
-            shift: 0,
-            max_mantissa: f32::MAX.into(),
-        })
+    pub fn shape(&self) -> [usize; 4] {
+        self.shape
     }
 
-    pub fn from_values(values: Vec<f32>, shape: [usize; 4], device: &Device) -> Result<Self> {
-        Self::exact(Tensor::from_vec(values, &shape, device)?)
+    pub fn len(&self) -> usize {
+        self.shape.iter().product()
+    }
+
+    /// What the codes take in memory.
+    pub fn bytes(&self) -> usize {
+        self.len() * self.format.carrier().bytes()
+    }
+
+    /// What the codes are multiplied by to give the values.
+    pub fn scale(&self) -> f64 {
+        power_of_two(self.shift)
+    }
+
+    /// The same codes in the same order, as a tensor of another shape.
+    pub fn reshaped(&self, shape: [usize; 4]) -> Result<Self> {
+        ensure!(
+            shape.iter().product::<usize>() == self.len(),
+            "a tensor of {:?} cannot become {shape:?}",
+            self.shape
+        );
+        Ok(Self { shape, ..self.clone() })
+    }
+
+    pub(super) fn new(
+        buffer: Buffer,
+        shape: [usize; 4],
+        format: Format,
+        shift: i32,
+        max_mantissa: f64,
+    ) -> Self {
+        Self { format, shift, shape, buffer: Arc::new(buffer), start: 0, max_mantissa }
+    }
+
+    /// Float32 values as they are. There must be one for each position.
+    pub(super) fn from_values(values: Vec<f32>, shape: [usize; 4]) -> Self {
+        assert_eq!(values.len(), shape.iter().product::<usize>(), "values do not fill the shape {shape:?}");
+        Self::new(Buffer::F32(values), shape, Format::FLOAT32, 0, f32::MAX.into())
+    }
+
+    /// One float32 for each channel.
+    pub(super) fn vector(values: Vec<f32>) -> Self {
+        let shape = [1, 1, 1, values.len()];
+        Self::from_values(values, shape)
+    }
+
+    /// Codes that are given as float32, and that the format's carrier holds exactly.
+    pub(super) fn from_codes(
+        codes: Vec<f32>,
+        shape: [usize; 4],
+        format: Format,
+        shift: i32,
+        max_mantissa: f64,
+    ) -> Self {
+        let narrow = |bits: fn(f32) -> i16| codes.iter().copied().map(bits).collect();
+        let buffer = match format.carrier() {
+            Carrier::I16 => Buffer::I16(narrow(|code| code as i16)),
+            Carrier::F16 => Buffer::F16(narrow(|code| f16::from_f32(code).to_bits() as i16)),
+            Carrier::BF16 => Buffer::BF16(narrow(|code| bf16::from_f32(code).to_bits() as i16)),
+            Carrier::F32 => Buffer::F32(codes),
+        };
+        Self::new(buffer, shape, format, shift, max_mantissa)
+    }
+
+    /// The codes of `shape` from the position `start` on. It shares them.
+    pub(super) fn part(&self, start: usize, shape: [usize; 4]) -> Self {
+        assert!(start + shape.iter().product::<usize>() <= self.len(), "a part lies beyond its tensor");
+        Self { shape, start: self.start + start, ..self.clone() }
+    }
+
+    /// A tensor of `shape` with this one's codes from `positions`. An absent position gives zero.
+    pub(super) fn gather(&self, shape: [usize; 4], positions: impl Iterator<Item = Option<usize>>) -> Self {
+        fn pick<T: Copy + Default>(
+            codes: &[T],
+            positions: impl Iterator<Item = Option<usize>>,
+            len: usize,
+        ) -> Vec<T> {
+            let mut picked = Vec::with_capacity(len);
+            positions.for_each(|position| picked.push(position.map_or_else(T::default, |at| codes[at])));
+            assert_eq!(picked.len(), len, "positions do not fill a shape");
+            picked
+        }
+        let len = shape.iter().product();
+        let buffer = match self.codes() {
+            Codes::I16(codes) => Buffer::I16(pick(codes, positions, len)),
+            Codes::F16(codes) => Buffer::F16(pick(codes, positions, len)),
+            Codes::BF16(codes) => Buffer::BF16(pick(codes, positions, len)),
+            Codes::F32(codes) => Buffer::F32(pick(codes, positions, len)),
+        };
+        Self::new(buffer, shape, self.format, self.shift, self.max_mantissa)
+    }
+
+    pub(super) fn codes(&self) -> Codes<'_> {
+        let range = self.start..self.start + self.len();
+        match &*self.buffer {
+            Buffer::I16(codes) => Codes::I16(&codes[range]),
+            Buffer::F16(codes) => Codes::F16(&codes[range]),
+            Buffer::BF16(codes) => Codes::BF16(&codes[range]),
+            Buffer::F32(codes) => Codes::F32(&codes[range]),
+        }
+    }
+
+    /// The codes, widened to float32.
+    pub(super) fn codes_to_vec(&self) -> Vec<f32> {
+        match self.codes() {
+            Codes::I16(codes) => codes.iter().copied().map(f32::from).collect(),
+            Codes::F32(codes) => codes.to_vec(),
+            codes => (0..self.len()).map(|position| codes.at(position)).collect(),
+        }
+    }
+
+    /// The values.
+    pub(super) fn to_vec(&self) -> Vec<f32> {
+        let mut values = self.codes_to_vec();
+        let scale = self.scale() as f32;
+        values.iter_mut().for_each(|value| *value *= scale);
+        values
+    }
+}
+
+/// A tensor whose codes the host can see: one that was read from an engine, or that is to be uploaded.
+#[derive(Clone, Debug)]
+pub struct HostTensor(pub(super) QTensor);
+
+impl HostTensor {
+    /// Float32 values as they are.
+    pub fn from_values(values: Vec<f32>, shape: [usize; 4]) -> Result<Self> {
+        ensure!(
+            values.len() == shape.iter().product::<usize>(),
+            "{} values do not fill {shape:?}",
+            values.len()
+        );
+        Ok(Self(QTensor::from_values(values, shape)))
+    }
+
+    /// One float32 for each channel.
+    pub fn vector(values: Vec<f32>) -> Self {
+        Self(QTensor::vector(values))
     }
 
     /// Bytes as the integers that they are.
-    pub fn from_bytes(bytes: &[u8], shape: [usize; 4], device: &Device) -> Result<Self> {
-        let codes: Vec<i16> = parallel::shared(|| {
-            bytes.par_iter().with_min_len(SHORTEST_TASK).map(|&byte| byte.into()).collect()
-        });
-        Self::place(Tensor::from_vec(codes, &shape, &Device::Cpu)?, Format::FLEX16, 0, u8::MAX.into(), device)
+    pub fn from_pixels(bytes: &[u8], shape: [usize; 4]) -> Result<Self> {
+        ensure!(
+            bytes.len() == shape.iter().product::<usize>(),
+            "{} bytes do not fill {shape:?}",
+            bytes.len()
+        );
+        let widen = || bytes.par_iter().with_min_len(SHORTEST_TASK).map(|&byte| byte.into()).collect();
+        Ok(Self(QTensor::new(Buffer::I16(parallel::shared(widen)), shape, Format::FLEX16, 0, u8::MAX.into())))
+    }
+
+    /// The inverse of [`Self::bytes`]. No code may be larger in magnitude than `max_mantissa`.
+    pub fn from_bytes(
+        bytes: &[u8],
+        shape: [usize; 4],
+        format: Format,
+        shift: i32,
+        max_mantissa: f64,
+    ) -> Result<Self> {
+        let len = shape.iter().product::<usize>() * format.carrier().bytes();
+        ensure!(
+            bytes.len() == len,
+            "{} bytes are not the codes of a {format} tensor of {shape:?}",
+            bytes.len()
+        );
+        let buffer = match format.carrier() {
+            Carrier::I16 => Buffer::I16(pod_collect_to_vec(bytes)),
+            Carrier::F16 => Buffer::F16(pod_collect_to_vec(bytes)),
+            Carrier::BF16 => Buffer::BF16(pod_collect_to_vec(bytes)),
+            Carrier::F32 => Buffer::F32(pod_collect_to_vec(bytes)),
+        };
+        Ok(Self(QTensor::new(buffer, shape, format, shift, max_mantissa)))
+    }
+
+    pub fn shape(&self) -> [usize; 4] {
+        self.0.shape
+    }
+
+    pub fn format(&self) -> Format {
+        self.0.format
+    }
+
+    /// Values are the codes times 2^shift.
+    pub fn shift(&self) -> i32 {
+        self.0.shift
+    }
+
+    /// Γ, or a bound on it if no site stored the tensor.
+    pub fn max_mantissa(&self) -> f64 {
+        self.0.max_mantissa
+    }
+
+    /// The codes, widened to float32.
+    pub fn codes(&self) -> Vec<f32> {
+        self.0.codes_to_vec()
+    }
+
+    pub fn values(&self) -> Vec<f32> {
+        self.0.to_vec()
+    }
+
+    /// The codes as they lie in memory, in the format's carrier.
+    pub fn bytes(&self) -> &[u8] {
+        match self.0.codes() {
+            Codes::I16(codes) | Codes::F16(codes) | Codes::BF16(codes) => cast_slice(codes),
+            Codes::F32(codes) => cast_slice(codes),
+        }
     }
 
     /// The type that holds the codes of `format` in the least room.
@@ -55,88 +286,43 @@ impl QTensor {
         }
     }
 
-    /// Moves codes from the host to `device`. GPUs cannot cast from int16, so they get float32.
-    pub fn place(
-        codes: Tensor,
-        format: Format,
-        shift: i32,
-        max_mantissa: f64,
-        device: &Device,
-    ) -> Result<Self> {
-        let codes = if device.is_cpu() { codes } else { codes.to_dtype(DType::F32)?.to_device(device)? };
-        Ok(Self { codes: codes.contiguous()?, format, shift, max_mantissa })
+    /// The codes, in their carrier, for a file.
+    pub fn to_candle(&self) -> Result<Tensor> {
+        Ok(Tensor::from_raw_buffer(
+            self.bytes(),
+            Self::carrier_type(self.format()),
+            &self.shape(),
+            &Device::Cpu,
+        )?)
     }
 
-    pub fn shape(&self) -> Result<[usize; 4]> {
-        Ok(self.codes.dims4()?.into())
+    /// The inverse of [`Self::to_candle`].
+    pub fn from_candle(codes: &Tensor, format: Format, shift: i32, max_mantissa: f64) -> Result<Self> {
+        let flat = codes.flatten_all()?;
+        let buffer = match (codes.dtype(), format.carrier()) {
+            (DType::I16, Carrier::I16) => Buffer::I16(flat.to_vec1()?),
+            (DType::F16, Carrier::F16) => Buffer::F16(bytemuck::cast_vec(flat.to_vec1::<f16>()?)),
+            (DType::BF16, Carrier::BF16) => Buffer::BF16(bytemuck::cast_vec(flat.to_vec1::<bf16>()?)),
+            (DType::F32, Carrier::F32) => Buffer::F32(flat.to_vec1()?),
+            _ => bail!("the codes are not stored as {format} is"),
+        };
+        Ok(Self(QTensor::new(buffer, codes.dims4()?.into(), format, shift, max_mantissa)))
+    }
+}
+
+/// Tests of other folders look at the tensors of engines that run on the host.
+#[cfg(test)]
+impl QTensor {
+    pub fn given(values: Vec<f32>, shape: [usize; 4]) -> Self {
+        Self::from_values(values, shape)
     }
 
-    pub fn len(&self) -> usize {
-        self.codes.elem_count()
+    pub fn peek(&self) -> Vec<f32> {
+        self.to_vec()
     }
 
-    /// One slice along the first axis. It shares the codes.
-    pub fn image(&self, index: usize) -> Result<Self> {
-        Ok(Self { codes: self.codes.narrow(0, index, 1)?, ..self.clone() })
-    }
-
-    /// What the codes are multiplied by to give the values.
-    pub fn scale(&self) -> f64 {
-        power_of_two(self.shift)
-    }
-
-    /// The values, widened to float32.
-    pub fn values(&self) -> Result<Tensor> {
-        let codes = self.codes.to_dtype(DType::F32)?;
-        Ok(if self.shift == 0 {
-            codes
-        } else {
-            codes.broadcast_mul(&Tensor::new(self.scale() as f32, codes.device())?)?
-        })
-    }
-
-    /// The codes on the host, in the format's carrier.
-    pub fn codes_on_host(&self) -> Result<Tensor> {
-        Ok(self.codes.to_device(&Device::Cpu)?.to_dtype(Self::carrier_type(self.format))?)
-    }
-
-    /// The codes on the host, widened to float32.
-    pub fn codes_to_vec(&self) -> Result<Vec<f32>> {
-        // Every batch norm calls this on one thread, so mantissas on the host are widened without candle's copies.
-        let (storage, layout) = self.codes.storage_and_layout();
-        if let Storage::Cpu(CpuStorage::I16(codes)) = &*storage
-            && let Some((start, end)) = layout.contiguous_offsets()
-        {
-            return Ok(codes[start..end].iter().copied().map(f32::from).collect());
-        }
-        drop(storage);
-        Ok(self.codes.to_dtype(DType::F32)?.flatten_all()?.to_vec1()?)
-    }
-
-    /// The values on the host.
-    pub fn to_vec(&self) -> Result<Vec<f32>> {
-        let mut values = self.codes_to_vec()?;
-        let scale = self.scale() as f32;
-        values.iter_mut().for_each(|value| *value *= scale);
-        Ok(values)
-    }
-
-    /// At most `count` of the values, spread over the whole tensor. Tensors of one shape give the same positions.
-    pub fn sample(&self, count: usize) -> Result<Vec<f32>> {
-        let stride = self.len().div_ceil(count);
-        // Without the varying offset, a stride that is a multiple of the channels would see only one of them.
-        let positions = (0..self.len() / stride).map(|index| index * stride + index * index % stride);
-        let (storage, layout) = self.codes.storage_and_layout();
-        let positions = positions.map(|position| layout.start_offset() + position);
-        let scale = self.scale() as f32;
-        Ok(match &*storage {
-            Storage::Cpu(CpuStorage::I16(codes)) => {
-                positions.map(|at| f32::from(codes[at]) * scale).collect()
-            }
-            Storage::Cpu(CpuStorage::F16(codes)) => positions.map(|at| codes[at].to_f32() * scale).collect(),
-            Storage::Cpu(CpuStorage::BF16(codes)) => positions.map(|at| codes[at].to_f32() * scale).collect(),
-            Storage::Cpu(CpuStorage::F32(codes)) => positions.map(|at| codes[at] * scale).collect(),
-            _ => Self { codes: self.codes_on_host()?, ..self.clone() }.sample(count)?,
-        })
+    /// The values of a parameter in PyTorch's order.
+    pub fn peek_as_pytorch(&self) -> Vec<f32> {
+        super::plain::moves::permute(self, [3, 2, 0, 1]).to_vec()
     }
 }

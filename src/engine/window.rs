@@ -20,6 +20,11 @@ pub struct Window {
 }
 
 impl Window {
+    /// Of a convolution from so many channels to so many.
+    pub fn filter_shape(&self, inputs: usize, outputs: usize) -> [usize; 4] {
+        [self.size[0], self.size[1], inputs / self.groups, outputs]
+    }
+
     /// The window of a 1×1 convolution.
     pub const POINT: Self = Self::square(1, 1, 0);
 

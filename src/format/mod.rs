@@ -108,6 +108,13 @@ pub enum Carrier {
     F32,
 }
 
+impl Carrier {
+    /// Of one code.
+    pub fn bytes(self) -> usize {
+        if self == Self::F32 { 4 } else { 2 }
+    }
+}
+
 impl Format {
     pub const FLOAT32: Self = Self::ieee(8, 23);
     pub const FLOAT16: Self = Self::ieee(5, 10);

@@ -60,10 +60,10 @@ impl Run {
         let folder = tempfile::tempdir()?;
         on_threads(&config, || {
             let engine = engine(&config)?;
-            let (mut task, quantizer) = tasks::build(&config, &*engine, CLASSES)?;
+            let (mut task, sites) = tasks::build(&config, &*engine, CLASSES)?;
             let mut counters = Counters::default();
             counters.begin_batch(u64::MAX);
-            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch())?;
+            task.train(&Pass::new(&*engine, &sites), &mut counters, &batch())?;
             let state = serde_json::from_value(json!({
                 "data_fingerprint": "",
                 "judge": "",
@@ -71,9 +71,14 @@ impl Run {
                 "classes": CLASSES,
                 "counters": counters,
                 "logs": { "train.csv": { "bytes": 0, "crc32": 0 } },
-                "sites": quantizer.save(),
+                "sites": sites.save(),
             }))?;
-            checkpoint::save(folder.path(), &config, &state, &task.networks())
+            checkpoint::save(
+                folder.path(),
+                &config,
+                &state,
+                checkpoint::learnt_tensors(&*engine, &task.networks())?,
+            )
         })?;
         let file = fs::read(folder.path().join(checkpoint::FILE))?;
         let metadata = SafeTensors::read_metadata(&file)?.1.metadata().clone().context("no metadata")?;
@@ -103,14 +108,14 @@ impl Run {
         ensure!(config.conflicts(&checkpoint.config)?.is_empty(), "the settings differ");
         on_threads(config, || {
             let engine = engine(config)?;
-            let (mut task, quantizer) = tasks::build(config, &*engine, CLASSES)?;
-            checkpoint.restore(task.networks(), engine.device())?;
-            quantizer.restore(checkpoint.state.sites);
+            let (mut task, sites) = tasks::build(config, &*engine, CLASSES)?;
+            checkpoint.restore(task.networks(), &*engine)?;
+            sites.restore(checkpoint.state.sites);
             let mut counters = checkpoint.state.counters;
             black_box(counters.epoch + 1);
             counters.begin_batch(u64::MAX);
-            task.train(&Pass::new(&*engine, &quantizer), &mut counters, &batch())?;
-            black_box(quantizer.collect(|site| tally_cells(&site.state.tally, site.choice.format)));
+            task.train(&Pass::new(&*engine, &sites), &mut counters, &batch())?;
+            black_box(sites.collect(|site| tally_cells(&site.state.tally, site.choice.format)));
             Ok(())
         })
     }

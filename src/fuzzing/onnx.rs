@@ -3,7 +3,6 @@
 use anyhow::{Context, Result};
 
 use super::{fixture, must_name, parts};
-use crate::engine::QTensor;
 use crate::engine::cpu::{self, Isa};
 use crate::format::Format;
 use crate::nn::{Architecture, Mode, Network, Pass, Wanted};
@@ -62,10 +61,14 @@ pub fn parse(input: &[u8]) -> Result<()> {
 
 fn take_training_pass(architecture: Architecture) -> Result<()> {
     let engine = cpu::engine(Isa::Auto).context("there is no engine")?;
-    let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
-    let pass = Pass::new(&*engine, &quantizer);
+    let sites = crate::nn::Sites::from(Quantizer::new(
+        QuantRules::uniform(Format::FLOAT32),
+        0,
+        LogOptions::default(),
+    ));
+    let pass = Pass::new(&*engine, &sites);
     let input = architecture.input;
-    let image = QTensor::from_values(vec![0.5; input.values()], input.batch_of(1), engine.device())?;
+    let image = engine.upload_values(vec![0.5; input.values()], input.batch_of(1))?;
     let mut network = Network::new(architecture, &pass, 0, false)?;
     let tape = network.forward(&pass, image, Mode::Train { noise: 0 })?;
     let delta = tape.output.clone();

@@ -7,7 +7,6 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::data::Interpolation;
-use crate::engine::Affine;
 use crate::support::ranges::{positive, within};
 
 /// ImageNet's mean and deviation for each channel, in bytes.
@@ -91,17 +90,14 @@ impl Input {
         if channels == 1 { pixels.as_chunks().0.iter().map(luma).collect() } else { pixels.into() }
     }
 
-    /// The map from bytes to inputs. A single grey channel takes the average of the three settings.
-    pub fn affine(&self, channels: usize) -> Affine {
+    /// A byte becomes gain · (byte − centre). A single grey channel takes the average of the three settings.
+    pub fn centre_and_gain(&self, channels: usize) -> [Vec<f32>; 2] {
         let for_channels = |values: [f64; 3]| match channels {
             1 => vec![values.iter().sum::<f64>() / 3.0],
             _ => values.to_vec(),
         };
-        Affine {
-            centre: for_channels(self.mean()).into_iter().map(|mean| mean as f32).collect(),
-            gain: for_channels(self.divisor()).into_iter().map(|divisor| divisor.recip() as f32).collect(),
-            offset: vec![0.0; channels],
-        }
+        let centre = for_channels(self.mean()).into_iter().map(|mean| mean as f32).collect();
+        [centre, for_channels(self.divisor()).into_iter().map(|divisor| divisor.recip() as f32).collect()]
     }
 
     /// The byte that would become this input value in this channel.

@@ -14,7 +14,6 @@ use super::network::Network;
 use super::operation::{BackwardCall, InputDelta};
 use super::pass::{Pass, Reduced};
 use super::recomputation::Recomputation;
-use super::statistics::BatchStatistics;
 use crate::engine::{Activation, Epilogue, QTensor, Reduction};
 use crate::quant::{Role, SiteName};
 
@@ -32,7 +31,6 @@ struct Deltas<'a> {
     architecture: &'a Architecture,
     pass: &'a Pass<'a>,
     wanted: Wanted,
-    statistics: &'a [Option<BatchStatistics>],
     /// For each tensor, the sum of the shares so far.
     sums: Vec<Option<Reduced>>,
     /// For each tensor, how many shares are still to come.
@@ -56,7 +54,7 @@ impl Network {
         let mut sums = vec![None; architecture.layers.len()];
         sums.push(Some(Reduced { tensor: delta, sums: None }));
         let shares_left = architecture.readers.iter().map(Vec::len).collect();
-        let mut deltas = Deltas { architecture, pass, wanted, statistics: &statistics, sums, shares_left };
+        let mut deltas = Deltas { architecture, pass, wanted, sums, shares_left };
         let recomputation =
             Recomputation { architecture, pass, statistics: &statistics, requests: &requests };
 
@@ -93,7 +91,7 @@ impl Network {
             }
         }
         let input_delta = deltas.sums[0].take().map(|delta| delta.tensor);
-        self.each_parameter(|parameter| parameter.store_vector_gradient(pass))?;
+        self.store.store_remaining_gradients(pass)?;
         Ok(input_delta)
     }
 }
@@ -133,11 +131,7 @@ impl Deltas<'_> {
         let epilogue = Epilogue {
             add: earlier.as_ref().map(|earlier| &earlier.tensor),
             derivative: applies_derivative.then_some((activation, output)),
-            reduction: if is_final {
-                wanted_reduction(self.architecture, self.statistics, tensor, tensors)?
-            } else {
-                None
-            },
+            reduction: if is_final { wanted_reduction(self.architecture, tensor, tensors)? } else { None },
             ..Epilogue::default()
         };
         self.sums[tensor] = Some(self.pass.store(site, epilogue, kernel)?);
@@ -148,12 +142,11 @@ impl Deltas<'_> {
 /// The sums over this tensor's delta that its own layer will need.
 fn wanted_reduction<'a>(
     architecture: &'a Architecture,
-    statistics: &'a [Option<BatchStatistics>],
     tensor: TensorIndex,
     tensors: &'a [Option<Reduced>],
 ) -> Result<Option<Reduction<'a>>> {
     let Some(index) = tensor.checked_sub(1) else { return Ok(None) };
     let layer = &architecture.layers[index];
     let input = tensors[*layer.inputs.first().context("a layer has no input")?].as_ref();
-    Ok(layer.operation.delta_reduction(input.map(|input| &input.tensor), statistics[index].as_ref()))
+    Ok(layer.operation.delta_reduction(input.map(|input| &input.tensor)))
 }

@@ -3,27 +3,28 @@
 //! Each rank holds an equal share of the images, in their order, and all of the parameters. Whatever depends on the whole
 //! batch is joined here before it is rounded or recorded, so every rank's sites and parameters stay the same.
 //!
-//! | What | Is joined by |
-//! | --- | --- |
-//! | A write's extremes, Γ and counts | Taking the greatest, or adding |
-//! | Batch norm's sums, and a bias's gradient | Adding: as integers for flex, and otherwise in the order of the ranks |
-//! | A filter's gradient | The same, or by gathering its operands where those are smaller |
-//! | The gradients of embeddings and layer norms | Gathering their operands |
+//! | What | Is joined by | When |
+//! | --- | --- | --- |
+//! | Writes' extremes, Γ and counts | Taking the greatest, or adding | All in one message, at a read |
+//! | Batch norm's sums, and a bias's gradient | Adding: as integers for flex, and otherwise in the order of the ranks | At once |
+//! | Filters' gradients | The same, or by gathering their operands where those are smaller | Many in one message |
+//! | The gradients of embeddings and layer norms | Gathering their operands | At once |
 
-use anyhow::Result;
-use bytemuck::{Pod, Zeroable, bytes_of, cast_slice, pod_read_unaligned};
-use candle_core::{Device, Tensor};
-use safetensors::View;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use bytemuck::{Pod, Zeroable, bytes_of, cast_slice, pod_collect_to_vec, pod_read_unaligned};
 
 use super::pass::Pass;
-use crate::engine::{ChannelSums, Epilogue, KernelOutput, QTensor, Window, scale_sum};
+use crate::engine::{
+    ChannelSums, HostTensor, Measure, Op, Pending, QTensor, Reading, Sums, Window, scale_sum,
+};
 use crate::quant::{CastReport, Counts, StoreReport, SumStatistics};
-use crate::support::ranks::{ALONE, Ranks};
 
 /// Adding a weight's gradient over the ranks moves its 64-bit sum one way, and its float32 total back.
 const BYTES_PER_ADDED_WEIGHT: usize = 12;
 
-/// A [`StoreReport`] as ranks exchange it. The channel sums follow it in the same message.
+/// A [`StoreReport`] as ranks exchange it.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct ReportMessage {
@@ -56,16 +57,40 @@ impl ReportMessage {
     }
 }
 
-fn bytes_of_sums(sums: &ChannelSums) -> Vec<u8> {
-    match sums {
-        ChannelSums::Exact(sums) => [cast_slice(&sums.values), cast_slice::<_, u8>(&sums.products)].concat(),
-        ChannelSums::Float(sums) => [cast_slice(&sums.values), cast_slice::<_, u8>(&sums.products)].concat(),
+/// Appends a reading to a message. It takes the same room on every rank.
+fn encode(reading: &Reading, message: &mut Vec<u8>) -> Result<()> {
+    match reading {
+        Reading::Store(report) => message.extend(bytes_of(&ReportMessage::of(report))),
+        Reading::Cast(CastReport { largest_input, largest_value, largest_element, counts }) => {
+            message.extend(bytes_of(counts));
+            message.extend(bytes_of(&[*largest_input, *largest_value, *largest_element]));
+        }
+        Reading::Accumulator(sums) => {
+            message.extend(bytes_of(&[
+                sums.sums,
+                sums.overflows,
+                sums.running_bits.into(),
+                sums.final_bits.into(),
+            ]));
+        }
+        Reading::Sums(sums) => match &**sums {
+            ChannelSums::Exact(sums) => {
+                message.extend(cast_slice(&[&sums.values[..], &sums.products].concat()))
+            }
+            ChannelSums::Float(sums) => {
+                message.extend(cast_slice(&[&sums.values[..], &sums.products].concat()))
+            }
+        },
+        Reading::Integers(counts) => message.extend(cast_slice(counts)),
+        Reading::Floats(of_images) => message.extend(cast_slice(of_images)),
+        Reading::Tensor(_) | Reading::Samples(_) => bail!("tensors are gathered, not joined"),
     }
+    Ok(())
 }
 
-/// Replaces `values` and `products` by their totals over `parts`, each of which is from [`bytes_of_sums`].
-fn add_sums<T: Pod + std::ops::AddAssign>(values: &mut [T], products: &mut [T], parts: &[&[u8]]) {
-    for (index, total) in values.iter_mut().chain(products).enumerate() {
+/// Replaces each of `totals` by its sum over `parts`, in their order.
+fn add_up<'a, T: Pod + std::ops::AddAssign>(totals: impl Iterator<Item = &'a mut T>, parts: &[&[u8]]) {
+    for (index, total) in totals.enumerate() {
         *total = T::zeroed();
         for part in parts {
             *total += pod_read_unaligned(&part[index * size_of::<T>()..][..size_of::<T>()]);
@@ -73,82 +98,91 @@ fn add_sums<T: Pod + std::ops::AddAssign>(values: &mut [T], products: &mut [T], 
     }
 }
 
-impl<'a> Pass<'a> {
-    /// The same pass, over a batch that these ranks divide.
-    pub fn among(self, ranks: &'a Ranks) -> Self {
-        Self { ranks, ..self }
-    }
-
-    /// The same pass, for tensors that every rank holds whole.
-    pub fn undivided(self) -> Self {
-        self.among(&ALONE)
-    }
-
-    /// The same pass for a batch of so many images, which each rank takes whole if they cannot be shared equally.
-    pub fn over(self, images: usize) -> Self {
-        if images.is_multiple_of(self.ranks.count()) { self } else { self.undivided() }
-    }
-
-    /// How many of something the whole batch has, if this rank's share has `count`.
-    pub fn whole_count(&self, count: usize) -> usize {
-        count * self.ranks.count()
-    }
-
-    /// Makes the report, the sums and the Γ of a kernel's output those of the whole batch.
-    pub(super) fn join(&self, mut output: KernelOutput) -> Result<KernelOutput> {
-        if self.ranks.is_alone() {
-            return Ok(output);
+/// Makes `reading`, which is that of rank `own`, the whole batch's. `parts` are all ranks', encoded.
+fn join(reading: &mut Reading, own: usize, parts: &[&[u8]]) {
+    let others = parts.iter().enumerate().filter(|&(rank, _)| rank != own).map(|(_, &part)| part);
+    match reading {
+        Reading::Store(report) => {
+            others.for_each(|part| pod_read_unaligned::<ReportMessage>(part).add_to(report))
         }
-        let mut own = bytes_of(&ReportMessage::of(&output.report)).to_vec();
-        own.extend(output.sums.iter().flat_map(bytes_of_sums));
-        let all = self.ranks.gather(&own)?;
-        let mut parts = Vec::new();
-        for (rank, message) in all.chunks_exact(own.len()).enumerate() {
-            let (report, sums) = message.split_at(size_of::<ReportMessage>());
-            if rank != self.ranks.index() {
-                pod_read_unaligned::<ReportMessage>(report).add_to(&mut output.report);
+        Reading::Cast(report) => {
+            for (counts, magnitudes) in others.map(|part| part.split_at(size_of::<Counts>())) {
+                report.counts += pod_read_unaligned(counts);
+                let largest =
+                    [&mut report.largest_input, &mut report.largest_value, &mut report.largest_element];
+                for (largest, other) in largest.into_iter().zip(pod_read_unaligned::<[f32; 3]>(magnitudes)) {
+                    *largest = greater((*largest).into(), other.into()) as f32;
+                }
             }
-            parts.push(sums);
         }
-        match &mut output.sums {
-            Some(ChannelSums::Exact(sums)) => add_sums(&mut sums.values, &mut sums.products, &parts),
-            Some(ChannelSums::Float(sums)) => add_sums(&mut sums.values, &mut sums.products, &parts),
-            None => {}
+        Reading::Accumulator(statistics) => {
+            for [sums, overflows, running, last] in others.map(pod_read_unaligned::<[u64; 4]>) {
+                let other =
+                    SumStatistics { sums, overflows, running_bits: running as u8, final_bits: last as u8 };
+                *statistics = statistics.join(other);
+            }
         }
-        output.stored.iter_mut().for_each(|stored| stored.max_mantissa = output.report.max_mantissa);
-        Ok(output)
+        Reading::Sums(sums) => match Arc::make_mut(sums) {
+            ChannelSums::Exact(sums) => add_up(sums.values.iter_mut().chain(&mut sums.products), parts),
+            ChannelSums::Float(sums) => add_up(sums.values.iter_mut().chain(&mut sums.products), parts),
+        },
+        Reading::Integers(counts) => add_up(counts.iter_mut(), parts),
+        Reading::Floats(of_images) => *of_images = pod_collect_to_vec(&parts.concat()),
+        Reading::Tensor(_) | Reading::Samples(_) => {}
+    }
+}
+
+/// This rank's part of a filter's gradient.
+pub(super) struct GradientShare {
+    sums: Pending,
+    shape: [usize; 4],
+    /// What turns the sums into values, if they are exact ones.
+    scale: Option<f64>,
+}
+
+impl GradientShare {
+    pub fn len(&self) -> usize {
+        self.shape.iter().product()
+    }
+}
+
+impl Pass<'_> {
+    /// Makes these readings those of the whole batch, in one exchange.
+    pub(super) fn join_readings(&self, readings: Vec<&mut Reading>) -> Result<()> {
+        if readings.is_empty() {
+            return Ok(());
+        }
+        let mut own = Vec::new();
+        let mut places = Vec::with_capacity(readings.len());
+        for reading in &readings {
+            let start = own.len();
+            encode(reading, &mut own)?;
+            places.push(start..own.len());
+        }
+        let all = self.all_ranks.gather(&own)?;
+        for (reading, place) in readings.into_iter().zip(places) {
+            let parts = Vec::from_iter(all.chunks_exact(own.len()).map(|message| &message[place.clone()]));
+            join(reading, self.all_ranks.index(), &parts);
+        }
+        Ok(())
     }
 
-    /// The report of a cast of the whole batch.
-    pub(super) fn join_cast(&self, own: CastReport) -> Result<CastReport> {
-        let magnitudes = self.ranks.gather(&[[own.largest_input, own.largest_value, own.largest_element]])?;
-        let largest =
-            |index: usize| magnitudes.iter().map(|of_rank| of_rank[index].into()).fold(0.0, greater) as f32;
-        let mut counts = Counts::default();
-        self.ranks.gather(&[own.counts])?.into_iter().for_each(|of_rank| counts += of_rank);
-        Ok(CastReport {
-            largest_input: largest(0),
-            largest_value: largest(1),
-            largest_element: largest(2),
-            counts,
-        })
+    /// Waits for what a kernel has measured of this rank's share, and gives the whole batch's.
+    pub(super) fn read_joined(&self, own: Pending) -> Result<Reading> {
+        let mut reading = self.engine.read_one(own)?;
+        if !self.ranks.is_alone() {
+            self.join_readings(vec![&mut reading])?;
+        }
+        Ok(reading)
     }
 
-    /// What the integer sums of the whole batch needed.
-    pub(super) fn join_sum_statistics(&self, own: SumStatistics) -> Result<SumStatistics> {
-        let words = [own.sums, own.overflows, own.running_bits.into(), own.final_bits.into()];
-        let statistics = |[sums, overflows, running_bits, final_bits]: [u64; 4]| SumStatistics {
-            sums,
-            overflows,
-            running_bits: running_bits as u8,
-            final_bits: final_bits as u8,
-        };
-        Ok(self
-            .ranks
-            .gather(&[words])?
-            .into_iter()
-            .map(statistics)
-            .fold(SumStatistics::default(), SumStatistics::join))
+    /// The channel sums of the whole batch, given those of this rank's share.
+    pub(super) fn join_sums(&self, own: Sums) -> Result<Sums> {
+        if self.ranks.is_alone() {
+            return Ok(own);
+        }
+        let whole = self.read_joined((&own).into())?.sums()?;
+        self.engine.run_exact(Op::GivenSums(&whole))?.into_sums()
     }
 
     /// The whole batch's tensor, given this rank's share.
@@ -156,43 +190,68 @@ impl<'a> Pass<'a> {
         if self.ranks.is_alone() {
             return Ok(share.clone());
         }
-        let bytes = self.ranks.gather(&share.codes.to_device(&Device::Cpu)?.data())?;
-        let max_mantissa = self.ranks.gather(&[share.max_mantissa])?.into_iter().fold(0.0, greater);
-        let [images, height, width, channels] = share.shape()?;
+        let own = self.engine.read_tensor(share)?;
+        let bytes = self.ranks.gather(own.bytes())?;
+        let max_mantissa = self.ranks.gather(&[own.max_mantissa()])?.into_iter().fold(0.0, greater);
+        let [images, height, width, channels] = share.shape();
         let shape = [self.whole_count(images), height, width, channels];
-        let codes = Tensor::from_raw_buffer(&bytes, share.codes.dtype(), &shape, share.codes.device())?;
-        Ok(QTensor { codes, max_mantissa, ..share.clone() })
+        self.engine.upload(HostTensor::from_bytes(&bytes, shape, share.format, share.shift, max_mantissa)?)
     }
 
-    /// As [`Engine::conv_filter_gradient`](crate::engine::Engine::conv_filter_gradient), over the whole batch.
-    pub(super) fn filter_gradient(
+    /// This rank's part of a filter's gradient, unless each rank is to compute all of it.
+    pub(super) fn gradient_share(
         &self,
         x: &QTensor,
         delta: &QTensor,
         window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        let engine = self.engine;
-        let [.., inputs] = x.shape()?;
-        let [_, rows, columns, outputs] = delta.shape()?;
-        let shape = [window.size[0], window.size[1], inputs / window.groups, outputs];
+    ) -> Result<Option<GradientShare>> {
+        let [_, rows, columns, outputs] = delta.shape();
+        let shape = window.filter_shape(x.shape()[3], outputs);
         // A wide linear layer has far more weights than its batch has values. Its gradient is also quick to compute,
         // so every rank can afford to compute all of it.
-        let operand_bytes = [x, delta].map(|operand| operand.len() * operand.codes.dtype().size_in_bytes());
-        let has_small_operands = self.whole_count(operand_bytes.iter().sum())
+        let has_small_operands = self.whole_count(x.bytes() + delta.bytes())
             < BYTES_PER_ADDED_WEIGHT * shape.iter().product::<usize>();
         if self.ranks.is_alone() || (rows * columns == 1 && has_small_operands) {
-            return engine.conv_filter_gradient(&self.whole(x)?, &self.whole(delta)?, window, epilogue);
+            return Ok(None);
         }
-        let totals = if x.format.has_exact_sums() && delta.format.has_exact_sums() {
-            let scale = x.scale() * delta.scale();
-            self.ranks.sum(&engine.conv_filter_gradient_sums(x, delta, window)?, |sum| {
-                scale_sum(sum as f32, scale)
-            })?
+        Ok(Some(if x.format.has_exact_sums() && delta.format.has_exact_sums() {
+            let sums = self
+                .engine
+                .run_exact(Op::Measure(Measure::FilterGradientSums { x, delta, window }))?
+                .take_measured()?;
+            GradientShare { sums, shape, scale: Some(x.scale() * delta.scale()) }
         } else {
-            let own = engine.conv_filter_gradient(x, delta, window, &Epilogue::default())?.tensor()?;
-            self.ranks.sum(&own.codes_to_vec()?, |sum| sum)?
+            let own = self.engine.run_exact(Op::ConvFilterGradient { x, delta, window })?.tensor()?;
+            GradientShare { sums: (&own).into(), shape, scale: None }
+        }))
+    }
+
+    /// The whole batch's gradients in float32, given this rank's `shares` of them.
+    pub(super) fn add_up_gradients(&self, shares: Vec<GradientShare>) -> Result<Vec<QTensor>> {
+        let (sums, layouts): (Vec<_>, Vec<_>) =
+            shares.into_iter().map(|share| (share.sums, (share.shape, share.scale))).unzip();
+        let mut integers = Vec::new();
+        let mut floats = Vec::new();
+        for reading in self.engine.read(sums)? {
+            match reading {
+                Reading::Integers(sums) => integers.extend(sums),
+                other => floats.extend(other.tensor()?.codes()),
+            }
+        }
+        let integers =
+            if integers.is_empty() { Vec::new() } else { self.ranks.sum(&integers, |sum| sum as f32)? };
+        let floats = if floats.is_empty() { floats } else { self.ranks.sum(&floats, |sum| sum)? };
+
+        let mut integers = integers.into_iter();
+        let mut floats = floats.into_iter();
+        let upload = |(shape, scale): ([usize; 4], Option<f64>)| {
+            let len = shape.iter().product();
+            let values = match scale {
+                Some(scale) => integers.by_ref().take(len).map(|sum| scale_sum(sum, scale)).collect(),
+                None => floats.by_ref().take(len).collect(),
+            };
+            self.engine.upload_values(values, shape)
         };
-        engine.copy(&QTensor::from_values(totals, shape, engine.device())?, epilogue)
+        layouts.into_iter().map(upload).collect()
     }
 }

@@ -7,6 +7,7 @@ use super::forward::Mode;
 use super::graph::Graph;
 use super::network::Network;
 use super::pass::Pass;
+use super::sites::Sites;
 use crate::engine::{Engine, QTensor};
 use crate::format::Format;
 use crate::quant::{LogOptions, QuantRules, Quantizer};
@@ -14,14 +15,14 @@ use crate::quant::{LogOptions, QuantRules, Quantizer};
 /// It has sites of its own, so a run's format never reaches it.
 pub struct Float32Network {
     network: Network,
-    quantizer: Quantizer,
+    sites: Sites,
 }
 
 impl Float32Network {
     pub fn new(graph: Graph, engine: &dyn Engine) -> Result<Self> {
-        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
-        let network = Network::new(Architecture::new(graph), &Pass::new(engine, &quantizer), 0, false)?;
-        Ok(Self { network, quantizer })
+        let sites = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()).into();
+        let network = Network::new(Architecture::new(graph), &Pass::new(engine, &sites), 0, false)?;
+        Ok(Self { network, sites })
     }
 
     pub fn output_channels(&self) -> usize {
@@ -29,7 +30,9 @@ impl Float32Network {
     }
 
     pub fn forward(&self, engine: &dyn Engine, input: &QTensor) -> Result<QTensor> {
-        let pass = Pass::new(engine, &self.quantizer);
-        Ok(self.network.forward(&pass, input.clone(), Mode::Evaluate(&[]))?.output)
+        let pass = Pass::new(engine, &self.sites);
+        let output = self.network.forward(&pass, input.clone(), Mode::Evaluate(&[]))?.output;
+        pass.flush()?;
+        Ok(output)
     }
 }

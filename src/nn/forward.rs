@@ -6,8 +6,7 @@ use super::fusion::{Layer, TensorIndex};
 use super::network::Network;
 use super::operation::{Forward, ForwardCall, Normalization};
 use super::pass::{Pass, Reduced};
-use super::statistics::BatchStatistics;
-use crate::engine::{Epilogue, QTensor, Reduction};
+use crate::engine::{Epilogue, Moments, QTensor, Reduction};
 use crate::quant::{Role, StoreRequest};
 use crate::support::seed;
 
@@ -18,14 +17,14 @@ pub enum Mode<'a> {
     /// Uses the batch's statistics, and keeps only them and the output.
     Sample,
     /// Uses running statistics, or else these, one for each layer. Keeps only the output.
-    Evaluate(&'a [Option<BatchStatistics>]),
+    Evaluate(&'a [Option<Moments>]),
 }
 
 /// What a forward pass leaves behind.
 pub struct Tape {
     pub output: QTensor,
     /// For each layer. Only batch norms have any.
-    pub statistics: Vec<Option<BatchStatistics>>,
+    pub statistics: Vec<Option<Moments>>,
     /// Each tensor before the output, if the pass was for training and the tensor is not recomputed.
     pub(super) tensors: Vec<Option<Reduced>>,
     /// How each layer's output was stored.
@@ -46,7 +45,7 @@ impl Network {
     pub fn forward(&self, pass: &Pass, input: QTensor, mode: Mode) -> Result<Tape> {
         let noise = if let Mode::Train { noise } = mode { Some(noise) } else { None };
         let keeps_tensors = matches!(mode, Mode::Train { .. });
-        let [images, ..] = input.shape()?;
+        let [images, ..] = input.shape();
         let mut tensors = vec![Some(Reduced { tensor: input, sums: None })];
         let mut all_statistics = Vec::new();
         let mut requests = Vec::new();

@@ -1,31 +1,19 @@
 //! Softmax with cross-entropy.
 
 use anyhow::Result;
-use rayon::prelude::*;
 
-use crate::engine::QTensor;
-use crate::support::ranks::Ranks;
-
-/// Fewer logits than this are not worth a task.
-const LOGITS_PER_TASK: usize = 1 << 13;
+use super::pass::Pass;
+use crate::engine::{Activation, Epilogue, Op, QTensor};
+use crate::quant::Role;
 
 /// The log-probabilities of a batch, a row for each image or token.
 pub struct Scores(pub Vec<Vec<f32>>);
 
-/// The logarithms of one row's softmax. `libm` is compiled in, so it gives the same bits everywhere.
-fn log_softmax(logits: &[f32]) -> Vec<f32> {
-    let largest = logits.iter().copied().fold(f32::NEG_INFINITY, f32::max);
-    let total: f64 = logits.iter().map(|logit| f64::from(libm::expf(logit - largest))).sum();
-    let log_total = libm::log(total) as f32;
-    logits.iter().map(|logit| logit - largest - log_total).collect()
-}
-
 impl Scores {
-    pub fn new(logits: &QTensor) -> Result<Self> {
-        let [.., classes] = logits.shape()?;
-        let values = logits.to_vec()?;
-        let rows = values.par_chunks(classes).with_min_len(LOGITS_PER_TASK.div_ceil(classes));
-        Ok(Self(rows.map(log_softmax).collect()))
+    /// Waits for them, as an evaluation may.
+    pub fn read(pass: &Pass, logits: &QTensor) -> Result<Self> {
+        let values = pass.read_values(&pass.engine.run_exact(Op::LogSoftmax(logits))?.tensor()?)?;
+        Ok(Self(values.chunks(logits.shape()[3]).map(<[f32]>::to_vec).collect()))
     }
 
     /// Each row's loss.
@@ -39,26 +27,34 @@ pub fn total_loss(losses: &[f32]) -> f64 {
     losses.iter().copied().map(f64::from).sum()
 }
 
-/// The mean loss of the batch that `ranks` divide, and `scale` times each row's own gradient p − t. Averaging is left to the
-/// optimizer: here it would push float16 deltas toward underflow.
+/// What the loss hands on.
+pub struct Loss {
+    /// One for each image or token.
+    pub losses: QTensor,
+    /// The logits' delta.
+    pub delta: QTensor,
+}
+
+/// Stores `scale` times each row's own gradient p − t, with the derivative of the `activation` that made the logits.
+/// Averaging is left to the optimizer: here it would push float16 deltas toward underflow.
 pub fn softmax_cross_entropy(
-    ranks: &Ranks,
+    pass: &Pass,
     logits: &QTensor,
+    activation: Activation,
     labels: &[u32],
     scale: f32,
-) -> Result<(f64, Vec<f32>)> {
-    let scores = Scores::new(logits)?;
-    let [.., classes] = logits.shape()?;
-    let mut gradient = vec![0.0; logits.len()];
-    let rows = gradient.par_chunks_mut(classes).zip(&scores.0).zip(labels);
-    rows.with_min_len(LOGITS_PER_TASK.div_ceil(classes)).for_each(
-        |((gradient, log_probabilities), &label)| {
-            for ((gradient, &log_probability), class) in gradient.iter_mut().zip(log_probabilities).zip(0..) {
-                let target = f32::from(class == label);
-                *gradient = (libm::expf(log_probability) - target) * scale;
-            }
-        },
-    );
-    let losses = ranks.gather(&scores.losses(labels))?;
-    Ok((total_loss(&losses) / losses.len() as f64, gradient))
+) -> Result<Loss> {
+    let engine = pass.engine;
+    let labels =
+        &engine.upload_values(labels.iter().map(|&label| label as f32).collect(), [labels.len(), 1, 1, 1])?;
+    let log_probabilities = &engine.run_exact(Op::LogSoftmax(logits))?.tensor()?;
+    let losses = engine.run_exact(Op::CrossEntropy { log_probabilities, labels })?.tensor()?;
+
+    let gradient = Op::CrossEntropyGradient { log_probabilities, labels, scale };
+    let derivative = (activation != Activation::Identity).then_some((activation, logits));
+    let site = pass.site("loss", "delta", Role::Delta);
+    let delta = pass.store(site, Epilogue { derivative, ..Epilogue::default() }, |epilogue| {
+        engine.run(gradient, epilogue)
+    })?;
+    Ok(Loss { losses, delta: delta.tensor })
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::network::Network;
-use crate::engine::QTensor;
+use super::pass::Pass;
 use crate::format::power_of_two;
 use crate::support::error::Stop;
 
@@ -55,13 +55,14 @@ impl LossScaler {
         }
     }
 
-    /// Whether the optimizer should take the network's gradients. If not, they are dropped.
-    pub fn admit(&mut self, settings: &LossScaling, network: &mut Network) -> Result<bool> {
+    /// Whether the optimizer should take the network's gradients. If not, they are dropped. The pass must
+    /// have been flushed since they were stored.
+    pub fn admit(&mut self, settings: &LossScaling, pass: &Pass, network: &mut Network) -> Result<bool> {
+        let are_gradients_finite = !pass.sites.take_should_skip_step();
         if settings.mode != LossScalingMode::Dynamic {
             return Ok(true);
         }
-        let is_finite = |gradient: &QTensor| gradient.max_mantissa.is_finite();
-        if network.parameters().flat_map(|parameter| &parameter.gradient).all(is_finite) {
+        if are_gradients_finite {
             self.good_steps = (self.good_steps + 1) % settings.interval;
             self.doublings = MAX_DOUBLINGS.min(self.doublings + i32::from(self.good_steps == 0));
             return Ok(true);

@@ -7,7 +7,8 @@
 //! ```
 //!
 //! An operation is one file in `operations`. Nothing here knows which format it runs in: every tensor is
-//! stored through [`Pass::store`], which asks the tensor's site.
+//! stored through [`Pass::store`], which asks the tensor's site. Nothing here waits for the engine either, but
+//! [`Pass::read`].
 
 mod architecture;
 mod backward;
@@ -16,6 +17,7 @@ mod dump;
 mod float32;
 mod forward;
 mod fusion;
+mod gradients;
 mod graph;
 mod loss;
 mod loss_scaling;
@@ -30,7 +32,9 @@ mod product_layers;
 mod products;
 mod recomputation;
 mod shape;
+mod sites;
 mod statistics;
+mod store;
 #[cfg(test)]
 mod tests;
 
@@ -40,13 +44,16 @@ pub use dump::{Dump, DumpLayout};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
-pub use loss::{Scores, softmax_cross_entropy, total_loss};
+pub use loss::{Loss, Scores, softmax_cross_entropy, total_loss};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::Network;
-pub use optimizer::{Method, Optimizer, SLOTS, SchedulePosition, SecondMoment, Update, gradient_norm};
+pub use optimizer::{
+    Method, Optimizer, SLOTS, SchedulePosition, SecondMoment, Update, gradient_norm, queue_gradient_squares,
+};
 pub use parameter::Parameter;
 pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
 pub use products::matrix_product;
 pub use shape::Shape;
-pub use statistics::BatchStatistics;
+pub use sites::Sites;
+pub use statistics::Calibration;

@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::architecture::Architecture;
-use super::parameter::{Parameter, ParameterStore};
+use super::parameter::{KeptTensor, Parameter, ParameterStore};
 use super::parameter_spec::Buffer;
 use super::pass::Pass;
-use crate::support::parallel;
+use crate::engine::HostTensor;
 
 pub struct Network {
     pub architecture: Architecture,
@@ -17,7 +17,14 @@ impl Network {
     pub fn new(architecture: Architecture, pass: &Pass, seed: u64, master_weights: bool) -> Result<Self> {
         let create = |spec| Parameter::new(pass, spec, seed, master_weights);
         let parameters = architecture.parameters.iter().map(create).collect::<Result<_>>()?;
-        let store = ParameterStore { parameters, buffers: architecture.buffers.clone() };
+        let upload = |Buffer { name, values }: &Buffer| {
+            Ok(KeptTensor {
+                name: name.clone(),
+                tensor: pass.engine.upload(HostTensor::vector(values.clone()))?,
+            })
+        };
+        let buffers = architecture.buffers.iter().map(upload).collect::<Result<_>>()?;
+        let store = ParameterStore { parameters, buffers, gradient_shares: Vec::new() };
         Ok(Self { architecture, store })
     }
 
@@ -29,16 +36,11 @@ impl Network {
         self.store.parameters.iter_mut()
     }
 
-    pub fn buffers(&self) -> &[Buffer] {
+    pub fn buffers(&self) -> &[KeptTensor] {
         &self.store.buffers
     }
 
-    pub fn buffers_mut(&mut self) -> &mut [Buffer] {
+    pub fn buffers_mut(&mut self) -> &mut [KeptTensor] {
         &mut self.store.buffers
-    }
-
-    /// Most parameters are too small to share among threads, so the threads take one each.
-    pub fn each_parameter(&mut self, action: impl Fn(&mut Parameter) -> Result<()> + Sync) -> Result<()> {
-        parallel::each(&mut self.store.parameters, &action).into_iter().collect()
     }
 }

@@ -10,11 +10,11 @@ use super::parameter_spec::ParameterId;
 use super::pass::{Pass, Reduced};
 use super::products::Multiplier;
 use super::shape::Shape;
-use super::statistics::{BatchStatistics, reduce};
-use crate::engine::{Activation, ChannelSums, Epilogue, KernelOutput, QTensor, Reduction};
+use super::statistics::reduce;
+use crate::engine::{Activation, Epilogue, Moments, Output, QTensor, Reduction, Sums};
 
 /// A call to the engine that lacks only its epilogue. It may be run twice, the first time to measure.
-pub type Kernel<'a> = Box<dyn Fn(&Epilogue) -> Result<KernelOutput> + 'a>;
+pub type Kernel<'a> = Box<dyn Fn(&Epilogue) -> Result<Output> + 'a>;
 
 /// What an operation is to the pass that fuses nodes into layers.
 #[derive(Clone, Copy, PartialEq)]
@@ -75,11 +75,7 @@ pub trait Operation: Send + Sync {
 
     /// The sums over the output's delta that `backward` needs, which the kernel that stores it can take too.
     /// A layer with a filter may find its input absent, since that can be [recomputed](super::recomputation).
-    fn delta_reduction<'a>(
-        &'a self,
-        _input: Option<&'a QTensor>,
-        _statistics: Option<&'a BatchStatistics>,
-    ) -> Option<Reduction<'a>> {
+    fn delta_reduction<'a>(&self, _input: Option<&'a QTensor>) -> Option<Reduction<'a>> {
         None
     }
 
@@ -95,9 +91,9 @@ pub enum Normalization<'a> {
     /// The batch's own.
     Batch,
     /// The batch's own, which were found before.
-    Repeat(&'a BatchStatistics),
+    Repeat(&'a Moments),
     /// Its running statistics if it keeps any, and else these.
-    Fixed(Option<&'a BatchStatistics>),
+    Fixed(Option<&'a Moments>),
 }
 
 pub struct ForwardCall<'a> {
@@ -120,11 +116,11 @@ impl<'a> ForwardCall<'a> {
 pub struct Forward<'a> {
     pub kernel: Kernel<'a>,
     /// What a batch norm found in this batch. Its backward pass gets them back.
-    pub statistics: Option<BatchStatistics>,
+    pub statistics: Option<Moments>,
 }
 
 impl<'a> Forward<'a> {
-    pub fn by(kernel: impl Fn(&Epilogue) -> Result<KernelOutput> + 'a) -> Self {
+    pub fn by(kernel: impl Fn(&Epilogue) -> Result<Output> + 'a) -> Self {
         Self { kernel: Box::new(kernel), statistics: None }
     }
 }
@@ -137,7 +133,7 @@ pub struct BackwardCall<'a> {
     pub output: Option<&'a QTensor>,
     /// The output's delta. The derivative of a fused activation is in it already.
     pub delta: &'a Reduced,
-    pub statistics: Option<&'a BatchStatistics>,
+    pub statistics: Option<&'a Moments>,
     /// As in the forward pass.
     pub noise_key: Option<u64>,
     /// Whether the parameters' gradients are wanted.
@@ -146,7 +142,7 @@ pub struct BackwardCall<'a> {
 
 impl BackwardCall<'_> {
     /// The sums that [`Operation::delta_reduction`] asked for, which must be these.
-    pub fn delta_sums(&self, reduction: Reduction) -> Result<ChannelSums> {
+    pub fn delta_sums(&self, reduction: Reduction) -> Result<Sums> {
         match &self.delta.sums {
             Some(sums) => Ok(sums.clone()),
             None => reduce(self.pass, &self.delta.tensor, reduction),
@@ -163,7 +159,7 @@ pub enum InputDelta<'a> {
 }
 
 impl<'a> InputDelta<'a> {
-    pub fn by(kernel: impl Fn(&Epilogue) -> Result<KernelOutput> + 'a) -> Self {
+    pub fn by(kernel: impl Fn(&Epilogue) -> Result<Output> + 'a) -> Self {
         Self::Computed(Box::new(kernel))
     }
 }

@@ -11,8 +11,7 @@ use super::fusion::TensorIndex;
 use super::operation::{ForwardCall, Multiplies, Normalization};
 use super::parameter::ParameterStore;
 use super::pass::{Pass, Reduced};
-use super::statistics::BatchStatistics;
-use crate::engine::Epilogue;
+use crate::engine::{Epilogue, Moments};
 use crate::quant::StoreRequest;
 
 /// A tensor of fewer values than this, 2 MiB in 16 bits, saves too little memory to be worth a second kernel.
@@ -47,7 +46,7 @@ pub(super) struct Recomputation<'a> {
     pub architecture: &'a Architecture,
     pub pass: &'a Pass<'a>,
     /// For each layer, as are the requests with which their outputs were stored.
-    pub statistics: &'a [Option<BatchStatistics>],
+    pub statistics: &'a [Option<Moments>],
     pub requests: &'a [StoreRequest],
 }
 

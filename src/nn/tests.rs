@@ -1,22 +1,21 @@
 //! Every backward pass against finite differences.
 
-use candle_core::Device;
-
 use super::operations::{Coefficient, DropoutScaling};
 use super::statistics::reduce;
 use super::*;
 use crate::engine::tests::{all_engines, assert_close};
-use crate::engine::{Activation, Engine, Epilogue, Pooling, QTensor, Reduction, Window};
+use crate::engine::{
+    Activation, ChannelVector, Engine, Epilogue, Moments, Op, Pooling, QTensor, Reduction, Window,
+};
 use crate::format::Format;
 use crate::quant::{LogOptions, QuantRules, Quantizer, Role, StoreRequest};
-use crate::support::ranks::ALONE;
 use crate::support::seed;
 
 const INIT: &Init = &Init::Normal(0.3);
 const TRAIN: Mode = Mode::Train { noise: 7 };
 
 fn tensor(values: Vec<f32>, shape: [usize; 4]) -> QTensor {
-    QTensor::from_values(values, shape, &Device::Cpu).unwrap()
+    QTensor::given(values, shape)
 }
 
 fn random(name: &str, shape: [usize; 4]) -> QTensor {
@@ -28,13 +27,13 @@ fn random(name: &str, shape: [usize; 4]) -> QTensor {
 #[track_caller]
 fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl FnMut(QTensor) -> f64) {
     const STEP: f32 = 1e-3;
-    let values = at.to_vec().unwrap();
+    let values = at.peek();
     let here = loss(at.clone());
     let nearest_slope = |position: usize| {
         let [above, below] = [STEP, -STEP].map(|step| {
             let mut moved = values.clone();
             moved[position] += step;
-            (loss(tensor(moved, at.shape().unwrap())) - here) as f32 / step
+            (loss(tensor(moved, at.shape())) - here) as f32 / step
         });
         gradient[position].clamp(above.min(below), above.max(below))
     };
@@ -44,8 +43,9 @@ fn assert_derivative(gradient: &[f32], at: &QTensor, what: &str, mut loss: impl 
 /// With the loss Σ output · direction.
 fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Result<ValueId>) {
     for engine in all_engines() {
-        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
-        let pass = Pass::new(&*engine, &quantizer);
+        let sites =
+            Sites::from(Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()));
+        let pass = Pass::new(&*engine, &sites);
         let what = format!("{what} on {}", engine.describe());
         let mut graph = GraphBuilder::new(Shape::new([5, 4], 3));
         let output = build(&mut graph, GraphBuilder::INPUT).unwrap();
@@ -53,10 +53,10 @@ fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Resul
         let mut network = Network::new(architecture, &pass, 1, false).unwrap();
         let x = random("x", [2, 5, 4, 3]);
         let forward = |network: &Network, x: &QTensor| network.forward(&pass, x.clone(), TRAIN).unwrap();
-        let direction = random("direction", forward(&network, &x).output.shape().unwrap());
+        let direction = random("direction", forward(&network, &x).output.shape());
         let loss = |network: &Network, x: &QTensor| -> f64 {
-            let output = forward(network, x).output.to_vec().unwrap();
-            output.iter().zip(direction.to_vec().unwrap()).map(|(&y, d)| f64::from(y) * f64::from(d)).sum()
+            let output = forward(network, x).output.peek();
+            output.iter().zip(direction.peek()).map(|(&y, d)| f64::from(y) * f64::from(d)).sum()
         };
         let delta = network.backward(
             &pass,
@@ -64,7 +64,7 @@ fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Resul
             direction.clone(),
             Wanted::InputDelta(Activation::Identity),
         );
-        assert_derivative(&delta.unwrap().unwrap().to_vec().unwrap(), &x, &what, |x| loss(&network, &x));
+        assert_derivative(&delta.unwrap().unwrap().peek(), &x, &what, |x| loss(&network, &x));
 
         network.backward(&pass, forward(&network, &x), direction.clone(), Wanted::Gradients).unwrap();
         let found = Vec::from_iter(
@@ -73,15 +73,10 @@ fn check(what: &str, build: impl Fn(&mut GraphBuilder, ValueId) -> anyhow::Resul
                 .map(|parameter| (parameter.value.clone(), parameter.gradient.clone().unwrap())),
         );
         for (index, (value, gradient)) in found.into_iter().enumerate() {
-            assert_derivative(
-                &gradient.to_vec().unwrap(),
-                &value,
-                &format!("parameter {index} of {what}"),
-                |moved| {
-                    network.parameters_mut().nth(index).unwrap().value = moved;
-                    loss(&network, &x)
-                },
-            );
+            assert_derivative(&gradient.peek(), &value, &format!("parameter {index} of {what}"), |moved| {
+                network.parameters_mut().nth(index).unwrap().value = moved;
+                loss(&network, &x)
+            });
             network.parameters_mut().nth(index).unwrap().value = value;
         }
     }
@@ -216,10 +211,17 @@ fn a_graph_is_checked_as_it_is_built() {
 fn softmax() {
     let logits = random("logits", [3, 1, 1, 5]);
     let labels = [4, 0, 2];
-    let gradient = softmax_cross_entropy(&ALONE, &logits, &labels, 1.0).unwrap().1;
-    assert_derivative(&gradient, &logits, "softmax", |logits| {
-        3.0 * softmax_cross_entropy(&ALONE, &logits, &labels, 1.0).unwrap().0
-    });
+    for engine in all_engines() {
+        let sites =
+            Sites::from(Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()));
+        let pass = Pass::new(&*engine, &sites);
+        let loss = |logits: &QTensor| {
+            softmax_cross_entropy(&pass, logits, Activation::Identity, &labels, 1.0).unwrap()
+        };
+        assert_derivative(&loss(&logits).delta.peek(), &logits, "softmax", |logits| {
+            total_loss(&loss(&logits).losses.peek())
+        });
+    }
 }
 
 /// At a tie there is no derivative by one value, but there is by all tied values together.
@@ -230,19 +232,25 @@ fn overlapping_max_pools_give_ties_to_the_first() {
     let window = Window::square(3, 2, 0);
     let epilogue = &Epilogue::default();
     for engine in all_engines() {
-        let delta =
-            engine.pool_gradient(&x, &tensor(vec![2.0, 3.0], [1, 1, 2, 1]), Pooling::Max, window, epilogue);
-        let delta = delta.unwrap().tensor().unwrap().to_vec().unwrap();
+        let delta = engine.run(
+            Op::PoolGradient {
+                x: &x,
+                delta: &tensor(vec![2.0, 3.0], [1, 1, 2, 1]),
+                pooling: Pooling::Max,
+                window,
+            },
+            epilogue,
+        );
+        let delta = delta.unwrap().tensor().unwrap().peek();
         assert_eq!(delta, [&[0.0, 2.0, 3.0][..], &[0.0; 12]].concat());
         assert_derivative(&[delta.iter().sum()], &tensor(vec![1.0], [1; 4]), "ties", |level| {
-            let raised = x.to_vec().unwrap().iter().map(|x| x * level.to_vec().unwrap()[0]).collect();
+            let raised = x.peek().iter().map(|x| x * level.peek()[0]).collect();
             let y = engine
-                .pool(&tensor(raised, [1, 3, 5, 1]), Pooling::Max, window, epilogue)
+                .run(Op::Pool { x: &tensor(raised, [1, 3, 5, 1]), pooling: Pooling::Max, window }, epilogue)
                 .unwrap()
                 .tensor()
                 .unwrap()
-                .to_vec()
-                .unwrap();
+                .peek();
             f64::from(2.0 * y[0] + 3.0 * y[1])
         });
     }
@@ -255,7 +263,7 @@ fn relu_passes_no_gradient_at_exactly_zero() {
     for engine in all_engines() {
         let gated = engine
             .copy(&delta, &Epilogue { derivative: Some((Activation::Relu, &output)), ..Epilogue::default() });
-        assert_eq!(gated.unwrap().tensor().unwrap().to_vec().unwrap(), [0.0, 5.0]);
+        assert_eq!(gated.unwrap().tensor().unwrap().peek(), [0.0, 5.0]);
     }
 }
 
@@ -263,12 +271,13 @@ fn relu_passes_no_gradient_at_exactly_zero() {
 fn a_large_mean_does_not_spoil_the_variance() {
     let x = tensor((0..4096).map(|at| 3000.0 + (at % 2) as f32).collect(), [4, 32, 32, 1]);
     for engine in all_engines() {
-        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
-        let pass = &Pass::new(&*engine, &quantizer);
-        let statistics =
-            BatchStatistics::of(pass, &x, &reduce(pass, &x, Reduction::Squares).unwrap(), 1e-5).unwrap();
-        assert_close(&statistics.variance, &[0.25], 1e-5, "variance");
-        assert_close(&statistics.mean, &[3000.5], 1e-7, "mean");
+        let sites =
+            Sites::from(Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()));
+        let pass = &Pass::new(&*engine, &sites);
+        let sums = reduce(pass, &x, Reduction::Squares).unwrap();
+        let (mean, variance) = engine.read_one(&sums).unwrap().sums().unwrap().moments(4096);
+        assert_close(&variance, &[0.25], 1e-5, "variance");
+        assert_close(&mean, &[3000.5], 1e-7, "mean");
     }
 }
 
@@ -285,17 +294,27 @@ fn batch_norm_combines_flex_sums_exactly() {
     };
     for engine in all_engines() {
         let engine: &dyn Engine = &*engine;
-        let quantizer = Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default());
-        let pass = &Pass::new(engine, &quantizer);
+        let sites =
+            Sites::from(Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()));
+        let pass = &Pass::new(engine, &sites);
         let x = flex(engine, [32001.0, 32002.0]);
         let sums = reduce(pass, &x, Reduction::Squares).unwrap();
-        let statistics = BatchStatistics::of(pass, &x, &sums, 0.0).unwrap();
-        assert_eq!((statistics.mean[0], statistics.variance[0]), (32001.5, 0.25));
+        let count = 1 << 16;
+        assert_eq!(
+            engine.read_one(&sums).unwrap().sums().unwrap().moments(count),
+            (vec![32001.5], vec![0.25])
+        );
 
+        let moments = Moments::OfBatch { sums, count };
         let delta = flex(engine, [-31003.0, -31000.0]);
-        let sums = reduce(pass, &delta, Reduction::Products { x: &x, centre: &statistics.mean }).unwrap();
-        assert_eq!(sums.values(), [-62003.0 * 32768.0]);
-        assert_eq!(statistics.centred_products(&sums, 1 << 16).unwrap(), [1.5 * 32768.0]);
+        let sums = reduce(pass, &delta, Reduction::Products { x: &x }).unwrap();
+        let values = |vector| engine.run_exact(Op::PerChannel(&[vector])).unwrap().tensor().unwrap().peek();
+        assert_eq!(values(ChannelVector::Values(sums.clone())), [-62003.0 * 32768.0]);
+        // The deviation is one half.
+        assert_eq!(
+            values(ChannelVector::NormalizedProducts { sums, moments, epsilon: 0.0 }),
+            [3.0 * 32768.0]
+        );
     }
 }
 
@@ -304,9 +323,9 @@ fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
     let engine = crate::engine::tests::tuned().remove(0);
     let mut rules = QuantRules::uniform(Format::flex(8, 5));
     rules.run.rounding = Some(crate::format::Rounding::Stochastic);
-    let quantizer = Quantizer::new(rules, 0, LogOptions::default());
+    let sites = Sites::from(Quantizer::new(rules, 0, LogOptions::default()));
     let dump = Dump::default();
-    let pass = Pass { dump: Some(&dump), ..Pass::new(&*engine, &quantizer) };
+    let pass = Pass::new(&*engine, &sites).with_dump(Some(&dump));
     let mut graph = GraphBuilder::new(Shape::new([64, 64], 16));
     let normalized = graph.batch_norm("norm", GraphBuilder::INPUT, 1e-5).unwrap();
     let activated = graph.activation("relu", normalized, Activation::Relu).unwrap();
@@ -323,5 +342,5 @@ fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
     };
     recomputation.restore(1, &mut tape.tensors, &network.store).unwrap();
     let restored = tape.tensors[1].take().unwrap().tensor;
-    assert!(restored.to_vec().unwrap() == dump.into_tensors()["norm.output"].tensor.to_vec().unwrap());
+    assert!(restored.peek() == dump.into_tensors()["norm.output"].tensor.peek());
 }

@@ -52,6 +52,6 @@ pub use plan::{Choice, LayerRule, QuantRules, Role, Rule};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
 pub use product_rules::{Cast, ProductRule};
 pub use products::{LayerKind, OperandId, OperandKind, ProductKind, ProductLayer, ProductPlan};
-pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SiteName};
+pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SharedSite, SiteName};
 pub use site::{Measurement, Site, TracedWrite};
-pub use tally::{Bins, SiteStatistics, SumStatistics, bins_of};
+pub use tally::{SiteStatistics, SumStatistics, bins_of};

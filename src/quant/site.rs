@@ -66,6 +66,8 @@ pub struct Site {
     /// The writes that the log has not yet taken. It is `None` unless the site is traced.
     pub trace: Option<Vec<TracedWrite>>,
     pub keeps_histogram: bool,
+    /// Whether its last write has yet to be recorded. Until then, it knows neither its next scale nor its next noise.
+    pub awaits_report: bool,
     noise_seed: u64,
     /// Values are counted for the statistics on one write in this many, or never if this is 0.
     count_every: u64,
@@ -89,6 +91,7 @@ impl Site {
             state: SiteState::default(),
             trace: None,
             keeps_histogram: false,
+            awaits_report: false,
             noise_seed,
             count_every,
             count_phase,

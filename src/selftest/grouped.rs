@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::kernels::{OPERANDS, digest_output, operand};
 use super::{Case, Digest};
-use crate::engine::{Engine, Epilogue, Reduction, Window};
+use crate::engine::{Engine, Epilogue, Op, Reduction, Window};
 use crate::quant::StoreRequest;
 
 struct Convolution {
@@ -47,13 +47,16 @@ fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Re
         let filter = operand(engine, "filter", filter_shape, store)?;
         let delta = operand(engine, "delta", [images, rows, columns, outputs], store)?;
 
-        let output = engine.conv(&x, &filter, window, &epilogue)?;
-        digest_output(output, digest)?;
-        let input_gradient =
-            engine.conv_input_gradient(&delta, &filter, window, [height, width], &epilogue)?;
-        digest_output(input_gradient, digest)?;
-        let filter_gradient = engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?;
-        digest_output(filter_gradient, digest)?;
+        let output = engine.run(Op::Conv { x: &x, filter: &filter, window }, &epilogue)?;
+        digest_output(engine, output, digest)?;
+        let input_gradient = engine.run(
+            Op::ConvInputGradient { delta: &delta, filter: &filter, window, size: [height, width] },
+            &epilogue,
+        )?;
+        digest_output(engine, input_gradient, digest)?;
+        let filter_gradient =
+            engine.run(Op::ConvFilterGradient { x: &x, delta: &delta, window }, &Epilogue::default())?;
+        digest_output(engine, filter_gradient, digest)?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use anyhow::Result;
 
 use super::{Case, Digest};
 use crate::engine::{
-    Activation, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Pooling, QTensor, Reduction, Window,
+    Activation, ChannelSums, Elementwise, Engine, Epilogue, Op, Output, Pooling, QTensor, Reduction, Window,
 };
 use crate::format::{Format, Rounding, current_name, power_of_two};
 use crate::quant::StoreRequest;
@@ -68,9 +68,9 @@ const POOL_WINDOWS: [Window; 3] = [
 ];
 
 /// Feeds a kernel's Γ, channel sums and codes to the digest.
-pub fn digest_output(written: KernelOutput, digest: &mut Digest) -> Result<()> {
-    digest.number(written.report.max_mantissa);
-    match &written.sums {
+pub fn digest_output(engine: &dyn Engine, mut written: Output, digest: &mut Digest) -> Result<()> {
+    digest.number(engine.read_one(written.take_measured()?)?.store_report()?.max_mantissa);
+    match written.sums.as_ref().map(|sums| engine.read_one(sums)?.sums()).transpose()?.as_deref() {
         Some(ChannelSums::Exact(sums)) => {
             sums.values.iter().chain(&sums.products).for_each(|sum| digest.bytes(sum.to_le_bytes()));
         }
@@ -79,15 +79,15 @@ pub fn digest_output(written: KernelOutput, digest: &mut Digest) -> Result<()> {
         }
         None => {}
     }
-    let stored = written.tensor()?;
-    digest.tensor(&stored.codes, stored.shift)
+    let stored = engine.read_tensor(&written.tensor()?)?;
+    digest.tensor(&stored.to_candle()?, stored.shift())
 }
 
 /// Values that are uniform in ±1, stored by `store`.
 pub fn operand(engine: &dyn Engine, name: &str, shape: [usize; 4], store: StoreRequest) -> Result<QTensor> {
     let key = seed::key(0, name, 0);
     let values = (0..shape.iter().product()).map(|position| 2.0 * seed::uniforms(key, position)[0] - 1.0);
-    let values = QTensor::from_values(values.collect(), shape, engine.device())?;
+    let values = engine.upload_values(values.collect(), shape)?;
     engine.copy(&values, &Epilogue::only(store))?.tensor()
 }
 
@@ -101,17 +101,21 @@ fn multiply(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Re
         let delta = operand(engine, "delta", [images, rows, columns, outputs], store)?;
 
         let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
-        digest_output(engine.conv(&x, &filter, window, &squares)?, digest)?;
-        let centre = vec![0.25; inputs];
-        let products = Epilogue {
-            reduction: Some(Reduction::Products { x: &x, centre: &centre }),
-            ..Epilogue::default()
-        };
+        digest_output(engine, engine.run(Op::Conv { x: &x, filter: &filter, window }, &squares)?, digest)?;
+        let products = Epilogue { reduction: Some(Reduction::Products { x: &x }), ..Epilogue::default() };
         digest_output(
-            engine.conv_input_gradient(&delta, &filter, window, [height, width], &products)?,
+            engine,
+            engine.run(
+                Op::ConvInputGradient { delta: &delta, filter: &filter, window, size: [height, width] },
+                &products,
+            )?,
             digest,
         )?;
-        digest_output(engine.conv_filter_gradient(&x, &delta, window, &Epilogue::default())?, digest)?;
+        digest_output(
+            engine,
+            engine.run(Op::ConvFilterGradient { x: &x, delta: &delta, window }, &Epilogue::default())?,
+            digest,
+        )?;
     }
     Ok(())
 }
@@ -134,14 +138,14 @@ fn edges() -> Vec<f32> {
 /// Stores `values` in `format`, with each kind of rounding.
 fn store_rounded(values: Vec<f32>, format: Format, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let shape = [1, 1, values.len(), 1];
-    let values = QTensor::from_values(values, shape, engine.device())?;
+    let values = engine.upload_values(values, shape)?;
     for rounding in [Rounding::Nearest, Rounding::TowardZero, Rounding::Stochastic] {
         let store = StoreRequest {
             rounding,
             noise_key: seed::key(0, "edges", 0),
             ..StoreRequest::nearest(format, 0)
         };
-        digest_output(engine.copy(&values, &Epilogue::only(store))?, digest)?;
+        digest_output(engine, engine.copy(&values, &Epilogue::only(store))?, digest)?;
     }
     Ok(())
 }
@@ -150,17 +154,21 @@ fn store_rounded(values: Vec<f32>, format: Format, engine: &dyn Engine, digest: 
 fn activate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let grid = Vec::from_iter((-1024..=1024).map(|step| step as f32 / 64.0));
     let shape = [1, 1, grid.len(), 1];
-    let x = &QTensor::from_values(grid, shape, engine.device())?;
+    let x = &engine.upload_values(grid, shape)?;
     let delta = &operand(engine, "delta", shape, StoreRequest::EXACT)?;
     let plain = Epilogue::default();
     for function in ACTIVATIONS {
-        digest_output(engine.elementwise(Elementwise::Activate { x, function }, &plain)?, digest)?;
+        digest_output(
+            engine,
+            engine.run(Op::Elementwise(Elementwise::Activate { x, function }), &plain)?,
+            digest,
+        )?;
         let gradient = Elementwise::ActivateBackward { delta, x, function };
-        digest_output(engine.elementwise(gradient, &plain)?, digest)?;
+        digest_output(engine, engine.run(Op::Elementwise(gradient), &plain)?, digest)?;
         if function.fits_epilogue() {
             let output = engine.copy(x, &Epilogue { activation: function, ..plain })?.tensor()?;
             let fused = Epilogue { add: Some(x), derivative: Some((function, &output)), ..plain };
-            digest_output(engine.copy(delta, &fused)?, digest)?;
+            digest_output(engine, engine.copy(delta, &fused)?, digest)?;
         }
     }
     Ok(())
@@ -175,8 +183,12 @@ fn pool(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
         let [rows, columns] = window.output([height, width])?;
         let delta = operand(engine, "delta", [images, rows, columns, channels], StoreRequest::EXACT)?;
         for pooling in [Pooling::Max, Pooling::Average, Pooling::AverageWithPadding] {
-            digest_output(engine.pool(&x, pooling, window, &squares)?, digest)?;
-            digest_output(engine.pool_gradient(&x, &delta, pooling, window, &squares)?, digest)?;
+            digest_output(engine, engine.run(Op::Pool { x: &x, pooling, window }, &squares)?, digest)?;
+            digest_output(
+                engine,
+                engine.run(Op::PoolGradient { x: &x, delta: &delta, pooling, window }, &squares)?,
+                digest,
+            )?;
         }
     }
     Ok(())
@@ -190,13 +202,17 @@ fn join_and_gate(engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let single = operand(engine, "single", shape(32), StoreRequest::EXACT)?;
     let squares = Epilogue { reduction: Some(Reduction::Squares), ..Epilogue::default() };
     let parts = [&flex, &half, &single];
-    digest_output(engine.concat(&parts, &squares)?, digest)?;
+    digest_output(engine, engine.run(Op::Concat(&parts), &squares)?, digest)?;
 
-    let joined = engine.concat(&parts, &Epilogue::default())?.tensor()?;
-    let slice = engine.slice(&joined, 20..90, &Epilogue::default())?.tensor()?;
-    digest_output(engine.elementwise(Elementwise::Product { a: &slice, b: &flex }, &squares)?, digest)?;
+    let joined = engine.run(Op::Concat(&parts), &Epilogue::default())?.tensor()?;
+    let slice = engine.run(Op::Slice { x: &joined, first: 20, count: 70 }, &Epilogue::default())?.tensor()?;
+    digest_output(
+        engine,
+        engine.run(Op::Elementwise(Elementwise::Product { a: &slice, b: &flex }), &squares)?,
+        digest,
+    )?;
     let dropout = Elementwise::Dropout { x: &slice, keep: 0.8, gain: 1.25, key: seed::key(0, "dropout", 0) };
-    digest_output(engine.elementwise(dropout, &squares)?, digest)
+    digest_output(engine, engine.run(Op::Elementwise(dropout), &squares)?, digest)
 }
 
 pub fn cases() -> Vec<Case> {
@@ -215,21 +231,4 @@ pub fn cases() -> Vec<Case> {
         Case::new("concat, slice, product and dropout".into(), join_and_gate),
     ];
     products.into_iter().chain(stores).chain(others).collect()
-}
-
-/// A few cases for a device that is about to train in these formats. They leave out the ends of float32's range, where
-/// a GPU that flushes subnormals differs, but which no healthy run comes near.
-pub fn device_cases(formats: impl Iterator<Item = Format>) -> Vec<Case> {
-    let usual_magnitudes = power_of_two(-100)..power_of_two(100);
-    let mut values = edges();
-    values.retain(|&value| value == 0.0 || usual_magnitudes.contains(&value.abs().into()));
-    let stores = formats.map(|format| {
-        let values = values.clone();
-        Case::new(format!("rounding to {format}"), move |engine, digest| {
-            store_rounded(values.clone(), format, engine, digest)
-        })
-    });
-    let products =
-        Case::new("products".into(), |engine, digest| multiply(StoreRequest::EXACT, engine, digest));
-    stores.chain([products]).collect()
 }

@@ -3,7 +3,6 @@
 //! Each [`Case`] is a small, fixed piece of work. On the tuned engine, the hash of its result must be the
 //! one in `pins.txt`. Any other engine is compared with the tuned one, kernel by kernel.
 
-mod device;
 mod digest;
 mod grouped;
 mod images;
@@ -18,7 +17,6 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail, ensure};
 use rayon::prelude::*;
 
-pub use self::device::check_device;
 use self::digest::Digest;
 use crate::engine::Engine;
 use crate::engine::compared::Compared;

@@ -8,7 +8,7 @@ use crate::engine::tests::{oracle, tuned};
 use crate::support::name_of;
 
 /// Each arithmetic version, with how many pins it began with and their CRC-32. Never edit a row: add one.
-const VERSIONS: [(u32, usize, u32); 1] = [(1, 45, 0x80e2f64c)];
+const VERSIONS: [(u32, usize, u32); 2] = [(1, 45, 0x80e2f64c), (2, 78, 0xb2647324)];
 
 fn failures<T>(outcomes: Vec<Outcome<T>>) -> Vec<String> {
     let failure =
@@ -56,7 +56,7 @@ fn a_changed_pin_needs_a_new_arithmetic_version() {
 
 #[test]
 fn the_candle_engine_agrees_at_every_kernel_of_every_case() {
-    assert_eq!(failures(compare(&engine_cases(), &*tuned()[0], &oracle())), [""; 0]);
+    assert_eq!(failures(compare(&engine_cases(), &*tuned()[0], &*oracle())), [""; 0]);
 }
 
 #[test]
@@ -70,40 +70,4 @@ fn a_faulty_engine_fails_both_checks() {
         let found = failures(compare(cases, &*tuned()[0], &engine));
         assert!(found[0].contains(symptom), "{fault:?}: {found:?}");
     }
-}
-
-fn mlp_in(format: &str) -> crate::config::Config {
-    crate::config::Settings::parse(&format!("model = 'mlp'\nformat = '{format}'")).unwrap().resolve().unwrap()
-}
-
-#[test]
-fn a_faulty_device_is_refused_before_a_run() {
-    device::check_formats(&mlp_in("float16"), &oracle()).unwrap();
-    let error =
-        device::check_formats(&mlp_in("float16"), &Faulty(tuned().remove(0), Fault::Truncates)).unwrap_err();
-    assert!(error.to_string().contains("fails the selftest of rounding to float16"), "{error}");
-}
-
-/// Makes this thread's arithmetic take subnormal operands and results as zero, as Metal's does.
-#[cfg(target_arch = "x86_64")]
-#[allow(unsafe_code)]
-fn flush_subnormals() {
-    const DEFAULT_CONTROL: u32 = 0x1f80;
-    const FLUSH_RESULTS_AND_OPERANDS: u32 = 0x8040;
-    let control = DEFAULT_CONTROL | FLUSH_RESULTS_AND_OPERANDS;
-    // SAFETY: this reads `control`, and changes only how the calling thread treats subnormals. That thread belongs to
-    // one test, and no memory access in it depends on a float's value.
-    unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &control, options(nostack, readonly)) };
-}
-
-#[test]
-#[cfg(target_arch = "x86_64")]
-fn the_candle_engine_rounds_rightly_where_subnormals_are_flushed() {
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).stack_size(16 << 20);
-    pool.start_handler(|_| flush_subnormals()).build().unwrap().install(|| {
-        assert_eq!(std::hint::black_box(f32::MIN_POSITIVE) / std::hint::black_box(2.0), 0.0);
-        for format in ["bfloat16", "e8m15"] {
-            device::check_formats(&mlp_in(format), &oracle()).unwrap();
-        }
-    });
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::kernels::{OPERANDS, digest_output, operand};
 use super::{Case, Digest};
-use crate::engine::{Attention, Elementwise, Engine, Epilogue, Heads, LayerNorm, WeightedSum};
+use crate::engine::{Attention, Elementwise, Engine, Epilogue, Heads, LayerNorm, Measure, Op, WeightedSum};
 use crate::quant::StoreRequest;
 
 struct AttentionSize {
@@ -42,7 +42,7 @@ fn attend(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Resu
             Attention::Softmax { scores: weights },
             Attention::SoftmaxBackward { probabilities: weights, delta },
         ] {
-            digest_output(engine.attention(kernel, &Epilogue::default())?, digest)?;
+            digest_output(engine, engine.run(Op::Attention(kernel), &Epilogue::default())?, digest)?;
         }
     }
     Ok(())
@@ -52,14 +52,15 @@ fn normalize(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> R
     let [.., channels] = NORM_SHAPE;
     let x = &operand(engine, "input", NORM_SHAPE, store)?;
     let delta = &operand(engine, "delta", NORM_SHAPE, store)?;
-    let gain = &operand(engine, "gain", [1, 1, 1, channels], store)?.to_vec()?;
-    let offset = &operand(engine, "offset", [1, 1, 1, channels], store)?.to_vec()?;
+    let gain = &operand(engine, "gain", [1, 1, 1, channels], store)?;
+    let offset = &operand(engine, "offset", [1, 1, 1, channels], store)?;
     let norm = LayerNorm { x, gain, offset: Some(offset), epsilon: 1e-5 };
-    digest_output(engine.layer_norm(norm, &Epilogue::default())?, digest)?;
+    digest_output(engine, engine.run(Op::LayerNorm(norm), &Epilogue::default())?, digest)?;
     let with_shortcut = Epilogue { add: Some(delta), ..Epilogue::default() };
-    digest_output(engine.layer_norm_input_gradient(norm, delta, &with_shortcut)?, digest)?;
-    let gradients = engine.layer_norm_parameter_gradients(norm, delta)?;
-    gradients.gain.iter().chain(&gradients.offset).for_each(|&sum| digest.number(sum.into()));
+    digest_output(engine, engine.run(Op::LayerNormGradient { norm, delta }, &with_shortcut)?, digest)?;
+    for gradient in engine.run_exact(Op::LayerNormParameterGradients { norm, delta })?.tensors {
+        engine.read_tensor(&gradient)?.values().into_iter().for_each(|sum| digest.number(sum.into()));
+    }
     Ok(())
 }
 
@@ -67,11 +68,12 @@ fn normalize(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> R
 fn update(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Result<()> {
     let weight = &operand(engine, "weight", NORM_SHAPE, store)?;
     let gradient = &operand(engine, "gradient", NORM_SHAPE, store)?;
-    digest.number(engine.sum_of_squares(gradient)?);
+    let squares = engine.run_exact(Op::Measure(Measure::SumOfSquares(gradient)))?.take_measured()?;
+    digest.number(engine.read_one(squares)?.floats()?[0]);
     let plain = Epilogue::default();
     for (state, is_root) in [(None, true), (Some(weight), false)] {
         let root = Elementwise::RootMeanSquare { state, decay: 0.99, gradient, factor: 0.7 };
-        let second_moment = &engine.elementwise(root, &plain)?.tensor()?;
+        let second_moment = &engine.run(Op::Elementwise(root), &plain)?.tensor()?;
         let step = Elementwise::AdamStep {
             weight,
             weight_factor: 0.999,
@@ -82,8 +84,8 @@ fn update(store: StoreRequest, engine: &dyn Engine, digest: &mut Digest) -> Resu
             root_factor: 1.3,
             epsilon: 1e-8,
         };
-        digest.tensor(&second_moment.codes, second_moment.shift)?;
-        digest_output(engine.elementwise(step, &plain)?, digest)?;
+        digest.tensor(&engine.read_tensor(second_moment)?.to_candle()?, second_moment.shift)?;
+        digest_output(engine, engine.run(Op::Elementwise(step), &plain)?, digest)?;
     }
     Ok(())
 }

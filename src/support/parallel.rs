@@ -87,11 +87,6 @@ pub fn collect<T: Send>(count: usize, task: &(dyn Fn(usize) -> T + Sync)) -> Vec
     }
 }
 
-/// Runs a task for each item and lists the answers.
-pub fn each<I: Send, T: Send>(items: &mut [I], task: &(dyn Fn(&mut I) -> T + Sync)) -> Vec<T> {
-    shared(|| items.par_iter_mut().map(task).collect())
-}
-
 /// Part `index` when `0..len` is cut into `parts` nearly equal ones.
 pub fn share(index: usize, parts: usize, len: usize) -> Range<usize> {
     index * len / parts..(index + 1) * len / parts

@@ -9,6 +9,7 @@ use super::tasks::{self, Counters, Opening, TaskBatch, TaskData};
 use super::{agreement, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
+use crate::engine::counted::Counted;
 use crate::engine::timed::{Cost, Timed};
 use crate::nn::Pass;
 use crate::support::{machine, median, parallel, ranks};
@@ -58,6 +59,10 @@ pub struct Timing {
     /// At the median step. A WGAN's step is a cycle of critic steps and a generator step, and its
     /// images are the real ones. A window of text counts as an image.
     pub images_per_second: f64,
+    /// The kernels that an ordinary step starts, and the times that it waits for the engine. A step that writes a site
+    /// for the first time, or samples its statistics, has more, so these are the least of any step's.
+    pub launches: u64,
+    pub reads: u64,
     pub peak_rss_mib: Option<u64>,
     #[serde(flatten)]
     pub exchanges: Option<Exchanges>,
@@ -82,7 +87,7 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
     let rest = |whole: f64, part: fn(&KernelTiming) -> f64| whole - kernels.iter().map(part).sum::<f64>();
     let serial_share = 1.0 - shared_seconds / seconds;
     kernels.push(KernelTiming {
-        name: "updates, sites and the rest".into(),
+        name: "sites and the rest".into(),
         share_of_step: rest(1.0, |kernel| kernel.share_of_step),
         serial_share: rest(serial_share, |kernel| kernel.serial_share),
         share_of_peak: None,
@@ -105,9 +110,10 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         agreement::check(ranks, &agreement::facts_of(config, &data)?)?;
         let classes = config.model.usual_classes().max(data.classes());
         drop(data);
-        let (mut task, quantizer) = tasks::build(config, &*engine, classes)?;
+        let (mut task, sites) = tasks::build(config, &*engine, classes)?;
         let timed = Timed::new(&*engine);
-        let pass = Pass::new(if by_kernel { &timed } else { &*engine }, &quantizer).among(ranks);
+        let counted = Counted::new(if by_kernel { &timed } else { &*engine });
+        let pass = Pass::new(&counted, &sites).among(ranks);
         let mut counters = Counters::default();
         // Seconds, and images.
         let mut step = |_| -> Result<(f64, usize)> {
@@ -128,7 +134,9 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
         timed.take();
         ranks.take_traffic();
         let shared_before = parallel::shared_time();
-        let timings: Vec<_> = (0..steps).map(step).collect::<Result<_>>()?;
+        counted.take();
+        let counted_step = |index| Ok((step(index)?, counted.take()));
+        let (timings, calls): (Vec<_>, Vec<_>) = (0..steps).map(counted_step).collect::<Result<_>>()?;
         let seconds = timings.iter().map(|timing| timing.0).sum();
         let shared = parallel::shared_time() - shared_before;
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
@@ -146,6 +154,8 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             threads: rayon::current_num_threads(),
             batch_size: config.batch_size,
             images_per_second: median(speeds),
+            launches: calls.iter().map(|calls| calls.launches).min().unwrap_or(0),
+            reads: calls.iter().map(|calls| calls.reads).min().unwrap_or(0),
             peak_rss_mib: machine::peak_rss_mib(),
             exchanges: (!ranks.is_alone()).then_some(exchanges),
             breakdown: by_kernel.then(|| breakdown(&*engine, &timed, seconds, shared.as_secs_f64())),

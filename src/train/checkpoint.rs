@@ -17,7 +17,7 @@ use super::provenance::Provenance;
 use super::tasks::Counters;
 use crate::config::{Config, Settings};
 use crate::data::text::Vocabulary;
-use crate::engine::QTensor;
+use crate::engine::{Engine, HostTensor, QTensor};
 use crate::format::{Format, stored_format};
 use crate::nn::{Network, Parameter, SLOTS};
 use crate::quant::{ProductTallies, SavedSite};
@@ -99,16 +99,20 @@ pub struct Encoding {
 }
 
 impl Encoding {
-    pub fn of(stored: &QTensor) -> Self {
+    pub fn of(stored: &HostTensor) -> Self {
         // JSON has no infinity, so a Γ that is not finite is written as the largest number.
-        Self { format: stored.format, shift: stored.shift, max_mantissa: stored.max_mantissa.min(f64::MAX) }
+        Self {
+            format: stored.format(),
+            shift: stored.shift(),
+            max_mantissa: stored.max_mantissa().min(f64::MAX),
+        }
     }
 
     /// Checks what the engines take on trust about a tensor with these codes.
     fn check(&self, codes: &Tensor) -> Result<()> {
         let Self { format, shift, max_mantissa } = *self;
         check_integers("shift", &shift.into())?;
-        ensure!(codes.dtype() == QTensor::carrier_type(format), "the codes are not stored as {format} is");
+        ensure!(codes.dtype() == HostTensor::carrier_type(format), "the codes are not stored as {format} is");
         if format.has_exact_sums() {
             let mantissas = codes.flatten_all()?.to_vec1::<i16>()?;
             let largest = mantissas.into_iter().map(i16::unsigned_abs).max().unwrap_or(0);
@@ -137,7 +141,7 @@ const MASTER: &str = "master";
 pub struct Learnt {
     /// As in the file.
     pub name: String,
-    pub tensor: QTensor,
+    pub tensor: HostTensor,
     /// How many dimensions PyTorch gives it.
     pub rank: usize,
     /// Whether a site stores it, in the run's format. The others are float32.
@@ -145,34 +149,35 @@ pub struct Learnt {
 }
 
 /// Each parameter with its slots and its master copy, and each buffer.
-pub fn learnt_tensors(networks: &[&mut Network]) -> Result<Vec<Learnt>> {
-    let mut tensors = Vec::new();
+pub fn learnt_tensors(engine: &dyn Engine, networks: &[&mut Network]) -> Result<Vec<Learnt>> {
+    // Each one's name, its tensor, its rank, and whether it has a site.
+    let mut held = Vec::new();
     for parameter in networks.iter().flat_map(|network| network.parameters()) {
         let name = parameter.name();
         let rank = parameter.spec.rank;
         let slots = parameter.slots.iter().map(|(&slot, tensor)| (slot, tensor));
         let master = parameter.master.iter().map(|master| (MASTER, master));
-        for (part, tensor) in slots.chain(master) {
-            tensors.push(Learnt {
-                name: format!("{name}.{part}"),
-                tensor: tensor.clone(),
-                rank,
-                has_site: part != MASTER,
-            });
-        }
-        tensors.push(Learnt { name, tensor: parameter.value.clone(), rank, has_site: true });
+        held.extend(
+            slots
+                .chain(master)
+                .map(|(part, tensor)| (format!("{name}.{part}"), tensor, rank, part != MASTER)),
+        );
+        held.push((name, &parameter.value, rank, true));
     }
     for buffer in networks.iter().flat_map(|network| network.buffers()) {
-        let tensor =
-            QTensor::from_values(buffer.values.clone(), [1, 1, 1, buffer.values.len()], &Device::Cpu)?;
-        tensors.push(Learnt { name: buffer.name.clone(), tensor, rank: 1, has_site: false });
+        held.push((buffer.name.clone(), &buffer.tensor, 1, false));
     }
-    Ok(tensors)
+    let readings = engine.read(held.iter().map(|&(_, tensor, ..)| tensor.into()).collect())?;
+    let held = held.into_iter().zip(readings);
+    held.map(|((name, _, rank, has_site), reading)| {
+        Ok(Learnt { name, tensor: reading.tensor()?, rank, has_site })
+    })
+    .collect()
 }
 
 /// `[outputs, inputs, height, width]`, flattened to PyTorch's `rank`.
-pub fn to_pytorch(stored: &QTensor, rank: usize) -> Result<Tensor> {
-    Ok(stored.codes_on_host()?.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
+pub fn to_pytorch(stored: &HostTensor, rank: usize) -> Result<Tensor> {
+    Ok(stored.to_candle()?.permute((3, 2, 0, 1))?.contiguous()?.flatten_from(rank - 1)?)
 }
 
 pub fn checksum<'a, T: View + 'a>(
@@ -188,10 +193,10 @@ pub fn checksum<'a, T: View + 'a>(
     format!("{:08x}", hasher.finalize())
 }
 
-pub fn save(folder: &Path, config: &Config, state: &State, networks: &[&mut Network]) -> Result<()> {
+pub fn save(folder: &Path, config: &Config, state: &State, learnt: Vec<Learnt>) -> Result<()> {
     let mut tensors = BTreeMap::new();
     let mut encodings = BTreeMap::new();
-    for Learnt { name, tensor, rank, .. } in learnt_tensors(networks)? {
+    for Learnt { name, tensor, rank, .. } in learnt {
         encodings.insert(name.clone(), Encoding::of(&tensor));
         tensors.insert(name, to_pytorch(&tensor, rank)?);
     }
@@ -305,38 +310,39 @@ impl Checkpoint {
     }
 
     /// Takes out a tensor of this shape, in the engines' layout.
-    fn take(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<Option<QTensor>> {
+    fn take(&mut self, name: &str, shape: [usize; 4], engine: &dyn Engine) -> Result<Option<QTensor>> {
         let Some((codes, encoding)) = self.tensors.remove(name) else { return Ok(None) };
         let [height, width, inputs, outputs] = shape;
         let codes =
             codes.reshape((outputs, inputs, height, width)).and_then(|codes| codes.permute((2, 3, 1, 0)));
         let codes = codes.with_context(|| format!("the checkpoint's {name} does not fit the network"))?;
-        QTensor::place(codes, encoding.format, encoding.shift, encoding.max_mantissa, device).map(Some)
+        engine
+            .upload(HostTensor::from_candle(&codes, encoding.format, encoding.shift, encoding.max_mantissa)?)
+            .map(Some)
     }
 
-    fn take_required(&mut self, name: &str, shape: [usize; 4], device: &Device) -> Result<QTensor> {
-        self.take(name, shape, device)?.with_context(|| format!("the checkpoint lacks {name}"))
+    fn take_required(&mut self, name: &str, shape: [usize; 4], engine: &dyn Engine) -> Result<QTensor> {
+        self.take(name, shape, engine)?.with_context(|| format!("the checkpoint lacks {name}"))
     }
 
-    fn restore_parameter(&mut self, parameter: &mut Parameter, device: &Device) -> Result<()> {
+    fn restore_parameter(&mut self, parameter: &mut Parameter, engine: &dyn Engine) -> Result<()> {
         let name = parameter.name();
         let shape = parameter.spec.shape;
-        parameter.value = self.take_required(&name, shape, device)?;
-        parameter.master = self.take(&format!("{name}.{MASTER}"), shape, device)?;
+        parameter.value = self.take_required(&name, shape, engine)?;
+        parameter.master = self.take(&format!("{name}.{MASTER}"), shape, engine)?;
         for slot in SLOTS {
-            let tensor = self.take(&format!("{name}.{slot}"), shape, device)?;
+            let tensor = self.take(&format!("{name}.{slot}"), shape, engine)?;
             parameter.slots.extend(tensor.map(|tensor| (slot, tensor)));
         }
         Ok(())
     }
 
     /// Moves all that the run has learnt into freshly made networks, in the formats that the run had.
-    pub fn restore(&mut self, networks: Vec<&mut Network>, device: &Device) -> Result<()> {
+    pub fn restore(&mut self, networks: Vec<&mut Network>, engine: &dyn Engine) -> Result<()> {
         for network in networks {
-            network.parameters_mut().try_for_each(|parameter| self.restore_parameter(parameter, device))?;
+            network.parameters_mut().try_for_each(|parameter| self.restore_parameter(parameter, engine))?;
             for buffer in network.buffers_mut() {
-                let shape = [1, 1, 1, buffer.values.len()];
-                buffer.values = self.take_required(&buffer.name, shape, &Device::Cpu)?.to_vec()?;
+                buffer.tensor = self.take_required(&buffer.name, buffer.tensor.shape(), engine)?;
             }
         }
         Ok(())

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::checkpoint::{Encoding, Learnt, learnt_tensors, to_pytorch};
 use crate::config::Config;
-use crate::engine::{ARITHMETIC_VERSION, QTensor};
+use crate::engine::{ARITHMETIC_VERSION, Engine, HostTensor};
 use crate::nn::{Dump, DumpLayout, Network};
 use crate::support::files;
 
@@ -25,7 +25,7 @@ pub fn step_of(file_name: &str) -> Option<u64> {
 
 /// A tensor, with its rank in PyTorch if it has a parameter's layout.
 struct Entry {
-    tensor: QTensor,
+    tensor: HostTensor,
     parameter_rank: Option<usize>,
 }
 
@@ -34,7 +34,7 @@ impl Entry {
     fn codes(&self) -> Result<candle_core::Tensor> {
         match self.parameter_rank {
             Some(rank) => to_pytorch(&self.tensor, rank),
-            None => Ok(self.tensor.codes_on_host()?.permute((0, 3, 1, 2))?.contiguous()?),
+            None => Ok(self.tensor.to_candle()?.permute((0, 3, 1, 2))?.contiguous()?),
         }
     }
 
@@ -42,12 +42,12 @@ impl Entry {
     fn shape(&self) -> Result<Vec<usize>> {
         match self.parameter_rank {
             Some(_) => Ok(self.codes()?.dims().to_vec()),
-            None => Ok(self.tensor.codes.permute((0, 3, 1, 2))?.dims().to_vec()),
+            None => Ok([0, 3, 1, 2].map(|axis| self.tensor.shape()[axis]).into()),
         }
     }
 
     fn bytes_per_code(&self) -> usize {
-        QTensor::carrier_type(self.tensor.format).size_in_bytes()
+        self.tensor.format().carrier().bytes()
     }
 }
 
@@ -61,19 +61,25 @@ pub struct StepDump {
 
 impl StepDump {
     /// Keeps the parameters as the step will read them.
-    pub fn begin(step: u64, networks: &[&mut Network]) -> Result<Self> {
+    pub fn begin(step: u64, engine: &dyn Engine, networks: &[&mut Network]) -> Result<Self> {
         let mut before = BTreeMap::new();
-        for Learnt { name, tensor, rank, .. } in learnt_tensors(networks)? {
+        for Learnt { name, tensor, rank, .. } in learnt_tensors(engine, networks)? {
             before.insert(format!("{name}.before"), Entry { tensor, parameter_rank: Some(rank) });
         }
         Ok(Self { writes: Dump::default(), step, before })
     }
 
-    pub fn save(self, folder: &Path, config: &Config, networks: &[&mut Network]) -> Result<()> {
+    pub fn save(
+        self,
+        folder: &Path,
+        config: &Config,
+        engine: &dyn Engine,
+        networks: &[&mut Network],
+    ) -> Result<()> {
         let mut entries = self.before;
         // Master copies and buffers are stored without a site.
         for Learnt { name, tensor, rank, .. } in
-            learnt_tensors(networks)?.into_iter().filter(|learnt| !learnt.has_site)
+            learnt_tensors(engine, networks)?.into_iter().filter(|learnt| !learnt.has_site)
         {
             entries.insert(name, Entry { tensor, parameter_rank: Some(rank) });
         }
@@ -88,7 +94,7 @@ impl StepDump {
                 }
                 DumpLayout::Rank(rank) => Some(rank),
             };
-            entries.insert(name, Entry { tensor: dumped.tensor, parameter_rank });
+            entries.insert(name, Entry { tensor: engine.read_tensor(&dumped.tensor)?, parameter_rank });
         }
         let encodings: BTreeMap<_, _> =
             entries.iter().map(|(name, entry)| (name, Encoding::of(&entry.tensor))).collect();
@@ -112,8 +118,8 @@ fn write(file: &mut dyn Write, entries: &BTreeMap<String, Entry>, metadata: serd
     let mut header = json!({ "__metadata__": metadata });
     let mut start = 0;
     for &(name, entry) in &entries {
-        let end = start + entry.tensor.len() * entry.bytes_per_code();
-        let kind = safetensors::Dtype::from(QTensor::carrier_type(entry.tensor.format));
+        let end = start + entry.tensor.bytes().len();
+        let kind = safetensors::Dtype::from(HostTensor::carrier_type(entry.tensor.format()));
         header[name] = json!({ "dtype": kind, "shape": entry.shape()?, "data_offsets": [start, end] });
         start = end;
     }

@@ -91,11 +91,11 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
         note(data.summary());
         check_data(config, &data, &checkpoint, names_data)?;
 
-        let (mut task, quantizer) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
-        let pass = Pass::new(&*engine, &quantizer);
-        checkpoint.restore(task.networks(), engine.device())?;
+        let (mut task, sites) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
+        let pass = Pass::new(&*engine, &sites);
+        checkpoint.restore(task.networks(), &*engine)?;
         // Making the networks has written the parameters' sites, whose scales suit the first weights.
-        quantizer.restore(Vec::new());
+        sites.restore(Vec::new());
         for parameter in task.networks().into_iter().flat_map(|network| network.parameters_mut()) {
             if parent::changes_format(config, &checkpoint.config, &parameter.spec.layer, parameter.spec.role)
             {
@@ -123,8 +123,8 @@ pub fn evaluate_pretrained(config: &Config) -> Result<Evaluated> {
         if let TaskData::Images(images) = &data {
             check_outputs(config, images)?;
         }
-        let (mut task, quantizer) = tasks::build(config, &*engine, data.classes())?;
-        score(config, &mut *task, &Pass::new(&*engine, &quantizer), &data, Training::elsewhere())
+        let (mut task, sites) = tasks::build(config, &*engine, data.classes())?;
+        score(config, &mut *task, &Pass::new(&*engine, &sites), &data, Training::elsewhere())
     })
 }
 
@@ -161,7 +161,7 @@ fn score(
         }
         outcome => outcome?,
     };
-    let incident = pass.quantizer.take_first_incident();
+    let incident = pass.sites.take_first_incident();
     let mut figures = evaluation.cells;
     let mut divergence = training.divergence;
     match Trouble::of(evaluation.loss, untrained_loss(config, data.classes()), incident, config) {
@@ -192,9 +192,6 @@ fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> 
     let mut settings = Settings::of(&checkpoint.config)?;
     settings.remove("threads");
     settings.yield_numerics_to(&flags, &checkpoint.config);
-    if flags.has("device") {
-        settings.remove("engine");
-    }
     if flags.has("fid.inception") {
         // Weights are given to be used, even if training went without FID.
         settings.set("fid.enabled", true);

@@ -49,9 +49,6 @@ pub fn with_parent_settings(file: Settings, flags: &Settings) -> Result<Settings
     let mut inherited = Settings::of(&parent)?;
     OWN_SETTINGS.iter().for_each(|key| drop(inherited.remove(key)));
     inherited.yield_numerics_to(&settings, &parent);
-    if settings.has("device") {
-        inherited.remove("engine");
-    }
     Ok(inherited.under(file))
 }
 

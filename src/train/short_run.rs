@@ -27,8 +27,8 @@ pub struct ShortRun {
 /// Trains on this many batches, and evaluates.
 pub fn short_run(config: &Config, engine: &dyn Engine, ranks: &Ranks, batches: usize) -> Result<ShortRun> {
     let data = TaskData::open(config, Opening::default())?;
-    let (mut task, quantizer) = tasks::build(config, engine, data.classes())?;
-    let pass = Pass::new(engine, &quantizer).among(ranks);
+    let (mut task, sites) = tasks::build(config, engine, data.classes())?;
+    let pass = Pass::new(engine, &sites).among(ranks);
     let mut counters = Counters::default();
     let mut losses = Vec::new();
     for batch in data.training_batches(config, ranks, 0).take(batches) {
@@ -38,8 +38,8 @@ pub fn short_run(config: &Config, engine: &dyn Engine, ranks: &Ranks, batches: u
     }
 
     let mut tensors = BTreeMap::new();
-    for Learnt { name, tensor, rank, .. } in learnt_tensors(&task.networks())? {
-        tensors.insert(name, (to_pytorch(&tensor, rank)?, tensor.shift));
+    for Learnt { name, tensor, rank, .. } in learnt_tensors(engine, &task.networks())? {
+        tensors.insert(name, (to_pytorch(&tensor, rank)?, tensor.shift()));
     }
     let evaluation = task.evaluate(&pass, &counters, &data)?;
     let [_, columns] = task.columns();

@@ -31,8 +31,11 @@ fn a_run_learns_and_its_folder_repeats_it() {
     assert!(a == b);
     let row = desk.read("a/eval.csv").lines().last().unwrap().to_owned();
     assert!(desk.run("eval a").ends_with(&format!("\nflex16+5,{row},finished\n")));
-    for (flags, alike) in [("--format float32", true), ("--engine candle", true), ("--format flex4+5 --scaling current-max", false)]
-    {
+    for (flags, alike) in [
+        ("--format float32", true),
+        ("--engine candle", true),
+        ("--format flex4+5 --scaling current-max", false),
+    ] {
         let other: serde_json::Value =
             serde_json::from_str(&desk.run(&format!("eval a --json {flags}"))).unwrap();
         assert_eq!((other["top1_error"].as_f64().unwrap() - error).abs() < 0.02, alike, "{flags}");

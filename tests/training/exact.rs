@@ -42,7 +42,7 @@ fn a_run_has_the_same_bytes_on_every_instruction_set_and_may_move_between_them()
         }
         desk.run(&format!("{case} --max-steps 4 --out moved --resume"));
         assert_eq!(desk.results("moved"), desk.results("best"), "{case}");
-        assert_eq!(desk.record("moved")["arithmetic_version"], 1);
+        assert_eq!(desk.record("moved")["arithmetic_version"], 2);
         assert!(desk.record("moved").get("earlier_arithmetic").is_none());
     }
 }

@@ -181,7 +181,7 @@ fn a_run_of_format_version_1_goes_on() {
 
     let said = Desk::finish(desk.command("run run/config.toml --out run --resume --epochs 3"), 0).1;
     assert!(!said.contains("arithmetic"), "{said}");
-    assert_eq!(desk.record("run")["arithmetic_version"], 1);
+    assert_eq!(desk.record("run")["arithmetic_version"], 2);
     assert_eq!(
         desk.record("run")["earlier_arithmetic"],
         serde_json::json!([{ "version": 0, "last_step": 5 }])

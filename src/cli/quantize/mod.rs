@@ -128,12 +128,12 @@ pub fn run(args: Args) -> Result<()> {
         args.read_bits.map(|format| PatternReader::new(format, choice.format, shift)).transpose()?;
 
     let engine = train::engine(&config)?;
-    let quantizer = Quantizer::new(config.plan(), config.seed, LogOptions::default());
-    let pass = Pass::new(&*engine, &quantizer);
+    let sites = crate::nn::Sites::from(Quantizer::new(config.plan(), config.seed, LogOptions::default()));
+    let pass = Pass::new(&*engine, &sites);
     let name = pass.site(LAYER, "output", args.role);
     let site = match choice.block {
-        Some(_) => quantizer.operand_site(name, operand_of(args.role)),
-        None => quantizer.site(name),
+        Some(_) => sites.operand_site(name, operand_of(args.role)),
+        None => sites.site(name),
     };
     shift.into_iter().for_each(|shift| site.with(|site| site.hold_shift(shift)));
     let writer = Writer { pass, name, columns: args.columns };

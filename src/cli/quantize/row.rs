@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::engine::{BlockCast, Epilogue, QTensor, SummedAxis};
+use crate::engine::{BlockCast, Op, QTensor, SummedAxis};
 use crate::format::{BlockFormat, Format};
 use crate::nn::Pass;
 use crate::quant::{Choice, SiteName, StoreRequest};
@@ -92,9 +92,9 @@ type Cells = Vec<(&'static str, String)>;
 impl Writer<'_> {
     /// The cells of one write after `step`.
     pub fn write(&self, values: Vec<f32>) -> Result<Vec<String>> {
-        let site = self.pass.quantizer.site(self.name);
+        let site = self.pass.sites.site(self.name);
         let choice = site.with(|site| site.choice);
-        let input = QTensor::from_values(values.clone(), [1, 1, values.len(), 1], self.pass.engine.device())?;
+        let input = self.pass.engine.upload_values(values.clone(), [1, 1, values.len(), 1])?;
         let mut cells = match choice.block {
             Some(format) => self.cast(&input, format)?,
             None => self.store(&input, choice)?,
@@ -109,14 +109,13 @@ impl Writer<'_> {
     }
 
     fn store(&self, input: &QTensor, choice: Choice) -> Result<Cells> {
-        let engine = self.pass.engine;
-        let stored =
-            self.pass.store(self.name, Epilogue::default(), |epilogue| engine.copy(input, epilogue))?.tensor;
-        let QTensor { format, shift, max_mantissa, .. } = stored;
-        let codes = stored.codes_to_vec()?;
+        let stored = self.pass.store_op(self.name, Op::Copy(input))?;
+        let QTensor { format, shift, .. } = stored;
+        let read = self.pass.read(vec![(&stored).into()])?.remove(0).tensor()?;
+        let codes = read.codes();
         Ok(vec![
             ("exponent", choice.policy.map_or(String::new(), |_| format.exponent(shift).to_string())),
-            ("gamma", exact(max_mantissa)),
+            ("gamma", exact(read.max_mantissa())),
             ("values", number_list(&codes, format, stored.scale())),
             ("mantissas", number_list(&codes, format, 1.0)),
             ("bits", pattern_list(codes.iter().map(|&code| code.into()), format)),
@@ -125,10 +124,10 @@ impl Writer<'_> {
     }
 
     fn cast(&self, x: &QTensor, format: BlockFormat) -> Result<Cells> {
-        let site = self.pass.quantizer.site(self.name);
+        let site = self.pass.sites.site(self.name);
         let request @ StoreRequest { rounding, noise_key, .. } = site.with(|site| site.next_request());
         let axis = SummedAxis::along_row([1, 1, x.len()], x.len());
-        let output = self.pass.engine.cast(BlockCast {
+        let mut output = self.pass.engine.run_exact(Op::Cast(BlockCast {
             x,
             axis,
             format,
@@ -136,22 +135,26 @@ impl Writer<'_> {
             noise_key,
             keeps_blocks: true,
             whole_maximum: None,
-        })?;
-        site.with(|site| site.record_cast(&request, &output.report))?;
+        }))?;
+        let report = self.pass.engine.read_one(output.take_measured()?)?.cast_report()?;
+        let operand = output.operand(format)?;
+        site.with(|site| site.record_cast(&request, &report))?;
 
-        let scaler = format.scaler(|| output.report.largest_input);
+        let scaler = format.scaler(|| report.largest_input);
         let largest =
             |block: &[f32]| block.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0);
-        let scales =
-            Vec::from_iter(x.to_vec()?.chunks(format.length).map(|block| scaler.scale(largest(block))));
+        let scales = Vec::from_iter(
+            self.pass.read_values(x)?.chunks(format.length).map(|block| scaler.scale(largest(block))),
+        );
         let (code_format, step) = format.element.code_format();
-        let elements = output.operand.blocks.context("the cast kept no elements")?.elements.to_vec()?;
+        let elements =
+            self.pass.read_values(&operand.blocks.context("the cast kept no elements")?.elements)?;
         // A block's scale marks it as NaN. Its elements, which may have no such code, are written as zeros.
         let codes =
             elements.iter().map(|&element| if element.is_nan() { 0.0 } else { f64::from(element) / step });
         Ok(vec![
-            ("gamma", exact(output.report.largest_element.into())),
-            ("values", number_list(&output.operand.values.to_vec()?, code_format, 1.0)),
+            ("gamma", exact(report.largest_element.into())),
+            ("values", number_list(&self.pass.read_values(&operand.values)?, code_format, 1.0)),
             ("scales", list(scales.iter().map(|scale| exact(scale.scale.into())))),
             ("bits", pattern_list(codes, code_format)),
             ("scale_bits", list(scales.iter().map(|scale| hexadecimal(format.scale.encode(scale.code))))),

@@ -5,8 +5,8 @@ use std::f64::consts::FRAC_1_SQRT_2;
 use anyhow::Result;
 use candle_core::Tensor;
 
-use super::full;
 use super::round::clamp;
+use super::tensors::full;
 use crate::engine::Activation;
 use crate::engine::activation::{GELU_TANH_CUBIC, GELU_TANH_LINEAR, NORMAL_DENSITY_AT_ZERO};
 

@@ -1,10 +1,10 @@
 //! Attention as whole matrix products, with the masked entries set to zero.
 
 use anyhow::Result;
-use candle_core::{D, DType, Tensor};
+use candle_core::{D, DType, Device, Tensor};
 
 use super::conv::operands;
-use super::{CHANNEL_AXIS, full};
+use super::tensors::{CHANNEL_AXIS, full};
 use crate::engine::{Attention, Heads, WeightedSum};
 
 /// `scores` with `filler` wherever the key comes after the query.
@@ -46,7 +46,7 @@ pub fn run(kernel: Attention) -> Result<Tensor> {
             mask(&product(&queries, &keys.t()?, factor)?, 0.0)
         }
         Attention::WeightedSums { sums, channels } => {
-            let mut output = Tensor::zeros(&shape, DType::F32, sums[0].weights.codes.device())?;
+            let mut output = Tensor::zeros(&shape, DType::F32, &Device::Cpu)?;
             for sum in sums {
                 let range = sum.output_channels();
                 let padded =
@@ -57,8 +57,7 @@ pub fn run(kernel: Attention) -> Result<Tensor> {
         }
         Attention::Softmax { scores } => {
             let scores = mask(&scores.values()?, f64::NEG_INFINITY)?;
-            let powers = scores.broadcast_sub(&scores.max_keepdim(D::Minus1)?)?.exp()?;
-            mask(&powers.broadcast_div(&powers.sum_keepdim(D::Minus1)?)?, 0.0)
+            mask(&candle_nn::ops::softmax(&scores, D::Minus1)?, 0.0)
         }
         Attention::SoftmaxBackward { probabilities, delta } => {
             let probabilities = probabilities.values()?;

@@ -7,9 +7,9 @@ use super::patches::Patches;
 use crate::engine::{QTensor, Window};
 
 /// The values of a product's two operands, in the type that it is summed in. Float64 holds any sum of
-/// 2^23 products of 16-bit mantissas exactly. Metal has no float64, so its sums are rounded.
+/// 2^23 products of 16-bit mantissas exactly.
 pub fn operands(a: &QTensor, b: &QTensor) -> Result<(Tensor, Tensor)> {
-    let is_exact = a.format.has_exact_sums() && b.format.has_exact_sums() && !a.codes.device().is_metal();
+    let is_exact = a.format.has_exact_sums() && b.format.has_exact_sums();
     let sum_type = if is_exact { DType::F64 } else { DType::F32 };
     Ok((a.values()?.to_dtype(sum_type)?, b.values()?.to_dtype(sum_type)?))
 }
@@ -40,7 +40,7 @@ pub fn forward(x: &QTensor, filter: &QTensor, window: Window) -> Result<Tensor> 
 
 /// The result is `[images, size[0], size[1], inputs]`.
 pub fn input_gradient(delta: &QTensor, filter: &QTensor, window: Window, size: [usize; 2]) -> Result<Tensor> {
-    let patches = Patches::new(window, size, delta.codes.device())?;
+    let patches = Patches::new(window, size)?;
     let (delta, filter) = operands(delta, filter)?;
     let filters = split_groups(&filter, 1, window.groups)?;
     let tap_deltas = split_groups(&delta, 1, window.groups)?.matmul(&filters.t()?)?;

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use candle_core::Tensor;
 
-use super::{activation, full, noise_like, per_channel};
+use super::activation;
+use super::tensors::{full, noise_like, per_channel};
 use crate::engine::{Affine, Elementwise, QTensor};
 
 fn times(factor: f32, x: &QTensor) -> Result<Tensor> {

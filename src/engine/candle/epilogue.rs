@@ -3,33 +3,26 @@
 use anyhow::Result;
 use candle_core::{DType, Tensor};
 
-use super::{activation, per_channel, round};
+use super::tensors::per_channel;
+use super::{activation, round};
 use crate::engine::{ChannelSums, Epilogue, ExactSums, FloatSums, KernelOutput, QTensor, Reduction};
 
-/// The sum of each channel. Each row of an image is summed in float32, and the rows in float64 on the host,
-/// because Metal has no float64.
+/// The sum of each channel, in float64.
 pub fn channel_sums(x: &Tensor) -> Result<Vec<f64>> {
-    let rows: Vec<Vec<f32>> = x.sum(2)?.flatten_to(1)?.to_vec2()?;
-    Ok((0..x.dim(3)?).map(|channel| rows.iter().map(|row| f64::from(row[channel])).sum()).collect())
+    Ok(x.to_dtype(DType::F64)?.flatten_to(2)?.sum(0)?.to_vec1()?)
 }
 
 fn float_sums(stored: &QTensor, reduction: Reduction) -> Result<FloatSums> {
-    let values = stored.values()?;
-    let factor = match reduction {
-        Reduction::Squares => values.clone(),
-        Reduction::Products { x, centre } => (x.values()? - per_channel(centre, &values)?)?,
-    };
+    let values = stored.values()?.to_dtype(DType::F64)?;
+    let factor = reduction.factor().unwrap_or(stored).values()?.to_dtype(DType::F64)?;
     Ok(FloatSums { values: channel_sums(&values)?, products: channel_sums(&(&values * factor)?)? })
 }
 
 /// Integer sums of mantissas, on the host.
 fn exact_sums(stored: &QTensor, reduction: Reduction) -> Result<ExactSums> {
-    let channels = stored.shape()?[3];
-    let mantissas = stored.codes_to_vec()?;
-    let factors = match reduction {
-        Reduction::Squares => mantissas.clone(),
-        Reduction::Products { x, .. } => x.codes_to_vec()?,
-    };
+    let channels = stored.shape()[3];
+    let mantissas = stored.codes_to_vec();
+    let factors = reduction.factor().unwrap_or(stored).codes_to_vec();
     let mut values = vec![0; channels];
     let mut products = vec![0; channels];
     for ((&mantissa, &factor), channel) in mantissas.iter().zip(&factors).zip((0..channels).cycle()) {
@@ -45,7 +38,7 @@ fn exact_sums(stored: &QTensor, reduction: Reduction) -> Result<ExactSums> {
     })
 }
 
-fn reduce(stored: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
+pub fn reduce(stored: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
     if reduction.is_exact(stored.format) {
         exact_sums(stored, reduction).map(ChannelSums::Exact)
     } else {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use candle_core::Tensor;
 
 use super::epilogue::channel_sums;
-use super::{CHANNEL_AXIS, per_channel};
+use super::tensors::{CHANNEL_AXIS, per_channel};
 use crate::engine::{LayerNorm, LayerNormGradients, QTensor};
 
 /// Each token less its mean, and divided by its deviation.
@@ -26,12 +26,12 @@ fn normalize(norm: LayerNorm) -> Result<Normalized> {
 
 pub fn forward(norm: LayerNorm) -> Result<Tensor> {
     norm.shape()?;
-    let normalized = normalize(norm)?.values;
-    let scaled = (&normalized * per_channel(norm.gain, &normalized)?)?;
-    Ok(match norm.offset {
-        Some(offset) => (scaled + per_channel(offset, &normalized)?)?,
-        None => scaled,
-    })
+    let gain = norm.gain.values()?.flatten_all()?;
+    let offset = match norm.offset {
+        Some(offset) => offset.values()?.flatten_all()?,
+        None => gain.zeros_like()?,
+    };
+    Ok(candle_nn::ops::layer_norm_slow(&norm.x.values()?, &gain, &offset, norm.epsilon)?)
 }
 
 pub fn input_gradient(norm: LayerNorm, delta: &QTensor) -> Result<Tensor> {

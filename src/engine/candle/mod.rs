@@ -1,7 +1,7 @@
-//! The kernels from candle's tensor operations: the oracle for the tuned engine, and the way to a GPU.
+//! The kernels from candle's and candle-nn's operations: short and slow, and the oracle for the tuned engine.
 //!
-//! Everything is computed and held in float32, with codes rounded to the format. The exception is a
-//! product of flex mantissas, which is summed in float64 so that it is exact.
+//! Everything is computed in float32, with codes rounded to the format. The exception is a product of flex
+//! mantissas, which is summed in float64 so that it is exact.
 
 mod activation;
 mod attention;
@@ -9,187 +9,118 @@ mod conv;
 mod elementwise;
 mod epilogue;
 mod layer_norm;
+mod loss;
 mod patches;
 mod pool;
 mod products;
 mod round;
-
-use std::ops::Range;
+mod tensors;
 
 use anyhow::Result;
-use candle_core::{DType, Device, Tensor};
+use candle_core::{DType, Tensor};
 
-use self::epilogue::finish;
+use self::epilogue::{finish, reduce};
+use self::tensors::CHANNEL_AXIS;
+use super::plain::{batch_norm, embedding, moves, statistics};
 use super::products::HostMatMul;
-use super::{
-    Attention, BlockCast, CastOutput, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
-    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, SummedAxis, Window, concat_shape,
-    slice_shape,
-};
-use crate::format::{Format, noise};
+use super::{Call, Elementwise, Engine, Epilogue, Measure, Op, Output, QTensor, Reading};
+use crate::format::Format;
+use crate::support::parallel;
 
-/// Tensors are `[images, height, width, channels]`.
-const CHANNEL_AXIS: usize = 3;
-
-pub struct Candle {
-    device: Device,
-}
-
-/// A constant with the shape and type of `like`.
-fn full(value: f64, like: &Tensor) -> Result<Tensor> {
-    Ok(Tensor::new(value as f32, like.device())?.to_dtype(like.dtype())?.broadcast_as(like.shape())?)
-}
-
-/// One number for each channel, in the shape of `like`.
-fn per_channel(values: &[f32], like: &Tensor) -> Result<Tensor> {
-    Ok(Tensor::new(values, like.device())?.broadcast_as(like.shape())?)
-}
-
-/// The noise of `key` at each position, in the shape of `like`.
-fn noise_like(key: u64, like: &Tensor) -> Result<Tensor> {
-    let values = (0..like.elem_count()).map(|position| noise(key, position)).collect();
-    Ok(Tensor::from_vec(values, like.shape(), like.device())?)
-}
-
-impl Candle {
-    pub fn new(device: Device) -> Self {
-        Self { device }
-    }
-}
+pub struct Candle;
 
 impl Engine for Candle {
     fn describe(&self) -> String {
-        let device = if self.device.is_cuda() {
-            "cuda"
-        } else if self.device.is_metal() {
-            "metal"
-        } else {
-            "cpu"
-        };
-        format!("candle ({device})")
+        "candle (cpu)".into()
     }
 
-    fn device(&self) -> &Device {
-        &self.device
+    fn launch(&self, calls: &[Call]) -> Result<Vec<Output>> {
+        parallel::collect(calls.len(), &|index| run(calls[index].0, &calls[index].1)).into_iter().collect()
     }
+}
 
-    fn conv(
-        &self,
-        x: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(conv::forward(x, filter, window)?, epilogue)
-    }
+fn run(op: Op, epilogue: &Epilogue) -> Result<Output> {
+    op.shape()?;
+    let result = match op {
+        Op::Conv { x, filter, window } => conv::forward(x, filter, window)?,
+        Op::ConvInputGradient { delta, filter, window, size } => {
+            conv::input_gradient(delta, filter, window, size)?
+        }
+        Op::ConvFilterGradient { x, delta, window } => conv::filter_gradient(x, delta, window)?,
+        Op::Pool { x, pooling, window } => pool::forward(x, pooling, window)?,
+        Op::PoolGradient { x, delta, pooling, window } => pool::gradient(x, delta, pooling, window)?,
+        Op::Copy(x) => x.values()?,
+        Op::Elementwise(map) => elementwise::map(map)?,
+        Op::Concat(parts) => {
+            Tensor::cat(&parts.iter().map(|part| part.values()).collect::<Result<Vec<_>>>()?, CHANNEL_AXIS)?
+        }
+        Op::Slice { x, first, count } => x.values()?.narrow(CHANNEL_AXIS, first, count)?,
+        Op::Attention(kernel) => attention::run(kernel)?,
+        Op::LayerNorm(norm) => layer_norm::forward(norm)?,
+        Op::LayerNormGradient { norm, delta } => layer_norm::input_gradient(norm, delta)?,
+        Op::BatchNorm(norm) => {
+            elementwise::map(Elementwise::Normalize { x: norm.x, affine: &batch_norm::forward(norm) })?
+        }
+        Op::BatchNormGradient { norm, delta, sums } => {
+            let (gain, affine) = &batch_norm::backward(norm, sums)?;
+            elementwise::map(Elementwise::NormalizeBackward { delta, gain, x: norm.x, affine })?
+        }
+        Op::PerChannel(vectors) => batch_norm::add_vectors(vectors)?.values()?,
+        Op::Embedding { ids, tokens, positions } => embedding::look_up(ids, tokens, positions)?.values()?,
+        Op::EmbeddingGradient { ids, delta, entries } => {
+            embedding::table_gradient(ids, delta, entries)?.values()?
+        }
+        Op::LogSoftmax(logits) => loss::log_softmax(logits)?,
+        Op::CrossEntropyGradient { log_probabilities, labels, scale } => {
+            loss::gradient(log_probabilities, labels, scale)?
+        }
+        Op::Hadamard { x, axis } => products::hadamard(x, axis)?,
 
-    fn conv_input_gradient(
-        &self,
-        delta: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        size: [usize; 2],
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(conv::input_gradient(delta, filter, window, size)?, epilogue)
-    }
+        Op::CrossEntropy { log_probabilities, labels } => {
+            return Ok(loss::losses(log_probabilities, labels)?.into());
+        }
+        Op::LayerNormParameterGradients { norm, delta } => {
+            return Ok(layer_norm::parameter_gradients(norm, delta)?.into());
+        }
+        Op::Permute { x, axes } => return Ok(moves::permute(x, axes).into()),
+        Op::Repeat { x, size } => return Ok(moves::repeat(x, size)?.into()),
+        Op::Cast(cast) => return Ok(products::cast(cast)?.into()),
+        Op::MatMul(matmul) => return Ok(HostMatMul::new(matmul)?.run_plainly()?.into()),
+        Op::ChannelSums { x, reduction } => return Ok(reduce(x, reduction)?.into()),
+        Op::GivenSums(sums) => return Ok(sums.clone().into()),
+        Op::Measure(wanted) => return Ok(measure(wanted)?.into()),
+    };
+    Ok(finish(result.contiguous()?, epilogue)?.into())
+}
 
-    fn conv_filter_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(conv::filter_gradient(x, delta, window)?, epilogue)
-    }
+fn measure(wanted: Measure) -> Result<Reading> {
+    Ok(match wanted {
+        Measure::FilterGradientSums { x, delta, window } => {
+            let sums = conv::filter_gradient(x, delta, window)?.flatten_all()?.to_dtype(DType::F64)?;
+            let scale = x.scale() * delta.scale();
+            Reading::Integers(sums.to_vec1()?.into_iter().map(|sum: f64| (sum / scale) as i64).collect())
+        }
+        Measure::SumOfSquares(x) => Reading::Floats(vec![sum_of_squares(x)]),
+        Measure::Noise { unrounded, stored } => {
+            Reading::Floats(statistics::noise(unrounded, stored, &|unrounded, stored| {
+                let errors = QTensor::exact((stored.values()? - unrounded.values()?)?)?;
+                Ok([unrounded, &errors].map(sum_of_squares))
+            })?)
+        }
+        Measure::CountEqual(a, b) => {
+            Reading::Integers(vec![round::count(&a.values()?.eq(&b.values()?)?)? as i64])
+        }
+        Measure::Histogram { x, len } => Reading::Integers(statistics::histogram(x, len)),
+        Measure::Samples { tensors, count } => Reading::Samples(statistics::samples(tensors, count)),
+    })
+}
 
-    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
-        let sums = conv::filter_gradient(x, delta, window)?.flatten_all()?.to_device(&Device::Cpu)?;
-        let scale = x.scale() * delta.scale();
-        Ok(sums.to_dtype(DType::F64)?.to_vec1()?.into_iter().map(|sum: f64| (sum / scale) as i64).collect())
-    }
-
-    fn pool(
-        &self,
-        x: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(pool::forward(x, pooling, window)?, epilogue)
-    }
-
-    fn pool_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(pool::gradient(x, delta, pooling, window)?, epilogue)
-    }
-
-    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
-        finish(elementwise::map(map)?, epilogue)
-    }
-
-    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
-        concat_shape(parts)?;
-        let values: Vec<Tensor> = parts.iter().map(|part| part.values()).collect::<Result<_>>()?;
-        finish(Tensor::cat(&values, CHANNEL_AXIS)?.contiguous()?, epilogue)
-    }
-
-    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
-        slice_shape(x, &channels)?;
-        finish(x.values()?.narrow(CHANNEL_AXIS, channels.start, channels.len())?.contiguous()?, epilogue)
-    }
-
-    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
-        finish(attention::run(kernel)?, epilogue)
-    }
-
-    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
-        finish(layer_norm::forward(norm)?, epilogue)
-    }
-
-    fn layer_norm_input_gradient(
-        &self,
-        norm: LayerNorm,
-        delta: &QTensor,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        finish(layer_norm::input_gradient(norm, delta)?, epilogue)
-    }
-
-    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
-        layer_norm::parameter_gradients(norm, delta)
-    }
-
-    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
-        products::cast(cast)
-    }
-
-    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
-        finish(products::hadamard(x, axis)?, epilogue)
-    }
-
-    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
-        HostMatMul::new(matmul)?.run_plainly(&self.device)
-    }
-
-    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
-        // The sum is taken on the host, because no device has 128-bit integers and Metal has no float64.
-        let codes = x.codes_to_vec()?;
-        let sum = match x.format {
-            Format::Flex(_) => codes.iter().map(|&code| (code as i128).pow(2)).sum::<i128>() as f64,
-            Format::Float(_) => codes.iter().map(|&code| f64::from(code) * f64::from(code)).sum(),
-        };
-        Ok(sum * x.scale() * x.scale())
-    }
-
-    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
-        round::count(&a.values()?.eq(&b.values()?)?)
-    }
+/// candle has no 128-bit integers, which the exact sum needs.
+fn sum_of_squares(x: &QTensor) -> f64 {
+    let codes = x.codes_to_vec();
+    let sum = match x.format {
+        Format::Flex(_) => codes.iter().map(|&code| (code as i128).pow(2)).sum::<i128>() as f64,
+        Format::Float(_) => codes.iter().map(|&code| f64::from(code) * f64::from(code)).sum(),
+    };
+    sum * x.scale() * x.scale()
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use candle_core::{DType, Device, Tensor};
 
-use super::full;
+use super::tensors::full;
 use crate::engine::{QTensor, Window};
 
 /// Which input pixel lies under each tap of each output pixel. Padding is one more pixel at the end.
@@ -17,19 +17,19 @@ pub struct Patches {
 }
 
 impl Patches {
-    pub fn new(window: Window, input: [usize; 2], device: &Device) -> Result<Self> {
+    pub fn new(window: Window, input: [usize; 2]) -> Result<Self> {
         let [height, width] = input;
         let output @ [rows, columns] = window.output(input)?;
         let index = (0..rows * columns)
             .flat_map(|pixel| window.pixels(input, [pixel / columns, pixel % columns]))
             .map(|pixel| pixel.unwrap_or(height * width) as u32);
-        Ok(Self { index: Tensor::from_iter(index, device)?, input, output, taps: window.taps() })
+        Ok(Self { index: Tensor::from_iter(index, &Device::Cpu)?, input, output, taps: window.taps() })
     }
 
     /// The patches of an input with the height and width of `x`.
     pub fn of(x: &QTensor, window: Window) -> Result<Self> {
-        let [_, height, width, _] = x.shape()?;
-        Self::new(window, [height, width], x.codes.device())
+        let [_, height, width, _] = x.shape();
+        Self::new(window, [height, width])
     }
 
     /// `[images, height, width, channels]` to `[images, rows, columns, taps, channels]`, with `padding`

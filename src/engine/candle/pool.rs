@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use candle_core::{DType, Tensor};
 
-use super::full;
 use super::patches::Patches;
+use super::tensors::full;
 use crate::engine::{Pooling, QTensor, Window};
 
 /// Patches are `[images, rows, columns, taps, channels]`.
@@ -14,11 +14,11 @@ const TAP_AXIS: usize = 3;
 fn divisors(x: &QTensor, pooling: Pooling, window: Window) -> Result<Tensor> {
     let patches = if pooling == Pooling::AverageWithPadding {
         // The same windows, over an image that has taken in the padding that counts.
-        let [_, height, width, _] = x.shape()?;
+        let [_, height, width, _] = x.shape();
         let counted_after = [0, 1].map(|axis| window.pad[axis].min(window.pad_after[axis]));
         let size = [0, 1].map(|axis| window.pad[axis] + [height, width][axis] + counted_after[axis]);
         let pad_after = [0, 1].map(|axis| window.pad_after[axis] - counted_after[axis]);
-        Patches::new(Window { pad: [0; 2], pad_after, ..window }, size, x.codes.device())?
+        Patches::new(Window { pad: [0; 2], pad_after, ..window }, size)?
     } else {
         Patches::of(x, window)?
     };
@@ -54,11 +54,11 @@ pub fn forward(x: &QTensor, pooling: Pooling, window: Window) -> Result<Tensor> 
 
 /// The result has the shape of `x`.
 pub fn gradient(x: &QTensor, delta: &QTensor, pooling: Pooling, window: Window) -> Result<Tensor> {
-    let [images, _, _, channels] = x.shape()?;
+    let [images, _, _, channels] = x.shape();
     let patches = Patches::of(x, window)?;
     let [rows, columns] = patches.output;
     let output_shape = [images, rows, columns, channels];
-    ensure!(delta.shape()? == output_shape, "a pool's delta is not of shape {output_shape:?}");
+    ensure!(delta.shape() == output_shape, "a pool's delta is not of shape {output_shape:?}");
     let taps = patches.gather(&x.values()?, f64::NEG_INFINITY)?;
     let at_every_tap = |delta: Tensor| delta.unsqueeze(TAP_AXIS)?.broadcast_as(taps.shape());
     let shares = if pooling == Pooling::Max {

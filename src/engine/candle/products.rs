@@ -2,7 +2,7 @@
 //! candle's operations do not give.
 
 use anyhow::Result;
-use candle_core::Tensor;
+use candle_core::{Device, Tensor};
 
 use crate::engine::{
     BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand, QTensor, SummedAxis,
@@ -30,7 +30,7 @@ fn largest(values: impl IntoIterator<Item = f32>) -> f32 {
 pub fn cast(cast: BlockCast) -> Result<CastOutput> {
     let BlockCast { axis, format, rounding, noise_key, .. } = cast;
     axis.check(cast.x)?;
-    let x = cast.x.to_vec()?;
+    let x = cast.x.to_vec();
     let grid = format.element.grid();
     let [_, range_end] = grid.range();
     let scaler = format.scaler(|| cast.whole_maximum.unwrap_or_else(|| largest(x.iter().copied())));
@@ -59,10 +59,10 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
         largest_element: largest(elements.iter().copied()),
         counts,
     };
-    let tensor = |values| QTensor::from_values(values, cast.x.shape()?, cast.x.codes.device());
-    let blocks = Blocks { format, elements: tensor(elements)?, scales: tensor(scales)? };
+    let tensor = |values| QTensor::from_values(values, cast.x.shape());
+    let blocks = Blocks { format, elements: tensor(elements), scales: tensor(scales) };
     Ok(CastOutput {
-        operand: Operand { values: tensor(values)?, blocks: cast.keeps_blocks.then_some(blocks) },
+        operand: Operand { values: tensor(values), blocks: cast.keeps_blocks.then_some(blocks) },
         report,
     })
 }
@@ -70,7 +70,7 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
 /// v · D · H / 4 for each whole run v.
 pub fn hadamard(x: &QTensor, axis: SummedAxis) -> Result<Tensor> {
     axis.check(x)?;
-    let values = x.to_vec()?;
+    let values = x.to_vec();
     let mut mixed = values.clone();
     for run in blocks(axis, HADAMARD_LENGTH, 1).filter(|run| run.len() == HADAMARD_LENGTH) {
         for (column, &at) in run.iter().enumerate() {
@@ -81,5 +81,5 @@ pub fn hadamard(x: &QTensor, axis: SummedAxis) -> Result<Tensor> {
             mixed[at] = ((0..HADAMARD_LENGTH).map(term).sum::<f64>() / 4.0) as f32;
         }
     }
-    Ok(Tensor::from_vec(mixed, x.codes.shape(), x.codes.device())?)
+    Ok(Tensor::from_vec(mixed, &x.shape(), &Device::Cpu)?)
 }

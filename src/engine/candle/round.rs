@@ -4,7 +4,7 @@
 use anyhow::Result;
 use candle_core::{DType, Tensor};
 
-use super::{full, noise_like};
+use super::tensors::{full, noise_like};
 use crate::engine::QTensor;
 use crate::format::{Format, Grid, Rounding, power_of_two};
 use crate::quant::{Counts, StoreReport, StoreRequest};
@@ -103,5 +103,6 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
     let report =
         StoreReport::new(store, extremes(x)?, extremes(&rounded)?.map(f64::from), counts.transpose()?);
     let StoreRequest { format, shift, .. } = *store;
-    Ok((QTensor { codes: codes.contiguous()?, format, shift, max_mantissa: report.max_mantissa }, report))
+    let codes = codes.flatten_all()?.to_vec1()?;
+    Ok((QTensor::from_codes(codes, x.dims4()?.into(), format, shift, report.max_mantissa), report))
 }

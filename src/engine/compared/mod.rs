@@ -6,20 +6,14 @@
 //! reference's float32 result must give the very same codes.
 
 mod gaps;
-mod products;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Result, bail, ensure};
-use candle_core::Device;
 
 use self::gaps::{gap, largest, same, sum_gap};
-use super::{
-    Attention, BlockCast, CastOutput, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
-    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, Reduction, SummedAxis, Window,
-};
+use super::{Call, ChannelSums, Engine, Epilogue, KernelOutput, Measure, Op, Output, QTensor, Reading};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 
@@ -27,10 +21,9 @@ use crate::quant::StoreRequest;
 /// largest magnitude.
 pub const TOLERANCE: f64 = 1e-4;
 
-/// Moves an operand to an engine's device.
-type Place<'a> = &'a dyn Fn(&QTensor) -> Result<QTensor>;
-
 /// Checks a candidate engine against a reference. A kernel on which they disagree returns an error.
+///
+/// Both hold their tensors on the host, so they share their operands.
 pub struct Compared<'a> {
     reference: &'a dyn Engine,
     candidate: &'a dyn Engine,
@@ -47,12 +40,6 @@ impl<'a> Compared<'a> {
         self.gaps.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Moves an operand to the candidate's device.
-    fn place(&self, tensor: &QTensor) -> Result<QTensor> {
-        let QTensor { format, shift, max_mantissa, .. } = *tensor;
-        QTensor::place(tensor.codes.clone(), format, shift, max_mantissa, self.candidate.device())
-    }
-
     /// Keeps the gap of the kernel `name`. It is an error if that is beyond the tolerance.
     fn record(&self, name: &'static str, gap: f64) -> Result<()> {
         ensure!(
@@ -65,78 +52,90 @@ impl<'a> Compared<'a> {
         Ok(())
     }
 
-    /// Runs `kernel` on both engines, checks both halves, and returns the reference's output.
-    fn compare(
-        &self,
-        name: &'static str,
-        epilogue: &Epilogue,
-        kernel: impl Fn(&dyn Engine, Place, &Epilogue) -> Result<KernelOutput>,
-    ) -> Result<KernelOutput> {
-        let leave_in_place: Place = &|tensor| Ok(tensor.clone());
+    /// Runs an op with an epilogue on both engines, checks both halves, and returns the reference's output.
+    fn compare_stored(&self, op: Op, epilogue: &Epilogue) -> Result<Output> {
         let unrounded = Epilogue { store: StoreRequest::EXACT, reduction: None, ..*epilogue };
-        let expected = kernel(self.reference, leave_in_place, &unrounded)?.tensor()?;
+        let expected = self.reference.run(op, &unrounded)?.tensor()?;
+        self.compare_tensors(op, &self.candidate.run(op, &unrounded)?.tensor()?, &expected)?;
 
-        let activated = epilogue.activated().map(|output| self.place(output)).transpose()?;
-        let addend = epilogue.add.map(|addend| self.place(addend)).transpose()?;
-        let placed = Epilogue {
-            derivative: epilogue.derivative.map(|(activation, _)| activation).zip(activated.as_ref()),
-            add: addend.as_ref(),
-            ..unrounded
-        };
-        let actual = kernel(self.candidate, &|tensor| self.place(tensor), &placed)?.tensor()?;
-        ensure!(actual.shape()? == expected.shape()?, "{name} gives another shape");
-        self.record(name, gap(&actual.to_vec()?, &expected.to_vec()?))?;
-
-        let output = kernel(self.reference, leave_in_place, epilogue)?;
-        let stored_by_candidate = self.store_on_candidate(&expected, epilogue)?;
-        compare_stores(&expected, epilogue.store.format, &stored_by_candidate, &output)?;
+        let output = self.reference.run(op, epilogue)?.into_kernel_output()?;
+        let store = Epilogue { reduction: epilogue.reduction, ..Epilogue::only(epilogue.store) };
+        let by_candidate = self.candidate.copy(&expected, &store)?.into_kernel_output()?;
+        compare_stores(&expected, epilogue.store.format, &by_candidate, &output)?;
         self.record("store", 0.0)?;
-        self.compare_sums(expected.len(), epilogue, &stored_by_candidate, &output)?;
-        Ok(output)
+        self.compare_sums(
+            &expected,
+            epilogue.reduction_factor(),
+            by_candidate.sums.as_ref(),
+            output.sums.as_ref(),
+        )?;
+        Ok(output.into())
     }
 
-    /// Has the candidate take `values` through the store and the reduction of `epilogue`.
-    fn store_on_candidate(&self, values: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
-        let factor;
-        let reduction = match epilogue.reduction {
-            Some(Reduction::Products { x, centre }) => {
-                factor = self.place(x)?;
-                Some(Reduction::Products { x: &factor, centre })
+    /// The same for an op without an epilogue.
+    fn compare_others(&self, op: Op) -> Result<Output> {
+        let expected = self.reference.run_exact(op)?;
+        let actual = self.candidate.run_exact(op)?;
+        ensure!(actual.tensors.len() == expected.tensors.len(), "{} gives other tensors", op.name());
+        for (actual, expected) in actual.tensors.iter().zip(&expected.tensors) {
+            self.compare_tensors(op, actual, expected)?;
+        }
+        if let Op::ChannelSums { x, reduction } = op {
+            let [actual, expected] =
+                [&actual, &expected].map(|output| output.sums.as_ref().map(|sums| &*sums.0));
+            self.compare_sums(x, reduction.factor(), actual, expected)?;
+        }
+        let is_exact = matches!(op, Op::Measure(Measure::SumOfSquares(x)) if x.format.is_flex());
+        match [&actual, &expected].map(|output| output.measured.as_ref().map(|measured| &measured.0)) {
+            [Some(Reading::Floats(actual)), Some(Reading::Floats(expected))] if !is_exact => {
+                let bound = expected.iter().copied().filter(|sum| sum.is_finite()).fold(0.0, f64::max);
+                self.record(op.name(), sum_gap(actual, expected, bound))?;
             }
-            without_factor => without_factor,
-        };
-        self.candidate.copy(&self.place(values)?, &Epilogue { reduction, ..Epilogue::only(epilogue.store) })
+            readings => {
+                // As text, NaN equals NaN.
+                let [actual, expected] = readings.map(|reading| format!("{reading:?}"));
+                ensure!(actual == expected, "{} reports {actual:.400}, not {expected:.400}", op.name());
+            }
+        }
+        Ok(expected)
     }
 
-    /// Checks the channel sums of two stores of the same `len` values.
+    /// Checks two results before rounding. Casts and accumulators are fixed to the bit, so they are allowed no gap.
+    fn compare_tensors(&self, op: Op, actual: &QTensor, expected: &QTensor) -> Result<()> {
+        let name = op.name();
+        ensure!(actual.shape() == expected.shape(), "{name} gives another shape");
+        let [actual, expected] = [actual, expected].map(QTensor::to_vec);
+        if matches!(op, Op::Cast(_) | Op::MatMul(_))
+            && let Some((actual, expected)) = actual.iter().zip(&expected).find(|&(&a, &b)| !same(a, b))
+        {
+            bail!("{name} gives {actual:e}, not {expected:e}");
+        }
+        self.record(name, gap(&actual, &expected))
+    }
+
+    /// Checks the channel sums of two stores of the same `values`, whose products are with `factor` or are squares.
     fn compare_sums(
         &self,
-        len: usize,
-        epilogue: &Epilogue,
-        actual: &KernelOutput,
-        expected: &KernelOutput,
+        values: &QTensor,
+        factor: Option<&QTensor>,
+        actual: Option<&ChannelSums>,
+        expected: Option<&ChannelSums>,
     ) -> Result<()> {
-        let format = epilogue.store.format;
-        let largest_value = expected.report.largest();
-        match (&actual.sums, &expected.sums) {
+        match (actual, expected) {
             (None, None) => Ok(()),
             (Some(ChannelSums::Exact(actual)), Some(ChannelSums::Exact(expected))) => {
-                ensure!(actual == expected, "the exact sums of a store in {format} differ");
+                ensure!(actual == expected, "the exact sums of a store differ");
                 self.record("channel sums", 0.0)
             }
             (Some(ChannelSums::Float(actual)), Some(ChannelSums::Float(expected))) => {
                 // These sums may cancel to nothing, so they are measured against the size of their terms.
-                let largest_factor = match epilogue.reduction_factor() {
-                    Some(factor) => largest(&factor.to_vec()?),
-                    None => largest_value,
-                };
-                let terms = (len / expected.values.len()) as f64;
-                let value_bound = largest_value * terms;
-                let product_bound = value_bound * largest_factor;
+                let terms = (values.len() / expected.values.len()) as f64;
+                let value_bound = largest(&values.to_vec()) * terms;
+                let product_bound = value_bound * largest(&factor.unwrap_or(values).to_vec());
                 self.record("channel sums", sum_gap(&actual.values, &expected.values, value_bound))?;
                 self.record("channel sums", sum_gap(&actual.products, &expected.products, product_bound))
             }
-            _ => bail!("a store in {format} takes other sums than were asked for"),
+            _ => bail!("a store takes other sums than were asked for"),
         }
     }
 }
@@ -149,8 +148,8 @@ fn compare_stores(
     expected: &KernelOutput,
 ) -> Result<()> {
     if let (Some(actual), Some(expected)) = (&actual.stored, &expected.stored) {
-        let pairs = actual.codes_to_vec()?.into_iter().zip(expected.codes_to_vec()?);
-        for ((actual, expected), value) in pairs.zip(values.to_vec()?) {
+        let pairs = actual.codes_to_vec().into_iter().zip(expected.codes_to_vec());
+        for ((actual, expected), value) in pairs.zip(values.to_vec()) {
             ensure!(
                 same(actual, expected),
                 "{format} stores {value:e} as the code {actual:e}, not {expected:e}"
@@ -173,209 +172,11 @@ impl Engine for Compared<'_> {
         format!("{} against {}", self.candidate.describe(), self.reference.describe())
     }
 
-    fn device(&self) -> &Device {
-        self.reference.device()
-    }
-
-    fn conv(
-        &self,
-        x: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("convolution", epilogue, |engine, place, epilogue| {
-            engine.conv(&place(x)?, &place(filter)?, window, epilogue)
-        })
-    }
-
-    fn conv_input_gradient(
-        &self,
-        delta: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        size: [usize; 2],
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("input gradient", epilogue, |engine, place, epilogue| {
-            engine.conv_input_gradient(&place(delta)?, &place(filter)?, window, size, epilogue)
-        })
-    }
-
-    fn conv_filter_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("filter gradient", epilogue, |engine, place, epilogue| {
-            engine.conv_filter_gradient(&place(x)?, &place(delta)?, window, epilogue)
-        })
-    }
-
-    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
-        let expected = self.reference.conv_filter_gradient_sums(x, delta, window)?;
-        let actual =
-            self.candidate.conv_filter_gradient_sums(&self.place(x)?, &self.place(delta)?, window)?;
-        ensure!(actual == expected, "the exact sums of a filter gradient differ");
-        Ok(expected)
-    }
-
-    fn pool(
-        &self,
-        x: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("pool", epilogue, |engine, place, epilogue| {
-            engine.pool(&place(x)?, pooling, window, epilogue)
-        })
-    }
-
-    fn pool_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("pool gradient", epilogue, |engine, place, epilogue| {
-            engine.pool_gradient(&place(x)?, &place(delta)?, pooling, window, epilogue)
-        })
-    }
-
-    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare(map.name(), epilogue, |engine, place, epilogue| {
-            let placed: Vec<QTensor> = map.operands().into_iter().map(place).collect::<Result<_>>()?;
-            let terms: Vec<_>;
-            // The operands are in the order that `Elementwise::operands` gives.
-            let map = match map {
-                Elementwise::Sum(unplaced) => {
-                    terms = unplaced.iter().map(|&(factor, _)| factor).zip(&placed).collect();
-                    Elementwise::Sum(&terms)
-                }
-                Elementwise::Normalize { affine, .. } => Elementwise::Normalize { x: &placed[0], affine },
-                Elementwise::NormalizeBackward { gain, affine, .. } => {
-                    Elementwise::NormalizeBackward { delta: &placed[0], gain, x: &placed[1], affine }
-                }
-                Elementwise::MeanSquare { decay, factor, .. } => {
-                    Elementwise::MeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }
-                }
-                Elementwise::RmsStep { factor, epsilon, .. } => Elementwise::RmsStep {
-                    weight: &placed[0],
-                    gradient: &placed[1],
-                    state: &placed[2],
-                    factor,
-                    epsilon,
-                },
-                Elementwise::RootMeanSquare { decay, factor, .. } => {
-                    Elementwise::RootMeanSquare { gradient: &placed[0], state: placed.get(1), decay, factor }
-                }
-                Elementwise::AdamStep { weight_factor, factor, is_root, root_factor, epsilon, .. } => {
-                    Elementwise::AdamStep {
-                        weight: &placed[0],
-                        first_moment: &placed[1],
-                        second_moment: &placed[2],
-                        weight_factor,
-                        factor,
-                        is_root,
-                        root_factor,
-                        epsilon,
-                    }
-                }
-                Elementwise::Dropout { keep, gain, key, .. } => {
-                    Elementwise::Dropout { x: &placed[0], keep, gain, key }
-                }
-                Elementwise::Product { .. } => Elementwise::Product { a: &placed[0], b: &placed[1] },
-                Elementwise::Activate { function, .. } => Elementwise::Activate { x: &placed[0], function },
-                Elementwise::ActivateBackward { function, .. } => {
-                    Elementwise::ActivateBackward { delta: &placed[0], x: &placed[1], function }
-                }
-            };
-            engine.elementwise(map, epilogue)
-        })
-    }
-
-    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare("concat", epilogue, |engine, place, epilogue| {
-            let placed: Vec<QTensor> = parts.iter().copied().map(place).collect::<Result<_>>()?;
-            engine.concat(&Vec::from_iter(&placed), epilogue)
-        })
-    }
-
-    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare("slice", epilogue, |engine, place, epilogue| {
-            engine.slice(&place(x)?, channels.clone(), epilogue)
-        })
-    }
-
-    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare(kernel.name(), epilogue, |engine, place, epilogue| {
-            let placed: Vec<QTensor> = kernel.operands().into_iter().map(place).collect::<Result<_>>()?;
-            kernel.with_operands(&placed, |kernel| engine.attention(kernel, epilogue))
-        })
-    }
-
-    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare("layer norm", epilogue, |engine, place, epilogue| {
-            engine.layer_norm(LayerNorm { x: &place(norm.x)?, ..norm }, epilogue)
-        })
-    }
-
-    fn layer_norm_input_gradient(
-        &self,
-        norm: LayerNorm,
-        delta: &QTensor,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        self.compare("layer norm gradient", epilogue, |engine, place, epilogue| {
-            engine.layer_norm_input_gradient(
-                LayerNorm { x: &place(norm.x)?, ..norm },
-                &place(delta)?,
-                epilogue,
-            )
-        })
-    }
-
-    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
-        let expected = self.reference.layer_norm_parameter_gradients(norm, delta)?;
-        let placed = LayerNorm { x: &self.place(norm.x)?, ..norm };
-        let actual = self.candidate.layer_norm_parameter_gradients(placed, &self.place(delta)?)?;
-        self.record("layer norm gain gradient", gap(&actual.gain, &expected.gain))?;
-        self.record("layer norm offset gradient", gap(&actual.offset, &expected.offset))?;
-        Ok(expected)
-    }
-
-    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
-        self.compare_casts(cast)
-    }
-
-    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
-        self.compare("Hadamard transform", epilogue, |engine, place, epilogue| {
-            engine.hadamard(&place(x)?, axis, epilogue)
-        })
-    }
-
-    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
-        self.compare_matmuls(matmul)
-    }
-
-    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
-        let expected = self.reference.sum_of_squares(x)?;
-        let actual = self.candidate.sum_of_squares(&self.place(x)?)?;
-        let is_exact = matches!(x.format, Format::Flex(_));
-        ensure!(!is_exact || actual == expected, "an exact sum of squares is {actual}, not {expected}");
-        self.record("sum of squares", sum_gap(&[actual], &[expected], expected))?;
-        Ok(expected)
-    }
-
-    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
-        let expected = self.reference.count_equal(a, b)?;
-        let actual = self.candidate.count_equal(&self.place(a)?, &self.place(b)?)?;
-        ensure!(actual == expected, "{actual} values are counted as equal, not {expected}");
-        Ok(expected)
+    fn launch(&self, calls: &[Call]) -> Result<Vec<Output>> {
+        let compare = |(op, epilogue): &Call| match op.has_epilogue() {
+            true => self.compare_stored(*op, epilogue),
+            false => self.compare_others(*op),
+        };
+        calls.iter().map(compare).collect()
     }
 }

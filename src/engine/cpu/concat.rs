@@ -10,8 +10,9 @@ use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
-use super::source::{ReadGuard, Source};
-use crate::engine::{Epilogue, KernelOutput, QTensor, concat_shape, slice_shape};
+use super::source::Source;
+use crate::engine::op::{concat_shape, slice_shape};
+use crate::engine::{Epilogue, KernelOutput, QTensor};
 
 /// Values are gathered and written this many at a time. As floats they fill half of a 32 KiB first cache.
 const GATHERED_VALUES: usize = 4096;
@@ -27,11 +28,10 @@ struct ChannelRun<'a> {
 /// Tensors of `[images, height, width, any number]` to one with the channels of them all.
 pub fn concat<S: Simd>(simd: S, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = concat_shape(parts)?;
-    let guards: Vec<ReadGuard> = parts.iter().map(|part| ReadGuard::new(part)).collect();
     let mut runs = Vec::new();
-    for (part, guard) in parts.iter().zip(&guards) {
-        let [.., pixel_len] = part.shape()?;
-        runs.push(ChannelRun { source: guard.source()?, pixel_len, channels: 0..pixel_len });
+    for part in parts {
+        let [.., pixel_len] = part.shape();
+        runs.push(ChannelRun { source: part.source(), pixel_len, channels: 0..pixel_len });
     }
     copy_runs(simd, &runs, shape, epilogue)
 }
@@ -44,9 +44,8 @@ pub fn slice<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let shape = slice_shape(x, &channels)?;
-    let [.., pixel_len] = x.shape()?;
-    let guard = ReadGuard::new(x);
-    copy_runs(simd, &[ChannelRun { source: guard.source()?, pixel_len, channels }], shape, epilogue)
+    let [.., pixel_len] = x.shape();
+    copy_runs(simd, &[ChannelRun { source: x.source(), pixel_len, channels }], shape, epilogue)
 }
 
 /// Makes a tensor of `shape`, each of whose pixels holds the `runs` one after the other.

@@ -7,13 +7,13 @@ use super::partition::Partition;
 use super::round::noise;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink::{self, Sink};
-use super::source::{PerChannel, ReadGuard, Source};
+use super::source::PerChannel;
 use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
 use crate::support::parallel::{self, TASKS};
 
 /// Fewer values than this take less time than handing them to another thread.
 const SHORTEST_TASK: usize = 1 << 14;
-/// A task's channel sums may be float32, which would lose digits over more values than this.
+/// Very long tensors are cut into more tasks than usual, whose values stay in the second cache.
 const LONGEST_TASK: usize = 1 << 18;
 
 /// How many of a tensor's `len` values each task takes. The last task takes what is left.
@@ -49,9 +49,8 @@ impl WideAffine {
 /// The operands and the result have one shape.
 pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape = map.shape()?;
-    let guards: Vec<ReadGuard> = map.operands().into_iter().map(ReadGuard::new).collect();
     // The sources are in the order of `Elementwise::operands`.
-    let sources: Vec<Source> = guards.iter().map(ReadGuard::source).collect::<Result<_>>()?;
+    let sources = Vec::from_iter(map.operands().into_iter().map(QTensor::source));
     let len: usize = shape.iter().product();
     let task_len = task_len(len);
     let partition = &Partition::rows((0..len).step_by(task_len).map(|start| task_len.min(len - start)), 1);
@@ -166,14 +165,12 @@ pub fn map<S: Simd>(simd: S, map: Elementwise, epilogue: &Epilogue) -> Result<Ke
 }
 
 /// At how many positions two tensors of one shape hold the same value.
-pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> Result<u64> {
+pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> u64 {
     let len = a.len();
     let task_len = task_len(len);
     let lanes = Wide::<S>::LANES;
-    let a_guard = ReadGuard::new(a);
-    let b_guard = ReadGuard::new(b);
-    let a = a_guard.source()?;
-    let b = b_guard.source()?;
+    let a = a.source();
+    let b = b.source();
     let count_in_task = |task| {
         simd.vectorize(
             #[inline(always)]
@@ -189,5 +186,5 @@ pub fn count_equal<S: Simd>(simd: S, a: &QTensor, b: &QTensor) -> Result<u64> {
     let equal_lanes = parallel::reduce(len.div_ceil(task_len), &count_in_task, |left, right| left + right);
     // The last vector of both tensors is filled up with zeros, which were counted as equal.
     let filler_lanes = len.next_multiple_of(lanes) - len;
-    Ok(equal_lanes - filler_lanes as u64)
+    equal_lanes - filler_lanes as u64
 }

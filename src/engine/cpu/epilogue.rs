@@ -2,39 +2,13 @@
 
 use anyhow::{Result, ensure};
 
-use super::channel_sums::{PreparedReduction, Totals};
+use super::channel_sums::ExactTotals;
+use super::float_sums::Forest;
 use super::round::{ExtremeBits, Path, Rounder};
-use super::source::{Codes, PerChannel, ReadGuard, Source};
+use super::source::{Codes, PerChannel, Source};
 use crate::engine::{Activation, Epilogue, QTensor};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, StoreReport, StoreRequest};
-
-/// The tensors that an epilogue reads, locked. Each has the shape of the kernel's output.
-pub struct EpilogueOperands<'a> {
-    addend: Option<ReadGuard<'a>>,
-    /// The output of the activation whose derivative is taken.
-    activated: Option<ReadGuard<'a>>,
-    /// The other factor of the reduction's products.
-    factor: Option<ReadGuard<'a>>,
-}
-
-impl<'a> EpilogueOperands<'a> {
-    pub fn lock(epilogue: &Epilogue<'a>, shape: [usize; 4]) -> Result<Self> {
-        let len: usize = shape.iter().product();
-        let lock = |operand: Option<&'a QTensor>| {
-            ensure!(
-                operand.is_none_or(|operand| operand.len() == len),
-                "an operand is not of shape {shape:?}"
-            );
-            Ok(operand.map(ReadGuard::new))
-        };
-        Ok(Self {
-            addend: lock(epilogue.add)?,
-            activated: lock(epilogue.activated())?,
-            factor: lock(epilogue.reduction_factor())?,
-        })
-    }
-}
 
 /// An [`Epilogue`] in the terms of vector instructions, which all tasks share.
 pub struct PreparedEpilogue<'a> {
@@ -45,29 +19,32 @@ pub struct PreparedEpilogue<'a> {
     pub activation: Activation,
     pub rounder: Rounder,
     pub takes_counts: bool,
-    pub reduction: Option<PreparedReduction<'a>>,
+    /// Whether exact channel sums are taken as the codes are made. Float ones are taken afterwards.
+    pub takes_exact_sums: bool,
+    /// The second factor of the reduction's products.
+    pub factor: Option<Codes<'a>>,
     pub channels: usize,
 }
 
 impl<'a> PreparedEpilogue<'a> {
-    pub fn new(
-        epilogue: &Epilogue,
-        operands: &'a EpilogueOperands,
-        shape @ [.., channels]: [usize; 4],
-    ) -> Result<Self> {
+    pub fn new(epilogue: &Epilogue<'a>, shape @ [.., channels]: [usize; 4]) -> Result<Self> {
         epilogue.check()?;
+        let len = shape.iter().product();
+        let operands = [epilogue.add, epilogue.activated(), epilogue.reduction_factor()];
+        ensure!(
+            operands.iter().flatten().all(|operand| operand.len() == len),
+            "an operand is not of shape {shape:?}"
+        );
         let store = &epilogue.store;
-        let activated = operands.activated.as_ref().map(ReadGuard::source).transpose()?;
-        let factor = operands.factor.as_ref().map(ReadGuard::source).transpose()?;
-        let reduction = epilogue.reduction.map(|reduction| PreparedReduction::new(reduction, store, factor));
         Ok(Self {
             bias: epilogue.bias.map(PerChannel::new),
-            addend: operands.addend.as_ref().map(ReadGuard::source).transpose()?,
-            derivative: epilogue.derivative.map(|(activation, _)| activation).zip(activated),
+            addend: epilogue.add.map(QTensor::source),
+            derivative: epilogue.derivative.map(|(activation, output)| (activation, output.source())),
             activation: epilogue.activation,
-            rounder: Rounder::new(store, shape.iter().product()),
+            rounder: Rounder::new(store, len),
             takes_counts: store.count,
-            reduction: reduction.transpose()?,
+            takes_exact_sums: epilogue.reduction.is_some_and(|reduction| reduction.is_exact(store.format)),
+            factor: epilogue.reduction_factor().map(QTensor::codes),
             channels,
         })
     }
@@ -79,7 +56,7 @@ impl<'a> PreparedEpilogue<'a> {
     /// The codes of the reduction's other factor, of the addend, and of the activation's output.
     pub fn operand_codes(&self) -> [Option<Codes<'a>>; 3] {
         [
-            self.reduction.as_ref().and_then(PreparedReduction::factor_codes),
+            self.factor,
             self.addend.map(|addend| addend.codes),
             self.derivative.map(|(_, activated)| activated.codes),
         ]
@@ -92,7 +69,8 @@ pub struct TaskReport {
     /// Taken only with stochastic rounding, where they do not follow from the unrounded ones.
     pub rounded: ExtremeBits,
     pub counts: Counts,
-    pub sums: Option<Totals>,
+    pub exact_sums: Option<ExactTotals>,
+    pub float_sums: Forest,
 }
 
 impl TaskReport {
@@ -100,9 +78,10 @@ impl TaskReport {
         self.unrounded = self.unrounded.join(other.unrounded);
         self.rounded = self.rounded.join(other.rounded);
         self.counts += other.counts;
-        if let (Some(sums), Some(more)) = (&mut self.sums, other.sums) {
+        if let (Some(sums), Some(more)) = (&mut self.exact_sums, other.exact_sums) {
             sums.add(more);
         }
+        self.float_sums.extend(other.float_sums);
         self
     }
 

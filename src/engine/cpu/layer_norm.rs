@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::rows::{self, RowSum, rows_per_task, within_row};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
-use super::source::{PerChannel, ReadGuard, Source};
+use super::source::{PerChannel, Source};
 use crate::engine::{Epilogue, KernelOutput, LayerNorm, LayerNormGradients, QTensor};
 use crate::support::parallel;
 
@@ -35,8 +35,8 @@ impl Statistics {
 }
 
 impl<'a> Input<'a> {
-    fn new(norm: LayerNorm, x: &'a ReadGuard) -> Result<Self> {
-        Ok(Self { x: x.source()?, channels: norm.gain.len(), epsilon: norm.epsilon })
+    fn new(norm: LayerNorm<'a>) -> Self {
+        Self { x: norm.x.source(), channels: norm.gain.len(), epsilon: norm.epsilon }
     }
 
     /// Puts a token's values into `row`, and returns their statistics. The variance is taken of the centred
@@ -64,10 +64,9 @@ impl<'a> Input<'a> {
 /// The result has the shape of the input.
 pub fn forward<S: Simd>(simd: S, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
     let shape @ [.., channels] = norm.shape()?;
-    let x_guard = ReadGuard::new(norm.x);
-    let input = Input::new(norm, &x_guard)?;
+    let input = Input::new(norm);
     let gain = PerChannel::new(norm.gain);
-    let offset = PerChannel::new(norm.offset.unwrap_or(&vec![0.0; channels]));
+    let offset = PerChannel::new(norm.offset.unwrap_or(&QTensor::vector(vec![0.0; channels])));
     rows::run(simd, shape, epilogue, &|token, row| {
         simd.vectorize(
             #[inline(always)]
@@ -90,10 +89,8 @@ pub fn input_gradient<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let shape @ [.., channels] = norm.shape_with(delta)?;
-    let x_guard = ReadGuard::new(norm.x);
-    let input = Input::new(norm, &x_guard)?;
-    let delta_guard = ReadGuard::new(delta);
-    let delta = delta_guard.source()?;
+    let input = Input::new(norm);
+    let delta = delta.source();
     let gain = PerChannel::new(norm.gain);
     rows::run(simd, shape, epilogue, &|token, row| {
         simd.vectorize(
@@ -128,10 +125,8 @@ pub fn input_gradient<S: Simd>(
 pub fn parameter_gradients<S: Simd>(simd: S, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
     let [.., channels] = norm.shape_with(delta)?;
     let tokens = delta.len() / channels;
-    let x_guard = ReadGuard::new(norm.x);
-    let input = Input::new(norm, &x_guard)?;
-    let delta_guard = ReadGuard::new(delta);
-    let delta = delta_guard.source()?;
+    let input = Input::new(norm);
+    let delta = delta.source();
     let task_tokens = rows_per_task(tokens, channels);
     let run_task = |task| {
         simd.vectorize(

@@ -3,11 +3,11 @@
 //!
 //! Every kernel has the same skeleton, and is generic over the instruction set (`simd`):
 //!
-//! 1. It locks its operands and reads their codes as vectors (`source.rs`).
+//! 1. It reads its operands' codes as vectors (`source.rs`).
 //! 2. It divides its output among tasks, by shape alone (`partition.rs`).
 //! 3. Each task computes float32 results and sends them to its sink (`sink.rs`).
 //! 4. The sink applies the epilogue (`stages.rs`), which rounds (`round.rs`), takes the channel sums
-//!    (`channel_sums.rs`) and writes the codes (`output.rs`).
+//!    (`channel_sums.rs`, `float_sums.rs`) and writes the codes (`output.rs`).
 
 mod accumulators;
 mod activation;
@@ -18,6 +18,7 @@ mod concat;
 mod conv;
 mod elementwise;
 mod epilogue;
+mod float_sums;
 mod grouped;
 mod layer_norm;
 mod memory;
@@ -33,18 +34,17 @@ mod source;
 mod squares;
 mod stages;
 
-use std::ops::Range;
-
-use anyhow::Result;
-use candle_core::Device;
+use anyhow::{Context, Result};
 
 pub use self::simd::Isa;
 use self::simd::{Portable, Simd};
+use super::plain::{batch_norm, embedding, loss, moves, statistics};
 use super::{
-    Attention, BlockCast, CastOutput, Elementwise, Engine, Epilogue, KernelOutput, LayerNorm,
-    LayerNormGradients, MatMul, MatMulOutput, Pooling, QTensor, SummedAxis, Window,
+    Call, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Measure, Op, Output, QTensor, Reading,
+    Reduction,
 };
-use crate::support::name_of;
+use crate::quant::StoreRequest;
+use crate::support::{name_of, parallel};
 
 /// The tuned engine for the instruction set `S`.
 struct Cpu<S>(S);
@@ -70,132 +70,111 @@ impl<S: Simd> Engine for Cpu<S> {
         format!("cpu ({})", name_of(&S::ISA))
     }
 
-    fn device(&self) -> &Device {
-        &Device::Cpu
-    }
-
     fn peak(&self, integer: bool) -> Option<f64> {
         Some(rayon::broadcast(|_| conv::peak(self.0, integer)).into_iter().sum())
     }
 
-    fn conv(
-        &self,
-        x: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        if window.groups > 1 {
-            return grouped::forward(self.0, x, filter, window, epilogue);
+    /// The kernel runs at once. Calls that come together are mostly too small to share, so threads take whole ones.
+    fn launch(&self, calls: &[Call]) -> Result<Vec<Output>> {
+        let run_call = |index: usize| run(self.0, calls[index].0, &calls[index].1);
+        parallel::collect(calls.len(), &run_call).into_iter().collect()
+    }
+}
+
+fn run<S: Simd>(simd: S, op: Op, epilogue: &Epilogue) -> Result<Output> {
+    let map = |map: Elementwise| elementwise::map(simd, map, epilogue);
+    let store = |x: &QTensor| copy(simd, x, epilogue);
+    Ok(match op {
+        Op::Conv { x, filter, window } => match window.groups {
+            1 => conv::forward(simd, x, filter, window, epilogue)?.into(),
+            _ => grouped::forward(simd, x, filter, window, epilogue)?.into(),
+        },
+        Op::ConvInputGradient { delta, filter, window, size } => match window.groups {
+            1 => conv::input_gradient(simd, delta, filter, window, size, epilogue)?.into(),
+            _ => grouped::input_gradient(simd, delta, filter, window, size, epilogue)?.into(),
+        },
+        Op::ConvFilterGradient { x, delta, window } => match window.groups {
+            1 => conv::filter_gradient(simd, x, delta, window, epilogue)?.into(),
+            _ => grouped::filter_gradient(simd, x, delta, window, epilogue)?.into(),
+        },
+        Op::Pool { x, pooling, window } => pool::forward(simd, x, pooling, window, epilogue)?.into(),
+        Op::PoolGradient { x, delta, pooling, window } => {
+            pool::gradient(simd, x, delta, pooling, window, epilogue)?.into()
         }
-        conv::forward(self.0, x, filter, window, epilogue)
-    }
-
-    fn conv_input_gradient(
-        &self,
-        delta: &QTensor,
-        filter: &QTensor,
-        window: Window,
-        size: [usize; 2],
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        if window.groups > 1 {
-            return grouped::input_gradient(self.0, delta, filter, window, size, epilogue);
+        Op::Copy(x) => store(x)?.into(),
+        Op::Elementwise(function) => map(function)?.into(),
+        Op::Concat(parts) => concat::concat(simd, parts, epilogue)?.into(),
+        Op::Slice { x, first, count } => concat::slice(simd, x, first..first + count, epilogue)?.into(),
+        Op::Attention(kernel) => attention::run(simd, kernel, epilogue)?.into(),
+        Op::LayerNorm(norm) => layer_norm::forward(simd, norm, epilogue)?.into(),
+        Op::LayerNormGradient { norm, delta } => {
+            layer_norm::input_gradient(simd, norm, delta, epilogue)?.into()
         }
-        conv::input_gradient(self.0, delta, filter, window, size, epilogue)
-    }
-
-    fn conv_filter_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        if window.groups > 1 {
-            return grouped::filter_gradient(self.0, x, delta, window, epilogue);
+        Op::BatchNorm(norm) => {
+            map(Elementwise::Normalize { x: norm.x, affine: &batch_norm::forward(norm) })?.into()
         }
-        conv::filter_gradient(self.0, x, delta, window, epilogue)
-    }
-
-    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
-        if window.groups > 1 {
-            return grouped::filter_gradient_sums(self.0, x, delta, window);
+        Op::BatchNormGradient { norm, delta, sums } => {
+            let (gain, affine) = &batch_norm::backward(norm, sums)?;
+            map(Elementwise::NormalizeBackward { delta, gain, x: norm.x, affine })?.into()
         }
-        conv::filter_gradient_sums(self.0, x, delta, window)
-    }
+        Op::PerChannel(vectors) => store(&batch_norm::add_vectors(vectors)?)?.into(),
+        Op::Embedding { ids, tokens, positions } => {
+            store(&embedding::look_up(ids, tokens, positions)?)?.into()
+        }
+        Op::EmbeddingGradient { ids, delta, entries } => {
+            store(&embedding::table_gradient(ids, delta, entries)?)?.into()
+        }
+        Op::LogSoftmax(logits) => store(&loss::log_softmax(logits))?.into(),
+        Op::CrossEntropyGradient { log_probabilities, labels, scale } => {
+            store(&loss::gradient(log_probabilities, labels, scale)?)?.into()
+        }
+        Op::Hadamard { x, axis } => blocks::hadamard(simd, x, axis, epilogue)?.into(),
 
-    fn pool(
-        &self,
-        x: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        pool::forward(self.0, x, pooling, window, epilogue)
-    }
+        Op::CrossEntropy { log_probabilities, labels } => loss::losses(log_probabilities, labels)?.into(),
+        Op::LayerNormParameterGradients { norm, delta } => {
+            layer_norm::parameter_gradients(simd, norm, delta)?.into()
+        }
+        Op::Permute { x, axes } => moves::permute(x, axes).into(),
+        Op::Repeat { x, size } => moves::repeat(x, size)?.into(),
+        Op::Cast(cast) => blocks::cast(simd, cast)?.into(),
+        Op::MatMul(matmul) => accumulators::matmul(simd, matmul)?.into(),
+        Op::ChannelSums { x, reduction } => reduce(simd, x, reduction)?.into(),
+        Op::GivenSums(sums) => sums.clone().into(),
+        Op::Measure(wanted) => measure(simd, wanted)?.into(),
+    })
+}
 
-    fn pool_gradient(
-        &self,
-        x: &QTensor,
-        delta: &QTensor,
-        pooling: Pooling,
-        window: Window,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        pool::gradient(self.0, x, delta, pooling, window, epilogue)
-    }
+fn copy<S: Simd>(simd: S, x: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+    elementwise::map(simd, Elementwise::Sum(&[(1.0, x)]), epilogue)
+}
 
-    fn elementwise(&self, map: Elementwise, epilogue: &Epilogue) -> Result<KernelOutput> {
-        elementwise::map(self.0, map, epilogue)
+fn reduce<S: Simd>(simd: S, x: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
+    if !reduction.is_exact(x.format) {
+        return Ok(ChannelSums::Float(float_sums::complete(simd, x, reduction, Default::default())));
     }
+    // Storing `x` as it is already stored gives its mantissas back.
+    let store = StoreRequest { measure_only: true, ..StoreRequest::nearest(x.format, x.shift) };
+    copy(simd, x, &Epilogue { reduction: Some(reduction), ..Epilogue::only(store) })?
+        .sums
+        .context("a kernel took no sums")
+}
 
-    fn concat(&self, parts: &[&QTensor], epilogue: &Epilogue) -> Result<KernelOutput> {
-        concat::concat(self.0, parts, epilogue)
-    }
-
-    fn slice(&self, x: &QTensor, channels: Range<usize>, epilogue: &Epilogue) -> Result<KernelOutput> {
-        concat::slice(self.0, x, channels, epilogue)
-    }
-
-    fn attention(&self, kernel: Attention, epilogue: &Epilogue) -> Result<KernelOutput> {
-        attention::run(self.0, kernel, epilogue)
-    }
-
-    fn layer_norm(&self, norm: LayerNorm, epilogue: &Epilogue) -> Result<KernelOutput> {
-        layer_norm::forward(self.0, norm, epilogue)
-    }
-
-    fn layer_norm_input_gradient(
-        &self,
-        norm: LayerNorm,
-        delta: &QTensor,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
-        layer_norm::input_gradient(self.0, norm, delta, epilogue)
-    }
-
-    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
-        layer_norm::parameter_gradients(self.0, norm, delta)
-    }
-
-    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
-        blocks::cast(self.0, cast)
-    }
-
-    fn hadamard(&self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<KernelOutput> {
-        blocks::hadamard(self.0, x, axis, epilogue)
-    }
-
-    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
-        accumulators::matmul(self.0, matmul)
-    }
-
-    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
-        squares::sum_of_squares(self.0, x)
-    }
-
-    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
-        elementwise::count_equal(self.0, a, b)
-    }
+fn measure<S: Simd>(simd: S, wanted: Measure) -> Result<Reading> {
+    Ok(match wanted {
+        Measure::FilterGradientSums { x, delta, window } => Reading::Integers(match window.groups {
+            1 => conv::filter_gradient_sums(simd, x, delta, window)?,
+            _ => grouped::filter_gradient_sums(simd, x, delta, window)?,
+        }),
+        Measure::SumOfSquares(x) => Reading::Floats(vec![squares::sum_of_squares(simd, x)]),
+        Measure::Noise { unrounded, stored } => {
+            Reading::Floats(statistics::noise(unrounded, stored, &|unrounded, stored| {
+                let difference = Elementwise::Sum(&[(1.0, stored), (-1.0, unrounded)]);
+                let errors = elementwise::map(simd, difference, &Epilogue::default())?.tensor()?;
+                Ok([unrounded, &errors].map(|x| squares::sum_of_squares(simd, x)))
+            })?)
+        }
+        Measure::CountEqual(a, b) => Reading::Integers(vec![elementwise::count_equal(simd, a, b) as i64]),
+        Measure::Histogram { x, len } => Reading::Integers(statistics::histogram(x, len)),
+        Measure::Samples { tensors, count } => Reading::Samples(statistics::samples(tensors, count)),
+    })
 }

@@ -14,26 +14,16 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use anyhow::{Result, ensure};
-use bytemuck::{Pod, allocation::cast_vec};
-use candle_core::{Device, Tensor};
-use half::{bf16, f16};
+use bytemuck::Pod;
 
 use super::partition::{Partition, Region};
+use crate::engine::tensor::{Buffer, Codes};
 use crate::format::Carrier;
-
-/// An empty vector with room for all codes. The 16-bit floats are held as their bits.
-enum Buffer {
-    I16(Vec<i16>),
-    F16(Vec<i16>),
-    BF16(Vec<i16>),
-    F32(Vec<f32>),
-}
 
 pub struct Output<'a> {
     partition: &'a Partition,
-    shape: [usize; 4],
     len: usize,
-    /// Absent in a measuring pass, which keeps no codes.
+    /// An empty vector with room for all codes. It is absent in a measuring pass, which keeps none.
     buffer: Option<Buffer>,
     /// The start of the buffer.
     start: *mut MaybeUninit<u8>,
@@ -68,7 +58,7 @@ impl<'a> Output<'a> {
             None => (std::ptr::null_mut(), 0),
         };
         let is_claimed = (0..partition.tasks()).map(|_| AtomicBool::new(false)).collect();
-        Ok(Self { partition, shape, len, buffer, start, code_size, is_claimed, written: AtomicUsize::new(0) })
+        Ok(Self { partition, len, buffer, start, code_size, is_claimed, written: AtomicUsize::new(0) })
     }
 
     /// Where the codes begin, for prefetching. A measuring pass has none.
@@ -84,8 +74,8 @@ impl<'a> Output<'a> {
     }
 
     /// The codes, unless the pass only measured. It is an error if any position was left out.
-    pub fn into_tensor(self) -> Result<Option<Tensor>> {
-        let Self { shape, len, buffer, written, .. } = self;
+    pub fn into_buffer(self) -> Result<Option<Buffer>> {
+        let Self { len, buffer, written, .. } = self;
         let written = written.into_inner();
         ensure!(written == len, "a kernel wrote {written} of {len} values");
         let Some(mut buffer) = buffer else { return Ok(None) };
@@ -96,13 +86,7 @@ impl<'a> Output<'a> {
                 Buffer::F32(codes) => codes.set_len(len),
             }
         }
-        let tensor = match buffer {
-            Buffer::I16(codes) => Tensor::from_vec(codes, &shape, &Device::Cpu)?,
-            Buffer::F16(bits) => Tensor::from_vec(cast_vec::<_, f16>(bits), &shape, &Device::Cpu)?,
-            Buffer::BF16(bits) => Tensor::from_vec(cast_vec::<_, bf16>(bits), &shape, &Device::Cpu)?,
-            Buffer::F32(codes) => Tensor::from_vec(codes, &shape, &Device::Cpu)?,
-        };
-        Ok(Some(tensor))
+        Ok(Some(buffer))
     }
 }
 
@@ -134,6 +118,26 @@ impl RegionWriter<'_> {
             std::slice::from_raw_parts_mut(start.add(first * code_size), len * code_size)
         });
         Span { positions: first..first + len, unwritten, written: &mut self.written }
+    }
+
+    /// The region's positions and its codes, if it lies in one piece and all of it has been written.
+    pub fn written_codes(&self) -> Option<(Range<usize>, Codes<'_>)> {
+        let positions =
+            self.region.contiguous_positions().filter(|positions| positions.len() == self.written)?;
+        let len = positions.len();
+        let buffer = self.output.buffer.as_ref()?;
+        // SAFETY: these positions lie inside the buffer and belong to this region alone. Full spans of that many
+        // positions cover them, and no span of this writer is alive while it is borrowed.
+        let codes = unsafe {
+            let first = self.output.start.add(positions.start * self.output.code_size);
+            match buffer {
+                Buffer::I16(_) => Codes::I16(std::slice::from_raw_parts(first.cast(), len)),
+                Buffer::F16(_) => Codes::F16(std::slice::from_raw_parts(first.cast(), len)),
+                Buffer::BF16(_) => Codes::BF16(std::slice::from_raw_parts(first.cast(), len)),
+                Buffer::F32(_) => Codes::F32(std::slice::from_raw_parts(first.cast(), len)),
+            }
+        };
+        Some((positions, codes))
     }
 
     /// Tells the output how much of the region was written.
@@ -217,7 +221,8 @@ mod tests {
             span.finish();
             writer.finish();
         }
-        Ok(output.into_tensor()?.unwrap().flatten_all()?.to_vec1()?)
+        let Some(Buffer::I16(codes)) = output.into_buffer()? else { panic!("the codes are not int16") };
+        Ok(codes)
     }
 
     #[test]

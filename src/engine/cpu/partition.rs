@@ -121,6 +121,12 @@ impl Region {
         self.columns.clone()
     }
 
+    /// All of the region, if its rows follow one another in the output.
+    pub fn contiguous_positions(&self) -> Option<Range<usize>> {
+        let is_one_piece = self.planes == 1 && self.columns.len() == self.width;
+        is_one_piece.then(|| self.rows.start * self.width..self.rows.end * self.width)
+    }
+
     /// The next `count` rows, as a part of the whole output. Panics if the plane has fewer left.
     pub fn peek(&self, count: usize) -> Rectangle {
         let rows_left = self.rows.len() - self.rows_taken;

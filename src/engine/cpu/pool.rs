@@ -10,7 +10,7 @@ use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
-use super::source::{Codes, ReadGuard};
+use super::source::Codes;
 use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
 use crate::support::parallel::{self, TASKS};
 
@@ -132,13 +132,12 @@ pub fn forward<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let input_shape @ [images, height, width, channels] = x.shape()?;
+    let input_shape @ [images, height, width, channels] = x.shape();
     let windows = Windows::new(window, pooling, input_shape)?;
     let rows = windows.rows.len();
     let columns = windows.columns.len();
     let row_len = columns * channels;
-    let guard = ReadGuard::new(x);
-    let x = guard.source()?;
+    let x = x.source();
 
     let tasks = TASKS.min(images * rows);
     let band_heights = (0..tasks).map(|task| parallel::share(task, tasks, images * rows).len());
@@ -250,16 +249,14 @@ pub fn gradient<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let input_shape @ [images, height, width, channels] = x.shape()?;
+    let input_shape @ [images, height, width, channels] = x.shape();
     let windows = Windows::new(window, pooling, input_shape)?;
     let rows = windows.rows.len();
     let columns = windows.columns.len();
     let output_shape = [images, rows, columns, channels];
-    ensure!(delta.shape()? == output_shape, "a pool's delta is not of shape {output_shape:?}");
-    let x_guard = ReadGuard::new(x);
-    let delta_guard = ReadGuard::new(delta);
-    let x = x_guard.source()?;
-    let delta = delta_guard.source()?;
+    ensure!(delta.shape() == output_shape, "a pool's delta is not of shape {output_shape:?}");
+    let x = x.source();
+    let delta = delta.source();
 
     let input_row_len = width * channels;
     let image_len = height * input_row_len;

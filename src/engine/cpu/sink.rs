@@ -7,14 +7,15 @@
 use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
-use super::epilogue::{EpilogueOperands, PreparedEpilogue, TaskReport};
+use super::epilogue::{PreparedEpilogue, TaskReport};
+use super::float_sums::{self, Summed};
 use super::output::{Output, RegionWriter};
 use super::partition::{Partition, Region};
 use super::prefetch::Footprint;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::ChannelCursor;
 use super::stages::{BLOCK_VALUES, Block, BlockBuffer, TaskEpilogue};
-use crate::engine::{Epilogue, KernelOutput, QTensor, scale_sum};
+use crate::engine::{ChannelSums, Epilogue, KernelOutput, QTensor, scale_sum};
 use crate::format::Carrier;
 use crate::support::parallel;
 
@@ -28,10 +29,11 @@ pub fn run<S: Simd>(
     task: &(dyn Fn(&mut Sink<S>) + Sync),
 ) -> Result<KernelOutput> {
     let store = epilogue.store;
-    let carrier = (!store.measure_only).then(|| store.format.carrier());
+    let prepared = PreparedEpilogue::new(epilogue, shape)?;
+    // Float sums are taken from the stored codes, so even a measuring pass keeps those for a while.
+    let takes_float_sums = epilogue.reduction.is_some() && !prepared.takes_exact_sums;
+    let carrier = (!store.measure_only || takes_float_sums).then(|| store.format.carrier());
     let output = Output::new(carrier, shape, partition)?;
-    let operands = EpilogueOperands::lock(epilogue, shape)?;
-    let prepared = PreparedEpilogue::new(epilogue, &operands, shape)?;
     let run_task = |index| {
         let epilogue = simd.vectorize(
             #[inline(always)]
@@ -41,25 +43,34 @@ pub fn run<S: Simd>(
             Sink { simd, output: &output, prepared: &prepared, writer: output.writer(index), epilogue };
         task(&mut sink);
         let Sink { writer, epilogue, .. } = &mut sink;
-        writer.finish();
-        simd.vectorize(
+        let mut report = simd.vectorize(
             #[inline(always)]
             || epilogue.report(),
-        )
+        );
+        if takes_float_sums && let Some((positions, codes)) = writer.written_codes() {
+            let [images, height, width, channels] = shape;
+            let pixels = images * height * width;
+            let summed = Summed { codes, start: positions.start, factor: prepared.factor, pixels, channels };
+            report.float_sums = summed.sum(simd, summed.chains_within(positions));
+        }
+        writer.finish();
+        report
     };
     let joined = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
-    let codes = output.into_tensor()?;
-
     let report = joined.store_report(&store, &prepared);
-    let sums =
-        joined.sums.zip(epilogue.reduction).map(|(totals, reduction)| totals.into_sums(reduction, &store));
-    let stored = codes.map(|codes| QTensor {
-        codes,
-        format: store.format,
-        shift: store.shift,
-        max_mantissa: report.max_mantissa,
+    let new_tensor = |buffer| QTensor::new(buffer, shape, store.format, store.shift, report.max_mantissa);
+    let stored = output.into_buffer()?.map(new_tensor);
+
+    let sums = epilogue.reduction.and_then(|reduction| match joined.exact_sums {
+        Some(totals) => Some(ChannelSums::Exact(totals.into_sums(reduction, &store))),
+        None => Some(ChannelSums::Float(float_sums::complete(
+            simd,
+            stored.as_ref()?,
+            reduction,
+            joined.float_sums,
+        ))),
     });
-    Ok(KernelOutput { stored, report, sums })
+    Ok(KernelOutput { stored: stored.filter(|_| !store.measure_only), report, sums })
 }
 
 /// One task's way into the output. It can write nothing but its own region, and that only once.

@@ -1,58 +1,19 @@
 //! Reading stored tensors as vectors. A read may run past a tensor's end, and gets zeros there, so kernels
 //! need no separate loop for the last few values.
 
-use std::ops::Deref;
-
-use anyhow::{Result, bail};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
-use candle_core::{CpuStorage, Storage};
 
 use super::prefetch::{Footprint, Rectangle, fetch_ahead};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use crate::engine::QTensor;
+pub use crate::engine::tensor::Codes;
 
 /// A bfloat16 is the high half of a float32.
 pub const BF16_SHIFT: u32 = 16;
 
-/// A tensor's codes. The 16-bit floats are given by their bits.
-#[derive(Clone, Copy)]
-pub enum Codes<'a> {
-    I16(&'a [i16]),
-    F16(&'a [i16]),
-    BF16(&'a [i16]),
-    F32(&'a [f32]),
-}
-
-/// Keeps a tensor's memory locked for reading.
-pub struct ReadGuard<'a> {
-    storage: Box<dyn Deref<Target = Storage> + 'a>,
-    /// Where the tensor begins in the storage, which it may share with others.
-    start: usize,
-    stored: &'a QTensor,
-}
-
-impl<'a> ReadGuard<'a> {
-    pub fn new(stored: &'a QTensor) -> Self {
-        let (storage, layout) = stored.codes.storage_and_layout();
-        Self { storage: Box::new(storage), start: layout.start_offset(), stored }
-    }
-
-    pub fn tensor(&self) -> &'a QTensor {
-        self.stored
-    }
-
-    /// The tensor's codes and scale. It is an error if the tuned engine cannot read them.
-    pub fn source(&self) -> Result<Source<'_>> {
-        let range = self.start..self.start + self.stored.len();
-        let codes = match &**self.storage {
-            _ if !self.stored.codes.is_contiguous() => bail!("the cpu engine needs contiguous tensors"),
-            Storage::Cpu(CpuStorage::I16(codes)) => Codes::I16(&codes[range]),
-            Storage::Cpu(CpuStorage::F16(codes)) => Codes::F16(cast_slice(&codes[range])),
-            Storage::Cpu(CpuStorage::BF16(codes)) => Codes::BF16(cast_slice(&codes[range])),
-            Storage::Cpu(CpuStorage::F32(codes)) => Codes::F32(&codes[range]),
-            _ => bail!("the cpu engine cannot read this {:?} tensor", self.stored.codes.dtype()),
-        };
-        Ok(Source { codes, scale: self.stored.scale() as f32 })
+impl QTensor {
+    pub(super) fn source(&self) -> Source<'_> {
+        Source { codes: self.codes(), scale: self.scale() as f32 }
     }
 }
 
@@ -191,10 +152,15 @@ impl Source<'_> {
 pub struct PerChannel(Vec<f32>);
 
 impl PerChannel {
-    pub fn new(values: &[f32]) -> Self {
-        let mut repeated = Vec::with_capacity(values.len() + MAX_WIDE_LANES);
-        repeated.extend_from_slice(values);
-        repeated.extend(values.iter().cycle().take(MAX_WIDE_LANES));
+    pub fn new(vector: &QTensor) -> Self {
+        let channels = vector.len();
+        assert!(channels > 0, "a tensor has no channels");
+        let Source { codes, scale } = vector.source();
+        let mut repeated = Vec::with_capacity(channels + MAX_WIDE_LANES);
+        repeated.extend((0..channels).map(|channel| codes.at(channel) * scale));
+        while repeated.len() < channels + MAX_WIDE_LANES {
+            repeated.extend_from_within(..repeated.len().min(channels + MAX_WIDE_LANES - repeated.len()));
+        }
         Self(repeated)
     }
 

@@ -2,20 +2,17 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
-
 use super::elementwise::task_len;
 use super::rows::{PARTIAL_SUMS, within_row};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
-use super::source::{Codes, ReadGuard};
+use super::source::Codes;
 use crate::engine::QTensor;
 use crate::format::Format;
 use crate::support::parallel;
 
 /// Mantissas are summed as integers, and rounded once. Floats are squared and summed in float64.
-pub fn sum_of_squares<S: Simd>(simd: S, x: &QTensor) -> Result<f64> {
-    let guard = ReadGuard::new(x);
-    let codes = guard.source()?.codes;
+pub fn sum_of_squares<S: Simd>(simd: S, x: &QTensor) -> f64 {
+    let codes = x.source().codes;
     let len = x.len();
     let task_len = task_len(len);
     let tasks = len.div_ceil(task_len);
@@ -35,7 +32,7 @@ pub fn sum_of_squares<S: Simd>(simd: S, x: &QTensor) -> Result<f64> {
             parallel::reduce(tasks, &run_task, |left, right| left + right)
         }
     };
-    Ok(sum * x.scale() * x.scale())
+    sum * x.scale() * x.scale()
 }
 
 fn sum_int16_squares<S: Simd>(simd: S, mantissas: &[i16]) -> u128 {

@@ -75,7 +75,7 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
             unrounded: Extremes::new(simd),
             rounded: Extremes::new(simd),
             counts: Counts::default(),
-            sums: prepared.reduction.as_ref().map(|reduction| Accumulator::new(reduction, prepared.channels)),
+            sums: prepared.takes_exact_sums.then(|| Accumulator::new(prepared.factor, prepared.channels)),
             packed: BlockBuffer([0; BLOCK_VALUES]),
         }
     }
@@ -88,7 +88,8 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
             unrounded: self.unrounded.bits(self.simd),
             rounded: self.rounded.bits(self.simd),
             counts: self.counts,
-            sums: match self.sums.take() {
+            float_sums: Default::default(),
+            exact_sums: match self.sums.take() {
                 Some(sums) => Some(sums.into_totals()),
                 None => None,
             },
@@ -118,7 +119,7 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
             _ => span.append(&self.packed.0[..block.count]),
         }
         if let Some(sums) = &mut self.sums {
-            sums.add(self.simd, &block);
+            sums.add(self.simd, block.values, block.start);
         }
     }
 
@@ -192,14 +193,14 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
         );
     }
 
-    /// Leaves the block's codes in `self.packed` if they have 16 bits. If they have 32 or are to be summed, it
-    /// leaves them in the block: as integers for exact sums, and otherwise as floats.
+    /// Leaves the block's codes in `self.packed` if they have 16 bits. If they have 32 it leaves them in the
+    /// block as floats, and if they are to be summed exactly, as integers.
     ///
     /// `output_address` is where the codes will go, for prefetching.
     fn round(&mut self, block: &mut Block, output_address: usize) {
         let simd = self.simd;
         let PreparedEpilogue { rounder, takes_counts, activation, .. } = *self.prepared;
-        let sums_are_exact = self.prepared.reduction.as_ref().is_some_and(|reduction| reduction.is_exact());
+        let sums_are_exact = self.prepared.takes_exact_sums;
         let has_wide_codes = rounder.carrier == Carrier::F32;
         let keeps_codes = has_wide_codes || self.sums.is_some();
         let floor = if activation == Activation::Relu { 0.0 } else { f32::NEG_INFINITY };

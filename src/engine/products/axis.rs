@@ -96,7 +96,7 @@ impl SummedAxis {
         ensure!(
             fits && self.columns.is_multiple_of(self.segment),
             "{self:?} does not fit a tensor of {:?}",
-            x.shape()?
+            x.shape()
         );
         Ok(())
     }

@@ -6,7 +6,6 @@
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
-use candle_core::Device;
 use rayon::prelude::*;
 
 use super::contraction::Side;
@@ -47,19 +46,19 @@ impl HostOperand {
     fn new(operand: &Operand, summation: Summation) -> Result<Self> {
         let Some(blocks) = &operand.blocks else {
             return Ok(Self {
-                codes: operand.values.codes_to_vec()?,
+                codes: operand.values.codes_to_vec(),
                 block_scales: None,
                 scale: operand.values.scale(),
             });
         };
-        let mut codes = blocks.elements.codes_to_vec()?;
+        let mut codes = blocks.elements.codes_to_vec();
         let mut scale = 1.0;
         if let Summation::Integer { .. } = summation {
             // An integer accumulator counts in the elements' steps. A NaN block is marked by its scale alone.
             (_, scale) = blocks.format.element.code_format();
             codes.iter_mut().for_each(|code| *code = if code.is_nan() { 0.0 } else { *code / scale as f32 });
         }
-        Ok(Self { codes, block_scales: Some(blocks.scales.codes_to_vec()?), scale })
+        Ok(Self { codes, block_scales: Some(blocks.scales.codes_to_vec()), scale })
     }
 }
 
@@ -107,7 +106,7 @@ impl<'a> HostMatMul<'a> {
         }
         if let Some(start) = start {
             ensure!(
-                start.shape()? == contraction.shape,
+                start.shape() == contraction.shape,
                 "the sums' start is not of shape {:?}",
                 contraction.shape
             );
@@ -118,7 +117,7 @@ impl<'a> HostMatMul<'a> {
             summation,
             chunks: chunks(&matmul),
             operands: [HostOperand::new(left, summation)?, HostOperand::new(right, summation)?],
-            start: start.map(QTensor::to_vec).transpose()?,
+            start: start.map(QTensor::to_vec),
         })
     }
 
@@ -188,7 +187,7 @@ impl<'a> HostMatMul<'a> {
     }
 
     /// The whole product by the scalar specification, one sum at a time.
-    pub fn run_plainly(&self, device: &Device) -> Result<MatMulOutput> {
+    pub fn run_plainly(&self) -> Result<MatMulOutput> {
         let contraction = self.contraction;
         let Contraction { batches, rows, columns, .. } = *contraction;
         let all_columns = self.columns();
@@ -210,12 +209,12 @@ impl<'a> HostMatMul<'a> {
             .enumerate()
             .map(sum_row)
             .reduce(SumStatistics::default, SumStatistics::join);
-        self.output(sums, statistics, device)
+        self.output(sums, statistics)
     }
 
-    pub fn output(&self, sums: Vec<f32>, statistics: SumStatistics, device: &Device) -> Result<MatMulOutput> {
+    pub fn output(&self, sums: Vec<f32>, statistics: SumStatistics) -> Result<MatMulOutput> {
         Ok(MatMulOutput {
-            sums: QTensor::from_values(sums, self.contraction.shape, device)?,
+            sums: QTensor::from_values(sums, self.contraction.shape),
             statistics: matches!(self.summation, Summation::Integer { .. }).then_some(statistics),
         })
     }

@@ -1,6 +1,5 @@
 //! Products through accumulators: the specification's examples, and the vector code against the scalar code.
 
-use candle_core::Device;
 use proptest::prelude::*;
 use rand::Rng;
 
@@ -23,13 +22,13 @@ fn dot(
     let terms = left.len();
     let left = stored(left.to_vec(), [1, 1, 1, terms], format, 0).into();
     let right = stored(right.to_vec(), [1, 1, terms, 1], format, 0).into();
-    let start = start.map(|start| QTensor::from_values(vec![start], [1; 4], &Device::Cpu).unwrap());
+    let start = start.map(|start| QTensor::from_values(vec![start], [1; 4]));
     let contraction = &Contraction::conv([1, 1, 1, terms], 1, Window::POINT).unwrap();
     let accumulator = accumulator.parse().unwrap();
     let matmul = MatMul { contraction, operands: [&left, &right], accumulator, start: start.as_ref() };
     let outputs = Vec::from_iter(all_engines().iter().map(|engine| {
         let output = engine.matmul(matmul).unwrap();
-        (output.sums.to_vec().unwrap()[0], output.statistics)
+        (output.sums.to_vec()[0], output.statistics)
     }));
     assert!(outputs.iter().all(|output| *output == outputs[0]), "{accumulator}: {outputs:?}");
     outputs[0]
@@ -99,7 +98,7 @@ fn a_chunk_never_spans_two_blocks() {
     // Two taps of five channels.
     let contraction = &Contraction::conv([1, 1, 2, 5], 1, Window::whole([1, 2])).unwrap();
     let operand = |side: usize, shape, format: &str| {
-        let x = &QTensor::from_values(vec![1.0; 10], shape, &Device::Cpu).unwrap();
+        let x = &QTensor::from_values(vec![1.0; 10], shape);
         let axis = contraction.sides[side].axis;
         let format = format.parse().unwrap();
         engine
@@ -120,14 +119,14 @@ fn a_chunk_never_spans_two_blocks() {
         let output = engine
             .matmul(MatMul { contraction, operands, accumulator: accumulator.parse().unwrap(), start: None })
             .unwrap();
-        assert_eq!((output.sums.to_vec().unwrap(), output.statistics.unwrap().sums), (vec![10.0], chunks));
+        assert_eq!((output.sums.to_vec(), output.statistics.unwrap().sums), (vec![10.0], chunks));
     }
 }
 
 fn exact(contraction: &Contraction, left: &QTensor, right: &QTensor) -> Vec<f32> {
     let operands = [&left.clone().into(), &right.clone().into()];
     let matmul = MatMul { contraction, operands, accumulator: Accumulator::INT64, start: None };
-    tuned()[0].matmul(matmul).unwrap().sums.to_vec().unwrap()
+    tuned()[0].matmul(matmul).unwrap().sums.to_vec()
 }
 
 #[test]
@@ -145,15 +144,18 @@ fn a_wide_integer_accumulator_gives_the_exact_convolutions() {
         let plain = &Epilogue::default();
         assert_eq!(
             exact(&Contraction::conv(shape, 9, window).unwrap(), &x, &filter),
-            values(engine.conv(&x, &filter, window, plain))
+            values(engine.kernel(Op::Conv { x: &x, filter: &filter, window }, plain))
         );
         assert_eq!(
             exact(&Contraction::conv_input_gradient(shape, 9, window).unwrap(), &delta, &filter),
-            values(engine.conv_input_gradient(&delta, &filter, window, [8, 7], plain))
+            values(engine.kernel(
+                Op::ConvInputGradient { delta: &delta, filter: &filter, window, size: [8, 7] },
+                plain
+            ))
         );
         assert_eq!(
             exact(&Contraction::conv_filter_gradient(shape, 9, window).unwrap(), &x, &delta),
-            values(engine.conv_filter_gradient(&x, &delta, window, plain))
+            values(engine.kernel(Op::ConvFilterGradient { x: &x, delta: &delta, window }, plain))
         );
     }
 }
@@ -167,7 +169,7 @@ fn a_convolution_sums_by_tap_row_then_tap_column_then_channel() {
     let contraction = &Contraction::conv([1, 2, 2, 2], 1, Window::whole([2, 2])).unwrap();
     let matmul =
         MatMul { contraction, operands: [&x, &ones], accumulator: "int8".parse().unwrap(), start: None };
-    assert_eq!(oracle().matmul(matmul).unwrap().sums.to_vec().unwrap(), [127.0 - 200.0 + 10.0]);
+    assert_eq!(oracle().matmul(matmul).unwrap().sums.to_vec(), [127.0 - 200.0 + 10.0]);
 }
 
 /// Operands' formats, each with accumulators that take them.
@@ -224,7 +226,7 @@ proptest! {
         let matmul = MatMul { contraction: &contraction, operands: [&left, &right], accumulator, start: start.as_ref() };
         let plain = oracle();
         for engine in tuned() {
-            Compared::new(&plain, &*engine).matmul(matmul).unwrap();
+            (&Compared::new(&*plain, &*engine) as &dyn Engine).matmul(matmul).unwrap();
         }
     }
 }

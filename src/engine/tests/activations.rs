@@ -2,10 +2,8 @@
 
 use std::f64::consts::{PI, SQRT_2};
 
-use candle_core::Device;
-
 use super::{all_engines, tuned, values};
-use crate::engine::{Activation, Elementwise, Engine, Epilogue, QTensor};
+use crate::engine::{Activation, Elementwise, Engine, Epilogue, Op, QTensor};
 
 const HARD_SIGMOID: Activation = Activation::HardSigmoid { slope: 1.0 / 6.0, offset: 0.5 };
 const FUNCTIONS: [Activation; 13] = [
@@ -25,18 +23,24 @@ const FUNCTIONS: [Activation; 13] = [
 ];
 
 fn tensor(values: &[f32]) -> QTensor {
-    QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap()
+    QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1])
 }
 
 fn apply(engine: &dyn Engine, function: Activation, x: &[f32]) -> Vec<f32> {
-    values(engine.elementwise(Elementwise::Activate { x: &tensor(x), function }, &Epilogue::default()))
+    values(
+        engine
+            .kernel(Op::Elementwise(Elementwise::Activate { x: &tensor(x), function }), &Epilogue::default()),
+    )
 }
 
 /// The gradient for a delta of 2, halved again.
 fn slopes(engine: &dyn Engine, function: Activation, x: &[f32]) -> Vec<f32> {
     let delta = &tensor(&vec![2.0; x.len()]);
     let gradient = Elementwise::ActivateBackward { delta, x: &tensor(x), function };
-    values(engine.elementwise(gradient, &Epilogue::default())).iter().map(|value| value / 2.0).collect()
+    values(engine.kernel(Op::Elementwise(gradient), &Epilogue::default()))
+        .iter()
+        .map(|value| value / 2.0)
+        .collect()
 }
 
 fn formula(function: Activation, x: f64) -> f64 {
@@ -147,9 +151,9 @@ fn an_epilogue_matches_the_kernels_or_is_refused() {
         for function in FUNCTIONS {
             let expected = apply(&*engine, function, &points);
             let output = tensor(&expected);
-            let forward = engine.copy(&x, &Epilogue { activation: function, ..Epilogue::default() });
+            let forward = engine.store(&x, &Epilogue { activation: function, ..Epilogue::default() });
             let backward = engine
-                .copy(&ones, &Epilogue { derivative: Some((function, &output)), ..Epilogue::default() });
+                .store(&ones, &Epilogue { derivative: Some((function, &output)), ..Epilogue::default() });
             if function.fits_epilogue() {
                 assert_eq!(values(forward), expected, "{function:?}");
                 assert_eq!(values(backward), slopes(&*engine, function, &points), "{function:?}");
@@ -165,13 +169,13 @@ fn an_epilogue_adds_before_it_takes_the_derivative() {
     let output = tensor(&[-1.0, 1.0, -1.0]);
     let addend = tensor(&[8.0, 8.0, -16.0]);
     let epilogue = Epilogue {
-        bias: Some(&[3.0]),
+        bias: Some(&QTensor::vector(vec![3.0])),
         add: Some(&addend),
         derivative: Some((Activation::LeakyRelu(0.25), &output)),
         activation: Activation::RELU6,
         ..Epilogue::default()
     };
     for engine in all_engines() {
-        assert_eq!(values(engine.copy(&tensor(&[1.0; 3]), &epilogue)), [3.0, 6.0, 0.0]);
+        assert_eq!(values(engine.store(&tensor(&[1.0; 3]), &epilogue)), [3.0, 6.0, 0.0]);
     }
 }

@@ -13,7 +13,7 @@ fn the_sum_of_squares_of_mantissas_is_exact() {
         let x = Operand::random(rng, [1, 1, 1, len]).stored;
         let wide = random(rng, [1, 1, 1, len], Format::flex(24, 5));
         for x in [x, wide] {
-            let sum: i128 = x.codes_to_vec().unwrap().iter().map(|&code| (code as i128).pow(2)).sum();
+            let sum: i128 = x.codes_to_vec().iter().map(|&code| (code as i128).pow(2)).sum();
             for engine in all_engines() {
                 assert_eq!(engine.sum_of_squares(&x).unwrap(), sum as f64 * x.scale() * x.scale());
             }
@@ -38,14 +38,19 @@ fn the_second_moment_and_the_step_follow_their_formulas() {
     let weight = &random(rng, shape, Format::FLOAT16);
     let gradient = &random(rng, shape, Format::FLEX16);
     let earlier = &random(rng, shape, Format::FLEX16);
-    let [weights, gradients, earlier_roots] = [weight, gradient, earlier].map(|x| x.to_vec().unwrap());
+    let [weights, gradients, earlier_roots] = [weight, gradient, earlier].map(|x| x.to_vec());
     for engine in all_engines() {
         for (state, is_root) in [(None, true), (Some(earlier), true), (Some(earlier), false)] {
             let decay = if state.is_some() { 0.75 } else { 0.0 };
             let root = |(old, new): (&f32, &f32)| (decay * old * old + 0.25 * (0.3 * new).powi(2)).sqrt();
             let moments = Vec::from_iter(earlier_roots.iter().zip(&gradients).map(root));
             let kernel = Elementwise::RootMeanSquare { state, decay: 0.75, gradient, factor: 0.3 };
-            assert_close(&values(engine.elementwise(kernel, &Epilogue::default())), &moments, 1e-6, "root");
+            assert_close(
+                &values(engine.kernel(Op::Elementwise(kernel), &Epilogue::default())),
+                &moments,
+                1e-6,
+                "root",
+            );
 
             let expected = Vec::from_iter(moments.iter().enumerate().map(|(at, &moment)| {
                 let root = if is_root { moment } else { moment.sqrt() };
@@ -61,7 +66,12 @@ fn the_second_moment_and_the_step_follow_their_formulas() {
                 root_factor: 1.5,
                 epsilon: 0.01,
             };
-            assert_close(&values(engine.elementwise(step, &Epilogue::default())), &expected, 1e-6, "step");
+            assert_close(
+                &values(engine.kernel(Op::Elementwise(step), &Epilogue::default())),
+                &expected,
+                1e-6,
+                "step",
+            );
         }
     }
 }

@@ -60,13 +60,13 @@ fn rounded_sum(terms: impl Iterator<Item = (f32, f32)>, factor: f32) -> f32 {
 
 /// Where a head of a token begins.
 fn head_start(heads: Heads, window: usize, token: usize, head: usize) -> usize {
-    let [.., tokens, channels] = heads.tensor.shape().unwrap();
+    let [.., tokens, channels] = heads.tensor.shape();
     (window * tokens + token) * channels + heads.first_channel + head * heads.width
 }
 
 fn plain_scores(size: Size, queries: Heads, keys: Heads, factor: f32) -> Vec<f32> {
-    let query_values = queries.tensor.to_vec().unwrap();
-    let key_values = keys.tensor.to_vec().unwrap();
+    let query_values = queries.tensor.to_vec();
+    let key_values = keys.tensor.to_vec();
     let mut scores = Vec::new();
     for window in 0..size.windows {
         for head in 0..size.heads {
@@ -87,8 +87,8 @@ fn plain_sums(size: Size, sums: &[WeightedSum]) -> Vec<f32> {
     let shape @ [.., tokens, channels] = size.tokens_shape();
     let mut output = vec![0.0; shape.iter().product()];
     for sum in sums {
-        let weights = sum.weights.to_vec().unwrap();
-        let values = sum.values.tensor.to_vec().unwrap();
+        let weights = sum.weights.to_vec();
+        let values = sum.values.tensor.to_vec();
         for (plane, weights) in weights.chunks(tokens * tokens).enumerate() {
             let window = plane / size.heads;
             let head = plane % size.heads;
@@ -117,9 +117,9 @@ fn check_products(size: Size, x: &QTensor, y: &QTensor, weights: &QTensor, toler
         (Attention::Scores { queries, keys, factor: 0.3 }, plain_scores(size, queries, keys, 0.3)),
         (Attention::WeightedSums { sums, channels }, plain_sums(size, sums)),
     ] {
-        let run = |engine: &dyn Engine| values(engine.attention(kernel, &Epilogue::default()));
+        let run = |engine: &dyn Engine| values(engine.kernel(Op::Attention(kernel), &Epilogue::default()));
         let what = format!("{} of {size:?}", kernel.name());
-        assert_close(&run(&oracle()), &expected, tolerance, &what);
+        assert_close(&run(&*oracle()), &expected, tolerance, &what);
         let results = Vec::from_iter(tuned().iter().map(|engine| run(&**engine)));
         assert_close(&results[0], &expected, tolerance, &what);
         assert!(results.iter().all(|result| *result == results[0]), "{what} depends on the instruction set");
@@ -188,8 +188,10 @@ fn scores_beyond_48_bits_are_exact() {
     let shape = size.tokens_shape();
     let x = Operand::new(vec![i16::MAX; shape.iter().product()], shape, -15).stored;
     let queries = size.heads_of(&x, 0);
-    let scores =
-        tuned()[0].attention(Attention::Scores { queries, keys: queries, factor: 1.0 }, &Epilogue::default());
+    let scores = tuned()[0].kernel(
+        Op::Attention(Attention::Scores { queries, keys: queries, factor: 1.0 }),
+        &Epilogue::default(),
+    );
     assert_eq!(values(scores), plain_scores(size, queries, queries, 1.0));
 }
 
@@ -204,10 +206,8 @@ fn softmax_and_its_gradient_follow_their_formulas() {
         let delta = &random(rng, shape, Format::FLOAT16);
         let mut probabilities = Vec::new();
         let mut gradient = Vec::new();
-        let deltas = delta.to_vec().unwrap();
-        for (index, (row, deltas)) in
-            scores.to_vec().unwrap().chunks(tokens).zip(deltas.chunks(tokens)).enumerate()
-        {
+        let deltas = delta.to_vec();
+        for (index, (row, deltas)) in scores.to_vec().chunks(tokens).zip(deltas.chunks(tokens)).enumerate() {
             let powers = Vec::from_iter(row[..=index % tokens].iter().map(|&score| f64::from(score).exp()));
             let total: f64 = powers.iter().sum();
             let row = Vec::from_iter(powers.iter().map(|power| (power / total) as f32));
@@ -219,7 +219,7 @@ fn softmax_and_its_gradient_follow_their_formulas() {
         }
         let exact = &stored(probabilities.clone(), shape, Format::FLOAT32, 0);
         for engine in all_engines() {
-            let run = |kernel| values(engine.attention(kernel, &Epilogue::default()));
+            let run = |kernel| values(engine.kernel(Op::Attention(kernel), &Epilogue::default()));
             assert_close(&run(Attention::Softmax { scores }), &probabilities, 1e-6, &engine.describe());
             let backward = Attention::SoftmaxBackward { probabilities: exact, delta };
             assert_close(&run(backward), &gradient, 1e-5, &engine.describe());
@@ -233,7 +233,8 @@ fn a_nan_score_spoils_only_the_visible_part_of_its_row() {
     let scores = &stored(vec![1.0, nan, nan, nan, 1.0, 1.0, 1.0, 1.0, 1.0], [1, 1, 3, 3], Format::FLOAT32, 0);
     let third = 1.0f32 / 3.0;
     for engine in all_engines() {
-        let probabilities = values(engine.attention(Attention::Softmax { scores }, &Epilogue::default()));
+        let probabilities =
+            values(engine.kernel(Op::Attention(Attention::Softmax { scores }), &Epilogue::default()));
         assert_eq!(
             format!("{probabilities:?}"),
             format!("{:?}", [1.0, 0.0, 0.0, nan, nan, 0.0, third, third, third])
@@ -254,7 +255,7 @@ fn every_kernel_goes_through_the_whole_epilogue() {
         Attention::SoftmaxBackward { probabilities: weights, delta: weights },
     ] {
         let shape @ [.., channels] = kernel.shape().unwrap();
-        let bias = random(rng, [1, 1, 1, channels], Format::FLOAT32).to_vec().unwrap();
+        let bias = random(rng, [1, 1, 1, channels], Format::FLOAT32);
         let epilogue = Epilogue {
             bias: Some(&bias),
             add: Some(&random(rng, shape, Format::FLOAT16)),
@@ -263,7 +264,9 @@ fn every_kernel_goes_through_the_whole_epilogue() {
             ..Epilogue::only(StoreRequest::nearest(Format::FLEX16, -12))
         };
         for engine in tuned() {
-            Compared::new(&*engine, &oracle()).attention(kernel, &epilogue).unwrap();
+            (&Compared::new(&*engine, &*oracle()) as &dyn Engine)
+                .kernel(Op::Attention(kernel), &epilogue)
+                .unwrap();
         }
     }
 }
@@ -290,7 +293,7 @@ fn operands_that_do_not_fit_are_refused() {
         (Attention::SoftmaxBackward { probabilities: weights, delta: x }, "not of shape"),
     ] {
         for engine in all_engines() {
-            let error = engine.attention(kernel, &Epilogue::default()).err().unwrap().to_string();
+            let error = engine.kernel(Op::Attention(kernel), &Epilogue::default()).err().unwrap().to_string();
             assert!(error.contains(symptom), "{error}");
         }
     }

@@ -1,6 +1,5 @@
 //! Casts to block formats, and the Hadamard transform.
 
-use candle_core::Device;
 use proptest::prelude::*;
 use rand::Rng;
 
@@ -17,7 +16,7 @@ fn block_format(name: &str, scale_rule: ScaleRule) -> BlockFormat {
 
 /// `values` as one row.
 fn cast_row(engine: &dyn Engine, format: BlockFormat, rounding: Rounding, values: &[f32]) -> CastOutput {
-    let x = &QTensor::from_values(values.to_vec(), [1, 1, 1, values.len()], &Device::Cpu).unwrap();
+    let x = &QTensor::from_values(values.to_vec(), [1, 1, 1, values.len()]);
     let axis = SummedAxis::along_row([1, 1, values.len()], values.len());
     engine
         .cast(BlockCast { x, axis, format, rounding, noise_key: 7, keeps_blocks: true, whole_maximum: None })
@@ -25,7 +24,7 @@ fn cast_row(engine: &dyn Engine, format: BlockFormat, rounding: Rounding, values
 }
 
 fn nearest(engine: &dyn Engine, format: BlockFormat, values: &[f32]) -> Vec<f32> {
-    cast_row(engine, format, Rounding::Nearest, values).operand.values.to_vec().unwrap()
+    cast_row(engine, format, Rounding::Nearest, values).operand.values.to_vec()
 }
 
 /// Every element, tie and neighbour, beside maxima on either side of each scale rule's edges, at several scales.
@@ -104,7 +103,7 @@ fn a_cast_counts_what_it_clips_and_loses() {
 fn stochastic_elements_are_right_on_average() {
     let values = Vec::from_iter((0..32_000).map(|index| if index % 32 == 0 { 6.0 } else { 2.25 }));
     let cast = cast_row(&*tuned()[0], block_format("mxfp4", ScaleRule::Floor), Rounding::Stochastic, &values);
-    let threes = cast.operand.values.to_vec().unwrap().into_iter().filter(|&value| value == 3.0).count();
+    let threes = cast.operand.values.to_vec().into_iter().filter(|&value| value == 3.0).count();
     assert!((7500..8000).contains(&threes), "{threes} of 31000");
 }
 
@@ -114,7 +113,7 @@ fn blocks_stay_inside_planes_and_segments() {
     let lost = |axis: SummedAxis, name: &str, at: usize| {
         let mut values = vec![1.0; 24];
         values[at] = 64.0;
-        let x = &QTensor::from_values(values, [1, 1, 1, 24], &Device::Cpu).unwrap();
+        let x = &QTensor::from_values(values, [1, 1, 1, 24]);
         let format = block_format(name, ScaleRule::Floor);
         let cast = BlockCast {
             x,
@@ -125,7 +124,7 @@ fn blocks_stay_inside_planes_and_segments() {
             keeps_blocks: false,
             whole_maximum: None,
         };
-        let values = oracle().cast(cast).unwrap().operand.values.to_vec().unwrap();
+        let values = oracle().cast(cast).unwrap().operand.values.to_vec();
         Vec::from_iter((0..24).filter(|&at| values[at] == 0.0))
     };
     assert_eq!(lost(SummedAxis::along_row([1, 4, 6], 3), "mxfp4:2", 3), [4]);
@@ -139,11 +138,14 @@ fn the_hadamard_transform_has_its_signs_and_keeps_a_short_run() {
     let mut values = vec![0.0; 18];
     values[3] = 4.0;
     values[17] = 5.0;
-    let x = QTensor::from_values(values, [1, 1, 1, 18], &Device::Cpu).unwrap();
+    let x = QTensor::from_values(values, [1, 1, 1, 18]);
     let expected = [[-1.0, 1.0, 1.0, -1.0].repeat(4), vec![0.0, 5.0]].concat();
     for engine in all_engines() {
         for axis in [SummedAxis::along_row([1, 1, 18], 18), SummedAxis::down_column([1, 18, 1], 1)] {
-            assert_eq!(super::values(engine.hadamard(&x, axis, &Epilogue::default())), expected);
+            assert_eq!(
+                super::values(engine.kernel(Op::Hadamard { x: &x, axis }, &Epilogue::default())),
+                expected
+            );
         }
     }
 }
@@ -186,10 +188,10 @@ proptest! {
         let x = &stored(values, [1, planes, rows, segment * segments], storage, if storage.is_flex() { -12 } else { 0 });
         let plain = oracle();
         for engine in tuned() {
-            let compared = Compared::new(&plain, &*engine);
+            let compared: &dyn Engine = &Compared::new(&*plain, &*engine);
             let format = block_format(name, scale_rule);
             compared.cast(BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true, whole_maximum: None }).unwrap();
-            compared.hadamard(x, axis, &Epilogue::default()).unwrap();
+            compared.kernel(Op::Hadamard { x, axis }, &Epilogue::default()).unwrap();
         }
     }
 }

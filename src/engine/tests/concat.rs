@@ -5,13 +5,13 @@ use rand::seq::IndexedRandom;
 
 use super::kernels::{FORMATS, compare_finished};
 use super::{all_engines, random, values};
-use crate::engine::{Epilogue, QTensor};
+use crate::engine::{Epilogue, Op, QTensor};
 use crate::format::Format;
 use crate::support::seed;
 
 /// Each pixel's channels.
 fn pixels(x: &QTensor) -> Vec<Vec<f32>> {
-    x.to_vec().unwrap().chunks(x.shape().unwrap()[3]).map(<[f32]>::to_vec).collect()
+    x.to_vec().chunks(x.shape()[3]).map(<[f32]>::to_vec).collect()
 }
 
 #[test]
@@ -36,19 +36,25 @@ fn concat_and_slice_move_each_value_to_its_place() {
             joined.iter_mut().zip(pixels(part)).for_each(|(pixel, more)| pixel.extend(more));
         }
         let x = parts[0];
-        let end = rng.random_range(1..=x.shape().unwrap()[3]);
+        let end = rng.random_range(1..=x.shape()[3]);
         let channels = rng.random_range(0..end)..end;
         let sliced = Vec::from_iter(pixels(x).iter().flat_map(|pixel| pixel[channels.clone()].to_vec()));
 
         for engine in all_engines() {
-            assert_eq!(values(engine.concat(&parts, &Epilogue::default())), joined.concat());
-            assert_eq!(values(engine.slice(x, channels.clone(), &Epilogue::default())), sliced);
+            assert_eq!(values(engine.kernel(Op::Concat(&parts), &Epilogue::default())), joined.concat());
+            assert_eq!(
+                values(engine.kernel(
+                    Op::Slice { x, first: channels.start, count: channels.len() },
+                    &Epilogue::default()
+                )),
+                sliced
+            );
         }
         compare_finished(rng, "concat", shape(joined[0].len()), |engine, epilogue| {
-            engine.concat(&parts, epilogue)
+            engine.kernel(Op::Concat(&parts), epilogue)
         });
         compare_finished(rng, "slice", shape(channels.len()), |engine, epilogue| {
-            engine.slice(x, channels.clone(), epilogue)
+            engine.kernel(Op::Slice { x, first: channels.start, count: channels.len() }, epilogue)
         });
     }
 }
@@ -60,9 +66,9 @@ fn shapes_that_do_not_fit_are_refused() {
     let tall = random(rng, [1, 3, 2, 4], Format::FLEX16);
     let plain = Epilogue::default();
     for engine in all_engines() {
-        assert!(engine.concat(&[], &plain).is_err());
-        assert!(engine.concat(&[&wide, &tall], &plain).is_err());
-        assert!(engine.slice(&wide, 2..5, &plain).is_err());
-        assert!(engine.slice(&wide, 2..2, &plain).is_err());
+        assert!(engine.kernel(Op::Concat(&[]), &plain).is_err());
+        assert!(engine.kernel(Op::Concat(&[&wide, &tall]), &plain).is_err());
+        assert!(engine.kernel(Op::Slice { x: &wide, first: 2, count: 3 }, &plain).is_err());
+        assert!(engine.kernel(Op::Slice { x: &wide, first: 2, count: 0 }, &plain).is_err());
     }
 }

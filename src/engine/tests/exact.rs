@@ -1,12 +1,12 @@
 //! Integer kernels against plain i64 loops. Every comparison here is for equality.
 
-use candle_core::{Device, Tensor};
 use proptest::prelude::*;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use super::{all_engines, tuned};
+use crate::engine::tensor::Buffer;
 use crate::engine::*;
 use crate::format::{Format, Rounding, noise, power_of_two};
 use crate::quant::StoreRequest;
@@ -21,8 +21,8 @@ pub struct Operand {
 impl Operand {
     pub fn new(mantissas: Vec<i16>, shape: [usize; 4], shift: i32) -> Self {
         let max_mantissa = mantissas.iter().map(|mantissa| mantissa.unsigned_abs()).max().unwrap().into();
-        let codes = Tensor::from_vec(mantissas.clone(), &shape, &Device::Cpu).unwrap();
-        Self { mantissas, stored: QTensor { codes, format: Format::FLEX16, shift, max_mantissa } }
+        let stored = QTensor::new(Buffer::I16(mantissas.clone()), shape, Format::FLEX16, shift, max_mantissa);
+        Self { mantissas, stored }
     }
 
     /// Draws mantissas from one of several ranges. Between them, the ranges make sums of one run, of many
@@ -88,8 +88,8 @@ impl ConvOperands {
     /// The definition of a convolution and its gradients, which shares no geometry with the kernels.
     pub fn plain_sums(&self) -> ConvSums {
         let Self { x, filter, delta, window } = self;
-        let [images, height, width, inputs] = x.stored.shape().unwrap();
-        let [_, rows, columns, outputs] = delta.stored.shape().unwrap();
+        let [images, height, width, inputs] = x.stored.shape();
+        let [_, rows, columns, outputs] = delta.stored.shape();
         let input_coordinate = |axis: usize, output: usize, tap: usize| {
             (output * window.stride[axis] + tap * window.dilation[axis]).wrapping_sub(window.pad[axis])
         };
@@ -174,7 +174,7 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
         ChannelSums::Exact(ExactSums { values, products, value_scale: store.scale(), product_scale });
 
     let epilogue = Epilogue {
-        bias: Some(&bias),
+        bias: Some(&QTensor::vector(bias)),
         derivative: has_derivative.then_some((Activation::Relu, &derivative.stored)),
         add: Some(&shortcut.stored),
         activation: if has_relu { Activation::Relu } else { Activation::Identity },
@@ -182,20 +182,20 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
         reduction: Some(if takes_squares {
             Reduction::Squares
         } else {
-            Reduction::Products { x: &other.stored, centre: &bias }
+            Reduction::Products { x: &other.stored }
         }),
     };
     for engine in all_engines() {
         let what = format!("{shape:?} on {}", engine.describe());
         let plain = kernel(&*engine, &Epilogue::default()).unwrap().tensor().unwrap();
-        assert!(plain.to_vec().unwrap() == unrounded, "the sums of {what}");
+        assert!(plain.to_vec() == unrounded, "the sums of {what}");
         let written = kernel(&*engine, &epilogue).unwrap();
         assert_eq!(written.sums.as_ref(), Some(&channel_sums), "{what}");
         assert_eq!(
             written.report.max_mantissa as f32,
             codes.iter().fold(0.0, |most, code| code.abs().max(most))
         );
-        assert!(written.tensor().unwrap().codes_to_vec().unwrap() == codes, "the mantissas of {what}");
+        assert!(written.tensor().unwrap().codes_to_vec() == codes, "the mantissas of {what}");
     }
 }
 
@@ -205,15 +205,15 @@ fn check_products(rng: &mut ChaCha8Rng, operands: &ConvOperands) {
     let filter = &operands.filter.stored;
     let delta = &operands.delta.stored;
     let window = operands.window;
-    let [_, height, width, _] = x.shape().unwrap();
-    check(rng, &output, x.scale() * filter.scale(), delta.shape().unwrap(), &|engine, epilogue| {
-        engine.conv(x, filter, window, epilogue)
+    let [_, height, width, _] = x.shape();
+    check(rng, &output, x.scale() * filter.scale(), delta.shape(), &|engine, epilogue| {
+        engine.kernel(Op::Conv { x, filter, window }, epilogue)
     });
-    check(rng, &input_gradient, delta.scale() * filter.scale(), x.shape().unwrap(), &|engine, epilogue| {
-        engine.conv_input_gradient(delta, filter, window, [height, width], epilogue)
+    check(rng, &input_gradient, delta.scale() * filter.scale(), x.shape(), &|engine, epilogue| {
+        engine.kernel(Op::ConvInputGradient { delta, filter, window, size: [height, width] }, epilogue)
     });
-    check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape().unwrap(), &|engine, epilogue| {
-        engine.conv_filter_gradient(x, delta, window, epilogue)
+    check(rng, &filter_gradient, x.scale() * delta.scale(), filter.shape(), &|engine, epilogue| {
+        engine.kernel(Op::ConvFilterGradient { x, delta, window }, epilogue)
     });
     for engine in all_engines() {
         assert_eq!(engine.conv_filter_gradient_sums(x, delta, window).unwrap(), filter_gradient);
@@ -281,8 +281,13 @@ fn two_scales_may_multiply_to_less_than_a_float32_holds() {
     let x = Operand::new(vec![1 << 14; 64], [1, 1, 1, 64], -78);
     let filter = Operand::new(vec![3 << 12; 64], [1, 1, 64, 1], -78);
     for engine in all_engines() {
-        let output = engine.conv(&x.stored, &filter.stored, Window::POINT, &Epilogue::default()).unwrap();
-        assert_eq!(output.tensor().unwrap().to_vec().unwrap(), [3.0 * power_of_two(-124) as f32]);
+        let output = engine
+            .kernel(
+                Op::Conv { x: &x.stored, filter: &filter.stored, window: Window::POINT },
+                &Epilogue::default(),
+            )
+            .unwrap();
+        assert_eq!(output.tensor().unwrap().to_vec(), [3.0 * power_of_two(-124) as f32]);
     }
 }
 
@@ -297,7 +302,12 @@ fn channel_sums_stay_exact_over_a_long_task() {
         ..Epilogue::only(StoreRequest::nearest(Format::FLEX16, 0))
     };
     for engine in tuned() {
-        let written = engine.pool_gradient(&x, &x, Pooling::Average, Window::POINT, &epilogue).unwrap();
+        let written = engine
+            .kernel(
+                Op::PoolGradient { x: &x, delta: &x, pooling: Pooling::Average, window: Window::POINT },
+                &epilogue,
+            )
+            .unwrap();
         let Some(ChannelSums::Exact(sums)) = written.sums else { panic!("no exact sums") };
         assert_eq!(sums.values, [-32767 * pixels as i64; 64]);
         assert_eq!(sums.products, [32767 * 32767 * pixels as i64; 64]);

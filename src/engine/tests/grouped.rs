@@ -2,7 +2,6 @@
 
 use std::sync::LazyLock;
 
-use candle_core::{Device, Tensor};
 use proptest::prelude::*;
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -10,7 +9,8 @@ use rand_chacha::ChaCha8Rng;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::{assert_close, random, tuned};
-use crate::engine::{Activation, Engine, Epilogue, KernelOutput, QTensor, Reduction, Window};
+use crate::engine::tensor::Buffer;
+use crate::engine::{Activation, Engine, Epilogue, KernelOutput, Op, QTensor, Reduction, Window};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 use crate::support::{property_tests, seed};
@@ -66,20 +66,23 @@ impl Convolution {
 
     fn run(&self, kernel: Kernel, engine: &dyn Engine, epilogue: &Epilogue) -> anyhow::Result<KernelOutput> {
         let Self { x, filter, delta, window } = self;
-        let [_, height, width, _] = x.shape()?;
+        let [_, height, width, _] = x.shape();
         match kernel {
-            Kernel::Forward => engine.conv(x, filter, *window, epilogue),
-            Kernel::InputGradient => {
-                engine.conv_input_gradient(delta, filter, *window, [height, width], epilogue)
+            Kernel::Forward => engine.kernel(Op::Conv { x, filter, window: *window }, epilogue),
+            Kernel::InputGradient => engine.kernel(
+                Op::ConvInputGradient { delta, filter, window: *window, size: [height, width] },
+                epilogue,
+            ),
+            Kernel::FilterGradient => {
+                engine.kernel(Op::ConvFilterGradient { x, delta, window: *window }, epilogue)
             }
-            Kernel::FilterGradient => engine.conv_filter_gradient(x, delta, *window, epilogue),
         }
     }
 
     /// Calls `visit` with the positions in the input, the filter and the output that each product joins.
     fn each_product(&self, mut visit: impl FnMut(usize, usize, usize)) {
-        let [images, height, width, inputs] = self.x.shape().unwrap();
-        let [_, rows, columns, outputs] = self.delta.shape().unwrap();
+        let [images, height, width, inputs] = self.x.shape();
+        let [_, rows, columns, outputs] = self.delta.shape();
         let group_inputs = inputs / self.window.groups;
         let group_outputs = outputs / self.window.groups;
         for pixel in 0..images * rows * columns {
@@ -104,7 +107,7 @@ impl Convolution {
 
     /// Each kernel's result, summed in float64 and rounded once. Float64 holds these tests' integer sums exactly.
     fn plain_results(&self) -> [QTensor; 3] {
-        let values = |tensor: &QTensor| Vec::from_iter(tensor.to_vec().unwrap().into_iter().map(f64::from));
+        let values = |tensor: &QTensor| Vec::from_iter(tensor.to_vec().into_iter().map(f64::from));
         let [x, filter, delta] = [&self.x, &self.filter, &self.delta].map(values);
         let mut output = vec![0.0; delta.len()];
         let mut input_gradient = vec![0.0; x.len()];
@@ -117,7 +120,7 @@ impl Convolution {
         [(output, &self.delta), (input_gradient, &self.x), (filter_gradient, &self.filter)].map(
             |(sums, like)| {
                 let rounded = sums.into_iter().map(|sum| sum as f32).collect();
-                QTensor::from_values(rounded, like.shape().unwrap(), &Device::Cpu).unwrap()
+                QTensor::from_values(rounded, like.shape())
             },
         )
     }
@@ -128,7 +131,7 @@ impl Convolution {
         for engine in tuned() {
             for pool in &*POOLS {
                 let written = pool.install(|| self.run(kernel, &*engine, &Epilogue::default()));
-                let values = written.unwrap().tensor().unwrap().to_vec().unwrap();
+                let values = written.unwrap().tensor().unwrap().to_vec();
                 results.push(Vec::from_iter(values.into_iter().map(f32::to_bits)));
             }
         }
@@ -138,12 +141,12 @@ impl Convolution {
 
     /// The kernel must treat its sums as a copy through the same epilogue treats `expected`.
     fn check_epilogue(&self, rng: &mut ChaCha8Rng, kernel: Kernel, expected: &QTensor) {
-        let shape @ [.., channels] = expected.shape().unwrap();
+        let shape @ [.., channels] = expected.shape();
         let bias = Vec::from_iter((0..channels).map(|_| rng.random_range(-1.0..1.0)));
         let shortcut = random(rng, shape, Format::FLEX16);
         let gate = random(rng, shape, Format::FLEX16);
         let epilogue = Epilogue {
-            bias: Some(&bias),
+            bias: Some(&QTensor::vector(bias)),
             derivative: Some((Activation::Relu, &gate)),
             add: Some(&shortcut),
             activation: Activation::Relu,
@@ -152,16 +155,16 @@ impl Convolution {
         };
         let engine = tuned().remove(0);
         let actual = self.run(kernel, &*engine, &epilogue).unwrap();
-        let expected = engine.copy(expected, &epilogue).unwrap();
+        let expected = engine.store(expected, &epilogue).unwrap();
         assert_eq!(actual.sums, expected.sums, "{kernel:?}");
         let [actual, expected] = [actual, expected].map(|written| written.tensor().unwrap());
-        assert_eq!(actual.codes.dims(), shape);
-        assert!(actual.to_vec().unwrap() == expected.to_vec().unwrap(), "{kernel:?} stores other values");
+        assert_eq!(actual.shape(), shape);
+        assert!(actual.to_vec() == expected.to_vec(), "{kernel:?} stores other values");
     }
 
     fn check_exact(&self, rng: &mut ChaCha8Rng) {
         for (kernel, expected) in KERNELS.into_iter().zip(self.plain_results()) {
-            assert!(self.repeatable_result(kernel) == expected.to_vec().unwrap(), "{kernel:?} is not exact");
+            assert!(self.repeatable_result(kernel) == expected.to_vec(), "{kernel:?} is not exact");
             self.check_epilogue(rng, kernel, &expected);
         }
     }
@@ -169,8 +172,7 @@ impl Convolution {
 
 fn flex16(mantissas: Vec<i16>, shape: [usize; 4]) -> QTensor {
     let max_mantissa = mantissas.iter().map(|mantissa| mantissa.unsigned_abs()).max().unwrap().into();
-    let codes = Tensor::from_vec(mantissas, &shape, &Device::Cpu).unwrap();
-    QTensor { codes, format: Format::FLEX16, shift: -15, max_mantissa }
+    QTensor::new(Buffer::I16(mantissas), shape, Format::FLEX16, -15, max_mantissa)
 }
 
 /// The kinds of mantissa lead to sums of one run, of several runs, and of runs of a single product.
@@ -202,7 +204,7 @@ fn check_mixed_formats(key: u64, geometry: Geometry) {
     });
     for (kernel, expected) in KERNELS.into_iter().zip(convolution.plain_results()) {
         let actual = convolution.repeatable_result(kernel);
-        assert_close(&actual, &expected.to_vec().unwrap(), 1e-5, &format!("{kernel:?}"));
+        assert_close(&actual, &expected.to_vec(), 1e-5, &format!("{kernel:?}"));
     }
 }
 
@@ -309,12 +311,12 @@ fn an_infinity_stays_in_its_depthwise_channel() {
     let geometry = Geometry::depthwise([1, 5, 5, CHANNELS], Window::square(3, 2, 1));
     let convolution = Convolution::new(geometry, |shape| {
         let value = |position| if position % CHANNELS == 0 { f32::INFINITY } else { 1.0 };
-        QTensor::from_values((0..shape.iter().product()).map(value).collect(), shape, &Device::Cpu).unwrap()
+        QTensor::from_values((0..shape.iter().product()).map(value).collect(), shape)
     });
     for engine in tuned() {
         for kernel in KERNELS {
             let result = convolution.run(kernel, &*engine, &Epilogue::default()).unwrap().tensor().unwrap();
-            for (position, value) in result.to_vec().unwrap().into_iter().enumerate() {
+            for (position, value) in result.to_vec().into_iter().enumerate() {
                 assert_eq!(value.is_finite(), position % CHANNELS != 0, "{kernel:?} at {position}");
             }
         }

@@ -30,16 +30,16 @@ fn compare(what: &str, epilogue: &Epilogue, kernel: impl Fn(&dyn Engine, &Epilog
         _ => panic!("{what}: the sums are not the ones that were asked for"),
     };
     let narrowed = |sums: &[f64]| Vec::from_iter(sums.iter().map(|&sum| sum as f32));
-    let expected = kernel(&oracle(), epilogue).unwrap();
+    let expected = kernel(&*oracle(), epilogue).unwrap();
     let mut first = None;
     for engine in tuned() {
         let actual = kernel(&*engine, epilogue).unwrap();
         let what = format!("{what} on {}", engine.describe());
         let [a, b] = [&actual, &expected].map(|output| output.stored.as_ref().unwrap());
-        assert_eq!(a.codes.dims(), b.codes.dims(), "{what}");
-        let values = a.to_vec().unwrap();
+        assert_eq!(a.shape(), b.shape(), "{what}");
+        let values = a.to_vec();
         let sums = flat_sums(&actual);
-        assert_close(&values, &b.to_vec().unwrap(), 5e-5, &what);
+        assert_close(&values, &b.to_vec(), 5e-5, &what);
         assert_close(&narrowed(&sums), &narrowed(&flat_sums(&expected)), 2e-4, &what);
         let bits = (Vec::from_iter(values.into_iter().map(f32::to_bits)), sums);
         assert!(*first.get_or_insert_with(|| bits.clone()) == bits, "{what}: the instruction sets differ");
@@ -68,14 +68,13 @@ pub fn compare_finished(
         let format = *FORMATS.choose(rng).unwrap();
         random(rng, shape, format)
     });
-    let bias = numbers(rng, shape[3]);
-    let centre = numbers(rng, shape[3]);
+    let bias = QTensor::vector(numbers(rng, shape[3]));
     let epilogue = Epilogue {
         bias: rng.random_bool(0.3).then_some(&bias),
         derivative: rng.random_bool(0.3).then_some((*activations.choose(rng).unwrap(), &derivative)),
         add: rng.random_bool(0.3).then_some(&add),
         activation: *activations.choose(rng).unwrap(),
-        reduction: *[None, Some(Reduction::Squares), Some(Reduction::Products { x: &x, centre: &centre })]
+        reduction: *[None, Some(Reduction::Squares), Some(Reduction::Products { x: &x })]
             .choose(rng)
             .unwrap(),
         ..Epilogue::default()
@@ -89,7 +88,7 @@ pub fn compare_finished(
         ..StoreRequest::nearest(format, if format.is_flex() { -10 } else { 0 })
     };
     for engine in tuned() {
-        kernel(&Compared::new(&*engine, &oracle()), &Epilogue { store, ..epilogue }).expect(what);
+        kernel(&Compared::new(&*engine, &*oracle()), &Epilogue { store, ..epilogue }).expect(what);
     }
 }
 
@@ -111,13 +110,16 @@ fn compare_convolutions(
         format!("{kernel} {input:?} to {outputs}, {window:?}, {} by {}", formats[0], formats[1])
     };
     compare_finished(rng, &what("forward"), output, |engine, epilogue| {
-        engine.conv(&x, &filter, window, epilogue)
+        engine.kernel(Op::Conv { x: &x, filter: &filter, window }, epilogue)
     });
     compare_finished(rng, &what("input gradient"), input, |engine, epilogue| {
-        engine.conv_input_gradient(&delta, &filter, window, [height, width], epilogue)
+        engine.kernel(
+            Op::ConvInputGradient { delta: &delta, filter: &filter, window, size: [height, width] },
+            epilogue,
+        )
     });
     compare_finished(rng, &what("filter gradient"), filter_shape, |engine, epilogue| {
-        engine.conv_filter_gradient(&x, &delta, window, epilogue)
+        engine.kernel(Op::ConvFilterGradient { x: &x, delta: &delta, window }, epilogue)
     });
 }
 
@@ -169,10 +171,12 @@ fn a_sum_takes_any_number_of_terms_but_none() {
     let terms = [1.0, 2.0, 4.0, 8.0, 16.0].map(|factor| (factor, &one));
     for engine in all_engines() {
         for (count, expected) in [(1, 1.0), (3, 7.0), (4, 15.0), (5, 31.0)] {
-            let sum = engine.elementwise(Elementwise::Sum(&terms[..count]), &Epilogue::default()).unwrap();
-            assert_eq!(sum.tensor().unwrap().to_vec().unwrap(), [expected; 70]);
+            let sum = engine
+                .kernel(Op::Elementwise(Elementwise::Sum(&terms[..count])), &Epilogue::default())
+                .unwrap();
+            assert_eq!(sum.tensor().unwrap().to_vec(), [expected; 70]);
         }
-        assert!(engine.elementwise(Elementwise::Sum(&[]), &Epilogue::default()).is_err());
+        assert!(engine.kernel(Op::Elementwise(Elementwise::Sum(&[])), &Epilogue::default()).is_err());
     }
 }
 
@@ -196,10 +200,10 @@ fn pooling_agrees_with_overlaps_and_ties() {
         for pooling in [Pooling::Max, Pooling::Average] {
             let what = format!("{pooling:?} of {input:?}, {window:?}");
             compare_finished(rng, &what, output, |engine, epilogue| {
-                engine.pool(&x, pooling, window, epilogue)
+                engine.kernel(Op::Pool { x: &x, pooling, window }, epilogue)
             });
             compare_finished(rng, &what, input, |engine, epilogue| {
-                engine.pool_gradient(&x, &delta, pooling, window, epilogue)
+                engine.kernel(Op::PoolGradient { x: &x, delta: &delta, pooling, window }, epilogue)
             });
         }
     }
@@ -218,10 +222,11 @@ fn maps_agree() {
         let [a, b, c] = [0, 1, 2].map(|index| {
             random(rng, shape, FORMATS[(case as usize + index * (case as usize % 2)) % FORMATS.len()])
         });
-        let [centre, gain, offset, other_gain] = [(); 4].map(|()| numbers(rng, shape[3]));
+        let [centre, gain, offset, other_gain] = [(); 4].map(|()| QTensor::vector(numbers(rng, shape[3])));
         let affine = &Affine { centre, gain, offset };
         let square = Elementwise::MeanSquare { state: None, decay: 0.9, gradient: &c, factor: 0.5 };
-        let state = &tuned()[0].elementwise(square, &Epilogue::default()).unwrap().tensor().unwrap();
+        let state =
+            &tuned()[0].kernel(Op::Elementwise(square), &Epilogue::default()).unwrap().tensor().unwrap();
         let maps = [
             Elementwise::Sum(&[(0.5, &a), (-2.0, &b), (0.1, &c)]),
             Elementwise::Normalize { x: &a, affine },
@@ -234,11 +239,11 @@ fn maps_agree() {
         ];
         for (index, map) in maps.into_iter().enumerate() {
             compare_finished(rng, &format!("map {index} of {shape:?}"), shape, |engine, epilogue| {
-                engine.elementwise(map, epilogue)
+                engine.kernel(Op::Elementwise(map), epilogue)
             });
         }
         let dropout = Elementwise::Dropout { x: &a, keep: 0.5, gain: 1.0, key: rng.random() };
-        let half = oracle().elementwise(dropout, &Epilogue::default()).unwrap().tensor().unwrap();
+        let half = oracle().kernel(Op::Elementwise(dropout), &Epilogue::default()).unwrap().tensor().unwrap();
         for engine in tuned() {
             assert_eq!(engine.count_equal(&a, &half).unwrap(), oracle().count_equal(&a, &half).unwrap());
         }
@@ -254,7 +259,7 @@ fn products_and_dropout_give_exact_values() {
     let products = Vec::from_iter((0..70).map(|at| at as f32 * -0.375));
     let kept = Vec::from_iter((0..70).map(|at| if noise(key, at) < 0.25 { at as f32 } else { 0.0 }));
     for engine in all_engines() {
-        let run = |map| values(engine.elementwise(map, &Epilogue::default()));
+        let run = |map| values(engine.kernel(Op::Elementwise(map), &Epilogue::default()));
         assert_eq!(run(Elementwise::Product { a: &a, b: &b }), products);
         assert_eq!(run(Elementwise::Dropout { x: &a, keep: 0.25, gain: 4.0, key }), kept);
     }

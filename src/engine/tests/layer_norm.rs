@@ -23,7 +23,7 @@ fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
 
 fn plain(norm: LayerNorm, delta: &QTensor) -> Expected {
     let channels = norm.gain.len();
-    let widen = |x: &QTensor| Vec::from_iter(x.to_vec().unwrap().into_iter().map(f64::from));
+    let widen = |x: &QTensor| Vec::from_iter(x.to_vec().into_iter().map(f64::from));
     let mut expected = Expected {
         gain_gradient: vec![0.0; channels],
         offset_gradient: vec![0.0; channels],
@@ -33,12 +33,12 @@ fn plain(norm: LayerNorm, delta: &QTensor) -> Expected {
         let centre = mean(x.iter().copied());
         let deviation = (mean(x.iter().map(|x| (x - centre).powi(2))) + f64::from(norm.epsilon)).sqrt();
         let normalized = |channel: usize| (x[channel] - centre) / deviation;
-        let gained = |channel: usize| delta[channel] * f64::from(norm.gain[channel]);
+        let gained = |channel: usize| delta[channel] * f64::from(norm.gain.codes().at(channel));
         let mean_delta = mean((0..channels).map(gained));
         let mean_product = mean((0..channels).map(|channel| gained(channel) * normalized(channel)));
         for (channel, &delta) in delta.iter().enumerate() {
-            let offset = norm.offset.map_or(0.0, |offset| offset[channel]);
-            expected.output.push(normalized(channel) as f32 * norm.gain[channel] + offset);
+            let offset = norm.offset.map_or(0.0, |offset| offset.codes().at(channel));
+            expected.output.push(normalized(channel) as f32 * norm.gain.codes().at(channel) + offset);
             let gradient = (gained(channel) - mean_delta - normalized(channel) * mean_product) / deviation;
             expected.input_gradient.push(gradient as f32);
             expected.gain_gradient[channel] += (delta * normalized(channel)) as f32;
@@ -57,20 +57,21 @@ fn layer_norm_and_its_gradients_follow_their_formulas() {
         let shape = [2, 1, tokens, channels];
         let x = &random(rng, shape, formats[index % formats.len()]);
         let delta = &random(rng, shape, formats[(index + 1) % formats.len()]);
-        let gain = &random(rng, [1, 1, 1, channels], Format::FLOAT32).to_vec().unwrap();
-        let offset = random(rng, [1, 1, 1, channels], Format::FLOAT32).to_vec().unwrap();
+        let gain = &random(rng, [1, 1, 1, channels], Format::FLOAT32);
+        let offset = random(rng, [1, 1, 1, channels], Format::FLOAT32);
         let norm =
             LayerNorm { x, gain, offset: index.is_multiple_of(2).then_some(&offset), epsilon: EPSILON };
         let expected = plain(norm, delta);
         for engine in all_engines() {
             let what = format!("{shape:?} on {}", engine.describe());
             assert_close(
-                &values(engine.layer_norm(norm, &Epilogue::default())),
+                &values(engine.kernel(Op::LayerNorm(norm), &Epilogue::default())),
                 &expected.output,
                 1e-5,
                 &what,
             );
-            let input_gradient = values(engine.layer_norm_input_gradient(norm, delta, &Epilogue::default()));
+            let input_gradient =
+                values(engine.kernel(Op::LayerNormGradient { norm, delta }, &Epilogue::default()));
             assert_close(&input_gradient, &expected.input_gradient, 1e-5, &what);
             let gradients = engine.layer_norm_parameter_gradients(norm, delta).unwrap();
             assert_close(&gradients.gain, &expected.gain_gradient, 1e-5, &what);
@@ -82,9 +83,9 @@ fn layer_norm_and_its_gradients_follow_their_formulas() {
 #[test]
 fn a_large_mean_does_not_cost_the_variance_its_digits() {
     let x = &stored(vec![30_001.0, 29_999.0], [1, 1, 1, 2], Format::FLEX16, 0);
-    let norm = LayerNorm { x, gain: &[1.0, 2.0], offset: None, epsilon: 0.0 };
+    let norm = LayerNorm { x, gain: &QTensor::vector(vec![1.0, 2.0]), offset: None, epsilon: 0.0 };
     for engine in all_engines() {
-        assert_eq!(values(engine.layer_norm(norm, &Epilogue::default())), [1.0, -2.0]);
+        assert_eq!(values(engine.kernel(Op::LayerNorm(norm), &Epilogue::default())), [1.0, -2.0]);
     }
 }
 
@@ -92,11 +93,25 @@ fn a_large_mean_does_not_cost_the_variance_its_digits() {
 fn operands_that_do_not_fit_are_refused() {
     let x = &stored(vec![0.0; 4], [1, 1, 2, 2], Format::FLOAT32, 0);
     let delta = &stored(vec![0.0; 2], [1, 1, 1, 2], Format::FLOAT32, 0);
-    let norm = LayerNorm { x, gain: &[1.0; 2], offset: None, epsilon: EPSILON };
+    let norm = LayerNorm { x, gain: &QTensor::vector(vec![1.0; 2]), offset: None, epsilon: EPSILON };
     for engine in all_engines() {
-        assert!(engine.layer_norm(LayerNorm { gain: &[1.0], ..norm }, &Epilogue::default()).is_err());
-        assert!(engine.layer_norm(LayerNorm { offset: Some(&[1.0]), ..norm }, &Epilogue::default()).is_err());
-        assert!(engine.layer_norm_input_gradient(norm, delta, &Epilogue::default()).is_err());
+        assert!(
+            engine
+                .kernel(
+                    Op::LayerNorm(LayerNorm { gain: &QTensor::vector(vec![1.0]), ..norm }),
+                    &Epilogue::default()
+                )
+                .is_err()
+        );
+        assert!(
+            engine
+                .kernel(
+                    Op::LayerNorm(LayerNorm { offset: Some(&QTensor::vector(vec![1.0])), ..norm }),
+                    &Epilogue::default()
+                )
+                .is_err()
+        );
+        assert!(engine.kernel(Op::LayerNormGradient { norm, delta }, &Epilogue::default()).is_err());
         assert!(engine.layer_norm_parameter_gradients(norm, delta).is_err());
     }
 }

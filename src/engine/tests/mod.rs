@@ -16,18 +16,66 @@ mod pools;
 mod stores;
 mod windows;
 
-use candle_core::Device;
+use anyhow::Result;
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 
 use super::candle::Candle;
 use super::cpu::{self, Isa};
-use super::{Engine, Epilogue, KernelOutput, QTensor};
+use super::{
+    BlockCast, CastOutput, Engine, Epilogue, KernelOutput, LayerNorm, LayerNormGradients, MatMul,
+    MatMulOutput, Measure, Op, QTensor, Reading, Window,
+};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 
-pub fn oracle() -> Candle {
-    Candle::new(Device::Cpu)
+pub fn oracle() -> Box<dyn Engine> {
+    Box::new(Candle)
+}
+
+/// These tests look at a kernel's results at once.
+impl dyn Engine + '_ {
+    fn kernel(&self, op: Op, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.run(op, epilogue)?.into_kernel_output()
+    }
+
+    fn store(&self, x: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+        self.kernel(Op::Copy(x), epilogue)
+    }
+
+    fn measure(&self, wanted: Measure) -> Result<Reading> {
+        self.read_one(self.run_exact(Op::Measure(wanted))?.take_measured()?)
+    }
+
+    fn sum_of_squares(&self, x: &QTensor) -> Result<f64> {
+        Ok(self.measure(Measure::SumOfSquares(x))?.floats()?[0])
+    }
+
+    fn count_equal(&self, a: &QTensor, b: &QTensor) -> Result<u64> {
+        Ok(self.measure(Measure::CountEqual(a, b))?.integers()?[0] as u64)
+    }
+
+    fn conv_filter_gradient_sums(&self, x: &QTensor, delta: &QTensor, window: Window) -> Result<Vec<i64>> {
+        self.measure(Measure::FilterGradientSums { x, delta, window })?.integers()
+    }
+
+    fn layer_norm_parameter_gradients(&self, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
+        let gradients = self.run_exact(Op::LayerNormParameterGradients { norm, delta })?.tensors;
+        Ok(LayerNormGradients { gain: gradients[0].to_vec(), offset: gradients[1].to_vec() })
+    }
+
+    fn cast(&self, cast: BlockCast) -> Result<CastOutput> {
+        let mut output = self.run_exact(Op::Cast(cast))?;
+        let report = self.read_one(output.take_measured()?)?.cast_report()?;
+        Ok(CastOutput { operand: output.operand(cast.format)?, report })
+    }
+
+    fn matmul(&self, matmul: MatMul) -> Result<MatMulOutput> {
+        let mut output = self.run_exact(Op::MatMul(matmul))?;
+        let statistics =
+            output.measured.take().map(|sums| self.read_one(sums)?.sum_statistics()).transpose()?;
+        Ok(MatMulOutput { sums: output.tensor()?, statistics })
+    }
 }
 
 /// The tuned engine on every instruction set that this machine has.
@@ -36,19 +84,19 @@ pub fn tuned() -> Vec<Box<dyn Engine>> {
 }
 
 pub fn all_engines() -> Vec<Box<dyn Engine>> {
-    tuned().into_iter().chain([Box::new(oracle()) as _]).collect()
+    tuned().into_iter().chain([oracle()]).collect()
 }
 
 /// `values` stored by the tuned engine, so in the format's carrier.
 fn stored(values: Vec<f32>, shape: [usize; 4], format: Format, shift: i32) -> QTensor {
-    let exact = QTensor::from_values(values, shape, &Device::Cpu).unwrap();
-    tuned()[0].copy(&exact, &Epilogue::only(StoreRequest::nearest(format, shift))).unwrap().tensor().unwrap()
+    let exact = QTensor::from_values(values, shape);
+    tuned()[0].store(&exact, &Epilogue::only(StoreRequest::nearest(format, shift))).unwrap().tensor().unwrap()
 }
 
 /// The values that a kernel stored.
 #[track_caller]
-fn values(output: anyhow::Result<KernelOutput>) -> Vec<f32> {
-    output.unwrap().tensor().unwrap().to_vec().unwrap()
+fn values(output: Result<KernelOutput>) -> Vec<f32> {
+    output.unwrap().tensor().unwrap().to_vec()
 }
 
 /// Uniform in ±1. Flex mantissas fill most of their range, so integer runs are short.

@@ -3,7 +3,7 @@
 use rand::Rng;
 
 use super::{oracle, random, values};
-use crate::engine::{Engine, Epilogue, Window};
+use crate::engine::{Epilogue, Op, Window};
 use crate::format::Format;
 use crate::support::seed;
 
@@ -67,7 +67,7 @@ fn the_oracles_convolutions_follow_every_field_of_the_window() {
         let filter = random(rng, filter_shape, format);
         let delta = random(rng, output_shape, format);
 
-        let [x_values, filter_values, delta_values] = [&x, &filter, &delta].map(|x| x.to_vec().unwrap());
+        let [x_values, filter_values, delta_values] = [&x, &filter, &delta].map(|x| x.to_vec());
         let mut output = vec![0.0; delta.len()];
         let mut input_gradient = vec![0.0; x.len()];
         let mut filter_gradient = vec![0.0; filter.len()];
@@ -78,14 +78,21 @@ fn the_oracles_convolutions_follow_every_field_of_the_window() {
         });
 
         let plain = &Epilogue::default();
-        assert_eq!(values(oracle().conv(&x, &filter, window, plain)), output, "{window:?}");
         assert_eq!(
-            values(oracle().conv_input_gradient(&delta, &filter, window, size, plain)),
+            values(oracle().kernel(Op::Conv { x: &x, filter: &filter, window }, plain)),
+            output,
+            "{window:?}"
+        );
+        assert_eq!(
+            values(
+                oracle()
+                    .kernel(Op::ConvInputGradient { delta: &delta, filter: &filter, window, size }, plain)
+            ),
             input_gradient,
             "{window:?}"
         );
         assert_eq!(
-            values(oracle().conv_filter_gradient(&x, &delta, window, plain)),
+            values(oracle().kernel(Op::ConvFilterGradient { x: &x, delta: &delta, window }, plain)),
             filter_gradient,
             "{window:?}"
         );

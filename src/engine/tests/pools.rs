@@ -1,11 +1,10 @@
 //! Pools and their gradients with every field of a window, against plain loops.
 
-use candle_core::Device;
 use rand::Rng;
 
 use super::kernels::compare_finished;
 use super::{all_engines, assert_close, random, values};
-use crate::engine::{Epilogue, Pooling, QTensor, Window};
+use crate::engine::{Epilogue, Op, Pooling, QTensor, Window};
 use crate::format::Format;
 use crate::support::seed;
 
@@ -15,12 +14,12 @@ struct Expected {
 }
 
 fn pool_by_loops(x: &QTensor, delta: &QTensor, pooling: Pooling, window: Window) -> Expected {
-    let [_, height, width, channels] = x.shape().unwrap();
-    let [_, rows, columns, _] = delta.shape().unwrap();
-    let x = x.to_vec().unwrap();
+    let [_, height, width, channels] = x.shape();
+    let [_, rows, columns, _] = delta.shape();
+    let x = x.to_vec();
     let mut output = Vec::new();
     let mut gradient = vec![0.0; x.len()];
-    for (at, delta) in delta.to_vec().unwrap().into_iter().enumerate() {
+    for (at, delta) in delta.to_vec().into_iter().enumerate() {
         let pixel = at / channels;
         let image = pixel / (rows * columns);
         let place = [pixel / columns % rows, pixel % columns];
@@ -79,17 +78,18 @@ fn pools_follow_every_field_of_the_window() {
             let expected = pool_by_loops(&x, &delta, pooling, window);
             let tolerance = if pooling == Pooling::Max { 0.0 } else { 1e-6 };
             for engine in all_engines() {
-                let output = engine.pool(&x, pooling, window, &Epilogue::default());
+                let output = engine.kernel(Op::Pool { x: &x, pooling, window }, &Epilogue::default());
                 assert_close(&values(output), &expected.output, tolerance, &what);
-                let gradient = engine.pool_gradient(&x, &delta, pooling, window, &Epilogue::default());
+                let gradient = engine
+                    .kernel(Op::PoolGradient { x: &x, delta: &delta, pooling, window }, &Epilogue::default());
                 assert_close(&values(gradient), &expected.gradient, tolerance, &what);
             }
             if case < 8 {
                 compare_finished(rng, &what, output_shape, |engine, epilogue| {
-                    engine.pool(&x, pooling, window, epilogue)
+                    engine.kernel(Op::Pool { x: &x, pooling, window }, epilogue)
                 });
                 compare_finished(rng, &what, input_shape, |engine, epilogue| {
-                    engine.pool_gradient(&x, &delta, pooling, window, epilogue)
+                    engine.kernel(Op::PoolGradient { x: &x, delta: &delta, pooling, window }, epilogue)
                 });
             }
         }
@@ -97,7 +97,7 @@ fn pools_follow_every_field_of_the_window() {
 }
 
 fn row(values: &[f32]) -> QTensor {
-    QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap()
+    QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1])
 }
 
 /// The last window holds a pixel, padding, and a tap that only ceil mode adds.
@@ -106,7 +106,7 @@ fn an_average_in_ceil_mode_counts_only_the_declared_padding() {
     let window = Window { pad_after: [0, 2], ..Window::new([1, 3], 2, [0, 1]) };
     let x = row(&[3.0, 6.0, 9.0, 12.0]);
     for engine in all_engines() {
-        let pool = |pooling| values(engine.pool(&x, pooling, window, &Epilogue::default()));
+        let pool = |pooling| values(engine.kernel(Op::Pool { x: &x, pooling, window }, &Epilogue::default()));
         assert_eq!(pool(Pooling::AverageWithPadding), [3.0, 9.0, 6.0]);
         assert_eq!(pool(Pooling::Average), [4.5, 9.0, 12.0]);
     }
@@ -117,8 +117,12 @@ fn neither_padding_nor_nan_takes_a_max_pools_delta() {
     let window = Window::new([1, 3], 2, [0, 1]);
     let x = row(&[f32::NEG_INFINITY, f32::NEG_INFINITY, f32::NAN, 1.0]);
     for engine in all_engines() {
-        let gradient =
-            |delta| engine.pool_gradient(&x, &row(delta), Pooling::Max, window, &Epilogue::default());
+        let gradient = |delta| {
+            engine.kernel(
+                Op::PoolGradient { x: &x, delta: &row(delta), pooling: Pooling::Max, window },
+                &Epilogue::default(),
+            )
+        };
         assert_eq!(values(gradient(&[2.0, 3.0])), [2.0, 0.0, 0.0, 0.0], "{}", engine.describe());
         assert!(gradient(&[2.0]).is_err());
     }

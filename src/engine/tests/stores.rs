@@ -1,6 +1,6 @@
 //! Stores on every engine, against the scalar specification of each format.
 
-use candle_core::{DType, Device};
+use candle_core::DType;
 use rand::Rng;
 
 use super::{all_engines, stored};
@@ -28,20 +28,11 @@ fn check(values: &[f32], store: StoreRequest) {
         clipped: count(&|at| grid.overflows(rounded[at])),
         in_top_bit: count(&|at| grid.overflows(2.0 * rounded[at])),
     };
-    let exact = QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
+    let exact = QTensor::from_values(values.to_vec(), [1, 1, values.len(), 1]);
     for engine in all_engines() {
         let what = format!("{store:?} on {}", engine.describe());
-        let output = engine.copy(&exact, &Epilogue::only(store)).unwrap();
-        let actual: Vec<f32> = output
-            .stored
-            .unwrap()
-            .codes
-            .to_dtype(DType::F32)
-            .unwrap()
-            .flatten_all()
-            .unwrap()
-            .to_vec1()
-            .unwrap();
+        let output = engine.store(&exact, &Epilogue::only(store)).unwrap();
+        let actual = output.stored.unwrap().codes_to_vec();
         for ((actual, &code), x) in actual.into_iter().map(f64::from).zip(&codes).zip(values) {
             let same =
                 if store.format.is_flex() { actual == code } else { actual.to_bits() == code.to_bits() };
@@ -137,13 +128,19 @@ fn sixteen_bit_formats_are_held_in_sixteen_bits() {
     for (format, kind) in
         [(Format::FLEX16, DType::I16), (Format::FLOAT16, DType::F16), (Format::flex(8, 5), DType::I16)]
     {
-        assert_eq!(stored(vec![1.0; 5], [1, 1, 1, 5], format, 0).codes.dtype(), kind);
+        assert_eq!(
+            crate::engine::HostTensor(stored(vec![1.0; 5], [1, 1, 1, 5], format, 0))
+                .to_candle()
+                .unwrap()
+                .dtype(),
+            kind
+        );
     }
 }
 
 #[test]
 fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
-    let x = QTensor::from_values(vec![1.0, f32::NAN, -1.0, 2.0], [1, 2, 2, 1], &Device::Cpu).unwrap();
+    let x = QTensor::from_values(vec![1.0, f32::NAN, -1.0, 2.0], [1, 2, 2, 1]);
     for engine in all_engines() {
         for activation in [
             Activation::Relu,
@@ -158,7 +155,9 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
                     ..StoreRequest::nearest(Format::FLEX16, 0)
                 })
             };
-            let output = engine.pool(&x, Pooling::Max, Window::square(2, 1, 0), &epilogue).unwrap();
+            let output = engine
+                .kernel(Op::Pool { x: &x, pooling: Pooling::Max, window: Window::square(2, 1, 0) }, &epilogue)
+                .unwrap();
             assert!(
                 !output.report.finite() && output.stored.is_none(),
                 "{activation:?} on {}",
@@ -172,14 +171,14 @@ fn nan_survives_activations_and_pooling_and_measuring_stores_nothing() {
 fn tanh_is_as_precise_as_float32() {
     let values =
         Vec::from_iter((-4000..600).flat_map(|step| [1.0, -1.0].map(|sign| sign * 1.01f32.powi(step))));
-    let x = QTensor::from_values(values.clone(), [1, 1, values.len(), 1], &Device::Cpu).unwrap();
+    let x = QTensor::from_values(values.clone(), [1, 1, values.len(), 1]);
     for engine in all_engines() {
         let y = engine
-            .copy(&x, &Epilogue { activation: Activation::Tanh, ..Epilogue::default() })
+            .store(&x, &Epilogue { activation: Activation::Tanh, ..Epilogue::default() })
             .unwrap()
             .tensor()
             .unwrap();
-        for (y, x) in y.to_vec().unwrap().into_iter().zip(&values) {
+        for (y, x) in y.to_vec().into_iter().zip(&values) {
             assert!((f64::from(y) / f64::from(*x).tanh() - 1.0).abs() < 3e-7, "{x} on {}", engine.describe());
         }
     }

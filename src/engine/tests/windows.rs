@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 
 use super::exact::{ConvOperands, Operand, to_floats};
 use super::{stored, tuned};
-use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
+use crate::engine::{Epilogue, KernelOutput, Op, QTensor, Window};
 use crate::format::Format;
 use crate::support::{property_tests, seed};
 
@@ -20,27 +20,29 @@ fn check_kernels(operands: &ConvOperands, mut convert: impl FnMut(&QTensor) -> Q
     let x = convert(&operands.x.stored);
     let filter = convert(&operands.filter.stored);
     let delta = convert(&operands.delta.stored);
-    let [_, height, width, _] = x.shape().unwrap();
+    let [_, height, width, _] = x.shape();
     let epilogue = Epilogue::default();
     for engine in tuned() {
         let compare =
             |name: &str, result: anyhow::Result<KernelOutput>, like: &QTensor, expected: Vec<f32>| {
-                let what =
-                    format!("the {name} of {:?} under {window:?} on {}", x.codes.dims(), engine.describe());
+                let what = format!("the {name} of {:?} under {window:?} on {}", x.shape(), engine.describe());
                 let result = result.unwrap().tensor().unwrap();
-                assert_eq!(result.codes.dims(), like.codes.dims(), "{what}");
-                assert!(result.to_vec().unwrap() == expected, "{what}");
+                assert_eq!(result.shape(), like.shape(), "{what}");
+                assert!(result.to_vec() == expected, "{what}");
             };
-        let output = engine.conv(&x, &filter, window, &epilogue);
+        let output = engine.kernel(Op::Conv { x: &x, filter: &filter, window }, &epilogue);
         compare("output", output, &delta, to_floats(&sums.output, x.scale() * filter.scale()));
-        let gradient = engine.conv_input_gradient(&delta, &filter, window, [height, width], &epilogue);
+        let gradient = engine.kernel(
+            Op::ConvInputGradient { delta: &delta, filter: &filter, window, size: [height, width] },
+            &epilogue,
+        );
         compare(
             "input gradient",
             gradient,
             &x,
             to_floats(&sums.input_gradient, delta.scale() * filter.scale()),
         );
-        let gradient = engine.conv_filter_gradient(&x, &delta, window, &epilogue);
+        let gradient = engine.kernel(Op::ConvFilterGradient { x: &x, delta: &delta, window }, &epilogue);
         compare(
             "filter gradient",
             gradient,
@@ -63,7 +65,7 @@ fn check_geometry(key: u64, input: [usize; 4], outputs: usize, window: Window) {
     check_kernels(&small_operands, |tensor| {
         let format =
             *[Format::FLOAT32, Format::FLOAT32, Format::FLOAT16, Format::FLEX16].choose(rng).unwrap();
-        stored(tensor.to_vec().unwrap(), tensor.shape().unwrap(), format, 0)
+        stored(tensor.to_vec(), tensor.shape(), format, 0)
     });
 }
 

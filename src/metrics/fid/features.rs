@@ -54,12 +54,12 @@ pub fn extract(network: &dyn FeatureExtractor, engine: &dyn Engine, images: &[Rg
     let side = network.side();
     let mut values = vec![0.0; images.len() * side * side * 3];
     values.par_chunks_mut(side * side * 3).zip(images).for_each(|(to, image)| resize(image, side, to));
-    network.features(engine, &QTensor::from_values(values, [images.len(), side, side, 3], engine.device())?)
+    network.features(engine, &engine.upload_values(values, [images.len(), side, side, 3])?)
 }
 
 /// The mean of each channel, for each image.
-pub fn spatial_means(map: &QTensor) -> Result<Vec<Vec<f64>>> {
-    let [_, height, width, channels] = map.shape()?;
+pub fn spatial_means(engine: &dyn Engine, map: &QTensor) -> Result<Vec<Vec<f64>>> {
+    let [_, height, width, channels] = map.shape();
     let means = |image: &[f32]| {
         let mut sums = vec![0.0; channels];
         for pixel in image.chunks_exact(channels) {
@@ -67,7 +67,7 @@ pub fn spatial_means(map: &QTensor) -> Result<Vec<Vec<f64>>> {
         }
         sums.iter().map(|sum| sum / (height * width) as f64).collect()
     };
-    Ok(map.to_vec()?.par_chunks(height * width * channels).map(means).collect())
+    Ok(engine.read_tensor(map)?.values().par_chunks(height * width * channels).map(means).collect())
 }
 
 /// PyTorch's bilinear `interpolate`, with half-pixel centres and no antialiasing, scaled to −1..1.

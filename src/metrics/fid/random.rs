@@ -69,10 +69,13 @@ impl FeatureExtractor for RandomNetwork {
     /// Every layer counts: the first sees colour and grain, the last larger shapes.
     fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {
         let mut x = images.clone();
-        let mut features = vec![Vec::new(); images.shape()?[0]];
+        let mut features = vec![Vec::new(); images.shape()[0]];
         for layer in &self.layers {
             x = layer.forward(engine, &x)?;
-            features.iter_mut().zip(spatial_means(&x)?).for_each(|(image, means)| image.extend(means));
+            features
+                .iter_mut()
+                .zip(spatial_means(engine, &x)?)
+                .for_each(|(image, means)| image.extend(means));
         }
         Ok(features.concat())
     }

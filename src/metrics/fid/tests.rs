@@ -10,7 +10,6 @@ use super::features::extract;
 use super::statistics::Moments;
 use super::*;
 use crate::data::{self, Dataset, Request, View};
-use crate::engine::Engine;
 use crate::engine::tests::{assert_close, oracle, tuned};
 use crate::models::inception;
 use crate::support::error::{Stop, exit_status};
@@ -46,7 +45,7 @@ fn small_weights(folder: &Path) -> PathBuf {
         tensors.insert(key.to_owned(), Tensor::from_vec(parameter(key, shape), shape, &Device::Cpu)?);
         Ok(Some(parameter(key, shape)))
     };
-    inception::load(64, &mut keep, &oracle()).unwrap();
+    inception::load(64, &mut keep, &*oracle()).unwrap();
     candle_core::safetensors::save(&tensors, &path).unwrap();
     path
 }
@@ -66,7 +65,7 @@ fn features_of_every_size_match_pytorch_fid() {
     });
     let tuned = tuned().remove(0);
     let oracle = oracle();
-    let cases = FEATURE_SIZES.map(|dims| (dims, &*tuned)).into_iter().chain([(64, &oracle as &dyn Engine)]);
+    let cases = FEATURE_SIZES.map(|dims| (dims, &*tuned)).into_iter().chain([(64, &*oracle)]);
     for (dims, engine) in cases {
         let (network, _) =
             inception::load(dims, &mut |key, shape| Ok(Some(parameter(key, shape))), engine).unwrap();
@@ -194,10 +193,10 @@ fn other_weights_are_refused_to_a_new_run_but_not_to_one_that_began_with_them() 
     let asked = settings(Some(small_weights(folder.path())), 10);
     let began_with = evaluator(&asked, folder.path()).identity();
     let unasked = Settings { other_weights: None, ..asked };
-    let new = || FidEvaluator::new(&unasked, &real_images(), &oracle()).unwrap();
-    let refusal = new().with_inception(&unasked, &oracle()).err().unwrap();
+    let new = || FidEvaluator::new(&unasked, &real_images(), &*oracle()).unwrap();
+    let refusal = new().with_inception(&unasked, &*oracle()).err().unwrap();
     assert!(format!("{refusal:#}").contains("fid.other_weights=true"));
-    assert_eq!(new().resumed(&began_with, &unasked, &oracle()).unwrap().identity(), began_with);
+    assert_eq!(new().resumed(&began_with, &unasked, &*oracle()).unwrap().identity(), began_with);
 }
 
 #[test]

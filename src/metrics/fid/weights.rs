@@ -144,6 +144,6 @@ impl FeatureExtractor for Weights {
     }
 
     fn features(&self, engine: &dyn Engine, images: &QTensor) -> Result<Vec<f64>> {
-        Ok(spatial_means(&self.network.forward(engine, images)?)?.concat())
+        Ok(spatial_means(engine, &self.network.forward(engine, images)?)?.concat())
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::{Activation, Elementwise};
+use crate::engine::{Activation, Elementwise, Op};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, Fusible, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -32,12 +32,12 @@ impl Operation for Activate {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let activate = Elementwise::Activate { x: call.input(0), function: self.0 };
-        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(activate, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.run(Op::Elementwise(activate), epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
         let gradient =
             Elementwise::ActivateBackward { delta: &call.delta.tensor, x: call.inputs[0], function: self.0 };
-        Ok(vec![InputDelta::by(move |epilogue| call.pass.engine.elementwise(gradient, epilogue))])
+        Ok(vec![InputDelta::by(move |epilogue| call.pass.engine.run(Op::Elementwise(gradient), epilogue))])
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::Elementwise;
+use crate::engine::{Elementwise, Op};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, Fusible, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -28,7 +28,9 @@ impl Operation for Add {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let terms = [(1.0, call.input(0)), (1.0, call.input(1))];
-        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(Elementwise::Sum(&terms), epilogue)))
+        Ok(Forward::by(move |epilogue| {
+            call.pass.engine.run(Op::Elementwise(Elementwise::Sum(&terms)), epilogue)
+        }))
     }
 
     fn backward<'a>(&'a self, _: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {

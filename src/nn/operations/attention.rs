@@ -10,7 +10,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::engine::{Attention, Heads, QTensor, WeightedSum};
+use crate::engine::{Attention, Heads, Op, QTensor, WeightedSum};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Kernel, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -65,7 +65,7 @@ fn scores_kernel<'a>(
 ) -> Kernel<'a> {
     if multiplier.is_plain(product) {
         let scores = Attention::Scores { queries, keys, factor };
-        return Box::new(move |epilogue| multiplier.pass.engine.attention(scores, epilogue));
+        return Box::new(move |epilogue| multiplier.pass.engine.run(Op::Attention(scores), epilogue));
     }
     multiplier.kernel(move || multiplier.attention_scores(product, queries, keys, factor))
 }
@@ -84,7 +84,10 @@ fn sums_kernel<'a>(
         let sums = Vec::from_iter(products.iter().map(|&(.., sum)| sum));
         let channels = parts * layout.channels();
         return Box::new(move |epilogue| {
-            multiplier.pass.engine.attention(Attention::WeightedSums { sums: &sums, channels }, epilogue)
+            multiplier
+                .pass
+                .engine
+                .run(Op::Attention(Attention::WeightedSums { sums: &sums, channels }), epilogue)
         });
     }
     multiplier.kernel(move || {
@@ -172,13 +175,13 @@ impl Operation for CausalSoftmax {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let softmax = Attention::Softmax { scores: call.input(0) };
-        Ok(Forward::by(move |epilogue| call.pass.engine.attention(softmax, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.run(Op::Attention(softmax), epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
         let probabilities = call.output.context("the forward pass kept no probabilities")?;
         let gradient = Attention::SoftmaxBackward { probabilities, delta: &call.delta.tensor };
-        Ok(vec![InputDelta::by(move |epilogue| call.pass.engine.attention(gradient, epilogue))])
+        Ok(vec![InputDelta::by(move |epilogue| call.pass.engine.run(Op::Attention(gradient), epilogue))])
     }
 }
 

@@ -2,13 +2,14 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::engine::{Affine, Elementwise, QTensor, Reduction};
+use crate::engine::{self, ChannelVector, Epilogue, Moments, Op, QTensor, Reduction};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Normalization, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::{BufferId, Init, ParameterId, ParameterSpec};
+use crate::nn::pass::Pass;
 use crate::nn::shape::Shape;
-use crate::nn::statistics::{BatchStatistics, reduce, values_per_channel};
+use crate::nn::statistics::reduce;
 use crate::quant::Role;
 
 /// The first values of statistics that follow the training batches, as PyTorch's do.
@@ -71,47 +72,45 @@ impl GraphBuilder {
     }
 }
 
-fn times(a: &[f32], b: &[f32]) -> Vec<f32> {
-    a.iter().zip(b).map(|(a, b)| a * b).collect()
-}
-
 impl RunningBuffers {
-    /// Takes in a batch with `count` values for each channel. The running variance is the unbiased one.
-    fn update(&self, batch: &BatchStatistics, count: usize, store: &mut ParameterStore) {
-        let unbiasing = count as f64 / (count.max(2) - 1) as f64;
-        let momentum = f64::from(self.momentum);
-        for (buffer, values, factor) in
-            [(self.mean, &batch.mean, 1.0), (self.variance, &batch.variance, unbiasing)]
-        {
-            for (running, &value) in store[buffer].iter_mut().zip(values) {
-                *running =
-                    ((1.0 - momentum) * f64::from(*running) + momentum * factor * f64::from(value)) as f32;
-            }
+    fn update(&self, pass: &Pass, batch: &Moments, store: &mut ParameterStore) -> Result<()> {
+        let momentum = self.momentum;
+        let mean = [ChannelVector::RunningMean {
+            running: store[self.mean].clone(),
+            batch: batch.clone(),
+            momentum,
+        }];
+        let variance = [ChannelVector::RunningVariance {
+            running: store[self.variance].clone(),
+            batch: batch.clone(),
+            momentum,
+        }];
+        let outputs = pass
+            .engine
+            .launch(&[&mean, &variance].map(|vector| (Op::PerChannel(vector), Epilogue::default())))?;
+        for (buffer, output) in [self.mean, self.variance].into_iter().zip(outputs) {
+            store[buffer] = output.tensor()?;
         }
+        Ok(())
     }
 }
 
 impl BatchNorm {
-    /// γ / √(variance + ε) for each channel.
-    fn gain(&self, statistics: &BatchStatistics, store: &ParameterStore) -> Result<Vec<f32>> {
-        Ok(times(&store[self.gamma].value.to_vec()?, &statistics.inverse_deviations(self.epsilon)))
-    }
-
-    fn statistics(&self, call: &ForwardCall) -> Result<BatchStatistics> {
+    fn moments(&self, call: &ForwardCall) -> Result<Moments> {
         let x = call.input(0);
         match (call.normalization, &self.running) {
             (Normalization::Batch, _) => {
                 let sums = match &call.inputs[0].sums {
-                    Some(sums) => sums,
-                    None => &reduce(call.pass, x, Reduction::Squares)?,
+                    Some(sums) => sums.clone(),
+                    None => reduce(call.pass, x, Reduction::Squares)?,
                 };
-                BatchStatistics::of(call.pass, x, sums, self.epsilon)
+                Ok(Moments::OfBatch { sums, count: call.pass.whole_count(x.len() / x.shape()[3]) })
             }
-            (Normalization::Repeat(statistics), _) => Ok(statistics.clone()),
-            (Normalization::Fixed(_), Some(running)) => Ok(BatchStatistics::given(
-                call.store[running.mean].clone(),
-                call.store[running.variance].clone(),
-            )),
+            (Normalization::Repeat(moments), _) => Ok(moments.clone()),
+            (Normalization::Fixed(_), Some(running)) => Ok(Moments::Given {
+                mean: call.store[running.mean].clone(),
+                variance: call.store[running.variance].clone(),
+            }),
             (Normalization::Fixed(calibrated), None) => {
                 calibrated.cloned().context("batch norm is not calibrated")
             }
@@ -136,69 +135,46 @@ impl Operation for BatchNorm {
         self.running.is_none()
     }
 
-    fn delta_reduction<'a>(
-        &'a self,
-        x: Option<&'a QTensor>,
-        statistics: Option<&'a BatchStatistics>,
-    ) -> Option<Reduction<'a>> {
-        Some(Reduction::Products { x: x?, centre: &statistics?.mean })
+    fn delta_reduction<'a>(&self, x: Option<&'a QTensor>) -> Option<Reduction<'a>> {
+        Some(Reduction::Products { x: x? })
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let statistics = self.statistics(&call)?;
-        let affine = Affine {
-            centre: statistics.mean.clone(),
-            gain: self.gain(&statistics, call.store)?,
-            offset: call.store[self.beta].value.to_vec()?,
-        };
+        let moments = self.moments(&call)?;
+        let statistics = Some(moments.clone());
+        let [gamma, beta] = [self.gamma, self.beta].map(|id| &call.store[id].value);
         let forward = Forward::by(move |epilogue| {
-            call.pass
-                .engine
-                .elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
+            let norm =
+                engine::BatchNorm { x: call.input(0), moments: &moments, gamma, beta, epsilon: self.epsilon };
+            call.pass.engine.run(Op::BatchNorm(norm), epilogue)
         });
-        Ok(Forward { statistics: Some(statistics), ..forward })
+        Ok(Forward { statistics, ..forward })
     }
 
-    /// With x̂ the normalized input, dx = gain · (δ − mean(δ) − x̂ · mean(δ · x̂)). All but the first term is an
-    /// affine function of x.
     fn backward<'a>(
         &'a self,
         call: BackwardCall<'a>,
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
         let x = call.inputs[0];
-        let count = values_per_channel(call.pass, x)?;
-        let statistics = call.statistics.context("the forward pass kept no statistics")?;
-        let inverse_deviations = statistics.inverse_deviations(self.epsilon);
-        let gain = self.gain(statistics, store)?;
-
-        let sums = call.delta_sums(Reduction::Products { x, centre: &statistics.mean })?;
-        let beta_gradient = sums.values();
-        let gamma_gradient = times(&statistics.centred_products(&sums, count)?, &inverse_deviations);
-        let mean_term = |sums: &[f32]| {
-            Vec::from_iter(gain.iter().zip(sums).map(|(gain, sum)| -gain * sum / count as f32))
-        };
-        let correction = Affine {
-            centre: statistics.mean.clone(),
-            gain: times(&mean_term(&gamma_gradient), &inverse_deviations),
-            offset: mean_term(&beta_gradient),
-        };
-
+        let epsilon = self.epsilon;
+        let moments = call.statistics.context("the forward pass kept no statistics")?;
+        let sums = call.delta_sums(Reduction::Products { x })?;
         if call.learns && self.is_trained {
-            store[self.gamma].add_vector_gradient(gamma_gradient);
-            store[self.beta].add_vector_gradient(beta_gradient);
+            let of_gamma =
+                ChannelVector::NormalizedProducts { sums: sums.clone(), moments: moments.clone(), epsilon };
+            store[self.gamma].add_vector_gradient(of_gamma);
+            store[self.beta].add_vector_gradient(ChannelVector::Values(sums.clone()));
         }
         if let Some(running) = self.running.as_ref().filter(|_| call.learns) {
-            running.update(statistics, count, store);
+            running.update(call.pass, moments, store)?;
         }
+        let [gamma, beta] = [self.gamma, self.beta].map(|id| store[id].value.clone());
         Ok(vec![InputDelta::by(move |epilogue| {
-            let gradient = Elementwise::NormalizeBackward {
-                delta: &call.delta.tensor,
-                gain: &gain,
-                x,
-                affine: &correction,
-            };
-            call.pass.engine.elementwise(gradient, epilogue)
+            let norm = engine::BatchNorm { x, moments, gamma: &gamma, beta: &beta, epsilon };
+            call.pass
+                .engine
+                .run(Op::BatchNormGradient { norm, delta: &call.delta.tensor, sums: &sums }, epilogue)
         })])
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Elementwise, Epilogue, Pooling, QTensor, Window};
+use crate::engine::{Elementwise, Epilogue, Op, Pooling, Window};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -26,10 +26,8 @@ impl Operation for Broadcast {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let x = call.input(0);
-        let [images, _, _, channels] = x.shape()?;
-        let codes = x.codes.broadcast_as(&Shape::new(self.size, channels).batch_of(images))?.contiguous()?;
-        let repeated = QTensor { codes, ..x.clone() };
+        let repeated =
+            call.pass.engine.run_exact(Op::Repeat { x: call.input(0), size: self.size })?.tensor()?;
         Ok(Forward::by(move |epilogue| call.pass.engine.copy(&repeated, epilogue)))
     }
 
@@ -38,9 +36,13 @@ impl Operation for Broadcast {
         let window = Window::whole(self.size);
         Ok(vec![InputDelta::by(move |epilogue| {
             // The mean stays in float32, so the sum over the pixels is rounded to the format only once.
-            let mean =
-                engine.pool(&call.delta.tensor, Pooling::Average, window, &Epilogue::default())?.tensor()?;
-            engine.elementwise(Elementwise::Sum(&[(window.taps() as f32, &mean)]), epilogue)
+            let mean = engine
+                .run(
+                    Op::Pool { x: &call.delta.tensor, pooling: Pooling::Average, window },
+                    &Epilogue::default(),
+                )?
+                .tensor()?;
+            engine.run(Op::Elementwise(Elementwise::Sum(&[(window.taps() as f32, &mean)])), epilogue)
         })])
     }
 }

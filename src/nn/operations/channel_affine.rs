@@ -2,13 +2,13 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Affine, ChannelSums, Elementwise, QTensor, Reduction, scale_sum};
+use crate::engine::{Affine, ChannelVector, Elementwise, HostTensor, Op, QTensor, Reduction};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::ParameterId;
+use crate::nn::pass::Pass;
 use crate::nn::shape::Shape;
-use crate::nn::statistics::BatchStatistics;
 
 /// One number for each channel.
 pub enum Coefficient {
@@ -17,10 +17,10 @@ pub enum Coefficient {
 }
 
 impl Coefficient {
-    fn values(&self, store: &ParameterStore) -> Result<Vec<f32>> {
+    fn tensor(&self, pass: &Pass, store: &ParameterStore) -> Result<QTensor> {
         match self {
-            Self::Fixed(values) => Ok(values.clone()),
-            Self::Trained(parameter) => store[*parameter].value.to_vec(),
+            Self::Fixed(values) => pass.engine.upload(HostTensor::vector(values.clone())),
+            Self::Trained(parameter) => Ok(store[*parameter].value.clone()),
         }
     }
 }
@@ -28,8 +28,8 @@ impl Coefficient {
 struct ChannelAffine {
     gain: Coefficient,
     offset: Coefficient,
-    /// One for each channel, as the centre that the engine's affine maps and reductions take.
-    zeros: Vec<f32>,
+    /// One for each channel, as the centre that the engine's affine maps take.
+    zeros: Coefficient,
 }
 
 impl GraphBuilder {
@@ -48,17 +48,7 @@ impl GraphBuilder {
             };
             ensure!(count == channels as u64, "{name} has {count} coefficients for {channels} channels");
         }
-        self.node(name, ChannelAffine { gain, offset, zeros: vec![0.0; channels] }, &[x])
-    }
-}
-
-/// Σ δ · x for each channel.
-fn product_sums(sums: &ChannelSums) -> Vec<f32> {
-    match sums {
-        ChannelSums::Exact(sums) => {
-            sums.products.iter().map(|&sum| scale_sum(sum as f32, sums.product_scale)).collect()
-        }
-        ChannelSums::Float(sums) => sums.products.iter().map(|&sum| sum as f32).collect(),
+        self.node(name, ChannelAffine { gain, offset, zeros: Coefficient::Fixed(vec![0.0; channels]) }, &[x])
     }
 }
 
@@ -71,21 +61,18 @@ impl Operation for ChannelAffine {
         [&self.gain, &self.offset].iter().any(|coefficient| matches!(coefficient, Coefficient::Trained(_)))
     }
 
-    fn delta_reduction<'a>(
-        &'a self,
-        x: Option<&'a QTensor>,
-        _: Option<&'a BatchStatistics>,
-    ) -> Option<Reduction<'a>> {
-        self.has_parameters().then_some(Reduction::Products { x: x?, centre: &self.zeros })
+    fn delta_reduction<'a>(&self, x: Option<&'a QTensor>) -> Option<Reduction<'a>> {
+        self.has_parameters().then_some(Reduction::Products { x: x? })
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let gain = self.gain.values(call.store)?;
-        let affine = Affine { centre: self.zeros.clone(), gain, offset: self.offset.values(call.store)? };
+        let tensor = |coefficient: &Coefficient| coefficient.tensor(call.pass, call.store);
+        let affine =
+            Affine { centre: tensor(&self.zeros)?, gain: tensor(&self.gain)?, offset: tensor(&self.offset)? };
         Ok(Forward::by(move |epilogue| {
             call.pass
                 .engine
-                .elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }, epilogue)
+                .run(Op::Elementwise(Elementwise::Normalize { x: call.input(0), affine: &affine }), epilogue)
         }))
     }
 
@@ -94,21 +81,23 @@ impl Operation for ChannelAffine {
         call: BackwardCall<'a>,
         store: &mut ParameterStore,
     ) -> Result<Vec<InputDelta<'a>>> {
-        if let Some(reduction) = self.delta_reduction(Some(call.inputs[0]), None).filter(|_| call.learns) {
+        if let Some(reduction) = self.delta_reduction(Some(call.inputs[0])).filter(|_| call.learns) {
             let sums = call.delta_sums(reduction)?;
             if let Coefficient::Trained(gain) = self.gain {
-                store[gain].add_vector_gradient(product_sums(&sums));
+                store[gain].add_vector_gradient(ChannelVector::Products(sums.clone()));
             }
             if let Coefficient::Trained(offset) = self.offset {
-                store[offset].add_vector_gradient(sums.values());
+                store[offset].add_vector_gradient(ChannelVector::Values(sums));
             }
         }
+        let zeros = self.zeros.tensor(call.pass, store)?;
         let affine =
-            Affine { centre: self.zeros.clone(), gain: self.gain.values(store)?, offset: self.zeros.clone() };
+            Affine { centre: zeros.clone(), gain: self.gain.tensor(call.pass, store)?, offset: zeros };
         Ok(vec![InputDelta::by(move |epilogue| {
-            call.pass
-                .engine
-                .elementwise(Elementwise::Normalize { x: &call.delta.tensor, affine: &affine }, epilogue)
+            call.pass.engine.run(
+                Op::Elementwise(Elementwise::Normalize { x: &call.delta.tensor, affine: &affine }),
+                epilogue,
+            )
         })])
     }
 }

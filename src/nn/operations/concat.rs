@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
+use crate::engine::Op;
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -26,7 +27,7 @@ impl Operation for Concat {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let parts: Vec<_> = call.inputs.iter().map(|part| &part.tensor).collect();
-        Ok(Forward::by(move |epilogue| call.pass.engine.concat(&parts, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.run(Op::Concat(&parts), epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
@@ -35,9 +36,11 @@ impl Operation for Concat {
         let mut shares = Vec::new();
         let mut start = 0;
         for part in &call.inputs {
-            let [.., channels] = part.shape()?;
+            let [.., channels] = part.shape();
             let end = start + channels;
-            shares.push(InputDelta::by(move |epilogue| engine.slice(delta, start..end, epilogue)));
+            shares.push(InputDelta::by(move |epilogue| {
+                engine.run(Op::Slice { x: delta, first: start, count: end - start }, epilogue)
+            }));
             start = end;
         }
         Ok(shares)

@@ -2,14 +2,14 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::{Epilogue, QTensor, Reduction, Window};
+use crate::engine::{ChannelVector, Epilogue, QTensor, Reduction, Window};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::{Init, ParameterId, ParameterSpec};
 use crate::nn::products::ConvProducts;
 use crate::nn::shape::Shape;
-use crate::nn::statistics::BatchStatistics;
+use crate::nn::store::Source;
 use crate::quant::Role;
 
 /// Every reduction takes Σδ, which is a bias's gradient, and this one reads no second tensor.
@@ -142,19 +142,15 @@ impl Operation for Conv {
         true
     }
 
-    fn delta_reduction<'a>(
-        &'a self,
-        _: Option<&'a QTensor>,
-        _: Option<&'a BatchStatistics>,
-    ) -> Option<Reduction<'a>> {
+    fn delta_reduction<'a>(&self, _: Option<&'a QTensor>) -> Option<Reduction<'a>> {
         self.bias.map(|_| BIAS_REDUCTION)
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let filter = &call.store[self.filter].value;
-        let bias = self.bias.map(|bias| call.store[bias].value.to_vec()).transpose()?;
+        let bias = self.bias.map(|bias| &call.store[bias].value);
         let product = self.products.forward(call.multiplier, call.input(0), filter)?;
-        Ok(Forward::by(move |epilogue| product(&Epilogue { bias: bias.as_deref(), ..*epilogue })))
+        Ok(Forward::by(move |epilogue| product(&Epilogue { bias, ..*epilogue })))
     }
 
     fn backward<'a>(
@@ -166,10 +162,15 @@ impl Operation for Conv {
         let filter = store[self.filter].value.clone();
         let delta = &call.delta.tensor;
         if call.learns {
-            let product = self.products.weight_gradient(call.multiplier, x, &filter, delta)?;
-            store[self.filter].add_gradient(call.pass, product)?;
+            match self.products.weight_gradient_share(call.multiplier, x, delta)? {
+                Some(share) => store.add_gradient_share(call.pass, self.filter, share)?,
+                None => {
+                    let product = self.products.weight_gradient(call.multiplier, x, &filter, delta)?;
+                    store.add_gradient(call.pass, self.filter, Source::Kernel(&product))?;
+                }
+            }
             if let Some(bias) = self.bias {
-                store[bias].add_vector_gradient(call.delta_sums(BIAS_REDUCTION)?.values());
+                store[bias].add_vector_gradient(ChannelVector::Values(call.delta_sums(BIAS_REDUCTION)?));
             }
         }
         Ok(vec![InputDelta::Computed(self.products.input_gradient(call.multiplier, x, &filter, delta)?)])

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::{Elementwise, Epilogue, KernelOutput, QTensor};
+use crate::engine::{Elementwise, Epilogue, Op, Output, QTensor};
 use crate::format::noise_key_from;
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
@@ -33,22 +33,16 @@ impl GraphBuilder {
 
 impl Dropout {
     /// Dropout is its own backward pass, so `x` is an input or a delta.
-    fn apply(
-        &self,
-        pass: &Pass,
-        x: &QTensor,
-        noise_key: Option<u64>,
-        epilogue: &Epilogue,
-    ) -> Result<KernelOutput> {
+    fn apply(&self, pass: &Pass, x: &QTensor, noise_key: Option<u64>, epilogue: &Epilogue) -> Result<Output> {
         let engine = pass.engine;
         let keep = self.keep;
         let Some(key) = noise_key else {
             let gain = if self.scaling == DropoutScaling::InEvaluation { keep } else { 1.0 };
-            return engine.elementwise(Elementwise::Sum(&[(gain, x)]), epilogue);
+            return engine.run(Op::Elementwise(Elementwise::Sum(&[(gain, x)])), epilogue);
         };
         let gain = if self.scaling == DropoutScaling::InTraining && keep > 0.0 { keep.recip() } else { 1.0 };
         let key = noise_key_from(key, pass.ranks.index() * x.len());
-        engine.elementwise(Elementwise::Dropout { x, keep, gain, key }, epilogue)
+        engine.run(Op::Elementwise(Elementwise::Dropout { x, keep, gain, key }), epilogue)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::{LayerNorm, QTensor};
+use crate::engine::{ChannelVector, LayerNorm, Op, QTensor};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -34,7 +34,7 @@ impl GraphBuilder {
 }
 
 impl NormalizeTokens {
-    fn kernel<'a>(&self, x: &'a QTensor, gain: &'a [f32], offset: Option<&'a [f32]>) -> LayerNorm<'a> {
+    fn kernel<'a>(&self, x: &'a QTensor, gain: &'a QTensor, offset: Option<&'a QTensor>) -> LayerNorm<'a> {
         LayerNorm { x, gain, offset, epsilon: self.epsilon }
     }
 }
@@ -49,11 +49,9 @@ impl Operation for NormalizeTokens {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let gain = call.store[self.gamma].value.to_vec()?;
-        let offset = self.beta.map(|beta| call.store[beta].value.to_vec()).transpose()?;
-        Ok(Forward::by(move |epilogue| {
-            call.pass.engine.layer_norm(self.kernel(call.input(0), &gain, offset.as_deref()), epilogue)
-        }))
+        let gain = &call.store[self.gamma].value;
+        let norm = self.kernel(call.input(0), gain, self.beta.map(|beta| &call.store[beta].value));
+        Ok(Forward::by(move |epilogue| call.pass.engine.run(Op::LayerNorm(norm), epilogue)))
     }
 
     fn backward<'a>(
@@ -64,20 +62,20 @@ impl Operation for NormalizeTokens {
         let engine = call.pass.engine;
         let x = call.inputs[0];
         let delta = &call.delta.tensor;
-        let gain = store[self.gamma].value.to_vec()?;
+        let gain = store[self.gamma].value.clone();
         if call.learns {
             // These are float sums in any format, so only the whole batch has their order.
             let whole_x = call.pass.whole(x)?;
             let whole_delta = call.pass.whole(delta)?;
+            let norm = self.kernel(&whole_x, &gain, None);
             let gradients =
-                engine.layer_norm_parameter_gradients(self.kernel(&whole_x, &gain, None), &whole_delta)?;
-            store[self.gamma].add_vector_gradient(gradients.gain);
-            if let Some(beta) = self.beta {
-                store[beta].add_vector_gradient(gradients.offset);
+                engine.run_exact(Op::LayerNormParameterGradients { norm, delta: &whole_delta })?.tensors;
+            for (id, gradient) in [self.gamma].into_iter().chain(self.beta).zip(gradients) {
+                store[id].add_vector_gradient(ChannelVector::Given(gradient));
             }
         }
         Ok(vec![InputDelta::by(move |epilogue| {
-            engine.layer_norm_input_gradient(self.kernel(x, &gain, None), delta, epilogue)
+            engine.run(Op::LayerNormGradient { norm: self.kernel(x, &gain, None), delta }, epilogue)
         })])
     }
 }

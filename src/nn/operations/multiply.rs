@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::Elementwise;
+use crate::engine::{Elementwise, Op};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -24,14 +24,14 @@ impl Operation for Multiply {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let product = Elementwise::Product { a: call.input(0), b: call.input(1) };
-        Ok(Forward::by(move |epilogue| call.pass.engine.elementwise(product, epilogue)))
+        Ok(Forward::by(move |epilogue| call.pass.engine.run(Op::Elementwise(product), epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
         let engine = call.pass.engine;
         let delta_times = |other_factor| {
             let product = Elementwise::Product { a: &call.delta.tensor, b: other_factor };
-            InputDelta::by(move |epilogue| engine.elementwise(product, epilogue))
+            InputDelta::by(move |epilogue| engine.run(Op::Elementwise(product), epilogue))
         };
         Ok(vec![delta_times(call.inputs[1]), delta_times(call.inputs[0])])
     }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::{Pooling, Window};
+use crate::engine::{Op, Pooling, Window};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -31,7 +31,9 @@ impl Operation for Pool {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         Ok(Forward::by(move |epilogue| {
-            call.pass.engine.pool(call.input(0), self.pooling, self.window, epilogue)
+            call.pass
+                .engine
+                .run(Op::Pool { x: call.input(0), pooling: self.pooling, window: self.window }, epilogue)
         }))
     }
 
@@ -40,7 +42,7 @@ impl Operation for Pool {
         let delta = &call.delta.tensor;
         let engine = call.pass.engine;
         Ok(vec![InputDelta::by(move |epilogue| {
-            engine.pool_gradient(x, delta, self.pooling, self.window, epilogue)
+            engine.run(Op::PoolGradient { x, delta, pooling: self.pooling, window: self.window }, epilogue)
         })])
     }
 }

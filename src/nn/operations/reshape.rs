@@ -4,7 +4,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::QTensor;
+use crate::engine::{Engine, Op, QTensor};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Operation};
 use crate::nn::parameter::ParameterStore;
@@ -22,11 +22,11 @@ impl GraphBuilder {
 }
 
 /// Moves the codes, and changes none.
-fn reshaped(x: &QTensor, shape: Shape) -> Result<QTensor> {
-    let [images, ..] = x.shape()?;
-    let planes =
-        x.codes.permute((0, 3, 1, 2))?.reshape((images, shape.channels, shape.height, shape.width))?;
-    Ok(QTensor { codes: planes.permute((0, 2, 3, 1))?.contiguous()?, ..x.clone() })
+fn reshaped(engine: &dyn Engine, x: &QTensor, shape: Shape) -> Result<QTensor> {
+    let [images, ..] = x.shape();
+    let planes = engine.run_exact(Op::Permute { x, axes: [0, 3, 1, 2] })?.tensor()?;
+    let planes = planes.reshaped([images, shape.channels, shape.height, shape.width])?;
+    engine.run_exact(Op::Permute { x: &planes, axes: [0, 2, 3, 1] })?.tensor()
 }
 
 impl Operation for Reshape {
@@ -41,12 +41,12 @@ impl Operation for Reshape {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
-        let moved = reshaped(call.input(0), self.to)?;
+        let moved = reshaped(call.pass.engine, call.input(0), self.to)?;
         Ok(Forward::by(move |epilogue| call.pass.engine.copy(&moved, epilogue)))
     }
 
     fn backward<'a>(&'a self, call: BackwardCall<'a>, _: &mut ParameterStore) -> Result<Vec<InputDelta<'a>>> {
-        let moved = reshaped(&call.delta.tensor, self.from)?;
+        let moved = reshaped(call.pass.engine, &call.delta.tensor, self.from)?;
         Ok(vec![InputDelta::by(move |epilogue| call.pass.engine.copy(&moved, epilogue))])
     }
 }

@@ -1,22 +1,25 @@
 //! Clipping by global norm. It changes no stored gradient: the update divides by more instead.
 
 use anyhow::Result;
-use rayon::prelude::*;
 
 use super::settings::Optimizer;
-use crate::engine::Engine;
+use crate::engine::{Engine, Epilogue, Measure, Op, Pending, Reading};
 use crate::nn::network::Network;
 
 /// PyTorch's `clip_grad_norm_` adds this to the norm.
 const NORM_EPSILON: f64 = 1e-6;
 
-/// The Euclidean norm of all the network's stored gradients together.
-pub fn gradient_norm(engine: &dyn Engine, network: &Network) -> Result<f64> {
-    let gradients = Vec::from_iter(network.parameters().flat_map(|parameter| &parameter.gradient));
-    let squares: Vec<f64> =
-        gradients.par_iter().map(|gradient| engine.sum_of_squares(gradient)).collect::<Result<_>>()?;
-    // Adding them in the parameters' order keeps the result the same with any number of threads.
-    Ok(squares.iter().sum::<f64>().sqrt())
+/// The sum of the squares of each stored gradient, for [`gradient_norm`].
+pub fn queue_gradient_squares(engine: &dyn Engine, network: &Network) -> Result<Vec<Pending>> {
+    let gradients = network.parameters().flat_map(|parameter| &parameter.gradient);
+    let calls = gradients.map(|gradient| (Op::Measure(Measure::SumOfSquares(gradient)), Epilogue::default()));
+    engine.launch(&Vec::from_iter(calls))?.iter_mut().map(|output| output.take_measured()).collect()
+}
+
+/// The Euclidean norm of all gradients together. Their squares are added in the parameters' order.
+pub fn gradient_norm(squares: Vec<Reading>) -> Result<f64> {
+    let squares = squares.into_iter().map(Reading::floats).collect::<Result<Vec<_>>>()?;
+    Ok(squares.iter().flatten().sum::<f64>().sqrt())
 }
 
 impl Optimizer {

@@ -1,14 +1,12 @@
-//! SGD with momentum, RMSProp and AdamW. Each stores its state, then the weight from the stored state.
+//! The formulas of SGD with momentum, RMSProp and AdamW.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::schedule::SchedulePosition;
 use super::settings::{Method, Optimizer, SecondMoment};
-use crate::engine::{Elementwise, Epilogue, QTensor};
-use crate::nn::parameter::{Parameter, followed};
-use crate::nn::pass::Pass;
-use crate::quant::Role;
-use crate::support::error::Stop;
+use crate::engine::{Elementwise, Engine, Op, QTensor};
+use crate::nn::parameter::Parameter;
+use crate::nn::parameter_spec::ParameterSpec;
 
 /// The slot of SGD's velocity, and of RMSProp's running square.
 const STATE: &str = "state";
@@ -44,61 +42,28 @@ impl Optimizer {
     }
 
     /// What this optimizer makes of a slot that `earlier` has filled. It starts afresh after another method.
-    pub fn inherit_slot(&self, earlier: &Self, slot: &str, tensor: QTensor) -> Result<Option<QTensor>> {
+    pub fn inherit_slot(
+        &self,
+        engine: &dyn Engine,
+        earlier: &Self,
+        slot: &str,
+        tensor: QTensor,
+    ) -> Result<Option<QTensor>> {
         let forms = [earlier, self].map(|optimizer| optimizer.second_moment.unwrap_or_default());
-        Ok(match forms {
-            _ if self.method != earlier.method => None,
-            [SecondMoment::Root, SecondMoment::Square] if slot == SECOND_MOMENT => {
-                Some(QTensor::exact(tensor.values()?.sqr()?)?)
-            }
-            [SecondMoment::Square, SecondMoment::Root] if slot == SECOND_MOMENT => {
-                Some(QTensor::exact(tensor.values()?.sqrt()?)?)
-            }
-            _ => Some(tensor),
-        })
-    }
-
-    /// Uses up the parameter's gradient.
-    pub fn step(&self, pass: &Pass, parameter: &mut Parameter, update: Update) -> Result<()> {
-        let Some(gradient) = parameter.gradient.take() else { return Ok(()) };
-        match self.method {
-            Method::Sgd => self.sgd_step(pass, parameter, &gradient, update),
-            Method::Rmsprop => self.rmsprop_step(pass, parameter, &gradient, update),
-            Method::Adamw => self.adamw_step(pass, parameter, &gradient, update),
-        }
+        let convert: fn(f32) -> f32 = match forms {
+            _ if self.method != earlier.method => return Ok(None),
+            [SecondMoment::Root, SecondMoment::Square] if slot == SECOND_MOMENT => |root| root * root,
+            [SecondMoment::Square, SecondMoment::Root] if slot == SECOND_MOMENT => f32::sqrt,
+            _ => return Ok(Some(tensor)),
+        };
+        let values = engine.read_tensor(&tensor)?.values().into_iter().map(convert).collect();
+        engine.upload_values(values, tensor.shape()).map(Some)
     }
 
     /// λ, if this parameter decays.
-    fn decay_of(&self, parameter: &Parameter) -> Option<f64> {
-        let decays = parameter.spec.rank > 1 || self.decay_vectors != Some(false);
+    fn decay_of(&self, parameter: &ParameterSpec) -> Option<f64> {
+        let decays = parameter.rank > 1 || self.decay_vectors != Some(false);
         self.weight_decay.filter(|&decay| decays && decay != 0.0)
-    }
-
-    /// velocity = μ · velocity − rate · (gradient + λ · weight), and then weight = weight + velocity.
-    fn sgd_step(
-        &self,
-        pass: &Pass,
-        parameter: &mut Parameter,
-        gradient: &QTensor,
-        Update { position, divisor, .. }: Update,
-    ) -> Result<()> {
-        let rate = self.rate(position);
-        let previous = parameter.slots.remove(STATE);
-        let mut terms = vec![((-rate / divisor) as f32, gradient)];
-        if let Some(decay) = self.decay_of(parameter) {
-            terms.push(((-rate * decay) as f32, parameter.most_exact()));
-        }
-        if let Some(previous) = &previous {
-            terms.push((self.momentum_at(position), previous));
-        }
-        let velocity = store_slot(pass, parameter, STATE, Elementwise::Sum(&terms))?;
-        drop(previous);
-        let intended = |_: &[f32]| followed(&velocity);
-        parameter.update(pass, intended, |weight, epilogue| {
-            pass.engine.elementwise(Elementwise::Sum(&[(1.0, weight), (1.0, &velocity)]), epilogue)
-        })?;
-        parameter.slots.insert(STATE, velocity);
-        Ok(())
     }
 
     /// The velocity has the rate in it, so following PyTorch means trading the last rate for this one.
@@ -109,110 +74,209 @@ impl Optimizer {
         or_zero(self.momentum.map(|momentum| momentum * change))
     }
 
-    fn rmsprop_step(
+    pub(super) fn rule(
         &self,
-        pass: &Pass,
-        parameter: &mut Parameter,
-        gradient: &QTensor,
-        Update { position, divisor, .. }: Update,
-    ) -> Result<()> {
-        let previous = parameter.slots.remove(STATE);
-        let decay = or_zero(self.rho);
-        let average = Elementwise::MeanSquare {
-            state: previous.as_ref(),
-            decay,
-            gradient,
-            factor: divisor.recip() as f32,
-        };
-        let mean_square = store_slot(pass, parameter, STATE, average)?;
-        drop(previous);
-        let factor = (-self.rate(position) / divisor) as f32;
-        let epsilon = or_zero(self.epsilon);
-        let intended = |_: &[f32]| {
-            let change =
-                |(gradient, state): (f32, f32)| factor * gradient / ((state + epsilon).sqrt() + epsilon);
-            Ok(followed(gradient)?.into_iter().zip(followed(&mean_square)?).map(change).collect())
-        };
-        parameter.update(pass, intended, |weight, epilogue| {
-            pass.engine.elementwise(
-                Elementwise::RmsStep { weight, gradient, factor, state: &mean_square, epsilon },
-                epilogue,
-            )
-        })?;
-        parameter.slots.insert(STATE, mean_square);
-        Ok(())
-    }
-
-    /// As PyTorch's AdamW. With m and v the two moments, and each corrected for its start at zero,
-    /// weight = (1 − rate · λ) · weight − rate · m / (√v + ε).
-    fn adamw_step(
-        &self,
-        pass: &Pass,
-        parameter: &mut Parameter,
-        gradient: &QTensor,
-        update: Update,
-    ) -> Result<()> {
-        let beta1 = self.beta1.or(self.momentum).unwrap_or(ADAM_BETA1);
-        let beta2 = self.beta2.unwrap_or(ADAM_BETA2);
-        let is_root = self.second_moment.unwrap_or_default() == SecondMoment::Root;
-
-        let previous = parameter.slots.remove(FIRST_MOMENT);
-        let mut terms = vec![(((1.0 - beta1) / update.divisor) as f32, gradient)];
-        terms.extend(previous.iter().map(|previous| (beta1 as f32, previous)));
-        let first_moment = store_slot(pass, parameter, FIRST_MOMENT, Elementwise::Sum(&terms))?;
-        drop(previous);
-
-        let previous = parameter.slots.remove(SECOND_MOMENT);
-        let state = previous.as_ref();
-        let decay = beta2 as f32;
-        let factor = update.divisor.recip() as f32;
-        let average = match is_root {
-            true => Elementwise::RootMeanSquare { state, decay, gradient, factor },
-            false => Elementwise::MeanSquare { state, decay, gradient, factor },
-        };
-        let second_moment = store_slot(pass, parameter, SECOND_MOMENT, average)?;
-        drop(previous);
-
-        let rate = self.rate(update.position);
-        let correction = |beta: f64| 1.0 - libm::pow(beta, update.number as f64);
-        let decay = rate * self.decay_of(parameter).unwrap_or(0.0);
-        let factor = (-rate / correction(beta1)) as f32;
-        let root_factor = correction(beta2).sqrt().recip() as f32;
-        let epsilon = self.epsilon.unwrap_or(ADAM_EPSILON) as f32;
-        let intended = |weights: &[f32]| {
-            let moments = followed(&first_moment)?.into_iter().zip(followed(&second_moment)?);
-            let change = |((first, second), weight): ((f32, f32), &f32)| {
-                let root = if is_root { second } else { second.sqrt() };
-                factor * first / (root * root_factor + epsilon) - decay as f32 * weight
-            };
-            Ok(moments.zip(weights).map(change).collect())
-        };
-        parameter.update(pass, intended, |weight, epilogue| {
-            let step = Elementwise::AdamStep {
-                weight,
-                weight_factor: (1.0 - decay) as f32,
-                first_moment: &first_moment,
-                factor,
-                second_moment: &second_moment,
-                is_root,
-                root_factor,
-                epsilon,
-            };
-            pass.engine.elementwise(step, epilogue)
-        })?;
-        parameter.slots.insert(FIRST_MOMENT, first_moment);
-        parameter.slots.insert(SECOND_MOMENT, second_moment);
-        Ok(())
+        parameter: &ParameterSpec,
+        Update { position, divisor, number }: Update,
+    ) -> Rule {
+        let rate = self.rate(position);
+        let to_mean = divisor.recip() as f32;
+        match self.method {
+            Method::Sgd => Rule::Sgd {
+                gradient_factor: (-rate / divisor) as f32,
+                weight_factor: self.decay_of(parameter).map(|decay| (-rate * decay) as f32),
+                momentum: self.momentum_at(position),
+            },
+            Method::Rmsprop => Rule::Rmsprop {
+                rho: or_zero(self.rho),
+                to_mean,
+                factor: (-rate / divisor) as f32,
+                epsilon: or_zero(self.epsilon),
+            },
+            Method::Adamw => {
+                let beta1 = self.beta1.or(self.momentum).unwrap_or(ADAM_BETA1);
+                let beta2 = self.beta2.unwrap_or(ADAM_BETA2);
+                let correction = |beta: f64| 1.0 - libm::pow(beta, number as f64);
+                Rule::Adamw(Adam {
+                    beta1: beta1 as f32,
+                    gradient_share: ((1.0 - beta1) / divisor) as f32,
+                    beta2: beta2 as f32,
+                    to_mean,
+                    is_root: self.second_moment.unwrap_or_default() == SecondMoment::Root,
+                    decay: rate * self.decay_of(parameter).unwrap_or(0.0),
+                    factor: (-rate / correction(beta1)) as f32,
+                    root_factor: correction(beta2).sqrt().recip() as f32,
+                    epsilon: self.epsilon.unwrap_or(ADAM_EPSILON) as f32,
+                })
+            }
+        }
     }
 }
 
-/// Stores a slot's new value at its site.
-fn store_slot(pass: &Pass, parameter: &Parameter, slot: &str, value: Elementwise) -> Result<QTensor> {
-    let kernel = |epilogue: &Epilogue| pass.engine.elementwise(value, epilogue);
-    let stored = parameter.store(pass, slot, Role::State, Epilogue::default(), kernel)?;
-    // An infinite running square would make every later step zero, and the weights would look sound.
-    if !stored.max_mantissa.is_finite() {
-        return Err(Stop::Diverged(format!("{}.{slot} is not finite", parameter.name())).into());
+/// A method with the numbers of one parameter's update. `to_mean` turns a stored gradient into a mean.
+#[derive(Clone, Copy)]
+pub(super) enum Rule {
+    /// velocity = μ · velocity − rate · (gradient + λ · weight), and then weight = weight + velocity.
+    Sgd {
+        gradient_factor: f32,
+        weight_factor: Option<f32>,
+        momentum: f32,
+    },
+    Rmsprop {
+        rho: f32,
+        to_mean: f32,
+        factor: f32,
+        epsilon: f32,
+    },
+    Adamw(Adam),
+}
+
+/// As PyTorch's AdamW. With m and v the two moments, and each corrected for its start at zero,
+/// weight = (1 − rate · λ) · weight − rate · m / (√v + ε).
+#[derive(Clone, Copy)]
+pub(super) struct Adam {
+    beta1: f32,
+    gradient_share: f32,
+    beta2: f32,
+    to_mean: f32,
+    is_root: bool,
+    /// rate · λ.
+    decay: f64,
+    factor: f32,
+    root_factor: f32,
+    epsilon: f32,
+}
+
+/// An elementwise op that owns the list of its terms.
+pub(super) enum Formula<'a> {
+    Sum(Vec<(f32, &'a QTensor)>),
+    Other(Elementwise<'a>),
+}
+
+impl Formula<'_> {
+    pub fn op(&self) -> Op<'_> {
+        Op::Elementwise(match self {
+            Self::Sum(terms) => Elementwise::Sum(terms),
+            Self::Other(map) => *map,
+        })
     }
-    Ok(stored)
+}
+
+impl Rule {
+    /// The next value of `slot`, if this rule keeps one of that name.
+    pub fn next_slot<'a>(
+        self,
+        slot: &str,
+        parameter: &'a Parameter,
+        gradient: &'a QTensor,
+    ) -> Option<Formula<'a>> {
+        let state = parameter.slots.get(slot);
+        let sum =
+            |terms: [Option<(f32, &'a QTensor)>; 3]| Formula::Sum(terms.into_iter().flatten().collect());
+        Some(match (self, slot) {
+            (Self::Sgd { gradient_factor, weight_factor, momentum }, STATE) => sum([
+                Some((gradient_factor, gradient)),
+                weight_factor.map(|factor| (factor, parameter.most_exact())),
+                state.map(|velocity| (momentum, velocity)),
+            ]),
+            (Self::Rmsprop { rho, to_mean, .. }, STATE) => {
+                Formula::Other(Elementwise::MeanSquare { state, decay: rho, gradient, factor: to_mean })
+            }
+            (Self::Adamw(adam), FIRST_MOMENT) => {
+                sum([Some((adam.gradient_share, gradient)), state.map(|moment| (adam.beta1, moment)), None])
+            }
+            (Self::Adamw(Adam { beta2: decay, to_mean: factor, is_root, .. }), SECOND_MOMENT) => {
+                Formula::Other(match is_root {
+                    true => Elementwise::RootMeanSquare { state, decay, gradient, factor },
+                    false => Elementwise::MeanSquare { state, decay, gradient, factor },
+                })
+            }
+            _ => return None,
+        })
+    }
+
+    /// Whether the weight's step reads the gradient, and not only the slots.
+    pub fn steps_by_gradient(self) -> bool {
+        matches!(self, Self::Rmsprop { .. })
+    }
+
+    /// The tensors beside the weight that its step is made from, once the slots have been stored.
+    pub fn inputs<'a>(
+        self,
+        parameter: &'a Parameter,
+        gradient: Option<&'a QTensor>,
+    ) -> impl Iterator<Item = &'a QTensor> {
+        let slot = |name| parameter.slots.get(name);
+        let inputs = match self {
+            Self::Sgd { .. } => [slot(STATE), None],
+            Self::Rmsprop { .. } => [gradient, slot(STATE)],
+            Self::Adamw(_) => [slot(FIRST_MOMENT), slot(SECOND_MOMENT)],
+        };
+        inputs.into_iter().flatten()
+    }
+
+    pub fn next_weight<'a>(
+        self,
+        parameter: &'a Parameter,
+        gradient: Option<&'a QTensor>,
+    ) -> Result<Formula<'a>> {
+        let weight = parameter.most_exact();
+        let mut inputs = self.inputs(parameter, gradient);
+        let mut next = || inputs.next().context("an update lacks its state");
+        Ok(match self {
+            Self::Sgd { .. } => Formula::Sum(vec![(1.0, weight), (1.0, next()?)]),
+            Self::Rmsprop { factor, epsilon, .. } => Formula::Other(Elementwise::RmsStep {
+                weight,
+                gradient: next()?,
+                state: next()?,
+                factor,
+                epsilon,
+            }),
+            Self::Adamw(Adam { decay, factor, is_root, root_factor, epsilon, .. }) => {
+                Formula::Other(Elementwise::AdamStep {
+                    weight,
+                    weight_factor: (1.0 - decay) as f32,
+                    first_moment: next()?,
+                    second_moment: next()?,
+                    factor,
+                    is_root,
+                    root_factor,
+                    epsilon,
+                })
+            }
+        })
+    }
+
+    pub fn intended_change(self) -> IntendedChange {
+        IntendedChange(self)
+    }
+}
+
+/// Tells the change that an update meant for some of a weight's values.
+#[derive(Clone, Copy)]
+pub(in crate::nn) struct IntendedChange(Rule);
+
+impl IntendedChange {
+    /// The intended changes, and those that arrived. `samples` holds the weight's values before the update, those
+    /// after it, and then those of each of [`Rule::inputs`]. It is overwritten.
+    pub fn beside_arrived(self, samples: &mut [f32]) -> (&[f32], &[f32]) {
+        let len = samples.len() / if matches!(self.0, Rule::Sgd { .. }) { 3 } else { 4 };
+        let (before, rest) = samples.split_at_mut(len);
+        let (after, rest) = rest.split_at_mut(len);
+        let (changes, seconds) = rest.split_at_mut(len);
+        after.iter_mut().zip(&*before).for_each(|(after, before)| *after -= before);
+        for ((change, &second), weight) in changes.iter_mut().zip(&*seconds).zip(&*before) {
+            *change = match self.0 {
+                Rule::Sgd { .. } => *change,
+                Rule::Rmsprop { factor, epsilon, .. } => {
+                    factor * *change / ((second + epsilon).sqrt() + epsilon)
+                }
+                Rule::Adamw(Adam { decay, factor, is_root, root_factor, epsilon, .. }) => {
+                    let root = if is_root { second } else { second.sqrt() };
+                    factor * *change / (root * root_factor + epsilon) - decay as f32 * weight
+                }
+            };
+        }
+        (changes, after)
+    }
 }

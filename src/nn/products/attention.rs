@@ -5,7 +5,7 @@
 use anyhow::{Context, Result};
 
 use super::{Factor, Multiplication, Multiplier, OrdinaryKernel};
-use crate::engine::{Attention, Contraction, Elementwise, Epilogue, Heads, QTensor, WeightedSum};
+use crate::engine::{Attention, Contraction, Elementwise, Epilogue, Heads, Op, QTensor, WeightedSum};
 use crate::quant::{OperandKind, ProductKind, StoreRequest};
 
 impl Multiplier<'_> {
@@ -13,14 +13,20 @@ impl Multiplier<'_> {
     fn take_heads(&self, heads: Heads) -> Result<QTensor> {
         let Heads { tensor, first_channel, count, width } = heads;
         let unchanged = Epilogue::only(StoreRequest::nearest(tensor.format, tensor.shift));
-        self.pass.engine.slice(tensor, first_channel..first_channel + count * width, &unchanged)?.tensor()
+        self.pass
+            .engine
+            .run(Op::Slice { x: tensor, first: first_channel, count: count * width }, &unchanged)?
+            .tensor()
     }
 
     fn times(&self, sums: QTensor, factor: f32) -> Result<QTensor> {
         if factor == 1.0 {
             return Ok(sums);
         }
-        self.pass.engine.elementwise(Elementwise::Sum(&[(factor, &sums)]), &Epilogue::default())?.tensor()
+        self.pass
+            .engine
+            .run(Op::Elementwise(Elementwise::Sum(&[(factor, &sums)])), &Epilogue::default())?
+            .tensor()
     }
 
     /// As [`Attention::Scores`]. The product's two operands are the queries and the keys, in that order.
@@ -37,11 +43,13 @@ impl Multiplier<'_> {
         let sums = self.multiply(Multiplication {
             plan: self.plan(product),
             factors: [Factor::batch(query_kind, &query_tensor), Factor::batch(key_kind, &key_tensor)],
-            contraction: Contraction::attention_scores(query_tensor.shape()?, queries.count),
+            contraction: Contraction::attention_scores(query_tensor.shape(), queries.count),
             ordinary: Some(&|left, right, epilogue| {
                 let queries = Heads { tensor: left, first_channel: 0, ..queries };
                 let keys = Heads { tensor: right, ..queries };
-                self.pass.engine.attention(Attention::Scores { queries, keys, factor: 1.0 }, epilogue)
+                self.pass
+                    .engine
+                    .run(Op::Attention(Attention::Scores { queries, keys, factor: 1.0 }), epilogue)
             }),
             start: None,
         })?;
@@ -57,11 +65,11 @@ impl Multiplier<'_> {
     ) -> Result<QTensor> {
         let [weight_kind, value_kind] = kinds;
         let value_tensor = self.take_heads(sum.values)?;
-        let shape @ [.., channels] = value_tensor.shape()?;
+        let shape @ [.., channels] = value_tensor.shape();
         let ordinary: OrdinaryKernel = &|weights, tensor, epilogue| {
             let values = Heads { tensor, first_channel: 0, ..sum.values };
             let sums = [WeightedSum { weights, values, factor: 1.0, first_output_channel: 0, ..sum }];
-            self.pass.engine.attention(Attention::WeightedSums { sums: &sums, channels }, epilogue)
+            self.pass.engine.run(Op::Attention(Attention::WeightedSums { sums: &sums, channels }), epilogue)
         };
         let plan = self.plan(product);
         let sums = self.multiply(Multiplication {
@@ -81,8 +89,8 @@ impl Multiplier<'_> {
         if parts.len() == 1 {
             return Ok(first.clone());
         }
-        let zeros = QTensor::exact(first.codes.zeros_like()?)?;
+        let zeros = self.pass.engine.upload_values(vec![0.0; first.len()], first.shape())?;
         let parts = Vec::from_iter(parts.iter().map(|part| part.as_ref().unwrap_or(&zeros)));
-        self.pass.engine.concat(&parts, &Epilogue::default())?.tensor()
+        self.pass.engine.run(Op::Concat(&parts), &Epilogue::default())?.tensor()
     }
 }

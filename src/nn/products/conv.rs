@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::{Factor, Multiplication, Multiplier};
-use crate::engine::{Contraction, Epilogue, KernelOutput, QTensor, Window};
+use crate::engine::{Contraction, Epilogue, Op, Output, QTensor, Window};
+use crate::nn::division::GradientShare;
 use crate::nn::operation::Kernel;
 use crate::nn::pass::Pass;
 use crate::quant::{LayerKind, OperandKind, ProductKind};
@@ -31,25 +32,43 @@ struct ConvCall {
 
 /// A linear layer's features are ordered by channel, row and column, as PyTorch flattens them. `axes` are where a
 /// tensor's four go for that, and they are then merged into `shape`.
-fn flatten(x: &QTensor, axes: [usize; 4], shape: [usize; 4]) -> Result<QTensor> {
-    Ok(QTensor { codes: x.codes.permute(axes)?.contiguous()?.reshape(&shape)?, ..x.clone() })
+fn flatten(pass: &Pass, x: &QTensor, axes: [usize; 4], shape: [usize; 4]) -> Result<QTensor> {
+    pass.engine.run_exact(Op::Permute { x, axes })?.tensor()?.reshaped(shape)
 }
 
 /// The inverse of [`flatten`]: `x` is split into `shape`, whose axes then go to `axes`.
-fn unflatten(x: &QTensor, shape: [usize; 4], axes: [usize; 4]) -> Result<QTensor> {
-    Ok(QTensor { codes: x.codes.reshape(&shape)?.permute(axes)?.contiguous()?, ..x.clone() })
+fn unflatten(pass: &Pass, x: &QTensor, shape: [usize; 4], axes: [usize; 4]) -> Result<QTensor> {
+    pass.engine.run_exact(Op::Permute { x: &x.reshaped(shape)?, axes })?.tensor()
 }
 
 impl ConvCall {
-    fn run(self, pass: &Pass, left: &QTensor, right: &QTensor, epilogue: &Epilogue) -> Result<KernelOutput> {
+    fn run(self, pass: &Pass, left: &QTensor, right: &QTensor, epilogue: &Epilogue) -> Result<Output> {
         let engine = pass.engine;
         let [_, height, width, _] = self.input_shape;
         match self.kernel {
-            ConvKernel::Output => engine.conv(left, right, self.window, epilogue),
-            ConvKernel::InputGradient => {
-                engine.conv_input_gradient(left, right, self.window, [height, width], epilogue)
+            ConvKernel::Output => {
+                engine.run(Op::Conv { x: left, filter: right, window: self.window }, epilogue)
             }
-            ConvKernel::FilterGradient => pass.filter_gradient(left, right, self.window, epilogue),
+            ConvKernel::InputGradient => engine.run(
+                Op::ConvInputGradient {
+                    delta: left,
+                    filter: right,
+                    window: self.window,
+                    size: [height, width],
+                },
+                epilogue,
+            ),
+            ConvKernel::FilterGradient => match pass.gradient_share(left, right, self.window)? {
+                Some(share) => engine.copy(&pass.add_up_gradients(vec![share])?[0], epilogue),
+                None => engine.run(
+                    Op::ConvFilterGradient {
+                        x: &pass.whole(left)?,
+                        delta: &pass.whole(right)?,
+                        window: self.window,
+                    },
+                    epilogue,
+                ),
+            },
         }
     }
 
@@ -97,8 +116,12 @@ impl ConvCall {
         let [images, height, width, channels] = self.input_shape;
         let features = height * width * channels;
         let flat = |factor: Factor| match factor.kind {
-            OperandKind::Input => flatten(factor.tensor, [0, 3, 1, 2], [images, 1, 1, features]),
-            OperandKind::Weight => flatten(factor.tensor, [2, 0, 1, 3], [1, 1, features, self.outputs]),
+            OperandKind::Input => {
+                flatten(multiplier.pass, factor.tensor, [0, 3, 1, 2], [images, 1, 1, features])
+            }
+            OperandKind::Weight => {
+                flatten(multiplier.pass, factor.tensor, [2, 0, 1, 3], [1, 1, features, self.outputs])
+            }
             OperandKind::Delta => Ok(factor.tensor.clone()),
         };
         let [left, right] = factors;
@@ -108,9 +131,11 @@ impl ConvCall {
         let sums = flat_call.multiply(multiplier, product, flat_factors, None)?;
         match self.kernel {
             ConvKernel::Output => Ok(sums),
-            ConvKernel::InputGradient => unflatten(&sums, [images, channels, height, width], [0, 2, 3, 1]),
+            ConvKernel::InputGradient => {
+                unflatten(multiplier.pass, &sums, [images, channels, height, width], [0, 2, 3, 1])
+            }
             ConvKernel::FilterGradient => {
-                unflatten(&sums, [channels, height, width, self.outputs], [1, 2, 0, 3])
+                unflatten(multiplier.pass, &sums, [channels, height, width, self.outputs], [1, 2, 0, 3])
             }
         }
     }
@@ -134,8 +159,8 @@ impl ConvProducts {
             (ProductKind::Forward, true) | (ProductKind::InputGradient, false) => ConvKernel::InputGradient,
             (ProductKind::WeightGradient, _) => ConvKernel::FilterGradient,
         };
-        let [.., filter_inputs, outputs] = filter.shape()?;
-        let mut input_shape @ [images, height, width, _] = x.shape()?;
+        let [.., filter_inputs, outputs] = filter.shape();
+        let mut input_shape @ [images, height, width, _] = x.shape();
         if self.is_transposed {
             let [height, width] = self.window.input([height, width]);
             input_shape = [images, height, width, filter_inputs];
@@ -190,6 +215,20 @@ impl ConvProducts {
         let product = ProductKind::InputGradient;
         let operands = [(OperandKind::Delta, delta), (OperandKind::Weight, filter)];
         Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+    }
+
+    /// This rank's part of the filter's gradient, if the ranks can add that up later with others.
+    pub(in crate::nn) fn weight_gradient_share(
+        self,
+        multiplier: Multiplier,
+        x: &QTensor,
+        delta: &QTensor,
+    ) -> Result<Option<GradientShare>> {
+        if multiplier.pass.ranks.is_alone() || !multiplier.is_plain(ProductKind::WeightGradient) {
+            return Ok(None);
+        }
+        let (x, delta) = if self.is_transposed { (delta, x) } else { (x, delta) };
+        multiplier.pass.gradient_share(x, delta, self.window)
     }
 
     /// The gradient of the `filter`, of which only the shape is read, summed over the batch.

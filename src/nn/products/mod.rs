@@ -14,7 +14,8 @@ use anyhow::{Context, Result};
 pub use self::conv::{ConvProducts, matrix_product};
 use super::operation::Kernel;
 use super::pass::Pass;
-use crate::engine::{Contraction, Epilogue, KernelOutput, MatMul, Operand, QTensor};
+use super::sites::Observation;
+use crate::engine::{Contraction, Epilogue, MatMul, Op, Operand, Output, QTensor};
 use crate::format::{Accumulator, Adder};
 use crate::quant::{LayerKind, OperandKind, ProductKind, ProductPlan, Role};
 use crate::support::error::usage;
@@ -36,7 +37,7 @@ impl<'a> Factor<'a> {
 }
 
 /// The kernel that takes a product under the accumulator `auto`, given its left and right operand.
-pub type OrdinaryKernel<'a> = &'a dyn Fn(&QTensor, &QTensor, &Epilogue) -> Result<KernelOutput>;
+pub type OrdinaryKernel<'a> = &'a dyn Fn(&QTensor, &QTensor, &Epilogue) -> Result<Output>;
 
 /// A product that is not plain.
 pub struct Multiplication<'a> {
@@ -60,13 +61,13 @@ pub struct Multiplier<'a> {
 
 impl<'a> Multiplier<'a> {
     pub fn plan(&self, product: ProductKind) -> ProductPlan {
-        self.pass.quantizer.rules().plan_product(self.layer, self.layer_kind, product)
+        self.pass.sites.rules().plan_product(self.layer, self.layer_kind, product)
     }
 
     pub fn is_plain(&self, product: ProductKind) -> bool {
-        let quantizer = self.pass.quantizer;
-        !quantizer.measures_accumulator_bits()
-            && (!quantizer.rules().has_product_rules() || self.plan(product).is_plain())
+        let sites = self.pass.sites;
+        !sites.measures_accumulator_bits()
+            && (!sites.rules().has_product_rules() || self.plan(product).is_plain())
     }
 
     /// The product's sums, in float32.
@@ -77,26 +78,19 @@ impl<'a> Multiplier<'a> {
         let accumulator = plan.accumulator(formats).map_err(usage).with_context(|| format!("in {name}"))?;
         let is_auto = accumulator == Accumulator::AUTO;
         let is_measured =
-            self.pass.quantizer.measures_accumulator_bits() && Accumulator::INT64.summation(formats).is_ok();
+            self.pass.sites.measures_accumulator_bits() && Accumulator::INT64.summation(formats).is_ok();
 
         let keeps_blocks = !is_auto || is_measured;
         let left = self.operand(&plan, factors[0], contraction.sides[0].axis, keeps_blocks)?;
         let right = self.operand(&plan, factors[1], contraction.sides[1].axis, keeps_blocks)?;
         let sum_in = |model: Accumulator, operands: [&Operand; 2]| {
-            let output = self.pass.engine.matmul(MatMul {
-                contraction: &contraction,
-                operands,
-                accumulator: model,
-                start,
-            })?;
-            if let Some(statistics) = output.statistics {
-                self.pass.quantizer.record_sums(
-                    name.clone(),
-                    accumulator,
-                    self.pass.join_sum_statistics(statistics)?,
-                );
+            let matmul = MatMul { contraction: &contraction, operands, accumulator: model, start };
+            let mut output = self.pass.engine.run_exact(Op::MatMul(matmul))?;
+            if let Some(statistics) = output.measured.take() {
+                self.pass
+                    .observe(Observation::IntegerSums { product: name.clone(), accumulator }, statistics);
             }
-            Ok(output.sums)
+            output.tensor()
         };
         // An integer accumulator finds the bits that its sums need as it goes.
         if is_measured && !matches!(accumulator.adder, Adder::Integer { .. }) {
@@ -113,11 +107,8 @@ impl<'a> Multiplier<'a> {
                 let is_exact = left.values.format.has_exact_sums() && right.values.format.has_exact_sums();
                 let model = if is_exact { Accumulator::INT64 } else { Accumulator::FLOAT32 };
                 let operands = [&left.values.into(), &right.values.into()];
-                Ok(self
-                    .pass
-                    .engine
-                    .matmul(MatMul { contraction: &contraction, operands, accumulator: model, start })?
-                    .sums)
+                let matmul = MatMul { contraction: &contraction, operands, accumulator: model, start };
+                self.pass.engine.run_exact(Op::MatMul(matmul))?.tensor()
             }
         }
     }

@@ -3,15 +3,16 @@
 use anyhow::Result;
 
 use super::{Factor, Multiplier};
-use crate::engine::{BlockCast, CastOutput, Epilogue, Operand, QTensor, SummedAxis};
+use crate::engine::{BlockCast, Epilogue, Op, Operand, QTensor, SummedAxis};
 use crate::format::{Format, ScaleKind, noise_key_from};
 use crate::nn::pass::Pass;
+use crate::nn::sites::Observation;
 use crate::quant::{OperandId, ProductPlan, Role, StoreRequest};
 
 /// The largest magnitude in all ranks' shares of `x`. It is NaN if any value is.
 fn whole_maximum(pass: &Pass, x: &QTensor) -> Result<f32> {
-    let measured = pass.engine.copy(x, &Epilogue::only(StoreRequest::MEASURE))?;
-    Ok(pass.join(measured)?.report.max_mantissa as f32)
+    let measured = pass.engine.copy(x, &Epilogue::only(StoreRequest::MEASURE))?.take_measured()?;
+    Ok(pass.read_joined(measured)?.store_report()?.max_mantissa as f32)
 }
 
 impl Multiplier<'_> {
@@ -27,7 +28,10 @@ impl Multiplier<'_> {
         let engine = pass.engine;
         let x = match plan.hadamard {
             true => engine
-                .hadamard(factor.tensor, axis, &Epilogue::only(StoreRequest::nearest(Format::BFLOAT16, 0)))?
+                .run(
+                    Op::Hadamard { x: factor.tensor, axis },
+                    &Epilogue::only(StoreRequest::nearest(Format::BFLOAT16, 0)),
+                )?
                 .tensor()?,
             false => factor.tensor.clone(),
         };
@@ -36,47 +40,28 @@ impl Multiplier<'_> {
         let id = OperandId { layer_kind: self.layer_kind, product: plan.product, operand: factor.kind };
         let tensor_name = id.tensor_name();
         let name = pass.site(self.layer, &tensor_name, Role::Operand);
-        let site = pass.quantizer.operand_site(name, id);
+        let site = pass.sites.operand_site(name, id);
         let operand = match choice.block {
-            None => {
-                let undumped = Pass { dump: None, ..pass };
-                undumped.store(name, Epilogue::default(), |epilogue| engine.copy(&x, epilogue))?.tensor.into()
-            }
+            None => pass.with_dump(None).store_op(name, Op::Copy(&x))?.into(),
             Some(format) => {
-                let feeds_histogram = site.with(|site| site.feeds_histogram());
-                let samples_noise = site.with(|site| site.samples_noise());
+                let site = pass.settled(site)?;
                 let request @ StoreRequest { rounding, noise_key, .. } =
                     site.with(|site| site.next_request());
                 let noise_key = noise_key_from(noise_key, pass.ranks.index() * x.len());
                 let has_tensor_scale = format.scale == ScaleKind::E4m3 && !pass.ranks.is_alone();
                 let whole_maximum = has_tensor_scale.then(|| whole_maximum(&pass, &x)).transpose()?;
-                let CastOutput { operand, report } = engine.cast(BlockCast {
-                    x: &x,
-                    axis,
-                    format,
-                    rounding,
-                    noise_key,
-                    keeps_blocks,
-                    whole_maximum,
-                })?;
-                let report = pass.join_cast(report)?;
-                pass.quantizer.check_write(&site, &request, &report.as_store());
-                site.with(|site| site.record_cast(&request, &report))?;
-                if samples_noise {
-                    pass.measure_noise(name, &x, &operand.values)?;
-                }
-                if feeds_histogram {
-                    pass.add_to_histogram(name, &operand.values)?;
-                }
+                let cast =
+                    BlockCast { x: &x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum };
+                let mut output = engine.run_exact(Op::Cast(cast))?;
+                pass.observe(Observation::Cast { site: site.clone(), request }, output.take_measured()?);
+                let operand = output.operand(format)?;
+                pass.sample_statistics(&site, &operand.values, || Ok(x))?;
                 operand
             }
         };
         if let Some(dump) = pass.dump {
-            dump.keep_operand(
-                name,
-                QTensor::exact(pass.whole(&operand.values)?.values()?)?,
-                factor.filter_rank,
-            );
+            let values = engine.run_exact(Op::Copy(&pass.whole(&operand.values)?))?.tensor()?;
+            dump.keep_operand(name, values, factor.filter_rank);
         }
         Ok(operand)
     }

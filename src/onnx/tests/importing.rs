@@ -100,8 +100,8 @@ fn from_scratch_is_pytorchs_default_initialisation() {
     assert!((0.1..=1.0).contains(&(largest("fc.bias") * f32::sqrt(8.0))));
     assert_eq!(values("bn1.gamma"), [1.0; 4]);
     assert_eq!(values("bn1.beta"), [0.0; 4]);
-    assert_eq!(network.buffers()[0].values, [0.0; 4]);
-    assert_eq!(network.buffers()[1].values, [1.0; 4]);
+    assert_eq!(network.buffers()[0].tensor.peek(), [0.0; 4]);
+    assert_eq!(network.buffers()[1].tensor.peek(), [1.0; 4]);
 }
 
 #[test]

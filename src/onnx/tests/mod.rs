@@ -14,7 +14,7 @@ use super::{Imported, OnnxFile, Options};
 use crate::engine::tests::tuned;
 use crate::engine::{Engine, QTensor};
 use crate::format::Format;
-use crate::nn::{Architecture, Mode, Network, Parameter, Pass};
+use crate::nn::{Architecture, Mode, Network, Parameter, Pass, Sites};
 use crate::quant::{LogOptions, QuantRules, Quantizer};
 
 /// For the fixtures as they are.
@@ -42,21 +42,24 @@ fn parameter_names(imported: Imported) -> Vec<String> {
 
 /// In PyTorch's order.
 fn values_of(parameter: &Parameter) -> Vec<f32> {
-    let values = parameter.value.values().unwrap();
-    values.permute((3, 2, 0, 1)).unwrap().flatten_all().unwrap().to_vec1().unwrap()
+    parameter.value.peek_as_pytorch()
 }
 
 /// Runs networks in float32.
 struct Runner {
     engine: Box<dyn Engine>,
-    quantizer: Quantizer,
+    sites: Sites,
 }
 
 impl Runner {
     fn on(engine: Box<dyn Engine>) -> Self {
         Self {
             engine,
-            quantizer: Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()),
+            sites: Sites::from(Quantizer::new(
+                QuantRules::uniform(Format::FLOAT32),
+                0,
+                LogOptions::default(),
+            )),
         }
     }
 
@@ -65,7 +68,7 @@ impl Runner {
     }
 
     fn pass(&self) -> Pass<'_> {
-        Pass::new(&*self.engine, &self.quantizer)
+        Pass::new(&*self.engine, &self.sites)
     }
 
     fn network(&self, imported: Imported) -> Network {
@@ -73,18 +76,14 @@ impl Runner {
     }
 
     fn logits(&self, network: &Network, images: &Tensor) -> Vec<f32> {
-        network
-            .forward(&self.pass(), channels_last(images), Mode::Evaluate(&[]))
-            .unwrap()
-            .output
-            .to_vec()
-            .unwrap()
+        network.forward(&self.pass(), channels_last(images), Mode::Evaluate(&[])).unwrap().output.peek()
     }
 }
 
 /// From PyTorch's layout to the engines'.
 fn channels_last(images: &Tensor) -> QTensor {
-    QTensor::exact(images.permute((0, 2, 3, 1)).unwrap()).unwrap()
+    let images = images.permute((0, 2, 3, 1)).unwrap();
+    QTensor::given(images.flatten_all().unwrap().to_vec1().unwrap(), images.dims4().unwrap().into())
 }
 
 /// One square image with one channel.

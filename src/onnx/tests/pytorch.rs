@@ -5,11 +5,14 @@ use std::collections::HashMap;
 use candle_core::{DType, Device, Tensor};
 
 use super::{Runner, UNCHANGED, channels_last, fixture, fixture_path, values_of};
+use crate::engine::Activation;
 use crate::engine::QTensor;
 use crate::engine::tests::{assert_close, oracle};
-use crate::nn::{Mode, Network, Optimizer, SchedulePosition, Scores, Update, Wanted, softmax_cross_entropy};
+use crate::nn::{
+    Loss, Mode, Network, Optimizer, SchedulePosition, Scores, Update, Wanted, softmax_cross_entropy,
+    total_loss,
+};
 use crate::onnx::{Imported, OnnxFile};
-use crate::support::ranks::ALONE;
 
 const TOLERANCE: f32 = 1e-4;
 const OPTIMIZER: &str = "method = 'sgd'\nlearning_rate = 0.02\nmomentum = 0.9\nweight_decay = 0.01";
@@ -47,14 +50,14 @@ fn import_without_dropout(mut file: OnnxFile) -> Imported {
 }
 
 fn assert_evaluates_alike(export: &str) {
-    for runner in [Runner::new(), Runner::on(Box::new(oracle()))] {
+    for runner in [Runner::new(), Runner::on(oracle())] {
         let mut recorded = Recorded::of(export);
         let network = runner.network(fixture(export).import(&UNCHANGED).unwrap());
         let mut logits = runner.logits(&network, &recorded.images(0));
         // That network ends with a log-softmax, which the import leaves out.
         if export.starts_with("assorted") {
-            let rows = QTensor::from_values(logits, [4, 1, 1, 5], &Device::Cpu).unwrap();
-            logits = Scores::new(&rows).unwrap().0.concat();
+            let rows = QTensor::given(logits, [4, 1, 1, 5]);
+            logits = Scores::read(&runner.pass(), &rows).unwrap().0.concat();
         }
         assert_close(&logits, &recorded.take("logits").unwrap(), TOLERANCE, export);
     }
@@ -66,15 +69,15 @@ fn train_step(runner: &Runner, network: &mut Network, recorded: &Recorded, step:
     let labels = recorded.labels(step);
     let tape =
         network.forward(&pass, channels_last(&recorded.images(step)), Mode::Train { noise: 0 }).unwrap();
-    let (loss, delta) = softmax_cross_entropy(&ALONE, &tape.output, &labels, 1.0).unwrap();
-    let delta = QTensor::from_values(delta, tape.output.shape().unwrap(), &Device::Cpu).unwrap();
+    let Loss { losses, delta } =
+        softmax_cross_entropy(&pass, &tape.output, Activation::Identity, &labels, 1.0).unwrap();
     network.backward(&pass, tape, delta, Wanted::Gradients).unwrap();
 
     let optimizer: Optimizer = toml::from_str(OPTIMIZER).unwrap();
     let position = SchedulePosition { step: step as u64, batch: step as u64, batches_per_epoch: 1 };
     let update = Update { position, divisor: labels.len() as f64, number: 0 };
-    network.each_parameter(|parameter| optimizer.step(&pass, parameter, update)).unwrap();
-    loss as f32
+    network.update(&pass, |_| &optimizer, update).unwrap();
+    (total_loss(&losses.peek()) / labels.len() as f64) as f32
 }
 
 /// The parameters and the buffers under PyTorch's names.
@@ -84,7 +87,7 @@ fn state_dict(network: &Network) -> HashMap<String, Vec<f32>> {
     };
     let parameters =
         network.parameters().map(|parameter| (pytorch_name(parameter.name()), values_of(parameter)));
-    let buffers = network.buffers().iter().map(|buffer| (buffer.name.clone(), buffer.values.clone()));
+    let buffers = network.buffers().iter().map(|buffer| (buffer.name.clone(), buffer.tensor.peek()));
     parameters.chain(buffers).collect()
 }
 

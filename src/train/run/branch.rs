@@ -4,7 +4,6 @@ use anyhow::{Result, bail, ensure};
 
 use super::Run;
 use crate::config::Config;
-use crate::engine::QTensor;
 use crate::nn::{Parameter, Pass};
 use crate::quant::Role;
 use crate::support::error::usage;
@@ -17,7 +16,8 @@ use crate::train::provenance::Provenance;
 fn convert(parameter: &mut Parameter, pass: &Pass, config: &Config, earlier: &Config) -> Result<()> {
     let spec = parameter.spec.clone();
     if config.master_weights {
-        parameter.master = Some(QTensor::exact(parameter.most_exact().values()?)?);
+        parameter.master =
+            Some(pass.engine.upload_values(pass.read_values(parameter.most_exact())?, spec.shape)?);
     }
     if changes_format(config, earlier, &spec.layer, spec.role) {
         parameter.adopt(pass)?;
@@ -29,7 +29,7 @@ fn convert(parameter: &mut Parameter, pass: &Pass, config: &Config, earlier: &Co
     let is_rounded_again = changes_format(config, earlier, &spec.layer, spec.role_of_part(Role::State))
         || optimizer.second_moment != earlier_optimizer.second_moment;
     for (slot, tensor) in std::mem::take(&mut parameter.slots) {
-        match optimizer.inherit_slot(earlier_optimizer, slot, tensor)? {
+        match optimizer.inherit_slot(pass.engine, earlier_optimizer, slot, tensor)? {
             Some(tensor) if is_rounded_again => parameter.adopt_slot(pass, slot, &tensor)?,
             Some(tensor) => drop(parameter.slots.insert(slot, tensor)),
             None => {}
@@ -74,10 +74,10 @@ impl Run<'_> {
         self.check_parent(&parent)?;
         let config = self.job.config;
         self.record.provenance = Provenance::of_branch_from(&parent);
-        parent.restore(self.task.networks(), self.engine.device())?;
+        parent.restore(self.task.networks(), &*self.engine)?;
         let Checkpoint { config: earlier, state, .. } = parent;
-        self.quantizer.restore_unchanged(state.sites, &earlier.plan());
-        let pass = Pass::new(&*self.engine, &self.quantizer);
+        self.sites.restore_unchanged(state.sites, &earlier.plan());
+        let pass = Pass::new(&*self.engine, &self.sites);
         for network in self.task.networks() {
             network.parameters_mut().try_for_each(|parameter| convert(parameter, &pass, config, &earlier))?;
         }

@@ -20,8 +20,7 @@ use super::tasks::{self, Counters, Task, TaskData};
 use super::{agreement, divergence, length, parent, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::nn::Architecture;
-use crate::quant::Quantizer;
+use crate::nn::{Architecture, Sites};
 use crate::support::ranks::{self, Ranks};
 use crate::support::warnings::{self, RunWarnings};
 use crate::support::{interrupt, machine, note};
@@ -48,7 +47,7 @@ struct Run<'a> {
     engine: Box<dyn Engine>,
     data: TaskData,
     task: Box<dyn Task>,
-    quantizer: Quantizer,
+    sites: Sites,
     judge: String,
     counters: Counters,
     batches_per_epoch: u64,
@@ -115,7 +114,7 @@ impl<'a> Run<'a> {
         config.check_memory(data.classes())?;
         let build =
             if expects_checkpoint || parent.is_some() { tasks::build_for_checkpoint } else { tasks::build };
-        let (mut task, quantizer) = build(config, &*engine, data.classes())?;
+        let (mut task, sites) = build(config, &*engine, data.classes())?;
         let judge = match earlier.judge {
             _ if !ranks.is_first() => String::new(),
             Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
@@ -139,7 +138,7 @@ impl<'a> Run<'a> {
             engine,
             data,
             task,
-            quantizer,
+            sites,
             judge,
             counters,
             batches_per_epoch,
@@ -221,10 +220,15 @@ impl<'a> Run<'a> {
             vocabulary: self.data.text().ok().map(|corpus| corpus.vocabulary.clone()),
             counters: self.counters.clone(),
             logs,
-            sites: self.quantizer.save(),
-            products: self.quantizer.product_tallies().clone(),
+            sites: self.sites.save(),
+            products: self.sites.product_tallies().clone(),
         };
-        checkpoint::save(&folder.path, self.job.config, &state, &self.task.networks())?;
+        checkpoint::save(
+            &folder.path,
+            self.job.config,
+            &state,
+            checkpoint::learnt_tensors(&*self.engine, &self.task.networks())?,
+        )?;
         self.write_record()
     }
 }

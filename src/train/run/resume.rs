@@ -88,15 +88,15 @@ impl Run<'_> {
             self.check_resumption(&checkpoint)?;
             Logs::verify(self.job.folder, &state.logs)?;
         }
-        checkpoint.restore(self.task.networks(), self.engine.device())?;
+        checkpoint.restore(self.task.networks(), &*self.engine)?;
         if let Some(version) = checkpoint.state.arithmetic.other_version() {
             self.warn(format_args!(
                 "the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION} after step {step}, so \
                  it will not have the bytes of an unbroken run in either"
             ));
         }
-        self.quantizer.restore(checkpoint.state.sites);
-        *self.quantizer.product_tallies() = checkpoint.state.products;
+        self.sites.restore(checkpoint.state.sites);
+        *self.sites.product_tallies() = checkpoint.state.products;
         self.counters = checkpoint.state.counters;
         self.record = Record {
             status: Status::Running,

@@ -44,10 +44,10 @@ impl Run<'_> {
     }
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
-        let pass = Pass::new(&*self.engine, &self.quantizer).among(self.ranks);
-        self.quantizer.take_first_incident();
+        let pass = Pass::new(&*self.engine, &self.sites).among(self.ranks);
+        self.sites.take_first_incident();
         let evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
-        let incident = self.quantizer.take_first_incident();
+        let incident = self.sites.take_first_incident();
         let trouble = Trouble::of(evaluation.loss, self.untrained_loss(), incident, self.job.config);
         let Some(folder) = &self.folder else { return Ok(()) };
         let text = self.task.write_text(&pass, &self.data)?;
@@ -89,7 +89,7 @@ impl Run<'_> {
     /// Logs the statistics of this epoch so far, and says what its integer sums needed.
     fn close_epoch(&self, logs: &mut Logs) -> Result<()> {
         let epoch = self.counters.epoch + 1;
-        let products = self.quantizer.product_tallies().clone();
+        let products = self.sites.product_tallies().clone();
         if let Some((name, widest)) = products.iter().max_by_key(|(_, tally)| tally.statistics.running_bits) {
             let all = products
                 .values()
@@ -100,14 +100,14 @@ impl Run<'_> {
                 widest.statistics.running_bits, all.final_bits, all.overflows
             ));
         }
-        logs.append_tallies(&self.quantizer, epoch)
+        logs.append_tallies(&self.sites, epoch)
     }
 
     fn open_logs(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<Logs> {
         let accumulators = self.job.config.logs_integer_sums(&self.architectures())?;
         let Some(folder) = &self.folder else { return Ok(Logs::default()) };
         folder.tidy(self.counters.evaluated_step)?;
-        let optional = OptionalLogs { trace: self.quantizer.is_tracing(), accumulators };
+        let optional = OptionalLogs { trace: self.sites.is_tracing(), accumulators };
         Logs::open(&folder.path, marks, self.task.columns(), optional)
     }
 
@@ -138,9 +138,9 @@ impl Run<'_> {
             }
             Some(Stop::Diverged(cause)) => {
                 // The statistics up to the end are what shows why.
-                logs.append_trace(&self.quantizer, self.counters.batches)?;
+                logs.append_trace(&self.sites, self.counters.batches)?;
                 self.close_epoch(&mut logs)?;
-                let incident = self.quantizer.take_first_incident();
+                let incident = self.sites.take_first_incident();
                 self.record.divergence =
                     incident.map(|incident| Culprit::new(&incident, self.job.config, true));
                 let culprit =
@@ -172,16 +172,15 @@ impl Run<'_> {
         let Counters { step, since_step, .. } = self.counters;
         let is_dumped =
             self.job.config.log.dump_step == Some(step + 1) && since_step >= self.task.batches_after(step);
-        let dump = is_dumped.then(|| StepDump::begin(step + 1, &self.task.networks())).transpose()?;
-        let pass = Pass {
-            dump: dump.as_ref().map(|dump| &dump.writes),
-            ..Pass::new(&*self.engine, &self.quantizer).among(self.ranks)
-        };
+        let dump =
+            is_dumped.then(|| StepDump::begin(step + 1, &*self.engine, &self.task.networks())).transpose()?;
+        let pass = Pass::new(&*self.engine, &self.sites).among(self.ranks);
+        let pass = pass.with_dump(dump.as_ref().map(|dump| &dump.writes));
         // What went wrong in earlier steps did not end the run.
-        self.quantizer.take_first_incident();
+        self.sites.take_first_incident();
         let made = parallel::with_threads_awake(|| self.task.train(&pass, &mut self.counters, batch));
         if let Some(dump) = dump.filter(|_| self.folder.is_some()) {
-            dump.save(self.job.folder, self.job.config, &self.task.networks())?;
+            dump.save(self.job.folder, self.job.config, &*self.engine, &self.task.networks())?;
             self.say(format_args!("wrote {}", self.job.folder.join(dump::file_name(step + 1)).display()));
         }
         made
@@ -197,7 +196,7 @@ impl Run<'_> {
         let mut saved = Instant::now();
         let mut headline = String::new();
         // Making the weights wrote their sites once, which a resumed run has no record of.
-        self.quantizer.collect(|site| site.trace.as_mut().map(Vec::clear));
+        self.sites.collect(|site| site.trace.as_mut().map(Vec::clear));
         loop {
             if self.evaluation_is_due() {
                 self.evaluate(logs)?;
@@ -238,7 +237,7 @@ impl Run<'_> {
                 )?;
                 headline = format!("{} {:.3}, ", made.headline.0, made.headline.1);
             }
-            logs.append_trace(&self.quantizer, batches)?;
+            logs.append_trace(&self.sites, batches)?;
             if batches.is_multiple_of(self.batches_per_epoch) {
                 self.close_epoch(logs)?;
             }

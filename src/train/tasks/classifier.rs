@@ -7,11 +7,10 @@ use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
 use crate::data::{Batch, Split};
-use crate::engine::{Activation, Epilogue, QTensor};
+use crate::engine::Moments;
 use crate::metrics::errors::Errors;
 use crate::models::Input;
-use crate::nn::{BatchStatistics, Mode, Network, Pass, Scores, Tape, Wanted, softmax_cross_entropy};
-use crate::quant::Role;
+use crate::nn::{Calibration, Mode, Network, Pass, Scores, Tape};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
 
@@ -38,30 +37,19 @@ impl Classifier {
     fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
         let shape = self.network.architecture.input;
         let pixels = Input::pixels_for(&batch.pixels, shape.channels);
-        let input = pass.store_pixels(&pixels, shape, &self.input.affine(shape.channels))?;
+        let input = pass.store_pixels(&pixels, shape, self.input.centre_and_gain(shape.channels))?;
         self.network.forward(pass, input, mode)
     }
 
-    /// Stores the loss's gradient as the delta of `logits`, with the derivative of any activation that made them.
-    fn store_delta(&self, pass: &Pass, gradient: Vec<f32>, logits: &QTensor) -> Result<QTensor> {
-        let gradient = QTensor::from_values(gradient, logits.shape()?, pass.engine.device())?;
-        let activation = self.network.architecture.output_activation();
-        let derivative = (activation != Activation::Identity).then_some((activation, logits));
-        let site = pass.site("loss", "delta", Role::Delta);
-        let epilogue = Epilogue { derivative, ..Epilogue::default() };
-        Ok(pass.store(site, epilogue, |epilogue| pass.engine.copy(&gradient, epilogue))?.tensor)
-    }
-
     /// Each layer's batch statistics, as the plain average over some training images without augmentation.
-    fn calibrate(&self, pass: &Pass, train: &Split) -> Result<Vec<Option<BatchStatistics>>> {
+    fn calibrate(&self, pass: &Pass, train: &Split) -> Result<Vec<Option<Moments>>> {
         if !self.network.architecture.needs_calibration() {
             return Ok(Vec::new());
         }
         let batch_size = self.config.batch_size;
         let wanted = (train.len() as f64 * self.calibration_share) as usize;
         let count = wanted.max(1).next_multiple_of(batch_size).min(train.len());
-        let mut averages = Vec::new();
-        let mut images = 0;
+        let mut calibration = Calibration::default();
         for batch in train.for_rank(pass.ranks).sampled_batches(self.config.seed, count, batch_size) {
             interrupt::check()?;
             let (pass, batch) = with_equal_shares(*pass, batch?)?;
@@ -69,18 +57,13 @@ impl Classifier {
             if batch_len == 0 {
                 continue;
             }
-            let statistics = self.forward(&pass, &batch, Mode::Sample)?.statistics;
-            if images == 0 {
-                averages.clone_from(&statistics);
-            }
-            images += batch_len;
-            let weight = batch_len as f32 / images as f32;
-            for (average, of_batch) in averages.iter_mut().flatten().zip(statistics.iter().flatten()) {
-                average.blend(of_batch, weight);
-            }
+            calibration.add(&pass, &self.forward(&pass, &batch, Mode::Sample)?.statistics, batch_len)?;
         }
-        ensure!(images > 0, "no training image could be read to estimate batch norm's statistics");
-        Ok(averages)
+        ensure!(
+            !calibration.is_empty(),
+            "no training image could be read to estimate batch norm's statistics"
+        );
+        calibration.upload(pass)
     }
 }
 
@@ -97,23 +80,16 @@ impl Task for Classifier {
         let batch = batch.images()?;
         let noise = seed::key(self.config.seed, "dropout", counters.batches);
         let tape = self.forward(pass, batch, Mode::Train { noise })?;
-        let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        let (loss, gradient) = softmax_cross_entropy(pass.ranks, &tape.output, &batch.labels, scale)?;
-        let delta = self.store_delta(pass, gradient, &tape.output)?;
-        self.network.backward(pass, tape, delta, Wanted::Gradients)?;
-
-        let rate = self.config.optimizer.rate(counters.position());
-        counters.optimize(&self.config, pass, &mut self.network, pass.whole_count(batch.len), loss)?;
-        counters.end_step();
-        counters.add_loss(loss);
+        let (rate, loss) =
+            counters.learn_labels(&self.config, pass, &mut self.network, tape, &batch.labels)?;
         Ok(Some(Step { cells: vec![cell(rate), cell(loss)], headline: ("loss", loss) }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
         let data = data.images()?;
         let val = data.val.as_ref().context("the data has no validation split")?;
-        let quantizer = pass.quantizer.without_sites();
-        let pass = pass.with_quantizer(&quantizer);
+        let sites = pass.sites.afresh();
+        let pass = pass.with_sites(&sites);
         let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
         let mut progress = Progress::new("evaluating", 0, val.len() as u64);
         let mut errors = Errors::default();
@@ -124,7 +100,7 @@ impl Task for Classifier {
             if batch.len > 0 {
                 let logits =
                     self.forward(&pass.with_usage("evaluation"), &batch, Mode::Evaluate(&statistics))?.output;
-                errors.add(pass.ranks, &Scores::new(&logits)?, &batch.labels)?;
+                errors.add(pass.ranks, &Scores::read(&pass, &logits)?, &batch.labels)?;
             }
             images += pass.whole_count(batch.len);
             progress.update(images as u64, format_args!("{images} of {} images", val.len()));

@@ -7,8 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 use crate::data::Unreadable;
+use crate::engine::{Pending, QTensor};
 use crate::metrics::wasserstein::TrailingMedian;
-use crate::nn::{LossScaler, Method, Network, Pass, SchedulePosition, Update, gradient_norm};
+use crate::nn::{
+    Loss, LossScaler, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted, gradient_norm,
+    queue_gradient_squares, softmax_cross_entropy, total_loss,
+};
 use crate::support::error::Stop;
 
 /// How far a run has come. With the tensors and the sites, it is all that a resume needs.
@@ -89,24 +93,37 @@ impl Counters {
     }
 
     /// Applies the network's gradients, which are sums over so many `terms`, unless loss scaling skips the step.
-    /// `loss` must then be finite.
-    pub fn optimize(
+    ///
+    /// Returns the loss, which `loss_of` makes of the whole batch's values of each of `outputs`. This is where a step
+    /// waits for its engine: once for the loss and the gradients' reports, and once for those of the update.
+    pub fn optimize<const N: usize>(
         &mut self,
         config: &Config,
         pass: &Pass,
         network: &mut Network,
         terms: usize,
-        loss: f64,
-    ) -> Result<()> {
+        outputs: [&QTensor; N],
+        loss_of: impl FnOnce(&[Vec<f32>]) -> f64,
+    ) -> Result<f64> {
+        let is_clipped = config.optimizer.norm_limit().is_some();
+        let mut wanted = Vec::from(outputs.map(Pending::from));
+        if is_clipped {
+            wanted.extend(queue_gradient_squares(pass.engine, network)?);
+        }
+        let mut readings = pass.read(wanted)?;
+        let squares = readings.split_off(N);
+        let outputs = readings.into_iter().map(|reading| pass.ranks.gather(&reading.tensor()?.values()));
+        let loss = loss_of(&outputs.collect::<Result<Vec<_>>>()?);
+
         let mut divisor = terms as f64 * self.loss_scaler.scale(&config.loss_scaling);
-        if !self.loss_scaler.admit(&config.loss_scaling, network)? {
-            return Ok(());
+        if !self.loss_scaler.admit(&config.loss_scaling, pass, network)? {
+            return Ok(loss);
         }
         if !loss.is_finite() {
             return Err(Stop::Diverged(format!("the loss is {loss}")).into());
         }
-        if config.optimizer.norm_limit().is_some() {
-            let norm = gradient_norm(pass.engine, network)? / divisor;
+        if is_clipped {
+            let norm = gradient_norm(squares)? / divisor;
             if !norm.is_finite() {
                 return Err(Stop::Diverged(format!("the gradients' norm is {norm}")).into());
             }
@@ -114,7 +131,34 @@ impl Counters {
         }
         let update =
             Update { position: self.position(), divisor, number: self.count_adam_update(config, network) };
-        network.each_parameter(|parameter| config.optimizer_of(&parameter.spec).step(pass, parameter, update))
+        network.update(pass, |parameter| config.optimizer_of(parameter), update)?;
+        pass.flush()?;
+        Ok(loss)
+    }
+
+    /// The rest of a step that predicts `labels`, after its forward pass: the loss, the backward pass and the update.
+    /// Returns the learning rate and the mean loss.
+    pub fn learn_labels(
+        &mut self,
+        config: &Config,
+        pass: &Pass,
+        network: &mut Network,
+        tape: Tape,
+        labels: &[u32],
+    ) -> Result<(f64, f64)> {
+        let scale = self.loss_scaler.scale(&config.loss_scaling) as f32;
+        let activation = network.architecture.output_activation();
+        let Loss { losses, delta } = softmax_cross_entropy(pass, &tape.output, activation, labels, scale)?;
+        network.backward(pass, tape, delta, Wanted::Gradients)?;
+
+        let rate = config.optimizer.rate(self.position());
+        let terms = pass.whole_count(labels.len());
+        let loss = self.optimize(config, pass, network, terms, [&losses], |losses| {
+            total_loss(&losses[0]) / terms as f64
+        })?;
+        self.end_step();
+        self.add_loss(loss);
+        Ok((rate, loss))
     }
 
     /// The number of this update among the network's, or 0 in a run that has no use for it.

@@ -48,21 +48,21 @@ impl Gan {
         self.generator.forward(pass, z, mode)
     }
 
-    /// Passes `images` through the critic, and `delta` back from each score. Returns the whole batch's scores, and the
-    /// images' delta if that is wanted.
+    /// Passes `images` through the critic, and `delta` back from each score. Returns the scores, and the images'
+    /// delta if that is wanted.
     fn criticize(
         &mut self,
         pass: &Pass,
         images: QTensor,
         delta: f32,
         wanted: Wanted,
-    ) -> Result<(Vec<f32>, Option<QTensor>)> {
+    ) -> Result<(QTensor, Option<QTensor>)> {
         let tape = self.critic.forward(pass, images, TRAIN)?;
-        let scores = pass.ranks.gather(&tape.output.to_vec()?)?;
+        let scores = tape.output.clone();
         let delta = pass.store_values(
             pass.site("loss", "delta", Role::Delta),
             vec![delta; tape.output.len()],
-            tape.output.shape()?,
+            tape.output.shape(),
         )?;
         Ok((scores, self.critic.backward(pass, tape, delta, wanted)?))
     }
@@ -70,15 +70,21 @@ impl Gan {
     /// Returns the Wasserstein estimate.
     fn critic_step(&mut self, pass: &Pass, counters: &mut Counters, batch: &Batch) -> Result<f64> {
         let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        self.critic.each_parameter(|parameter| parameter.clip(pass, self.settings.clip))?;
+        self.critic.clip(pass, self.settings.clip)?;
         let images = pass.whole_count(batch.len);
         let fakes = self.generate(pass, ("critic noise", counters.batches), images, Mode::Sample)?.output;
         let (fake_scores, _) = self.criticize(&pass.with_usage("fake"), fakes, -scale, Wanted::Gradients)?;
-        let reals = pass.store_pixels(&batch.pixels, self.image_shape(), &self.input.affine(3))?;
+        let reals = pass.store_pixels(&batch.pixels, self.image_shape(), self.input.centre_and_gain(3))?;
         let (real_scores, _) = self.criticize(&pass.with_usage("real"), reals, scale, Wanted::Gradients)?;
-        let estimate = wasserstein::estimate(&fake_scores, &real_scores);
-        counters.optimize(&self.config, pass, &mut self.critic, images, estimate)?;
-        Ok(estimate)
+        let estimate = |scores: &[Vec<f32>]| wasserstein::estimate(&scores[0], &scores[1]);
+        counters.optimize(
+            &self.config,
+            pass,
+            &mut self.critic,
+            images,
+            [&fake_scores, &real_scores],
+            estimate,
+        )
     }
 
     fn generator_step(&mut self, pass: &Pass, counters: &mut Counters) -> Result<()> {
@@ -90,21 +96,18 @@ impl Gan {
         if let Some(delta) = delta {
             self.generator.backward(pass, tape, delta, Wanted::Gradients)?;
         }
-        counters.optimize(
-            &self.config,
-            pass,
-            &mut self.generator,
-            scores.len(),
-            scores.iter().copied().map(f64::from).sum(),
-        )
+        let total = |scores: &[Vec<f32>]| scores[0].iter().copied().map(f64::from).sum();
+        counters
+            .optimize(&self.config, pass, &mut self.generator, self.config.batch_size, [&scores], total)
+            .map(drop)
     }
 
     /// Batch number `index` of the fixed noise, as bytes.
     fn sample(&self, pass: &Pass, index: usize, count: usize) -> Result<Vec<u8>> {
         interrupt::check()?;
         let pass = &pass.over(count);
-        let values =
-            self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output.to_vec()?;
+        let values = pass
+            .read_values(&self.generate(pass, ("sample noise", index as u64), count, Mode::Sample)?.output)?;
         let channels = (0..3).cycle();
         let bytes = values.iter().zip(channels).map(|(&value, channel)| self.input.byte_of(value, channel));
         pass.ranks.gather(&Vec::from_iter(bytes))
@@ -173,8 +176,8 @@ impl Task for Gan {
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData) -> Result<Evaluation> {
-        let quantizer = pass.quantizer.without_sites();
-        let pass = pass.with_quantizer(&quantizer);
+        let sites = pass.sites.afresh();
+        let pass = pass.with_sites(&sites);
         let size = self.config.batch_size;
         let shape = self.image_shape();
         let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?, shape.width);

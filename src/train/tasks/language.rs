@@ -6,11 +6,10 @@ use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task, cell};
 use crate::config::Config;
-use crate::engine::QTensor;
+use crate::engine::Op;
 use crate::metrics::errors::Errors;
 use crate::models::Sampling;
-use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape, Wanted, softmax_cross_entropy};
-use crate::quant::Role;
+use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
 
@@ -47,7 +46,7 @@ impl LanguageModel {
     fn forward(&self, pass: &Pass, tokens: &[u32], length: usize, mode: Mode) -> Result<Tape> {
         let shape = Shape::tokens(length, 1).batch_of(tokens.len() / length);
         let ids = tokens.iter().map(|&token| token as f32).collect();
-        self.network.forward(pass, QTensor::from_values(ids, shape, pass.engine.device())?, mode)
+        self.network.forward(pass, pass.engine.upload_values(ids, shape)?, mode)
     }
 
     /// The logits of the token that follows `text`, of which the network sees as much as its context holds.
@@ -55,8 +54,9 @@ impl LanguageModel {
         let context = self.network.architecture.input.width;
         let window = &text[text.len().saturating_sub(context)..];
         let logits = self.forward(pass, window, window.len(), EVALUATE)?.output;
-        let last_place = logits.codes.narrow(2, window.len() - 1, 1)?.contiguous()?;
-        QTensor { codes: last_place, ..logits }.to_vec()
+        let [.., count] = logits.shape();
+        let x = &logits.reshaped([1, 1, 1, logits.len()])?;
+        pass.read_values(&pass.engine.run_exact(Op::Slice { x, first: x.len() - count, count })?.tensor()?)
     }
 }
 
@@ -76,29 +76,15 @@ impl Task for LanguageModel {
         let windows = batch.windows()?;
         let noise = seed::key(self.config.seed, "dropout", counters.batches);
         let tape = self.forward(pass, &windows.inputs, windows.length, Mode::Train { noise })?;
-        let scale = counters.loss_scaler.scale(&self.config.loss_scaling) as f32;
-        let (loss, gradient) = softmax_cross_entropy(pass.ranks, &tape.output, &windows.targets, scale)?;
-        let delta =
-            pass.store_values(pass.site("loss", "delta", Role::Delta), gradient, tape.output.shape()?)?;
-        self.network.backward(pass, tape, delta, Wanted::Gradients)?;
-
-        let rate = self.config.optimizer.rate(counters.position());
-        counters.optimize(
-            &self.config,
-            pass,
-            &mut self.network,
-            pass.whole_count(windows.targets.len()),
-            loss,
-        )?;
-        counters.end_step();
-        counters.add_loss(loss);
+        let (rate, loss) =
+            counters.learn_labels(&self.config, pass, &mut self.network, tape, &windows.targets)?;
         Ok(Some(Step { cells: [rate, loss, perplexity(loss)].map(cell).into(), headline: ("loss", loss) }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
         let corpus = data.text()?;
-        let quantizer = pass.quantizer.without_sites();
-        let pass = pass.with_quantizer(&quantizer).with_usage("evaluation");
+        let sites = pass.sites.afresh();
+        let pass = pass.with_sites(&sites).with_usage("evaluation");
         let total = corpus.validation_windows();
         let mut progress = Progress::new("evaluating", 0, total as u64);
         let mut errors = Errors::default();
@@ -108,7 +94,7 @@ impl Task for LanguageModel {
             let pass = pass.over(windows.count);
             let share = windows.part(pass.ranks.share(windows.count));
             let logits = self.forward(&pass, &share.inputs, share.length, EVALUATE)?.output;
-            errors.add(pass.ranks, &Scores::new(&logits)?, &share.targets)?;
+            errors.add(pass.ranks, &Scores::read(&pass, &logits)?, &share.targets)?;
             done += windows.count;
             progress.update(done as u64, format_args!("{done} of {total} windows"));
         }
@@ -128,8 +114,8 @@ impl Task for LanguageModel {
             return Ok(None);
         }
         let corpus = data.text()?;
-        let quantizer = pass.quantizer.without_sites();
-        let pass = pass.with_quantizer(&quantizer).undivided().with_usage("sample");
+        let sites = pass.sites.afresh();
+        let pass = pass.with_sites(&sites).undivided().with_usage("sample");
         let key = seed::key(self.config.seed, "sample text", 0);
         let mut text = corpus.prompt();
         for position in 0..self.sampling.tokens {

@@ -16,14 +16,14 @@ pub use task::{Evaluation, Step, Task};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::models::Objective;
-use crate::nn::{Architecture, Network, Pass};
+use crate::nn::{Architecture, Network, Pass, Sites};
 use crate::quant::Quantizer;
 use classifier::Classifier;
 use gan::Gan;
 use language::LanguageModel;
 
 /// A config's task with freshly initialised networks, and the sites that store their tensors.
-pub fn build(config: &Config, engine: &dyn Engine, classes: usize) -> Result<(Box<dyn Task>, Quantizer)> {
+pub fn build(config: &Config, engine: &dyn Engine, classes: usize) -> Result<(Box<dyn Task>, Sites)> {
     config.check_memory_to_evaluate(classes)?;
     assemble(config, engine, config.architectures(classes)?)
 }
@@ -33,7 +33,7 @@ pub fn build_for_checkpoint(
     config: &Config,
     engine: &dyn Engine,
     classes: usize,
-) -> Result<(Box<dyn Task>, Quantizer)> {
+) -> Result<(Box<dyn Task>, Sites)> {
     config.check_memory_to_evaluate(classes)?;
     let mut architectures = config.architectures(classes)?;
     architectures.iter_mut().for_each(Architecture::forget_given_values);
@@ -44,9 +44,9 @@ fn assemble(
     config: &Config,
     engine: &dyn Engine,
     architectures: Vec<Architecture>,
-) -> Result<(Box<dyn Task>, Quantizer)> {
-    let quantizer = Quantizer::new(config.plan(), config.seed, config.watch(&architectures));
-    let pass = Pass::new(engine, &quantizer);
+) -> Result<(Box<dyn Task>, Sites)> {
+    let sites = Quantizer::new(config.plan(), config.seed, config.watch(&architectures)).into();
+    let pass = Pass::new(engine, &sites);
     let create = |architecture| Network::new(architecture, &pass, config.seed, config.master_weights);
     let mut networks = architectures.into_iter().map(create).collect::<Result<Vec<_>>>()?;
     let input = config.input.clone().context("`[input]` is missing");
@@ -64,5 +64,5 @@ fn assemble(
             Box::new(LanguageModel { config, sampling, network: networks.remove(0) })
         }
     };
-    Ok((task, quantizer))
+    Ok((task, sites))
 }

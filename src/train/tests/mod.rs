@@ -1,5 +1,6 @@
 mod pytorch;
 mod ranks;
+mod reads;
 mod sites;
 
 use super::tasks::{self, Counters, Task, TaskBatch};
@@ -8,8 +9,7 @@ use crate::data::Batch;
 use crate::data::text::Windows;
 use crate::engine::Engine;
 use crate::models::Examples;
-use crate::nn::{Parameter, Pass};
-use crate::quant::Quantizer;
+use crate::nn::{Parameter, Pass, Sites};
 use crate::support::seed;
 
 const RESNET: &str = "model = 'resnet'\ndepth = 20\nresnet.width = 4\noptimizer = { learning_rate = 0.01, weight_decay = 1e-2 }";
@@ -24,15 +24,15 @@ struct Trial<'a> {
     config: Config,
     engine: &'a dyn Engine,
     task: Box<dyn Task>,
-    quantizer: Quantizer,
+    sites: Sites,
     counters: Counters,
 }
 
 impl<'a> Trial<'a> {
     fn new(engine: &'a dyn Engine, model: &str, more: &str) -> Self {
         let config = Settings::parse(&format!("{model}\nbatch_size = 6\n{more}")).unwrap().resolve().unwrap();
-        let (task, quantizer) = tasks::build(&config, engine, 10).unwrap();
-        Self { config, engine, task, quantizer, counters: Counters::default() }
+        let (task, sites) = tasks::build(&config, engine, 10).unwrap();
+        Self { config, engine, task, sites, counters: Counters::default() }
     }
 
     /// Takes one batch, and returns the loss if that completed a step.
@@ -56,7 +56,7 @@ impl<'a> Trial<'a> {
                 TaskBatch::Text(Windows { count: 6, length: context, inputs, targets })
             }
         };
-        let step = self.task.train(&Pass::new(self.engine, &self.quantizer), &mut self.counters, &batch);
+        let step = self.task.train(&Pass::new(self.engine, &self.sites), &mut self.counters, &batch);
         step.unwrap().map(|step| step.headline.1)
     }
 

@@ -5,7 +5,7 @@ use crate::engine::tests::{all_engines, assert_close};
 
 /// In PyTorch's order.
 fn values(parameter: &Parameter) -> Vec<f32> {
-    parameter.value.values().unwrap().permute((3, 2, 0, 1)).unwrap().flatten_all().unwrap().to_vec1().unwrap()
+    parameter.value.peek_as_pytorch()
 }
 
 const IMAGE_MODELS: &str = include_str!("../../../tests/oracles/training.json");

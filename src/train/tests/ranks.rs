@@ -58,7 +58,7 @@ fn floats_stay_close_and_equal_on_all_ranks() {
     for (model, settings, engine) in [
         (RESNET, "format = 'float32'", &*tuned),
         (GPT, "preset = 'nvfp4'", &*tuned),
-        ("model = 'mlp'\nmlp.hidden = 9", "", &oracle()),
+        ("model = 'mlp'\nmlp.hidden = 9", "", &*oracle()),
     ] {
         let config = config(model, settings);
         config.check_division(2).unwrap();

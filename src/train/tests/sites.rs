@@ -12,7 +12,7 @@ use crate::quant::Role;
 /// The writes to each site since the last call.
 fn writes(trial: &Trial) -> BTreeMap<String, u64> {
     let taken =
-        trial.quantizer.collect(|site| [(site.name.clone(), std::mem::take(&mut site.state.tally).writes)]);
+        trial.sites.collect(|site| [(site.name.clone(), std::mem::take(&mut site.state.tally).writes)]);
     taken.into_iter().filter(|site| site.1 > 0).collect()
 }
 
@@ -81,14 +81,11 @@ fn clipped_values_lie_within_one_rounding_step_of_the_limit() {
         let mut trial = Trial::new(engine, WGAN, &format!("format = '{format}'"));
         for _ in 0..3 {
             trial.advance();
-            for parameter in trial.task.networks()[1].parameters_mut() {
-                parameter.clip(&Pass::new(engine, &trial.quantizer), 0.01).unwrap();
+            trial.task.networks()[1].clip(&Pass::new(engine, &trial.sites), 0.01).unwrap();
+            for parameter in trial.task.networks()[1].parameters() {
                 let value = &parameter.value;
                 let step = value.format.grid().spacing(0.01 / value.scale()) * value.scale();
-                assert!(
-                    value.to_vec().unwrap().iter().all(|x| f64::from(x.abs()) <= 0.01 + step),
-                    "{format}"
-                );
+                assert!(value.peek().iter().all(|x| f64::from(x.abs()) <= 0.01 + step), "{format}");
             }
         }
     }
@@ -105,7 +102,12 @@ fn there_is_no_float32_copy_unless_asked_for() {
         for parameter in trial.parameters() {
             let expected = if parameter.spec.role == Role::Norm { norm } else { weights };
             assert_eq!(
-                [&parameter.value, parameter.slots.get("state").unwrap()].map(|tensor| tensor.codes.dtype()),
+                [&parameter.value, parameter.slots.get("state").unwrap()].map(|tensor| engine
+                    .read_tensor(tensor)
+                    .unwrap()
+                    .to_candle()
+                    .unwrap()
+                    .dtype()),
                 [expected; 2]
             );
             assert!(parameter.master.is_none());
@@ -123,7 +125,7 @@ fn master_weights_keep_updates_that_the_format_loses() {
     );
     let snapshot = |trial: &mut Trial| {
         let parameter = &trial.parameters()[1];
-        [&parameter.value, parameter.master.as_ref().unwrap()].map(|tensor| tensor.to_vec().unwrap())
+        [&parameter.value, parameter.master.as_ref().unwrap()].map(|tensor| tensor.peek())
     };
     let before = snapshot(&mut trial);
     trial.advance();
@@ -162,7 +164,7 @@ fn both_engines_train_alike_in_every_kind_of_format() {
         // A kernel on which the engines disagree fails the step, whichever site it writes.
         let tuned = tuned();
         let oracle = oracle();
-        let compared = Compared::new(&*tuned[0], &oracle);
+        let compared = Compared::new(&*tuned[0], &*oracle);
         let mut trial = Trial::new(&compared, model, settings);
         trial.advance();
         trial.advance();

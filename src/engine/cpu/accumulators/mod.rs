@@ -7,7 +7,6 @@
 mod lanes;
 
 use anyhow::Result;
-use candle_core::Device;
 
 use self::lanes::{IntegerLog, LANES, Lanes};
 use super::simd::Simd;
@@ -120,7 +119,7 @@ pub fn matmul<S: Simd>(simd: S, matmul: MatMul) -> Result<MatMulOutput> {
     let is_integer = matches!(matmul.summation, Summation::Integer { .. });
     if is_integer && (matmul.has_start() || matmul.largest_sum() > LARGEST_LANE_SUM) {
         // These sums may need the specification's 128 bits.
-        return matmul.run_plainly(&Device::Cpu);
+        return matmul.run_plainly();
     }
     let contraction = matmul.contraction;
     let all_columns = matmul.columns();
@@ -137,5 +136,5 @@ pub fn matmul<S: Simd>(simd: S, matmul: MatMul) -> Result<MatMulOutput> {
         }
         all_statistics = all_statistics.join(statistics);
     }
-    matmul.output(sums, all_statistics, &Device::Cpu)
+    matmul.output(sums, all_statistics)
 }

@@ -52,7 +52,7 @@ struct HeadLayout {
 
 impl HeadLayout {
     fn new(heads: Heads) -> Result<Self> {
-        let [.., tokens, channels] = heads.tensor.shape()?;
+        let [.., tokens, channels] = heads.tensor.shape();
         Ok(Self { tokens, channels, first_channel: heads.first_channel, width: heads.width })
     }
 

@@ -13,7 +13,6 @@ use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCR
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink::{self, Sink};
-use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{Epilogue, Heads, KernelOutput};
 
 /// The most queries in a task. Each task transposes the keys again, a word at a time, so it needs many
@@ -46,9 +45,7 @@ pub fn run<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [windows, heads, tokens, _] = shape;
-    let queries_guard = ReadGuard::new(queries.tensor);
-    let keys_guard = ReadGuard::new(keys.tensor);
-    let operands = Operands::new(&queries_guard, &keys_guard)?;
+    let operands = Operands::new(queries.tensor, keys.tensor);
     if operands.are_integers() {
         exact::check_terms(queries.width)?;
     }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use crate::engine::cpu::activation::exp_of_negative;
 use crate::engine::cpu::rows::{self, RowSum, fold_lanes, within_row};
 use crate::engine::cpu::simd::{Simd, Wide};
-use crate::engine::cpu::source::{ReadGuard, Source};
+use crate::engine::cpu::source::Source;
 use crate::engine::{Epilogue, KernelOutput, QTensor};
 
 pub fn forward<S: Simd>(
@@ -16,8 +16,7 @@ pub fn forward<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [.., tokens] = shape;
-    let guard = ReadGuard::new(scores);
-    let scores = guard.source()?;
+    let scores = scores.source();
     rows::run(simd, shape, epilogue, &|index, row| {
         let visible = index % tokens + 1;
         simd.vectorize(
@@ -63,10 +62,8 @@ pub fn backward<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [.., tokens] = shape;
-    let probabilities_guard = ReadGuard::new(probabilities);
-    let probabilities = probabilities_guard.source()?;
-    let delta_guard = ReadGuard::new(delta);
-    let delta = delta_guard.source()?;
+    let probabilities = probabilities.source();
+    let delta = delta.source();
     rows::run(simd, shape, epilogue, &|index, row| {
         let start = index * tokens;
         let visible = index % tokens + 1;

@@ -14,7 +14,6 @@ use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink;
-use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{Epilogue, KernelOutput, WeightedSum};
 use crate::support::parallel;
 
@@ -47,12 +46,9 @@ pub fn run<S: Simd>(
 ) -> Result<KernelOutput> {
     let [windows, _, tokens, channels] = shape;
     let block_tokens = if tokens <= LONGEST_SHORT_WINDOW { SHORT_BLOCK_TOKENS } else { BLOCK_TOKENS };
-    let guards = Vec::from_iter(
-        sums.iter().map(|sum| (ReadGuard::new(sum.weights), ReadGuard::new(sum.values.tensor))),
-    );
     let mut products = Vec::new();
-    for (sum, (weights, values)) in sums.iter().zip(&guards) {
-        let operands = Operands::new(weights, values)?;
+    for sum in sums {
+        let operands = Operands::new(sum.weights, sum.values.tensor);
         products.push(Product { sum, operands, values: HeadLayout::new(sum.values)?, block_tokens });
     }
     let blocks = tokens.div_ceil(block_tokens);

@@ -17,7 +17,7 @@ use crate::engine::cpu::memory::{OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::round::Extremes;
 use crate::engine::cpu::simd::{Simd, Wide};
 use crate::engine::cpu::sink::{self, Sink};
-use crate::engine::cpu::source::{ReadGuard, Source};
+use crate::engine::cpu::source::Source;
 use crate::engine::{BlockCast, Blocks, CastOutput, Epilogue, Operand, QTensor};
 use crate::format::BlockScaler;
 use crate::quant::{CastReport, Counts};
@@ -177,7 +177,7 @@ impl<S: Simd> Caster<'_, S> {
         let BlockCast { x, axis, format, .. } = self.cast;
         let tiling = Tiling::new(axis, format.length, format.breadth);
         let all_seen = Mutex::new(Seen::default());
-        let output = sink::run(self.simd, x.shape()?, &Epilogue::default(), &tiling.partition(), &|sink| {
+        let output = sink::run(self.simd, x.shape(), &Epilogue::default(), &tiling.partition(), &|sink| {
             let seen = self.task(&tiling.patch(sink.region()), part, sink);
             all_seen.lock().unwrap_or_else(PoisonError::into_inner).add(seen);
         })?;
@@ -195,8 +195,7 @@ impl<S: Simd> Caster<'_, S> {
 pub fn cast<S: Simd>(simd: S, cast: BlockCast) -> Result<CastOutput> {
     let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum } = cast;
     axis.check(x)?;
-    let guard = ReadGuard::new(x);
-    let source = guard.source()?;
+    let source = x.source();
     let scaler = format.scaler(|| whole_maximum.unwrap_or_else(|| tensor_maximum(simd, source, x.len())));
     let rounder = ElementRounder::new(format.element, rounding, noise_key);
     let caster = Caster { simd, cast, source, scaler, rounder };

@@ -7,7 +7,6 @@ use super::Tiling;
 use crate::engine::cpu::memory::{RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::simd::Simd;
 use crate::engine::cpu::sink::{self, Sink};
-use crate::engine::cpu::source::ReadGuard;
 use crate::engine::{
     Direction, Epilogue, HADAMARD_LENGTH, HADAMARD_SIGNS, KernelOutput, QTensor, SummedAxis,
 };
@@ -61,10 +60,9 @@ pub fn hadamard<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     axis.check(x)?;
-    let guard = ReadGuard::new(x);
-    let source = guard.source()?;
+    let source = x.source();
     let tiling = Tiling::new(axis, HADAMARD_LENGTH, 1);
-    sink::run(simd, x.shape()?, epilogue, &tiling.partition(), &|sink: &mut Sink<S>| {
+    sink::run(simd, x.shape(), epilogue, &tiling.partition(), &|sink: &mut Sink<S>| {
         let patch = tiling.patch(sink.region());
         let width = patch.width();
         let mut whole_runs = patch.block_columns();

@@ -1,12 +1,10 @@
 //! The two operands of a product, and the copies that turn their codes into words.
 
-use anyhow::Result;
-
 use super::exact::Bound;
 use crate::engine::QTensor;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
 use crate::engine::cpu::simd::Simd;
-use crate::engine::cpu::source::{Codes, ReadGuard, integers};
+use crate::engine::cpu::source::{Codes, integers};
 
 /// A position past the end of any tensor, where loads give zeros. When a sum has an odd number of terms, the
 /// second half of its last word is read from here. Adding a real position to it cannot overflow.
@@ -26,17 +24,9 @@ pub struct Operands<'a> {
 }
 
 impl<'a> Operands<'a> {
-    /// Calls `work` with two tensors as operands, and keeps their memory locked for reading meanwhile.
-    pub fn with<T>(left: &QTensor, right: &QTensor, work: impl FnOnce(Operands) -> Result<T>) -> Result<T> {
-        work(Operands::new(&ReadGuard::new(left), &ReadGuard::new(right))?)
-    }
-
-    /// Two tensors that are already locked.
-    pub fn new(left_lock: &'a ReadGuard, right_lock: &'a ReadGuard) -> Result<Self> {
-        let left = left_lock.tensor();
-        let right = right_lock.tensor();
+    pub fn new(left: &'a QTensor, right: &'a QTensor) -> Self {
         let scale = left.scale() * right.scale();
-        Ok(match (left_lock.source()?.codes, right_lock.source()?.codes) {
+        match (left.codes(), right.codes()) {
             (Codes::I16(left_codes), Codes::I16(right_codes)) => Operands {
                 left: Words::Pairs(left_codes),
                 right: Words::Pairs(right_codes),
@@ -49,7 +39,7 @@ impl<'a> Operands<'a> {
                 scale,
                 bound: None,
             },
-        })
+        }
     }
 
     pub fn are_integers(&self) -> bool {

@@ -9,14 +9,12 @@
 use std::ops::Range;
 
 use anyhow::Result;
-use candle_core::Tensor;
 
 use super::super::conv;
 use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
-use super::super::source::ReadGuard;
 use super::shape::GroupedShape;
 use super::staging::Operand;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
@@ -28,8 +26,6 @@ const BUNDLE_CHANNELS: usize = 16;
 /// Results are joined this many values at a time, which stay in the first cache until the sink reads them.
 const JOINED_VALUES: usize = 1 << 12;
 
-/// The axes of a filter's inputs, and of any tensor's channels.
-const INPUT_AXIS: usize = 2;
 const CHANNEL_AXIS: usize = 3;
 
 pub fn forward<S: Simd>(
@@ -40,8 +36,8 @@ pub fn forward<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let parts = each_bundle(layer, &|groups| {
-        let x = channels_of(x, &groups, layer.group_inputs)?;
-        let filter = block_diagonal(layer, filter, &groups)?;
+        let x = channels_of(x, &groups, layer.group_inputs);
+        let filter = block_diagonal(layer, filter, &groups);
         conv::forward(simd, &x, &filter, dense_window(layer), &Epilogue::default())?.tensor()
     })?;
     join(simd, &parts, layer.output, epilogue)
@@ -57,8 +53,8 @@ pub fn input_gradient<S: Simd>(
     let [_, height, width, _] = layer.input;
     let window = dense_window(layer);
     let parts = each_bundle(layer, &|groups| {
-        let delta = channels_of(delta, &groups, layer.group_outputs)?;
-        let filter = block_diagonal(layer, filter, &groups)?;
+        let delta = channels_of(delta, &groups, layer.group_outputs);
+        let filter = block_diagonal(layer, filter, &groups);
         conv::input_gradient(simd, &delta, &filter, window, [height, width], &Epilogue::default())?.tensor()
     })?;
     join(simd, &parts, layer.input, epilogue)
@@ -72,10 +68,10 @@ pub fn filter_gradient<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let parts = each_bundle(layer, &|groups| {
-        let x = channels_of(x, &groups, layer.group_inputs)?;
-        let delta = channels_of(delta, &groups, layer.group_outputs)?;
+        let x = channels_of(x, &groups, layer.group_inputs);
+        let delta = channels_of(delta, &groups, layer.group_outputs);
         let dense = conv::filter_gradient(simd, &x, &delta, dense_window(layer), &Epilogue::default())?;
-        diagonal_blocks(layer, &dense.tensor()?, groups.len())
+        Ok(diagonal_blocks(layer, &dense.tensor()?, groups.len()))
     })?;
     join(simd, &parts, layer.filter, epilogue)
 }
@@ -87,8 +83,8 @@ pub fn filter_gradient_sums<S: Simd>(
     delta: &QTensor,
 ) -> Result<Vec<i64>> {
     let parts = each_bundle(layer, &|groups| {
-        let x = channels_of(x, &groups, layer.group_inputs)?;
-        let delta = channels_of(delta, &groups, layer.group_outputs)?;
+        let x = channels_of(x, &groups, layer.group_inputs);
+        let delta = channels_of(delta, &groups, layer.group_outputs);
         Ok((groups.len(), conv::filter_gradient_sums(simd, &x, &delta, dense_window(layer))?))
     })?;
     let mut sums = Vec::new();
@@ -123,43 +119,48 @@ fn each_bundle<T: Send>(
 }
 
 /// The channels of some groups. The whole tensor's Γ still bounds them.
-fn channels_of(tensor: &QTensor, groups: &Range<usize>, group_channels: usize) -> Result<QTensor> {
-    let codes =
-        tensor.codes.narrow(CHANNEL_AXIS, groups.start * group_channels, groups.len() * group_channels)?;
-    Ok(QTensor { codes: codes.contiguous()?, ..tensor.clone() })
+fn channels_of(tensor: &QTensor, groups: &Range<usize>, group_channels: usize) -> QTensor {
+    let [images, height, width, channels] = tensor.shape();
+    let wanted = groups.start * group_channels..groups.end * group_channels;
+    let of_pixel = |pixel: usize| wanted.clone().map(move |channel| Some(pixel * channels + channel));
+    tensor.gather([images, height, width, wanted.len()], (0..images * height * width).flat_map(of_pixel))
 }
 
 /// The dense filter of a bundle, `[height, width, the bundle's inputs, the bundle's outputs]`.
-fn block_diagonal(layer: &GroupedShape, filter: &QTensor, groups: &Range<usize>) -> Result<QTensor> {
-    let mut blocks = Vec::new();
-    for group in groups.clone() {
-        let block = channels_of(filter, &(group..group + 1), layer.group_outputs)?;
-        let inputs_before = (group - groups.start) * layer.group_inputs;
-        let inputs_after = (groups.end - 1 - group) * layer.group_inputs;
-        blocks.push(block.codes.pad_with_zeros(INPUT_AXIS, inputs_before, inputs_after)?);
-    }
-    Ok(QTensor { codes: Tensor::cat(&blocks, CHANNEL_AXIS)?.contiguous()?, ..filter.clone() })
+fn block_diagonal(layer: &GroupedShape, filter: &QTensor, groups: &Range<usize>) -> QTensor {
+    let [height, width, group_inputs, all_outputs] = layer.filter;
+    let inputs = groups.len() * group_inputs;
+    let outputs = groups.len() * layer.group_outputs;
+    let position = |at: usize| {
+        let [tap, input, output] = [at / outputs / inputs, at / outputs % inputs, at % outputs];
+        let row = tap * group_inputs + input % group_inputs;
+        let is_within_group = input / group_inputs == output / layer.group_outputs;
+        is_within_group.then_some(row * all_outputs + groups.start * layer.group_outputs + output)
+    };
+    filter.gather([height, width, inputs, outputs], (0..height * width * inputs * outputs).map(position))
 }
 
 /// Undoes [`block_diagonal`] for a bundle of so many groups.
-fn diagonal_blocks(layer: &GroupedShape, dense: &QTensor, groups: usize) -> Result<QTensor> {
-    let mut blocks = Vec::new();
-    for group in 0..groups {
-        let outputs = channels_of(dense, &(group..group + 1), layer.group_outputs)?;
-        blocks.push(outputs.codes.narrow(INPUT_AXIS, group * layer.group_inputs, layer.group_inputs)?);
-    }
-    QTensor::exact(Tensor::cat(&blocks, CHANNEL_AXIS)?)
+fn diagonal_blocks(layer: &GroupedShape, dense: &QTensor, groups: usize) -> QTensor {
+    let [height, width, group_inputs, _] = layer.filter;
+    let outputs = groups * layer.group_outputs;
+    let position = |at: usize| {
+        let [tap, input, output] = [at / outputs / group_inputs, at / outputs % group_inputs, at % outputs];
+        let group = output / layer.group_outputs;
+        Some(((tap * groups + group) * group_inputs + input) * outputs + output)
+    };
+    dense.gather(
+        [height, width, group_inputs, outputs],
+        (0..height * width * group_inputs * outputs).map(position),
+    )
 }
 
 /// Joins float32 tensors along their channels into one of `shape`, through the epilogue.
 fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilogue) -> Result<KernelOutput> {
     let channels = shape[CHANNEL_AXIS];
     let pixels: usize = shape[..CHANNEL_AXIS].iter().product();
-    let guards = Vec::from_iter(parts.iter().map(ReadGuard::new));
-    let mut sources = Vec::new();
-    for (part, guard) in parts.iter().zip(&guards) {
-        sources.push((Operand::Floats(guard.source()?.codes), part.len() / pixels));
-    }
+    let sources =
+        Vec::from_iter(parts.iter().map(|part| (Operand::Floats(part.codes()), part.len() / pixels)));
     let step = JOINED_VALUES.div_ceil(channels);
     let tasks = pixels.div_ceil(step).min(TASKS);
     let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());

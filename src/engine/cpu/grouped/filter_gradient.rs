@@ -12,7 +12,6 @@ use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
-use super::super::source::ReadGuard;
 use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
 use super::staging::{Operand, RowLayout, StagedRows};
 use super::tile::{Tile, VECTORS, run_terms, spaced, tile_width};
@@ -98,9 +97,7 @@ pub fn exact_sums<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &Q
 }
 
 fn batch_totals<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &QTensor) -> Result<Totals> {
-    let x_guard = ReadGuard::new(x);
-    let delta_guard = ReadGuard::new(delta);
-    let [x_codes, delta_codes] = Operand::pair(&x_guard, &delta_guard)?;
+    let [x_codes, delta_codes] = Operand::pair(x, delta);
     let [images, height, width, channels] = layer.output;
     let rows = images * height;
     let tasks = (rows * width / LEAST_TASK_PIXELS).clamp(1, TASKS.min(rows));

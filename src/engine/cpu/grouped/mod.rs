@@ -27,8 +27,8 @@ pub fn forward<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [.., outputs] = filter.shape()?;
-    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
+    let [.., outputs] = filter.shape();
+    let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
     if layer.is_depthwise() {
         sliding::slide(simd, &layer, Direction::Forward, x, filter, epilogue)
@@ -46,8 +46,8 @@ pub fn input_gradient<S: Simd>(
     [height, width]: [usize; 2],
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [images, ..] = delta.shape()?;
-    let [.., group_inputs, outputs] = filter.shape()?;
+    let [images, ..] = delta.shape();
+    let [.., group_inputs, outputs] = filter.shape();
     let layer = GroupedShape::new([images, height, width, group_inputs * window.groups], outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
     check_shape("delta", delta, layer.output)?;
@@ -66,8 +66,8 @@ pub fn filter_gradient<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [.., outputs] = delta.shape()?;
-    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
+    let [.., outputs] = delta.shape();
+    let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("delta", delta, layer.output)?;
     if layer.is_depthwise() {
         filter_gradient::sum_over_batch(simd, &layer, x, delta, epilogue)
@@ -83,8 +83,8 @@ pub fn filter_gradient_sums<S: Simd>(
     delta: &QTensor,
     window: Window,
 ) -> Result<Vec<i64>> {
-    let [.., outputs] = delta.shape()?;
-    let layer = GroupedShape::new(x.shape()?, outputs, window)?;
+    let [.., outputs] = delta.shape();
+    let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("delta", delta, layer.output)?;
     if layer.is_depthwise() {
         filter_gradient::exact_sums(simd, &layer, x, delta)
@@ -94,7 +94,7 @@ pub fn filter_gradient_sums<S: Simd>(
 }
 
 fn check_shape(name: &str, tensor: &QTensor, expected: [usize; 4]) -> Result<()> {
-    let actual = tensor.shape()?;
+    let actual = tensor.shape();
     ensure!(actual == expected, "a grouped convolution needs a {name} of shape {expected:?}, not {actual:?}");
     Ok(())
 }

@@ -10,7 +10,6 @@ use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink::{self, Sink};
-use super::super::source::ReadGuard;
 use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
 use super::staging::{Operand, RowLayout, StagedRows};
 use super::tile::{Spaced, Tile, VECTORS, run_terms, spaced, tile_width};
@@ -70,9 +69,7 @@ pub fn slide<S: Simd>(
     filter: &QTensor,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let source_guard = ReadGuard::new(source);
-    let filter_guard = ReadGuard::new(filter);
-    let [source_codes, filter_codes] = Operand::pair(&source_guard, &filter_guard)?;
+    let [source_codes, filter_codes] = Operand::pair(source, filter);
     let mut weights = vec![0; filter.len() + MAX_WIDE_LANES];
     filter_codes.widen(simd, 0..filter.len(), &mut weights);
 

@@ -3,11 +3,10 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
-
 use super::super::memory::{OPERAND_SCRATCH, Scratch};
 use super::super::simd::{MAX_WIDE_LANES, Simd};
-use super::super::source::{Codes, ReadGuard};
+use super::super::source::Codes;
+use crate::engine::QTensor;
 
 /// An operand, to be read as words.
 #[derive(Clone, Copy)]
@@ -20,11 +19,11 @@ pub enum Operand<'a> {
 
 impl<'a> Operand<'a> {
     /// The two operands of a product.
-    pub fn pair(left: &'a ReadGuard, right: &'a ReadGuard) -> Result<[Self; 2]> {
-        Ok(match [left.source()?.codes, right.source()?.codes] {
+    pub fn pair(left: &'a QTensor, right: &'a QTensor) -> [Self; 2] {
+        match [left.codes(), right.codes()] {
             [Codes::I16(left), Codes::I16(right)] => [left, right].map(Self::Integers),
             codes => codes.map(Self::Floats),
-        })
+        }
     }
 
     /// Widens the codes at `positions` into `to`, and may write junk over up to [`MAX_WIDE_LANES`] words after them.

@@ -42,9 +42,8 @@ pub fn filter_gradient<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let shape = checked_shape(x, delta, window)?;
-    Operands::with(x, delta, |operands| {
-        FilterGradientKernel::new::<S>(operands, shape).run(simd, shape.filter(), epilogue)
-    })
+    let operands = Operands::new(x, delta);
+    FilterGradientKernel::new::<S>(operands, shape).run(simd, shape.filter(), epilogue)
 }
 
 /// As [`filter_gradient`], but the exact sums of the mantissas' products.
@@ -55,12 +54,13 @@ pub fn filter_gradient_sums<S: Simd>(
     window: Window,
 ) -> Result<Vec<i64>> {
     let shape = checked_shape(x, delta, window)?;
-    Operands::with(x, delta, |operands| FilterGradientKernel::new::<S>(operands, shape).exact_sums(simd))
+    let operands = Operands::new(x, delta);
+    FilterGradientKernel::new::<S>(operands, shape).exact_sums(simd)
 }
 
 fn checked_shape(x: &QTensor, delta: &QTensor, window: Window) -> Result<ConvShape> {
-    let [.., output_channels] = delta.shape()?;
-    let shape = ConvShape::new(x.shape()?, output_channels, window)?;
-    ensure!(delta.shape()? == shape.output(), "a delta does not fit its input");
+    let [.., output_channels] = delta.shape();
+    let shape = ConvShape::new(x.shape(), output_channels, window)?;
+    ensure!(delta.shape() == shape.output(), "a delta does not fit its input");
     Ok(shape)
 }

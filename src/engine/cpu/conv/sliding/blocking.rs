@@ -60,7 +60,7 @@ pub struct ResultBlocking {
 
 impl ResultBlocking {
     /// The result has `images` images of `channels` channels, and the packed filter has `filter_words` words.
-    /// If the epilogue `takes_sums` over channels, the chunks decide their order, so short chunks are not used.
+    /// If the epilogue `takes_sums` over channels, each task pays for handing them over, so short chunks are not used.
     pub fn new<S: Simd>(
         images: usize,
         map: &PixelMap,

@@ -27,12 +27,11 @@ pub fn forward<S: Simd>(
     window: Window,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [.., output_channels] = filter.shape()?;
-    let shape = ConvShape::new(x.shape()?, output_channels, window)?;
-    ensure!(filter.shape()? == shape.filter(), "a filter does not fit its input");
-    Operands::with(x, filter, |operands| {
-        SlidingKernel::new::<S>(operands, shape, Direction::Forward, epilogue).run(simd, shape.output())
-    })
+    let [.., output_channels] = filter.shape();
+    let shape = ConvShape::new(x.shape(), output_channels, window)?;
+    ensure!(filter.shape() == shape.filter(), "a filter does not fit its input");
+    let operands = Operands::new(x, filter);
+    SlidingKernel::new::<S>(operands, shape, Direction::Forward, epilogue).run(simd, shape.output())
 }
 
 /// Sends `delta`, `[images, output height, output width, outputs]`, back through `filter`. The result is
@@ -45,13 +44,12 @@ pub fn input_gradient<S: Simd>(
     size: [usize; 2],
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [images, _, _, output_channels] = delta.shape()?;
-    let [_, _, input_channels, _] = filter.shape()?;
+    let [images, _, _, output_channels] = delta.shape();
+    let [_, _, input_channels, _] = filter.shape();
     let [height, width] = size;
     let shape = ConvShape::new([images, height, width, input_channels], output_channels, window)?;
-    ensure!(filter.shape()? == shape.filter(), "a filter does not fit its delta");
-    ensure!(delta.shape()? == shape.output(), "a delta does not fit its input");
-    Operands::with(delta, filter, |operands| {
-        SlidingKernel::new::<S>(operands, shape, Direction::Transposed, epilogue).run(simd, shape.input())
-    })
+    ensure!(filter.shape() == shape.filter(), "a filter does not fit its delta");
+    ensure!(delta.shape() == shape.output(), "a delta does not fit its input");
+    let operands = Operands::new(delta, filter);
+    SlidingKernel::new::<S>(operands, shape, Direction::Transposed, epilogue).run(simd, shape.input())
 }
