@@ -1,14 +1,15 @@
-//! Layer normalization and its gradients. Each kernel takes a token's statistics afresh, which costs little
+//! Layer normalization and its gradients. Each kernel takes a token's mean and variance afresh, which costs little
 //! because the token is then in the first cache.
 
 use std::ops::Range;
 
 use anyhow::Result;
 
-use super::rows::{self, RowSum, rows_per_task, within_row};
+use super::halves::add_by_halves;
+use super::rows::{self, RowSum, within_row};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{PerChannel, Source};
-use crate::engine::{Epilogue, KernelOutput, LayerNorm, LayerNormGradients, QTensor};
+use crate::engine::{Epilogue, KernelOutput, LayerNorm, LayerNormGradients, QTensor, order};
 use crate::support::parallel;
 
 /// A layer norm's input.
@@ -21,13 +22,13 @@ struct Input<'a> {
 
 /// What normalizes one token.
 #[derive(Clone, Copy)]
-struct Statistics {
+struct Normalizer {
     mean: f32,
     /// 1 / √(variance + ε).
     inverse_deviation: f32,
 }
 
-impl Statistics {
+impl Normalizer {
     #[inline(always)]
     fn normalize<S: Simd>(self, x: Wide<S>) -> Wide<S> {
         (x - Wide::splat(x.simd, self.mean)) * Wide::splat(x.simd, self.inverse_deviation)
@@ -39,10 +40,10 @@ impl<'a> Input<'a> {
         Self { x: norm.x.source(), channels: norm.gain.len(), epsilon: norm.epsilon }
     }
 
-    /// Puts a token's values into `row`, and returns their statistics. The variance is taken of the centred
+    /// Puts a token's values into `row`, and returns what normalizes them. The variance is taken of the centred
     /// values, so that a large mean does not cost it its digits.
     #[inline(always)]
-    fn read<S: Simd>(self, simd: S, token: usize, row: &mut [f32]) -> Statistics {
+    fn read<S: Simd>(self, simd: S, token: usize, row: &mut [f32]) -> Normalizer {
         let channels = self.channels;
         let mut sum = RowSum::new(simd);
         for at in (0..channels).step_by(Wide::<S>::LANES) {
@@ -57,7 +58,7 @@ impl<'a> Input<'a> {
             squares.add(within_row(centred * centred, channels - at));
         }
         let variance = squares.total() / channels as f32;
-        Statistics { mean, inverse_deviation: 1.0 / (variance + self.epsilon).sqrt() }
+        Normalizer { mean, inverse_deviation: 1.0 / (variance + self.epsilon).sqrt() }
     }
 }
 
@@ -71,9 +72,9 @@ pub fn forward<S: Simd>(simd: S, norm: LayerNorm, epilogue: &Epilogue) -> Result
         simd.vectorize(
             #[inline(always)]
             || {
-                let statistics = input.read(simd, token, row);
+                let normalizer = input.read(simd, token, row);
                 for at in (0..channels).step_by(Wide::<S>::LANES) {
-                    let normalized = statistics.normalize(Wide::load(simd, &row[at..]));
+                    let normalized = normalizer.normalize(Wide::load(simd, &row[at..]));
                     normalized.mul_add(gain.wide(simd, at), offset.wide(simd, at)).store(&mut row[at..]);
                 }
             },
@@ -97,11 +98,11 @@ pub fn input_gradient<S: Simd>(
             #[inline(always)]
             || {
                 let start = token * channels;
-                let statistics = input.read(simd, token, row);
+                let normalizer = input.read(simd, token, row);
                 let mut deltas = RowSum::new(simd);
                 let mut products = RowSum::new(simd);
                 for at in (0..channels).step_by(Wide::<S>::LANES) {
-                    let normalized = statistics.normalize(Wide::load(simd, &row[at..]));
+                    let normalized = normalizer.normalize(Wide::load(simd, &row[at..]));
                     normalized.store(&mut row[at..]);
                     let delta = delta.streamed(simd, start + at) * gain.wide(simd, at);
                     deltas.add(within_row(delta, channels - at));
@@ -109,7 +110,7 @@ pub fn input_gradient<S: Simd>(
                 }
                 let mean_delta = Wide::splat(simd, deltas.total() / channels as f32);
                 let mean_product = Wide::splat(simd, products.total() / channels as f32);
-                let inverse_deviation = Wide::splat(simd, statistics.inverse_deviation);
+                let inverse_deviation = Wide::splat(simd, normalizer.inverse_deviation);
                 for at in (0..channels).step_by(Wide::<S>::LANES) {
                     let normalized = Wide::load(simd, &row[at..]);
                     let delta = delta.wide(simd, start + at) * gain.wide(simd, at);
@@ -121,20 +122,20 @@ pub fn input_gradient<S: Simd>(
     })
 }
 
-/// Each task adds up its tokens in order, and the tasks' sums are joined along a fixed tree.
+/// A task takes one split, and adds up its tokens in order.
 pub fn parameter_gradients<S: Simd>(simd: S, norm: LayerNorm, delta: &QTensor) -> Result<LayerNormGradients> {
     let [.., channels] = norm.shape_with(delta)?;
     let tokens = delta.len() / channels;
     let input = Input::new(norm);
     let delta = delta.source();
-    let task_tokens = rows_per_task(tokens, channels);
-    let run_task = |task| {
+    let split_tokens = order::layer_norm_split_tokens(tokens, channels);
+    let sum_split = |split| {
         simd.vectorize(
             #[inline(always)]
-            || sum_tokens(simd, input, delta, parallel::block(task, task_tokens, tokens)),
+            || sum_tokens(simd, input, delta, parallel::block(split, split_tokens, tokens)),
         )
     };
-    Ok(parallel::reduce(tokens.div_ceil(task_tokens), &run_task, join))
+    Ok(add_by_halves(tokens.div_ceil(split_tokens), &sum_split, add))
 }
 
 /// The parameters' gradients from these tokens alone.
@@ -145,9 +146,9 @@ fn sum_tokens<S: Simd>(simd: S, input: Input, delta: Source, tokens: Range<usize
     let mut gain = row.clone();
     let mut offset = row.clone();
     for token in tokens {
-        let statistics = input.read(simd, token, &mut row);
+        let normalizer = input.read(simd, token, &mut row);
         for at in (0..channels).step_by(Wide::<S>::LANES) {
-            let normalized = statistics.normalize(Wide::load(simd, &row[at..]));
+            let normalized = normalizer.normalize(Wide::load(simd, &row[at..]));
             let delta = delta.streamed(simd, token * channels + at);
             delta.mul_add(normalized, Wide::load(simd, &gain[at..])).store(&mut gain[at..]);
             (delta + Wide::load(simd, &offset[at..])).store(&mut offset[at..]);
@@ -158,7 +159,7 @@ fn sum_tokens<S: Simd>(simd: S, input: Input, delta: Source, tokens: Range<usize
     LayerNormGradients { gain, offset }
 }
 
-fn join(mut sums: LayerNormGradients, more: LayerNormGradients) -> LayerNormGradients {
+fn add(mut sums: LayerNormGradients, more: LayerNormGradients) -> LayerNormGradients {
     sums.gain.iter_mut().zip(more.gain).for_each(|(sum, term)| *sum += term);
     sums.offset.iter_mut().zip(more.offset).for_each(|(sum, term)| *sum += term);
     sums

@@ -20,6 +20,7 @@ mod elementwise;
 mod epilogue;
 mod float_sums;
 mod grouped;
+mod halves;
 mod layer_norm;
 mod memory;
 mod output;

@@ -271,7 +271,7 @@ pub fn gradient<S: Simd>(
         let mut sums = OpenSums { range: 0..0, words: &mut scratch.buffer };
         for (row, &vertical) in windows.rows.iter().enumerate() {
             let top = row * window.stride[0];
-            // Writing whole steps of the channel sums gives them the order of one pass over the image.
+            // The sink is quickest on whole vectors, so a part of one waits for the next row.
             sums.close_until(row_offset(top) / MAX_WIDE_LANES * MAX_WIDE_LANES, delta.scale, sink);
             sums.open_until(row_offset(top + window.extent(0)));
             simd.vectorize(

@@ -8,14 +8,11 @@ use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
+use crate::engine::order::PARTIAL_SUMS;
 use crate::engine::{Epilogue, KernelOutput};
 
 /// Rows are written about this many values at a time. As floats they fill half of a 32 KiB first cache.
 const BUFFERED_VALUES: usize = 4096;
-
-/// A sum along a row is taken as this many partial sums on every processor. It is the lanes of the widest
-/// vector, and of the narrowest [`Wide`].
-pub const PARTIAL_SUMS: usize = 16;
 
 /// A float32 sum along a row. Position p goes into partial sum p mod [`PARTIAL_SUMS`], so the order does not
 /// depend on the width of the vectors.
@@ -63,11 +60,6 @@ pub fn within_row<S: Simd>(values: Wide<S>, left: usize) -> Wide<S> {
     if left < Wide::<S>::LANES { values.first(left) } else { values }
 }
 
-/// How many of `rows` rows of `width` values each task takes. The last task takes what is left.
-pub fn rows_per_task(rows: usize, width: usize) -> usize {
-    task_len(rows * width).div_ceil(width)
-}
-
 /// Makes a tensor of `shape`, whose last axis is a row. `compute` is given a row's index, and fills the front
 /// of a buffer that has room for a [`Wide`] to overhang the row.
 pub fn run<S: Simd>(
@@ -78,7 +70,7 @@ pub fn run<S: Simd>(
 ) -> Result<KernelOutput> {
     let [.., width] = shape;
     let rows = shape.iter().product::<usize>() / width;
-    let task_rows = rows_per_task(rows, width);
+    let task_rows = task_len(rows * width).div_ceil(width);
     let band_heights = (0..rows).step_by(task_rows).map(|first| task_rows.min(rows - first));
     let buffered_rows = (BUFFERED_VALUES / width).max(1);
     sink::run(simd, shape, epilogue, &Partition::rows(band_heights, width), &|sink| {

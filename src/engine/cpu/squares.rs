@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use super::elementwise::task_len;
-use super::rows::{PARTIAL_SUMS, within_row};
+use super::halves::add_by_halves;
+use super::rows::within_row;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::Codes;
 use crate::engine::QTensor;
+use crate::engine::order::{self, PARTIAL_SUMS};
 use crate::format::Format;
 use crate::support::parallel;
 
@@ -14,22 +15,22 @@ use crate::support::parallel;
 pub fn sum_of_squares<S: Simd>(simd: S, x: &QTensor) -> f64 {
     let codes = x.source().codes;
     let len = x.len();
-    let task_len = task_len(len);
-    let tasks = len.div_ceil(task_len);
-    let positions = |task| parallel::block(task, task_len, len);
+    let split_len = order::squares_split_len(len);
+    let splits = len.div_ceil(split_len);
+    let positions = |split| parallel::block(split, split_len, len);
     let sum = match (x.format, codes) {
         (_, Codes::I16(mantissas)) => {
-            let run_task = |task| sum_int16_squares(simd, &mantissas[positions(task)]);
-            parallel::reduce(tasks, &run_task, |left, right| left + right) as f64
+            let sum_split = |split| sum_int16_squares(simd, &mantissas[positions(split)]);
+            add_by_halves(splits, &sum_split, |left, right| left + right) as f64
         }
         (Format::Flex(_), Codes::F32(mantissas)) => {
             let square = |&mantissa: &f32| (mantissa as i64).pow(2) as u128;
-            let run_task = |task| mantissas[positions(task)].iter().map(square).sum::<u128>();
-            parallel::reduce(tasks, &run_task, |left, right| left + right) as f64
+            let sum_split = |split| mantissas[positions(split)].iter().map(square).sum::<u128>();
+            add_by_halves(splits, &sum_split, |left, right| left + right) as f64
         }
         _ => {
-            let run_task = |task| sum_float_squares(simd, codes, positions(task));
-            parallel::reduce(tasks, &run_task, |left, right| left + right)
+            let sum_split = |split| sum_float_squares(simd, codes, positions(split));
+            add_by_halves(splits, &sum_split, |left, right| left + right)
         }
     };
     sum * x.scale() * x.scale()

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::{HeadLayout, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
+use super::staging::{HeadLayout, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
 use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::{PanelMut, Panels, WIDEST_PANEL};

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::{HeadLayout, Patch, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
+use super::staging::{HeadLayout, Patch, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
 use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy, Words};
 use crate::engine::cpu::conv::panels::{PanelMut, Panels};
@@ -14,15 +14,8 @@ use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink;
-use crate::engine::{Epilogue, KernelOutput, WeightedSum};
+use crate::engine::{Epilogue, KernelOutput, WeightedSum, order};
 use crate::support::parallel;
-
-/// The tokens in a block. A block of weights then takes 64 × 64 × 4 B = 16 KiB, half of the first cache. The
-/// blocks decide the order of float sums, so these three constants are part of the arithmetic.
-const BLOCK_TOKENS: usize = 64;
-/// Short windows have smaller blocks, because half of each block on the diagonal is masked.
-const SHORT_BLOCK_TOKENS: usize = 32;
-const LONGEST_SHORT_WINDOW: usize = 128;
 
 /// The halves of an integer word that hold its earlier and its later term.
 const EARLIER_TERM: u32 = 0x0000_ffff;
@@ -45,7 +38,8 @@ pub fn run<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [windows, _, tokens, channels] = shape;
-    let block_tokens = if tokens <= LONGEST_SHORT_WINDOW { SHORT_BLOCK_TOKENS } else { BLOCK_TOKENS };
+    // Each block of tokens is one pass, and so one chain.
+    let block_tokens = order::attention_chain_tokens(tokens);
     let mut products = Vec::new();
     for sum in sums {
         let operands = Operands::new(sum.weights, sum.values.tensor);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::geometry::PixelMap;
+use crate::engine::order;
 use crate::support::parallel;
 
 /// Pixels of a result that are computed together: a few whole images, or a few whole rows of one image.
@@ -39,6 +40,12 @@ impl Chunks {
             height,
             width: map.horizontal.result_len,
         }
+    }
+
+    /// Cuts a filter gradient's delta into one chunk for each chain.
+    pub fn of_chains(images: usize, size @ [height, width]: [usize; 2]) -> Self {
+        let chain = order::filter_gradient_chain(size);
+        Self { images_per_chunk: chain.images.min(images), rows_per_chunk: chain.rows, images, height, width }
     }
 
     fn chunks_per_image(&self) -> usize {

@@ -46,12 +46,11 @@
 //! The filter gradient shares the panels and tiles, but its tasks are blocks of the filter, and it always stages
 //! its input. Its sum runs over pixels, so each chunk is one pass.
 //!
-//! # The cuts are part of the arithmetic
+//! # Which cuts are part of the arithmetic
 //!
-//! The order of a float sum follows from how the work is cut. Tasks, chunks and passes of floats are
-//! therefore decided by the shapes alone, never by this processor's caches, vectors or threads. The constants
-//! that size them assume 32 KiB of L1 data cache and 512 KiB of L2. Changing one of them can change float
-//! results, which takes a new [`ARITHMETIC_VERSION`](crate::engine::ARITHMETIC_VERSION).
+//! A pass of floats is one chain. Passes, and the filter gradient's chunks and splits, therefore come from
+//! [`order`](crate::engine::order). Every other cut is tuning, and changes no bit. The constants that size those
+//! assume 32 KiB of L1 data cache and 512 KiB of L2.
 
 mod chunks;
 pub(super) mod exact;
@@ -64,5 +63,6 @@ pub(super) mod product;
 mod sliding;
 
 pub use filter_gradient::{filter_gradient, filter_gradient_sums};
+pub(super) use geometry::Direction;
 pub use peak::peak;
 pub use sliding::{forward, input_gradient};

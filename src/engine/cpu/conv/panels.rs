@@ -3,14 +3,15 @@
 use super::exact::Bound;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
+use crate::engine::order;
 
 /// The columns of the widest panel on any processor: four vectors of 16 lanes. Blocks of channels are
 /// multiples of this, so that they are whole panels everywhere.
 pub const WIDEST_PANEL: usize = MAX_WIDE_LANES;
 
-/// The most words in one pass of a sliding convolution. The widest panel then takes 128 × 64 × 4 B = 32 KiB, the
-/// size of the L1 cache. The filter gradient aims for this depth too, but takes whole image rows and can exceed it.
-pub const PASS_DEPTH: usize = 128;
+/// The most words in one pass of a sliding convolution. A pass of floats is one chain, so this is not free to tune.
+/// The widest panel then takes 128 × 64 × 4 B = 32 KiB, the size of the L1 cache.
+pub const PASS_DEPTH: usize = order::CHAIN_TERMS;
 
 /// The right operand of one pass: a matrix of `[depth, columns]` words, cut into panels of four, two or one
 /// vector of columns. Each panel is contiguous, so a tile reads it straight through.

@@ -16,13 +16,10 @@ use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
 use super::shape::GroupedShape;
-use super::staging::Operand;
-use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
+use super::staging::WordSource;
+use crate::engine::{Epilogue, KernelOutput, QTensor, Window, order};
 use crate::support::parallel::{self, TASKS};
 
-/// Groups are bundled up to this many channels, the width of a dense tile on AVX2. The order of float sums
-/// follows from it, so it is the same on every processor.
-const BUNDLE_CHANNELS: usize = 16;
 /// Results are joined this many values at a time, which stay in the first cache until the sink reads them.
 const JOINED_VALUES: usize = 1 << 12;
 
@@ -113,7 +110,7 @@ fn each_bundle<T: Send>(
     work: &(dyn Fn(Range<usize>) -> Result<T> + Sync),
 ) -> Result<Vec<T>> {
     let groups = layer.window.groups;
-    let bundle_groups = (BUNDLE_CHANNELS / layer.group_inputs.max(layer.group_outputs)).max(1);
+    let bundle_groups = order::bundle_groups(layer.group_inputs, layer.group_outputs);
     let task = |bundle| work(parallel::block(bundle, bundle_groups, groups));
     parallel::collect(groups.div_ceil(bundle_groups), &task).into_iter().collect()
 }
@@ -160,7 +157,7 @@ fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilo
     let channels = shape[CHANNEL_AXIS];
     let pixels: usize = shape[..CHANNEL_AXIS].iter().product();
     let sources =
-        Vec::from_iter(parts.iter().map(|part| (Operand::Floats(part.codes()), part.len() / pixels)));
+        Vec::from_iter(parts.iter().map(|part| (WordSource::Floats(part.codes()), part.len() / pixels)));
     let step = JOINED_VALUES.div_ceil(channels);
     let tasks = pixels.div_ceil(step).min(TASKS);
     let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());

@@ -1,33 +1,30 @@
 //! The gradient of a depthwise filter.
 //!
-//! A task takes a band of the delta's rows. A float sum adds each row's pixels from left to right, then the
-//! band's rows from top to bottom, and then the bands along a fixed tree. The bands follow from the shapes alone.
+//! A task takes one split of the delta's rows, as [`order::depthwise_gradient_splits`] cuts them.
 
 use std::ops::Range;
 
 use anyhow::{Result, bail};
 
-use super::super::conv::exact;
+use super::super::conv::{Direction, exact};
+use super::super::halves::add_by_halves;
 use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink;
-use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
-use super::staging::{Operand, RowLayout, StagedRows};
+use super::shape::{GroupedShape, HORIZONTAL, VERTICAL};
+use super::staging::{RowLayout, StagedRows, WordSource};
 use super::tile::{Tile, VECTORS, run_terms, spaced, tile_width};
-use crate::engine::{Epilogue, KernelOutput, QTensor};
-use crate::support::parallel::{self, TASKS};
+use crate::engine::{Epilogue, KernelOutput, QTensor, order};
 
 /// The taps of a tile: one row of the commonest filter.
 const TILE_TAPS: usize = 3;
-/// Each task clears and hands over a whole filter of sums, so it gets at least this many pixels to add to them.
-const LEAST_TASK_PIXELS: usize = 128;
 
 /// How one filter gradient is cut into tasks, with what they all read.
 struct DepthwiseGradient<'a> {
     layer: &'a GroupedShape,
-    x: Operand<'a>,
-    delta: Operand<'a>,
+    x: WordSource<'a>,
+    delta: WordSource<'a>,
     layout: RowLayout,
     channels: usize,
     /// The filter's width, rounded up to whole tiles.
@@ -44,7 +41,7 @@ struct RunningSums {
     high: Vec<u32>,
 }
 
-/// The sums of some bands, `[taps, channels]`.
+/// The sums of some splits, `[taps, channels]`.
 enum Totals {
     Exact(Vec<i64>),
     Float(Vec<f32>),
@@ -97,16 +94,16 @@ pub fn exact_sums<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &Q
 }
 
 fn batch_totals<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &QTensor) -> Result<Totals> {
-    let [x_codes, delta_codes] = Operand::pair(x, delta);
+    let [x_codes, delta_codes] = WordSource::pair(x, delta);
     let [images, height, width, channels] = layer.output;
     let rows = images * height;
-    let tasks = (rows * width / LEAST_TASK_PIXELS).clamp(1, TASKS.min(rows));
+    let splits = order::depthwise_gradient_splits(rows, width);
     let run_terms = match x_codes {
-        Operand::Integers(_) => {
-            exact::check_terms(rows.div_ceil(tasks) * width)?;
+        WordSource::Integers(_) => {
+            exact::check_terms(rows.div_ceil(splits.len()) * width)?;
             run_terms(x.max_mantissa, delta.max_mantissa)
         }
-        Operand::Floats(_) => width,
+        WordSource::Floats(_) => width,
     };
     let padded_filter_width = layer.window.size[HORIZONTAL].next_multiple_of(TILE_TAPS);
     let conv = DepthwiseGradient {
@@ -119,8 +116,8 @@ fn batch_totals<S: Simd>(simd: S, layer: &GroupedShape, x: &QTensor, delta: &QTe
         tap_pitch: channels.next_multiple_of(tile_width::<S>()),
         run_terms,
     };
-    let sum_band = |task| conv.sum_band(simd, parallel::share(task, tasks, rows));
-    Ok(parallel::reduce(tasks, &sum_band, Totals::join))
+    let sum_split = |split: usize| conv.sum_split(simd, splits[split].clone());
+    Ok(add_by_halves(splits.len(), &sum_split, Totals::join))
 }
 
 /// Staged rows of the input that are wide enough for every tile.
@@ -136,7 +133,7 @@ fn row_layout(layer: &GroupedShape, padded_filter_width: usize) -> RowLayout {
 
 impl DepthwiseGradient<'_> {
     /// `rows` are the delta's, counted through the whole batch.
-    fn sum_band<S: Simd>(&self, simd: S, rows: Range<usize>) -> Totals {
+    fn sum_split<S: Simd>(&self, simd: S, rows: Range<usize>) -> Totals {
         let [_, _, width, _] = self.layer.output;
         let filter_height = self.layer.window.size[VERTICAL];
         let row_len = width * self.channels;
@@ -153,10 +150,10 @@ impl DepthwiseGradient<'_> {
                 let row_start = staged.stage(simd, x_row);
                 let x = &staged.words()[row_start..];
                 match self.x {
-                    Operand::Integers(_) => {
+                    WordSource::Integers(_) => {
                         self.add_row::<S, true>(simd, x, &deltas.buffer, filter_row, &mut sums)
                     }
-                    Operand::Floats(_) => {
+                    WordSource::Floats(_) => {
                         self.add_row::<S, false>(simd, x, &deltas.buffer, filter_row, &mut sums)
                     }
                 }
@@ -224,7 +221,7 @@ impl DepthwiseGradient<'_> {
             start..start + self.channels
         });
         match self.x {
-            Operand::Integers(_) => {
+            WordSource::Integers(_) => {
                 let mut totals = Vec::new();
                 for tap in taps {
                     let parts = sums.high[tap.clone()].iter().zip(&sums.low[tap]);
@@ -232,7 +229,7 @@ impl DepthwiseGradient<'_> {
                 }
                 Totals::Exact(totals)
             }
-            Operand::Floats(_) => {
+            WordSource::Floats(_) => {
                 Totals::Float(taps.flat_map(|tap| &sums.low[tap]).map(|&bits| f32::from_bits(bits)).collect())
             }
         }

@@ -15,7 +15,8 @@ mod tile;
 
 use anyhow::{Result, ensure};
 
-use self::shape::{Direction, GroupedShape};
+use self::shape::GroupedShape;
+use super::conv::Direction;
 use super::simd::Simd;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
 
@@ -30,7 +31,7 @@ pub fn forward<S: Simd>(
     let [.., outputs] = filter.shape();
     let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
-    if layer.is_depthwise() {
+    if layer.is_depthwise([x, filter]) {
         sliding::slide(simd, &layer, Direction::Forward, x, filter, epilogue)
     } else {
         bundles::forward(simd, &layer, x, filter, epilogue)
@@ -51,8 +52,8 @@ pub fn input_gradient<S: Simd>(
     let layer = GroupedShape::new([images, height, width, group_inputs * window.groups], outputs, window)?;
     check_shape("filter", filter, layer.filter)?;
     check_shape("delta", delta, layer.output)?;
-    if layer.is_depthwise() {
-        sliding::slide(simd, &layer, Direction::Backward, delta, filter, epilogue)
+    if layer.is_depthwise([delta, filter]) {
+        sliding::slide(simd, &layer, Direction::Transposed, delta, filter, epilogue)
     } else {
         bundles::input_gradient(simd, &layer, delta, filter, epilogue)
     }
@@ -69,7 +70,7 @@ pub fn filter_gradient<S: Simd>(
     let [.., outputs] = delta.shape();
     let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("delta", delta, layer.output)?;
-    if layer.is_depthwise() {
+    if layer.is_depthwise([x, delta]) {
         filter_gradient::sum_over_batch(simd, &layer, x, delta, epilogue)
     } else {
         bundles::filter_gradient(simd, &layer, x, delta, epilogue)
@@ -86,7 +87,7 @@ pub fn filter_gradient_sums<S: Simd>(
     let [.., outputs] = delta.shape();
     let layer = GroupedShape::new(x.shape(), outputs, window)?;
     check_shape("delta", delta, layer.output)?;
-    if layer.is_depthwise() {
+    if layer.is_depthwise([x, delta]) {
         filter_gradient::exact_sums(simd, &layer, x, delta)
     } else {
         bundles::filter_gradient_sums(simd, &layer, x, delta)

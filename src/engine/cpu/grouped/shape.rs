@@ -2,24 +2,16 @@
 
 use anyhow::{Result, ensure};
 
-use crate::engine::Window;
+use super::super::conv::Direction;
+use crate::engine::{QTensor, Window};
 
 /// The axes of a [`Window`]'s pairs.
 pub const VERTICAL: usize = 0;
 pub const HORIZONTAL: usize = 1;
 
 /// The depthwise kernels round an exact sum through two float32s, which hold 2^48. A product is at most 2^30,
-/// so a window must have fewer taps than this. Larger ones are left to the dense kernels.
+/// so a window must have fewer taps than this. Larger ones are left to the dense kernels. Floats have no limit.
 const DEPTHWISE_TAP_LIMIT: usize = 1 << 18;
-
-/// Which way a filter is applied.
-#[derive(Clone, Copy)]
-pub enum Direction {
-    /// The source is the input, and the result is the output.
-    Forward,
-    /// The source is the delta, and the result is the input's gradient.
-    Backward,
-}
 
 pub struct GroupedShape {
     /// `[images, height, width, inputs]`.
@@ -54,9 +46,11 @@ impl GroupedShape {
         })
     }
 
-    /// Whether the depthwise kernels take this layer.
-    pub fn is_depthwise(&self) -> bool {
-        self.group_inputs == 1 && self.group_outputs == 1 && self.window.taps() < DEPTHWISE_TAP_LIMIT
+    /// Whether the depthwise kernels take this layer's product of two operands.
+    pub fn is_depthwise(&self, operands: [&QTensor; 2]) -> bool {
+        let is_exact = operands.iter().all(|operand| operand.format.has_exact_sums());
+        let fits = !is_exact || self.window.taps() < DEPTHWISE_TAP_LIMIT;
+        self.group_inputs == 1 && self.group_outputs == 1 && fits
     }
 
     /// Along one axis, the coordinate in the source that `tap` reads for the coordinate `at` of the result. It
@@ -67,7 +61,7 @@ impl GroupedShape {
         let offset = (tap * self.window.dilation[axis]) as isize - self.window.pad[axis] as isize;
         match direction {
             Direction::Forward => Some(at * stride + offset),
-            Direction::Backward => ((at - offset) % stride == 0).then_some((at - offset) / stride),
+            Direction::Transposed => ((at - offset) % stride == 0).then_some((at - offset) / stride),
         }
     }
 
@@ -85,14 +79,14 @@ impl GroupedShape {
     pub fn source(&self, direction: Direction) -> [usize; 4] {
         match direction {
             Direction::Forward => self.input,
-            Direction::Backward => self.output,
+            Direction::Transposed => self.output,
         }
     }
 
     pub fn result(&self, direction: Direction) -> [usize; 4] {
         match direction {
             Direction::Forward => self.output,
-            Direction::Backward => self.input,
+            Direction::Transposed => self.input,
         }
     }
 }

@@ -5,13 +5,13 @@
 
 use anyhow::Result;
 
-use super::super::conv::exact;
+use super::super::conv::{Direction, exact};
 use super::super::memory::{RESULT_SCRATCH, Scratch};
 use super::super::partition::Partition;
 use super::super::simd::{MAX_WIDE_LANES, Simd};
 use super::super::sink::{self, Sink};
-use super::shape::{Direction, GroupedShape, HORIZONTAL, VERTICAL};
-use super::staging::{Operand, RowLayout, StagedRows};
+use super::shape::{GroupedShape, HORIZONTAL, VERTICAL};
+use super::staging::{RowLayout, StagedRows, WordSource};
 use super::tile::{Spaced, Tile, VECTORS, run_terms, spaced, tile_width};
 use crate::engine::{Epilogue, KernelOutput, QTensor};
 use crate::support::parallel::{self, TASKS};
@@ -46,7 +46,7 @@ struct Term {
 struct DepthwiseConv<'a> {
     layer: &'a GroupedShape,
     direction: Direction,
-    source: Operand<'a>,
+    source: WordSource<'a>,
     layout: RowLayout,
     /// The filter as words, `[taps, channels]`.
     weights: Vec<u32>,
@@ -69,7 +69,7 @@ pub fn slide<S: Simd>(
     filter: &QTensor,
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [source_codes, filter_codes] = Operand::pair(source, filter);
+    let [source_codes, filter_codes] = WordSource::pair(source, filter);
     let mut weights = vec![0; filter.len() + MAX_WIDE_LANES];
     filter_codes.widen(simd, 0..filter.len(), &mut weights);
 
@@ -77,7 +77,7 @@ pub fn slide<S: Simd>(
     let stride = layer.window.stride[HORIZONTAL];
     let (source_step, result_step) = match direction {
         Direction::Forward => (stride, 1),
-        Direction::Backward => (1, stride),
+        Direction::Transposed => (1, stride),
     };
     let phases = phases(layer, direction, result_step);
     let conv = DepthwiseConv {
@@ -91,8 +91,8 @@ pub fn slide<S: Simd>(
         source_step,
         result_step,
         run_terms: match filter_codes {
-            Operand::Integers(mantissas) => longest_run(source, filter, mantissas, channels),
-            Operand::Floats(_) => usize::MAX,
+            WordSource::Integers(mantissas) => longest_run(source, filter, mantissas, channels),
+            WordSource::Floats(_) => usize::MAX,
         },
         scale: source.scale() * filter.scale(),
     };
@@ -170,10 +170,12 @@ impl DepthwiseConv<'_> {
                 self.stage_terms(simd, row, phase, &mut staged, &mut terms);
                 let to = &mut result.buffer[phase.first_column * pitch..];
                 match self.source {
-                    Operand::Integers(_) => {
+                    WordSource::Integers(_) => {
                         self.sum_phase::<S, true>(simd, phase, &terms, staged.words(), to)
                     }
-                    Operand::Floats(_) => self.sum_phase::<S, false>(simd, phase, &terms, staged.words(), to),
+                    WordSource::Floats(_) => {
+                        self.sum_phase::<S, false>(simd, phase, &terms, staged.words(), to)
+                    }
                 }
             }
             sink.write_rows(width, &mut result.buffer, pitch, self.scale);

@@ -10,14 +10,14 @@ use crate::engine::QTensor;
 
 /// An operand, to be read as words.
 #[derive(Clone, Copy)]
-pub enum Operand<'a> {
+pub enum WordSource<'a> {
     /// A word is a mantissa as an int32. The other operand is of this kind too, and sums are exact.
     Integers(&'a [i16]),
     /// A word is a code as a float32.
     Floats(Codes<'a>),
 }
 
-impl<'a> Operand<'a> {
+impl<'a> WordSource<'a> {
     /// The two operands of a product.
     pub fn pair(left: &'a QTensor, right: &'a QTensor) -> [Self; 2] {
         match [left.codes(), right.codes()] {
@@ -76,7 +76,7 @@ impl RowLayout {
 
 /// The rows that lie under a window. As the window moves down, each new row replaces one that it has left.
 pub struct StagedRows<'a> {
-    operand: Operand<'a>,
+    operand: WordSource<'a>,
     layout: RowLayout,
     words: Scratch,
     /// The row that each slot holds.
@@ -84,7 +84,7 @@ pub struct StagedRows<'a> {
 }
 
 impl<'a> StagedRows<'a> {
-    pub fn new(operand: Operand<'a>, layout: RowLayout) -> Self {
+    pub fn new(operand: WordSource<'a>, layout: RowLayout) -> Self {
         let words = Scratch::new(&OPERAND_SCRATCH, layout.slots * layout.pitch);
         Self { operand, layout, words, held: vec![None; layout.slots] }
     }

@@ -1,4 +1,4 @@
-//! The sizes of a filter gradient's blocks, and the number of its splits.
+//! The sizes of a filter gradient's blocks, and its splits.
 
 use std::ops::Range;
 
@@ -8,6 +8,7 @@ use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::WIDEST_PANEL;
 use crate::engine::cpu::partition::{Partition, Region};
 use crate::engine::cpu::simd::Simd;
+use crate::engine::order;
 use crate::support::parallel::{self, TASKS};
 
 /// The most rows and columns of a block, where a row is a tap of one input channel.
@@ -62,9 +63,22 @@ fn even_part(len: usize, limit: usize) -> usize {
 }
 
 impl FilterBlocking {
-    pub fn new<S: Simd>(shape: ConvShape) -> Self {
+    /// The blocks for a batch of `chunks` chunks. Where its splits would leave threads idle, they are narrower.
+    pub fn new<S: Simd>(shape: ConvShape, operands: &Operands, chunks: usize) -> Self {
+        let mut limits = if shape.window.taps() == 1 { POINTWISE_LIMITS } else { WINDOW_LIMITS };
+        let wanted_tasks = TARGET_TASKS.min(rayon::current_num_threads());
+        loop {
+            let blocking = Self::within::<S>(shape, &limits);
+            let tasks = blocking.blocks() * blocking.splits(operands, chunks).len();
+            if tasks >= wanted_tasks || limits.columns <= WIDEST_PANEL {
+                return blocking;
+            }
+            limits.columns /= 2;
+        }
+    }
+
+    fn within<S: Simd>(shape: ConvShape, limits: &BlockLimits) -> Self {
         let taps = shape.window.taps();
-        let limits = if taps == 1 { POINTWISE_LIMITS } else { WINDOW_LIMITS };
         let block_inputs = even_part(shape.input_channels, limits.rows / taps)
             .next_multiple_of(INPUT_CHANNEL_STEP)
             .min(shape.input_channels);
@@ -119,17 +133,16 @@ impl FilterBlocking {
         self.shape.images * height * width
     }
 
-    /// Into how many splits a batch of `chunks` chunks is cut.
-    pub fn splits(&self, operands: &Operands, chunks: usize) -> usize {
-        let splits = if operands.are_integers() {
-            let tasks = TARGET_TASKS.min(EXACT_TASKS_PER_THREAD * rayon::current_num_threads());
-            // Splits are not quite equal, so they aim for half of the terms that an exact sum can take.
-            let min_splits = self.terms().div_ceil(exact::MOST_TERMS / 2);
-            tasks.div_ceil(self.blocks()).max(min_splits)
-        } else {
-            TARGET_TASKS.div_ceil(self.blocks())
-        };
-        splits.min(chunks)
+    /// The chunks in each split, for a batch of `chunks` chunks.
+    pub fn splits(&self, operands: &Operands, chunks: usize) -> Vec<Range<usize>> {
+        if !operands.are_integers() {
+            return order::filter_gradient_splits(self.shape.filter().iter().product(), chunks);
+        }
+        let tasks = TARGET_TASKS.min(EXACT_TASKS_PER_THREAD * rayon::current_num_threads());
+        // Splits are not quite equal, so they aim for half of the terms that an exact sum can take.
+        let min_splits = self.terms().div_ceil(exact::MOST_TERMS / 2);
+        let splits = tasks.div_ceil(self.blocks()).max(min_splits).min(chunks);
+        (0..splits).map(|split| parallel::share(split, splits, chunks)).collect()
     }
 
     /// How many tasks share the adding up of one block's splits.

@@ -39,20 +39,17 @@ impl<'a> FilterGradientKernel<'a> {
     /// The left operand is the layer's input, and the right one is the delta.
     pub fn new<S: Simd>(operands: Operands<'a>, shape: ConvShape) -> Self {
         let shape = shape.flatten_linear();
-        Self {
-            operands,
-            blocking: FilterBlocking::new::<S>(shape),
-            stager: BatchStager::new::<S>(operands, shape),
-            taps: shape.window.taps(),
-        }
+        let stager = BatchStager::new::<S>(operands, shape);
+        let blocking = FilterBlocking::new::<S>(shape, &operands, stager.chunks.count());
+        Self { operands, blocking, stager, taps: shape.window.taps() }
     }
 
-    /// Into how many splits the batch is cut. It is an error if one of them is too long for an exact sum.
-    fn splits(&self) -> Result<usize> {
+    /// The chunks in each split of the batch. It is an error if one of them is too long for an exact sum.
+    fn splits(&self) -> Result<Vec<Range<usize>>> {
         let chunks = self.stager.chunks;
         let splits = self.blocking.splits(&self.operands, chunks.count());
         if self.operands.are_integers() {
-            let depth = chunks.count().div_ceil(splits) * chunks.pixels_per_chunk();
+            let depth = chunks.count().div_ceil(splits.len()) * chunks.pixels_per_chunk();
             exact::check_terms(depth * self.operands.terms_per_word())?;
         }
         Ok(splits)
@@ -63,7 +60,7 @@ impl<'a> FilterGradientKernel<'a> {
         ensure!(self.operands.are_integers(), "only mantissas have exact sums");
         let blocking = &self.blocking;
         let ConvShape { input_channels, output_channels, .. } = blocking.shape;
-        let split_sums = self.sum_splits(simd, self.splits()?);
+        let split_sums = self.sum_splits(simd, &self.splits()?);
         let blocks = Vec::from_iter((0..blocking.blocks()).map(|index| blocking.block(index)));
         let fill_row = |(row, totals): (usize, &mut [i64])| {
             let tap = row / input_channels;
@@ -88,15 +85,15 @@ impl<'a> FilterGradientKernel<'a> {
         epilogue: &Epilogue,
     ) -> Result<KernelOutput> {
         let splits = self.splits()?;
-        if splits == 1 {
+        if splits.len() == 1 {
             let partition = self.blocking.partition(1);
             return sink::run(simd, result_shape, epilogue, &partition, &|sink| {
                 self.write_unsplit(simd, sink)
             });
         }
 
-        let split_sums = self.sum_splits(simd, splits);
-        let tasks_per_block = self.blocking.adding_tasks(splits);
+        let split_sums = self.sum_splits(simd, &splits);
+        let tasks_per_block = self.blocking.adding_tasks(splits.len());
         sink::run(simd, result_shape, epilogue, &self.blocking.partition(tasks_per_block), &|sink| {
             let block = self.blocking.block_of(sink.region(), tasks_per_block);
             let splits_of_block = Vec::from_iter(split_sums[block..].iter().step_by(self.blocking.blocks()));
@@ -125,11 +122,11 @@ impl<'a> FilterGradientKernel<'a> {
     }
 
     /// Sums every block over every split. The answer is `[splits, blocks]`.
-    fn sum_splits<S: Simd>(&self, simd: S, splits: usize) -> Vec<SplitSums> {
+    fn sum_splits<S: Simd>(&self, simd: S, splits: &[Range<usize>]) -> Vec<SplitSums> {
         let blocks = self.blocking.blocks();
         let sums_len = self.blocking.sums_len();
-        parallel::collect(splits * blocks, &|task| {
-            let chunks = parallel::share(task / blocks, splits, self.stager.chunks.count());
+        parallel::collect(splits.len() * blocks, &|task| {
+            let chunks = splits[task / blocks].clone();
             let mut sums = vec![0; sums_len];
             let mut high_parts = vec![0; self.operands.high_parts_len(sums_len)];
             let output =

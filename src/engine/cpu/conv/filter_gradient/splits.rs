@@ -18,7 +18,8 @@ pub struct SplitSums {
 /// Fills `totals` with the splits' float sums from the position `start` on, added in the order of the splits.
 #[inline(always)]
 pub fn add_floats(splits: &[&SplitSums], start: usize, totals: &mut [f32]) {
-    totals.fill(0.0);
+    // Adding to −0 changes no number, not even a zero's sign.
+    totals.fill(-0.0);
     for split in splits {
         for (total, sum) in totals.iter_mut().zip(cast_slice::<_, f32>(&split.sums[start..])) {
             *total += sum;

@@ -8,7 +8,7 @@ use super::blocking::{Block, FilterBlocking};
 use crate::engine::cpu::conv::chunks::{Chunk, Chunks};
 use crate::engine::cpu::conv::geometry::{ConvShape, Direction, PixelMap};
 use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy};
-use crate::engine::cpu::conv::panels::{PASS_DEPTH, PanelMut, Panels};
+use crate::engine::cpu::conv::panels::{PanelMut, Panels};
 use crate::engine::cpu::conv::product::Row;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
 use crate::engine::cpu::simd::Simd;
@@ -46,7 +46,7 @@ impl<'a> BatchStager<'a> {
     pub fn new<S: Simd>(operands: Operands<'a>, shape: ConvShape) -> Self {
         let map = PixelMap::new(&shape, Direction::Forward);
         let PixelMap { vertical, horizontal } = map;
-        let chunks = Chunks::new(shape.images.div_ceil(operands.terms_per_word()), &map, PASS_DEPTH);
+        let chunks = Chunks::of_chains(shape.images.div_ceil(operands.terms_per_word()), shape.output_size);
 
         let pixel = shape.input_channels.min(S::LANES);
         let row = horizontal.whole_span().len() * pixel;

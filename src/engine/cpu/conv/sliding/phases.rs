@@ -5,9 +5,8 @@ use std::ops::Range;
 use super::blocking::ResultBlocking;
 use super::staging::Pitch;
 use crate::engine::cpu::conv::geometry::{AxisMap, PixelMap};
-use crate::engine::cpu::conv::panels::PASS_DEPTH;
 use crate::engine::cpu::conv::product::Row;
-use crate::support::parallel;
+use crate::engine::order;
 
 /// The pixels of a chunk that share their taps, and so make one matrix product. [`AxisMap`] explains phases.
 pub struct Phase {
@@ -79,10 +78,9 @@ impl Phase {
         &self.rows[..self.rows.partition_point(|row| (row.sums_start as usize) < sums_len)]
     }
 
-    /// Cuts the sum into nearly equal passes of at most [`PASS_DEPTH`] words. A phase without taps has none.
+    /// Cuts the sum into one pass for each chain. A phase without taps has none.
     pub fn passes(&self) -> impl Iterator<Item = Pass<'_>> {
-        let count = self.depth().div_ceil(PASS_DEPTH);
-        (0..count).map(move |index| Pass { phase: self, words: parallel::share(index, count, self.depth()) })
+        order::convolution_chains(self.depth()).map(move |words| Pass { phase: self, words })
     }
 }
 
