@@ -1,3 +1,5 @@
+pub mod properties;
+
 use half::{bf16, f16};
 
 use super::*;

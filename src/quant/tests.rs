@@ -1,3 +1,5 @@
+mod properties;
+
 use super::log2::ceil_log2;
 use super::*;
 use crate::format::{Format, Rounding};
