@@ -1,6 +1,6 @@
-//! The committed results: small, free of any machine's paths, and redrawn by `flextrain plot`.
+//! The committed results: small, free of any machine's paths, redrawn by `flextrain plot`, and quoted truly.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -77,5 +77,92 @@ fn the_page_links_every_figure_and_nothing_that_is_missing() {
             "png" => assert!(links.contains(file.parent().unwrap()), "{file:?}"),
             _ => {}
         }
+    }
+}
+
+/// How each row of results in README.md begins, its experiment, its column of eval.csv, and the seeds of each format.
+const RESULT_ROWS: [(&str, &str, &str, usize); 4] = [
+    ("ResNet-110's", "resnet110-full", "top1_error", 1),
+    ("ResNet-20's, likewise", "resnet20-full", "top1_error", 1),
+    ("ResNet-20's after six epochs", "resnet20", "top1_error", 3),
+    ("The GPT's", "gpt", "val_loss", 3),
+];
+
+fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// A page's tables as rows of cells, each with its header first.
+fn tables(page: &str) -> Vec<Vec<Vec<String>>> {
+    let cells = |line: &str| {
+        line.trim_end().split_terminator('|').skip(1).map(|cell| cell.trim().to_owned()).collect()
+    };
+    let text = fs::read_to_string(in_repository(page)).unwrap();
+    let lines = Vec::from_iter(text.lines());
+    let tables = lines.split(|line| !line.starts_with('|')).filter(|lines| !lines.is_empty());
+    tables
+        .map(|lines| lines.iter().filter(|line| !line.starts_with("| ---")).copied().map(cells).collect())
+        .collect()
+}
+
+/// The last value of a column of eval.csv, for each seed that has run.
+fn final_values(experiment: &str, format: &str, column: &str) -> Vec<f64> {
+    let logs = (0..).map(|seed| in_repository(&format!("results/{experiment}/{format}_seed{seed}/eval.csv")));
+    let last_value = |log: PathBuf| {
+        let row: BTreeMap<String, String> =
+            csv::Reader::from_path(log).unwrap().deserialize().last().unwrap().unwrap();
+        row[column].parse().unwrap()
+    };
+    logs.take_while(|log| log.exists()).map(last_value).collect()
+}
+
+/// The mean of some values, and the standard deviation of several, written as `cell` writes its own.
+fn written_like(cell: &str, values: &[f64]) -> String {
+    let (factor, unit) = if cell.ends_with('%') { (100.0, "%") } else { (1.0, "") };
+    let decimals =
+        cell.chars().skip_while(|&symbol| symbol != '.').skip(1).take_while(char::is_ascii_digit).count();
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    let deviation = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt();
+    match values.len() {
+        0 => "not run".into(),
+        1 => format!("{:.decimals$}{unit}", factor * mean),
+        _ => format!("{:.decimals$} ± {:.decimals$}{unit}", factor * mean, factor * deviation),
+    }
+}
+
+/// A model's speed against PyTorch, from the first table of docs/speed.md. No CSV holds timings.
+fn speed(model: &str, format: &str) -> f64 {
+    let table = tables("docs/speed.md").remove(0);
+    let mut from_model = table.iter().skip_while(|row| row[0] != model);
+    let row =
+        from_model.find(|row| row[1] == format).unwrap_or_else(|| panic!("{model} has no speed in {format}"));
+    row.iter().find_map(|cell| cell.split_once('×')).unwrap().0.parse().unwrap()
+}
+
+#[test]
+fn every_figure_in_the_readmes_tables_is_a_result() {
+    let mut checked = Vec::new();
+    for table in tables("README.md").iter().filter(|table| table[0].contains(&"float32".into())) {
+        for row in &table[1..] {
+            let label = &row[0];
+            for (format, cell) in table[0].iter().zip(row).skip(1) {
+                if let Some(ratio) = cell.strip_suffix('×') {
+                    let model = label.split(',').next().unwrap();
+                    assert_eq!(ratio, written_like(ratio, &[speed(model, format)]), "{label}, {format}");
+                    continue;
+                }
+                let source = RESULT_ROWS.iter().find(|(start, ..)| label.starts_with(start));
+                let &(start, experiment, column, seeds) =
+                    source.unwrap_or_else(|| panic!("RESULT_ROWS lacks: {label}"));
+                let values = final_values(experiment, format, column);
+                assert!([0, seeds].contains(&values.len()), "{label}, {format}: {} seeds", values.len());
+                assert_eq!(*cell, written_like(cell, &values), "{label}, {format}");
+                checked.push(start);
+            }
+        }
+    }
+    for (start, ..) in RESULT_ROWS {
+        assert!(checked.contains(&start), "README.md has no row that begins with {start}");
     }
 }

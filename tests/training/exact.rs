@@ -12,8 +12,12 @@ use super::*;
 fn instruction_sets(desk: &Desk) -> Vec<&'static str> {
     let is_present = |isa: &&str| {
         let line = format!("bench mlp --batch-size 2 --steps 1 --isa {isa}");
-        let present = desk.command(&line).output().unwrap().status.success();
+        let output = desk.command(&line).output().unwrap();
+        let present = output.status.success();
         if !present {
+            let said = String::from_utf8_lossy(&output.stderr);
+            let refusal = format!("error: this processor lacks {isa}:");
+            assert!(output.status.code() == Some(2) && said.starts_with(&refusal), "{line}: {said}");
             writeln!(std::io::stderr(), "whole runs skipped on {isa}: this processor lacks it").unwrap();
         }
         present

@@ -3,8 +3,10 @@
 use crate::config::{Config, Settings};
 use crate::engine::Engine;
 use crate::engine::tests::{oracle, tuned};
+use crate::nn::Pass;
 use crate::support::ranks::{ALONE, Ranks, in_threads};
 use crate::train::short_run::short_run;
+use crate::train::tasks::{self, Counters, Opening, TaskData};
 
 const RESNET: &str = "model = 'resnet'\ndepth = 11\nresnet.width = 3";
 const ALEXNET: &str = "model = 'alexnet'\nalexnet.outputs = [3, 4, 4, 4, 4, 70, 33]";
@@ -82,5 +84,29 @@ fn what_runs_across_images_is_refused() {
     ] {
         let error = config(model, settings).check_division(ranks).unwrap_err();
         assert!(error.to_string().contains(reason), "{error}");
+    }
+}
+
+#[test]
+fn a_step_of_resnet_110_waits_for_the_other_ranks_at_most_250_times() {
+    let text = "model = 'resnet'\ndepth = 110\nresnet.width = 1\ndata = 'synthetic'\nbatch_size = 2\ntrain_limit = 8";
+    let config = Settings::parse(text).unwrap().resolve().unwrap();
+    let engine = tuned().remove(0);
+    let waits_of_each_step = |ranks: &Ranks| {
+        let data = TaskData::open(&config, Opening::default()).unwrap();
+        let (mut task, sites) = tasks::build(&config, &*engine, data.classes()).unwrap();
+        let pass = Pass::new(&*engine, &sites).among(ranks);
+        let mut counters = Counters::default();
+        let mut waits = Vec::new();
+        for batch in data.training_batches(&config, ranks, 0).take(4) {
+            counters.begin_batch(u64::MAX);
+            task.train(&pass, &mut counters, &batch.unwrap()).unwrap();
+            waits.push(ranks.take_traffic().waits);
+        }
+        waits
+    };
+    for waits in in_threads::run(2, waits_of_each_step) {
+        // In the first two steps, sites still wait for their first scales.
+        assert!(matches!(waits[..], [_, _, 1..=250, 1..=250]), "{waits:?}");
     }
 }
