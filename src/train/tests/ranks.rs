@@ -106,7 +106,7 @@ fn a_step_of_resnet_110_waits_for_the_other_ranks_at_most_250_times() {
         waits
     };
     for waits in in_threads::run(2, waits_of_each_step) {
-        // In the first two steps, sites still wait for their first scales.
-        assert!(matches!(waits[..], [_, _, 1..=250, 1..=250]), "{waits:?}");
+        // In the first step, each site also waits for its first scale.
+        assert!(matches!(waits[..], [_, 1..=250, 1..=250, 1..=250]), "{waits:?}");
     }
 }
