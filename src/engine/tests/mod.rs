@@ -12,6 +12,7 @@ mod grouped;
 mod kernels;
 mod layer_norm;
 mod oracle_conv;
+mod order;
 mod pools;
 mod stores;
 mod windows;
