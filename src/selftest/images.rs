@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 
-use super::{Case, Digest};
+use super::case::Case;
+use super::digest::Digest;
 use crate::data::{View, decode};
 use crate::support::seed;
 

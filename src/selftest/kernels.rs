@@ -3,7 +3,8 @@
 
 use anyhow::Result;
 
-use super::{Case, Digest};
+use super::case::Case;
+use super::digest::Digest;
 use crate::engine::{
     Activation, ChannelSums, Elementwise, Engine, Epilogue, Op, Output, Pooling, QTensor, Reduction, Window,
 };

@@ -3,11 +3,13 @@
 //! Each [`Case`] is a small, fixed piece of work. On the tuned engine, the hash of its result must be the
 //! one in `pins.txt`. Any other engine is compared with the tuned one, kernel by kernel.
 
+mod case;
 mod digest;
 mod grouped;
 mod images;
 mod kernels;
 mod runs;
+mod splits;
 #[cfg(test)]
 mod tests;
 mod transformer;
@@ -17,7 +19,7 @@ use std::collections::BTreeMap;
 use anyhow::{Result, bail, ensure};
 use rayon::prelude::*;
 
-use self::digest::Digest;
+pub use self::case::Case;
 use crate::engine::Engine;
 use crate::engine::compared::Compared;
 
@@ -25,30 +27,10 @@ use crate::engine::compared::Compared;
 /// takes a new [`crate::engine::ARITHMETIC_VERSION`].
 const PINS: &str = include_str!("pins.txt");
 
-/// Does a case's work, and feeds all of its results to the digest.
-type Work = Box<dyn Fn(&dyn Engine, &mut Digest) -> Result<()> + Sync>;
-
-pub struct Case {
-    name: String,
-    work: Work,
-}
-
 /// How a case went.
 pub struct Outcome<T> {
     pub name: String,
     pub result: Result<T>,
-}
-
-impl Case {
-    fn new(name: String, work: impl Fn(&dyn Engine, &mut Digest) -> Result<()> + Sync + 'static) -> Self {
-        Self { name, work: Box::new(work) }
-    }
-
-    fn hash(&self, engine: &dyn Engine) -> Result<String> {
-        let mut digest = Digest::default();
-        (self.work)(engine, &mut digest)?;
-        Ok(digest.finish())
-    }
 }
 
 /// The cases that exercise an engine: short runs of every model, large products and stores.
@@ -58,6 +40,7 @@ pub fn engine_cases() -> Vec<Case> {
         .chain(kernels::cases())
         .chain(grouped::cases())
         .chain(transformer::cases())
+        .chain([splits::case()])
         .collect()
 }
 

@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 
-use super::{Case, Digest};
+use super::case::Case;
+use super::digest::Digest;
 use crate::config::Settings;
 use crate::engine::Engine;
 use crate::support::ranks::ALONE;

@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
+use super::case::Case;
+use super::digest::Digest;
 use super::kernels::{OPERANDS, digest_output, operand};
-use super::{Case, Digest};
 use crate::engine::{Attention, Elementwise, Engine, Epilogue, Heads, LayerNorm, Measure, Op, WeightedSum};
 use crate::quant::StoreRequest;
 
