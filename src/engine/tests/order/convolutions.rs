@@ -241,6 +241,8 @@ fn dense_sums_are_chains_added_in_order() {
         // Each phase of the input gradient has its own number of chains.
         ([2, 7, 8, 5], 70, Window::square(3, 2, 1)),
         ([2, 8, 17, 14], 37, UNEVEN),
+        // The output has the longest single chain, and the input gradient one term more.
+        ([2, 2, 2, 128], 129, Window::POINT),
         // Some inputs lie under no tap.
         ([2, 5, 5, 3], 4, Window::square(1, 2, 0)),
         // These two are linear layers.
