@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::Request;
 use super::kind::Kind;
-use super::search::Purpose;
+use super::request::Purpose;
 use super::split_name::SplitName;
 use super::store::{Found, StoredSplit, some_of, spaced};
 use crate::support::counted;

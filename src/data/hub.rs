@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::listing::{Entry, has_ending, is_hidden};
+use super::entry::{Entry, has_ending, is_hidden};
 
 pub fn is_repository(folder: &Path) -> bool {
     folder.join("snapshots").is_dir() && (folder.join("blobs").is_dir() || folder.join("refs").is_dir())

@@ -6,9 +6,9 @@ use std::path::Path;
 use flate2::read::GzDecoder;
 
 use super::decode::looks_like_image;
+use super::entry::{has_ending, has_text_ending, lower_name, start_of};
 use super::forms::table::TableForm;
 use super::forms::{archive, cifar, lmdb};
-use super::listing::{has_ending, has_text_ending, lower_name, start_of};
 
 /// Enough for a tar header.
 const START: u64 = 512;

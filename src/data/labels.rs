@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::classes::{MAX_NUMBERED_CLASSES, classes_among, composed, is_wordnet_id};
-use super::listing::{Listing, has_ending, has_image_ending, lower_name, start_of};
+use super::entry::{has_ending, has_image_ending, lower_name, start_of};
+use super::listing::Listing;
 use super::matlab;
 use super::split_name::SplitName;
 use super::store::some_of;

@@ -8,11 +8,12 @@ use sha2::{Digest, Sha256};
 
 use super::class_list::ClassList;
 use super::classes::GIVE_A_LIST;
+use super::request::{Purpose, Request, SYNTHETIC, StoredRun};
+use super::search::Search;
 use super::search::named::Known;
-use super::search::{Purpose, Search};
 use super::split_name::SplitName;
 use super::store::{Found, StoredSplit};
-use super::{Dataset, Request, SYNTHETIC, Split, StoredRun, audit, forms};
+use super::{Dataset, Split, audit, forms};
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
 use crate::support::{counted, hex, warn};

@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use super::listing::{Entry, has_ending, start_of};
+use super::entry::{Entry, has_ending, start_of};
 
 /// How the config.toml of a run begins.
 const CONFIG_HEADING: &[u8] = b"# Written by flextrain";

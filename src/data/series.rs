@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 
-use super::listing::lower_name;
+use super::entry::lower_name;
 use super::split_name::SplitName;
 use super::store::some_of;
 

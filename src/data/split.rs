@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 
 use super::read_ahead::ReadAhead;
 use super::store::{Blocks, StoredSplit};
-use super::{Unreadable, View};
+use super::view::View;
 use crate::support::ranks::Ranks;
 
 /// Images by index. Clones share the index.
@@ -74,17 +74,6 @@ impl Split {
     /// The file, key or row that an image comes from.
     pub fn name_of(&self, index: usize) -> String {
         self.stored.images.name(self.kept[index] as usize)
-    }
-
-    /// Every readable image at its own size, decoded ahead. The others are named and left out, and
-    /// there is an error once they pass 1%.
-    pub fn native_images(&self) -> impl Iterator<Item = Result<RgbImage>> + Send + use<> {
-        let split = self.clone();
-        let mut unreadable = Unreadable::default();
-        self.each(|_, image| image.ok()).enumerate().filter_map(move |(index, image)| match image {
-            Ok(None) => unreadable.add(&split, index).err().map(Err),
-            other => other.transpose(),
-        })
     }
 
     /// What `inspect` makes of each image's index and pixels, in order.

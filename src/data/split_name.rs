@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use super::listing::lower_name;
+use super::entry::lower_name;
 
 /// Validation comes before test, which is the order of choice for scoring: ImageNet's test labels are secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

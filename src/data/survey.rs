@@ -5,7 +5,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::opening::find;
-use super::search::Purpose;
+use super::request::Purpose;
 use super::store::{Found, some_of};
 use super::{Split, View, audit, unreadable};
 use crate::support::progress::Progress;

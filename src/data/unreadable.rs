@@ -1,11 +1,12 @@
-//! The tally of images that a run could not decode.
+//! Skipping the images that cannot be decoded, and keeping their tally.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, ensure};
+use image::RgbImage;
 use serde::{Deserialize, Serialize};
 
-use super::Split;
+use super::split::Split;
 use crate::support::warn;
 
 /// The unreadable images met so far in each split. It goes into checkpoints, so that a resumed run
@@ -29,7 +30,7 @@ impl Unreadable {
         self.0.values().map(BTreeSet::len).sum()
     }
 
-    pub(super) fn add(&mut self, split: &Split, index: usize) -> Result<()> {
+    fn add(&mut self, split: &Split, index: usize) -> Result<()> {
         let known = self.0.entry(split.name.to_owned()).or_default();
         if known.insert(index) {
             let cause = split.load(index).err().map_or(String::new(), |error| format!(": {error:#}"));
@@ -44,5 +45,18 @@ impl Unreadable {
             split.len()
         );
         Ok(())
+    }
+}
+
+impl Split {
+    /// Every readable image at its own size, decoded ahead. The others are named and left out, and
+    /// there is an error once they pass 1%.
+    pub fn native_images(&self) -> impl Iterator<Item = Result<RgbImage>> + Send + use<> {
+        let split = self.clone();
+        let mut unreadable = Unreadable::default();
+        self.each(|_, image| image.ok()).enumerate().filter_map(move |(index, image)| match image {
+            Ok(None) => unreadable.add(&split, index).err().map(Err),
+            other => other.transpose(),
+        })
     }
 }

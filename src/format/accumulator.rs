@@ -3,8 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::names::{ambiguity, normalized};
-use super::{AnyFormat, Float, Format, serde_as_text};
+use super::names::ambiguity;
+use super::spelling::{normalized, serde_as_text};
+use super::{AnyFormat, Float, Format};
 use crate::support::suggestion;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -172,7 +173,7 @@ impl FromStr for Accumulator {
 
     fn from_str(typed: &str) -> Result<Self, String> {
         parse_accumulator(&normalized(typed))
-            .map_err(|mend| format!("`{typed}` is not an accumulator: {mend}"))
+            .map_err(|advice| format!("`{typed}` is not an accumulator: {advice}"))
     }
 }
 

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::names::normalized;
-use super::{BlockFormat, Element, Float, Format, ScaleKind, ScaleRule, serde_as_text};
+use super::spelling::{normalized, serde_as_text};
+use super::{BlockFormat, Element, Float, Format, ScaleKind, ScaleRule};
 
 /// A block longer than any axis is the whole axis, so this only keeps sizes from overflowing.
 const MAX_EXTENT: usize = 1 << 24;
@@ -76,7 +76,7 @@ impl FromStr for BlockFormat {
     type Err = String;
 
     fn from_str(typed: &str) -> Result<Self, String> {
-        parse_block(&normalized(typed)).map_err(|mend| format!("`{typed}` is not a block format: {mend}"))
+        parse_block(&normalized(typed)).map_err(|advice| format!("`{typed}` is not a block format: {advice}"))
     }
 }
 

@@ -12,6 +12,7 @@ mod block_names;
 mod grid;
 mod names;
 mod rounding;
+mod spelling;
 #[cfg(test)]
 pub mod tests;
 
@@ -21,9 +22,9 @@ pub use accumulator::{Accumulator, Adder, Instruction, Summation};
 pub use block::{BlockFormat, BlockScaler, Element, ScaleKind, ScaleRule};
 pub use block_names::{AnyFormat, NAMED_BLOCKS};
 pub use grid::{Grid, power_of_two};
-pub(crate) use names::serde_as_text;
 pub use names::{NAMED, current_name, former_spelling, stored_format};
 pub use rounding::{NOISE_MULTIPLIERS, Rounding, noise, noise_key_from};
+pub(crate) use spelling::serde_as_text;
 
 /// flexN+M: N-bit two's complement mantissas that share an M-bit exponent e.
 #[derive(Clone, Copy, Debug, PartialEq)]

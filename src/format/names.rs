@@ -5,7 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer};
 
-use super::{BlockFormat, Flex, Float, Format, NAMED_BLOCKS};
+use super::block_names::NAMED_BLOCKS;
+use super::spelling::{normalized, serde_as_text};
+use super::{BlockFormat, Flex, Float, Format};
 use crate::support::suggestion;
 
 /// The formats with a name of their own: the name, its other spellings, the format.
@@ -56,11 +58,6 @@ pub fn former_spelling(text: &str) -> String {
 /// For serde's `deserialize_with`: reads a format that a run has stored.
 pub fn stored_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Format, D::Error> {
     current_name(&String::deserialize(deserializer)?).parse().map_err(serde::de::Error::custom)
-}
-
-/// A name as the tables here have it, whatever its case, spaces and hyphens.
-pub(super) fn normalized(typed: &str) -> String {
-    typed.to_lowercase().replace(char::is_whitespace, "").replace('-', "_")
 }
 
 /// The two numbers of `{prefix}A{separator}B`.
@@ -133,24 +130,5 @@ impl fmt::Display for Format {
         }
     }
 }
-
-/// Has serde write a type by its `Display`, and read it by its `FromStr`.
-macro_rules! serde_as_text {
-    ($type:ty) => {
-        impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
-        impl<'de> serde::Deserialize<'de> for $type {
-            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let text: String = serde::Deserialize::deserialize(deserializer)?;
-                text.parse().map_err(serde::de::Error::custom)
-            }
-        }
-    };
-}
-pub(crate) use serde_as_text;
 
 serde_as_text!(Format);

@@ -6,13 +6,25 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::constants::{Budget, Constant};
+use super::input::Pixels;
 use super::names::name_steps;
+use super::options::Options;
 use super::steps::{BatchNorm, ChannelValues, Kind, Step, StepId, Steps, Weights, needed_for};
-use super::{Imported, Options, Pixels};
 use crate::engine::Window;
 use crate::nn::operations::{BatchNormSpec, Coefficient, DropoutScaling, RunningStatistics};
-use crate::nn::{GraphBuilder, Init, ParameterId, ParameterSpec, Shape, ValueId};
+use crate::nn::{Graph, GraphBuilder, Init, ParameterId, ParameterSpec, Shape, ValueId};
 use crate::quant::Role;
+
+pub struct Imported {
+    /// From an image to a vector of logits.
+    pub graph: Graph,
+    pub outputs_in_file: usize,
+    pub pixels: Pixels,
+    /// Why training this graph would not be training the network that was exported, each with its remedy.
+    pub obstacles: Vec<String>,
+    /// The name of the layer that was replaced to give `Options::classes` outputs.
+    pub new_last_layer: Option<String>,
+}
 
 /// The last layer with weights, when it is to get another number of outputs.
 #[derive(Clone, Copy)]

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::constants::Constant;
 use super::metadata::is_from_ultralytics;
-use super::names::printable;
+use super::printable::printable;
 use super::proto::{GraphProto, ModelProto, NodeProto, look_up};
 use super::steps::Steps;
 

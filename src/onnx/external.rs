@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use prost::bytes::Bytes;
 
 use super::constants;
-use super::names::printable;
+use super::printable::printable;
 use super::proto::{TensorProto, look_up};
 
 /// `TensorProto.DataLocation.EXTERNAL`.

@@ -17,8 +17,10 @@ mod input;
 mod metadata;
 mod names;
 mod node;
+mod options;
 mod order;
 mod patterns;
+mod printable;
 mod proto;
 mod steps;
 #[cfg(test)]
@@ -33,41 +35,21 @@ use prost::Message;
 use prost::bytes::Bytes;
 use sha2::{Digest, Sha256};
 
+pub use self::build::Imported;
 use self::exporter::Exporter;
 use self::external::WeightFiles;
 pub use self::input::{ImageInput, Pixels};
 pub use self::metadata::Preprocessing;
+pub use self::options::Options;
+use self::printable::printable;
 use self::proto::{GraphProto, ModelProto};
 use self::translate::{Outline, translate};
-use crate::nn::Graph;
 use crate::support::hex;
 
 /// A model with all its weights in memory.
 pub struct OnnxFile {
     path: PathBuf,
     model: ModelProto,
-}
-
-#[derive(Default)]
-pub struct Options {
-    pub side: usize,
-    /// If this is not the file's number of outputs, the last layer with weights is replaced.
-    pub classes: Option<usize>,
-    /// Whether to start from PyTorch's default initialisation, and not from the file's weights.
-    pub from_scratch: bool,
-    /// Whether to take the logits from before a final sigmoid.
-    pub drops_sigmoid: bool,
-}
-
-pub struct Imported {
-    /// From an image to a vector of logits.
-    pub graph: Graph,
-    pub outputs_in_file: usize,
-    pub pixels: Pixels,
-    /// Why training this graph would not be training the network that was exported, each with its remedy.
-    pub obstacles: Vec<String>,
-    /// The name of the layer that was replaced to give `Options::classes` outputs.
-    pub new_last_layer: Option<String>,
 }
 
 impl OnnxFile {
@@ -161,7 +143,7 @@ fn read_model(path: &Path) -> Result<ModelProto> {
         for tensor in graph.tensors_mut() {
             weight_files
                 .load(tensor)
-                .with_context(|| format!("in the tensor {}", names::printable(&tensor.name)))?;
+                .with_context(|| format!("in the tensor {}", printable(&tensor.name)))?;
             constants::make_raw(tensor);
         }
     }

@@ -5,16 +5,8 @@ use std::collections::{HashMap, HashSet};
 use super::steps::{Kind, Step, StepId};
 use crate::engine::{Activation, Pooling};
 
-/// Several times the longest module path in torchvision or timm.
-const MAX_CHARACTERS: usize = 256;
-
 /// The layer in the name of the image's own site.
 const RESERVED: &str = "input";
-
-/// Text from a file, made safe to keep and to show on a terminal.
-pub fn printable(text: &str) -> String {
-    text.chars().take(MAX_CHARACTERS).map(|letter| if letter.is_control() { '?' } else { letter }).collect()
-}
 
 /// Keeps a name clear of what means something in a `[layers]` pattern, a site's name or a CSV file.
 fn plain(name: &str) -> String {

@@ -1,6 +1,6 @@
 //! Reading a node's attributes.
 
-use super::names::printable;
+use super::printable::printable;
 use super::proto::{AttributeProto, NodeProto};
 
 impl NodeProto {

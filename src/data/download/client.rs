@@ -10,6 +10,7 @@ use ureq::tls::{RootCerts, TlsConfig};
 use ureq::typestate::WithoutBody;
 use ureq::{Agent, Body, Error, Proxy, RequestBuilder, ResponseExt, Timeout};
 
+use super::environment;
 use super::server::{Server, is_loopback, is_private, parse_address};
 
 /// How long a connection may be silent, unless the user allows more.
@@ -117,7 +118,7 @@ impl Client {
 
 /// The environment's proxy, and its variable. A proxy could not reach a server on this machine.
 fn proxy_for(server: &Uri) -> Result<Option<(&'static str, Proxy)>> {
-    let setting = PROXY_VARIABLES.into_iter().find_map(|name| Some((name, super::variable(name)?)));
+    let setting = PROXY_VARIABLES.into_iter().find_map(|name| Some((name, environment::variable(name)?)));
     let Some((variable, address)) = setting.filter(|_| !is_loopback(server)) else { return Ok(None) };
     // ureq would pass over a malformed address in silence.
     let uri = address.to_str().and_then(parse_address);

@@ -7,8 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::client::{Client, STALL};
+use super::environment::{means_offline, variable};
 use super::server::Server;
-use super::{means_offline, variable};
 use crate::support::paths::expand_home;
 use crate::support::text;
 

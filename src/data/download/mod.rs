@@ -6,6 +6,7 @@
 
 mod checksum;
 pub(super) mod client;
+pub(super) mod environment;
 mod hub_settings;
 mod partial;
 mod repository;
@@ -13,19 +14,19 @@ mod retries;
 pub(super) mod server;
 mod transfer;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 
 pub use checksum::Checksum;
+pub use environment::cache_dir;
 pub use hub_settings::HubSettings;
 pub use repository::{HubName, Repository};
 
-use crate::support::paths::expand_home;
 use client::{Client, STALL};
+use environment::{means_offline, variable};
 use server::Server;
-use transfer::Transfer;
+use transfer::{Transfer, is_in_place};
 
 /// Six times the largest `Remote`.
 const MAX_BYTES: u64 = 1 << 30;
@@ -35,24 +36,6 @@ pub struct Remote<'a> {
     /// Its last part is the file's name in the cache and on a mirror.
     pub url: &'a str,
     pub checksum: Checksum<'a>,
-}
-
-/// `$FLEXTRAIN_CACHE`, else `flextrain` in the user's cache. It may not exist yet.
-pub fn cache_dir() -> Result<PathBuf> {
-    variable("FLEXTRAIN_CACHE")
-        .map(expand_home)
-        .or_else(|| Some(dirs::cache_dir()?.join("flextrain")))
-        .context("there is no home folder to keep a cache in; set FLEXTRAIN_CACHE to a folder")
-}
-
-/// An environment variable, unless it is empty.
-pub(super) fn variable(name: &str) -> Option<std::ffi::OsString> {
-    std::env::var_os(name).filter(|value| !value.is_empty())
-}
-
-/// Whether this value of `FLEXTRAIN_OFFLINE` forbids downloads.
-fn means_offline(value: &std::ffi::OsStr) -> bool {
-    value != "0" && value != "false"
 }
 
 impl Remote<'_> {
@@ -89,20 +72,4 @@ impl Remote<'_> {
         transfer.save_as(&path, "FLEXTRAIN_CACHE")?;
         Ok(path)
     }
-}
-
-/// Whether the file is at `path` already. A download gets its name only once it is checked, so any other file
-/// there is not flextrain's to replace.
-fn is_in_place(path: &Path, checksum: Checksum, cache_variable: &str) -> Result<bool> {
-    if path.symlink_metadata().is_err() {
-        return Ok(false);
-    }
-    let verdict = File::open(path).map_err(anyhow::Error::from).and_then(|file| checksum.verify(file));
-    verdict.map(|()| true).map_err(|fault| {
-        anyhow!(
-            "{} is not the file that belongs there ({fault}), and flextrain will not replace it; move or remove it, \
-             or set {cache_variable} to another folder",
-            path.display()
-        )
-    })
 }

@@ -1,5 +1,6 @@
 //! Requests repeated, each from where the last one stopped, until a file is whole.
 
+use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
@@ -8,10 +9,10 @@ use indicatif::HumanBytes;
 use ureq::Body;
 use ureq::http::{Response, StatusCode, Uri};
 
+use super::checksum::Checksum;
 use super::client::{Client, Failure, FailureKind, describe};
 use super::partial::Partial;
 use super::retries::{Retries, refusal};
-use super::{Checksum, is_in_place};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, note};
 
@@ -204,4 +205,20 @@ fn give_up(cause: anyhow::Error, held: u64) -> anyhow::Error {
         "{cause:#}; the {} fetched so far are kept, and the same command goes on from there",
         HumanBytes(held)
     )
+}
+
+/// Whether the file is at `path` already. A download gets its name only once it is checked, so any other file
+/// there is not flextrain's to replace.
+pub(super) fn is_in_place(path: &Path, checksum: Checksum, cache_variable: &str) -> Result<bool> {
+    if path.symlink_metadata().is_err() {
+        return Ok(false);
+    }
+    let verdict = File::open(path).map_err(anyhow::Error::from).and_then(|file| checksum.verify(file));
+    verdict.map(|()| true).map_err(|fault| {
+        anyhow!(
+            "{} is not the file that belongs there ({fault}), and flextrain will not replace it; move or remove it, \
+             or set {cache_variable} to another folder",
+            path.display()
+        )
+    })
 }

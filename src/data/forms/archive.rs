@@ -9,9 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use flate2::bufread::MultiGzDecoder;
 
 use super::cifar::{self, BatchFiles};
-use crate::data::listing::{
-    has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of,
-};
+use crate::data::entry::{has_ending, has_image_ending, is_hidden, lower_name, refuse_lfs_pointer, start_of};
 use crate::data::store::Found;
 
 /// Over five times CIFAR-10.

@@ -10,7 +10,7 @@ use image::RgbImage;
 use sha2::{Digest, Sha256};
 
 use super::cifar_python;
-use crate::data::listing::lower_name;
+use crate::data::entry::lower_name;
 use crate::data::store::{Found, Images, StoredSplit};
 use crate::support::counted;
 

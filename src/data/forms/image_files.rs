@@ -12,10 +12,11 @@ use sha2::{Digest, Sha256};
 
 use super::archive::{self, Contents};
 use crate::data::decode::{MAX_FILE_BYTES, check_file_size, decode};
-use crate::data::kind::Kind;
-use crate::data::listing::{
-    Entry, EntryKind, entries, has_ending, has_image_ending, has_text_ending, lower_name, start_of,
+use crate::data::entry::{
+    Entry, EntryKind, has_ending, has_image_ending, has_text_ending, lower_name, start_of,
 };
+use crate::data::kind::Kind;
+use crate::data::listing::entries;
 use crate::data::store::{CHECKED_BYTES, Images, StoredSplit, some_of, spaced};
 use crate::support::counted;
 

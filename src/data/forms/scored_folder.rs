@@ -12,8 +12,9 @@ use anyhow::Result;
 use super::folders::{CLASS_FOLDERS, check_classes, read_list, without_wrappers};
 use super::image_files::{Files, holds_images};
 use crate::data::classes::composed;
+use crate::data::entry::{has_image_ending, is_hidden};
 use crate::data::labels;
-use crate::data::listing::{Listing, has_image_ending, is_hidden};
+use crate::data::listing::Listing;
 use crate::data::store::Found;
 
 pub fn open(folder: &Path, training_folder: Option<&Path>) -> Result<Found> {

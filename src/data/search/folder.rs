@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use crate::data::entry::has_text_ending;
 use crate::data::forms::archive::{self, Contents};
 use crate::data::forms::cifar;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
-use crate::data::listing::{Listing, has_text_ending};
+use crate::data::listing::Listing;
 
 /// After this many files that are images or nothing known, a folder's other files go by their endings.
 const MAX_FRUITLESS_READS: usize = 256;

@@ -5,10 +5,10 @@ use std::slice;
 
 use anyhow::{Result, anyhow, bail};
 
-use super::Purpose;
+use crate::data::entry::lower_name;
 use crate::data::forms::table::{self, TableForm};
 use crate::data::forms::{archive, cifar, folders, lmdb, scored_folder};
-use crate::data::listing::lower_name;
+use crate::data::request::Purpose;
 use crate::data::store::Found;
 
 /// Where one split lies.
@@ -33,16 +33,16 @@ pub enum Layout {
 }
 
 /// One way to take something on disk as a data set.
-pub struct Reading {
+pub struct CandidateSet {
     pub path: PathBuf,
     pub layout: Layout,
     /// The file or folder whose name says which split is scored: the validation split's, or else the only one's.
     pub scored: PathBuf,
-    /// Set if training images lie beside those that this reading takes.
+    /// Set if training images lie beside those that this candidate takes.
     pub fault: Option<String>,
 }
 
-impl Reading {
+impl CandidateSet {
     pub fn new(path: &Path, layout: Layout) -> Self {
         Self { path: path.into(), layout, scored: path.into(), fault: None }
     }
@@ -123,7 +123,7 @@ impl Reading {
         }
     }
 
-    /// The path to give `--data`, and the form, for a message that names several readings.
+    /// The path to give `--data`, and the form, for a message that names several candidates.
     pub fn describe(&self) -> String {
         let form = match &self.layout {
             Layout::CifarBatches(set, _) => format!("{set} batches"),

@@ -1,8 +1,8 @@
 //! From a path or a name to the one data set that it means.
 //!
-//! The search lists every *reading* of the path: each way in which something at or below it is a data
-//! set. It also keeps the *misses*, which look like data and cannot be read. `choice.rs` then takes the one
-//! reading, refuses if there are two, or gives the largest miss as the cause.
+//! The search lists every *candidate*: each way in which something at or below the path is a data set. It also
+//! keeps the *misses*, which look like data and cannot be read. `choice.rs` then takes the one candidate, refuses
+//! if there are two, or gives the largest miss as the cause.
 
 mod choice;
 mod folder;
@@ -18,12 +18,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use self::folder::Folder;
-use self::layout::{Layout, Part, Reading};
+use self::layout::{CandidateSet, Layout, Part};
+use super::entry::lower_name;
 use super::forms::archive::{self, Contents};
 use super::forms::table::TableForm;
 use super::forms::{cifar, image_files};
 use super::kind::Kind;
-use super::listing::{Listing, lower_name};
+use super::listing::Listing;
+use super::request::{Purpose, SYNTHETIC};
 use super::split_name::SplitName;
 use super::{hub, own};
 use crate::support::suggestion;
@@ -35,34 +37,16 @@ const MAX_SUBFOLDERS: usize = 256;
 /// The most folders that one search lists. LSUN's export has millions.
 const MAX_FOLDERS: usize = 2048;
 
-/// What the images are wanted for, which decides what is a plausible reading.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    Classifier,
-    /// A classifier that was trained elsewhere needs only labelled images to score.
-    Evaluation,
-    /// The WGAN and FID take any images.
-    Unlabelled,
-    /// `flextrain data` speaks for both.
-    Survey,
-}
-
-impl Purpose {
-    pub fn needs_labels(self) -> bool {
-        matches!(self, Self::Classifier | Self::Evaluation)
-    }
-}
-
 #[derive(Default)]
 pub struct Search {
     /// Whether a validation or test split is a data set without a training split beside it.
     for_evaluation: bool,
     /// The name of the split to score, if the user gave one.
     eval_split: Option<String>,
-    readings: Vec<Reading>,
+    candidates: Vec<CandidateSet>,
     /// Each with why it is no data set.
     misses: Vec<(PathBuf, String)>,
-    /// The folders with image files that no reading has claimed, each with their number.
+    /// The folders with image files that no candidate has claimed, each with their number.
     other_images: Vec<(PathBuf, usize)>,
     /// With links resolved, so that nothing is found twice.
     visited: HashSet<PathBuf>,
@@ -77,7 +61,7 @@ impl Search {
         }
     }
 
-    /// Adds all readings of a file or folder.
+    /// Adds all candidates in a file or folder.
     pub fn add(&mut self, path: &Path) -> Result<()> {
         let name = path.display();
         match fs::metadata(path) {
@@ -114,7 +98,7 @@ impl Search {
             Kind::Other => bail!("{name} is not a form that flextrain reads; {FORMS}"),
         };
         let scored = path.parent().filter(|_| SplitName::of(path).is_none()).unwrap_or(path).into();
-        self.readings.push(Reading { scored, ..Reading::new(path, layout) });
+        self.candidates.push(CandidateSet { scored, ..CandidateSet::new(path, layout) });
         Ok(())
     }
 
@@ -125,7 +109,7 @@ impl Search {
                 root.display()
             );
         }
-        let earlier_readings = self.readings.len();
+        let earlier_candidates = self.candidates.len();
         let mut queue = VecDeque::from([(root.to_owned(), 0)]);
         let mut listed = 0;
         while let Some((path, depth)) = queue.pop_front().filter(|_| listed < MAX_FOLDERS) {
@@ -147,12 +131,12 @@ impl Search {
                 );
             }
         }
-        if self.readings.len() > earlier_readings {
+        if self.candidates.len() > earlier_candidates {
             return Ok(());
         }
         if image_files::holds_images(root)? {
             let place = hub::current_snapshot(root).unwrap_or_else(|| root.into());
-            self.readings.push(Reading::new(&place, Layout::Loose));
+            self.candidates.push(CandidateSet::new(&place, Layout::Loose));
         } else {
             self.misses.push((root.into(), nothing_in(root)));
         }
@@ -164,20 +148,20 @@ impl Search {
         for set in [cifar::Set::Ten, cifar::Set::Hundred] {
             let files = folder.files_of(Kind::CifarBatch(set));
             if !files.is_empty() {
-                self.readings.push(Reading::new(&folder.path, Layout::CifarBatches(set, files)));
+                self.candidates.push(CandidateSet::new(&folder.path, Layout::CifarBatches(set, files)));
             }
         }
         for train in folder.files_of(Kind::Lmdb) {
-            self.readings.push(Reading::new(&folder.path, Layout::Splits(Part::Lmdb(train), None)));
+            self.candidates.push(CandidateSet::new(&folder.path, Layout::Splits(Part::Lmdb(train), None)));
         }
         let eval_split = self.eval_split.as_deref();
-        let (readings, claimed) = splits::among_folders(folder, self.for_evaluation, eval_split);
-        self.readings.extend(readings);
-        self.readings.extend(
+        let (candidates, claimed) = splits::among_folders(folder, self.for_evaluation, eval_split);
+        self.candidates.extend(candidates);
+        self.candidates.extend(
             TableForm::ALL.into_iter().filter_map(|form| splits::among_files(folder, form, eval_split)),
         );
         for (path, set) in &folder.cifar_archives {
-            self.readings.push(Reading::new(path, Layout::CifarArchive(*set)));
+            self.candidates.push(CandidateSet::new(path, Layout::CifarArchive(*set)));
         }
         self.misses.extend_from_slice(&folder.unusable);
         folder.folders.iter().filter(|below| !claimed.contains(below)).cloned().collect()
@@ -204,6 +188,6 @@ fn nearby(path: &Path) -> String {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     let Listing { folders, files, .. } = Listing::of(parent.unwrap_or(Path::new("."))).unwrap_or_default();
     let names = folders.iter().chain(&files).filter_map(|path| path.file_name()?.to_str());
-    let built_in = [super::SYNTHETIC, "cifar10", "imagenet", "lsun"].into_iter().filter(|_| parent.is_none());
+    let built_in = [SYNTHETIC, "cifar10", "imagenet", "lsun"].into_iter().filter(|_| parent.is_none());
     suggestion(&lower_name(path), names.chain(built_in))
 }

@@ -4,10 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 
-use super::{Purpose, Search};
-use crate::data::download::{Checksum, Remote, cache_dir, variable};
+use super::Search;
+use crate::data::download::environment::{cache_dir, variable};
+use crate::data::download::{Checksum, Remote};
+use crate::data::entry::lower_name;
 use crate::data::forms::cifar;
-use crate::data::listing::{Listing, lower_name};
+use crate::data::listing::Listing;
+use crate::data::request::Purpose;
 use crate::data::store::Found;
 use crate::support::error::Stop;
 use crate::support::paths::expand_home;
@@ -81,13 +84,13 @@ impl Known {
         let places = usual_places();
         let here = Some(PathBuf::from(source)).filter(|path| path.exists());
         let mut search = Search::new(purpose, eval_split);
-        for path in here.iter().cloned().chain(places.iter().flat_map(|place| self.candidates(place))) {
+        for path in here.iter().cloned().chain(places.iter().flat_map(|place| self.paths_in(place))) {
             if let Err(error) = search.add(&path) {
                 search.misses.push((path, format!("{error:#}")));
             }
         }
         // A folder called `cifar` often holds both sets.
-        search.readings.retain(|reading| reading.cifar() != Some(cifar::Set::Hundred));
+        search.candidates.retain(|candidate| candidate.cifar() != Some(cifar::Set::Hundred));
 
         let mut causes = Vec::from_iter(search.nearest_cause().map(str::to_owned));
         if search.is_empty() && self == Self::Cifar10 {
@@ -134,7 +137,7 @@ impl Known {
     }
 
     /// `place` if it is the set itself, then what it holds under a fitting name, folders before archives.
-    fn candidates(self, place: &Path) -> Vec<PathBuf> {
+    fn paths_in(self, place: &Path) -> Vec<PathBuf> {
         let listing = Listing::of(place).unwrap_or_default();
         let is_the_set = self.fits(place)
             || match self {

@@ -6,10 +6,10 @@
 use std::path::{Path, PathBuf};
 
 use super::folder::Folder;
-use super::layout::{Layout, Part, Reading};
+use super::layout::{CandidateSet, Layout, Part};
+use crate::data::entry::lower_name;
 use crate::data::forms::table::TableForm;
 use crate::data::kind::Kind;
-use crate::data::listing::lower_name;
 use crate::data::series::without_derived;
 use crate::data::split_name::SplitName;
 use crate::data::store::some_of;
@@ -91,8 +91,8 @@ fn rank_for_scoring(path: &Path, eval_split: Option<&str>) -> Option<(bool, Spli
     (SplitName::of(wanted.as_ref()) == Some(split)).then(|| (!lower_name(path).contains(wanted), split))
 }
 
-/// The reading of a folder's tables or shards of one form, which have their splits in their names.
-pub fn among_files(folder: &Folder, form: TableForm, eval_split: Option<&str>) -> Option<Reading> {
+/// The candidate made of a folder's tables or shards of one form, which have their splits in their names.
+pub fn among_files(folder: &Folder, form: TableForm, eval_split: Option<&str>) -> Option<CandidateSet> {
     let files = without_derived(folder.files_of(Kind::Table(form)));
     let those = |is_wanted: &dyn Fn(&Path) -> bool| {
         let wanted = Vec::from_iter(files.iter().filter(|file| is_wanted(file)).cloned());
@@ -108,16 +108,16 @@ pub fn among_files(folder: &Folder, form: TableForm, eval_split: Option<&str>) -
         (None, None) => those(&|_| true).map(|(first, all)| (first, Layout::Splits(all, None)))?,
     };
     let scored = if SplitName::of(&scored).is_some() { scored } else { folder.path.clone() };
-    Some(Reading { scored, ..Reading::new(&folder.path, layout) })
+    Some(CandidateSet { scored, ..CandidateSet::new(&folder.path, layout) })
 }
 
-/// The readings of a folder that has a folder for each split, and the folders that they account for.
+/// The candidates in a folder that has a folder for each split, and the folders that they account for.
 /// For evaluation, a validation folder needs no training folder.
 pub fn among_folders(
     folder: &Folder,
     for_evaluation: bool,
     eval_split: Option<&str>,
-) -> (Vec<Reading>, Vec<PathBuf>) {
+) -> (Vec<CandidateSet>, Vec<PathBuf>) {
     let is_training = |path: &PathBuf| SplitName::of(path) == Some(SplitName::Train);
     if !for_evaluation && !folder.folders.iter().any(is_training) {
         return Default::default();
@@ -137,24 +137,26 @@ pub fn among_folders(
         });
         trains.retain(|train| train.rest.is_empty());
     }
-    let mut readings = Vec::new();
+    let mut candidates = Vec::new();
     for train in &trains {
         let fitting = vals.iter().copied().filter(|val| trains.len() == 1 || val.rest == train.rest);
         let val = choose_validation(&train.rest, fitting.collect(), eval_split);
-        readings.extend(read(folder, train, val).map(|reading| Reading { fault: fault.clone(), ..reading }));
+        candidates.extend(
+            read(folder, train, val).map(|candidate| CandidateSet { fault: fault.clone(), ..candidate }),
+        );
     }
     if trains.is_empty() && for_evaluation {
-        readings.extend(choose_validation("", vals, eval_split).and_then(|only| read(folder, &only, None)));
+        candidates.extend(choose_validation("", vals, eval_split).and_then(|only| read(folder, &only, None)));
     } else if trains.is_empty()
         && vals.iter().any(|val| val.rest.is_empty())
         && let Some(empty) =
             folder.folders.iter().find(|path| SplitName::of_whole_name(path) == Some(SplitName::Train))
     {
         let cause = format!("{} holds no images in a form that flextrain reads", empty.display());
-        readings.push(Reading::new(&folder.path, Layout::Splits(Part::Unusable(cause), None)));
+        candidates.push(CandidateSet::new(&folder.path, Layout::Splits(Part::Unusable(cause), None)));
     }
-    let claimed = splits.iter().filter(|_| !readings.is_empty()).map(|split| split.path.clone()).collect();
-    (readings, claimed)
+    let claimed = splits.iter().filter(|_| !candidates.is_empty()).map(|split| split.path.clone()).collect();
+    (candidates, claimed)
 }
 
 /// The validation folder: the training folder's counterpart before another, and `val` before `test`.
@@ -180,7 +182,7 @@ fn choose_validation<'a>(
 }
 
 /// `None` if `first` is one class among others.
-fn read(folder: &Folder, first: &SplitFolder, val: Option<SplitFolder>) -> Option<Reading> {
+fn read(folder: &Folder, first: &SplitFolder, val: Option<SplitFolder>) -> Option<CandidateSet> {
     let is_flat = first.depth == Some(1);
     let scored = val.as_ref().map_or(first.path, |val| val.path).clone();
     let layout = match first.depth.and_then(|depth| class_like_neighbour(folder, depth)) {
@@ -197,7 +199,7 @@ fn read(folder: &Folder, first: &SplitFolder, val: Option<SplitFolder>) -> Optio
         }
         _ => Layout::Splits(first.part.clone(), val.map(|val| val.part)),
     };
-    Some(Reading { scored, ..Reading::new(&folder.path, layout) })
+    Some(CandidateSet { scored, ..CandidateSet::new(&folder.path, layout) })
 }
 
 /// A folder without a split's name that holds images just as a split's folder does.

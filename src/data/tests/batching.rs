@@ -154,10 +154,10 @@ fn classifiers_need_labels_and_a_validation_split() {
 fn no_damaged_byte_makes_the_lmdb_reader_panic() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("data.mdb");
-    let sound = fs::read(fixture("lmdb-0/data.mdb")).unwrap();
+    let valid = fs::read(fixture("lmdb-0/data.mdb")).unwrap();
     // Headers and node pointers are at a page's start, and a branch's nodes at its end.
-    for at in (0..sound.len()).filter(|at| (at + 24) % 4096 < 48 || (4096..4096 + 152).contains(at)) {
-        let mut bytes = sound.clone();
+    for at in (0..valid.len()).filter(|at| (at + 24) % 4096 < 48 || (4096..4096 + 152).contains(at)) {
+        let mut bytes = valid.clone();
         bytes[at] ^= 0x85;
         fs::write(&path, bytes).unwrap();
         if let Ok(found) = forms::lmdb::open(&path, None) {

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::data::listing::{self, EntryKind};
+use crate::data::entry::{EntryKind, has_ending, lower_name};
+use crate::data::listing;
 use crate::data::split_name::SplitName;
 use crate::data::{hub, own};
 use crate::support::files::first_bytes;
@@ -32,12 +33,12 @@ const OUTPUT_ENDINGS: [&str; 7] = ["csv", "svg", "png", "pdf", "html", "toml", "
 
 /// The path without the ending of a compression or of an unfinished download.
 pub fn unpacked(path: &Path) -> PathBuf {
-    let is_wrapped = listing::has_ending(path, &COMPRESSED_ENDINGS) || is_unfinished(path);
+    let is_wrapped = has_ending(path, &COMPRESSED_ENDINGS) || is_unfinished(path);
     if is_wrapped { unpacked(&path.with_extension("")) } else { path.into() }
 }
 
 pub fn is_unfinished(path: &Path) -> bool {
-    listing::has_ending(path, &UNFINISHED_ENDINGS)
+    has_ending(path, &UNFINISHED_ENDINGS)
 }
 
 /// The ending that tells a file's kind, in lower case: `txt` for all plain text, and `jsonl` for all JSON.
@@ -62,7 +63,7 @@ pub fn is_markup(path: &Path) -> bool {
 
 /// Whether a file in a folder is part of its corpus, and not a script, a note or something else.
 pub fn is_corpus(path: &Path) -> bool {
-    let name = listing::lower_name(path);
+    let name = lower_name(path);
     let stem = name.split('.').next().unwrap_or_default();
     let is_among = |names: &str| names.split(' ').any(|name| name == stem);
     let is_ref = |folder: &Path| folder.ends_with("refs") && folder.parent().is_some_and(hub::is_repository);
@@ -126,5 +127,5 @@ impl Walk {
 
 /// Whether flextrain may have written this file, which lies in a folder that it has written to.
 fn is_output_file(path: &Path) -> bool {
-    listing::has_ending(path, &OUTPUT_ENDINGS) || listing::lower_name(path).starts_with("sample")
+    has_ending(path, &OUTPUT_ENDINGS) || lower_name(path).starts_with("sample")
 }

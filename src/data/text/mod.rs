@@ -9,6 +9,7 @@ mod files;
 mod json;
 mod packed;
 mod reader;
+mod request;
 mod shakespeare;
 mod source;
 mod splits;
@@ -23,11 +24,12 @@ use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 pub use corpus::{Corpus, Windows};
+pub use request::TextRequest;
 pub use shakespeare::SHAKESPEARE;
 pub use tokenizer_files::read_json;
 pub use vocabulary::Vocabulary;
 
-use super::SYNTHETIC;
+use super::request::SYNTHETIC;
 use super::split_name::SplitName;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
@@ -39,31 +41,6 @@ use tokenizer::Tokenizer;
 
 /// The share of the characters that train. nanoGPT multiplies by this float and rounds down.
 const TRAINING_SHARE: f64 = 0.9;
-
-/// Which text a run wants, and in which tokens.
-#[derive(Clone, Debug, PartialEq)]
-pub struct TextRequest {
-    /// `synthetic`, `shakespeare`, or the path of a file or folder.
-    pub source: String,
-    /// The number of tokens in a window.
-    pub context: usize,
-    /// `None` takes the text's own characters.
-    pub vocabulary: Option<Vocabulary>,
-    /// Whether only text to score is wanted: a corpus's held-out split, or all of a text that has no splits.
-    pub for_evaluation: bool,
-    /// The split to score. `None` takes the validation split, or else the test split.
-    pub eval_split: Option<SplitName>,
-    /// The limits count windows from the start of a split.
-    pub train_limit: Option<usize>,
-    pub eval_limit: Option<usize>,
-}
-
-impl TextRequest {
-    /// The most tokens that a split with this limit keeps. The last window needs one more as its last target.
-    fn token_limit(&self, windows: Option<usize>) -> usize {
-        windows.map_or(usize::MAX, |windows| windows.saturating_mul(self.context).saturating_add(1))
-    }
-}
 
 /// The split that `eval_split` names.
 pub fn split_named(name: &str) -> Result<SplitName> {

@@ -6,7 +6,8 @@ use anyhow::{Result, anyhow};
 use sha2::{Digest, Sha256};
 
 use crate::data::download::{Checksum, Remote};
-use crate::data::listing::{Listing, lower_name};
+use crate::data::entry::lower_name;
+use crate::data::listing::Listing;
 use crate::data::search::named::usual_places;
 use crate::support::error::Stop;
 use crate::support::{hex, text};

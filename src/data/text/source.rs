@@ -7,9 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::packed::PackedSequence;
 use super::reader::TextReader;
+use super::request::TextRequest;
 use super::splits::Layout;
-use super::{SHAKESPEARE, TextRequest, Vocabulary, files, shakespeare, synthetic};
-use crate::data::SYNTHETIC;
+use super::{SHAKESPEARE, Vocabulary, files, shakespeare, synthetic};
+use crate::data::request::SYNTHETIC;
 use crate::data::split_name::SplitName::{self, Test, Train, Validation};
 use crate::data::store::some_of;
 use crate::support::counted;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::files;
-use crate::data::listing::lower_name;
+use crate::data::entry::lower_name;
 use crate::data::series;
 use crate::data::split_name::SplitName;
 use crate::data::store::some_of;

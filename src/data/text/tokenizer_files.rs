@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
 use super::tokenizer::Tokenizer;
-use crate::data::listing::refuse_lfs_pointer;
+use crate::data::entry::refuse_lfs_pointer;
 use crate::support::text;
 
 /// GPT-2's only special token, which stands between documents.

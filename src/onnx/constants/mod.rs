@@ -5,6 +5,8 @@ pub mod dims;
 mod element_type;
 mod folding;
 mod indexing;
+mod operands;
+mod reshaping;
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -13,8 +15,10 @@ use anyhow::{Context, Result, ensure};
 use prost::bytes::Bytes;
 
 pub use self::element_type::{ElementType, byte_length, make_raw};
-pub use self::folding::{FOLDED_OPERATIONS, Operands, fold};
-use super::names::printable;
+pub use self::folding::{FOLDED_OPERATIONS, fold};
+pub use self::operands::Operands;
+pub use self::reshaping::rearranged;
+use super::printable::printable;
 use super::proto::TensorProto;
 
 /// An import may decode and compute this many values in all, which is 128 MiB. Filters are not counted, since

@@ -13,19 +13,20 @@ mod weighted;
 mod windows;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
 pub use self::outline::Outline;
-use self::parameters::Uses;
 use self::refusals::Refusals;
 use super::constants::{Budget, Constant, Operands, dims, fold};
 use super::exporter::{Exporter, module_of};
-use super::names::printable;
+use super::input::ImageInput;
+use super::options::Options;
 use super::patterns::find_activations;
+use super::printable::printable;
 use super::proto::{NodeProto, TensorProto};
 use super::steps::{Kind, ScalarAffine, Step, StepId, Steps};
-use super::{ImageInput, Options};
 use crate::engine::Activation;
 use crate::nn::Shape;
 
@@ -81,6 +82,14 @@ struct Translator<'a> {
     uses: Uses,
     budget: Budget,
     obstacles: Vec<String>,
+}
+
+/// What the initializers so far have become. A key is equal for two uses only if they share one parameter.
+#[derive(Default)]
+struct Uses {
+    first_keys: HashMap<Arc<str>, String>,
+    /// By the names that the tensors had in the network, as far as the file shows their modules.
+    first_keys_in_modules: HashMap<String, String>,
 }
 
 /// A node on its way to becoming steps.

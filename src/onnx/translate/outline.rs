@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use anyhow::{Result, bail, ensure};
 
 use crate::onnx::constants::FOLDED_OPERATIONS;
-use crate::onnx::names::printable;
 use crate::onnx::order::in_order;
+use crate::onnx::printable::printable;
 use crate::onnx::proto::{GraphProto, NodeProto, ValueInfoProto};
 
 /// The operations whose first input may depend on the images, and no other.

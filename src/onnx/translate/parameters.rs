@@ -1,19 +1,10 @@
 //! Which of a file's constants are trained, and where that differs from the network that was exported.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Call, Features, Translator};
 use crate::onnx::constants::Constant;
 use crate::onnx::exporter::{EXPORT_AGAIN, Kept};
-
-/// What the initializers so far have become. A key is equal for two uses only if they share one parameter.
-#[derive(Default)]
-pub(super) struct Uses {
-    first_keys: HashMap<Arc<str>, String>,
-    /// By the names that the tensors had in the network, as far as the file shows their modules.
-    first_keys_in_modules: HashMap<String, String>,
-}
 
 impl<'a> Translator<'a> {
     /// The initializer, if it may be a parameter, that `constant` is or is computed from.

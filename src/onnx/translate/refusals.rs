@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Error, Result, anyhow, bail};
 
 use crate::onnx::exporter::module_of;
-use crate::onnx::names::printable;
+use crate::onnx::printable::printable;
 use crate::onnx::proto::NodeProto;
 use crate::onnx::steps::{Kind, Step, StepId, needed_for};
 

@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::{Call, Features, Translator};
 use crate::nn::Shape;
-use crate::onnx::constants::dims;
+use crate::onnx::constants::{dims, rearranged};
 use crate::onnx::proto::NodeProto;
 use crate::onnx::steps::{Kind, StepId};
 
@@ -47,7 +47,7 @@ impl<'a> Translator<'a> {
     pub(super) fn rearrange(&mut self, call: &Call<'a>) -> Result<Features> {
         let x = call.input(0)?;
         let batch = x.dims[0];
-        let mut dims = dims::rearranged(&call.operands, &x.dims)?;
+        let mut dims = rearranged(&call.operands, &x.dims)?;
         // A Squeeze without axes is meant for the pixels, though it also takes away a batch of one.
         if call.node.op_type == "Squeeze" && batch == 1 && call.operands.list("axes", 1)?.is_none() {
             dims.insert(0, batch);

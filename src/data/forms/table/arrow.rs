@@ -8,11 +8,9 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, downcast_integer_array};
 use arrow_schema::{DataType, Field, SchemaRef};
 
-use super::TableFile;
 use super::arrow_messages::{DAMAGED, Message, Reader};
 use super::columns::{self, Column, Holds};
-use super::groups::{Group, Rows, check_group_size, guarded};
-use super::single_rows::Span;
+use super::groups::{Group, Rows, Span, TableFile, check_group_size, guarded};
 
 const LACKS_END: &str = "is cut off: it lacks the marker that ends a stream; fetch or write it again";
 

@@ -1,11 +1,12 @@
 //! Files that each hold many encoded images, perhaps with labels: parquet, Arrow and WebDataset's shards.
 //!
-//! Each form's reader indexes a file as groups of rows. `groups.rs` streams those groups, in the same way
-//! for all three.
+//! Each form's reader indexes a file as groups of rows. `grouped_images.rs` streams those groups, in the same
+//! way for all three.
 
 mod arrow;
 mod arrow_messages;
 mod columns;
+mod grouped_images;
 mod groups;
 mod parquet;
 mod shards;
@@ -18,9 +19,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use rayon::prelude::*;
 
-use self::groups::{Group, GroupedImages, guarded};
+use self::grouped_images::GroupedImages;
+use self::groups::{TableFile, guarded};
+use crate::data::entry::{has_ending, lower_name, refuse_lfs_pointer, start_of};
 use crate::data::labels::lacking;
-use crate::data::listing::{has_ending, lower_name, refuse_lfs_pointer, start_of};
 use crate::data::series;
 use crate::data::split_name::SplitName;
 use crate::data::store::{Found, StoredSplit, some_of};
@@ -100,19 +102,6 @@ impl TableForm {
             Self::Shards => shards::index(path),
         })
     }
-}
-
-/// One file's index.
-pub struct TableFile {
-    groups: Vec<Group>,
-    /// Each row's label as the file has it, or why it has none.
-    labels: Result<Vec<Option<i64>>, String>,
-    /// Empty unless the file names its classes.
-    class_names: Vec<String>,
-    /// For a shard whose labels are in a field such as `coarse.cls`, that field's prefix.
-    label_prefix: String,
-    /// Completes "FILE …" with how it is incomplete or contradicts itself.
-    fault: Option<String>,
 }
 
 /// The files of one split, joined.

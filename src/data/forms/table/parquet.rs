@@ -11,9 +11,8 @@ use parquet::data_type::{ByteArray, ByteArrayType, DataType, Int32Type, Int64Typ
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::serialized_reader::SerializedPageReader;
 
-use super::TableFile;
 use super::columns::{self, Column, Holds};
-use super::groups::{Group, check_group_size};
+use super::groups::{Group, TableFile, check_group_size};
 
 pub fn columns(path: &Path) -> Result<Vec<Column>> {
     Ok(columns_in(&read_metadata(&File::open(path)?)?))

@@ -11,11 +11,9 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow, ensure};
 use flate2::bufread::MultiGzDecoder;
 
-use super::TableFile;
-use super::groups::{Group, Rows, check_group_size};
-use super::single_rows::Span;
+use super::groups::{Group, Rows, Span, TableFile, check_group_size};
+use crate::data::entry::{has_image_ending, is_hidden, lower_name, start_of};
 use crate::data::forms::archive::{GZIP, damage, sample_key};
-use crate::data::listing::{has_image_ending, is_hidden, lower_name, start_of};
 use crate::data::store::some_of;
 
 /// A group is long enough for a disk to read it at full speed, and a window still mixes sixteen of them.

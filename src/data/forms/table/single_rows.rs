@@ -4,34 +4,18 @@
 //! without a name in flextrain's cache, which the system removes however the process ends.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Seek, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 
-use super::groups::PlacedGroup;
+use super::groups::{PlacedGroup, Span};
 use crate::data::cache_dir;
 use crate::support::{interrupt, note};
 
 const CANNOT_COPY: &str = "the training images are stored class by class, and cannot be copied to flextrain's cache \
     to be shuffled. Set FLEXTRAIN_CACHE to a folder with room for them, or write the files again in shuffled order";
-
-/// Where an image lies in a file.
-#[derive(Clone, Copy)]
-pub struct Span {
-    pub at: u64,
-    pub bytes: u64,
-}
-
-impl Span {
-    fn read(self, file: &mut File) -> io::Result<Vec<u8>> {
-        let mut image = vec![0; self.bytes as usize];
-        file.seek(SeekFrom::Start(self.at))?;
-        file.read_exact(&mut image)?;
-        Ok(image)
-    }
-}
 
 #[derive(Clone, Copy)]
 enum Place {
