@@ -1,14 +1,27 @@
 //! flextrain trains networks in low-precision number formats.
 //!
-//! The command line is the product; the library exposes only its entry point.
-//! Each module uses only those listed after it.
+//! | To | Use |
+//! | --- | --- |
+//! | Round a tensor to a [`Format`] | [`cast`], or a [`Site`], which keeps a policy's history |
+//! | Take a product as a chip would | [`Multiplier`] |
+//! | Train step by step | [`Trainer`] |
+//! | Train into a folder | [`Run`] |
+//! | Time training steps | [`bench()`] |
+//!
+//! All take [`Settings`], whose keys are those of a config file. The library prints nothing and leaves the process as it
+//! is: a [`Monitor`] gets its [`Event`]s and can stop it, and a failure is an [`Error`].
+
+// Each module uses only those listed after it.
 
 #[cfg(fuzzing)]
 pub mod fuzzing;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzzing;
 
-mod cli;
+#[doc(hidden)]
+pub mod internal;
+
+mod api;
 
 mod selftest;
 
@@ -40,4 +53,13 @@ mod format;
 
 mod support;
 
-pub use cli::main;
+pub use api::{
+    BenchOptions, Format, IntegerSums, Matrix, Multiplier, Product, Result, Role, Run, Scales, Settings,
+    Site, Stored, Trainer, bench, cast,
+};
+pub use support::error::{Cause, Error};
+pub use support::events::{EvaluationMetrics, Event, Monitor, Number, StepMetrics};
+/// The value of a setting.
+pub use toml::Value;
+pub use train::Existing;
+pub use train::bench::{Breakdown, Exchanges, KernelTiming, Timing};

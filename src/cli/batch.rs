@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use flextrain::Existing;
+use flextrain::internal::config::sweep::Member;
+use flextrain::internal::report;
+use flextrain::internal::support::error::Stop;
+use flextrain::internal::support::{interrupt, note};
+use flextrain::internal::train::pins::Pins;
+use flextrain::internal::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
 
 use super::{ReaderLeft, print};
-use crate::config::sweep::Member;
-use crate::report;
-use crate::support::error::Stop;
-use crate::support::{interrupt, note};
-use crate::train::Existing;
-use crate::train::pins::Pins;
-use crate::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
 
 #[derive(clap::Args)]
 pub struct Batch {

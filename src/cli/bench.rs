@@ -5,13 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
+use flextrain::internal::models::KINDS;
+use flextrain::{BenchOptions, Exchanges, Timing};
 
 use super::flags::{self, Machine, Numerics, Products, Size};
+use super::process::MONITOR;
 use super::{model, print};
-use crate::config::{Purpose, Settings};
-use crate::data::SYNTHETIC;
-use crate::models::KINDS;
-use crate::train::bench::{Exchanges, Timing, bench};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,13 +54,13 @@ pub struct Args {
     machine: Machine,
 }
 
-fn describe(timing: &Timing, examples: &str) -> Result<String> {
-    let Timing { model, format, engine, threads, images_per_second, .. } = timing;
+fn describe(timing: &Timing) -> Result<String> {
+    let Timing { model, format, engine, threads, examples, images_per_second, .. } = timing;
     let memory = timing.peak_rss_mib.map_or(String::new(), |mib| format!(", {mib} MiB at most"));
     let mut text = format!(
         "{model} in {format} on generated {examples}, engine {engine}, {threads} threads: {images_per_second:.1} {examples}/s{memory}\n"
     );
-    if let Some(Exchanges { ranks, waits_per_step, bytes_per_step, waiting_share }) = timing.exchanges {
+    if let Some(Exchanges { ranks, waits_per_step, bytes_per_step, waiting_share, .. }) = timing.exchanges {
         writeln!(
             text,
             "threads and memory are those of each of {ranks} ranks. In a step, the first waits {waits_per_step} times and \
@@ -92,16 +91,10 @@ fn describe(timing: &Timing, examples: &str) -> Result<String> {
 
 pub fn run(args: Args) -> Result<()> {
     let kind = model::kind_named(&args.model).context("there is no such model")?;
-    let mut settings =
-        Settings::parse(kind.benchmark_settings)?.under(model::naming(kind, args.file.as_deref())?);
-    settings.set("data", SYNTHETIC);
-    let config = settings
-        .under(flags::settings(&[&args.numerics, &args.products, &args.size, &args.machine])?)
-        .resolve_for(Purpose::Benchmark)?;
-    let timing = bench(&config, args.warmup as usize, args.steps as usize, args.kernels)?;
-    print(if args.json {
-        serde_json::to_string(&timing)? + "\n"
-    } else {
-        describe(&timing, config.model.examples().plural())?
-    })
+    let flags = flags::settings(&[&args.numerics, &args.products, &args.size, &args.machine])?;
+    let settings = flags.under(model::naming(kind, args.file.as_deref())?);
+    let options =
+        BenchOptions { warmup: args.warmup as usize, steps: args.steps as usize, by_kernel: args.kernels };
+    let timing = flextrain::bench(settings.into(), options, &MONITOR)?;
+    print(if args.json { serde_json::to_string(&timing)? + "\n" } else { describe(&timing)? })
 }

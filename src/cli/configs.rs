@@ -1,9 +1,9 @@
 //! `flextrain configs`: the configs that are built in.
 
 use anyhow::Result;
+use flextrain::internal::config::{built_in, built_in_configs};
 
 use super::print;
-use crate::config::{built_in, built_in_configs};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  flextrain configs\n  flextrain configs policies > my.toml")]

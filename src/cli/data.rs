@@ -3,9 +3,9 @@
 use std::fmt::Write as _;
 
 use anyhow::{Result, bail};
+use flextrain::internal::data::survey::{SplitSurvey, Survey};
 
 use super::print;
-use crate::data::survey::{SplitSurvey, Survey};
 
 /// Show what a data set holds: form, splits, classes and unreadable images
 #[derive(clap::Args)]

@@ -1,22 +1,23 @@
-//! `flextrain diagnose`: why a format fails, and what mends it.
+//! `flextrain diagnose`: why a format fails, and what fixes it.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use flextrain::Existing;
+use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
+use flextrain::internal::config::sweep::{Member, folder_name};
+use flextrain::internal::config::{Settings, numerics_name, stored_table};
+use flextrain::internal::report;
+use flextrain::internal::support::error::usage;
+use flextrain::internal::support::note;
+use flextrain::internal::train::sweep::is_over;
+use flextrain::internal::train::{self, cost};
 use indicatif::HumanDuration;
 
 use super::batch::Batch;
 use super::flags::{self, Training};
 use super::model::{kind_named, naming};
 use super::sweep::with_spare_copies;
-use crate::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
-use crate::config::sweep::{Member, folder_name};
-use crate::config::{Settings, numerics_name, stored_table};
-use crate::report;
-use crate::support::error::usage;
-use crate::support::note;
-use crate::train::sweep::is_over;
-use crate::train::{self, Existing, cost};
 
 const EXAMPLES: &str = "\
 It trains in float32, with the settings as given, with each role or product alone in float32, and with each usual
@@ -71,7 +72,7 @@ fn given_settings(args: &Args) -> Result<(Settings, Settings)> {
         (_, None) => Settings::load_or_model(&args.config)?,
     };
     settle_sweep(&mut file, &flags)?;
-    Ok((train::with_parent_settings(file, &flags)?, flags))
+    Ok((train::settings_for_branch(file, &flags)?, flags))
 }
 
 fn default_folder(diagnosis: &Diagnosis) -> PathBuf {

@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use flextrain::internal::config::{Purpose, Settings};
+use flextrain::internal::models::{KINDS, Pretrained};
+use flextrain::internal::support::error::{Stop, usage};
+use flextrain::internal::train::evaluate::{Evaluated, evaluate_pretrained, evaluate_run, is_run};
 use serde_json::{Map, Number, Value};
 
 use super::flags::{self, Data, Machine, Numerics, Products};
 use super::print;
-use crate::config::{Purpose, Settings};
-use crate::models::{KINDS, Pretrained};
-use crate::support::error::{Stop, usage};
-use crate::train::evaluate::{Evaluated, evaluate_pretrained, evaluate_run, is_run};
 
 const EXAMPLES: &str = "\
 Settings that no flag names are the run's own. --format and --preset also set aside its rounding, scaling and

@@ -3,17 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-
-use crate::data::{self, Request, Split, View};
-use crate::engine::Engine;
-use crate::engine::cpu::{self, Isa};
-use crate::metrics::fid::{self, STANDARD, Statistics, Weights, WeightsRequest, npz};
-use crate::models::inception;
-use crate::support::error::usage;
-use crate::support::paths::expand_home;
-use crate::support::progress::Progress;
-use crate::support::{files, note};
-use crate::tensor_files;
+use flextrain::internal::data::{self, Request, Split, View};
+use flextrain::internal::engine::Engine;
+use flextrain::internal::engine::cpu::{self, Isa};
+use flextrain::internal::metrics::fid::{self, STANDARD, Statistics, Weights, WeightsRequest, npz};
+use flextrain::internal::models::inception;
+use flextrain::internal::support::error::usage;
+use flextrain::internal::support::paths::expand_home;
+use flextrain::internal::support::progress::Progress;
+use flextrain::internal::support::{files, note};
+use flextrain::internal::tensor_files;
 
 const EXAMPLES: &str = "\
 Examples:

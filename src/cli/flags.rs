@@ -4,12 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::ArgAction::Set;
+use flextrain::internal::config::{Settings, parse_assignment};
+use flextrain::internal::format::{Accumulator, AnyFormat};
+use flextrain::internal::quant::Cast;
+use flextrain::internal::support::error::usage;
 use toml::Value;
-
-use crate::config::{Settings, parse_assignment};
-use crate::format::{Accumulator, AnyFormat};
-use crate::quant::Cast;
-use crate::support::error::usage;
 
 /// How numbers are stored.
 #[derive(clap::Args)]

@@ -1,10 +1,10 @@
 //! `flextrain formats`: number formats with their range and precision, accumulators and presets.
 
 use anyhow::Result;
+use flextrain::internal::config::PRESETS;
+use flextrain::internal::format::{AnyFormat, BlockFormat, Format, NAMED, NAMED_BLOCKS, power_of_two};
 
 use super::print;
-use crate::config::PRESETS;
-use crate::format::{AnyFormat, BlockFormat, Format, NAMED, NAMED_BLOCKS, power_of_two};
 
 const FAMILIES: &str = "
 Also: flexN+M for N from 4 to 24 and M from 1 to 7, and ieee-eXmY for X from 2 to 8 and Y from 1 to 23.

@@ -1,12 +1,11 @@
 //! `--layers`: a run's layers, and what its rules make of each site and product.
 
 use anyhow::{Result, anyhow};
-
-use crate::config::Config;
-use crate::format::{AnyFormat, Format, ScaleKind};
-use crate::nn::Architecture;
-use crate::quant::{Choice, OperandKind, ProductLayer, ProductPlan};
-use crate::support::name_of;
+use flextrain::internal::config::Config;
+use flextrain::internal::format::{AnyFormat, Format, ScaleKind};
+use flextrain::internal::nn::Architecture;
+use flextrain::internal::quant::{Choice, OperandKind, ProductLayer, ProductPlan};
+use flextrain::internal::support::name_of;
 
 /// Rows in aligned columns. Each column is at least as wide as its entry in `least_widths`, if it has one.
 fn aligned(rows: &[Vec<String>], least_widths: &[usize]) -> String {
@@ -52,7 +51,7 @@ fn choice_cells(choice: Choice) -> [String; 3] {
 }
 
 fn site_table(config: &Config, architectures: &[Architecture]) -> String {
-    let rules = config.plan();
+    let rules = config.rules();
     let mut rows = header(&["site", "role", "format", "rounding", "policy"]);
     for list in config.sites(architectures) {
         for (tensor, role) in &list.tensors {
@@ -69,7 +68,7 @@ fn operand_cells(plan: &ProductPlan, operand: OperandKind, format: AnyFormat) ->
 }
 
 fn operand_table(config: &Config, layers: &[ProductLayer]) -> Result<String> {
-    let rules = config.plan();
+    let rules = config.rules();
     let mut rows = header(&["operand", "format", "rounding", "policy", "hadamard", "accumulator"]);
     for layer in layers {
         for &product in &layer.products {
@@ -92,7 +91,7 @@ fn operand_table(config: &Config, layers: &[ProductLayer]) -> Result<String> {
 pub fn describe(config: &Config) -> Result<String> {
     let architectures = config.architectures(config.model.usual_classes())?;
     let mut tables = vec![layer_table(config, &architectures), site_table(config, &architectures)];
-    if config.plan().has_product_rules() {
+    if config.rules().has_product_rules() {
         tables.push(operand_table(config, &config.product_layers(&architectures))?);
     }
     Ok(tables.join("\n"))

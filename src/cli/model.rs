@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Args as _, FromArgMatches, Subcommand, value_parser};
+use flextrain::internal::config::Settings;
+use flextrain::internal::models::{Flag, KINDS, ModelKind};
+use flextrain::internal::support::error::usage;
 
 use super::{flags, train};
-use crate::config::Settings;
-use crate::models::{Flag, KINDS, ModelKind};
-use crate::support::error::usage;
 
 const FILE: &str = "file";
 
@@ -106,5 +106,5 @@ pub fn run(Command { kind, file, own_flags, args }: Command) -> Result<()> {
             None => flags.set(key, true),
         }
     }
-    train::run_model(kind, flags.under(naming(kind, file.as_deref())?), args)
+    train::run_model(flags.under(naming(kind, file.as_deref())?), args)
 }

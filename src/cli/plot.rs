@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-
-use crate::report;
-use crate::support::note;
+use flextrain::internal::report;
+use flextrain::internal::support::note;
 
 const EXAMPLES: &str = "\
 Examples:

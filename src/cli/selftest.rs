@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use flextrain::internal::config::{Config, EngineKind};
+use flextrain::internal::engine::compared::TOLERANCE;
+use flextrain::internal::engine::cpu::{self, Isa};
+use flextrain::internal::engine::{ARITHMETIC_VERSION, Engine};
+use flextrain::internal::selftest::{self, Outcome};
+use flextrain::internal::support::name_of;
+use flextrain::internal::train;
 
 use super::flags::{self, Machine};
 use super::print;
-use crate::config::{Config, EngineKind};
-use crate::engine::compared::TOLERANCE;
-use crate::engine::cpu::{self, Isa};
-use crate::engine::{ARITHMETIC_VERSION, Engine};
-use crate::selftest::{self, Outcome};
-use crate::support::name_of;
-use crate::train;
 
 const EXAMPLES: &str = "\
 It trains each model for a few steps in several formats, takes large products, rounds the edges of

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use anyhow::Result;
+use flextrain::internal::config::{Settings, sweep};
+use flextrain::internal::{report, train};
 
 use super::batch::Batch;
 use super::flags::{self, Training};
-use crate::config::{Settings, sweep};
-use crate::{report, train};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -43,7 +43,7 @@ pub fn run(args: Args) -> Result<()> {
     let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(name));
     let flags = flags::settings(&[&args.training])?;
     let file = with_spare_copies(Settings::load_or_model(&args.config)?, &out);
-    let members = sweep::expand(train::with_parent_settings(file, &flags)?, &flags)?;
+    let members = sweep::expand(train::settings_for_branch(file, &flags)?, &flags)?;
     let Some(outcome) = args.batch.run(&out, &members)? else { return Ok(()) };
     report::write_summary(&out)?;
     let table = report::write_report(std::slice::from_ref(&out), &out, &report::Options::default())?;

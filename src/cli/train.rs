@@ -1,17 +1,16 @@
 //! `flextrain run`, and what it shares with the models' commands: one training run.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use flextrain::internal::config::Settings;
+use flextrain::internal::support::error::usage;
+use flextrain::internal::support::note;
+use flextrain::{Existing, Run};
 
 use super::flags::{self, Training};
+use super::process::MONITOR;
 use super::{layers, print};
-use crate::config::{Config, Settings};
-use crate::models::ModelKind;
-use crate::report;
-use crate::support::error::usage;
-use crate::support::note;
-use crate::train::{self, Existing, Job};
 
 pub const RUN_EXAMPLES: &str = "\
 Examples:
@@ -59,37 +58,18 @@ impl Args {
         flags::settings(&[&self.training])
     }
 
-    fn existing_in(&self, folder: &Path) -> Existing {
+    fn existing(&self) -> Existing {
         match self.overwrite_once {
-            Some(job) => Existing::OverwriteOnce(job).in_folder(folder),
+            Some(job) => Existing::OverwriteOnce(job),
             None if self.resume => Existing::Resume,
             None if self.overwrite => Existing::Overwrite,
             None => Existing::Refuse,
         }
     }
-
-    fn folder(&self, settings: &Settings) -> Result<PathBuf> {
-        self.out.clone().map_or_else(|| settings.clone().default_folder(), Ok)
-    }
 }
 
-pub fn run_model(kind: &ModelKind, mut flags: Settings, args: Args) -> Result<()> {
-    let with_parent = train::with_parent_settings(flags.clone(), &Settings::default())?;
-    let folder = args.folder(&with_parent)?;
-    let stored =
-        if args.existing_in(&folder) == Existing::Resume { train::stored_config(&folder)? } else { None };
-    if stored.is_none() {
-        flags = with_parent;
-    }
-    // A resumed run keeps the settings that the flags do not mention.
-    let mut settings = match stored {
-        Some(stored) if stored.kind.name == kind.name => Settings::of(&stored)?,
-        _ => Settings::default(),
-    };
-    settings.remove("threads");
-    kind.pretrained.iter().for_each(|pretrained| flags.recall_missing_path(pretrained.key, &settings));
-    flags.recall_missing_path("from", &settings);
-    start(&settings.under(flags).resolve()?, &folder, &args)
+pub fn run_model(flags: Settings, args: Args) -> Result<()> {
+    start(Run::new(flags.into(), args.out.as_deref(), args.existing(), &MONITOR)?, &args)
 }
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
@@ -105,30 +85,10 @@ pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
         );
         note("note: this is one run, without the [sweep] table");
     }
-    let settings = train::with_parent_settings(file.under(args.flags()?), &Settings::default())?;
-    let folder = args.folder(&settings)?;
-    let settings = if args.existing_in(&folder) == Existing::Resume {
-        settings.with_spare_copies_in(&folder)
-    } else {
-        settings
-    };
-    start(&settings.resolve()?, &folder, &args)
+    let settings = file.under(args.flags()?);
+    start(Run::from_config(settings.into(), args.out.as_deref(), args.existing(), &MONITOR)?, &args)
 }
 
-fn start(config: &Config, folder: &Path, args: &Args) -> Result<()> {
-    if args.layers {
-        return print(layers::describe(config)?);
-    }
-    report::check_run_folder(folder)?;
-    let existing = args.existing_in(folder);
-    let label = config.title();
-    train::run(&Job {
-        config,
-        folder,
-        existing,
-        is_in_sweep: false,
-        parent_copy: None,
-        label,
-        draw: report::write_curves,
-    })
+fn start(run: Run, args: &Args) -> Result<()> {
+    if args.layers { print(layers::describe(run.config())?) } else { Ok(run.train()?) }
 }

@@ -149,7 +149,7 @@ impl Common {
         PRESETS.iter().find(|preset| self.preset.as_deref() == Some(preset.name))
     }
 
-    pub fn plan(&self) -> QuantRules {
+    pub fn rules(&self) -> QuantRules {
         let run = Rule {
             format: Some(self.format.stored()),
             rounding: Some(self.rounding),

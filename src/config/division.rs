@@ -41,7 +41,7 @@ impl Config {
         );
         let examples = self.model.examples();
         let rows_per_example = if let Examples::Text { context } = examples { context } else { 1 };
-        let rules = self.plan();
+        let rules = self.rules();
         let architectures = self.architectures(self.model.usual_classes())?;
         for layer in
             self.product_layers(&architectures).iter().filter(|layer| layer.kind != LayerKind::Attention)

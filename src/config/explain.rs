@@ -13,7 +13,7 @@ fn is_quoted_by_mistake(message: &str) -> bool {
         .is_some_and(|value| value.is_integer() || value.is_float() || value.is_bool())
 }
 
-/// One line with the mend. `defaults` holds the settings that the model has.
+/// One line with the fix. `defaults` holds the settings that the model has.
 pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
     let full = error.to_string();
     let key = full.lines().find_map(|line| line.strip_prefix("in `")?.strip_suffix('`'));

@@ -128,7 +128,7 @@ pub(super) struct Essence(Table, Outcome);
 impl Config {
     pub(super) fn idle_keys(&self, purpose: Purpose) -> Result<(IdleKeys, Outcome)> {
         let architectures = self.architectures(self.model.usual_classes())?;
-        let rules = self.plan();
+        let rules = self.rules();
         let work = self.workload(purpose, &architectures);
         let outcome = rules.outcome(&work);
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use toml::Value;
 
-use super::stored::StoredRun;
+use super::settings::{KeptCopy, StoredRun};
 use super::tables::value_at;
 use super::{Config, Settings};
 use crate::models::KINDS;
@@ -29,16 +29,6 @@ fn kept_keys() -> impl Iterator<Item = (&'static str, &'static str)> {
 /// The names of all copies that a run's folder can hold.
 pub fn kept_file_names() -> impl Iterator<Item = &'static str> {
     kept_keys().map(|(_, name)| name)
-}
-
-#[derive(Clone, Debug)]
-pub(super) struct KeptCopy {
-    pub key: &'static str,
-    /// The path that the run's settings give.
-    original: String,
-    path: PathBuf,
-    /// Whether it is read even if the original exists.
-    pub is_preferred: bool,
 }
 
 /// Whether a path that leads nowhere may once have led to `original`. A relative one may have started anywhere.

@@ -9,7 +9,6 @@ mod division;
 mod explain;
 mod idle;
 mod kept;
-mod layers;
 mod memory;
 mod naming;
 mod networks;
@@ -18,6 +17,7 @@ mod presets;
 mod purpose;
 mod refusals;
 mod resolve;
+mod settings;
 mod stored;
 pub mod sweep;
 mod tables;
@@ -35,10 +35,10 @@ use toml::Table;
 pub use builtin::{built_in, built_in_configs};
 pub use common::{Common, EngineKind};
 pub use kept::kept_file_names;
-pub use layers::{Settings, parse_assignment};
 pub use naming::numerics_name;
 pub use presets::{PRESETS, Preset};
 pub use purpose::Purpose;
+pub use settings::{Settings, parse_assignment};
 pub use stored::{HEADING, stored_table};
 
 use crate::models::{Model, ModelKind};
@@ -50,7 +50,7 @@ pub struct Config {
     pub model: Arc<dyn Model>,
     common: Common,
     /// The files that are read from a run folder's copies, and not from the paths in the settings.
-    copies: Vec<kept::KeptCopy>,
+    copies: Vec<settings::KeptCopy>,
 }
 
 impl Deref for Config {

@@ -75,7 +75,7 @@ impl Config {
 
     /// The layers that have products, in all networks.
     pub fn product_layers<'a>(&self, architectures: &'a [Architecture]) -> Vec<ProductLayer<'a>> {
-        let rules = self.plan();
+        let rules = self.rules();
         match architectures {
             [generator, critic] => {
                 let critic_input = critic.layers.first().map_or("loss", |layer| &layer.name);
@@ -96,7 +96,7 @@ impl Config {
         for list in self.sites(architectures) {
             names.extend(list.tensors.iter().map(|(tensor, _)| format!("{}.{tensor}", list.layer)));
         }
-        let operands = self.plan().cast_operands(&self.product_layers(architectures));
+        let operands = self.rules().cast_operands(&self.product_layers(architectures));
         names
             .extend(operands.iter().map(|operand| format!("{}.{}", operand.layer, operand.id.tensor_name())));
         names
@@ -108,7 +108,7 @@ impl Config {
             Adder::Integer { .. } => true,
             _ => has_integers && self.log.accumulator_bits,
         };
-        Ok(self.plan().accumulators(&self.product_layers(architectures))?.iter().any(is_logged))
+        Ok(self.rules().accumulators(&self.product_layers(architectures))?.iter().any(is_logged))
     }
 
     /// Whether training images are cropped and flipped at random, where the model's view does so.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::layers::Settings;
+use super::settings::Settings;
 use crate::data;
 use crate::models::KINDS;
 use crate::support::error::usage;

@@ -30,7 +30,7 @@ impl Purpose {
 
 impl Config {
     pub(super) fn workload<'a>(&self, purpose: Purpose, architectures: &'a [Architecture]) -> Workload<'a> {
-        let rules = self.plan();
+        let rules = self.rules();
         let one_product = |name, product| {
             let stored = [rules.choose(name, Role::Activation); 3];
             vec![ProductLayer { name, kind: LayerKind::Inner, products: vec![product], stored }]

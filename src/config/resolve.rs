@@ -1,4 +1,4 @@
-//! From layers of settings to a checked [`Config`].
+//! From settings to a checked [`Config`].
 
 use std::path::PathBuf;
 
@@ -7,7 +7,7 @@ use toml::{Table, Value};
 
 use super::common::Common;
 use super::explain::explain;
-use super::layers::{Settings, normalize};
+use super::settings::{Settings, normalize};
 use super::tables::merge;
 use super::{Config, Purpose, numerics_name, sweep};
 use crate::models::{Definition, KINDS, ModelKind};
@@ -69,12 +69,12 @@ impl Settings {
         Ok(Self { copies: config.copies.clone(), ..Self::from(config.to_table()?) }.into_stored())
     }
 
-    /// The lowest layer for a command that has no network. A config needs a model, and the perceptron is the simplest.
+    /// The lowest settings of a command that has no network. A config needs a model, and the perceptron is the simplest.
     pub fn without_network() -> Self {
         Self::from(Table::from_iter([("model".into(), "mlp".into())])).into_stored()
     }
 
-    fn model_kind(&self) -> Result<&'static ModelKind> {
+    pub fn model_kind(&self) -> Result<&'static ModelKind> {
         let names = model_names();
         let Some(model) = self.table.get("model") else {
             let is_near = |key: &&String| strsim::damerau_levenshtein(&key.to_lowercase(), "model") <= 2;
@@ -87,7 +87,7 @@ impl Settings {
             )));
         };
         let typed = match model {
-            Value::String(name) => name.clone(),
+            Value::String(name) => name.trim().to_lowercase(),
             other => other.to_string(),
         };
         let kind = KINDS.into_iter().find(|kind| kind.name == typed);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use toml::{Table, Value};
 
-use super::Settings;
+use super::settings::{FORMAT_KEYS, Settings, StoredRun};
 use super::tables::leaves;
 use crate::format::current_name;
 use crate::support::error::usage;
@@ -16,15 +16,6 @@ pub const HEADING: &str = "# Written by flextrain: every setting of this run.\n"
 /// Stored settings without this key have version 1.
 pub(super) const VERSION_KEY: &str = "version";
 pub(super) const VERSION: i64 = 2;
-/// The keys whose values name a format.
-pub(super) const FORMAT_KEYS: [&str; 3] = ["format", "first_and_last", "accumulator"];
-
-/// A run that some settings may go on with, or from.
-#[derive(Clone, Debug)]
-pub(super) struct StoredRun {
-    pub folder_name: OsString,
-    pub table: Table,
-}
 
 /// From version 1, in which a bare `e4m3` and its like were IEEE-style floats.
 fn migrate(table: &mut Table) {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use anyhow::{Context, Result};
 use toml::{Table, Value};
 
-use super::layers::LIST_KEYS;
+use super::settings::LIST_KEYS;
 use super::tables::{KeyPath, dotted, key_path, leaves, retain_leaves, value_under};
 use super::{Config, Preset, Purpose, Settings};
 use crate::format::former_spelling;

@@ -87,7 +87,7 @@ fn a_flag_beats_the_file_which_beats_the_recipe() {
         (&config.optimizer.drops[..], config.optimizer.momentum, config.name.as_deref()),
         (&[1, 2][..], Some(0.5), Some("7"))
     );
-    assert_eq!(config.plan().choose("stage1.block3.conv1", Role::Weight).format.to_string(), "float16");
+    assert_eq!(config.rules().choose("stage1.block3.conv1", Role::Weight).format.to_string(), "float16");
     assert_eq!(with(&config.to_toml().unwrap(), &[]).unwrap(), config);
 }
 
@@ -101,7 +101,7 @@ fn one_way_of_giving_the_length_decides_alone() {
 }
 
 #[test]
-fn mistakes_are_named_with_their_mend() {
+fn mistakes_are_named_with_their_fix() {
     let cases: [(&[&str], &str); 25] = [
         (&["epocs=3"], "did you mean `epochs`"),
         (&["learning_rate=3"], "did you mean `optimizer.learning_rate`"),
@@ -315,7 +315,7 @@ fn absurd_or_repeating_sweeps_are_refused() {
 }
 
 #[test]
-fn a_number_in_quotes_is_refused_with_the_mend() {
+fn a_number_in_quotes_is_refused_with_the_fix() {
     let message = |line: &str| with(&format!("model = 'mlp'\n{line}"), &[]).unwrap_err().to_string();
     for line in ["batch_size = '4'", "optimizer.learning_rate = '0.05'", "master_weights = 'true'"] {
         assert!(message(line).contains("without quotes"), "{}", message(line));

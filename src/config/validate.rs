@@ -110,7 +110,7 @@ impl Config {
         );
         let architectures = self.architectures(self.model.usual_classes())?;
         let work = self.workload(purpose, &architectures);
-        self.plan().check(&work)?;
+        self.rules().check(&work)?;
         self.check_loss_scaling(&work)?;
         self.check_uses()
     }
@@ -119,7 +119,7 @@ impl Config {
         if self.loss_scaling.mode != LossScalingMode::Dynamic {
             return Ok(());
         }
-        let plan = self.plan();
+        let plan = self.rules();
         let backward =
             tensors.iter().filter(|tensor| matches!(tensor.1, Role::Delta | Role::Gradient | Role::Norm));
         let stored = backward.map(|&(layer, role)| (layer, plan.choose(layer, role)));

@@ -6,6 +6,8 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, anyhow};
 
+use crate::support::events::Monitor;
+
 /// The results of jobs 0, 1, 2 and so on.
 ///
 /// The threads are its own: the consumer may be the only thread of the rayon pool, and its kernels
@@ -25,7 +27,9 @@ impl<T: Send + 'static> ReadAhead<T> {
         for first in 0..threads as u64 {
             let (sender, receiver) = sync_channel(1);
             let work = Arc::clone(&work);
+            let monitor = Monitor::current();
             let spawned = std::thread::Builder::new().name("decode".into()).spawn(move || {
+                monitor.adopt_thread();
                 // Sending fails once the consumer has gone.
                 let _ = (first..jobs).step_by(threads).try_for_each(|job| sender.send(work(job)));
             });

@@ -63,6 +63,7 @@ impl Split {
     }
 
     /// The number of images, which is never zero.
+    #[allow(clippy::len_without_is_empty)]
     pub fn len(&self) -> usize {
         self.kept.len()
     }

@@ -21,7 +21,7 @@ use anyhow::Result;
 /// One parser to fuzz.
 pub struct Target {
     pub name: &'static str,
-    /// Makes sound inputs, which `parse` must accept.
+    /// Makes valid inputs, which `parse` must accept.
     pub seeds: fn() -> Result<Vec<Vec<u8>>>,
     /// Parses an input and uses the result. It may fail, but never panic, hang or exhaust memory.
     pub parse: fn(&[u8]) -> Result<()>,

@@ -1,4 +1,8 @@
-//! The errors that have an exit status of their own. Any other error exits with 1.
+//! The errors that have an exit status of their own, and the form in which callers get any error.
+
+use std::fmt;
+
+use super::secrets;
 
 /// Why a command ended early.
 #[derive(Debug, thiserror::Error)]
@@ -9,12 +13,17 @@ pub enum Stop {
     /// A value stopped being finite.
     #[error("diverged: {0}")]
     Diverged(String),
-    /// A signal asked the process to end.
+    /// The caller asked for a stop.
     #[error("interrupted: {0}")]
     Interrupted(String),
 }
 
 impl Stop {
+    /// The one that `error` comes from, even if it has passed through the public API since.
+    pub fn within(error: &anyhow::Error) -> Option<&Self> {
+        error.downcast_ref::<Error>().map_or(error, |public| &public.cause().0).downcast_ref()
+    }
+
     /// The inverse of [`exit_status`].
     pub fn with_status(status: u8, reason: String) -> Option<Self> {
         let kinds = [Self::Usage, Self::Diverged, Self::Interrupted];
@@ -43,5 +52,65 @@ pub fn usage(message: impl Into<String>) -> anyhow::Error {
 
 /// The process's exit status after `error`.
 pub fn exit_status(error: &anyhow::Error) -> u8 {
-    error.downcast_ref().map_or(1, Stop::status)
+    Stop::within(error).map_or(1, Stop::status)
+}
+
+/// Why a call failed. It is displayed as the command line's message.
+#[deny(missing_docs)]
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting or an argument is wrong, or asks for more memory than there is.
+    #[error("{0}")]
+    Usage(Cause),
+    /// A value stopped being finite, or the loss blew up. For a format under test, this is a result.
+    #[error("{0}")]
+    Diverged(Cause),
+    /// The monitor's stop flag was set.
+    #[error("{0}")]
+    Interrupted(Cause),
+    /// The system could not read or write a file or a connection.
+    #[error("{0}")]
+    Io(Cause),
+    /// Anything else, such as a damaged checkpoint.
+    #[error("{0}")]
+    Failed(Cause),
+}
+
+impl Error {
+    pub(crate) fn of(error: anyhow::Error) -> Self {
+        let kind = match Stop::within(&error) {
+            Some(Stop::Usage(_)) => Self::Usage,
+            Some(Stop::Diverged(_)) => Self::Diverged,
+            Some(Stop::Interrupted(_)) => Self::Interrupted,
+            None if error.chain().any(|cause| cause.is::<std::io::Error>()) => Self::Io,
+            None => Self::Failed,
+        };
+        kind(Cause(error))
+    }
+
+    fn cause(&self) -> &Cause {
+        match self {
+            Self::Usage(cause)
+            | Self::Diverged(cause)
+            | Self::Interrupted(cause)
+            | Self::Io(cause)
+            | Self::Failed(cause) => cause,
+        }
+    }
+}
+
+/// What went wrong, in words for the user. An address in it has no password.
+pub struct Cause(anyhow::Error);
+
+impl fmt::Display for Cause {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&secrets::hidden(&format!("{:#}", self.0)))
+    }
+}
+
+impl fmt::Debug for Cause {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{:?}", self.to_string())
+    }
 }

@@ -30,7 +30,7 @@ pub fn sync(file: &File) -> io::Result<()> {
 
 /// Refuses to go on if something that flextrain did not write lies at `path`.
 ///
-/// `is_ours` judges an existing file by its contents. An empty file holds nothing to lose.
+/// `is_ours` knows an existing file by its contents. An empty file holds nothing to lose.
 pub fn check_replaceable(path: &Path, is_ours: impl FnOnce(&Path) -> bool) -> Result<()> {
     // flextrain makes no links, so one that lies here is the user's, wherever it leads.
     let Ok(metadata) = fs::symlink_metadata(path) else { return Ok(()) };

@@ -14,14 +14,12 @@ mod system {
         Vec::new()
     }
 
-    pub fn save_address_space() {}
-
     pub fn has_ended(_process: u32) -> bool {
         false
     }
 }
 
-pub use system::{has_ended, save_address_space};
+pub use system::has_ended;
 
 /// The value of the first `name: value` line of a file.
 fn field(file: &str, name: &str) -> Option<String> {

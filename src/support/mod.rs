@@ -1,6 +1,7 @@
 //! Small things that every other module needs.
 
 pub mod error;
+pub mod events;
 pub mod files;
 pub mod interrupt;
 pub mod lock;
@@ -19,7 +20,7 @@ pub mod text;
 mod unix;
 pub mod warnings;
 
-pub use progress::note;
+pub use events::note;
 pub use warnings::warn;
 
 /// `text` with its control characters spelt out, so that a terminal shows them and does not obey them.

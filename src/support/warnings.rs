@@ -1,13 +1,10 @@
-//! Warnings are printed at once, and kept for the run.json of each run that they concern.
+//! Warnings are told at once, and kept for the run.json of each run that they concern.
 
 use std::cell::RefCell;
 use std::fmt::Display;
-use std::sync::{Mutex, PoisonError};
 
-use super::note;
-
-/// Those given outside any run, as while settings are read. They concern every run of the command.
-static OF_THE_COMMAND: Mutex<Vec<String>> = Mutex::new(Vec::new());
+use super::events::{Event, Monitor};
+use super::secrets;
 
 thread_local! {
     /// Those of the run that this thread drives, if it drives one.
@@ -16,15 +13,21 @@ thread_local! {
 
 /// Tells of something that the user should know, and that leaves the result right.
 pub fn warn(text: impl Display) {
-    note(format_args!("warning: {text}"));
+    tell(None, &text);
     keep(text.to_string());
 }
 
-/// Keeps a warning that the caller prints in its own way.
+/// Gives a warning, of the `run` with this title or of none, without keeping it.
+pub fn tell(run: Option<&str>, text: impl Display) {
+    let text = secrets::hidden(&text.to_string());
+    Monitor::current().tell(Event::Warning { run: run.map(secrets::hidden), text });
+}
+
+/// Keeps a warning for run.json, without telling it.
 pub fn keep(text: String) {
     OF_THE_RUN.with_borrow_mut(|of_the_run| match of_the_run {
         Some(warnings) => warnings.push(text),
-        None => OF_THE_COMMAND.lock().unwrap_or_else(PoisonError::into_inner).push(text),
+        None => Monitor::current().warnings().push(text),
     });
 }
 
@@ -33,7 +36,7 @@ pub struct RunWarnings(());
 
 impl RunWarnings {
     pub fn begin() -> Self {
-        let of_the_command = OF_THE_COMMAND.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let of_the_command = Monitor::current().warnings().clone();
         OF_THE_RUN.set(Some(of_the_command));
         Self(())
     }

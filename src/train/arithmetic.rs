@@ -1,5 +1,7 @@
 //! Which versions of the arithmetic a run was computed in.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use crate::engine::ARITHMETIC_VERSION;
@@ -36,5 +38,15 @@ impl Arithmetic {
     pub fn resumed(mut self, last_step: u64) -> Self {
         self.earlier.extend(self.other_version().map(|version| EarlierSteps { version, last_step }));
         Self { version: ARITHMETIC_VERSION, ..self }
+    }
+}
+
+/// Such as "1", or "0 to step 120 then 1" for a run that another release took over.
+impl fmt::Display for Arithmetic {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        for EarlierSteps { version, last_step } in &self.earlier {
+            write!(out, "{version} to step {last_step} then ")?;
+        }
+        write!(out, "{}", self.version)
     }
 }

@@ -1,34 +1,42 @@
 //! Timing real training steps on generated data.
+#![deny(missing_docs)]
 
 use std::time::Instant;
 
 use anyhow::Result;
 use serde::Serialize;
 
-use super::tasks::{self, Counters, Opening, TaskBatch, TaskData};
+use super::tasks::{Opening, TaskBatch, TaskData};
+use super::trainer::{FirstWeights, Hardware, Trainer};
 use super::{agreement, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::engine::counted::Counted;
 use crate::engine::timed::{Cost, Timed};
-use crate::nn::Pass;
 use crate::support::{machine, median, parallel, ranks};
 
 /// Generated beforehand, and used in turn.
 const BATCHES: usize = 3;
 
-#[derive(Serialize)]
+/// The cost of one kind of kernel.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct KernelTiming {
+    /// The kind.
     pub name: String,
+    /// Its share of a step's time, from 0 to 1.
     pub share_of_step: f64,
     /// The share of the step that this spends on one thread.
     pub serial_share: f64,
     /// Of the measured limit for its kind of multiply; convolutions only.
     pub share_of_peak: Option<f64>,
+    /// What it reads and writes.
     pub gigabytes_per_second: Option<f64>,
 }
 
-#[derive(Serialize)]
+/// Where a step's time goes.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Breakdown {
     /// Multiply-adds per second of all threads, in float32 and in int16.
     pub peak: [Option<f64>; 2],
@@ -39,9 +47,12 @@ pub struct Breakdown {
 }
 
 /// What dividing the batch costs the first rank.
-#[derive(Serialize)]
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Exchanges {
+    /// How many divide it.
     pub ranks: usize,
+    /// The times that it waits for the others.
     pub waits_per_step: u64,
     /// Those that it receives.
     pub bytes_per_step: u64,
@@ -49,23 +60,37 @@ pub struct Exchanges {
     pub waiting_share: f64,
 }
 
-#[derive(Serialize)]
+/// The speed of training steps. It serializes as `flextrain bench --json` prints it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct Timing {
+    /// The kind of model, such as "resnet".
     pub model: String,
+    /// The format or the preset.
     pub format: String,
+    /// The engine, with its instruction set.
     pub engine: String,
+    /// Of each rank.
     pub threads: usize,
+    /// The images or windows of text in a batch.
     pub batch_size: usize,
+    /// What a batch holds: "images" or "windows".
+    #[serde(skip)]
+    pub examples: &'static str,
     /// At the median step. A WGAN's step is a cycle of critic steps and a generator step, and its
     /// images are the real ones. A window of text counts as an image.
     pub images_per_second: f64,
-    /// The kernels that an ordinary step starts, and the times that it waits for the engine. A step that writes a site
-    /// for the first time, or samples its statistics, has more, so these are the least of any step's.
+    /// The kernels that an ordinary step starts. A step that writes a site for the first time, or samples its
+    /// statistics, has more, so this is the least of any step's.
     pub launches: u64,
+    /// The times that such a step waits for the engine.
     pub reads: u64,
+    /// The most memory that the whole process has held, if the system says.
     pub peak_rss_mib: Option<u64>,
+    /// Only if ranks divide the batch.
     #[serde(flatten)]
     pub exchanges: Option<Exchanges>,
+    /// Only if it was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub breakdown: Option<Breakdown>,
 }
@@ -97,11 +122,10 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
     Breakdown { peak, serial_share, kernels }
 }
 
-pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
+pub(crate) fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
     let ranks = ranks::world();
     config.check_division(ranks.count())?;
     config.check_memory(config.model.usual_classes())?;
-    machine::save_address_space();
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
         let data = TaskData::open(config, Opening::default())?;
@@ -109,26 +133,18 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             data.training_batches(config, ranks, 0).take(BATCHES).collect::<Result<_>>()?;
         agreement::check(ranks, &agreement::facts_of(config, &data)?)?;
         let classes = config.model.usual_classes().max(data.classes());
-        drop(data);
-        let (mut task, sites) = tasks::build(config, &*engine, classes)?;
+        let mut trainer = Trainer::new(config, &*engine, data, classes, FirstWeights::New)?;
+        trainer.has_epochs = false;
+        trainer.cycle_through(batches);
         let timed = Timed::new(&*engine);
         let counted = Counted::new(if by_kernel { &timed } else { &*engine });
-        let pass = Pass::new(&counted, &sites).among(ranks);
-        let mut counters = Counters::default();
         // Seconds, and images.
         let mut step = |_| -> Result<(f64, usize)> {
             let started = Instant::now();
-            let first = counters.batches;
-            loop {
-                counters.begin_batch(u64::MAX);
-                let batch = &batches[counters.batches as usize % BATCHES];
-                if parallel::with_threads_awake(|| task.train(&pass, &mut counters, batch))?.is_some() {
-                    return Ok((
-                        started.elapsed().as_secs_f64(),
-                        (counters.batches - first) as usize * config.batch_size,
-                    ));
-                }
-            }
+            let first = trainer.counters.batches;
+            trainer.step(Hardware { engine: &counted, ranks })?;
+            let images = (trainer.counters.batches - first) as usize * config.batch_size;
+            Ok((started.elapsed().as_secs_f64(), images))
         };
         (0..warmup).try_for_each(|index| step(index).map(drop))?;
         timed.take();
@@ -153,6 +169,7 @@ pub fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> R
             engine: engine.describe(),
             threads: rayon::current_num_threads(),
             batch_size: config.batch_size,
+            examples: config.model.examples().plural(),
             images_per_second: median(speeds),
             launches: calls.iter().map(|calls| calls.launches).min().unwrap_or(0),
             reads: calls.iter().map(|calls| calls.reads).min().unwrap_or(0),

@@ -36,7 +36,8 @@ const MAX_COUNT: u64 = 1 << 62;
 pub struct State {
     pub data_fingerprint: String,
     /// What the run's metrics are measured with, if that is more than the data.
-    pub judge: String,
+    #[serde(rename = "judge")]
+    pub feature_network: String,
     /// With the instruction set that was in use.
     pub engine: String,
     #[serde(flatten)]

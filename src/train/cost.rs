@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::bench::bench;
+use super::inheritance::parent;
 use super::length::{batches_for, length};
 use super::runtime;
 use super::tasks::{self, Opening, TaskData};
@@ -19,8 +20,7 @@ pub fn estimate(config: &Config) -> Result<Duration> {
         let data = TaskData::open(config, Opening::default())?;
         let (task, _) = tasks::build(config, &*runtime::engine(config)?, data.classes())?;
         let batches_per_epoch = data.training_count().div_ceil(config.batch_size) as u64;
-        let made_by_parent =
-            super::parent::load(config, None)?.map_or(0, |parent| parent.state.counters.batches);
+        let made_by_parent = parent::load(config, None)?.map_or(0, |parent| parent.state.counters.batches);
         let batches = length(config, &*task, batches_per_epoch).saturating_sub(made_by_parent);
         let period = config.eval_every.map_or(batches_per_epoch, |steps| batches_for(&*task, steps));
         let evaluated = batches.div_ceil(period) as f64 * data.validation_count() as f64;

@@ -60,7 +60,7 @@ pub struct Trouble {
 }
 
 impl Trouble {
-    /// Judges an evaluation by its `loss` and by the first of its writes that went wrong.
+    /// Checks an evaluation by its `loss` and by the first of its writes that went wrong.
     pub fn of(
         loss: Option<f64>,
         untrained_loss: Option<f64>,
@@ -105,7 +105,7 @@ fn remedy(incident: &Incident, config: &Config, is_training: bool) -> String {
     let adder = config.products.accumulator.unwrap_or_default().adder;
     let is_runaway = !value.is_finite() || value > RUNAWAY_VALUE;
     let is_backward = matches!(role, Role::Delta | Role::Gradient) || incident.site.ends_with(".delta");
-    let is_narrow_state = config.plan().choose("", Role::State).format.shifts().is_some();
+    let is_narrow_state = config.rules().choose("", Role::State).format.shifts().is_some();
     let can_be_scaled = matches!(format, AnyFormat::Tensor(format) if format.shifts().is_some());
 
     if is_training && is_narrow_state && config.optimizer.second_moment == Some(SecondMoment::Square) {

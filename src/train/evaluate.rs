@@ -6,16 +6,18 @@ use anyhow::{Result, ensure};
 
 use super::checkpoint::{self, Checkpoint};
 use super::divergence::{Trouble, blow_up_of, untrained_loss};
-use super::parent;
+use super::inheritance::settings_for_evaluation;
 use super::record::{Record, Status};
 use super::runtime;
-use super::tasks::{self, Counters, Evaluation, Opening, Task, TaskData};
-use crate::config::{Config, Purpose, Settings};
+use super::tasks::{Evaluation, Opening, TaskData};
+use super::trainer::{FirstWeights, Hardware, Trainer};
+use crate::config::{Config, Settings};
 use crate::data::Dataset;
-use crate::engine::ARITHMETIC_VERSION;
+use crate::engine::{ARITHMETIC_VERSION, Engine};
 use crate::models::Objective;
-use crate::nn::Pass;
 use crate::support::error::{Stop, usage};
+use crate::support::events::EvaluationMetrics;
+use crate::support::ranks::ALONE;
 use crate::support::{name_of, note, warn};
 
 pub struct Evaluated {
@@ -29,14 +31,13 @@ pub struct Evaluated {
 struct Training {
     status: Status,
     divergence: Option<String>,
-    counters: Counters,
     epoch: u64,
 }
 
 impl Training {
     /// That of a network which was trained elsewhere.
     fn elsewhere() -> Self {
-        Self { status: Status::Finished, divergence: None, counters: Counters::default(), epoch: 0 }
+        Self { status: Status::Finished, divergence: None, epoch: 0 }
     }
 
     fn of_run(folder: &Path, Checkpoint { config, state, .. }: &Checkpoint) -> Self {
@@ -59,7 +60,7 @@ impl Training {
         }
         let divergence =
             cause.map(|cause| format!("{cause}. These are the figures of its checkpoint after step {step}"));
-        Self { status, divergence, counters: state.counters.clone(), epoch: state.counters.epoch + 1 }
+        Self { status, divergence, epoch: state.counters.epoch + 1 }
     }
 }
 
@@ -77,7 +78,7 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
     );
     let mut checkpoint = Checkpoint::load(folder)?;
     let names_data = flags.has("data");
-    let config = &changed_by_flags(&checkpoint, flags)?;
+    let config = &settings_for_evaluation(&checkpoint.config, flags)?;
     let training = Training::of_run(folder, &checkpoint);
     if let Some(version) = checkpoint.state.arithmetic.other_version() {
         note(format_args!(
@@ -87,31 +88,15 @@ pub fn evaluate_run(folder: &Path, flags: Settings) -> Result<Evaluated> {
     }
     runtime::on_threads(config, || {
         let engine = runtime::engine(config)?;
-        let data = open_for_run(config, &checkpoint)?;
+        let data = TaskData::open(config, checkpoint.opening_for_evaluation(config))?;
         note(data.summary());
         check_data(config, &data, &checkpoint, names_data)?;
 
-        let (mut task, sites) = tasks::build_for_checkpoint(config, &*engine, checkpoint.state.classes)?;
-        let pass = Pass::new(&*engine, &sites);
-        checkpoint.restore(task.networks(), &*engine)?;
-        // Making the networks has written the parameters' sites, whose scales suit the first weights.
-        sites.restore(Vec::new());
-        for parameter in task.networks().into_iter().flat_map(|network| network.parameters_mut()) {
-            if parent::changes_format(config, &checkpoint.config, &parameter.spec.layer, parameter.spec.role)
-            {
-                parameter.adopt(&pass)?;
-            }
-        }
-        score(config, &mut *task, &pass, &data, training)
+        let classes = checkpoint.state.classes;
+        let mut trainer = Trainer::new(config, &*engine, data, classes, FirstWeights::Placeholders)?;
+        trainer.take_weights_from(&mut checkpoint, &*engine)?;
+        score(trainer, &*engine, training)
     })
-}
-
-/// The run's own data is split as it was in training. A text, which is known as the run's own by its fingerprint,
-/// needs no training split, and nor do other images for a network that was made elsewhere.
-fn open_for_run(config: &Config, checkpoint: &Checkpoint) -> Result<TaskData> {
-    let is_text = checkpoint.state.vocabulary.is_some();
-    let for_evaluation = is_text || config.data != checkpoint.config.data && config.model.file().is_some();
-    TaskData::open(config, Opening { for_evaluation, ..checkpoint.opening() })
 }
 
 /// Evaluates a network that was trained elsewhere, with its own weights.
@@ -123,8 +108,12 @@ pub fn evaluate_pretrained(config: &Config) -> Result<Evaluated> {
         if let TaskData::Images(images) = &data {
             check_outputs(config, images)?;
         }
-        let (mut task, sites) = tasks::build(config, &*engine, data.classes())?;
-        score(config, &mut *task, &Pass::new(&*engine, &sites), &data, Training::elsewhere())
+        let classes = data.classes();
+        score(
+            Trainer::new(config, &*engine, data, classes, FirstWeights::New)?,
+            &*engine,
+            Training::elsewhere(),
+        )
     })
 }
 
@@ -145,28 +134,27 @@ fn check_outputs(config: &Config, data: &Dataset) -> Result<()> {
     Ok(())
 }
 
-fn score(
-    config: &Config,
-    task: &mut dyn Task,
-    pass: &Pass,
-    data: &TaskData,
-    training: Training,
-) -> Result<Evaluated> {
+fn score(mut trainer: Trainer, engine: &dyn Engine, training: Training) -> Result<Evaluated> {
+    let Trainer { config, data, task, .. } = &mut trainer;
     config.model.input_summary().iter().for_each(note);
-    task.prepare_evaluation(data, pass.engine)?;
-    let evaluation = match task.evaluate(pass, &training.counters, data) {
+    task.prepare_evaluation(data, engine)?;
+    let mut evaluation = match trainer.evaluate(Hardware { engine, ranks: &ALONE }) {
         // A format without NaN or infinity ends the evaluation when it meets one.
         Err(error) if matches!(error.downcast_ref(), Some(Stop::Diverged(_))) => {
-            Evaluation { cells: Vec::new(), loss: Some(f64::NAN), headline: String::new(), samples: None }
+            let metrics = EvaluationMetrics { val_loss: Some(f64::NAN), ..EvaluationMetrics::default() };
+            Evaluation { metrics, headline: String::new(), samples: None }
         }
         outcome => outcome?,
     };
-    let incident = pass.sites.take_first_incident();
-    let mut figures = evaluation.cells;
+    let Trainer { config, data, task, counters, .. } = &trainer;
+    // A network that was trained elsewhere has had no epoch here.
+    evaluation.metrics.train_loss.take_if(|_| training.epoch == 0);
+    let [_, columns] = task.columns();
+    let mut figures = evaluation.metrics.cells(columns);
     let mut divergence = training.divergence;
-    match Trouble::of(evaluation.loss, untrained_loss(config, data.classes()), incident, config) {
+    match trainer.take_trouble(evaluation.metrics.val_loss) {
         Some(Trouble { has_diverged: true, deed }) => {
-            figures.clear();
+            figures.fill(String::new());
             divergence = Some(format!("the evaluation {deed}"));
         }
         trouble => {
@@ -174,35 +162,15 @@ fn score(
             note(format_args!("{} on {}: {}", config.title(), data.description(), evaluation.headline));
         }
     }
-    let [_, columns] = task.columns();
-    figures.resize(columns.len(), String::new());
     let status = if divergence.is_some() { Status::Diverged } else { training.status };
     let mut cells = vec![
         ("format", config.numerics_name()),
         ("epoch", training.epoch.to_string()),
-        ("step", training.counters.step.to_string()),
+        ("step", counters.step.to_string()),
     ];
     cells.extend(columns.iter().copied().zip(figures));
     cells.push(("status", name_of(&status)));
     Ok(Evaluated { cells, divergence })
-}
-
-/// The run's settings with the flags on top, provided that its parameters still fit them.
-fn changed_by_flags(checkpoint: &Checkpoint, flags: Settings) -> Result<Config> {
-    let mut settings = Settings::of(&checkpoint.config)?;
-    settings.remove("threads");
-    settings.yield_numerics_to(&flags, &checkpoint.config);
-    if flags.has("fid.inception") {
-        // Weights are given to be used, even if training went without FID.
-        settings.set("fid.enabled", true);
-        settings.set("fid.other_weights", false);
-    } else if checkpoint.config.fid.as_ref().is_some_and(|fid| fid.inception.is_some()) {
-        // These are the weights that the run was scored with, whether they are the standard ones or not.
-        settings.set("fid.other_weights", true);
-    }
-    let config = settings.under(flags).resolve_for(Purpose::Evaluation)?;
-    parent::check_same_network(&config, &checkpoint.config)?;
-    Ok(config)
 }
 
 /// Refuses images of other classes than the run's, and data that has changed unless the user `names_data`.

@@ -16,29 +16,32 @@ use crate::support::files::{self, check_replaceable};
 use crate::support::lock::FolderLock;
 use crate::support::text;
 
-/// The command line draws this file, and checks that it is ours before a run begins.
+/// The report draws this file, and checks that it is ours before a run begins.
 const CURVES: &str = "curves.svg";
 /// Holds the number of the last job that cleared the folder with [`Existing::OverwriteOnce`].
 const OVERWRITTEN_BY: &str = ".overwritten-by";
 
 /// What to do with a run that the folder already holds.
-#[derive(Clone, Copy, PartialEq)]
+#[deny(missing_docs)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Existing {
+    /// Fail, and change nothing.
     Refuse,
     /// Go on from its checkpoint, or start if there is none yet.
     Resume,
+    /// Replace it.
     Overwrite,
-    /// Overwrite, and record that the job of this number did. See [`Existing::in_folder`].
+    /// Overwrite, and record that the job of this number did. The same job then resumes its own run.
     OverwriteOnce(u64),
 }
 
 impl Existing {
-    pub fn overwrites(self) -> bool {
+    pub(crate) fn overwrites(self) -> bool {
         matches!(self, Self::Overwrite | Self::OverwriteOnce(_))
     }
 
     /// What this comes to in one folder: a job that has overwritten the run there goes on with its own.
-    pub fn in_folder(self, folder: &Path) -> Self {
+    pub(crate) fn in_folder(self, folder: &Path) -> Self {
         let last_job = || fs::read_to_string(folder.join(OVERWRITTEN_BY)).ok()?.trim().parse().ok();
         match self {
             Self::OverwriteOnce(job) if last_job() == Some(job) => Self::Resume,

@@ -9,11 +9,11 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::own_files;
 use super::site_columns::{
     PRODUCT_COLUMNS, TALLY_COLUMNS, TRACE_COLUMNS, product_cells, tally_cells, trace_cells,
 };
 use crate::quant::{Quantizer, Site};
+use crate::support::events::{EvaluationMetrics, StepMetrics};
 use crate::support::{files, name_of};
 
 pub const TRAIN: &str = "train.csv";
@@ -102,6 +102,8 @@ fn header_columns(path: &Path) -> Result<usize> {
 pub struct Logs {
     folder: PathBuf,
     files: BTreeMap<&'static str, Log>,
+    train_columns: Vec<&'static str>,
+    eval_columns: Vec<&'static str>,
 }
 
 impl Logs {
@@ -118,16 +120,20 @@ impl Logs {
         Ok(())
     }
 
-    /// Opens the files, cut back to their `marks`. Those without a mark start with their header.
+    /// Opens the files, cut back to their `marks`. Those without a mark start with their header, in place of
+    /// any file that `is_ours`.
     pub fn open(
         folder: &Path,
         marks: &BTreeMap<String, LogPosition>,
-        [train, eval]: [&[&str]; 2],
+        [train, eval]: [&[&'static str]; 2],
         optional: OptionalLogs,
+        is_ours: fn(&Path) -> bool,
     ) -> Result<Self> {
+        let train_columns = [&["step", "epoch"], train].concat();
+        let eval_columns = [&["epoch", "step"], eval].concat();
         let headers = [
-            [&["step", "epoch"], train].concat(),
-            [&["epoch", "step"], eval].concat(),
+            train_columns.clone(),
+            eval_columns.clone(),
             [&["epoch", "site", "role", "format"][..], &TALLY_COLUMNS].concat(),
             vec!["epoch", "site", "role", "log2", "count"],
             [&["step", "site", "role"][..], &TRACE_COLUMNS].concat(),
@@ -138,12 +144,13 @@ impl Logs {
             ACCUMULATORS => optional.accumulators,
             _ => true,
         };
-        let mut logs = Self { folder: folder.to_owned(), files: BTreeMap::new() };
+        let mut logs =
+            Self { folder: folder.to_owned(), files: BTreeMap::new(), train_columns, eval_columns };
         for (name, header) in FILES.into_iter().zip(headers).filter(|(name, _)| is_kept(name)) {
             let path = folder.join(name);
             let mark = marks.get(name).copied().unwrap_or_default();
             if mark.bytes == 0 {
-                files::check_replaceable(&path, own_files::is_log)?;
+                files::check_replaceable(&path, is_ours)?;
             }
             let open = || -> io::Result<File> {
                 // Not opened for appending, because Windows could then not cut it.
@@ -162,7 +169,15 @@ impl Logs {
         Ok(logs)
     }
 
-    pub fn append(&mut self, name: &str, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+    pub fn append_step(&mut self, metrics: &StepMetrics) -> Result<()> {
+        self.append(TRAIN, [metrics.cells(&self.train_columns)])
+    }
+
+    pub fn append_evaluation(&mut self, metrics: &EvaluationMetrics) -> Result<()> {
+        self.append(EVAL, [metrics.cells(&self.eval_columns)])
+    }
+
+    fn append(&mut self, name: &str, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
         if self.files.is_empty() {
             return Ok(());
         }

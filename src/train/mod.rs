@@ -9,23 +9,23 @@ pub mod divergence;
 mod dump;
 pub mod evaluate;
 mod folder;
+pub mod inheritance;
 mod length;
 mod logs;
 mod own_files;
-mod parent;
 pub mod pins;
 mod provenance;
-mod record;
+pub mod record;
 mod run;
-mod runtime;
+pub mod runtime;
 pub mod short_run;
 pub mod site_columns;
 pub mod sweep;
 pub mod tasks;
 #[cfg(test)]
 mod tests;
+pub mod trainer;
 
 pub use folder::{Existing, stored_config};
-pub use parent::with_parent_settings;
 pub use run::{Job, run};
 pub use runtime::{engine, on_threads};

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::checkpoint::{self, Checkpoint};
 use super::folder::Existing;
-use super::{own_files, parent};
+use super::inheritance::parent;
+use super::own_files;
 use crate::config::sweep::Member;
 use crate::config::{Config, Settings};
 use crate::support::{files, lock, note};
@@ -28,7 +29,7 @@ struct PinnedCheckpoint {
 /// The contents of pins.json.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Record {
+struct Settled {
     /// The number of the last job that settled them anew with `--overwrite-once`.
     overwritten_by: Option<u64>,
     /// By the value of `from`.
@@ -37,7 +38,7 @@ struct Record {
     hub: BTreeMap<String, String>,
 }
 
-impl Record {
+impl Settled {
     fn read(path: &Path) -> Option<Self> {
         serde_json::from_slice(&fs::read(path).ok()?).ok()
     }
@@ -46,7 +47,7 @@ impl Record {
 /// The pins of one sweep.
 pub struct Pins {
     folder: PathBuf,
-    record: Record,
+    settled: Settled,
 }
 
 fn copy_name(digest: &str) -> String {
@@ -68,37 +69,37 @@ fn hub_name(config: &Config) -> Option<(&'static str, String)> {
 impl Pins {
     /// Takes over what an earlier command or another shard has settled, and settles the rest now.
     pub fn settle(folder: &Path, members: &[Member], existing: Existing) -> Result<Self> {
-        let mut pins = Self { folder: folder.to_owned(), record: Record::default() };
+        let mut pins = Self { folder: folder.to_owned(), settled: Settled::default() };
         if members.iter().all(|member| member.config.from.is_none() && hub_name(&member.config).is_none()) {
             return Ok(pins);
         }
         let path = folder.join(FILE);
-        files::check_replaceable(&path, |path| Record::read(path).is_some())?;
+        files::check_replaceable(&path, |path| Settled::read(path).is_some())?;
         let unwritable = || format!("cannot write to the folder {}", folder.display());
         fs::create_dir_all(folder).with_context(unwritable)?;
         // Shards that start together take turns. Without locks they may differ, which each run.json then shows.
         let turn = lock::open(&folder.join(".pins.lock")).with_context(unwritable)?;
         let _ = turn.lock();
 
-        let earlier = Record::read(&path).unwrap_or_default();
+        let earlier = Settled::read(&path).unwrap_or_default();
         match existing {
             Existing::OverwriteOnce(job) if earlier.overwritten_by != Some(job) => {
-                pins.record.overwritten_by = Some(job)
+                pins.settled.overwritten_by = Some(job)
             }
             Existing::Overwrite => {}
-            _ => pins.record = earlier,
+            _ => pins.settled = earlier,
         }
         let mut origins = Vec::from_iter(members.iter().filter_map(|member| member.config.from.as_deref()));
         origins.sort();
         origins.dedup();
         origins.into_iter().try_for_each(|from| pins.settle_checkpoint(from))?;
         members.iter().for_each(|member| pins.settle_commit(&member.config));
-        files::replace(&path, serde_json::to_string_pretty(&pins.record)? + "\n")?;
+        files::replace(&path, serde_json::to_string_pretty(&pins.settled)? + "\n")?;
         Ok(pins)
     }
 
     fn settle_checkpoint(&mut self, from: &Path) -> Result<()> {
-        if let Some(pinned) = self.record.checkpoints.get(from) {
+        if let Some(pinned) = self.settled.checkpoints.get(from) {
             note(format_args!(
                 "the runs start from {} as it was after step {}, when the sweep began",
                 from.display(),
@@ -119,24 +120,24 @@ impl Pins {
         files::check_replaceable(&copy, own_files::is_tensor_file)?;
         files::replace(&copy, bytes)?;
         let step = checkpoint.state.counters.step;
-        self.record.checkpoints.insert(from.to_owned(), PinnedCheckpoint { digest, step });
+        self.settled.checkpoints.insert(from.to_owned(), PinnedCheckpoint { digest, step });
         Ok(())
     }
 
     fn settle_commit(&mut self, config: &Config) {
         // Runs that have begun need no weights, and any other says why there are none.
         if let Some((_, name)) = hub_name(config)
-            && !self.record.hub.contains_key(&name)
+            && !self.settled.hub.contains_key(&name)
             && let Ok(Some(origin)) = config.model.origin()
         {
-            self.record.hub.extend(origin.pinned_name.map(|pinned| (name, pinned)));
+            self.settled.hub.extend(origin.pinned_name.map(|pinned| (name, pinned)));
         }
     }
 
     /// `member`, with the settled commit in its name for the hub.
     pub fn apply(&self, member: Member) -> Result<Member> {
         let Some((key, name)) = hub_name(&member.config) else { return Ok(member) };
-        let Some(pinned) = self.record.hub.get(&name) else { return Ok(member) };
+        let Some(pinned) = self.settled.hub.get(&name) else { return Ok(member) };
         let mut settings = Settings::of(&member.config)?;
         settings.set(key, pinned.as_str());
         Ok(Member { config: settings.resolve()?, ..member })
@@ -144,6 +145,6 @@ impl Pins {
 
     /// The copy to read in place of the checkpoint that `from` names.
     pub fn copy_of(&self, from: &Path) -> Option<PathBuf> {
-        self.record.checkpoints.get(from).map(|pinned| self.folder.join(copy_name(&pinned.digest)))
+        self.settled.checkpoints.get(from).map(|pinned| self.folder.join(copy_name(&pinned.digest)))
     }
 }

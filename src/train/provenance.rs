@@ -3,14 +3,13 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::checkpoint::Checkpoint;
 use crate::config::Config;
 
 /// The checkpoint that a branch began at.
 #[derive(Clone, Serialize, Deserialize)]
-struct Start {
-    digest: String,
-    step: u64,
+pub struct Start {
+    pub digest: String,
+    pub step: u64,
 }
 
 /// Checkpoints and run.json both hold this. It is empty for a built-in network that starts from its seed.
@@ -19,12 +18,12 @@ struct Start {
 pub struct Provenance {
     /// The digest of a network that was made elsewhere, with its weights.
     #[serde(skip_serializing_if = "Option::is_none")]
-    weights: Option<String>,
+    pub weights: Option<String>,
     /// The name of those weights on the hub, with their commit.
     #[serde(skip_serializing_if = "Option::is_none")]
     weights_name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    start: Option<Start>,
+    pub start: Option<Start>,
 }
 
 impl Provenance {
@@ -33,8 +32,8 @@ impl Provenance {
         Ok(Self { weights: Some(origin.digest), weights_name: origin.pinned_name, start: None })
     }
 
-    pub fn of_branch_from(parent: &Checkpoint) -> Self {
-        let start = Start { digest: parent.digest(), step: parent.state.counters.step };
-        Self { start: Some(start), ..parent.state.provenance.clone() }
+    /// That of a branch which begins at this run's checkpoint of this `digest` and `step`.
+    pub fn branched_at(&self, digest: String, step: u64) -> Self {
+        Self { start: Some(Start { digest, step }), ..self.clone() }
     }
 }

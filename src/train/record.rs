@@ -1,9 +1,9 @@
-//! run.json: a run's status, and all that differs between two equal runs.
+//! run.json: a run's status, and all that differs between two equal runs. Earlier releases wrote fewer fields.
 
 use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::arithmetic::Arithmetic;
@@ -11,22 +11,38 @@ use super::divergence::Culprit;
 use super::provenance::Provenance;
 use super::tasks::TaskData;
 use crate::support::error::Stop;
-use crate::support::{files, machine, ranks};
+use crate::support::{files, machine, ranks, secrets, text};
 
 pub const FILE: &str = "run.json";
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// In order from best to worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Status {
-    #[default]
-    Running,
     Finished,
     Diverged,
     Interrupted,
+    /// Also what a killed run is left as.
+    #[default]
+    Running,
     Failed,
 }
 
 impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Finished => "finished",
+            Self::Diverged => "diverged",
+            Self::Interrupted => "interrupted",
+            Self::Running => "running",
+            Self::Failed => "failed",
+        }
+    }
+
+    pub fn is_unfinished(self) -> bool {
+        matches!(self, Self::Interrupted | Self::Running)
+    }
+
     pub fn after(outcome: &Result<()>) -> Self {
         match outcome.as_ref().map_err(|error| error.downcast_ref()) {
             Ok(()) => Self::Finished,
@@ -51,33 +67,39 @@ pub struct Machine {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Data {
-    description: String,
-    synthetic: bool,
-    fingerprint: String,
+    pub description: Option<String>,
+    pub synthetic: Option<bool>,
+    pub fingerprint: Option<String>,
     /// A window of text counts as an image, here and in the record.
-    train_images: usize,
-    val_images: usize,
+    pub train_images: Option<u64>,
+    pub val_images: Option<u64>,
     /// Training images that could not be decoded.
-    pub unreadable: usize,
+    unreadable: usize,
 }
 
 impl Data {
-    pub fn of(data: &TaskData) -> Self {
+    pub fn of(data: &TaskData, unreadable: usize) -> Self {
         Self {
-            description: data.description().into(),
-            synthetic: data.is_synthetic(),
-            fingerprint: data.fingerprint().into(),
-            train_images: data.training_count(),
-            val_images: data.validation_count(),
-            unreadable: 0,
+            description: Some(data.description().into()),
+            synthetic: Some(data.is_synthetic()),
+            fingerprint: Some(data.fingerprint().into()),
+            train_images: Some(data.training_count() as u64),
+            val_images: Some(data.validation_count() as u64),
+            unreadable,
         }
     }
+}
+
+/// The message of a run that an earlier release stored can quote a mirror's password.
+fn without_secrets<'de, D: serde::Deserializer<'de>>(message: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<String>::deserialize(message)?.as_deref().map(secrets::hidden))
 }
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Record {
     pub status: Status,
+    #[serde(deserialize_with = "without_secrets")]
     pub message: Option<String>,
     /// Where a run that diverged first went wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -116,9 +138,20 @@ pub struct Record {
 }
 
 impl Record {
-    /// Nothing in it is needed to resume, so a damaged one counts as absent.
+    /// The folder's, if it has one. A damaged one is an error.
+    pub fn load(folder: &Path) -> Result<Option<Self>> {
+        let path = folder.join(FILE);
+        if !path.exists() {
+            return Ok(None);
+        }
+        serde_json::from_str(&text::read(&path)?).map(Some).with_context(|| {
+            format!("{} is damaged; restore it, or delete it to plot the run as unfinished", path.display())
+        })
+    }
+
+    /// Nothing in it is needed to resume, so here a damaged one counts as absent.
     pub fn read(folder: &Path) -> Option<Self> {
-        serde_json::from_slice(&std::fs::read(folder.join(FILE)).ok()?).ok()
+        Self::load(folder).ok()?
     }
 
     /// Adds the warnings that it does not hold yet.

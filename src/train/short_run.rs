@@ -7,10 +7,10 @@ use candle_core::Tensor;
 use image::RgbImage;
 
 use super::checkpoint::{Learnt, learnt_tensors, to_pytorch};
-use super::tasks::{self, Counters, Opening, TaskData};
+use super::tasks::{Opening, TaskData};
+use super::trainer::{FirstWeights, Hardware, Trainer};
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::nn::Pass;
 use crate::support::ranks::Ranks;
 
 /// What a short run computed.
@@ -27,22 +27,24 @@ pub struct ShortRun {
 /// Trains on this many batches, and evaluates.
 pub fn short_run(config: &Config, engine: &dyn Engine, ranks: &Ranks, batches: usize) -> Result<ShortRun> {
     let data = TaskData::open(config, Opening::default())?;
-    let (mut task, sites) = tasks::build(config, engine, data.classes())?;
-    let pass = Pass::new(engine, &sites).among(ranks);
-    let mut counters = Counters::default();
+    let classes = data.classes();
+    let mut trainer = Trainer::new(config, engine, data, classes, FirstWeights::New)?;
+    trainer.has_epochs = false;
+    // Several short runs may share one pool.
+    trainer.owns_threads = false;
+    let hardware = Hardware { engine, ranks };
     let mut losses = Vec::new();
-    for batch in data.training_batches(config, ranks, 0).take(batches) {
-        counters.begin_batch(u64::MAX);
-        let step = task.train(&pass, &mut counters, &batch?)?;
-        losses.extend(step.map(|step| step.headline.1));
+    for _ in 0..batches {
+        let batch = trainer.next_batch(ranks)?;
+        losses.extend(trainer.learn(hardware, &batch, None)?.map(|step| step.headline.1));
     }
 
     let mut tensors = BTreeMap::new();
-    for Learnt { name, tensor, rank, .. } in learnt_tensors(engine, &task.networks())? {
+    for Learnt { name, tensor, rank, .. } in learnt_tensors(engine, &trainer.task.networks())? {
         tensors.insert(name, (to_pytorch(&tensor, rank)?, tensor.shift()));
     }
-    let evaluation = task.evaluate(&pass, &counters, &data)?;
-    let [_, columns] = task.columns();
-    let cells = columns.iter().copied().zip(evaluation.cells).collect();
+    let evaluation = trainer.evaluate(hardware)?;
+    let [_, columns] = trainer.task.columns();
+    let cells = columns.iter().copied().zip(evaluation.metrics.cells(columns)).collect();
     Ok(ShortRun { losses, tensors, evaluation: cells, samples: evaluation.samples })
 }

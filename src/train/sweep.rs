@@ -14,7 +14,8 @@ use super::run::{Job, run};
 use super::{checkpoint, runtime};
 use crate::config::Config;
 use crate::config::sweep::Member;
-use crate::support::{interrupt, machine, name_of, note};
+use crate::support::events::Monitor;
+use crate::support::{interrupt, name_of, note};
 
 /// What a sweep has to do about one folder.
 enum Action {
@@ -135,7 +136,9 @@ pub fn run_all(
     let next = AtomicUsize::new(0);
     let failures = Mutex::default();
     let jobs = jobs.min(members.len());
+    let monitor = Monitor::current();
     let work = || {
+        monitor.adopt_thread();
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
             let Some(member) = members.get(index).filter(|_| interrupt::check().is_ok()) else { return };
@@ -153,7 +156,6 @@ pub fn run_all(
             );
         }
     };
-    machine::save_address_space();
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));
     failures.into_inner().unwrap_or_else(PoisonError::into_inner)
 }

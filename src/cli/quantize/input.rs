@@ -6,9 +6,8 @@
 use std::io::{self, BufRead, Read};
 
 use anyhow::{Result, bail, ensure};
-
-use crate::support::numbers::{self, NumberReader, looks_grouped};
-use crate::support::text;
+use flextrain::internal::support::numbers::{self, NumberReader, looks_grouped};
+use flextrain::internal::support::text;
 
 const MAX_LINE_BYTES: usize = 256 << 20;
 /// Delimiters that are no part of any number. Beside one of them, a comma is a decimal mark.

@@ -5,19 +5,16 @@ mod patterns;
 mod row;
 
 use anyhow::{Context, Result, ensure};
+use flextrain::internal::format::Format;
+use flextrain::internal::support::error::usage;
+use flextrain::internal::support::name_of;
+use flextrain::{Role, Site};
 
 use self::input::{Commas, LineReader};
 use self::patterns::PatternReader;
-use self::row::{Columns, Writer};
+use self::row::Columns;
 use super::flags::{self, Machine, Numerics};
 use super::print;
-use crate::config::{Config, Purpose, Settings};
-use crate::format::Format;
-use crate::nn::Pass;
-use crate::quant::{Choice, LayerKind, LogOptions, OperandId, OperandKind, ProductKind, Quantizer, Role};
-use crate::support::error::usage;
-use crate::support::name_of;
-use crate::train;
 
 const EXAMPLES: &str = "\
 Each line of standard input (numbers separated by spaces, commas or semicolons, read as float32) is
@@ -59,55 +56,9 @@ pub struct Args {
     machine: Machine,
 }
 
-const LAYER: &str = "input";
-
-fn parse_role(typed: &str) -> Result<Role, String> {
-    let role = toml::Value::from(typed.to_lowercase()).try_into().ok().filter(|&role| role != Role::Operand);
-    role.ok_or_else(|| "name activation, delta, weight, gradient, state or norm".into())
-}
-
-/// The operand as which a tensor of this role is cast.
-fn operand_of(role: Role) -> OperandId {
-    let (product, operand) = match role {
-        Role::Weight => (ProductKind::Forward, OperandKind::Weight),
-        Role::Delta => (ProductKind::InputGradient, OperandKind::Delta),
-        _ => (ProductKind::Forward, OperandKind::Input),
-    };
-    OperandId { layer_kind: LayerKind::Inner, product, operand }
-}
-
-/// What the lines become: an operand in a block format, if the settings name one, and else a stored tensor.
-fn choose(config: &Config, role: Role) -> Result<Choice> {
-    let rules = config.plan();
-    let cast = rules.choose_operand(LAYER, operand_of(role));
-    ensure!(
-        cast.is_none_or(|choice| choice.block.is_some()),
-        usage("`products.format` means nothing for one tensor; give the format as --format")
-    );
-    if let Some(tiled) = cast.and_then(|choice| choice.block).filter(|block| block.breadth > 1) {
-        return Err(usage(format!(
-            "{tiled} shares a scale among the rows of a tile, and each line here is cast by itself; give blocks of one \
-             row, or cast a matrix by multiplying it with the identity in `flextrain matmul`"
-        )));
-    }
-    Ok(cast.unwrap_or_else(|| rules.choose(LAYER, role)))
-}
-
-/// The shift that `--exponent` stands for in this format.
-fn held_shift(choice: Choice, exponent: i32) -> Result<i32> {
-    let format = choice.format;
-    let shifts = format.shifts().ok_or_else(|| {
-        usage(format!(
-            "--exponent needs a flex format or a float of up to six exponent bits, and {} has no shared exponent",
-            choice.named_format()
-        ))
-    })?;
-    let [least, greatest] = [*shifts.end(), *shifts.start()].map(|shift| format.exponent(shift));
-    ensure!(
-        (least..=greatest).contains(&exponent),
-        usage(format!("--exponent is {exponent}, but that of {format} goes from {least} to {greatest}"))
-    );
-    Ok(format.shift(exponent))
+fn parse_role(typed: &str) -> Result<Role, &'static str> {
+    let role = toml::Value::from(typed.to_lowercase()).try_into();
+    role.map_err(|_| "name activation, delta, weight, gradient, state or norm")
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -119,26 +70,13 @@ pub fn run(args: Args) -> Result<()> {
             "--exponent takes the place of a policy, whose settings would have no effect; leave out one of them"
         )
     );
-    let purpose = Purpose::Site { layer: LAYER, role: args.role, operand: operand_of(args.role) };
-    let config = Settings::without_network().under(flags).resolve_for(purpose)?;
-    let choice = choose(&config, args.role)?;
-    args.columns.check(choice, &name_of(&args.role))?;
-    let shift = args.exponent.map(|exponent| held_shift(choice, exponent.into())).transpose()?;
-    let patterns =
-        args.read_bits.map(|format| PatternReader::new(format, choice.format, shift)).transpose()?;
+    let mut site = Site::new(flags.into(), args.role)?;
+    let format = site.format();
+    args.columns.check(format, &name_of(&args.role))?;
+    let shift = args.exponent.map(|exponent| site.hold_exponent(exponent.into())).transpose()?;
+    let patterns = args.read_bits.map(|of_input| PatternReader::new(of_input, format, shift)).transpose()?;
 
-    let engine = train::engine(&config)?;
-    let sites = crate::nn::Sites::from(Quantizer::new(config.plan(), config.seed, LogOptions::default()));
-    let pass = Pass::new(&*engine, &sites);
-    let name = pass.site(LAYER, "output", args.role);
-    let site = match choice.block {
-        Some(_) => sites.operand_site(name, operand_of(args.role)),
-        None => sites.site(name),
-    };
-    shift.into_iter().for_each(|shift| site.with(|site| site.hold_shift(shift)));
-    let writer = Writer { pass, name, columns: args.columns };
-
-    print(format!("step,{}\n", args.columns.names(choice).join(",")))?;
+    print(format!("step,{}\n", args.columns.names(format).join(",")))?;
     let mut step = 0;
     let mut numbers = LineReader::new(args.commas);
     for (number, line) in (1..).zip(input::lines()) {
@@ -148,7 +86,8 @@ pub fn run(args: Args) -> Result<()> {
         let values = line.and_then(read).with_context(place)?;
         if !values.is_empty() {
             step += 1;
-            print(format!("{step},{}\n", writer.write(values).with_context(place)?.join(",")))?;
+            let stored = site.store(&values).with_context(place)?;
+            print(format!("{step},{}\n", args.columns.cells(&stored).join(",")))?;
         }
     }
     Ok(())

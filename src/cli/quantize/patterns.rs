@@ -1,9 +1,8 @@
 //! Lines of bit patterns, for `--read-bits`.
 
 use anyhow::{Context, Result, bail};
-
-use crate::format::{Format, power_of_two};
-use crate::support::error::usage;
+use flextrain::internal::format::{Format, power_of_two};
+use flextrain::internal::support::error::usage;
 
 pub struct PatternReader {
     format: Format,
@@ -13,7 +12,7 @@ pub struct PatternReader {
 
 impl PatternReader {
     /// Patterns of `format`. If that is the `site_format`, they have the site's `held_shift`.
-    pub fn new(format: Format, site_format: Format, held_shift: Option<i32>) -> Result<Self> {
+    pub fn new(format: Format, site_format: flextrain::Format, held_shift: Option<i32>) -> Result<Self> {
         // Names leave out the settings in which the site's format may differ.
         let shift = held_shift.filter(|_| format.to_string() == site_format.to_string());
         if format.is_flex() && shift.is_none() {

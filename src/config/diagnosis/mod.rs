@@ -4,10 +4,10 @@ mod changes;
 mod trials;
 
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
 use toml::Value;
 
 use self::changes::Changes;
+pub use self::trials::TrialKind;
 use self::trials::{Candidate, Subject};
 use super::sweep::{MAX_RUNS, Member, folder_name};
 use super::tables::leaves;
@@ -16,15 +16,6 @@ use crate::support::error::usage;
 
 /// float32 runs with at least this many seeds, whose spread tells a difference from noise.
 const NOISE_SEEDS: usize = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum TrialKind {
-    Baseline,
-    /// One role, or one product, alone in float32.
-    Role,
-    Remedy,
-}
 
 pub struct Trial {
     pub name: String,

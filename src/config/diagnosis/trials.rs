@@ -1,9 +1,9 @@
 //! Which trials suit a run's settings, and the changes that make each.
 
 use anyhow::Result;
+use serde::Serialize;
 use toml::{Table, Value};
 
-use super::TrialKind;
 use super::changes::Changes;
 use crate::config::tables::leaves;
 use crate::config::{Config, Settings};
@@ -11,6 +11,15 @@ use crate::format::{Accumulator, AnyFormat, Format, Rounding, ScaleKind, ScaleRu
 use crate::nn::{Architecture, LossScalingMode, SecondMoment};
 use crate::quant::{Choice, OperandKind, Policy, ProductKind, Role};
 use crate::support::name_of;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TrialKind {
+    Baseline,
+    /// One role, or one product, alone in float32.
+    Role,
+    Remedy,
+}
 
 const STORED_ROLES: [Role; 6] =
     [Role::Activation, Role::Delta, Role::Weight, Role::Gradient, Role::State, Role::Norm];
@@ -60,7 +69,7 @@ fn is_of_products(key: &str) -> bool {
 impl Subject {
     pub fn new(settings: &Settings) -> Result<Self> {
         let config = settings.clone().resolve()?;
-        let rules = config.plan();
+        let rules = config.rules();
         let architectures = config.architectures(config.model.usual_classes())?;
         let product_layers = config.product_layers(&architectures);
         let stored = architectures.iter().flat_map(Architecture::roles).chain(config.outer_layers());

@@ -52,7 +52,6 @@ struct Cpu<S>(S);
 
 /// The tuned engine, if this processor has the instructions.
 pub fn engine(isa: Isa) -> Option<Box<dyn Engine>> {
-    memory::keep_freed_pages();
     match isa {
         Isa::Auto => Isa::ALL.into_iter().find_map(engine),
         #[cfg(target_arch = "x86_64")]

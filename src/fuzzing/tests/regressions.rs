@@ -1,4 +1,4 @@
-//! Inputs that could make a parser panic, hang or exhaust memory, and sound ones that it could refuse.
+//! Inputs that could make a parser panic, hang or exhaust memory, and valid ones that it could refuse.
 
 use std::collections::HashMap;
 use std::path::Path;

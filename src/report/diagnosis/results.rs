@@ -1,4 +1,4 @@
-//! Each trial's result, and the noise against which it is judged.
+//! Each trial's result, and the noise that it is compared with.
 
 use anyhow::{Context, Result, bail};
 

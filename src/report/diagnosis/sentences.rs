@@ -122,7 +122,7 @@ fn cause(results: &Results) -> Result<Option<String>> {
     Ok(Some(text))
 }
 
-fn mend(results: &Results) -> String {
+fn fix(results: &Results) -> String {
     let advice =
         |result: &TrialResult| format!("{}, which {}", result.trial.flags, results.effect_of(result));
     let remedy = results.helpful(TrialKind::Remedy).into_iter().next();
@@ -136,7 +136,7 @@ fn mend(results: &Results) -> String {
     }
 }
 
-/// The verdict, the noise, the cause and the mend, as far as they apply.
+/// The verdict, the noise, the cause and the fix, as far as they apply.
 pub fn findings(results: &Results) -> Result<Vec<String>> {
     let (Some(float32), Some(spread)) = (results.float32().value(), results.float32_spread) else {
         return Ok(vec![format!(
@@ -186,7 +186,7 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
             ));
         }
         sentences.extend(cause(results)?);
-        sentences.push(mend(results));
+        sentences.push(fix(results));
     } else if results.gap().is_some_and(|gap| gap > results.noise / 2.0) {
         sentences.push(
             "The gap is within that noise, but may be real. More seeds, as in --seed 0,1,2,3,4, would tell."

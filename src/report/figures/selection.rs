@@ -87,13 +87,13 @@ impl SiteChoice {
         let unmatched =
             self.patterns.iter().find(|(_, pattern)| !self.seen.iter().any(|site| pattern.matches(site)));
         let Some((pattern, _)) = unmatched else { return Ok(()) };
-        let mend = match (self.seen.first(), suggestion(pattern, &self.seen)) {
+        let fix = match (self.seen.first(), suggestion(pattern, &self.seen)) {
             (None, _) => "; train with --trace PATTERN to record some".to_owned(),
             (Some(site), hint) if hint.is_empty() => format!("; they hold names such as `{site}`"),
             (_, hint) => hint,
         };
         Err(usage(format!(
-            "--sites `{pattern}` matches no site that the runs recorded in trace.csv or histograms.csv{mend}"
+            "--sites `{pattern}` matches no site that the runs recorded in trace.csv or histograms.csv{fix}"
         )))
     }
 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::identity::{differing, file_name, identities, obstacles, rounds};
 use super::metric::{Metric, Spread};
-use super::record::Status;
 use super::run::{Run, Settings};
 use crate::report::chart::Pen;
 use crate::report::style;
+use crate::train::record::Status;
 
 /// The same settings under several seeds: one line in a figure and one row in the table.
 pub struct Group<'a> {

@@ -79,8 +79,8 @@ fn content(run: &Run, key: &str) -> String {
     let record = &run.record;
     let recorded = match key {
         "data" => record.data.as_ref().and_then(|data| data.fingerprint.clone()),
-        "from" => record.start.as_ref().map(|start| start.digest.clone()),
-        _ => record.weights.clone(),
+        "from" => record.provenance.start.as_ref().map(|start| start.digest.clone()),
+        _ => record.provenance.weights.clone(),
     };
     let of_copy = || {
         let copy = Some(run.folder.join("kept-network.onnx")).filter(|_| key == "onnx.file")?;
@@ -141,7 +141,7 @@ pub fn identities(runs: &[Run]) -> Vec<Settings> {
         if let Some(device) = settings.get_mut("device") {
             device.truncate(device.find(':').unwrap_or(device.len()));
         }
-        settings.insert("arithmetic_version".to_owned(), run.record.arithmetic());
+        settings.insert("arithmetic_version".to_owned(), run.record.arithmetic.to_string());
         settings
     };
     let mut identities = Vec::from_iter(runs.iter().map(identity));

@@ -5,16 +5,15 @@ mod identity;
 mod labels;
 mod metric;
 mod overflows;
-mod record;
 mod run;
 mod sheet;
 mod sites;
 
+pub use crate::train::record::Status;
 pub use group::{Experiment, Group, experiments};
 pub use identity::{differing, identities, obstacles, rounds};
 pub use metric::{Metric, Spread};
 pub use overflows::Overflows;
-pub use record::Status;
 pub use run::{Evaluation, Run, find_runs};
 pub use sheet::{ROLES, Row};
 pub use sites::{Measure, Site, Sites};

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use toml::Value;
 
-use super::record::{Record, Status};
 use super::sheet::{self, Row};
 use crate::config::{Preset, stored_table};
 use crate::support::{note, text};
 use crate::train::divergence::blew_up;
+use crate::train::record::{Record, Status};
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
 const SEARCH_DEPTH: usize = 3;
@@ -111,7 +111,7 @@ impl Run {
             );
         }
         // Read before the CSVs, so that a run which says it has finished has written all of them.
-        let record = Record::read(folder)?;
+        let record = Record::load(folder)?.unwrap_or_default();
         let mut run =
             Self { folder: folder.to_owned(), name, settings, record, steps: vec![], evaluations: vec![] };
         run.steps = run.read_steps()?;
@@ -160,7 +160,7 @@ impl Run {
     /// The step after which a branch began, and 0 for any other run.
     pub fn start_step(&self) -> f64 {
         let logged = self.steps.first().map_or(0.0, |first| first.step - 1.0);
-        self.record.start.as_ref().map_or(logged, |start| start.step)
+        self.record.provenance.start.as_ref().map_or(logged, |start| start.step as f64)
     }
 
     /// Calls `visit` for each row of one of the run's CSVs, whose header must have the `needed` columns.
@@ -194,7 +194,7 @@ impl Run {
             let step = row.count("step")?;
             let data_steps = if self.is_gan() { row.whole("critic_steps")? } else { Some(step) };
             let epoch = row.count("epoch")?;
-            let mut has_diverged = self.record.diverged_evaluations.contains(&step);
+            let mut has_diverged = self.record.diverged_evaluations.contains(&(step as u64));
             for column in ["val_loss", "fid", "random_feature_distance"] {
                 has_diverged |= row.number(column)?.is_some_and(|value| !value.is_finite());
             }
@@ -270,7 +270,7 @@ impl Run {
         if self.is_language_model() {
             Some(1.0)
         } else {
-            self.record.steps_per_epoch.filter(|&steps| steps > 0.0)
+            self.record.steps_per_epoch.filter(|&steps| steps > 0).map(|steps| steps as f64)
         }
     }
 
@@ -296,9 +296,8 @@ impl Run {
     }
 
     pub fn last_step(&self) -> f64 {
-        let known =
-            [self.record.step, self.steps.last().map(|s| s.step), self.evaluations.last().map(|e| e.step)];
-        known.into_iter().flatten().fold(0.0, f64::max)
+        let logged = [self.steps.last().map(|s| s.step), self.evaluations.last().map(|e| e.step)];
+        logged.into_iter().flatten().fold(self.record.step as f64, f64::max)
     }
 }
 

@@ -5,10 +5,10 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::Result;
 
 use super::overflows::Overflows;
-use super::record::Status;
 use super::run::Run;
 use super::sheet::Row;
 use crate::report::style::{EXACT_DECIBELS, decibels, percent};
+use crate::train::record::Status;
 
 /// One way in which a format can fail a tensor.
 #[derive(Clone, Copy, PartialEq)]

@@ -241,7 +241,7 @@ impl Ranks {
         let Some(transport) = self.transport.as_deref().filter(is_listening) else { return outcome };
         let Err(error) = outcome else { return self.synchronize() };
         let headers = self.gather_headers(transport, -Header::from(exit_status(&error)));
-        let message = error.downcast_ref().map_or_else(|| format!("{error:#}"), Stop::reason);
+        let message = Stop::within(&error).map_or_else(|| format!("{error:#}"), Stop::reason);
         self.share_failure(transport, &headers, &message);
         Err(error)
     }

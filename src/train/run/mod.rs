@@ -13,17 +13,20 @@ use anyhow::Result;
 use super::arithmetic::Arithmetic;
 use super::checkpoint::{self, Checkpoint, State};
 use super::folder::{Existing, Folder};
+use super::inheritance::parent;
 use super::logs::LogPosition;
 use super::provenance::Provenance;
 use super::record::{self, Record, Status};
-use super::tasks::{self, Counters, Task, TaskData};
-use super::{agreement, divergence, length, parent, runtime};
+use super::tasks::TaskData;
+use super::trainer::{FirstWeights, Hardware, Trainer};
+use super::{agreement, length, runtime};
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::nn::{Architecture, Sites};
+use crate::nn::Architecture;
+use crate::support::events::{Event, Monitor};
+use crate::support::note;
 use crate::support::ranks::{self, Ranks};
 use crate::support::warnings::{self, RunWarnings};
-use crate::support::{interrupt, machine, note};
 
 pub struct Job<'a> {
     pub config: &'a Config,
@@ -45,12 +48,9 @@ struct Run<'a> {
     /// Only the first rank holds the folder, and writes to it.
     folder: Option<Folder>,
     engine: Box<dyn Engine>,
-    data: TaskData,
-    task: Box<dyn Task>,
-    sites: Sites,
-    judge: String,
-    counters: Counters,
-    batches_per_epoch: u64,
+    trainer: Trainer,
+    /// What the metrics are measured with, if that is more than the data.
+    feature_network: String,
     record: Record,
     warnings: RunWarnings,
     /// Since the record's time was last brought up to date.
@@ -65,7 +65,6 @@ pub fn run(job: &Job) -> Result<()> {
     }
     // This comes before the threads start, because their stacks alone can exceed a limit.
     job.config.check_memory(job.config.model.usual_classes())?;
-    machine::save_address_space();
     runtime::on_threads(job.config, || {
         let resumes = || job.existing == Existing::Resume && job.folder.join(checkpoint::FILE).exists();
         let expects_checkpoint = resumes();
@@ -100,7 +99,7 @@ impl<'a> Run<'a> {
         }
         let engine = runtime::engine(config)?;
         let earlier = match parent {
-            Some(parent) => resume::Earlier { judge: None, opening: parent.opening() },
+            Some(parent) => resume::Earlier { feature_network: None, opening: parent.opening() },
             None if expects_checkpoint => resume::Earlier::read(job),
             None => resume::Earlier::default(),
         };
@@ -112,40 +111,24 @@ impl<'a> Run<'a> {
         facts.insert("whether there is a checkpoint to resume".into(), expects_checkpoint.to_string());
         agreement::check(ranks, &facts)?;
         config.check_memory(data.classes())?;
-        let build =
-            if expects_checkpoint || parent.is_some() { tasks::build_for_checkpoint } else { tasks::build };
-        let (mut task, sites) = build(config, &*engine, data.classes())?;
-        let judge = match earlier.judge {
+        let has_weights = expects_checkpoint || parent.is_some();
+        let weights = if has_weights { FirstWeights::Placeholders } else { FirstWeights::New };
+        let mut trainer = Trainer::new(config, &*engine, data.clone(), data.classes(), weights)?;
+        let feature_network = match earlier.feature_network {
             _ if !ranks.is_first() => String::new(),
-            Some(began_with) => task.resume_evaluation(&began_with, &data, &*engine)?,
-            None => task.prepare_evaluation(&data, &*engine)?,
+            Some(began_with) => trainer.task.resume_evaluation(&began_with, &data, &*engine)?,
+            None => trainer.task.prepare_evaluation(&data, &*engine)?,
         };
-        let batches_per_epoch = data.training_count().div_ceil(config.batch_size) as u64;
         if !expects_checkpoint {
             let first_step = parent.map_or(0, |parent| parent.state.counters.step);
-            length::check_new_run(config, &*task, batches_per_epoch, first_step)?;
+            length::check_new_run(config, &*trainer.task, trainer.batches_per_epoch(), first_step)?;
         }
-        interrupt::catch();
-        // No rank may have failed, or be without its handler of signals, when the folder is first touched.
+        Monitor::current().tell(Event::RunStarting);
+        // No rank may have failed, or be unready for a request to stop, when the folder is first touched.
         ranks.synchronize()?;
         let folder = ranks.is_first().then(|| Folder::claim(job.folder, config, job.existing)).transpose()?;
-        let counters = Counters::default();
         let record = Record { arithmetic: Arithmetic::current(), ..Record::default() };
-        Ok(Self {
-            job,
-            ranks,
-            folder,
-            engine,
-            data,
-            task,
-            sites,
-            judge,
-            counters,
-            batches_per_epoch,
-            record,
-            warnings,
-            clock,
-        })
+        Ok(Self { job, ranks, folder, engine, trainer, feature_network, record, warnings, clock })
     }
 
     fn start(&mut self, parent: Option<Checkpoint>) -> Result<BTreeMap<String, LogPosition>> {
@@ -160,7 +143,7 @@ impl<'a> Run<'a> {
             .for_each(|departures| self.say(format_args!("note: {departures}")));
         config.model.input_summary().iter().for_each(|summary| self.say(summary));
         if let Some(file) = config.model.file() {
-            file.training_remarks(self.data.classes())?.iter().for_each(|remark| self.say(remark));
+            file.training_remarks(self.trainer.data.classes())?.iter().for_each(|remark| self.say(remark));
         }
         self.folder.iter().try_for_each(|folder| folder.begin(config))?;
         self.save(BTreeMap::new())?;
@@ -168,7 +151,7 @@ impl<'a> Run<'a> {
     }
 
     fn architectures(&mut self) -> Vec<Architecture> {
-        self.task.networks().iter().map(|network| network.architecture.clone()).collect()
+        self.trainer.task.networks().iter().map(|network| network.architecture.clone()).collect()
     }
 
     fn say(&self, line: impl std::fmt::Display) {
@@ -177,57 +160,59 @@ impl<'a> Run<'a> {
 
     /// Says something that run.json keeps too.
     fn warn(&self, text: impl std::fmt::Display) {
-        self.say(format_args!("warning: {text}"));
+        warnings::tell(Some(&self.job.label), &text);
         warnings::keep(text.to_string());
     }
 
-    fn untrained_loss(&self) -> Option<f64> {
-        divergence::untrained_loss(self.job.config, self.data.classes())
+    fn hardware(&self) -> Hardware<'_> {
+        Hardware { engine: &*self.engine, ranks: self.ranks }
     }
 
     /// Plots are a convenience: failing to draw them does not end a run.
     fn draw(&self) {
         let Some(folder) = &self.folder else { return };
         if let Err(error) = (self.job.draw)(&folder.path) {
-            self.say(format_args!("warning: no plot: {error:#}"));
+            warnings::tell(Some(&self.job.label), format_args!("no plot: {error:#}"));
         }
     }
 
     fn write_record(&mut self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        self.record.untrained_loss = self.untrained_loss();
+        self.record.untrained_loss = self.trainer.untrained_loss();
         let record = &mut self.record;
         record.add_warnings(self.warnings.take());
         record.seconds += std::mem::replace(&mut self.clock, Instant::now()).elapsed().as_secs_f64();
         record.engine = self.engine.describe();
-        record.data.insert(record::Data::of(&self.data)).unreadable = self.counters.unreadable.count();
-        record.parameters = self.task.networks().iter().map(|net| net.architecture.parameter_count()).sum();
-        (record.step, record.steps_per_epoch) = (self.counters.step, Some(self.batches_per_epoch));
-        record.skipped_steps = self.counters.loss_scaler.skipped_steps;
+        record.data = Some(record::Data::of(&self.trainer.data, self.trainer.counters.unreadable.count()));
+        record.parameters =
+            self.trainer.task.networks().iter().map(|net| net.architecture.parameter_count()).sum();
+        (record.step, record.steps_per_epoch) =
+            (self.trainer.counters.step, Some(self.trainer.batches_per_epoch()));
+        record.skipped_steps = self.trainer.counters.loss_scaler.skipped_steps;
         record.write(&folder.path)
     }
 
     fn save(&mut self, logs: BTreeMap<String, LogPosition>) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
         let state = State {
-            data_fingerprint: self.data.fingerprint().into(),
-            judge: self.judge.clone(),
+            data_fingerprint: self.trainer.data.fingerprint().into(),
+            feature_network: self.feature_network.clone(),
             engine: self.engine.describe(),
             arithmetic: self.record.arithmetic.clone(),
             provenance: self.record.provenance.clone(),
-            classes: self.data.classes(),
-            class_names: self.data.images().ok().map(|images| images.class_names.clone()),
-            vocabulary: self.data.text().ok().map(|corpus| corpus.vocabulary.clone()),
-            counters: self.counters.clone(),
+            classes: self.trainer.data.classes(),
+            class_names: self.trainer.data.images().ok().map(|images| images.class_names.clone()),
+            vocabulary: self.trainer.data.text().ok().map(|corpus| corpus.vocabulary.clone()),
+            counters: self.trainer.counters.clone(),
             logs,
-            sites: self.sites.save(),
-            products: self.sites.product_tallies().clone(),
+            sites: self.trainer.sites.save(),
+            products: self.trainer.sites.product_tallies().clone(),
         };
         checkpoint::save(
             &folder.path,
             self.job.config,
             &state,
-            checkpoint::learnt_tensors(&*self.engine, &self.task.networks())?,
+            checkpoint::learnt_tensors(&*self.engine, &self.trainer.task.networks())?,
         )?;
         self.write_record()
     }

@@ -18,16 +18,8 @@ use crate::train::tasks::{Counters, Opening};
 #[derive(Default)]
 pub(super) struct Earlier {
     /// What it has scored its samples with, if it has scored any.
-    pub judge: Option<String>,
+    pub feature_network: Option<String>,
     pub opening: Opening,
-}
-
-impl Checkpoint {
-    /// How to open the data for training that goes on from here.
-    pub(in crate::train) fn opening(&self) -> Opening {
-        let run = Some((self.config.clone(), self.state.data_fingerprint.clone()));
-        Opening { for_evaluation: false, vocabulary: self.state.vocabulary.clone(), run }
-    }
 }
 
 impl Earlier {
@@ -35,21 +27,25 @@ impl Earlier {
     pub fn read(job: &Job) -> Self {
         let Ok(checkpoint) = Checkpoint::load(job.folder) else { return Self::default() };
         let opening = checkpoint.opening();
-        Self { judge: Some(checkpoint.state.judge).filter(|judge| !judge.is_empty()), opening }
+        Self {
+            feature_network: Some(checkpoint.state.feature_network)
+                .filter(|feature_network| !feature_network.is_empty()),
+            opening,
+        }
     }
 }
 
 impl Run<'_> {
     fn check_resumption(&self, Checkpoint { config: earlier, state, .. }: &Checkpoint) -> Result<()> {
         let mut conflicts = self.job.config.conflicts(earlier)?;
-        if conflicts.is_empty() && state.data_fingerprint != self.data.fingerprint() {
+        if conflicts.is_empty() && state.data_fingerprint != self.trainer.data.fingerprint() {
             let examples = self.job.config.model.examples().plural();
             conflicts.push(format!(
                 "data ({}) holds other {examples} than the run began with",
                 self.job.config.data
             ));
         }
-        if conflicts.is_empty() && state.judge != self.judge {
+        if conflicts.is_empty() && state.feature_network != self.feature_network {
             conflicts.push(
                 "FID would be measured with other Inception weights or statistics than the run began with, if it \
                  had any (`flextrain eval --inception FILE` scores a run with any weights)"
@@ -61,7 +57,7 @@ impl Run<'_> {
             .job
             .config
             .epochs
-            .is_some_and(|epochs| batches > epochs.saturating_mul(self.batches_per_epoch))
+            .is_some_and(|epochs| batches > epochs.saturating_mul(self.trainer.batches_per_epoch()))
         {
             conflicts.push(format!("epochs is less than the {} that the run has begun", epoch + 1));
         }
@@ -74,7 +70,7 @@ impl Run<'_> {
         let dump_step = self.job.config.log.dump_step;
         let is_dumped = dump_step.is_some_and(|step| self.job.folder.join(dump::file_name(step)).exists());
         if dump_step != earlier.log.dump_step && !is_dumped {
-            check_dump_step(self.job.config, &*self.task, self.batches_per_epoch, step)?;
+            check_dump_step(self.job.config, &*self.trainer.task, self.trainer.batches_per_epoch(), step)?;
         }
         Ok(())
     }
@@ -88,16 +84,13 @@ impl Run<'_> {
             self.check_resumption(&checkpoint)?;
             Logs::verify(self.job.folder, &state.logs)?;
         }
-        checkpoint.restore(self.task.networks(), &*self.engine)?;
+        self.trainer.resume_from(&mut checkpoint, &*self.engine)?;
         if let Some(version) = checkpoint.state.arithmetic.other_version() {
             self.warn(format_args!(
                 "the run's arithmetic changes here, from version {version} to {ARITHMETIC_VERSION} after step {step}, so \
                  it will not have the bytes of an unbroken run in either"
             ));
         }
-        self.sites.restore(checkpoint.state.sites);
-        *self.sites.product_tallies() = checkpoint.state.products;
-        self.counters = checkpoint.state.counters;
         self.record = Record {
             status: Status::Running,
             message: None,
@@ -106,7 +99,7 @@ impl Run<'_> {
             arithmetic: checkpoint.state.arithmetic.resumed(step),
             ..Record::read(self.job.folder).unwrap_or_default()
         };
-        self.record.diverged_evaluations.retain(|&step| Some(step) <= self.counters.evaluated_step);
+        self.record.diverged_evaluations.retain(|&step| Some(step) <= self.trainer.counters.evaluated_step);
         // The record first: one that says "finished" must never stand beside a longer config.
         self.write_record()?;
         self.folder.iter().try_for_each(|folder| folder.go_on(self.job.config))?;

@@ -4,13 +4,14 @@ use anyhow::{Context, Result, ensure};
 
 use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
-use super::task::{Evaluation, Step, Task, cell};
+use super::task::{Evaluation, Step, Task};
 use crate::config::Config;
 use crate::data::{Batch, Split};
 use crate::engine::Moments;
 use crate::metrics::errors::Errors;
 use crate::models::Input;
 use crate::nn::{Calibration, Mode, Network, Pass, Scores, Tape};
+use crate::support::events::{EvaluationMetrics, StepMetrics};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
 
@@ -82,7 +83,8 @@ impl Task for Classifier {
         let tape = self.forward(pass, batch, Mode::Train { noise })?;
         let (rate, loss) =
             counters.learn_labels(&self.config, pass, &mut self.network, tape, &batch.labels)?;
-        Ok(Some(Step { cells: vec![cell(rate), cell(loss)], headline: ("loss", loss) }))
+        let metrics = StepMetrics { learning_rate: Some(rate), loss: Some(loss), ..StepMetrics::default() };
+        Ok(Some(Step { metrics, headline: ("loss", loss) }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
@@ -113,17 +115,19 @@ impl Task for Classifier {
         let unread =
             if left_out > 0 { format!(" ({left_out} unreadable images left out)") } else { String::new() };
         Ok(Evaluation {
-            cells: [train_loss, loss, top1, top5]
-                .map(cell)
-                .into_iter()
-                .chain([left_out.to_string()])
-                .collect(),
+            metrics: EvaluationMetrics {
+                train_loss: Some(train_loss),
+                val_loss: Some(loss),
+                top1_error: Some(top1),
+                top5_error: Some(top5),
+                left_out: Some(left_out as u64),
+                ..EvaluationMetrics::default()
+            },
             headline: format!(
                 "{trained}error {:.2}%, top-5 error {:.2}%{unread}",
                 100.0 * top1,
                 100.0 * top5
             ),
-            loss: Some(loss),
             samples: None,
         })
     }

@@ -22,6 +22,8 @@ pub enum TaskBatch {
     Text(Windows),
 }
 
+pub type TrainingBatches = Box<dyn Iterator<Item = Result<TaskBatch>> + Send>;
+
 /// What a data set is opened for.
 #[derive(Default)]
 pub struct Opening {
@@ -163,12 +165,7 @@ impl TaskData {
     }
 
     /// This rank's share of each of the run's batches from number `first` on, without end.
-    pub fn training_batches<'a>(
-        &'a self,
-        config: &Config,
-        ranks: &'a Ranks,
-        first: u64,
-    ) -> Box<dyn Iterator<Item = Result<TaskBatch>> + 'a> {
+    pub fn training_batches(&self, config: &Config, ranks: &Ranks, first: u64) -> TrainingBatches {
         let seed = config.seed;
         let batch_size = config.batch_size;
         match self {
@@ -176,10 +173,14 @@ impl TaskData {
                 let batches = images.train.for_rank(ranks).training_batches(seed, batch_size, first);
                 Box::new(batches.map(|batch| batch.map(TaskBatch::Images)))
             }
-            Self::Text(corpus) => Box::new((first..).map(move |index| {
-                let windows = corpus.training_batch(seed, batch_size, index);
-                Ok(TaskBatch::Text(windows.part(ranks.share(batch_size))))
-            })),
+            Self::Text(corpus) => {
+                let corpus = Arc::clone(corpus);
+                let share = ranks.share(batch_size);
+                Box::new((first..).map(move |index| {
+                    let windows = corpus.training_batch(seed, batch_size, index);
+                    Ok(TaskBatch::Text(windows.part(share.clone())))
+                }))
+            }
         }
     }
 }

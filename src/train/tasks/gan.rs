@@ -5,7 +5,7 @@ use image::{Rgb, RgbImage};
 
 use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
-use super::task::{Evaluation, Step, Task, cell};
+use super::task::{Evaluation, Step, Task};
 use crate::config::Config;
 use crate::data::Batch;
 use crate::engine::{Engine, QTensor};
@@ -14,6 +14,7 @@ use crate::metrics::wasserstein;
 use crate::models::{Adversarial, Input};
 use crate::nn::{Mode, Network, Pass, Shape, Tape, Wanted};
 use crate::quant::Role;
+use crate::support::events::{EvaluationMetrics, StepMetrics};
 use crate::support::{interrupt, seed};
 
 /// Samples along each side of a grid.
@@ -171,8 +172,13 @@ impl Task for Gan {
         self.generator_step(pass, counters)?;
         counters.end_step();
         let median = if estimate.is_finite() { counters.wasserstein.add(estimate) } else { f64::NAN };
-        let cells = vec![counters.batches.to_string(), cell(estimate), cell(median)];
-        Ok(Some(Step { cells, headline: ("Wasserstein", estimate) }))
+        let metrics = StepMetrics {
+            critic_steps: Some(counters.batches),
+            wasserstein: Some(estimate),
+            wasserstein_median: Some(median),
+            ..StepMetrics::default()
+        };
+        Ok(Some(Step { metrics, headline: ("Wasserstein", estimate) }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData) -> Result<Evaluation> {
@@ -202,17 +208,13 @@ impl Task for Gan {
             (_, Some(distance)) => format!("random-feature distance {distance:.4}"),
             _ => "samples drawn".into(),
         };
-        let cells = [
-            fid.map(cell),
-            dims.map(|dims| dims.to_string()),
-            random.map(cell),
-            Some(counters.batches.to_string()),
-        ];
-        Ok(Evaluation {
-            cells: cells.map(Option::unwrap_or_default).into(),
-            loss: None,
-            headline,
-            samples: Some(samples),
-        })
+        let metrics = EvaluationMetrics {
+            fid,
+            fid_dims: dims.map(|dims| dims as u64),
+            random_feature_distance: random,
+            critic_steps: Some(counters.batches),
+            ..EvaluationMetrics::default()
+        };
+        Ok(Evaluation { metrics, headline, samples: Some(samples) })
     }
 }

@@ -4,12 +4,13 @@ use anyhow::Result;
 
 use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
-use super::task::{Evaluation, Step, Task, cell};
+use super::task::{Evaluation, Step, Task};
 use crate::config::Config;
 use crate::engine::Op;
 use crate::metrics::errors::Errors;
 use crate::models::Sampling;
 use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape};
+use crate::support::events::{EvaluationMetrics, StepMetrics};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
 
@@ -78,7 +79,13 @@ impl Task for LanguageModel {
         let tape = self.forward(pass, &windows.inputs, windows.length, Mode::Train { noise })?;
         let (rate, loss) =
             counters.learn_labels(&self.config, pass, &mut self.network, tape, &windows.targets)?;
-        Ok(Some(Step { cells: [rate, loss, perplexity(loss)].map(cell).into(), headline: ("loss", loss) }))
+        let metrics = StepMetrics {
+            learning_rate: Some(rate),
+            loss: Some(loss),
+            perplexity: Some(perplexity(loss)),
+            ..StepMetrics::default()
+        };
+        Ok(Some(Step { metrics, headline: ("loss", loss) }))
     }
 
     fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
@@ -101,9 +108,15 @@ impl Task for LanguageModel {
         let [loss, top1, top5] = errors.rates();
         let train_loss = counters.loss_sum / counters.loss_count as f64;
         Ok(Evaluation {
-            cells: [train_loss, loss, top1, top5, perplexity(loss)].map(cell).into(),
+            metrics: EvaluationMetrics {
+                train_loss: Some(train_loss),
+                val_loss: Some(loss),
+                top1_error: Some(top1),
+                top5_error: Some(top5),
+                perplexity: Some(perplexity(loss)),
+                ..EvaluationMetrics::default()
+            },
             headline: format!("validation loss {loss:.4}, perplexity {:.3}", perplexity(loss)),
-            loss: Some(loss),
             samples: None,
         })
     }

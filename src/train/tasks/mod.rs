@@ -10,7 +10,7 @@ mod task;
 use anyhow::{Context, Result};
 
 pub use counters::Counters;
-pub use data::{Opening, TaskBatch, TaskData};
+pub use data::{Opening, TaskBatch, TaskData, TrainingBatches};
 pub use task::{Evaluation, Step, Task};
 
 use crate::config::Config;
@@ -45,7 +45,7 @@ fn assemble(
     engine: &dyn Engine,
     architectures: Vec<Architecture>,
 ) -> Result<(Box<dyn Task>, Sites)> {
-    let sites = Quantizer::new(config.plan(), config.seed, config.watch(&architectures)).into();
+    let sites = Quantizer::new(config.rules(), config.seed, config.watch(&architectures)).into();
     let pass = Pass::new(engine, &sites);
     let create = |architecture| Network::new(architecture, &pass, config.seed, config.master_weights);
     let mut networks = architectures.into_iter().map(create).collect::<Result<Vec<_>>>()?;

@@ -7,27 +7,26 @@ use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
 use crate::engine::Engine;
 use crate::nn::{Network, Pass};
+use crate::support::events::{EvaluationMetrics, StepMetrics};
 
 /// One step, for train.csv.
 pub struct Step {
-    /// The cells after `step` and `epoch`.
-    pub cells: Vec<String>,
+    /// The trainer fills in the step and the epoch.
+    pub metrics: StepMetrics,
     /// A name and a value for the progress line.
     pub headline: (&'static str, f64),
 }
 
 /// One evaluation, for eval.csv.
 pub struct Evaluation {
-    /// The cells after `epoch` and `step`.
-    pub cells: Vec<String>,
-    /// The mean loss, if the task has one.
-    pub loss: Option<f64>,
+    /// The trainer fills in the epoch and the step.
+    pub metrics: EvaluationMetrics,
     pub headline: String,
     pub samples: Option<RgbImage>,
 }
 
 pub trait Task: Send {
-    /// The names of the cells of a [`Step`] and of an [`Evaluation`].
+    /// The columns of train.csv and of eval.csv, after those of the step and the epoch.
     fn columns(&self) -> [&'static [&'static str]; 2];
 
     fn networks(&mut self) -> Vec<&mut Network>;
@@ -62,9 +61,4 @@ pub trait Task: Send {
     fn write_text(&self, _pass: &Pass, _data: &TaskData) -> Result<Option<String>> {
         Ok(None)
     }
-}
-
-/// A number for a CSV, with the digits of a float32.
-pub fn cell(value: f64) -> String {
-    (value as f32).to_string()
 }

@@ -1,6 +1,7 @@
-//! Settings as layers of TOML: the recipe, then a file, then flags.
+//! Settings as TOML tables, one over another: the recipe, then a file, then flags.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,8 +10,6 @@ use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use super::builtin::built_in;
-use super::kept::KeptCopy;
-use super::stored::{FORMAT_KEYS, StoredRun};
 use super::tables::{KeyPath, MAX_DEPTH, is_deeper, key_path, leaves, merge, value_at};
 use crate::models::KINDS;
 use crate::support::error::usage;
@@ -61,6 +60,26 @@ const NAME_KEYS: [&str; 13] = [
     "gelu",
     "second_moment",
 ];
+/// The keys whose values name a format.
+pub(super) const FORMAT_KEYS: [&str; 3] = ["format", "first_and_last", "accumulator"];
+
+/// A run that some settings may go on with, or from.
+#[derive(Clone, Debug)]
+pub(super) struct StoredRun {
+    pub folder_name: OsString,
+    pub table: Table,
+}
+
+/// A run folder's copy of the file that a setting names.
+#[derive(Clone, Debug)]
+pub(super) struct KeptCopy {
+    pub key: &'static str,
+    /// The path that the run's settings give.
+    pub original: String,
+    pub path: PathBuf,
+    /// Whether it is read even if the original exists.
+    pub is_preferred: bool,
+}
 
 /// Some settings, not yet checked.
 #[derive(Clone, Debug, Default)]
@@ -74,7 +93,7 @@ pub struct Settings {
     pub(super) inherited: BTreeSet<KeyPath>,
     /// The runs that they may go on with, or from.
     pub(super) stored_runs: Arc<Vec<StoredRun>>,
-    /// The table as it was before each upper layer was added.
+    /// The table as it was before each upper one was added.
     pub(super) beneath: Vec<Table>,
 }
 
@@ -213,7 +232,7 @@ impl Settings {
         self.table.remove(key)
     }
 
-    /// With `over` on top. A layer that gives a run's length in only one way decides it alone.
+    /// With `over` on top. Settings that give a run's length in only one way decide it alone.
     pub fn under(mut self, over: Self) -> Self {
         self.beneath.push(self.table.clone());
         for lower in &over.beneath {

@@ -1,4 +1,4 @@
-//! One file per command: flags in, a config out.
+//! The command line. Each command is one file, which turns flags into settings and calls the library.
 
 mod batch;
 mod bench;
@@ -14,6 +14,7 @@ mod layers;
 mod matmul;
 mod model;
 mod plot;
+mod process;
 mod quantize;
 mod selftest;
 mod sweep;
@@ -27,10 +28,12 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use flextrain::internal::support::error::exit_status;
+use flextrain::internal::support::events::set_fallback_monitor;
+use flextrain::internal::support::paths::expand_home;
+use flextrain::internal::support::{note, printable, ranks};
 
-use crate::support::error::exit_status;
-use crate::support::paths::expand_home;
-use crate::support::{note, printable, ranks};
+use self::process::{MONITOR, allocator};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,7 +59,7 @@ enum Command {
     Run(train::RunArgs),
     /// Train every combination in a config's [sweep] table, and compare them
     Sweep(sweep::Args),
-    /// Find why a format fails and what mends it, by trying each role in float32 and the usual remedies
+    /// Find why a format fails and what fixes it, by trying each role in float32 and the usual remedies
     Diagnose(diagnose::Args),
     /// Evaluate a run's network, an ONNX file or a GPT-2, in its own format or another
     Eval(eval::Args),
@@ -85,6 +88,10 @@ fn dispatch(command: Command) -> Result<()> {
     // Any other command that is started as several ranks runs in each by itself, as a sweep's shards do.
     if matches!(command, Command::Model(_) | Command::Run(_) | Command::Bench(_)) {
         ranks::join()?;
+    }
+    // These two compute no tensors, and seldom need the same memory again.
+    if !matches!(command, Command::Data(_) | Command::Plot(_)) {
+        allocator::keep_freed_pages();
     }
     match command {
         Command::Model(command) => model::run(command),
@@ -132,7 +139,8 @@ fn expanding_home(command: clap::Command) -> clap::Command {
 }
 
 /// Runs the command line of this process and returns its exit status.
-pub fn main() -> ExitCode {
+fn main() -> ExitCode {
+    set_fallback_monitor(MONITOR.clone());
     let matches = expanding_home(Cli::command()).try_get_matches();
     let cli = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli,
@@ -143,7 +151,8 @@ pub fn main() -> ExitCode {
         }
         Err(help) => help.exit(),
     };
-    crate::support::memory::guard();
+    allocator::guard();
+    allocator::save_address_space();
     let outcome = dispatch(cli.command);
     let status = match ranks::world().conclude(outcome) {
         Err(error) if !error.is::<ReaderLeft>() => {

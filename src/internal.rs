@@ -1,0 +1,65 @@
+//! What the command line needs beyond the public API. Any release may change it.
+
+pub mod config {
+    pub use crate::config::{
+        Config, EngineKind, PRESETS, Purpose, Settings, built_in, built_in_configs, diagnosis, numerics_name,
+        parse_assignment, stored_table, sweep,
+    };
+}
+
+pub mod data {
+    pub use crate::data::{Request, Split, View, open, survey};
+}
+
+pub mod engine {
+    pub use crate::engine::{ARITHMETIC_VERSION, Engine, compared, cpu};
+}
+
+pub mod format {
+    pub use crate::format::{
+        Accumulator, AnyFormat, BlockFormat, Format, NAMED, NAMED_BLOCKS, ScaleKind, power_of_two,
+    };
+}
+
+pub mod metrics {
+    pub use crate::metrics::fid;
+}
+
+pub mod models {
+    pub use crate::models::{Flag, KINDS, ModelKind, Pretrained, inception};
+}
+
+pub mod nn {
+    pub use crate::nn::Architecture;
+}
+
+pub mod quant {
+    pub use crate::quant::{Cast, Choice, OperandKind, ProductLayer, ProductPlan};
+}
+
+pub mod report {
+    pub use crate::report::{
+        Options, check_diagnosis_folder, check_sweep_folder, write_curves, write_diagnosis, write_report,
+        write_summary,
+    };
+}
+
+pub mod selftest {
+    pub use crate::selftest::{Outcome, check_pins, compare, engine_cases, hashes, image_cases};
+}
+
+pub mod support {
+    pub use crate::support::{
+        error, events, files, interrupt, machine, memory, name_of, note, numbers, paths, printable, progress,
+        ranks, text,
+    };
+}
+
+pub mod tensor_files {
+    pub use crate::tensor_files::{npy, npz};
+}
+
+pub mod train {
+    pub use crate::train::inheritance::settings_for_branch;
+    pub use crate::train::{cost, engine, evaluate, on_threads, pins, sweep};
+}
