@@ -43,7 +43,7 @@ pub use stored::{HEADING, stored_table};
 
 use crate::models::{Model, ModelKind};
 
-/// Every setting of one run. It dereferences to the [`Common`] ones.
+/// Every setting of one run. It dereferences to those that all models share.
 #[derive(Clone)]
 pub struct Config {
     pub kind: &'static ModelKind,
