@@ -106,8 +106,14 @@ impl Indexed {
 
         let scored = found.val.iter().flatten().next().or(for_evaluation.then_some(&found.train));
         let scored = scored.filter(|_| purpose.needs_labels());
-        let faults =
+        let mut faults: Vec<String> =
             found.train.faults.iter().chain(scored.iter().flat_map(|split| &split.faults)).cloned().collect();
+        if !for_evaluation && scored.is_some_and(|scored| hold_the_same_images(&found.train, scored)) {
+            faults.push(format!(
+                "the validation images of {source} are its training images, so none is held out; replace them, or \
+                 give --eval-split train to score the training images"
+            ));
+        }
         let warning =
             scored.filter(|_| listed.is_none()).and_then(|split| audit::absent_classes(&found, split));
         let has_new_name = |name: &String| name.contains("dev") || name.contains("eval");
@@ -176,6 +182,15 @@ impl Indexed {
         self.warning.iter().for_each(warn);
         Dataset { fingerprint, ..self.dataset }
     }
+}
+
+/// False for the forms that have no checksums.
+fn hold_the_same_images(a: &StoredSplit, b: &StoredSplit) -> bool {
+    if a.images.len() != b.images.len() {
+        return false;
+    }
+    let checksums = a.images.checksums();
+    !checksums.is_empty() && checksums == b.images.checksums()
 }
 
 fn describe_sizes(

@@ -32,7 +32,7 @@ use table::Table;
 pub fn write_curves(run: &Path) -> Result<()> {
     check_run_folder(run)?;
     let runs = [Run::read(run, String::new())?];
-    files::replace(&run.join(CURVES), figures::curves::of_one_run(&experiments(&runs)[0]).svg())
+    outputs::write_sealed(&run.join(CURVES), &figures::curves::of_one_run(&experiments(&runs)[0]).svg())
 }
 
 /// Writes summary.csv in a sweep's folder: one row for each run, however it ended.
@@ -54,7 +54,7 @@ pub struct Options {
 
 /// Writes a figure as SVG, PNG and PDF.
 fn write_figure(out: &Path, Figure { name, canvas }: &Figure) -> Result<()> {
-    files::replace(&out.join(format!("{name}.svg")), canvas.svg())?;
+    outputs::write_sealed(&out.join(format!("{name}.svg")), &canvas.svg())?;
     let png = chart::to_png(canvas).with_context(|| format!("cannot draw {name}.png"))?;
     files::replace(&out.join(format!("{name}.png")), png)?;
     let pdf = chart::to_pdf(canvas).with_context(|| format!("cannot draw {name}.pdf"))?;
@@ -85,7 +85,7 @@ pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<S
     for section in with_sites() {
         exports::sites(&out.join(&section.sites_file), section.experiment, &section.sites)?;
     }
-    files::replace(&out.join(REPORT), html::page(&options.preface, &sections))?;
+    outputs::write_sealed(&out.join(REPORT), &html::page(&options.preface, &sections))?;
 
     let text = |Section { experiment, table, .. }: &Section| match experiment.subtitle() {
         data if data.is_empty() => table.text(&experiment.title()),

@@ -38,14 +38,33 @@ fn is_own_pdf(path: &Path) -> bool {
     text.contains("\n      /opacity255 <<\n") && text.matches("%%EOF").count() == 1
 }
 
+/// Begins the comment that ends an SVG or a page, and holds the checksum of all that stands before it.
+const SEAL: &str = "<!-- flextrain checksum ";
+
+fn seal_of(markup: &str) -> String {
+    format!("{SEAL}{:08x} -->\n", crc32fast::hash(markup.as_bytes()))
+}
+
+/// Writes an SVG or a page, so that a later report can tell whether it was edited.
+pub fn write_sealed(path: &Path, markup: &str) -> Result<()> {
+    files::replace(path, markup.to_owned() + &seal_of(markup))
+}
+
+/// The files of earlier releases have no seal, and count as unedited.
+fn has_broken_seal(path: &Path) -> bool {
+    // git may have changed the ends of the lines.
+    let text = fs::read_to_string(path).unwrap_or_default().replace("\r\n", "\n");
+    text.rfind(SEAL).is_some_and(|start| text[start..] != seal_of(&text[..start]))
+}
+
 fn is_own(path: &Path) -> bool {
     let head = first_bytes(path, HEAD_BYTES);
     let text = String::from_utf8_lossy(&head);
     match path.extension().and_then(|ending| ending.to_str()) {
-        Some("svg") => chart::is_own_svg(&text),
+        Some("svg") => chart::is_own_svg(&text) && !has_broken_seal(path),
         Some("png") => is_own_png(&head),
         Some("pdf") => is_own_pdf(path),
-        Some("html") => text.contains(": flextrain report</title>\n<style>"),
+        Some("html") => text.contains(": flextrain report</title>\n<style>") && !has_broken_seal(path),
         _ => exports::is_own_header(text.lines().next().unwrap_or_default()),
     }
 }

@@ -21,7 +21,7 @@ const LAST_LOSSES: usize = 10;
 const BLOWN_UP: f64 = 2.0;
 
 /// Where training ended, by its losses in order.
-fn last_loss(losses: &[f64]) -> f64 {
+pub fn last_loss(losses: &[f64]) -> f64 {
     median(losses[losses.len().saturating_sub(LAST_LOSSES)..].to_vec())
 }
 

@@ -88,7 +88,14 @@ pub fn check_files(folder: &Path, config: &Config, existing: Existing) -> Result
         logs::FILES.iter().try_for_each(|name| check_replaceable(&folder.join(name), own_files::is_log))?;
         check_replaceable(&folder.join(checkpoint::FILE), own_files::is_tensor_file)?;
     }
-    check_replaceable(&folder.join(CONFIG), own_files::is_config)?;
+    // A config with no run beside it was copied there, unless it is this very run's.
+    let mut run_files = logs::FILES.into_iter().chain([checkpoint::FILE, record::FILE]);
+    let has_run = run_files.any(|name| folder.join(name).exists());
+    let own_text = config_text(config)?;
+    let is_this_runs = |path: &Path| fs::read_to_string(path).is_ok_and(|text| text == own_text);
+    check_replaceable(&folder.join(CONFIG), |path| {
+        own_files::is_config(path) && (has_run || is_this_runs(path))
+    })?;
     check_replaceable(&folder.join(record::FILE), own_files::is_record)?;
 
     let kept_checkpoints = config.keep_checkpoints.iter().map(|&epoch| checkpoint::kept_name(epoch));
@@ -109,6 +116,10 @@ pub fn check_files(folder: &Path, config: &Config, existing: Existing) -> Result
         }
     }
     Ok(())
+}
+
+fn config_text(config: &Config) -> Result<String> {
+    Ok(HEADING.to_owned() + &config.to_toml()?)
 }
 
 fn remove(path: &Path) -> Result<()> {
@@ -214,7 +225,7 @@ impl Folder {
     }
 
     pub fn write_config(&self, config: &Config) -> Result<()> {
-        files::replace(&self.path.join(CONFIG), HEADING.to_owned() + &config.to_toml()?)
+        files::replace(&self.path.join(CONFIG), config_text(config)?)
     }
 
     pub fn write_samples(&self, step: u64, grid: &RgbImage) -> Result<()> {

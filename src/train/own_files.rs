@@ -51,9 +51,19 @@ pub fn named(folder: &Path, is_wanted: impl Fn(&str) -> bool) -> Vec<PathBuf> {
 
 /// The dumps and the kept checkpoints of the run in `folder`.
 pub fn numbered_tensor_files(folder: &Path) -> Vec<PathBuf> {
-    let mut paths = named(folder, |name| dump::step_of(name).or(checkpoint::epoch_of(name)).is_some());
+    let mut paths = named(folder, |name| dump::step_of(name).is_some());
+    paths.extend(named(folder, |name| {
+        checkpoint::epoch_of(name).is_some_and(|epoch| was_asked_to_keep(&folder.join(name), epoch))
+    }));
     paths.retain(|path| !path.is_symlink() && is_tensor_file(path));
     paths
+}
+
+/// Whether a checkpoint's own settings keep this epoch. If not, a user copied it to its name.
+fn was_asked_to_keep(path: &Path, epoch: u64) -> bool {
+    let head = head(path);
+    let list = head.split_once("\\nkeep_checkpoints = [").and_then(|(_, rest)| rest.split(']').next());
+    list.is_some_and(|list| list.split(|c: char| !c.is_ascii_digit()).any(|kept| kept.parse() == Ok(epoch)))
 }
 
 pub fn sample_name(step: u64, ending: &str) -> String {

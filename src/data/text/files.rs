@@ -21,8 +21,8 @@ const COMPRESSED_ENDINGS: [&str; 6] = ["gz", "zst", "zstd", "xz", "bz2", "lz4"];
 const UNFINISHED_ENDINGS: [&str; 4] = ["part", "partial", "crdownload", "incomplete"];
 /// The names, up to the first dot, of the notes and lists that come with a corpus.
 const NOTES: &str = "about authors changelog changes checksums citation cmakelists contributing copying credits \
-                     datasheet description dockerfile info makefile manifest md5sums merges notes notice requirements \
-                     sha256sums sources todo vocab";
+                     datasheet description dockerfile info log makefile manifest md5sums merges notes notice \
+                     requirements sha256sums sources todo train_log training_log vocab";
 /// The same for JSON files, as Hugging Face's packages and nanoGPT's scripts leave them.
 const JSON_NOTES: &str = "added_tokens config dataset-metadata dataset_dict dataset_info dataset_infos encoder meta \
                           metadata special_tokens_map state stats tokenizer tokenizer_config";
@@ -66,9 +66,15 @@ pub fn is_corpus(path: &Path) -> bool {
     let name = lower_name(path);
     let stem = name.split('.').next().unwrap_or_default();
     let is_among = |names: &str| names.split(' ').any(|name| name == stem);
+    // `requirements-dev.txt` and `notes_2024.txt` are notes, and `notes_from_underground.txt` is a novel.
+    let is_variant_of_note = stem.split_once(['-', '_', ' ']).is_some_and(|(first, rest)| {
+        let is_number = !rest.contains(char::is_alphabetic);
+        matches!(first, "requirements" | "todo" | "changelog") || first == "notes" && is_number
+    });
     let is_ref = |folder: &Path| folder.ends_with("refs") && folder.parent().is_some_and(hub::is_repository);
     let is_note = ["readme", "license", "licence"].iter().any(|start| stem.starts_with(start))
         || is_among(NOTES)
+        || is_variant_of_note
         || name.ends_with(".json") && is_among(JSON_NOTES)
         // `datasets` keeps the result of each `map` beside the set.
         || name.starts_with("cache-") && name.ends_with(".arrow")

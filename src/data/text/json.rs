@@ -55,7 +55,9 @@ impl JsonRecords {
         if !line.is_empty() {
             let record = serde_json::from_str(line).map_err(|error| {
                 let column = error.column();
-                anyhow!("line {} is cut off or not JSON at column {column}; JSON Lines has one whole object to a line", self.lines)
+                let advice =
+                    "JSON Lines has one whole object to a line, with no NaN and no half of a surrogate pair";
+                anyhow!("line {} is cut off or not JSON at column {column}; {advice}", self.lines)
             })?;
             visit_object(&record, visit).with_context(|| format!("the JSON in line {}", self.lines))?;
         }

@@ -10,8 +10,8 @@ use toml::Value;
 use super::sheet::{self, Row};
 use crate::config::{Preset, stored_table};
 use crate::support::{note, text};
-use crate::train::divergence::blew_up;
 use crate::train::record::{Record, Status};
+use crate::train::divergence::{blew_up, last_loss};
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
 const SEARCH_DEPTH: usize = 3;
@@ -135,10 +135,7 @@ impl Run {
             losses.insert(0, first.max(self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS)));
         }
         if self.record.untrained_loss.is_none() && blew_up(&losses) {
-            return Some(format!(
-                "diverged: the loss blew up, and was {:.1} at the last step",
-                losses.last()?
-            ));
+            return Some(format!("diverged: the loss blew up and ends at {:.1}", last_loss(&losses)));
         }
         let step = self.evaluations.last().filter(|last| last.has_diverged)?.step;
         Some(format!("diverged: its last evaluation, at step {step}, met NaN or infinity, or saturated"))
