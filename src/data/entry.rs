@@ -22,7 +22,9 @@ pub struct Entry {
 
 pub fn is_hidden(name: &OsStr) -> bool {
     name.as_encoded_bytes().starts_with(b".")
-        || ["__MACOSX", "__pycache__", "@eaDir", "lost+found", "Thumbs.db", "desktop.ini"].iter().any(|junk| name == *junk)
+        || ["__MACOSX", "__pycache__", "@eaDir", "lost+found", "Thumbs.db", "desktop.ini"]
+            .iter()
+            .any(|junk| name == *junk)
 }
 
 pub fn has_ending(path: &Path, endings: &[&str]) -> bool {

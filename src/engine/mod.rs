@@ -19,12 +19,12 @@ mod elementwise;
 mod epilogue;
 mod interface;
 mod layer_norm;
+mod matmul;
 mod op;
 mod op_cost;
 pub mod order;
 mod output;
 mod plain;
-mod products;
 mod sums;
 mod tensor;
 #[cfg(test)]
@@ -41,12 +41,12 @@ use epilogue::KernelOutput;
 pub use interface::{Call, Engine};
 pub use layer_norm::LayerNorm;
 use layer_norm::LayerNormGradients;
-pub use op::{Measure, Op, Pooling};
-pub use output::{Output, Pending, Reading};
-pub use products::{
+pub use matmul::{
     BlockCast, Blocks, Contraction, Direction, HADAMARD_LENGTH, HADAMARD_SIGNS, MatMul, Operand, SummedAxis,
 };
-use products::{CastOutput, MatMulOutput};
+use matmul::{CastOutput, MatMulOutput};
+pub use op::{Measure, Op, Pooling};
+pub use output::{Output, Pending, Reading};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, Sums, scale_sum};
 pub use tensor::{HostTensor, QTensor};
 pub use window::Window;

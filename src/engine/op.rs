@@ -8,7 +8,7 @@ use super::attention::Attention;
 use super::batch_norm::{BatchNorm, ChannelVector};
 use super::elementwise::Elementwise;
 use super::layer_norm::LayerNorm;
-use super::products::{BlockCast, MatMul, SummedAxis};
+use super::matmul::{BlockCast, MatMul, SummedAxis};
 use super::sums::{ChannelSums, Reduction, Sums};
 use super::tensor::QTensor;
 use super::window::Window;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::epilogue::KernelOutput;
 use super::layer_norm::LayerNormGradients;
-use super::products::{Blocks, CastOutput, MatMulOutput, Operand};
+use super::matmul::{Blocks, CastOutput, MatMulOutput, Operand};
 use super::sums::{ChannelSums, Sums};
 use super::tensor::{HostTensor, QTensor};
 use crate::format::BlockFormat;

@@ -320,9 +320,4 @@ impl QTensor {
     pub fn peek(&self) -> Vec<f32> {
         self.to_vec()
     }
-
-    /// The values of a parameter in PyTorch's order.
-    pub fn peek_as_pytorch(&self) -> Vec<f32> {
-        super::plain::moves::permute(self, [3, 2, 0, 1]).to_vec()
-    }
 }

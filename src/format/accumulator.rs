@@ -1,4 +1,4 @@
-//! Accumulators as data: what adds up a product's terms. `engine/products/sums.rs` specifies the arithmetic.
+//! Accumulators as data: what adds up a product's terms. `engine/matmul/sums.rs` specifies the arithmetic.
 
 use std::fmt;
 use std::str::FromStr;

@@ -6,7 +6,6 @@ use super::fusion::{Layer, TensorIndex, fuse};
 use super::graph::Graph;
 use super::operation::Fusible;
 use super::parameter_spec::{Buffer, Init, ParameterSpec};
-use super::product_layers::set_layer_kinds;
 use super::shape::Shape;
 use crate::engine::Activation;
 use crate::quant::Role;
@@ -41,8 +40,7 @@ pub struct LayerSites<'a> {
 
 impl Architecture {
     pub fn new(graph: Graph) -> Self {
-        let mut layers = fuse(&graph);
-        set_layer_kinds(&mut layers);
+        let layers = fuse(&graph);
         let mut readers = vec![Vec::new(); layers.len() + 1];
         let mut follows_parameters = vec![false];
         for (index, layer) in layers.iter().enumerate() {

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::graph::{Graph, Node};
-use super::operation::{Fusible, Operation};
+use super::operation::{Fusible, Multiplies, Operation};
 use super::pass::Pass;
 use super::products::Multiplier;
 use super::shape::Shape;
@@ -83,7 +83,22 @@ pub fn fuse(graph: &Graph) -> Vec<Layer> {
             }
         }
     }
+    set_layer_kinds(&mut layers);
     layers
+}
+
+/// Marks attention's products, and the first and the last layer with weights.
+fn set_layer_kinds(layers: &mut [Layer]) {
+    let has_weights =
+        |layer: &Layer| matches!(layer.operation.multiplies(), Multiplies::Table | Multiplies::Filter(_));
+    let ends = [layers.iter().position(has_weights), layers.iter().rposition(has_weights)];
+    for (index, layer) in layers.iter_mut().enumerate() {
+        if layer.operation.multiplies() == Multiplies::Inputs {
+            layer.kind = LayerKind::Attention;
+        } else if ends.contains(&Some(index)) {
+            layer.kind = LayerKind::FirstOrLast;
+        }
+    }
 }
 
 /// Fuses `node`, which reads `inputs`, onto the layer that gives the latest of them, if its epilogue has room.

@@ -30,6 +30,7 @@ mod parameter_spec;
 mod pass;
 mod product_layers;
 mod products;
+mod reads;
 mod recomputation;
 mod shape;
 mod sites;

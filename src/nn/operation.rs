@@ -11,10 +11,8 @@ use super::pass::{Pass, Reduced};
 use super::products::Multiplier;
 use super::shape::Shape;
 use super::statistics::reduce;
+pub use super::store::Kernel;
 use crate::engine::{Activation, Epilogue, Moments, Output, QTensor, Reduction, Sums};
-
-/// A call to the engine that lacks only its epilogue. It may be run twice, the first time to measure.
-pub type Kernel<'a> = Box<dyn Fn(&Epilogue) -> Result<Output> + 'a>;
 
 /// What an operation is to the pass that fuses nodes into layers.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,23 +1,9 @@
 //! Which of a network's layers have products, and where their operands are stored.
 
 use super::architecture::Architecture;
-use super::fusion::{Layer, TensorIndex};
+use super::fusion::TensorIndex;
 use super::operation::{Fusible, Multiplies};
-use crate::quant::{Choice, LayerKind, ProductKind, ProductLayer, QuantRules, Role};
-
-/// Marks attention's products, and the first and the last layer with weights.
-pub(super) fn set_layer_kinds(layers: &mut [Layer]) {
-    let has_weights =
-        |layer: &Layer| matches!(layer.operation.multiplies(), Multiplies::Table | Multiplies::Filter(_));
-    let ends = [layers.iter().position(has_weights), layers.iter().rposition(has_weights)];
-    for (index, layer) in layers.iter_mut().enumerate() {
-        if layer.operation.multiplies() == Multiplies::Inputs {
-            layer.kind = LayerKind::Attention;
-        } else if ends.contains(&Some(index)) {
-            layer.kind = LayerKind::FirstOrLast;
-        }
-    }
-}
+use crate::quant::{Choice, ProductKind, ProductLayer, QuantRules, Role};
 
 impl Architecture {
     /// The layer whose site holds the whole delta of `tensor`. That is its first reader, which runs last, unless

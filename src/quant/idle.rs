@@ -3,10 +3,11 @@
 //! A rule's setting acts if some tensor or operand that the rule covers can use it, and ends up with it. A setting
 //! that only asks for the plain case, such as `rounding = "nearest"`, is true of any tensor.
 
-use super::plan::{Choice, LayerRule, QuantRules, Role, Rule};
+use super::operand::{LayerKind, OperandId, OperandKind};
 use super::policy::Scaling;
+use super::product_plan::ProductLayer;
 use super::product_rules::{Cast, ProductRule};
-use super::products::{LayerKind, OperandId, OperandKind, ProductLayer};
+use super::rules::{Choice, LayerRule, QuantRules, Role, Rule};
 use crate::format::{Accumulator, AnyFormat, Format, Rounding, ScaleKind, ScaleRule, Specials};
 use crate::support::{name_of, suggestion};
 

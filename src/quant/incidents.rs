@@ -1,7 +1,7 @@
 //! The writes that may explain a divergence: those that went far out of range, or met NaN or infinity.
 
 use super::exchange::{StoreReport, StoreRequest};
-use super::plan::Role;
+use super::rules::Role;
 use super::site::Site;
 use crate::format::AnyFormat;
 

@@ -4,11 +4,12 @@
 //! takes these steps:
 //!
 //! ```text
-//! 1. Site::need      Does the site have to see the tensor's extremes first? If so, the kernel runs once
-//!    Site::measure   without storing, and the site chooses a scale from what it reports.
-//! 2. Site::store     The site gives the kernel a StoreRequest: format, scale and rounding.
-//! 3. (the kernel)    The kernel rounds and stores its result, and answers with a StoreReport.
-//! 4. Site::record    The site updates its statistics, and its Policy chooses the next write's scale.
+//! 1. Site::measure        Only if the site has to see the tensor's extremes first: the kernel runs once without
+//!                         storing, and the site chooses a scale from what it reports.
+//! 2. Site::next_request   The site gives the kernel a StoreRequest: format, scale and rounding.
+//! 3. (the kernel)         The kernel rounds and stores its result, and answers with a StoreReport.
+//! 4. Site::record         Once that has been read, the site updates its statistics, and its Policy chooses the
+//!                         next write's scale.
 //! ```
 //!
 //! A [`QuantRules`] holds the user's rules, from which each site gets its format, rounding and policy. A [`Quantizer`]
@@ -32,11 +33,12 @@ mod idle;
 mod incidents;
 mod log2;
 mod noise;
-mod plan;
+mod operand;
 mod policy;
+mod product_plan;
 mod product_rules;
-mod products;
 mod quantizer;
+mod rules;
 mod site;
 mod tally;
 #[cfg(test)]
@@ -48,10 +50,11 @@ pub use autoflex::Autoflex;
 pub use exchange::{CastReport, Counts, StoreReport, StoreRequest};
 pub use idle::{Idle, Outcome, Workload};
 pub use incidents::Incident;
-pub use plan::{Choice, LayerRule, QuantRules, Role, Rule};
+pub use operand::{LayerKind, OperandId, OperandKind, ProductKind};
 pub use policy::{Delayed, Dfxp, Policy, Scaling};
+pub use product_plan::{ProductLayer, ProductPlan};
 pub use product_rules::{Cast, ProductRule};
-pub use products::{LayerKind, OperandId, OperandKind, ProductKind, ProductLayer, ProductPlan};
 pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SharedSite, SiteName};
+pub use rules::{Choice, LayerRule, QuantRules, Role, Rule};
 pub use site::{Measurement, Site, TracedWrite};
 pub use tally::{SiteStatistics, SumStatistics, bins_of};

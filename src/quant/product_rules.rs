@@ -6,8 +6,8 @@ use std::str::FromStr;
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::operand::{OperandKind, ProductKind};
 use super::policy::Scaling;
-use super::products::{OperandKind, ProductKind};
 use crate::format::{Accumulator, AnyFormat, Rounding, ScaleRule, serde_as_text};
 
 /// The value of an operand's `format`.

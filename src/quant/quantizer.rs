@@ -8,8 +8,8 @@ use wildmatch::WildMatch;
 
 use super::exchange::{StoreReport, StoreRequest};
 use super::incidents::{Incident, Incidents};
-use super::plan::{QuantRules, Role};
-use super::products::OperandId;
+use super::operand::OperandId;
+use super::rules::{QuantRules, Role};
 use super::site::{Site, SiteState};
 use super::tally::{SiteStatistics, SumStatistics};
 use crate::format::Accumulator;
@@ -82,9 +82,9 @@ pub type ProductTallies = BTreeMap<String, ProductTally>;
 
 /// Owns the sites of a run. Threads may write different sites at once.
 pub struct Quantizer {
-    plan: QuantRules,
+    rules: QuantRules,
     seed: u64,
-    watch: LogOptions,
+    log: LogOptions,
     sites: Mutex<HashMap<String, SharedSite>>,
     product_tallies: Mutex<ProductTallies>,
     /// Shared with the quantizers of the run's evaluations.
@@ -97,11 +97,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Quantizer {
-    pub fn new(plan: QuantRules, seed: u64, watch: LogOptions) -> Self {
+    pub fn new(rules: QuantRules, seed: u64, log: LogOptions) -> Self {
         Self {
-            plan,
+            rules,
             seed,
-            watch,
+            log,
             sites: Mutex::default(),
             product_tallies: Mutex::default(),
             incidents: Arc::default(),
@@ -109,18 +109,18 @@ impl Quantizer {
     }
 
     pub fn rules(&self) -> &QuantRules {
-        &self.plan
+        &self.rules
     }
 
     pub fn measures_accumulator_bits(&self) -> bool {
-        self.watch.accumulator_bits
+        self.log.accumulator_bits
     }
 
-    /// A quantizer with the same plan and no sites yet, for passes such as evaluation that must not move training's scales.
+    /// A quantizer with the same rules and no sites yet, for passes such as evaluation that must not move training's scales.
     pub fn without_sites(&self) -> Self {
         Self {
             incidents: self.incidents.clone(),
-            ..Self::new(self.plan.clone(), self.seed, LogOptions::default())
+            ..Self::new(self.rules.clone(), self.seed, LogOptions::default())
         }
     }
 
@@ -137,15 +137,15 @@ impl Quantizer {
     }
 
     fn create_site(&self, name: &str, layer: &str, role: Role, operand: Option<OperandId>) -> Site {
-        let cast = operand.and_then(|operand| self.plan.choose_operand(layer, operand));
-        let choice = cast.unwrap_or_else(|| self.plan.choose(layer, role));
+        let cast = operand.and_then(|operand| self.rules.choose_operand(layer, operand));
+        let choice = cast.unwrap_or_else(|| self.rules.choose(layer, role));
         let mut site =
-            Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.watch.count_every);
+            Site::new(name.to_owned(), layer.to_owned(), role, choice, self.seed, self.log.count_every);
         let is_watched =
             |patterns: &[String]| patterns.iter().any(|pattern| LogOptions::matches(pattern, name));
         site.operand = operand;
-        site.trace = is_watched(&self.watch.trace).then(Vec::new);
-        site.keeps_histogram = is_watched(&self.watch.histograms);
+        site.trace = is_watched(&self.log.trace).then(Vec::new);
+        site.keeps_histogram = is_watched(&self.log.histograms);
         site
     }
 
@@ -187,7 +187,7 @@ impl Quantizer {
 
     /// Whether the run asks for any site to be traced.
     pub fn is_tracing(&self) -> bool {
-        !self.watch.trace.is_empty()
+        !self.log.trace.is_empty()
     }
 
     pub fn save(&self) -> Vec<SavedSite> {
@@ -202,7 +202,7 @@ impl Quantizer {
         })
     }
 
-    /// Replaces all sites by those of a checkpoint. Their formats and policies come from this quantizer's plan.
+    /// Replaces all sites by those of a checkpoint. Their formats and policies come from this quantizer's rules.
     pub fn restore(&self, saved: Vec<SavedSite>) {
         let restore_site = |SavedSite { name, layer, role, operand, state }| {
             let mut site = self.create_site(&name, &layer, role, operand);
@@ -216,7 +216,7 @@ impl Quantizer {
     /// history only if its format and its policy are still the same, and none keeps its statistics.
     pub fn restore_unchanged(&self, mut saved: Vec<SavedSite>, earlier: &QuantRules) {
         saved.retain(|SavedSite { layer, role, operand, .. }| {
-            let [now, then] = [&self.plan, earlier].map(|rules| match operand {
+            let [now, then] = [&self.rules, earlier].map(|rules| match operand {
                 Some(operand) => rules.choose_operand(layer, *operand),
                 None => Some(rules.choose(layer, *role)),
             });

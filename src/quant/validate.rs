@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::idle::Workload;
-use super::plan::{Choice, QuantRules, Role};
+use super::rules::{Choice, QuantRules, Role};
 use crate::support::name_of;
 
 /// Kernels compute in float32, so a scale times any code must stay within float32's normal range.

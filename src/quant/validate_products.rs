@@ -2,9 +2,10 @@
 
 use anyhow::{Result, bail};
 
-use super::plan::{Choice, QuantRules};
+use super::operand::OperandId;
+use super::product_plan::ProductLayer;
 use super::product_rules::ProductRule;
-use super::products::{OperandId, ProductLayer};
+use super::rules::{Choice, QuantRules};
 use super::validate::check_flex_scale;
 use crate::format::Accumulator;
 

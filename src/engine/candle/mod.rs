@@ -10,9 +10,9 @@ mod elementwise;
 mod epilogue;
 mod layer_norm;
 mod loss;
+mod matmul;
 mod patches;
 mod pool;
-mod products;
 mod round;
 mod tensors;
 
@@ -21,8 +21,8 @@ use candle_core::{DType, Tensor};
 
 use self::epilogue::{finish, reduce};
 use self::tensors::CHANNEL_AXIS;
+use super::matmul::HostMatMul;
 use super::plain::{batch_norm, embedding, moves, statistics};
-use super::products::HostMatMul;
 use super::{Call, Elementwise, Engine, Epilogue, Measure, Op, Output, QTensor, Reading};
 use crate::format::Format;
 use crate::support::parallel;
@@ -74,7 +74,7 @@ fn run(op: Op, epilogue: &Epilogue) -> Result<Output> {
         Op::CrossEntropyGradient { log_probabilities, labels, scale } => {
             loss::gradient(log_probabilities, labels, scale)?
         }
-        Op::Hadamard { x, axis } => products::hadamard(x, axis)?,
+        Op::Hadamard { x, axis } => matmul::hadamard(x, axis)?,
 
         Op::CrossEntropy { log_probabilities, labels } => {
             return Ok(loss::losses(log_probabilities, labels)?.into());
@@ -84,7 +84,7 @@ fn run(op: Op, epilogue: &Epilogue) -> Result<Output> {
         }
         Op::Permute { x, axes } => return Ok(moves::permute(x, axes).into()),
         Op::Repeat { x, size } => return Ok(moves::repeat(x, size)?.into()),
-        Op::Cast(cast) => return Ok(products::cast(cast)?.into()),
+        Op::Cast(cast) => return Ok(matmul::cast(cast)?.into()),
         Op::MatMul(matmul) => return Ok(HostMatMul::new(matmul)?.run_plainly()?.into()),
         Op::ChannelSums { x, reduction } => return Ok(reduce(x, reduction)?.into()),
         Op::GivenSums(sums) => return Ok(sums.clone().into()),

@@ -42,7 +42,7 @@ impl ExactTotals {
 }
 
 /// One task's running sums. Vectors add to 32-bit slots, which are emptied into 64-bit totals.
-pub struct Accumulator<'a> {
+pub struct RunningSums<'a> {
     /// The mantissas of the products' second factor. Without them, the products are squares.
     factor: Option<&'a [i16]>,
     channels: usize,
@@ -53,7 +53,7 @@ pub struct Accumulator<'a> {
     totals: Vec<i64>,
 }
 
-impl<'a> Accumulator<'a> {
+impl<'a> RunningSums<'a> {
     pub fn new(factor: Option<Codes<'a>>, channels: usize) -> Self {
         let factor = factor.map(|codes| match codes {
             Codes::I16(mantissas) => mantissas,

@@ -2,7 +2,7 @@
 //!
 //! Nothing here can be misused from safe code, by this argument:
 //!
-//! 1. A [`Partition`]'s regions do not overlap, and an [`Output`] gives out one [`RegionWriter`] for each.
+//! 1. A [`Partition`]'s regions do not overlap, and an [`OutputBuffer`] gives out one [`RegionWriter`] for each.
 //! 2. A [`Region`] hands out each of its rows once, so each [`Span`] is a slice that no other touches.
 //! 3. A span can only be appended to, and it counts as written only when it is full.
 //! 4. The output becomes a tensor only if the written spans add up to its length. Since they are disjoint,
@@ -20,7 +20,7 @@ use super::partition::{Partition, Region};
 use crate::engine::tensor::{Buffer, Codes};
 use crate::format::Carrier;
 
-pub struct Output<'a> {
+pub struct OutputBuffer<'a> {
     partition: &'a Partition,
     len: usize,
     /// An empty vector with room for all codes. It is absent in a measuring pass, which keeps none.
@@ -36,9 +36,9 @@ pub struct Output<'a> {
 }
 
 // SAFETY: threads reach the memory at `start` only through spans, which are disjoint.
-unsafe impl Sync for Output<'_> {}
+unsafe impl Sync for OutputBuffer<'_> {}
 
-impl<'a> Output<'a> {
+impl<'a> OutputBuffer<'a> {
     /// A tensor of `shape`, divided by `partition`. Without a carrier, what is written is thrown away.
     pub fn new(carrier: Option<Carrier>, shape: [usize; 4], partition: &'a Partition) -> Result<Self> {
         let len: usize = shape.iter().product();
@@ -90,9 +90,9 @@ impl<'a> Output<'a> {
     }
 }
 
-/// One task's access to its region of an [`Output`].
+/// One task's access to its region of an [`OutputBuffer`].
 pub struct RegionWriter<'a> {
-    output: &'a Output<'a>,
+    output: &'a OutputBuffer<'a>,
     region: Region,
     /// The positions in the full spans so far.
     written: usize,
@@ -111,7 +111,7 @@ impl RegionWriter<'_> {
         assert!(rows == 1 || part.columns.len() == part.width, "only whole rows lie one after the other");
         let first = part.rows.start * part.width + part.columns.start;
         let len = rows * part.columns.len();
-        let Output { start, code_size, .. } = *self.output;
+        let OutputBuffer { start, code_size, .. } = *self.output;
         // SAFETY: the partition covers exactly the buffer, which the output keeps alive, so these positions lie
         // inside it. `Region::take` never hands them out again, and no other region has them.
         let unwritten = (!start.is_null()).then(|| unsafe {
@@ -146,7 +146,7 @@ impl RegionWriter<'_> {
     }
 }
 
-/// Consecutive positions of an [`Output`], to be written from first to last.
+/// Consecutive positions of an [`OutputBuffer`], to be written from first to last.
 pub struct Span<'a> {
     positions: Range<usize>,
     /// Absent in a measuring pass.
@@ -213,7 +213,7 @@ mod tests {
     /// Fills an output of two rows of two, where the second task writes only `second_row`.
     fn fill(second_row: &[i16]) -> Result<Vec<i16>> {
         let partition = Partition::rows([1, 1], 2);
-        let output = Output::new(Some(Carrier::I16), [1, 1, 2, 2], &partition)?;
+        let output = OutputBuffer::new(Some(Carrier::I16), [1, 1, 2, 2], &partition)?;
         for (task, codes) in [(1, second_row), (0, &[1, 2])] {
             let mut writer = output.writer(task);
             let mut span = writer.next_span(1);
@@ -237,7 +237,7 @@ mod tests {
     #[should_panic(expected = "only one writer")]
     fn a_region_cannot_be_claimed_twice() {
         let partition = Partition::rows([1], 1);
-        let output = Output::new(Some(Carrier::F32), [1; 4], &partition).unwrap();
+        let output = OutputBuffer::new(Some(Carrier::F32), [1; 4], &partition).unwrap();
         output.writer(0);
         output.writer(0);
     }

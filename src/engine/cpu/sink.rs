@@ -9,7 +9,7 @@ use bytemuck::cast_slice_mut;
 
 use super::epilogue::{PreparedEpilogue, TaskReport};
 use super::float_sums::{self, Summed};
-use super::output::{Output, RegionWriter};
+use super::output::{OutputBuffer, RegionWriter};
 use super::partition::{Partition, Region};
 use super::prefetch::Footprint;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
@@ -33,7 +33,7 @@ pub fn run<S: Simd>(
     // Float sums are taken from the stored codes, so even a measuring pass keeps those for a while.
     let takes_float_sums = epilogue.reduction.is_some() && !prepared.takes_exact_sums;
     let carrier = (!store.measure_only || takes_float_sums).then(|| store.format.carrier());
-    let output = Output::new(carrier, shape, partition)?;
+    let output = OutputBuffer::new(carrier, shape, partition)?;
     let run_task = |index| {
         let epilogue = simd.vectorize(
             #[inline(always)]
@@ -76,7 +76,7 @@ pub fn run<S: Simd>(
 /// One task's way into the output. It can write nothing but its own region, and that only once.
 pub struct Sink<'a, S: Simd> {
     simd: S,
-    output: &'a Output<'a>,
+    output: &'a OutputBuffer<'a>,
     prepared: &'a PreparedEpilogue<'a>,
     writer: RegionWriter<'a>,
     epilogue: TaskEpilogue<'a, S>,

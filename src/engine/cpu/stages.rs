@@ -12,7 +12,7 @@
 //! A single loop for all stages would test for each of them at every vector, and would run out of registers.
 
 use super::activation::{activate, derivative};
-use super::channel_sums::Accumulator;
+use super::channel_sums::RunningSums;
 use super::epilogue::{PreparedEpilogue, TaskReport};
 use super::output::Span;
 use super::prefetch::fetch_ahead;
@@ -61,7 +61,7 @@ pub struct TaskEpilogue<'a, S: Simd> {
     unrounded: Extremes<S>,
     rounded: Extremes<S>,
     counts: Counts,
-    sums: Option<Accumulator<'a>>,
+    sums: Option<RunningSums<'a>>,
     /// A block's codes, if they have 16 bits.
     packed: BlockBuffer<i16>,
 }
@@ -75,7 +75,7 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
             unrounded: Extremes::new(simd),
             rounded: Extremes::new(simd),
             counts: Counts::default(),
-            sums: prepared.takes_exact_sums.then(|| Accumulator::new(prepared.factor, prepared.channels)),
+            sums: prepared.takes_exact_sums.then(|| RunningSums::new(prepared.factor, prepared.channels)),
             packed: BlockBuffer([0; BLOCK_VALUES]),
         }
     }

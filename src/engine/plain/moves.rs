@@ -22,3 +22,11 @@ pub fn repeat(x: &QTensor, [height, width]: [usize; 2]) -> Result<QTensor> {
     ensure!(x.len() == images * channels, "a tensor of {:?} has more than one pixel to repeat", x.shape());
     Ok(strided(x, [images, height, width, channels], [channels, 0, 0, 1]))
 }
+
+#[cfg(test)]
+impl QTensor {
+    /// The values of a parameter in PyTorch's order.
+    pub fn peek_as_pytorch(&self) -> Vec<f32> {
+        permute(self, [3, 2, 0, 1]).to_vec()
+    }
+}

@@ -7,7 +7,7 @@ use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::parameter_spec::{Init, ParameterId, ParameterSpec};
-use crate::nn::products::ConvProducts;
+use crate::nn::products::ConvMultiplier;
 use crate::nn::shape::Shape;
 use crate::nn::store::Source;
 use crate::quant::Role;
@@ -16,7 +16,7 @@ use crate::quant::Role;
 const BIAS_REDUCTION: Reduction = Reduction::Squares;
 
 struct Conv {
-    products: ConvProducts,
+    products: ConvMultiplier,
     filter: ParameterId,
     /// Height, width, inputs of one group, outputs.
     filter_shape: [usize; 4],
@@ -76,7 +76,8 @@ impl GraphBuilder {
         let filter_shape @ [.., outputs] = self.spec(filter).shape;
         let bias_fits = bias.is_none_or(|bias| self.spec(bias).shape == [1, 1, 1, outputs]);
         ensure!(bias_fits, "the bias of {name} does not have one value for each of its {outputs} outputs");
-        let products = ConvProducts { window, is_transposed: false, is_linear: self.spec(filter).rank == 2 };
+        let products =
+            ConvMultiplier { window, is_transposed: false, is_linear: self.spec(filter).rank == 2 };
         self.node(name, Conv { products, filter, filter_shape, bias }, &[x])
     }
 
@@ -110,7 +111,7 @@ impl GraphBuilder {
         let [height, width] = window.size;
         let filter_shape = [height, width, outputs, self.shape(x).channels];
         let filter = self.parameter(ParameterSpec::filter(name, filter_shape, init.clone()));
-        let products = ConvProducts { window, is_transposed: true, is_linear: false };
+        let products = ConvMultiplier { window, is_transposed: true, is_linear: false };
         self.node(name, Conv { products, filter, filter_shape, bias: None }, &[x])
     }
 }

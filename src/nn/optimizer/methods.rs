@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 
+use super::rule::{Adam, UpdateRule};
 use super::schedule::SchedulePosition;
 use super::settings::{Method, Optimizer, SecondMoment};
 use crate::engine::{Elementwise, Engine, Op, QTensor};
@@ -78,16 +79,16 @@ impl Optimizer {
         &self,
         parameter: &ParameterSpec,
         Update { position, divisor, number }: Update,
-    ) -> Rule {
+    ) -> UpdateRule {
         let rate = self.rate(position);
         let to_mean = divisor.recip() as f32;
         match self.method {
-            Method::Sgd => Rule::Sgd {
+            Method::Sgd => UpdateRule::Sgd {
                 gradient_factor: (-rate / divisor) as f32,
                 weight_factor: self.decay_of(parameter).map(|decay| (-rate * decay) as f32),
                 momentum: self.momentum_at(position),
             },
-            Method::Rmsprop => Rule::Rmsprop {
+            Method::Rmsprop => UpdateRule::Rmsprop {
                 rho: or_zero(self.rho),
                 to_mean,
                 factor: (-rate / divisor) as f32,
@@ -97,7 +98,7 @@ impl Optimizer {
                 let beta1 = self.beta1.or(self.momentum).unwrap_or(ADAM_BETA1);
                 let beta2 = self.beta2.unwrap_or(ADAM_BETA2);
                 let correction = |beta: f64| 1.0 - libm::pow(beta, number as f64);
-                Rule::Adamw(Adam {
+                UpdateRule::Adamw(Adam {
                     beta1: beta1 as f32,
                     gradient_share: ((1.0 - beta1) / divisor) as f32,
                     beta2: beta2 as f32,
@@ -111,40 +112,6 @@ impl Optimizer {
             }
         }
     }
-}
-
-/// A method with the numbers of one parameter's update. `to_mean` turns a stored gradient into a mean.
-#[derive(Clone, Copy)]
-pub(super) enum Rule {
-    /// velocity = μ · velocity − rate · (gradient + λ · weight), and then weight = weight + velocity.
-    Sgd {
-        gradient_factor: f32,
-        weight_factor: Option<f32>,
-        momentum: f32,
-    },
-    Rmsprop {
-        rho: f32,
-        to_mean: f32,
-        factor: f32,
-        epsilon: f32,
-    },
-    Adamw(Adam),
-}
-
-/// As PyTorch's AdamW. With m and v the two moments, and each corrected for its start at zero,
-/// weight = (1 − rate · λ) · weight − rate · m / (√v + ε).
-#[derive(Clone, Copy)]
-pub(super) struct Adam {
-    beta1: f32,
-    gradient_share: f32,
-    beta2: f32,
-    to_mean: f32,
-    is_root: bool,
-    /// rate · λ.
-    decay: f64,
-    factor: f32,
-    root_factor: f32,
-    epsilon: f32,
 }
 
 /// An elementwise op that owns the list of its terms.
@@ -162,9 +129,9 @@ impl Formula<'_> {
     }
 }
 
-impl Rule {
+impl UpdateRule {
     /// The next value of `slot`, if this rule keeps one of that name.
-    pub fn next_slot<'a>(
+    pub(super) fn next_slot<'a>(
         self,
         slot: &str,
         parameter: &'a Parameter,
@@ -215,7 +182,7 @@ impl Rule {
         inputs.into_iter().flatten()
     }
 
-    pub fn next_weight<'a>(
+    pub(super) fn next_weight<'a>(
         self,
         parameter: &'a Parameter,
         gradient: Option<&'a QTensor>,
@@ -245,38 +212,5 @@ impl Rule {
                 })
             }
         })
-    }
-
-    pub fn intended_change(self) -> IntendedChange {
-        IntendedChange(self)
-    }
-}
-
-/// Tells the change that an update meant for some of a weight's values.
-#[derive(Clone, Copy)]
-pub(in crate::nn) struct IntendedChange(Rule);
-
-impl IntendedChange {
-    /// The intended changes, and those that arrived. `samples` holds the weight's values before the update, those
-    /// after it, and then those of each of [`Rule::inputs`]. It is overwritten.
-    pub fn beside_arrived(self, samples: &mut [f32]) -> (&[f32], &[f32]) {
-        let len = samples.len() / if matches!(self.0, Rule::Sgd { .. }) { 3 } else { 4 };
-        let (before, rest) = samples.split_at_mut(len);
-        let (after, rest) = rest.split_at_mut(len);
-        let (changes, seconds) = rest.split_at_mut(len);
-        after.iter_mut().zip(&*before).for_each(|(after, before)| *after -= before);
-        for ((change, &second), weight) in changes.iter_mut().zip(&*seconds).zip(&*before) {
-            *change = match self.0 {
-                Rule::Sgd { .. } => *change,
-                Rule::Rmsprop { factor, epsilon, .. } => {
-                    factor * *change / ((second + epsilon).sqrt() + epsilon)
-                }
-                Rule::Adamw(Adam { decay, factor, is_root, root_factor, epsilon, .. }) => {
-                    let root = if is_root { second } else { second.sqrt() };
-                    factor * *change / (root * root_factor + epsilon) - decay as f32 * weight
-                }
-            };
-        }
-        (changes, after)
     }
 }

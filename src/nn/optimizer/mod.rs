@@ -2,12 +2,13 @@
 
 mod clipping;
 mod methods;
+mod rule;
 mod schedule;
 mod settings;
 mod step;
 
 pub use clipping::{gradient_norm, queue_gradient_squares};
-pub(super) use methods::IntendedChange;
 pub use methods::{SLOTS, Update};
+pub(super) use rule::UpdateRule;
 pub use schedule::SchedulePosition;
 pub use settings::{Method, Optimizer, SecondMoment};

@@ -143,7 +143,7 @@ impl ConvCall {
 
 /// How a layer with weights multiplies.
 #[derive(Clone, Copy)]
-pub struct ConvProducts {
+pub struct ConvMultiplier {
     pub window: Window,
     /// A deconvolution is the input gradient of a convolution with the same filter, and the reverse.
     pub is_transposed: bool,
@@ -151,7 +151,7 @@ pub struct ConvProducts {
     pub is_linear: bool,
 }
 
-impl ConvProducts {
+impl ConvMultiplier {
     /// The call that takes one of the layer's products, when its input is `x`.
     fn call(self, product: ProductKind, x: &QTensor, filter: &QTensor) -> Result<ConvCall> {
         let kernel = match (product, self.is_transposed) {
@@ -257,7 +257,7 @@ pub fn matrix_product(
     b: &QTensor,
     start: Option<&QTensor>,
 ) -> Result<QTensor> {
-    let linear = ConvProducts { window: Window::POINT, is_transposed: false, is_linear: true };
+    let linear = ConvMultiplier { window: Window::POINT, is_transposed: false, is_linear: true };
     let multiplier = Multiplier { pass, layer, layer_kind: LayerKind::Inner };
     let factors = [Factor::batch(OperandKind::Input, a), Factor::batch(OperandKind::Weight, b)];
     linear.call(ProductKind::Forward, a, b)?.multiply(multiplier, ProductKind::Forward, factors, start)

@@ -11,10 +11,10 @@ use std::cell::OnceCell;
 
 use anyhow::{Context, Result};
 
-pub use self::conv::{ConvProducts, matrix_product};
-use super::operation::Kernel;
+pub use self::conv::{ConvMultiplier, matrix_product};
 use super::pass::Pass;
 use super::sites::Observation;
+use super::store::Kernel;
 use crate::engine::{Contraction, Epilogue, MatMul, Op, Operand, Output, QTensor};
 use crate::format::{Accumulator, Adder};
 use crate::quant::{LayerKind, OperandKind, ProductKind, ProductPlan, Role};

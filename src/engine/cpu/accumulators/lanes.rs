@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use crate::engine::products::sums::{LEAST_SUM_EXPONENT, two_sum};
+use crate::engine::matmul::sums::{LEAST_SUM_EXPONENT, two_sum};
 use crate::format::{Float, Instruction, power_of_two};
 use crate::quant::SumStatistics;
 

@@ -10,7 +10,7 @@ use anyhow::Result;
 
 use self::lanes::{IntegerLog, LANES, Lanes};
 use super::simd::Simd;
-use crate::engine::products::{HostMatMul, Line};
+use crate::engine::matmul::{HostMatMul, Line};
 use crate::engine::{Contraction, MatMul, MatMulOutput, scale_sum};
 use crate::format::{Summation, power_of_two};
 use crate::quant::SumStatistics;

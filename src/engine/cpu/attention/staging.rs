@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use anyhow::Result;
 
+use crate::engine::cpu::conv::microkernel::Row;
 use crate::engine::cpu::conv::operands::Words;
-use crate::engine::cpu::conv::product::Row;
 use crate::engine::cpu::simd::Simd;
 use crate::engine::{Heads, scale_sum};
 

@@ -6,9 +6,9 @@ use anyhow::Result;
 
 use super::staging::{HeadLayout, Patch, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
 use crate::engine::cpu::conv::exact;
+use crate::engine::cpu::conv::microkernel::{LeftMatrix, PassOutput, multiply};
 use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy, Words};
 use crate::engine::cpu::conv::panels::{PanelMut, Panels};
-use crate::engine::cpu::conv::product::{LeftMatrix, PassOutput, multiply};
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};

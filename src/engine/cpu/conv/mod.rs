@@ -13,7 +13,7 @@
 //!
 //! The operands are multiplied as *words*. A word is 32 bits: one float32, or two int16 terms of one sum. Those
 //! are neighbouring channels in a sliding convolution, and the same pixel of two images in the filter gradient.
-//! One routine, [`product::multiply`], therefore serves both kinds. The length of a sum in words is its *depth*.
+//! One routine, [`microkernel::multiply`], therefore serves both kinds. The length of a sum in words is its *depth*.
 //! Sums of mantissas are exact (see [`exact`]).
 //!
 //! # How a convolution is cut up
@@ -56,10 +56,10 @@ mod chunks;
 pub(super) mod exact;
 mod filter_gradient;
 mod geometry;
+pub(super) mod microkernel;
 pub(super) mod operands;
 pub(super) mod panels;
 mod peak;
-pub(super) mod product;
 mod sliding;
 
 pub use filter_gradient::{filter_gradient, filter_gradient_sums};

@@ -4,8 +4,8 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use super::exact::Bound;
+use super::microkernel::{LeftMatrix, PassOutput, Row, multiply};
 use super::panels::{PASS_DEPTH, Panels, WIDEST_PANEL};
-use super::product::{LeftMatrix, PassOutput, Row, multiply};
 use crate::engine::cpu::simd::Simd;
 
 /// A trial of this many tiles takes about a millisecond.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::blocking::ResultBlocking;
 use super::staging::Pitch;
 use crate::engine::cpu::conv::geometry::{AxisMap, PixelMap};
-use crate::engine::cpu::conv::product::Row;
+use crate::engine::cpu::conv::microkernel::Row;
 use crate::engine::order;
 
 /// The pixels of a chunk that share their taps, and so make one matrix product. [`AxisMap`] explains phases.

@@ -10,13 +10,13 @@
 //! accumulator `auto`, the cast values go to the ordinary kernels instead of to `matmul`.
 
 mod axis;
+mod call;
 mod cast;
 mod contraction;
-mod matmul;
 pub(super) mod sums;
 
 pub use axis::{Direction, SummedAxis};
+pub(super) use call::{HostMatMul, Line};
+pub use call::{MatMul, MatMulOutput};
 pub use cast::{BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand};
 pub use contraction::Contraction;
-pub(super) use matmul::{HostMatMul, Line};
-pub use matmul::{MatMul, MatMulOutput};
