@@ -4,7 +4,7 @@
 //! Every kernel has the same skeleton, and is generic over the instruction set (`simd`):
 //!
 //! 1. It reads its operands' codes as vectors (`source.rs`).
-//! 2. It divides its output among tasks, by shape alone (`partition.rs`).
+//! 2. It divides its output among tasks (`partition.rs`).
 //! 3. Each task computes float32 results and sends them to its sink (`sink.rs`).
 //! 4. The sink applies the epilogue (`stages.rs`), which rounds (`round.rs`), takes the channel sums
 //!    (`channel_sums.rs`, `float_sums.rs`) and writes the codes (`output.rs`).

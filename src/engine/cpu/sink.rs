@@ -73,6 +73,23 @@ pub fn run<S: Simd>(
     Ok(KernelOutput { stored: stored.filter(|_| !store.measure_only), report, sums })
 }
 
+/// Moves rows of `width` values that lie `pitch` apart up against each other.
+fn close_gaps<S: Simd>(simd: S, values: &mut [u32], [rows, width, pitch]: [usize; 3]) {
+    if width > S::LANES || pitch < S::LANES || values.len() < rows * pitch {
+        return (1..rows).for_each(|row| values.copy_within(row * pitch..row * pitch + width, row * width));
+    }
+    // A short row is one vector. Its spare lanes fall where the later rows go, and before those that have not moved.
+    simd.vectorize(
+        #[inline(always)]
+        || {
+            for row in 1..rows {
+                let vector = simd.load(&values[row * pitch..]);
+                simd.store(vector, &mut values[row * width..]);
+            }
+        },
+    );
+}
+
 /// One task's way into the output. It can write nothing but its own region, and that only once.
 pub struct Sink<'a, S: Simd> {
     simd: S,
@@ -120,9 +137,7 @@ impl<S: Simd> Sink<'_, S> {
         }
         // Whole rows follow one another in the output, so closing their gaps lets one loop write them all.
         if pitch > width {
-            for row in 1..rows {
-                values.copy_within(row * pitch..row * pitch + width, row * width);
-            }
+            close_gaps(self.simd, values, [rows, width, pitch]);
         }
         self.write_span(rows, values, factor);
     }

@@ -83,7 +83,7 @@ fn figure(experiment: &Experiment, results: &Results, subject: &str) -> Figure {
         band,
     };
 
-    let mut page = figures::page(experiment, NARROW, &format!("what mends {subject}"));
+    let mut page = figures::page(experiment, NARROW, &format!("what fixes {subject}"));
     let is_shown = |kind: TrialKind| results.trials.iter().any(|result| result.trial.kind == kind);
     let mut keys = Vec::from_iter(
         KINDS

@@ -128,8 +128,8 @@ fn fix(results: &Results) -> String {
     let remedy = results.helpful(TrialKind::Remedy).into_iter().next();
     let wider = results.helpful(TrialKind::Role).into_iter().next();
     match (remedy, wider) {
-        (Some(remedy), _) if results.matches_float32(remedy) => format!("To mend it, add {}.", advice(remedy)),
-        (_, Some(wider)) if results.matches_float32(wider) => format!("No usual remedy is enough. To mend it, add {}.", advice(wider)),
+        (Some(remedy), _) if results.matches_float32(remedy) => format!("To fix it, add {}.", advice(remedy)),
+        (_, Some(wider)) if results.matches_float32(wider) => format!("No usual remedy is enough. To fix it, add {}.", advice(wider)),
         (Some(remedy), _) => format!("The best remedy is {}. Add it, and diagnose again to find what is left.", advice(remedy)),
         (None, Some(wider)) => format!("No usual remedy helps. Add {}, and diagnose again to find what is left.", advice(wider)),
         (None, None) => "No usual remedy helps by more than noise. Try a wider format, or more seeds to see smaller gains.".into(),
@@ -140,7 +140,7 @@ fn fix(results: &Results) -> String {
 pub fn findings(results: &Results) -> Result<Vec<String>> {
     let (Some(float32), Some(spread)) = (results.float32().value(), results.float32_spread) else {
         return Ok(vec![format!(
-            "float32 does not train either ({}), so the format is not the cause. Mend the recipe first; a lower --lr \
+            "float32 does not train either ({}), so the format is not the cause. Fix the recipe first; a lower --lr \
              often does.",
             ending_of(results.float32())
         )]);
@@ -176,7 +176,7 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
     if results.progress(results.float32()) == Some(0.0) {
         sentences.push(format!(
             "But float32 is no better than an untrained network ({untrained}), so these runs cannot show what the \
-             format costs. Train longer, or mend the recipe."
+             format costs. Train longer, or fix the recipe."
         ));
     } else if results.has_gap() {
         if results.trials.iter().any(|trial| trial.value().is_some() && results.progress(trial) == Some(0.0))

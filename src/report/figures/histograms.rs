@@ -87,7 +87,7 @@ fn read(run: &Run) -> Result<Vec<Recorded<Epochs>>> {
         match row.whole("log2")? {
             None => histogram.zeros += count,
             Some(bin) => {
-                ensure!(bin.abs() <= 1100.0, "log2 is {bin}, which no number has; mend or delete the row");
+                ensure!(bin.abs() <= 1100.0, "log2 is {bin}, which no number has; fix or delete the row");
                 if count > 0.0 {
                     *histogram.bins.entry(bin as i64).or_default() += count;
                 }

@@ -10,8 +10,8 @@ use toml::Value;
 use super::sheet::{self, Row};
 use crate::config::{Preset, stored_table};
 use crate::support::{note, text};
-use crate::train::record::{Record, Status};
 use crate::train::divergence::{blew_up, last_loss};
+use crate::train::record::{Record, Status};
 
 /// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
 const SEARCH_DEPTH: usize = 3;

@@ -120,7 +120,7 @@ fn parse(text: &str, needed: &[&str], closed: bool, mut visit: impl FnMut(&Row) 
             continue;
         }
         let outcome = if record.len() < width || !record.iter().skip(width).all(blank) {
-            Err(anyhow!("it has {} cells and the header has {width}; mend or delete the row", record.len()))
+            Err(anyhow!("it has {} cells and the header has {width}; fix or delete the row", record.len()))
         } else {
             visit(&Row { layout: &layout, record: &record })
         };
