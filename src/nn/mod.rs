@@ -8,7 +8,7 @@
 //!
 //! An operation is one file in `operations`. Nothing here knows which format it runs in: every tensor is
 //! stored through [`Pass::store`], which asks the tensor's site. Nothing here waits for the engine either, but
-//! [`Pass::read`].
+//! [`Pass::read`] and the exchanges of a divided run.
 
 mod architecture;
 mod backward;

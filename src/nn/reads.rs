@@ -1,4 +1,4 @@
-//! The one place where a pass waits for its engine.
+//! Where a pass waits for its engine, and its sites get their reports.
 
 use anyhow::Result;
 

@@ -26,8 +26,12 @@ pub struct SiteName<'a> {
 
 impl SiteName<'_> {
     pub fn text(&self) -> String {
+        self.parts().concat()
+    }
+
+    fn parts(&self) -> [&str; 5] {
         let usage_mark = if self.usage.is_empty() { "" } else { "@" };
-        [self.layer, ".", self.tensor, usage_mark, self.usage].concat()
+        [self.layer, ".", self.tensor, usage_mark, self.usage]
     }
 }
 
@@ -80,12 +84,20 @@ pub struct ProductTally {
 /// By the product's name. Checkpoints hold them.
 pub type ProductTallies = BTreeMap<String, ProductTally>;
 
+/// A step looks up each of its sites, so a look-up allocates nothing.
+#[derive(Default)]
+struct SiteTable {
+    by_name: HashMap<String, SharedSite, foldhash::fast::RandomState>,
+    /// Room for the name that is being looked up.
+    wanted: String,
+}
+
 /// Owns the sites of a run. Threads may write different sites at once.
 pub struct Quantizer {
     rules: QuantRules,
     seed: u64,
     log: LogOptions,
-    sites: Mutex<HashMap<String, SharedSite>>,
+    sites: Mutex<SiteTable>,
     product_tallies: Mutex<ProductTallies>,
     /// Shared with the quantizers of the run's evaluations.
     incidents: Arc<Mutex<Incidents>>,
@@ -160,8 +172,15 @@ impl Quantizer {
     }
 
     fn find_or_create(&self, name: SiteName, operand: Option<OperandId>) -> SharedSite {
-        let create = |text: &String| SharedSite::new(self.create_site(text, name.layer, name.role, operand));
-        lock(&self.sites).entry(name.text()).or_insert_with_key(create).clone()
+        let SiteTable { by_name, wanted } = &mut *lock(&self.sites);
+        wanted.clear();
+        wanted.extend(name.parts());
+        if let Some(site) = by_name.get(wanted) {
+            return site.clone();
+        }
+        let site = SharedSite::new(self.create_site(wanted, name.layer, name.role, operand));
+        by_name.insert(wanted.clone(), site.clone());
+        site
     }
 
     /// Adds some integer sums to the tally of the product with this name.
@@ -180,7 +199,7 @@ impl Quantizer {
     /// Calls `visit` on each site in the order of their names, and joins the items that it returns.
     pub fn collect<T, I: IntoIterator<Item = T>>(&self, mut visit: impl FnMut(&mut Site) -> I) -> Vec<T> {
         let sites = lock(&self.sites);
-        let mut sorted: Vec<_> = sites.iter().collect();
+        let mut sorted: Vec<_> = sites.by_name.iter().collect();
         sorted.sort_unstable_by_key(|(name, _)| *name);
         sorted.into_iter().flat_map(|(_, site)| site.with(&mut visit)).collect()
     }
@@ -209,7 +228,7 @@ impl Quantizer {
             site.state = state;
             (name, SharedSite::new(site))
         };
-        *lock(&self.sites) = saved.into_iter().map(restore_site).collect();
+        lock(&self.sites).by_name = saved.into_iter().map(restore_site).collect();
     }
 
     /// As [`Self::restore`], for a checkpoint that was made under the `earlier` rules. A site keeps its scale and its

@@ -77,8 +77,18 @@ impl<S: Simd> Engine for Cpu<S> {
     /// The kernel runs at once. Calls that come together are mostly too small to share, so threads take whole ones.
     fn launch(&self, calls: &[Call]) -> Result<Vec<Output>> {
         let run_call = |index: usize| run(self.0, calls[index].0, &calls[index].1);
-        parallel::collect(calls.len(), &run_call).into_iter().collect()
+        if calls.len() > 1 && is_worth_sharing(calls) {
+            parallel::collect(calls.len(), &run_call).into_iter().collect()
+        } else {
+            (0..calls.len()).map(run_call).collect()
+        }
     }
+}
+
+/// Moving tiny tensors and their reports between two threads' caches takes longer than their kernels do.
+fn is_worth_sharing(calls: &[Call]) -> bool {
+    const FEWEST_BYTES: usize = 1 << 12;
+    calls.iter().any(|(op, epilogue)| op.bytes(epilogue).is_ok_and(|bytes| bytes >= FEWEST_BYTES))
 }
 
 fn run<S: Simd>(simd: S, op: Op, epilogue: &Epilogue) -> Result<Output> {

@@ -70,7 +70,7 @@ impl<'a> OutputBuffer<'a> {
     pub fn writer(&self, task: usize) -> RegionWriter<'_> {
         let was_claimed = self.is_claimed[task].swap(true, Ordering::Relaxed);
         assert!(!was_claimed, "a region has only one writer");
-        RegionWriter { output: self, region: self.partition.region(task), written: 0 }
+        RegionWriter { output: self, region: self.partition.region(task), taken: 0, written: 0 }
     }
 
     /// The codes, unless the pass only measured. It is an error if any position was left out.
@@ -94,7 +94,9 @@ impl<'a> OutputBuffer<'a> {
 pub struct RegionWriter<'a> {
     output: &'a OutputBuffer<'a>,
     region: Region,
-    /// The positions in the full spans so far.
+    /// The positions in all spans so far.
+    taken: usize,
+    /// The positions in the full ones.
     written: usize,
 }
 
@@ -111,6 +113,7 @@ impl RegionWriter<'_> {
         assert!(rows == 1 || part.columns.len() == part.width, "only whole rows lie one after the other");
         let first = part.rows.start * part.width + part.columns.start;
         let len = rows * part.columns.len();
+        self.taken += len;
         let OutputBuffer { start, code_size, .. } = *self.output;
         // SAFETY: the partition covers exactly the buffer, which the output keeps alive, so these positions lie
         // inside it. `Region::take` never hands them out again, and no other region has them.
@@ -120,14 +123,14 @@ impl RegionWriter<'_> {
         Span { positions: first..first + len, unwritten, written: &mut self.written }
     }
 
-    /// The region's positions and its codes, if it lies in one piece and all of it has been written.
+    /// The positions that have been written and their codes, if they lie in one piece.
     pub fn written_codes(&self) -> Option<(Range<usize>, Codes<'_>)> {
-        let positions =
-            self.region.contiguous_positions().filter(|positions| positions.len() == self.written)?;
-        let len = positions.len();
+        let start = self.region.contiguous_positions().filter(|_| self.taken == self.written)?.start;
+        let len = self.written;
+        let positions = start..start + len;
         let buffer = self.output.buffer.as_ref()?;
-        // SAFETY: these positions lie inside the buffer and belong to this region alone. Full spans of that many
-        // positions cover them, and no span of this writer is alive while it is borrowed.
+        // SAFETY: these positions lie inside the buffer and belong to this region alone. They are those of all its
+        // spans so far, each of which is full, and no span of this writer is alive while it is borrowed.
         let codes = unsafe {
             let first = self.output.start.add(positions.start * self.output.code_size);
             match buffer {

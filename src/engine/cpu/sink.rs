@@ -8,7 +8,7 @@ use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
 use super::epilogue::{PreparedEpilogue, TaskReport};
-use super::float_sums::{self, Summed};
+use super::float_sums::{self, Forest, Summed};
 use super::output::{OutputBuffer, RegionWriter};
 use super::partition::{Partition, Region};
 use super::prefetch::Footprint;
@@ -34,25 +34,24 @@ pub fn run<S: Simd>(
     let takes_float_sums = epilogue.reduction.is_some() && !prepared.takes_exact_sums;
     let carrier = (!store.measure_only || takes_float_sums).then(|| store.format.carrier());
     let output = OutputBuffer::new(carrier, shape, partition)?;
+    let pixels = shape[..3].iter().product();
     let run_task = |index| {
         let epilogue = simd.vectorize(
             #[inline(always)]
             || TaskEpilogue::new(simd, &prepared),
         );
+        let float_sums = takes_float_sums.then(Forest::default);
+        let writer = output.writer(index);
         let mut sink =
-            Sink { simd, output: &output, prepared: &prepared, writer: output.writer(index), epilogue };
+            Sink { simd, output: &output, prepared: &prepared, writer, epilogue, float_sums, pixels };
         task(&mut sink);
-        let Sink { writer, epilogue, .. } = &mut sink;
+        sink.take_float_sums();
+        let Sink { writer, epilogue, float_sums, .. } = &mut sink;
         let mut report = simd.vectorize(
             #[inline(always)]
             || epilogue.report(),
         );
-        if takes_float_sums && let Some((positions, codes)) = writer.written_codes() {
-            let [images, height, width, channels] = shape;
-            let pixels = images * height * width;
-            let summed = Summed { codes, start: positions.start, factor: prepared.factor, pixels, channels };
-            report.float_sums = summed.sum(simd, summed.chains_within(positions));
-        }
+        report.float_sums = float_sums.take().unwrap_or_default();
         writer.finish();
         report
     };
@@ -97,6 +96,10 @@ pub struct Sink<'a, S: Simd> {
     prepared: &'a PreparedEpilogue<'a>,
     writer: RegionWriter<'a>,
     epilogue: TaskEpilogue<'a, S>,
+    /// Present if the epilogue takes channel sums that are not exact.
+    float_sums: Option<Forest>,
+    /// Of the whole output.
+    pixels: usize,
 }
 
 impl<S: Simd> Sink<'_, S> {
@@ -140,6 +143,17 @@ impl<S: Simd> Sink<'_, S> {
             close_gaps(self.simd, values, [rows, width, pitch]);
         }
         self.write_span(rows, values, factor);
+        self.take_float_sums();
+    }
+
+    /// Sums the chains that have been written since the last call, while they are still in the cache.
+    fn take_float_sums(&mut self) {
+        let Some(forest) = &mut self.float_sums else { return };
+        let Some((positions, codes)) = self.writer.written_codes() else { return };
+        let PreparedEpilogue { factor, channels, .. } = *self.prepared;
+        let summed = Summed { codes, start: positions.start, factor, pixels: self.pixels, channels };
+        let chains = summed.chains_within(positions);
+        summed.add_to(self.simd, forest, chains.start.max(forest.end())..chains.end);
     }
 
     /// Writes all of a region that is whole rows of one plane. `produce` gives the values from a position on.

@@ -63,6 +63,13 @@ macro_rules! load_padded {
     };
 }
 
+/// The `count` values at `at`. In a loop over `at`, this takes one comparison where indexing takes two.
+#[inline(always)]
+fn within<T>(values: &[T], at: usize, count: usize) -> &[T] {
+    assert!(values.len() >= count && at <= values.len() - count, "a vector lies beyond its tensor");
+    &values[at..][..count]
+}
+
 /// The vector of int16 at `at`, as integers. Zeros follow the end.
 #[inline(always)]
 pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
@@ -85,6 +92,17 @@ impl Codes<'_> {
         }
     }
 
+    /// Prefetches for a sequential pass that has reached the four vectors at `at`.
+    #[inline(always)]
+    pub fn fetch_ahead<S: Simd>(self, simd: S, at: usize) {
+        match self {
+            Self::I16(codes) | Self::F16(codes) | Self::BF16(codes) => {
+                fetch_ahead::<S, i16>(simd, codes.as_ptr() as usize, at)
+            }
+            Self::F32(codes) => fetch_ahead::<S, f32>(simd, codes.as_ptr() as usize, at),
+        }
+    }
+
     /// The codes at `at`, as floats. Zeros follow the end.
     #[inline(always)]
     pub fn vector<S: Simd>(self, simd: S, at: usize) -> S::Vector {
@@ -93,6 +111,19 @@ impl Codes<'_> {
             Self::F16(codes) => load_padded!(codes, at, S::LANES, from => simd.load_f16(from)),
             Self::BF16(codes) => simd.shift_left(integers(simd, codes, at), simd.splat(BF16_SHIFT)),
             Self::F32(codes) => load_padded!(codes, at, S::LANES, from => simd.load(cast_slice(from))),
+        }
+    }
+
+    /// As [`Self::vector`], for one that lies within the codes.
+    #[inline(always)]
+    pub fn whole_vector<S: Simd>(self, simd: S, at: usize) -> S::Vector {
+        match self {
+            Self::I16(codes) => simd.to_float(simd.load_i16(within(codes, at, S::LANES))),
+            Self::F16(codes) => simd.load_f16(within(codes, at, S::LANES)),
+            Self::BF16(codes) => {
+                simd.shift_left(simd.load_i16(within(codes, at, S::LANES)), simd.splat(BF16_SHIFT))
+            }
+            Self::F32(codes) => simd.load(cast_slice(within(codes, at, S::LANES))),
         }
     }
 
@@ -132,12 +163,7 @@ impl Source<'_> {
     /// As [`Self::wide`], and prefetches the values that a sequential pass reads next.
     #[inline(always)]
     pub fn streamed<S: Simd>(self, simd: S, at: usize) -> Wide<S> {
-        match self.codes {
-            Codes::I16(codes) | Codes::F16(codes) | Codes::BF16(codes) => {
-                fetch_ahead::<S, i16>(simd, codes.as_ptr() as usize, at)
-            }
-            Codes::F32(codes) => fetch_ahead::<S, f32>(simd, codes.as_ptr() as usize, at),
-        }
+        self.codes.fetch_ahead(simd, at);
         self.wide(simd, at)
     }
 

@@ -122,7 +122,8 @@ impl<'a> Words<'a> {
                 let target: &mut [i16] = bytemuck::cast_slice_mut(target);
                 match channels {
                     _ if channels.is_multiple_of(2) => target[..len].copy_from_slice(source),
-                    // Colour images get a copy of the loop in which the length of a pixel is a constant.
+                    // Grey and colour images get copies of the loop in which the length of a pixel is a constant.
+                    1 => copy_odd_pixels(source, 1, target),
                     3 => copy_odd_pixels(source, 3, target),
                     _ => copy_odd_pixels(source, channels, target),
                 }

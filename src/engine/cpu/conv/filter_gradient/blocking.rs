@@ -38,6 +38,9 @@ const TARGET_TASKS: usize = TASKS / 2;
 /// Exact sums may be cut in any way, so they are cut no finer than keeps every thread busy.
 const EXACT_TASKS_PER_THREAD: usize = 4;
 
+/// Fewer multiply-adds than this take less time than adding up another split.
+const MULTIPLY_ADDS_PER_TASK: usize = 1 << 20;
+
 /// Adding up this many of the splits' sums, 32,768 × 4 B = 128 KiB of them, is worth a task.
 const ADDITIONS_PER_TASK: usize = 1 << 15;
 
@@ -139,6 +142,8 @@ impl FilterBlocking {
             return order::filter_gradient_splits(self.shape.filter().iter().product(), chunks);
         }
         let tasks = TARGET_TASKS.min(EXACT_TASKS_PER_THREAD * rayon::current_num_threads());
+        let work = self.terms() * self.shape.filter().iter().product::<usize>();
+        let tasks = tasks.min(work.div_ceil(MULTIPLY_ADDS_PER_TASK));
         // Splits are not quite equal, so they aim for half of the terms that an exact sum can take.
         let min_splits = self.terms().div_ceil(exact::MOST_TERMS / 2);
         let splits = tasks.div_ceil(self.blocks()).max(min_splits).min(chunks);

@@ -43,15 +43,23 @@ impl Phase {
         let chunks = &blocking.chunks;
         let ys = coordinates(vertical, vertical_phase, chunks.rows_per_chunk, pitch.row);
         let xs = coordinates(horizontal, horizontal_phase, horizontal.result_len, pitch.pixel);
-        let mut rows = Vec::with_capacity(chunks.images_per_chunk * ys.len() * xs.len());
-        for image in 0..chunks.images_per_chunk {
-            for y in &ys {
-                let first_word = image * pitch.image + y.source_offset;
-                let first_pixel = (image * chunks.rows_per_chunk + y.result) * horizontal.result_len;
-                rows.extend(xs.iter().map(|x| Row {
-                    words_start: (first_word + x.source_offset) as u32,
-                    sums_start: ((first_pixel + x.result) * blocking.block_width) as u32,
-                }));
+        let image_rows = ys.len() * xs.len();
+        let mut rows = Vec::with_capacity(chunks.images_per_chunk * image_rows);
+        for y in &ys {
+            rows.extend(xs.iter().map(|x| Row {
+                words_start: (y.source_offset + x.source_offset) as u32,
+                sums_start: ((y.result * horizontal.result_len + x.result) * blocking.block_width) as u32,
+            }));
+        }
+        // Each further image has the rows of the first, moved on.
+        let image_sums = chunks.rows_per_chunk * horizontal.result_len * blocking.block_width;
+        while rows.len() < chunks.images_per_chunk * image_rows {
+            let done = rows.len();
+            let images = done / image_rows;
+            rows.extend_from_within(..done.min(chunks.images_per_chunk * image_rows - done));
+            for row in &mut rows[done..] {
+                row.words_start += (images * pitch.image) as u32;
+                row.sums_start += (images * image_sums) as u32;
             }
         }
 
