@@ -122,6 +122,8 @@ const TRAIN: &str = "mlp --threads 1 --batch-size 2 --set mlp.hidden=2 --max-ste
 fn a_run_names_its_data_first_and_eval_checks_the_classes() {
     let place = Place::new();
     place.put_set("sets/abc", &["a", "b", "c"]);
+    assert!(place.says(&format!("{TRAIN} --data sets --out run"), 1).contains("none is held out"));
+    place.put("sets/abc/val/a/0.png", png(9));
     let said = place.says(&format!("{TRAIN} --data sets --out run"), 0);
     let summary = "sets/abc: 6 training images, 6 validation images, 3 classes (a, b, c)";
     assert!(said.lines().next().unwrap().ends_with(summary), "{said}");
@@ -130,6 +132,9 @@ fn a_run_names_its_data_first_and_eval_checks_the_classes() {
         .put_set("same", &["A", "B", "C"])
         .put_set("other", &["a", "b", "d"])
         .put_set("bare", &["0", "1", "2"]);
+    for class in ["same/val/A", "other/val/a", "bare/val/0"] {
+        place.put(format!("{class}/0.png"), png(9));
+    }
     assert!(!place.says("eval run --data same", 0).contains("warning"));
     assert!(place.says("eval run --data other", 1).contains("differ in 1 class: its `c` is `d` there"));
     assert!(

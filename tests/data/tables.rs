@@ -116,7 +116,7 @@ fn a_split_is_one_whole_series_of_files() {
 fn a_run_on_shards_resumes_exactly() {
     let place = Place::new();
     place.put("set/train-00.tar", shard(0..5, "cls")).put("set/train-01.tar", shard(5..10, "cls"));
-    place.put("set/val-00.tar", shard(0..10, "cls"));
+    place.put("set/val-00.tar", shard(10..20, "cls"));
     let train = "mlp --threads 1 --batch-size 3 --set mlp.hidden=2 --data set";
     place.says(&format!("{train} --max-steps 6 --out whole"), 0);
     place.says(&format!("{train} --max-steps 2 --out broken"), 0);

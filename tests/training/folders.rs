@@ -60,6 +60,28 @@ fn overwriting_removes_the_old_runs_files_and_no_others() {
 }
 
 #[test]
+fn what_a_user_copied_or_edited_is_theirs() {
+    let desk = Desk::new();
+    let run = format!("{MLP} --epochs 2 --keep-checkpoints 1 --out out");
+    desk.run(&run);
+    fs::copy(desk.path("out/checkpoint.safetensors"), desk.path("out/checkpoint-100.safetensors")).unwrap();
+    desk.run(&format!("{MLP} --epochs 2 --out out --overwrite"));
+    assert!(desk.path("out/checkpoint-100.safetensors").exists());
+    assert!(!desk.path("out/checkpoint-1.safetensors").exists());
+
+    fs::create_dir(desk.path("mine")).unwrap();
+    desk.write("mine/config.toml", desk.read("out/config.toml").replace("seed = 0", "seed = 5"));
+    desk.expect(
+        "run mine/config.toml --seed 7 --out mine --overwrite",
+        2,
+        "config.toml, which flextrain did not",
+    );
+
+    desk.write("out/curves.svg", desk.read("out/curves.svg").replace("</svg>", "<text>Mine</text></svg>"));
+    desk.expect(&format!("{run} --overwrite"), 2, "curves.svg, which flextrain did not");
+}
+
+#[test]
 fn a_checkpoint_that_was_cut_short_can_be_overwritten() {
     let (desk, line) = (Desk::new(), format!("{MLP} --max-steps 1 --out out"));
     desk.run(&line);

@@ -47,6 +47,8 @@ fn a_corpus_keeps_its_own_splits() {
 fn a_folder_without_splits_is_its_texts_in_order_and_nothing_else() {
     for (names, expected) in [
         ("input.txt prepare.py readme.md train.bin val.bin LICENSE download .git/HEAD", "input.txt;"),
+        ("input.txt requirements-dev.txt notes_2024.txt log.txt train_log.txt", "input.txt;"),
+        ("notes.txt notes_from_underground.txt", "notes_from_underground.txt;"),
         ("c a.txt b/night-train.txt", "a.txt;b/night-train.txt;c;"),
         ("chapter-1.md chapter-3.md README.md", "chapter-1.md;chapter-3.md;"),
         (
