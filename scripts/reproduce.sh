@@ -13,7 +13,7 @@ source "$here/find-flextrain.sh"
 
 name=${1:?usage: ${0##*/} NAME [FLAGS]}
 runs=${RUNS:-runs}/$name kept=${RESULTS:-$here/../results}/$name
-page=${kept%/*}/README.md
+pages=("${kept%/*}"/*.md)
 LONG_CSV_BYTES=262144
 MOST_STEPS=500
 FIRST_STEPS=10
@@ -70,14 +70,14 @@ thin_steps() {
         'NR <= last && (NR - 1 <= first || (NR - 1) % every == 0 || NR == last)' "$1"
 }
 
-# Whether the results' page links this path of the experiment. Without a page, everything is worth keeping.
+# Whether a page of the results links this path of the experiment. Without a README.md, everything is worth keeping.
 is_shown() {
-    [[ ! -f $page ]] || grep --quiet --fixed-strings "($name/$1)" "$page"
+    [[ ! -f ${kept%/*}/README.md ]] || grep --quiet --fixed-strings "($name/$1)" "${pages[@]}"
 }
 
-# Whether the page links this run's histograms.csv, or a figure of the experiment's histograms.
+# Whether a page links this run's histograms.csv, or a figure of the experiment's histograms.
 histograms_are_shown() {
-    is_shown "${1##*/}/histograms.csv" || grep --quiet "($name/[^/)]*-histograms-" "$page"
+    is_shown "${1##*/}/histograms.csv" || grep --quiet "($name/[^/)]*-histograms-" "${pages[@]}"
 }
 
 # Copies a run without its checkpoint, its earlier sample grids or this machine's paths.

@@ -64,8 +64,9 @@ fn every_experiment_has_a_config_and_is_redrawn_from_its_files() {
 }
 
 #[test]
-fn the_page_links_every_figure_and_nothing_that_is_missing() {
-    let page = fs::read_to_string(results().join("README.md")).unwrap();
+fn the_pages_link_every_figure_and_nothing_that_is_missing() {
+    let pages = entries(&results()).into_iter().filter(|path| path.extension() == Some("md".as_ref()));
+    let page: String = pages.map(|path| fs::read_to_string(path).unwrap()).collect();
     let targets = page.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
     let links: BTreeSet<PathBuf> = targets.map(|target| results().join(target)).collect();
     for link in &links {
