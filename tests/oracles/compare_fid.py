@@ -65,7 +65,14 @@ def race(binary: Path, folder: Path, scratch: Path, rounds: int) -> None:
     """Our time is the whole process; pytorch-fid's is its feature extraction alone."""
     network, weights = random_inception((DIMS,))
     torch.save(weights, scratch / "weights.pth")
-    ours = (folder, "--other-weights", "--inception", scratch / "weights.pth", "--save", scratch / "ours.npz")
+    ours = (
+        folder,
+        "--other-weights",
+        "--inception",
+        scratch / "weights.pth",
+        "--save",
+        scratch / "ours.npz",
+    )
     tools: dict[str, Callable[[], object]] = {
         "flextrain": lambda: flextrain(binary, *ours, "--threads", torch.get_num_threads()),
         "pytorch-fid": lambda: features(network, folder),
