@@ -68,23 +68,35 @@ fn toml_that_is_too_deep_is_refused() {
     desk.expect("sweep axis.toml", 2, "unknown setting `a`");
 }
 
-/// Copies the run in `tests/fixtures/run-v1-e4m3` to `folder`. Its format is a bare `e4m3` with float16 deltas, and its
-/// `dfxp.interval` has no effect.
-fn old_run(desk: &Desk, folder: &str) {
+/// Copies the stored run `tests/fixtures/NAME` to `folder`.
+fn copy_fixture(desk: &Desk, name: &str, folder: &str) {
     fs::create_dir_all(desk.path(folder)).unwrap();
     for file in
-        fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/run-v1-e4m3")).unwrap().flatten()
+        fs::read_dir(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap().flatten()
     {
         fs::copy(file.path(), desk.path(folder).join(file.file_name())).unwrap();
     }
 }
 
 #[test]
+fn a_run_with_settings_of_version_2_evaluates_repeats_resumes_and_plots() {
+    let desk = Desk::new();
+    copy_fixture(&desk, "run-settings-v2", "old");
+    assert!(desk.read("old/config.toml").contains("\nversion = 2\n"));
+    assert!(desk.run("eval old").contains(&desk.column("old/eval.csv", "val_loss")[0]));
+    assert!(desk.run("plot old --out plots").contains("flex16+5"));
+    desk.run("run old/config.toml --max-steps 4 --out whole");
+    desk.expect("run old/config.toml --max-steps 4 --out old --resume", 0, "resuming after step 2");
+    assert_eq!(desk.read("old/train.csv"), desk.read("whole/train.csv"));
+}
+
+/// The stored run's format is a bare `e4m3` with float16 deltas, and its `dfxp.interval` has no effect.
+#[test]
 fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
     const FLAGS: &str = "--data synthetic --batch-size 4 --train-limit 8 --eval-limit 8 --set mlp.hidden=2 \
                          --format ieee-e4m3 --set roles.delta.format=float16 --set dfxp.interval=3";
     let desk = Desk::new();
-    old_run(&desk, "old");
+    copy_fixture(&desk, "run-v1-e4m3", "old");
     let loss = &desk.column("old/eval.csv", "val_loss")[0];
     let row = desk.run("eval old");
     assert!(row.contains("\nfloat16-delta-on-ieee-e4m3,") && row.contains(loss), "{row}");
@@ -92,7 +104,7 @@ fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
     assert_eq!(&desk.column("whole/eval.csv", "val_loss")[0], loss);
 
     for (command, folder) in [("mlp --resume", "runs/mlp_e4m3_seed0"), ("sweep mlp", "runs/mlp/e4m3_seed0")] {
-        old_run(&desk, folder);
+        copy_fixture(&desk, "run-v1-e4m3", folder);
         desk.expect(&format!("{command} {FLAGS} --max-steps 4"), 0, "resuming after step 2");
         assert_eq!(desk.read(&format!("{folder}/train.csv")), desk.read("whole/train.csv"));
     }
