@@ -11,7 +11,7 @@ use super::pass::{Pass, Reduced};
 use super::products::Multiplier;
 use super::shape::Shape;
 use super::statistics::reduce;
-pub use super::store::Kernel;
+use super::store::Kernel;
 use crate::engine::{Activation, Epilogue, Moments, Output, QTensor, Reduction, Sums};
 
 /// What an operation is to the pass that fuses nodes into layers.

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::simd::{MAX_WIDE_LANES, Simd, Wide};
+use super::simd::{MAX_LANES, Simd, Wide};
 use super::source::Codes;
 use crate::engine::order::CHAIN_PIXELS;
 use crate::engine::{FloatSums, QTensor, Reduction};
@@ -14,9 +14,6 @@ use crate::support::parallel;
 
 /// Fewer values than this take less time than handing them to another thread.
 const SHORTEST_TASK: usize = 1 << 14;
-
-/// The lanes of the widest vector.
-const MOST_LANES: usize = MAX_WIDE_LANES / 4;
 
 /// The sums of a power of two of chains.
 struct Subtree {
@@ -197,12 +194,12 @@ impl Summed<'_> {
 
     /// A chain's sums of codes and then those of products, with its pivot put back.
     #[inline(always)]
-    fn in_float64<S: Simd>(self, simd: S, chain: [S::Vector; 3], pixels: usize) -> [f64; 2 * MOST_LANES] {
-        let mut lanes = [[0; MOST_LANES]; 3];
+    fn in_float64<S: Simd>(self, simd: S, chain: [S::Vector; 3], pixels: usize) -> [f64; 2 * MAX_LANES] {
+        let mut lanes = [[0; MAX_LANES]; 3];
         simd.store(chain[0], &mut lanes[0]);
         simd.store(chain[1], &mut lanes[1]);
         simd.store(chain[2], &mut lanes[2]);
-        let mut sums = [0.0; 2 * MOST_LANES];
+        let mut sums = [0.0; 2 * MAX_LANES];
         for lane in 0..S::LANES {
             let pivot = f64::from(f32::from_bits(lanes[0][lane]));
             let terms = f64::from(f32::from_bits(lanes[1][lane]));

@@ -1,6 +1,6 @@
 //! `Grid::round` on vectors, and the extremes that a store reports.
 
-use super::simd::{MAX_WIDE_LANES, Simd, Wide};
+use super::simd::{MAX_LANES, Simd, Wide};
 use super::source::BF16_SHIFT;
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
 use crate::quant::{Counts, StoreRequest};
@@ -70,10 +70,8 @@ impl<S: Simd> Extremes<S> {
     /// The extremes of all lanes.
     #[inline(always)]
     pub fn bits(self, simd: S) -> ExtremeBits {
-        // A `Wide` is four vectors.
-        const MOST_LANES: usize = MAX_WIDE_LANES / 4;
-        let mut least = [0; MOST_LANES];
-        let mut greatest = [0; MOST_LANES];
+        let mut least = [0; MAX_LANES];
+        let mut greatest = [0; MAX_LANES];
         simd.store(self.least, &mut least);
         simd.store(self.greatest, &mut greatest);
         ExtremeBits {

@@ -12,10 +12,11 @@ use anyhow::{Context, Result, ensure};
 
 use crate::engine::{Attention, Heads, Op, QTensor, WeightedSum};
 use crate::nn::graph::{GraphBuilder, ValueId};
-use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Kernel, Multiplies, Operation};
+use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
 use crate::nn::products::Multiplier;
 use crate::nn::shape::Shape;
+use crate::nn::store::Kernel;
 use crate::quant::{OperandKind, ProductKind};
 
 /// The places of the three parts of `qkv`.

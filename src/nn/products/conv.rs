@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::{Factor, Multiplication, Multiplier};
 use crate::engine::{Contraction, Epilogue, Op, Output, QTensor, Window};
 use crate::nn::division::GradientShare;
-use crate::nn::operation::Kernel;
 use crate::nn::pass::Pass;
+use crate::nn::store::Kernel;
 use crate::quant::{LayerKind, OperandKind, ProductKind};
 
 /// The engines' kernels of a convolution from an `input` to an `output`.

@@ -19,6 +19,9 @@ pub use wide::{MAX_WIDE_LANES, Wide};
 #[cfg(target_arch = "x86_64")]
 pub use {avx2::Avx2, avx512::Avx512};
 
+/// The lanes of the widest vector on any processor. A [`Wide`] is four vectors.
+pub const MAX_LANES: usize = MAX_WIDE_LANES / 4;
+
 /// An instruction set by name, as in a config.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
