@@ -2,8 +2,8 @@
 
 pub mod config {
     pub use crate::config::{
-        Config, EngineKind, PRESETS, Purpose, Settings, built_in, built_in_configs, diagnosis, numerics_name,
-        parse_assignment, stored_table, sweep,
+        Config, Device, EngineKind, PRESETS, Purpose, Settings, built_in, built_in_configs, diagnosis,
+        numerics_name, parse_assignment, stored_table, sweep,
     };
 }
 

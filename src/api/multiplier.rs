@@ -108,6 +108,7 @@ pub struct Product {
 /// ```
 pub struct Multiplier {
     config: Config,
+    engine: Box<dyn Engine>,
 }
 
 impl Multiplier {
@@ -134,7 +135,7 @@ impl Multiplier {
                     rule.get_or_insert_default().scaling.get_or_insert(Scaling::CurrentMax);
                 }
             }
-            Ok(Self { config })
+            Ok(Self { engine: train::engine(&config)?, config })
         })
     }
 
@@ -171,8 +172,7 @@ impl Multiplier {
             let [rows, columns] = [left.rows, right.columns];
             let sites = Sites::from(Quantizer::new(config.rules(), config.seed, LogOptions::default()));
             let values = train::on_threads(config, || {
-                let engine = train::engine(config)?;
-                let engine = &*engine;
+                let engine = &*self.engine;
                 let start = start.map(|start| start.into_batch(engine)).transpose()?;
                 let left = left.into_batch(engine)?;
                 let right = right.into_filter(engine)?;

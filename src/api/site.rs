@@ -204,8 +204,13 @@ impl Site {
         let cast =
             BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true, whole_maximum: None };
         let mut output = engine.run_exact(Op::Cast(cast))?;
-        let report = engine.read_one(output.take_measured()?)?.cast_report()?;
+        let measured = output.take_measured()?;
         let operand = output.operand(format)?;
+        let elements = &operand.blocks.as_ref().context("the cast kept no elements")?.elements;
+        let mut readings =
+            engine.read(vec![measured, elements.into(), (&operand.values).into()])?.into_iter();
+        let mut next = || readings.next().context("an engine gave no result");
+        let (report, elements, cast_values) = (next()?.cast_report()?, next()?.tensor()?, next()?.tensor()?);
         self.site.with(|site| site.record_cast(&request, &report))?;
 
         let scaler = format.scaler(|| report.largest_input);
@@ -214,12 +219,11 @@ impl Site {
         let blocks = values.chunks(row_length).flat_map(|row| row.chunks(format.length));
         let scales = Vec::from_iter(blocks.map(|block| scaler.scale(largest(block))));
         let (_, step) = format.element.code_format();
-        let elements = engine.read_tensor(&operand.blocks.context("the cast kept no elements")?.elements)?;
         // A block's scale marks it as NaN. Its elements may have no such code.
         let code = |element: f32| if element.is_nan() { 0.0 } else { element / step as f32 };
         Ok(Stored {
             format: self.format(),
-            values: engine.read_tensor(&operand.values)?.values(),
+            values: cast_values.values(),
             codes: elements.values().into_iter().map(code).collect(),
             scales: Scales::Blocks {
                 scales: scales.iter().map(|scale| scale.scale).collect(),

@@ -50,6 +50,7 @@ fn begin(config: &Config, engine: &dyn Engine) -> anyhow::Result<trainer::Traine
     note(data.summary());
     let classes = data.classes();
     config.check_memory(classes)?;
+    runtime::check_room(config, engine, classes, true)?;
     let Some(mut parent) = parent else {
         return trainer::Trainer::new(config, engine, data, classes, FirstWeights::New);
     };

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use flextrain::Existing;
+use flextrain::internal::config::Device;
 use flextrain::internal::config::sweep::Member;
 use flextrain::internal::report;
 use flextrain::internal::support::error::Stop;
 use flextrain::internal::support::{interrupt, note};
 use flextrain::internal::train::pins::Pins;
-use flextrain::internal::train::sweep::{check_folder, check_machine, intention, is_over, run_all};
+use flextrain::internal::train::sweep::{Sharing, check_folder, check_machine, intention, is_over, run_all};
 
 use super::{ReaderLeft, print};
 
@@ -19,9 +20,9 @@ pub struct Batch {
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
 
-    /// Runs at a time; they divide the threads among them
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=1024))]
-    jobs: u16,
+    /// Runs at a time; they divide the threads among them, and share the GPUs [default: 1 for each --device]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    jobs: Option<u16>,
 
     /// Take only every Nth run, starting from the Ith; I counts from 1
     #[arg(long, value_name = "I/N", default_value = "1/1", value_parser = parse_shard, hide_default_value = true)]
@@ -80,11 +81,12 @@ impl Batch {
         self.shard_of(members).iter().filter(|member| !is_over(out, member, self.existing())).count()
     }
 
-    /// Runs this shard's members. There is no outcome after a dry run, or if the shard has none.
-    pub fn run(&self, out: &Path, all_members: &[Member]) -> Result<Option<Outcome>> {
+    /// Runs this shard's members, spread over the `devices` if any are listed. There is no outcome after a dry run, or if the shard has none.
+    pub fn run(&self, out: &Path, all_members: &[Member], devices: &[Device]) -> Result<Option<Outcome>> {
         let members = self.shard_of(all_members);
         let existing = self.existing();
-        check_machine(&members, self.jobs.into())?;
+        let sharing = Sharing { jobs: self.jobs.map_or(devices.len().max(1), usize::from), devices };
+        check_machine(&members, sharing)?;
         if self.dry_run {
             let line = |member: &Member| {
                 format!("{}\t{}\n", out.join(&member.folder).display(), intention(out, member, existing))
@@ -103,7 +105,7 @@ impl Batch {
         report::check_sweep_folder(out, all_members)?;
         let pins = Pins::settle(out, all_members, existing)?;
         let members = members.into_iter().map(|member| pins.apply(member)).collect::<Result<Vec<_>>>()?;
-        let failures = run_all(out, &members, self.jobs.into(), existing, &pins, report::write_curves);
+        let failures = run_all(out, &members, sharing, existing, &pins, report::write_curves);
         if interrupt::check().is_err() {
             return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());
         }

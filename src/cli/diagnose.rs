@@ -8,7 +8,7 @@ use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind, settle_sweep}
 use flextrain::internal::config::sweep::{Member, folder_name};
 use flextrain::internal::config::{Settings, numerics_name, stored_table};
 use flextrain::internal::report;
-use flextrain::internal::support::error::usage;
+use flextrain::internal::support::error::{Stop, usage};
 use flextrain::internal::support::note;
 use flextrain::internal::train::sweep::is_over;
 use flextrain::internal::train::{self, cost};
@@ -59,10 +59,10 @@ pub struct Args {
 fn given_settings(args: &Args) -> Result<(Settings, Settings)> {
     let mut flags = flags::settings(&[&args.training])?;
     if args.from_scratch {
-        flags.set("onnx.from_scratch", true);
+        flags::add(&mut flags, "onnx.from_scratch", true)?;
     }
     if let Some(weights) = &args.weights {
-        flags.set("gpt.weights", flags::path_text(weights)?);
+        flags::add(&mut flags, "gpt.weights", flags::path_text(weights)?)?;
     }
     let mut file = match (kind_named(&args.config), &args.file) {
         (Some(kind), Some(file)) => naming(kind, Some(file))?,
@@ -99,8 +99,13 @@ fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> 
     );
     if runs_left > 0 {
         let of_float32 = cost::estimate(diagnosis.float32())?;
-        // The settings as given may diverge in their first steps.
-        let of_given = cost::estimate(diagnosis.given()).unwrap_or(of_float32);
+        // The settings as given may diverge in their first steps, or be refused for a benchmark.
+        let of_given = match cost::estimate(diagnosis.given()) {
+            Err(error) if matches!(Stop::within(&error), Some(Stop::Diverged(_) | Stop::Usage(_))) => {
+                of_float32
+            }
+            outcome => outcome?,
+        };
         let time = HumanDuration(of_float32.max(of_given).mul_f64(runs_left as f64));
         text += &format!(". The {runs_left} to make here take about {time}");
     }
@@ -108,7 +113,8 @@ fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> 
     Ok(())
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(mut args: Args) -> Result<()> {
+    let devices = args.training.take_device_list()?;
     let (file, flags) = given_settings(&args)?;
     let mut settings = file.under(flags.clone());
     if let Some(out) = &args.batch.out {
@@ -125,7 +131,7 @@ pub fn run(args: Args) -> Result<()> {
     let members: Vec<Member> = diagnosis.members();
     report::check_diagnosis_folder(&out)?;
     say_cost(&diagnosis, members.len(), args.batch.runs_left(&out, &members))?;
-    let Some(outcome) = args.batch.run(&out, &members)? else { return Ok(()) };
+    let Some(outcome) = args.batch.run(&out, &members, &devices)? else { return Ok(()) };
     let others_left = members.iter().filter(|member| !is_over(&out, member, Existing::Resume)).count();
     if others_left > outcome.failures.len() {
         let waiting = format!(

@@ -27,7 +27,7 @@ Examples:
 fn as_in_the_run(flag: clap::Arg) -> clap::Arg {
     let help = flag.get_help().map(ToString::to_string).unwrap_or_default();
     match help.split_once("[default:") {
-        Some((meaning, _)) if flag.get_id() != "threads" => {
+        Some((meaning, _)) if !["threads", "device"].contains(&flag.get_id().as_str()) => {
             flag.help(format!("{meaning}[default: the run's]"))
         }
         _ => flag,

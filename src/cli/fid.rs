@@ -3,16 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use flextrain::internal::config::{Device, Settings};
 use flextrain::internal::data::{self, Request, Split, View};
 use flextrain::internal::engine::Engine;
-use flextrain::internal::engine::cpu::{self, Isa};
 use flextrain::internal::metrics::fid::{self, STANDARD, Statistics, Weights, WeightsRequest, npz};
 use flextrain::internal::models::inception;
 use flextrain::internal::support::error::usage;
 use flextrain::internal::support::paths::expand_home;
 use flextrain::internal::support::progress::Progress;
 use flextrain::internal::support::{files, note};
-use flextrain::internal::tensor_files;
+use flextrain::internal::{tensor_files, train};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,6 +56,10 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
 
+    /// cpu, cuda, cuda:N or simulator; the result does not depend on it
+    #[arg(long, default_value = "cpu")]
+    device: Device,
+
     /// Print an object with `fid`, `dims`, `samples` and `weights`
     #[arg(long)]
     json: bool,
@@ -80,7 +84,7 @@ pub fn run(args: Args) -> Result<()> {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.into());
         pool.build_global().with_context(|| format!("cannot start {threads} threads"))?;
     }
-    let engine = cpu::engine(Isa::Auto).context("the CPU engine does not run on this processor")?;
+    let engine = engine_on(args.device)?;
 
     // Both inputs are opened first, so that a slip in the second costs no wait.
     let mut dims = args.dims;
@@ -127,6 +131,12 @@ pub fn run(args: Args) -> Result<()> {
         measured.push(statistics);
     }
     report(&measured, args.json)
+}
+
+fn engine_on(device: Device) -> Result<Box<dyn Engine>> {
+    let mut settings = Settings::without_network();
+    settings.set("device", device.to_string());
+    train::engine(&settings.resolve()?)
 }
 
 /// Refuses a place that cannot take the statistics, or holds something else, before the work is done.

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::ArgAction::Set;
-use flextrain::internal::config::{Settings, parse_assignment};
+use flextrain::internal::config::{Device, Settings, parse_assignment};
 use flextrain::internal::format::{Accumulator, AnyFormat};
 use flextrain::internal::quant::Cast;
 use flextrain::internal::support::error::usage;
@@ -80,9 +80,10 @@ pub struct Machine {
     #[arg(long, value_name = "ENGINE")]
     engine: Option<String>,
 
-    /// cpu, which is the only one so far
-    #[arg(long)]
-    device: Option<String>,
+    /// cpu, cuda, cuda:N or simulator; the result does not depend on it. `sweep` and `diagnose` spread their runs over
+    /// a list [default: cpu]
+    #[arg(long, value_delimiter = ',', action = Set)]
+    device: Vec<Device>,
 
     /// Hold the cpu engine to avx512, avx2, neon or portable; the result does not depend on it [default: the best there is]
     #[arg(long)]
@@ -188,16 +189,67 @@ pub struct Training {
     machine: Machine,
 }
 
-/// Flags that can be written down as settings.
-pub trait Flags {
-    fn write(&self, settings: &mut Settings) -> Result<()>;
+impl Training {
+    /// Takes out the devices that --device lists, if there are several. One stays, to be checked with the other settings.
+    pub fn take_device_list(&mut self) -> Result<Vec<Device>> {
+        let listed = self.machine.device.clone();
+        for (index, device) in listed.iter().enumerate() {
+            ensure!(
+                !listed[..index].contains(device),
+                usage(format!("--device lists {device} twice; to give a device several runs, raise --jobs"))
+            );
+        }
+        // The CPU takes any settings, so another device is the stricter check.
+        let Some(&strictest) = listed.iter().find(|&&device| device != Device::Cpu && listed.len() > 1)
+        else {
+            return Ok(Vec::new());
+        };
+        self.machine.device = vec![strictest];
+        Ok(listed)
+    }
 }
 
-/// The settings of some groups of flags. Of two that set one key, the later wins.
+/// Flags that can be written down as settings.
+pub trait Flags {
+    /// Writes all but `--set`.
+    fn write(&self, settings: &mut Settings) -> Result<()>;
+
+    /// What `--set` assigns.
+    fn assignments(&self) -> &[(String, Value)] {
+        &[]
+    }
+}
+
+/// Refuses a key to which `--set` and its own flag give different values.
+fn check_agreement(assigned: &Settings, of_flags: &Settings) -> Result<()> {
+    let Some(key) = assigned.first_disagreement(of_flags) else { return Ok(()) };
+    Err(usage(format!(
+        "`{key}` gets one value from --set and another from its own flag; leave out one of them"
+    )))
+}
+
+/// The settings of some groups of flags.
 pub fn settings(groups: &[&dyn Flags]) -> Result<Settings> {
-    let mut settings = Settings::default();
-    groups.iter().try_for_each(|group| group.write(&mut settings))?;
+    let write_flags = |settings: &mut Settings| groups.iter().try_for_each(|group| group.write(settings));
+    let [mut settings, mut of_flags] = [Settings::default(), Settings::default()];
+    for (key, value) in groups.iter().flat_map(|group| group.assignments()) {
+        settings.set(key, value.clone());
+    }
+    write_flags(&mut of_flags)?;
+    check_agreement(&settings, &of_flags)?;
+    // The keys of --set stay first, because their order is that of a sweep's axes.
+    write_flags(&mut settings)?;
     Ok(settings)
+}
+
+/// Adds the setting of a flag that only one model has.
+pub fn add(settings: &mut Settings, key: &str, value: impl Into<Value>) -> Result<()> {
+    let value = value.into();
+    let mut of_flag = Settings::default();
+    of_flag.set(key, value.clone());
+    check_agreement(settings, &of_flag)?;
+    settings.set(key, value);
+    Ok(())
 }
 
 fn put(settings: &mut Settings, key: &str, value: Option<impl Into<Value>>) {
@@ -226,8 +278,11 @@ fn put_path(settings: &mut Settings, key: &str, path: Option<&Path>) -> Result<(
 }
 
 impl Flags for Numerics {
+    fn assignments(&self) -> &[(String, Value)] {
+        &self.set
+    }
+
     fn write(&self, settings: &mut Settings) -> Result<()> {
-        self.set.iter().for_each(|(key, value)| settings.set(key, value.clone()));
         put_names(settings, "format", &self.format);
         put_names(settings, "rounding", &self.rounding);
         put_names(settings, "scaling", &self.scaling);
@@ -257,7 +312,8 @@ impl Flags for Machine {
     fn write(&self, settings: &mut Settings) -> Result<()> {
         put(settings, "threads", self.threads);
         put(settings, "engine", self.engine.as_deref());
-        put(settings, "device", self.device.as_deref());
+        ensure!(self.device.len() < 2, usage(Device::LIST_REFUSAL));
+        put_names(settings, "device", &self.device);
         put(settings, "isa", self.isa.as_deref());
         Ok(())
     }
@@ -285,6 +341,10 @@ impl Flags for Size {
 }
 
 impl Flags for Training {
+    fn assignments(&self) -> &[(String, Value)] {
+        self.numerics.assignments()
+    }
+
     fn write(&self, settings: &mut Settings) -> Result<()> {
         let groups: [&dyn Flags; 5] = [&self.numerics, &self.products, &self.size, &self.data, &self.machine];
         groups.iter().try_for_each(|group| group.write(settings))?;

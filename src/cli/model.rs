@@ -102,8 +102,8 @@ pub fn run(Command { kind, file, own_flags, args }: Command) -> Result<()> {
     }
     for (key, path) in own_flags {
         match path {
-            Some(path) => flags.set(key, flags::path_text(&path)?),
-            None => flags.set(key, true),
+            Some(path) => flags::add(&mut flags, key, flags::path_text(&path)?)?,
+            None => flags::add(&mut flags, key, true)?,
         }
     }
     train::run_model(flags.under(naming(kind, file.as_deref())?), args)

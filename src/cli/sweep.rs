@@ -15,6 +15,8 @@ Examples:
   flextrain sweep resnet --format float32,flex16+5 --seed 0,1,2
   flextrain sweep paper-resnet --dry-run      list the runs
   flextrain sweep my.toml --jobs 4            four at a time, sharing the cores
+  flextrain sweep my.toml --jobs 4 --device cuda:0,cuda:1
+                                              two at a time on each of two GPUs
   flextrain sweep my.toml --shard 2/8         this machine's eighth of the runs
 
 Flags for numerics, --seed, --lr, --depth and --batch-size take lists with commas.
@@ -38,13 +40,14 @@ pub fn with_spare_copies(file: Settings, out: &Path) -> Settings {
     runs.fold(file, |file, run| file.with_spare_copies_in(&run.path()))
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(mut args: Args) -> Result<()> {
+    let devices = args.training.take_device_list()?;
     let name = Path::new(&args.config).file_stem().unwrap_or_default();
     let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(name));
     let flags = flags::settings(&[&args.training])?;
     let file = with_spare_copies(Settings::load_or_model(&args.config)?, &out);
     let members = sweep::expand(train::settings_for_branch(file, &flags)?, &flags)?;
-    let Some(outcome) = args.batch.run(&out, &members)? else { return Ok(()) };
+    let Some(outcome) = args.batch.run(&out, &members, &devices)? else { return Ok(()) };
     report::write_summary(&out)?;
     let table = report::write_report(std::slice::from_ref(&out), &out, &report::Options::default())?;
     args.batch.finish(

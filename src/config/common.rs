@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::device::Device;
 use super::presets::{PRESETS, Preset};
 use crate::engine::cpu::Isa;
 use crate::format::{AnyFormat, Rounding};
@@ -82,7 +83,7 @@ pub struct Common {
     pub eval_every: Option<u64>,
 
     pub engine: EngineKind,
-    pub device: String,
+    pub device: Device,
     #[serde(default)]
     pub isa: Isa,
     pub threads: Option<usize>,

@@ -9,12 +9,13 @@ use super::tables::leaves;
 
 /// Settings that leave a run's numbers alone, up to where it ends. The data, its classes and the Inception
 /// weights are compared by what they turn out to be instead.
-const FREE: [&str; 14] = [
+const FREE: [&str; 15] = [
     "keep_checkpoints",
     "epochs",
     "max_steps",
     "threads",
     "isa",
+    "device",
     "checkpoint_minutes",
     "log.dump_step",
     "name",
@@ -55,7 +56,6 @@ impl Config {
     /// The settings that all ranks of a run must have in common.
     pub fn shared_settings(&self) -> Result<BTreeMap<String, String>> {
         let mut settings = self.fixed_settings()?;
-        settings.remove("device");
         for (key, value) in
             [("epochs", self.epochs), ("max_steps", self.max_steps), ("log.dump_step", self.log.dump_step)]
         {

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::Config;
+use super::{Config, Device};
 use crate::engine::HADAMARD_LENGTH;
 use crate::format::Accumulator;
 use crate::models::Examples;
@@ -25,6 +25,13 @@ impl Config {
         if ranks == 1 {
             return Ok(());
         }
+        ensure!(
+            self.device == Device::Cpu,
+            usage(format!(
+                "ranks divide a run only among CPUs, and `device` is {}; use one process, or --device cpu",
+                self.device
+            ))
+        );
         let batch_size = self.batch_size;
         ensure!(
             batch_size.is_multiple_of(ranks),

@@ -2,6 +2,7 @@
 
 use toml::{Table, Value};
 
+use super::Device;
 use super::tables::leaves;
 use crate::support::error::usage;
 use crate::support::suggestion;
@@ -45,6 +46,7 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
             };
             format!("`{key}` takes a table, not a value: set its keys, such as `{example}`")
         }
+        (_, Some("device")) if message.starts_with("invalid type: sequence") => Device::LIST_REFUSAL.into(),
         (_, Some(key)) if message.starts_with("invalid type: sequence") => {
             format!(
                 "`{key}` takes one value: to compare several, use `flextrain sweep`, with a list in a flag or under `[sweep]`"

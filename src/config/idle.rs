@@ -4,7 +4,7 @@ use anyhow::Result;
 use toml::Table;
 
 use super::tables::{dotted, retain_leaves, value_at};
-use super::{Config, EngineKind, Purpose};
+use super::{Config, Device, EngineKind, Purpose};
 use crate::data::{SYNTHETIC, View};
 use crate::engine::cpu::Isa;
 use crate::format::Rounding;
@@ -156,8 +156,14 @@ impl Config {
             || value_at(&self.model.settings()?, "onnx.from_scratch") == Some(&true.into())
             || outcome.choices().any(|choice| choice.rounding == Rounding::Stochastic);
         idle.add_if(self.seed != 0 && !uses_seed, ["seed"], "only stochastic rounding would use it here");
-        let has_isa = self.engine == EngineKind::Candle && self.isa != Isa::default();
-        idle.add_if(has_isa, ["isa"], "only the cpu engine has instruction sets");
+        if self.isa != Isa::default() {
+            idle.add_if(
+                self.engine == EngineKind::Candle,
+                ["isa"],
+                "only the cpu engine has instruction sets",
+            );
+            idle.add_if(self.device != Device::Cpu, ["isa"], "only the device `cpu` has instruction sets");
+        }
         if purpose.has_network() {
             self.add_of_training(&mut idle, &architectures);
             self.add_of_logs(&mut idle, &architectures)?;

@@ -4,6 +4,7 @@ mod biases;
 mod builtin;
 mod common;
 mod compare;
+mod device;
 pub mod diagnosis;
 mod division;
 mod explain;
@@ -34,6 +35,7 @@ use toml::Table;
 
 pub use builtin::{built_in, built_in_configs};
 pub use common::{Common, EngineKind};
+pub use device::Device;
 pub use kept::kept_file_names;
 pub use naming::numerics_name;
 pub use presets::{PRESETS, Preset};

@@ -10,7 +10,7 @@ use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use super::builtin::built_in;
-use super::tables::{KeyPath, MAX_DEPTH, is_deeper, key_path, leaves, merge, value_at};
+use super::tables::{KeyPath, MAX_DEPTH, dotted, is_deeper, key_path, leaves, merge, value_at, value_under};
 use crate::models::KINDS;
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
@@ -226,6 +226,14 @@ impl Settings {
     /// Whether they set this dotted key.
     pub fn has(&self, key: &str) -> bool {
         value_at(&self.table, key).is_some()
+    }
+
+    /// The first key to which these and the `other` settings give different values.
+    pub fn first_disagreement(&self, other: &Self) -> Option<String> {
+        let differs = |(path, value): &(KeyPath, &Value)| {
+            value_under(&other.table, path).is_some_and(|of_other| of_other != *value)
+        };
+        leaves(&self.table).into_iter().find(differs).map(|(path, _)| dotted(&path))
     }
 
     pub fn remove(&mut self, key: &str) -> Option<Value> {

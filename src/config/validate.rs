@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Common, Config, Purpose};
+use super::{Common, Config, Device, EngineKind, Purpose};
 use crate::format::Rounding;
 use crate::metrics::fid::check_dims;
 use crate::models::Input;
@@ -63,8 +63,8 @@ impl Common {
         within("threads", self.threads.unwrap_or(1), 1, MAX_THREADS)?;
         within("checkpoint_minutes", self.checkpoint_minutes, 0.0, 1e6)?;
         ensure!(
-            self.device == "cpu",
-            "`device` is `{}`, but no engine runs on a GPU yet: leave it out",
+            self.device == Device::Cpu || self.engine == EngineKind::Cpu,
+            "the candle engine runs only on the CPU, and `device` is {}; give --engine cpu, or --device cpu",
             self.device
         );
         if let Some((block, other)) = self.format.block().zip(self.products.format) {

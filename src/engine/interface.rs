@@ -19,6 +19,11 @@ pub trait Engine: Send + Sync {
         None
     }
 
+    /// The bytes that new tensors can still take, if the engine has a memory of its own.
+    fn free_memory(&self) -> Option<u64> {
+        None
+    }
+
     /// Queues one kernel, which serves all of `calls` side by side. None of them reads another's result.
     fn launch(&self, calls: &[Call]) -> Result<Vec<Output>>;
 

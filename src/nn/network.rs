@@ -17,6 +17,7 @@ impl Network {
     pub fn new(architecture: Architecture, pass: &Pass, seed: u64, master_weights: bool) -> Result<Self> {
         let create = |spec| Parameter::new(pass, spec, seed, master_weights);
         let parameters = architecture.parameters.iter().map(create).collect::<Result<_>>()?;
+        pass.flush()?;
         let upload = |Buffer { name, values }: &Buffer| {
             Ok(KeptTensor {
                 name: name.clone(),

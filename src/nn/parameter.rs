@@ -60,13 +60,11 @@ pub(super) fn store_parts(
     Ok(pass.undivided().store_all(&writes)?.into_iter().map(|(stored, _)| stored.tensor).collect())
 }
 
-/// Rounds `x` at the site of a parameter's value or slot, as its first write.
+/// Rounds `x` at the site of a parameter's value or slot, as its first write. The report waits for the next read.
 fn store_first(pass: &Pass, spec: &ParameterSpec, slot: Option<&str>, x: &QTensor) -> Result<QTensor> {
     let tensor = slot.map_or(spec.tensor.to_owned(), |slot| [spec.tensor, slot].join("."));
     let role = spec.role_of_part(if slot.is_some() { Role::State } else { spec.role });
-    let stored = pass.store_op(pass.site(&spec.layer, &tensor, role), Op::Copy(x))?;
-    pass.flush()?;
-    Ok(stored)
+    pass.store_op(pass.site(&spec.layer, &tensor, role), Op::Copy(x))
 }
 
 impl Parameter {

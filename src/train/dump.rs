@@ -86,7 +86,9 @@ impl StepDump {
         let parameters = networks.iter().flat_map(|network| network.parameters());
         let ranks: BTreeMap<_, _> =
             parameters.map(|parameter| (parameter.name(), parameter.spec.rank)).collect();
-        for (name, dumped) in self.writes.into_tensors() {
+        let writes = self.writes.into_tensors();
+        let readings = engine.read(writes.values().map(|dumped| (&dumped.tensor).into()).collect())?;
+        for ((name, dumped), reading) in writes.into_iter().zip(readings) {
             let parameter_rank = match dumped.layout {
                 DumpLayout::Batch => None,
                 DumpLayout::Parameter(parameter) => {
@@ -94,7 +96,7 @@ impl StepDump {
                 }
                 DumpLayout::Rank(rank) => Some(rank),
             };
-            entries.insert(name, Entry { tensor: engine.read_tensor(&dumped.tensor)?, parameter_rank });
+            entries.insert(name, Entry { tensor: reading.tensor()?, parameter_rank });
         }
         let encodings: BTreeMap<_, _> =
             entries.iter().map(|(name, entry)| (name, Encoding::of(&entry.tensor))).collect();

@@ -20,6 +20,7 @@ mod run;
 pub mod runtime;
 pub mod short_run;
 pub mod site_columns;
+mod spread;
 pub mod sweep;
 pub mod tasks;
 #[cfg(test)]

@@ -11,9 +11,10 @@ use super::folder::{Existing, Folder, check_files, refuse_conflicts, stored_conf
 use super::pins::Pins;
 use super::record::{Record, Status};
 use super::run::{Job, run};
+use super::spread::Spread;
 use super::{checkpoint, runtime};
-use crate::config::Config;
 use crate::config::sweep::Member;
+use crate::config::{Config, Device};
 use crate::support::events::Monitor;
 use crate::support::{interrupt, name_of, note};
 
@@ -49,13 +50,51 @@ fn action_for(folder: &Path, config: &Config, existing: Existing) -> Action {
     if status.is_some() { Action::Resume } else { Action::Start }
 }
 
-/// Refuses a sweep with a run that this machine cannot take, or whose first `jobs` runs do not fit together.
-pub fn check_machine(members: &[Member], jobs: usize) -> Result<()> {
-    for member in members {
-        member.config.check_memory(member.config.model.usual_classes())?;
-        runtime::engine(&member.config)?;
+/// How a sweep's runs share the machine.
+#[derive(Clone, Copy)]
+pub struct Sharing<'a> {
+    /// Runs at a time.
+    pub jobs: usize,
+    /// The devices to spread them over. With none, each run has the device of its own settings.
+    pub devices: &'a [Device],
+}
+
+/// A member's settings on the `device` that it was given, if any.
+fn placed(member: &Member, device: Option<Device>) -> Config {
+    let mut config = member.config.clone();
+    config.device = device.unwrap_or(config.device);
+    config
+}
+
+/// Refuses `runs` of which any cannot run alone, or whose `first` ones do not fit together on their devices.
+fn check_engines(mut runs: Vec<Config>, first: &[&Config]) -> Result<()> {
+    let choice = |run: &Config| (run.device, run.engine, run.isa);
+    // Opening a GPU is slow, so each engine is opened once. It is closed before any run begins.
+    while let Some(example) = runs.first().cloned() {
+        let engine = runtime::engine(&example)?;
+        for run in runs.extract_if(.., |run| choice(run) == choice(&example)) {
+            run.check_memory(run.model.usual_classes())?;
+            runtime::check_room(&run, &*engine, run.model.usual_classes(), true)?;
+        }
+        let neighbours = Vec::from_iter(first.iter().copied().filter(|run| run.device == example.device));
+        runtime::check_shared_room(&neighbours, &*engine)?;
     }
-    let first: Vec<_> = members.iter().take(jobs).map(|member| &member.config).collect();
+    Ok(())
+}
+
+/// Refuses a sweep with a run that some device cannot take, or whose first runs do not fit together.
+pub fn check_machine(members: &[Member], Sharing { jobs, devices }: Sharing) -> Result<()> {
+    let spread = Spread::new(devices);
+    let places = Vec::from_iter((0..jobs).map(|_| spread.place()));
+    let first_devices = places.iter().map(|place| place.as_ref().map(|place| place.device));
+    let first =
+        Vec::from_iter(members.iter().zip(first_devices).map(|(member, device)| placed(member, device)));
+    let first = Vec::from_iter(&first);
+
+    let choices = if devices.is_empty() { vec![None] } else { devices.iter().copied().map(Some).collect() };
+    for device in choices {
+        check_engines(members.iter().map(|member| placed(member, device)).collect(), &first)?;
+    }
     if first.len() > 1 { Config::check_shared_memory(&first) } else { Ok(()) }
 }
 
@@ -128,7 +167,7 @@ fn attend(job: &Job, failures: &Mutex<Vec<String>>) {
 pub fn run_all(
     sweep: &Path,
     members: &[Member],
-    jobs: usize,
+    Sharing { jobs, devices }: Sharing,
     existing: Existing,
     pins: &Pins,
     draw: fn(&Path) -> Result<()>,
@@ -136,13 +175,15 @@ pub fn run_all(
     let next = AtomicUsize::new(0);
     let failures = Mutex::default();
     let jobs = jobs.min(members.len());
+    let spread = Spread::new(devices);
     let monitor = Monitor::current();
     let work = || {
         monitor.adopt_thread();
         loop {
             let index = next.fetch_add(1, Ordering::Relaxed);
             let Some(member) = members.get(index).filter(|_| interrupt::check().is_ok()) else { return };
-            let mut config = member.config.clone();
+            let place = spread.place();
+            let mut config = placed(member, place.as_ref().map(|place| place.device));
             if jobs > 1 {
                 config.threads = Some(config.threads_among(jobs));
             }

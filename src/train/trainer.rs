@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::divergence::{self, Culprit, Trouble};
 use super::tasks::{self, Counters, Evaluation, Step, Task, TaskBatch, TaskData, TrainingBatches};
-use crate::config::Config;
+use crate::config::{Config, Device};
 use crate::engine::Engine;
 use crate::nn::{Dump, Pass, Sites};
 use crate::support::error::Stop;
@@ -124,7 +124,9 @@ impl Trainer {
         self.sites.take_first_incident();
         let pass = Pass::new(on.engine, &self.sites).among(on.ranks).with_dump(dump);
         let mut train = || self.task.train(&pass, &mut self.counters, batch);
-        let mut step = if self.owns_threads { parallel::with_threads_awake(train)? } else { train()? };
+        // Only the CPU's kernels run on the pool.
+        let spins = self.owns_threads && self.config.device == Device::Cpu;
+        let mut step = if spins { parallel::with_threads_awake(train)? } else { train()? };
         if let Some(Step { metrics, .. }) = &mut step {
             metrics.step = self.counters.step;
             metrics.epoch = self.counters.epoch + 1;
@@ -181,6 +183,8 @@ impl Trainer {
 
     /// Drops what the traced sites have recorded.
     pub fn forget_traces(&self) {
-        self.sites.collect(|site| site.trace.as_mut().map(Vec::clear));
+        if self.sites.is_tracing() {
+            self.sites.collect(|site| site.trace.as_mut().map(Vec::clear));
+        }
     }
 }

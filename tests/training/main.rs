@@ -2,6 +2,7 @@
 
 mod branches;
 mod commands;
+mod devices;
 mod diagnosis;
 mod divergence;
 mod exact;

@@ -112,3 +112,16 @@ fn a_run_that_stored_a_bare_e4m3_evaluates_repeats_and_resumes_where_it_lies() {
     desk.expect("run edited.toml", 2, "float8_e4m3fn");
     assert!(desk.run("plot old --out plots").contains("ieee-e4m3"));
 }
+
+#[test]
+fn set_may_not_contradict_a_keys_own_flag() {
+    let desk = Desk::new();
+    desk.expect(
+        "mlp --layers --lr 0.1 --set optimizer.learning-rate=0.2",
+        2,
+        "`optimizer.learning_rate` gets one",
+    );
+    desk.expect("quantize --set format=float16 --format bfloat16", 2, "`format` gets one");
+    desk.expect("gpt --layers --weights a --set gpt.weights=b", 2, "`gpt.weights` gets one");
+    desk.run("mlp --layers --seed 3 --set seed=3");
+}

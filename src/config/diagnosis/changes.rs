@@ -6,7 +6,7 @@ use crate::config::resolve::defaults_of;
 use crate::config::tables::{dotted, leaves, value_under};
 use crate::config::{Config, Purpose, Settings, parse_assignment};
 
-/// The keys that have a flag of their own, which beats `--set`.
+/// The keys that have a flag of their own, which `--set` may not contradict.
 const OWN_FLAGS: [(&str, &str); 7] = [
     ("format", "--format"),
     ("rounding", "--rounding"),

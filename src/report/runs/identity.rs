@@ -127,6 +127,11 @@ fn name_by_content(key: &str, runs: &[Run], identities: &mut [Settings]) {
     }
 }
 
+/// Whether the run's sweep compares devices, which the names of its folders then say. Elsewhere a device is incidental.
+fn has_swept_device(run: &Run) -> bool {
+    run.folder.file_name().is_some_and(|name| name.to_string_lossy().contains("_device="))
+}
+
 /// For each run, all that can change its result but its seed. Runs are seeds of one group if these are equal.
 pub fn identities(runs: &[Run]) -> Vec<Settings> {
     let orders = BTreeSet::from_iter(runs.iter().map(|run| run.setting(LAYER_ORDER)));
@@ -137,9 +142,8 @@ pub fn identities(runs: &[Run]) -> Vec<Settings> {
         let mut settings = run.settings.clone();
         settings
             .retain(|key, _| !INCIDENTAL.contains(&table_of(key)) && (is_reordered || key != LAYER_ORDER));
-        // Which of a machine's accelerators it was makes no difference.
-        if let Some(device) = settings.get_mut("device") {
-            device.truncate(device.find(':').unwrap_or(device.len()));
+        if !has_swept_device(run) {
+            settings.remove("device");
         }
         settings.insert("arithmetic_version".to_owned(), run.record.arithmetic.to_string());
         settings

@@ -11,10 +11,11 @@ use crate::train::checkpoint::Checkpoint;
 /// What belongs to one run alone, and is not handed on.
 const OWN_SETTINGS: [&str; 4] = ["variant", "keep_checkpoints", "from", "log"];
 
-/// A stored run's settings, without the threads that suited the machine on which it ran.
+/// A stored run's settings, without the threads and the device that suited the machine on which it ran.
 fn on_this_machine(run: &Config) -> Result<Settings> {
     let mut settings = Settings::of(run)?;
     settings.remove("threads");
+    settings.remove("device");
     Ok(settings)
 }
 

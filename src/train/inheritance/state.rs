@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::parent::{changes_format, check_same_network};
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::nn::{Parameter, Pass};
+use crate::nn::{Network, Parameter, Pass};
 use crate::quant::Role;
 use crate::support::error::usage;
 use crate::train::checkpoint::Checkpoint;
@@ -30,13 +30,19 @@ impl Checkpoint {
     }
 }
 
+/// Gives each parameter a float32 master copy of its most exact values.
+fn make_masters(network: &mut Network, pass: &Pass) -> Result<()> {
+    let readings =
+        pass.read(network.parameters().map(|parameter| parameter.most_exact().into()).collect())?;
+    for (parameter, reading) in network.parameters_mut().zip(readings) {
+        parameter.master = Some(pass.engine.upload_values(reading.tensor()?.values(), parameter.spec.shape)?);
+    }
+    Ok(())
+}
+
 /// Brings a parameter that holds the `earlier` run's tensors into this run's formats and optimizer.
 fn convert(parameter: &mut Parameter, pass: &Pass, config: &Config, earlier: &Config) -> Result<()> {
     let spec = parameter.spec.clone();
-    if config.master_weights {
-        parameter.master =
-            Some(pass.engine.upload_values(pass.read_values(parameter.most_exact())?, spec.shape)?);
-    }
     if changes_format(config, earlier, &spec.layer, spec.role) {
         parameter.adopt(pass)?;
     }
@@ -88,10 +94,14 @@ impl Trainer {
         self.sites.restore_unchanged(std::mem::take(&mut state.sites), &earlier.rules());
         let pass = Pass::new(engine, &self.sites);
         for network in self.task.networks() {
+            if self.config.master_weights {
+                make_masters(network, &pass)?;
+            }
             network
                 .parameters_mut()
                 .try_for_each(|parameter| convert(parameter, &pass, &self.config, earlier))?;
         }
+        pass.flush()?;
         self.counters = state.counters.clone().for_branch(&self.config, earlier);
         Ok(())
     }
@@ -107,6 +117,7 @@ impl Trainer {
                 parameter.adopt(&pass)?;
             }
         }
+        pass.flush()?;
         self.counters = checkpoint.state.counters.clone();
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! One run: what it holds, how it starts, and how it saves itself.
 
 mod branch;
+mod pace;
 mod resume;
 mod training;
 
@@ -58,6 +59,11 @@ struct Run<'a> {
 }
 
 pub fn run(job: &Job) -> Result<()> {
+    run_on(job, || runtime::engine(job.config))
+}
+
+/// As [`run`], on the engine that `open_engine` gives.
+pub(super) fn run_on(job: &Job, open_engine: impl FnOnce() -> Result<Box<dyn Engine>> + Send) -> Result<()> {
     let ranks = ranks::world();
     job.config.check_division(ranks.count())?;
     if ranks.is_first() {
@@ -70,7 +76,7 @@ pub fn run(job: &Job) -> Result<()> {
         let expects_checkpoint = resumes();
         let parent =
             if expects_checkpoint { None } else { parent::load(job.config, job.parent_copy.as_deref())? };
-        let mut run = Run::new(job, ranks, expects_checkpoint, parent.as_ref())?;
+        let mut run = Run::new(job, ranks, open_engine()?, expects_checkpoint, parent.as_ref())?;
         // Another process may have left a checkpoint before this one had the lock.
         let has_checkpoint = expects_checkpoint || (ranks.is_first() && resumes());
         let marks = if has_checkpoint { run.resume()? } else { run.start(parent)? };
@@ -88,6 +94,7 @@ impl<'a> Run<'a> {
     fn new(
         job: &'a Job<'a>,
         ranks: &'a Ranks,
+        engine: Box<dyn Engine>,
         expects_checkpoint: bool,
         parent: Option<&Checkpoint>,
     ) -> Result<Self> {
@@ -97,7 +104,6 @@ impl<'a> Run<'a> {
         if !expects_checkpoint {
             config.model.check_trainable()?;
         }
-        let engine = runtime::engine(config)?;
         let earlier = match parent {
             Some(parent) => resume::Earlier { feature_network: None, opening: parent.opening() },
             None if expects_checkpoint => resume::Earlier::read(job),
@@ -111,6 +117,7 @@ impl<'a> Run<'a> {
         facts.insert("whether there is a checkpoint to resume".into(), expects_checkpoint.to_string());
         agreement::check(ranks, &facts)?;
         config.check_memory(data.classes())?;
+        runtime::check_room(config, &*engine, data.classes(), true)?;
         let has_weights = expects_checkpoint || parent.is_some();
         let weights = if has_weights { FirstWeights::Placeholders } else { FirstWeights::New };
         let mut trainer = Trainer::new(config, &*engine, data.clone(), data.classes(), weights)?;

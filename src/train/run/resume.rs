@@ -91,6 +91,10 @@ impl Run<'_> {
                  it will not have the bytes of an unbroken run in either"
             ));
         }
+        let [earlier_device, device] = [checkpoint.config.device, self.job.config.device];
+        if device != earlier_device {
+            self.say(format_args!("note: the run moves from {earlier_device} to {device}; --device chooses"));
+        }
         self.record = Record {
             status: Status::Running,
             message: None,

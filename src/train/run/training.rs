@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::Run;
+use super::pace::Pace;
 use crate::nn::Pass;
 use crate::quant::SumStatistics;
 use crate::support::error::Stop;
@@ -166,20 +167,48 @@ impl Run<'_> {
             .transpose()?;
         let hardware = Hardware { engine: &*self.engine, ranks: self.ranks };
         let made = self.trainer.learn(hardware, &batch, dump.as_ref().map(|dump| &dump.writes));
-        if let Some(dump) = dump.filter(|_| self.folder.is_some()) {
-            dump.save(self.job.folder, self.job.config, &*self.engine, &self.trainer.task.networks())?;
-            self.say(format_args!("wrote {}", self.job.folder.join(dump::file_name(step + 1)).display()));
+        let has_diverged =
+            made.as_ref().is_err_and(|error| matches!(error.downcast_ref(), Some(Stop::Diverged(_))));
+        let Some(dump) = dump.filter(|_| self.folder.is_some() && (made.is_ok() || has_diverged)) else {
+            return made;
+        };
+        match dump.save(self.job.folder, self.job.config, &*self.engine, &self.trainer.task.networks()) {
+            Ok(()) => {
+                self.say(format_args!("wrote {}", self.job.folder.join(dump::file_name(step + 1)).display()))
+            }
+            // The divergence is the run's result, and so its error.
+            Err(error) if has_diverged => self.warn(format_args!("step {} has no dump: {error:#}", step + 1)),
+            Err(error) => return Err(error),
         }
         made
+    }
+
+    /// `headline` is the latest step's figure, with its name.
+    fn show_progress(&self, progress: &mut Progress, length: u64, headline: Option<(&str, f64)>) {
+        let Counters { batches, step, epoch, .. } = self.trainer.counters;
+        let place = match (self.job.config.epochs, self.job.config.max_steps) {
+            (None, Some(steps)) => format!("step {step}/{steps}"),
+            _ => format!("epoch {}/{}", epoch + 1, length.div_ceil(self.trainer.batches_per_epoch())),
+        };
+        let headline = headline.map_or(String::new(), |(name, figure)| format!("{name} {figure:.3}, "));
+        let speed = self.record.training_images as f64 / self.record.training_seconds;
+        let precision = if speed < 10.0 { 2 } else { 0 };
+        let examples = self.job.config.model.examples().plural();
+        progress.update_with_details(
+            batches,
+            place,
+            format_args!("{headline}{speed:.precision$} {examples}/s"),
+        );
     }
 
     fn train_to_the_end(&mut self, logs: &mut Logs, length: u64) -> Result<()> {
         let first = self.trainer.counters.batches;
         let batch_size = self.job.config.batch_size;
-        let examples = self.job.config.model.examples().plural();
         let mut progress = Progress::new(&self.job.label, first, length);
         let mut saved = Instant::now();
-        let mut headline = String::new();
+        let mut headline = None;
+        // A plot reads the CSVs from their start. The run's end draws it in any case.
+        let [mut drawing, mut showing] = [Pace::default(), Pace::default()];
         // Making the weights wrote their sites once, which a resumed run has no record of.
         self.trainer.forget_traces();
         loop {
@@ -187,7 +216,7 @@ impl Run<'_> {
                 self.evaluate(logs)?;
                 self.trainer.counters.evaluated_batches = Some(self.trainer.counters.batches);
                 self.trainer.counters.evaluated_step = Some(self.trainer.counters.step);
-                self.draw();
+                drawing.when_due(|| self.draw());
             }
             if self.trainer.is_over() {
                 self.save(logs.sync()?)?;
@@ -208,11 +237,11 @@ impl Run<'_> {
 
             let started = Instant::now();
             let made = self.train_on_next_batch()?;
-            let Counters { batches, step, epoch, .. } = self.trainer.counters;
+            let batches = self.trainer.counters.batches;
             if let Some(made) = made {
                 logs.append_step(&made.metrics)?;
                 Monitor::current().tell(Event::Step(made.metrics));
-                headline = format!("{} {:.3}, ", made.headline.0, made.headline.1);
+                headline = Some(made.headline);
             }
             logs.append_trace(&self.trainer.sites, batches)?;
             if batches.is_multiple_of(self.trainer.batches_per_epoch()) {
@@ -220,17 +249,11 @@ impl Run<'_> {
             }
             self.record.training_seconds += started.elapsed().as_secs_f64();
             self.record.training_images += batch_size as u64;
-            let speed = self.record.training_images as f64 / self.record.training_seconds;
-            let precision = if speed < 10.0 { 2 } else { 0 };
-            let place = match (self.job.config.epochs, self.job.config.max_steps) {
-                (None, Some(steps)) => format!("step {step}/{steps}"),
-                _ => format!("epoch {}/{}", epoch + 1, length.div_ceil(self.trainer.batches_per_epoch())),
-            };
-            progress.update_with_details(
-                batches,
-                place,
-                format_args!("{headline}{speed:.precision$} {examples}/s"),
-            );
+            if batches == length {
+                self.show_progress(&mut progress, length, headline);
+            } else {
+                showing.when_due(|| self.show_progress(&mut progress, length, headline));
+            }
         }
     }
 }

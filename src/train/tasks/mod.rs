@@ -13,6 +13,7 @@ pub use counters::Counters;
 pub use data::{Opening, TaskBatch, TaskData, TrainingBatches};
 pub use task::{Evaluation, Step, Task};
 
+use super::runtime;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::models::Objective;
@@ -25,6 +26,7 @@ use language::LanguageModel;
 /// A config's task with freshly initialised networks, and the sites that store their tensors.
 pub fn build(config: &Config, engine: &dyn Engine, classes: usize) -> Result<(Box<dyn Task>, Sites)> {
     config.check_memory_to_evaluate(classes)?;
+    runtime::check_room(config, engine, classes, false)?;
     assemble(config, engine, config.architectures(classes)?)
 }
 
@@ -35,6 +37,7 @@ pub fn build_for_checkpoint(
     classes: usize,
 ) -> Result<(Box<dyn Task>, Sites)> {
     config.check_memory_to_evaluate(classes)?;
+    runtime::check_room(config, engine, classes, false)?;
     let mut architectures = config.architectures(classes)?;
     architectures.iter_mut().for_each(Architecture::forget_given_values);
     assemble(config, engine, architectures)

@@ -1,3 +1,4 @@
+mod devices;
 mod pytorch;
 mod ranks;
 mod reads;
