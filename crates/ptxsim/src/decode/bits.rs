@@ -30,11 +30,7 @@ pub fn decode(decoder: &mut Decoder) -> Result<Op> {
         "bfe" => extract_field(decoder, ty),
         "bfi" => insert_field(decoder, ty),
         "lop3" => truth_table(decoder),
-        "prmt" => ternary(
-            decoder,
-            #[inline(always)]
-            |a, b, selectors| permute(a, b, selectors),
-        ),
+        "prmt" => ternary(decoder, permute),
         "shf" => funnel_shift(decoder),
         "szext" => extend(decoder, ty),
         _ => bit_mask(decoder),
