@@ -30,12 +30,7 @@ impl Op {
     /// Only code that is inlined gains from this, so the closure must be marked `#[inline(always)]`.
     pub fn vectorised(action: impl Fn(&mut Machine, Mask) -> Result<()> + Send + Sync + 'static) -> Self {
         let arch = pulp::Arch::new();
-        Self::PerLane(Box::new(move |machine, mask| {
-            arch.dispatch(
-                #[inline(always)]
-                || action(machine, mask),
-            )
-        }))
+        Self::PerLane(Box::new(move |machine, mask| arch.dispatch(Call { action: &action, machine, mask })))
     }
 
     /// For an action that has no loop over lanes worth vectorising.
@@ -54,6 +49,22 @@ impl Op {
     /// Whether lanes that come here wait for the rest of their warp.
     pub fn waits_for_warp(&self) -> bool {
         matches!(self, Self::Collective(_) | Self::BlockBarrier | Self::WarpBarrier { .. })
+    }
+}
+
+/// One call of an action. A closure in its place would go through a shim that is not always inlined.
+struct Call<'a, F> {
+    action: &'a F,
+    machine: &'a mut Machine,
+    mask: Mask,
+}
+
+impl<F: Fn(&mut Machine, Mask) -> Result<()>> pulp::WithSimd for Call<'_, F> {
+    type Output = Result<()>;
+
+    #[inline(always)]
+    fn with_simd<S: pulp::Simd>(self, _: S) -> Result<()> {
+        (*self.action)(self.machine, self.mask)
     }
 }
 
