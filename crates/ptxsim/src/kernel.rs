@@ -52,7 +52,8 @@ impl std::fmt::Debug for Kernel {
 }
 
 impl Kernel {
-    /// Parses a module with one kernel. An instruction that is refused is an error even if it would never run.
+    /// Parses a module with one kernel. An instruction that is refused is an error even if it would never
+    /// run.
     pub fn parse(ptx: &str) -> Result<Self> {
         let entry = syntax::parse(ptx)?;
         let program = decode(&entry)?;
@@ -135,7 +136,8 @@ impl Kernel {
         }
     }
 
-    /// Runs each warp in turn to its next barrier. As on a GPU, a barrier does not wait for warps that have exited.
+    /// Runs each warp in turn to its next barrier. As on a GPU, a barrier does not wait for warps that have
+    /// exited.
     fn run_block(&self, warps: &mut [Warp], machine: &mut Machine) -> Result<()> {
         while !warps.iter().all(Warp::has_exited) {
             for (index, warp) in warps.iter_mut().enumerate() {

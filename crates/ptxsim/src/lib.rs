@@ -1,8 +1,8 @@
 //! Runs a PTX kernel on the host, a warp at a time.
 //!
-//! It refuses whatever could give other bytes on a GPU: approximate or flushing instructions, float operations
-//! that `ptxas` may fuse, float atomics, stray or unaligned accesses, reads of unwritten shared memory, races
-//! between warps on shared memory, and shared memory that `cp.async` still has in flight.
+//! It refuses whatever could give other bytes on a GPU: approximate or flushing instructions, float
+//! operations that `ptxas` may fuse, float atomics, stray or unaligned accesses, reads of unwritten shared
+//! memory, races between warps on shared memory, and shared memory that `cp.async` still has in flight.
 //!
 //! It does not see races inside a warp or races on global memory. To expose the latter, run a kernel in both
 //! [`BlockOrder`]s. Reads of unwritten global memory are not refused either, but they give NaNs.

@@ -3,7 +3,7 @@
 use crate::error::{Error, Result, bail};
 use crate::instruction::{Instruction, Op};
 use crate::machine::Machine;
-use crate::machine::lanes::{ALL_LANES, Mask, lanes_in, lanes_where};
+use crate::machine::lanes::{ALL_LANES, Mask, lanes_in};
 use crate::machine::registers::Slot;
 
 /// Lanes that are at the same instruction.
@@ -93,7 +93,9 @@ impl Warp {
         }
         match &instruction.op {
             Op::Collective(action) if active == ALL_LANES => action(machine, active)?,
-            Op::WarpBarrier { members } if active == path.lanes => check_members(machine, *members, active)?,
+            Op::WarpBarrier { members } if active == path.lanes => {
+                machine.registers.check_members(*members, active)?
+            }
             Op::BlockBarrier if active == path.lanes => {
                 self.add_path(path.next, path.lanes);
                 return Ok(Flow::Barrier);
@@ -166,7 +168,7 @@ impl Warp {
             let Op::WarpBarrier { members } = code[path.next].op else {
                 bail!("not all of the warp is here: its lanes wait at lines {:?}", lines());
             };
-            check_members(machine, members, path.lanes)?;
+            machine.registers.check_members(members, path.lanes)?;
         }
         for path in &mut self.paths {
             path.next += 1;
@@ -174,14 +176,4 @@ impl Warp {
         }
         Ok(())
     }
-}
-
-/// Checks that the member mask of each active lane names the whole warp.
-#[inline(always)]
-pub fn check_members(machine: &Machine, members: Slot, active: Mask) -> Result<()> {
-    let members = machine.registers.row(members);
-    if active & lanes_where(|lane| members[lane] != ALL_LANES) != 0 {
-        bail!("only a member mask of the whole warp is supported");
-    }
-    Ok(())
 }

@@ -11,7 +11,8 @@ use crate::settings::SETTINGS;
 
 pub type Result<T = ()> = std::result::Result<T, CUresult>;
 
-/// The caller takes it for a pointer. No number is given out twice, so a stale or foreign handle is always found.
+/// The caller takes it for a pointer. No number is given out twice, so a stale or foreign handle is always
+/// found.
 pub type Handle = usize;
 
 pub fn new_handle() -> Handle {
@@ -168,7 +169,8 @@ impl Context {
     fn perform(&mut self, work: Work) -> Result {
         match work {
             Work::Upload { device, host, len } => {
-                // SAFETY: `enqueue` found these bytes in pinned memory, which is freed only when the queue is empty.
+                // SAFETY: `enqueue` found these bytes in pinned memory, which is freed only when the queue is
+                // empty.
                 let host = unsafe { std::slice::from_raw_parts(host as *const u8, len) };
                 self.device_bytes(device, len)?.copy_from_slice(host);
             }

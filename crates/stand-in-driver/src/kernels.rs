@@ -113,7 +113,8 @@ pub extern "C" fn cuFuncSetAttribute(
 /// Checks a launch, and copies its parameters.
 ///
 /// # Safety
-/// `launch.kernelParams` points to one pointer for each of the kernel's parameters, and each of those to its value.
+/// `launch.kernelParams` points to one pointer for each of the kernel's parameters, and each of those to its
+/// value.
 unsafe fn record(context: &mut Context, launch: &CUDA_KERNEL_NODE_PARAMS) -> Result<Call> {
     let module = module_or_function(launch.func as Handle);
     let Module { kernel, max_shared_bytes } = context.modules.get(module)?;

@@ -90,7 +90,8 @@ impl Allocation {
     }
 }
 
-/// A branch out of the middle of a basic block does not end it here: lanes that leave can only return by a label.
+/// A branch out of the middle of a basic block does not end it here: lanes that leave can only return by a
+/// label.
 fn lifetimes(entry: &Entry) -> Vec<Option<Lifetime>> {
     let mut lifetimes = vec![None; entry.scopes.register_types.len()];
     let mut block_start = 0;

@@ -5,11 +5,10 @@ use super::decoder::Decoder;
 use crate::error::{Result, bail};
 use crate::instruction::Op;
 use crate::machine::lanes::{ALL_LANES, Mask, WARP_SIZE, each_lane, lanes_where};
-use crate::warp::check_members;
 
 pub fn shuffle(decoder: &mut Decoder) -> Result<Op> {
     decoder.require(&["sync", "b32"])?;
-    match decoder.choose(&[("bfly", "bfly"), ("idx", "idx"), ("down", "down"), ("up", "up")]) {
+    match ["bfly", "idx", "down", "up"].into_iter().find(|mode| decoder.take(mode)) {
         Some("bfly") => shuffle_by(decoder, false, |lane, distance, _| lane ^ distance),
         Some("idx") => {
             shuffle_by(decoder, false, |lane, index, segment| (lane & segment) | (index & !segment))
@@ -34,7 +33,7 @@ fn shuffle_by(
     let op = Op::vectorised(
         #[inline(always)]
         move |machine, mask| {
-            check_members(machine, members, mask)?;
+            machine.registers.check_members(members, mask)?;
             let registers = &mut machine.registers;
             let [values, selectors, controls] =
                 [registers.row(values), registers.row(selectors), registers.row(controls)];
@@ -63,7 +62,7 @@ pub fn reduce(decoder: &mut Decoder) -> Result<Op> {
     let terms = decoder.source::<u32>()?;
     let members = decoder.source::<u32>()?;
     let op = Op::scalar(move |machine, mask| {
-        check_members(machine, members, mask)?;
+        machine.registers.check_members(members, mask)?;
         let [first, rest @ ..] = *machine.registers.row(terms);
         let total = rest.iter().fold(first.into(), |total, &term| reduction.apply(ty, total, term.into()));
         machine.registers.set_row(destination, mask, &[total as u32; WARP_SIZE]);
@@ -87,7 +86,7 @@ pub fn vote(decoder: &mut Decoder) -> Result<Op> {
     let votes = decoder.source::<bool>()?;
     let members = decoder.source::<u32>()?;
     let op = Op::scalar(move |machine, mask| {
-        check_members(machine, members, mask)?;
+        machine.registers.check_members(members, mask)?;
         let registers = &mut machine.registers;
         let ballot = registers.predicate(votes);
         match verdict {

@@ -68,5 +68,7 @@ fn test(decoder: &mut Decoder, ty: Type) -> Result<Op> {
     let Some(categories) = decoder.choose(&tests) else {
         bail!("it names no test");
     };
-    with_float!(ty, Float => unary(decoder, move |value: Float| categories & (1 << value.classify() as u32) != 0))
+    with_float!(ty, Float => unary(decoder, move |value: Float| {
+        categories & (1 << value.classify() as u32) != 0
+    }))
 }

@@ -65,10 +65,11 @@ pub fn multiply(decoder: &mut Decoder) -> Result<Op> {
     let right =
         Factor { slots: decoder.vector(2, Decoder::source_of::<u32>)?, is_signed: b_type.is_signed() };
     let addends = decoder.vector(4, Decoder::source_of::<u32>)?;
+    let multiplier = PairMultiplier::new();
     let op = Op::vectorised(
         #[inline(always)]
         move |machine, mask| {
-            let mut sums = product(&machine.registers, &left, &right);
+            let mut sums = product(&machine.registers, &left, &right, multiplier);
             for (sum, &addend) in sums.iter_mut().zip(&addends) {
                 let addend = machine.registers.row(addend);
                 *sum = each_lane(|lane| sum[lane].wrapping_add(addend[lane]));
@@ -84,58 +85,99 @@ pub fn multiply(decoder: &mut Decoder) -> Result<Op> {
 }
 
 /// The four fragments of A × B.
-///
-/// A sum of 32 products of bytes stays below 2²², so float32 holds it exactly, and floats vectorise best.
 #[inline(always)]
-fn product(registers: &Registers, left: &Factor, right: &Factor) -> [Lanes<u32>; 4] {
-    let mut right_rows = [[[0.0; WARP_SIZE]; 4]; 2];
-    for (rows, &slot) in right_rows.iter_mut().zip(&right.slots) {
+fn product(
+    registers: &Registers,
+    left: &Factor,
+    right: &Factor,
+    multiplier: PairMultiplier,
+) -> [Lanes<u32>; 4] {
+    let mut right_pairs = [[[0; WARP_SIZE]; 2]; 2];
+    for (pairs, &slot) in right_pairs.iter_mut().zip(&right.slots) {
         // This puts the eight columns of each row side by side.
         let words = registers.row(slot);
-        *rows = bytes_as_floats(&each_lane(|index| words[index % 8 * 4 + index / 8]), right.is_signed);
+        *pairs = widen_to_pairs(&each_lane(|index| words[index % 8 * 4 + index / 8]), right.is_signed);
     }
     let mut fragments = [[0; WARP_SIZE]; 4];
     for row_half in 0..2 {
-        let mut sums = [[0.0; 8]; 8];
-        for (depth_half, right_rows) in right_rows.iter().enumerate() {
-            let left_bytes =
-                bytes_as_floats(registers.row(left.slots[row_half + 2 * depth_half]), left.is_signed);
-            for (left_byte, right_byte) in left_bytes.iter().zip(right_rows) {
-                accumulate(&mut sums, left_byte, right_byte);
+        let mut sums = [[0; 8]; 8];
+        for (depth_half, right_pairs) in right_pairs.iter().enumerate() {
+            let words = registers.row(left.slots[row_half + 2 * depth_half]);
+            for (left_pairs, right_pairs) in widen_to_pairs(words, left.is_signed).iter().zip(right_pairs) {
+                accumulate(&mut sums, left_pairs, right_pairs, multiplier);
             }
         }
         let sums = sums.as_flattened();
-        fragments[2 * row_half] = each_lane(|lane| small_integer(sums[2 * lane]));
-        fragments[2 * row_half + 1] = each_lane(|lane| small_integer(sums[2 * lane + 1]));
+        fragments[2 * row_half] = each_lane(|lane| sums[2 * lane]);
+        fragments[2 * row_half + 1] = each_lane(|lane| sums[2 * lane + 1]);
     }
     fragments
 }
 
-/// Adds the product of an 8 × 4 and a 4 × 8 matrix, both stored by rows.
+/// Adds the product of an 8 × 4 and a 4 × 8 matrix of pairs, both stored by rows.
 #[inline(always)]
-fn accumulate(sums: &mut [[f32; 8]; 8], left: &Lanes<f32>, right: &Lanes<f32>) {
-    for (depth, right_row) in right.as_chunks::<8>().0.iter().enumerate() {
+fn accumulate(sums: &mut [[u32; 8]; 8], left: &Lanes<u32>, right: &Lanes<u32>, multiplier: PairMultiplier) {
+    for (depth, &right_row) in right.as_chunks::<8>().0.iter().enumerate() {
         for (row, sums) in sums.iter_mut().enumerate() {
-            for (sum, right_value) in sums.iter_mut().zip(right_row) {
-                *sum += left[4 * row + depth] * right_value;
-            }
+            *sums = multiplier.multiply_add(left[4 * row + depth], right_row, *sums);
         }
     }
 }
 
+/// Each word's even bytes as a pair of 16-bit integers, and then its odd bytes.
 #[inline(always)]
-fn bytes_as_floats(words: &Lanes<u32>, is_signed: bool) -> [Lanes<f32>; 4] {
-    let mut floats = [[0.0; WARP_SIZE]; 4];
-    for (index, floats) in (0..).zip(&mut floats) {
-        *floats = each_lane(|lane| element::<8>(words[lane], index, is_signed) as f32);
-    }
-    floats
+fn widen_to_pairs(words: &Lanes<u32>, is_signed: bool) -> [Lanes<u32>; 2] {
+    let sign_bits = if is_signed { 0x0080_0080 } else { 0 };
+    // The factor copies a sign bit into the eight bits above it.
+    let widen = |word: u32| (word & 0x00ff_00ff) | ((word & sign_bits) * 0x1fe);
+    [each_lane(|lane| widen(words[lane])), each_lane(|lane| widen(words[lane] >> 8))]
 }
 
-/// The two's complement of an integer below 2²² in magnitude. Unlike `as`, this vectorises.
+/// Takes dot products of pairs of 16-bit integers. AVX2 has an instruction for that, which the compiler
+/// misses.
+#[derive(Clone, Copy)]
+struct PairMultiplier {
+    #[cfg(target_arch = "x86_64")]
+    avx2: Option<pulp::x86::V3>,
+}
+
+impl PairMultiplier {
+    fn new() -> Self {
+        Self {
+            #[cfg(target_arch = "x86_64")]
+            avx2: pulp::x86::V3::try_new(),
+        }
+    }
+
+    #[inline(always)]
+    fn multiply_add(self, left: u32, right: [u32; 8], sums: [u32; 8]) -> [u32; 8] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(simd) = self.avx2 {
+            let products = simd.avx2._mm256_madd_epi16(pulp::cast([left; 8]), pulp::cast(right));
+            return pulp::cast(simd.avx2._mm256_add_epi32(pulp::cast(sums), products));
+        }
+        portable_multiply_add(left, right, sums)
+    }
+}
+
 #[inline(always)]
-fn small_integer(value: f32) -> u32 {
-    // Around this number, a float's last place is one.
-    const OFFSET: f32 = (3 << 22) as f32;
-    (value + OFFSET).to_bits().wrapping_sub(OFFSET.to_bits())
+fn portable_multiply_add(left: u32, right: [u32; 8], mut sums: [u32; 8]) -> [u32; 8] {
+    for (sum, right) in sums.iter_mut().zip(right) {
+        let term = |index| element::<16>(left, index, true) * element::<16>(right, index, true);
+        *sum = sum.wrapping_add_signed(term(0) + term(1));
+    }
+    sums
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_portable_product_of_pairs_is_the_fast_one() {
+        let (left, right, sums) = (0xff80_00ff, [0x0003_fffe; 8], [1000; 8]);
+        let expected = [1000 - 128 * 3 - 255 * 2; 8];
+        assert_eq!(portable_multiply_add(left, right, sums), expected);
+        assert_eq!(PairMultiplier::new().multiply_add(left, right, sums), expected);
+    }
 }

@@ -1,10 +1,11 @@
 //! The register file of a block.
 //!
-//! A row holds 32 bits for each lane. A narrower register takes one row, in which its upper bits are arbitrary,
-//! and a 64-bit register takes two, with the low half first. A predicate is a mask. Immediate operands are rows
-//! too, which all warps share, so an instruction reads every operand in the same way.
+//! A row holds 32 bits for each lane. A narrower register takes one row, in which its upper bits are
+//! arbitrary, and a 64-bit register takes two, with the low half first. A predicate is a mask. Immediate
+//! operands are rows too, which all warps share, so an instruction reads every operand in the same way.
 
 use super::lanes::{ALL_LANES, Lanes, Mask, WARP_SIZE, each_lane, has_lane, lanes_where};
+use crate::error::{Result, bail};
 
 /// The special registers that take the first rows of each warp, in this order.
 pub const SPECIAL_REGISTERS: [&str; 6] = ["%tid.x", "%ntid.x", "%ctaid.x", "%nctaid.x", "%laneid", "%warpid"];
@@ -137,6 +138,16 @@ impl Registers {
     pub fn set_predicate(&mut self, slot: Slot, mask: Mask, values: Mask) {
         let predicate = &mut self.predicates[self.first_predicate + slot.index as usize];
         *predicate = (values & mask) | (*predicate & !mask);
+    }
+
+    /// Checks that the member mask of each active lane names the whole warp.
+    #[inline(always)]
+    pub fn check_members(&self, members: Slot, active: Mask) -> Result<()> {
+        let members = self.row(members);
+        if active & lanes_where(|lane| members[lane] != ALL_LANES) != 0 {
+            bail!("only a member mask of the whole warp is supported");
+        }
+        Ok(())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Shared memory, with a state for each byte that finds races between warps.
 //!
-//! A period is the time between two barriers. Each warp runs once in a period, from start to end, so a byte need
-//! only remember the first warp that used it: any other warp that comes to it is a later one.
+//! A period is the time between two barriers. Each warp runs once in a period, from start to end, so a byte
+//! need only remember the first warp that used it: any other warp that comes to it is a later one.
 
 use crate::error::{Error, Result, bail};
 

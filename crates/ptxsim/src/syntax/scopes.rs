@@ -8,7 +8,8 @@ use crate::error::{Result, bail};
 #[derive(Default)]
 struct Scope<'a> {
     parent: Option<usize>,
-    /// A family such as `%r<10>` is kept as its prefix, type and count. Its members get ids when they are used.
+    /// A family such as `%r<10>` is kept as its prefix, type and count. Its members get ids when they are
+    /// used.
     families: HashMap<&'a str, (Type, usize)>,
     registers: HashMap<&'a str, usize>,
     /// The statement that each label stands before.

@@ -5,8 +5,8 @@ use ptxsim::{BlockOrder, Kernel, Launch, Memory, Result};
 const BUFFER_BYTES: usize = 4096;
 const SHARED_BYTES: usize = 1024;
 
-/// The body finds the addresses `%buffer` and `%shared`, and its thread's number in `%thread`. It leaves its result
-/// in `%out`, which starts as zero. Byte i of the buffer starts as i modulo 256.
+/// The body finds the addresses `%buffer` and `%shared`, and its thread's number in `%thread`. It leaves its
+/// result in `%out`, which starts as zero. Byte i of the buffer starts as i modulo 256.
 pub fn module(body: &str) -> String {
     format!(
         ".version 9.0

@@ -7,7 +7,8 @@ use crate::harness::{assert_predicates, assert_threads, assert_words, launch, mo
 #[test]
 fn lanes_leave_a_loop_one_by_one_and_meet_at_a_shuffle() {
     let body = "mov.u32 %r0, 0; mov.u32 %r1, 0;
-        LOOP: add.u32 %r1, %r1, %r0; add.u32 %r2, %r0, 1; mov.u32 %r0, %r2; setp.le.u32 %p0, %r0, %thread; @%p0 bra LOOP;
+        LOOP: add.u32 %r1, %r1, %r0; add.u32 %r2, %r0, 1; mov.u32 %r0, %r2;
+        setp.le.u32 %p0, %r0, %thread; @%p0 bra LOOP;
         shfl.sync.bfly.b32 %out, %r1, 1, 31, -1;";
     assert_threads(32, body, |thread| (0..=thread ^ 1).sum());
 }
@@ -125,7 +126,8 @@ fn mma_is_a_matrix_product() {
         for result in 0..4 {
             let body = format!(
                 "{fill} mma.sync.aligned.m16n8k32.row.col.s32.{a_type}.{b_type}.s32
-                {{%r0, %r1, %r2, %r3}}, {{%r0, %r1, %r2, %r3}}, {{%r4, %r5}}, {{0, 1, 2, 3}}; mov.u32 %out, %r{result};"
+                {{%r0, %r1, %r2, %r3}}, {{%r0, %r1, %r2, %r3}}, {{%r4, %r5}}, {{0, 1, 2, 3}};
+                mov.u32 %out, %r{result};"
             );
             assert_threads(32, &body, |lane| {
                 let (row, column) = (lane / 4 + result / 2 * 8, lane % 4 * 2 + result % 2);
