@@ -5,6 +5,7 @@
 
 A model is one of the paper's, gpt, or one of torchvision's, such as resnet18, by way of ONNX.
 PyTorch runs in float32, or with `--against autocast` or `--against torchao` in low precision.
+With `--device cuda` it replays a CUDA graph, its float32 is TF32, and memory is the GPU's.
 Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
 machine, and trust the ratios rather than the speeds.
 """
@@ -50,7 +51,8 @@ def measure(command: list[str], environment: dict[str, str]) -> Timing:
         sys.exit(f"{shlex.join(command)} failed")
     answer = json.loads(done.stdout.splitlines()[-1])
     print(f"{answer['images_per_second']:8.1f}  {shlex.join(command[1:])}", file=sys.stderr)
-    return Timing(answer["images_per_second"], answer["peak_rss_mib"] or float("nan"))
+    memory = answer["device"]["peak_mib"] if "device" in answer else answer["peak_rss_mib"]
+    return Timing(answer["images_per_second"], memory or float("nan"))
 
 
 def row(model: str, name: str, own: list[Timing], peer: list[Timing]) -> str:
@@ -62,7 +64,7 @@ def row(model: str, name: str, own: list[Timing], peer: list[Timing]) -> str:
         f"{speed:.0f}",
         f"{median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})",
         f"{memory:.0f} ({memory / median(t.memory for t in peer):.2f}×)",
-        f"{PAPER_IMAGES[model] / speed / 3600:.0f}" if model in PAPER_IMAGES else "",
+        f"{PAPER_IMAGES[model] / speed / 3600:.3g}" if model in PAPER_IMAGES else "",
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -84,6 +86,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=list(PAPER_IMAGES))
     parser.add_argument("--formats", nargs="+", default=["flex16+5", "float16", "float32"])
     parser.add_argument("--against", choices=PEERS, default="float32")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warmup", type=int, default=2)
@@ -100,6 +103,7 @@ def main() -> None:
     built = HERE.parent / "target/release/flextrain"
     binary = os.environ.get("FLEXTRAIN", str(built) if built.exists() else "flextrain")
     length = ["--steps", str(args.steps), "--warmup", str(args.warmup)]
+    length += ["--device", args.device] if args.device != "cpu" else []
     flags = ["--json", "--threads", str(args.threads), *length, *args.flags]
     flags += ["--isa", "avx2"] if args.avx2 else []
     environment = {"OMP_NUM_THREADS": str(args.threads)} | (HELD_TO_AVX2 if args.avx2 else {})

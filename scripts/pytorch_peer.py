@@ -3,7 +3,8 @@
 
 The models are the paper's three, the small GPT, and any of torchvision's classifiers by its name.
 Prints JSON as `flextrain bench --json` does. --bf16 adds autocast, and --mx casts the operands of
-the GPT's inner linear layers to MXFP8 with torchao.
+the GPT's inner linear layers to MXFP8 with torchao. With --device cuda, float32 multiplies in
+TF32, and the step is replayed from a CUDA graph.
 """
 
 import argparse
@@ -109,7 +110,10 @@ def wgan() -> Step:
     entry = [nn.Conv2d(3, 64, 4, 2, 1, bias=False), nn.LeakyReLU(0.2, True)]
     critic = network([*entry, *same_size(), *down, nn.Conv2d(512, 1, 4, bias=False)])
     real = pictures(64, 64)
-    optimizers = {net: torch.optim.RMSprop(net.parameters(), 5e-5) for net in (generator, critic)}
+    optimizers = {
+        net: torch.optim.RMSprop(net.parameters(), 5e-5, capturable=real.is_cuda)
+        for net in (generator, critic)
+    }
 
     def learn(net: nn.Module, batches: list[tuple[Tensor, int]]) -> None:
         for images, sign in batches:
@@ -192,7 +196,9 @@ def gpt(linear: type[nn.Linear] = nn.Linear) -> Step:
     blocks = [TransformerBlock(128, 4, linear) for _ in range(4)]
     body = nn.Sequential(*blocks, nn.LayerNorm(128, bias=False))
     parameters = [tokens, positions, *body.parameters()]
-    adam = torch.optim.AdamW(parameters, 1e-3, (0.9, 0.99), weight_decay=0.1, fused=True)
+    adam = torch.optim.AdamW(
+        parameters, 1e-3, (0.9, 0.99), weight_decay=0.1, fused=True, capturable=tokens.is_cuda
+    )
     inputs, targets = torch.randint(65, (2, 12, 64))
 
     def step() -> int:
@@ -221,6 +227,36 @@ def export(name: str, path: str) -> None:
     torch.onnx.export(net, (torch.randn(2, 3, 224, 224),), path, optimize=False, verbose=False)
 
 
+def autocast(step: Step, device: str, is_enabled: bool) -> Step:
+    def cast_step() -> int:
+        # A graph cannot hold on to the casts that autocast would cache.
+        with torch.autocast(device, torch.bfloat16, is_enabled, cache_enabled=device == "cpu"):
+            return step()
+
+    return cast_step
+
+
+def replayed(step: Step) -> Step:
+    """The step as a CUDA graph. Its first runs choose cuDNN's kernels and make the optimizer's state."""
+    stream = torch.cuda.Stream()
+    graph = torch.cuda.CUDAGraph()
+    torch.cuda.synchronize()
+    with torch.cuda.stream(stream):
+        for _ in range(3):
+            step()
+    # Trying cuDNN's kernels took memory that a step does not need.
+    torch.cuda.reset_peak_memory_stats()
+    with torch.cuda.graph(graph, stream=stream):
+        images = step()
+
+    def replay() -> int:
+        graph.replay()
+        torch.cuda.synchronize()
+        return images
+
+    return replay
+
+
 def main() -> None:
     models: dict[str, Callable[[], Step]] = {
         "resnet": resnet,
@@ -233,6 +269,7 @@ def main() -> None:
     parser.add_argument("--export", metavar="FILE", help="only write a torchvision model as ONNX")
     parser.add_argument("--bf16", action="store_true", help="autocast to bfloat16")
     parser.add_argument("--mx", action="store_true", help="the GPT with torchao's MXFP8 casts")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--steps", type=int, default=5)
     parser.add_argument("--warmup", type=int, default=2)
     args = parser.parse_args()
@@ -246,21 +283,35 @@ def main() -> None:
         mallopt(-1, 2**31 - 1)
         mallopt(-4, 0)
 
+    is_on_gpu = args.device == "cuda"
+    if is_on_gpu:
+        torch.set_default_device("cuda")
+        torch.set_float32_matmul_precision("high")
+        torch.backends.cudnn.benchmark = True
+
     if args.mx:
         step = gpt(Mxfp8Linear)
     elif args.model in models:
         step = models[args.model]()
     else:
         step = classify([torchvision_network(args.model)], pictures(32, 224), 1000)
+    step = autocast(step, args.device, args.bf16)
+    if is_on_gpu:
+        step = replayed(step)
     speeds = []
     for _ in range(args.warmup + args.steps):
         started = perf_counter()
-        with torch.autocast("cpu", torch.bfloat16, enabled=args.bf16):
-            images = step()
+        images = step()
         speeds.append(images / (perf_counter() - started))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     mib = peak >> (20 if sys.platform == "darwin" else 10)
-    print(json.dumps({"images_per_second": median(speeds[args.warmup :]), "peak_rss_mib": mib}))
+    answer: dict[str, Any] = {
+        "images_per_second": median(speeds[args.warmup :]),
+        "peak_rss_mib": mib,
+    }
+    if is_on_gpu:
+        answer["device"] = {"peak_mib": torch.cuda.max_memory_allocated() / 2**20}
+    print(json.dumps(answer))
 
 
 if __name__ == "__main__":

@@ -45,7 +45,9 @@ pub mod report {
 }
 
 pub mod selftest {
-    pub use crate::selftest::{Outcome, check_pins, compare, engine_cases, hashes, image_cases};
+    pub use crate::selftest::{
+        Outcome, check_device, check_pins, compare, engine_cases, hashes, image_cases, specialized_cases,
+    };
 }
 
 pub mod support {

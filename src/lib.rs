@@ -62,4 +62,4 @@ pub use support::events::{EvaluationMetrics, Event, Monitor, Number, StepMetrics
 /// The value of a setting.
 pub use toml::Value;
 pub use train::Existing;
-pub use train::bench::{Breakdown, Exchanges, KernelTiming, Timing};
+pub use train::bench::{Breakdown, DeviceUse, Exchanges, KernelTiming, Timing};

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use flextrain::internal::models::KINDS;
-use flextrain::{BenchOptions, Exchanges, Timing};
+use flextrain::internal::train;
+use flextrain::{BenchOptions, DeviceUse, Exchanges, Timing};
 
 use super::flags::{self, Machine, Numerics, Products, Size};
 use super::process::MONITOR;
@@ -28,13 +29,13 @@ pub struct Args {
     /// The network's file, for onnx
     file: Option<PathBuf>,
 
-    /// Steps to time; a WGAN's step is five critic steps and a generator step
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
-    steps: u32,
+    /// Steps to time; a WGAN's step is five critic steps and a generator step [default: 5, or 200 on a GPU]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    steps: Option<u32>,
 
-    /// Steps before the timed ones
-    #[arg(long, value_name = "N", default_value_t = 2)]
-    warmup: u32,
+    /// Steps before the timed ones [default: 2, or 20 on a GPU, which compiles kernels in its first steps]
+    #[arg(long, value_name = "N")]
+    warmup: Option<u32>,
 
     /// Add each kernel's share of the step and of the machine's measured peak
     #[arg(long)]
@@ -69,6 +70,14 @@ fn describe(timing: &Timing) -> Result<String> {
             100.0 * waiting_share
         )?;
     }
+    if let Some(DeviceUse { launches, replayed, gigabytes, host_milliseconds, peak_mib, .. }) = timing.device
+    {
+        writeln!(
+            text,
+            "a step has {launches:.0} launches, {replayed:.0} of them replayed; it moves {gigabytes:.2} GB, takes the host \
+             {host_milliseconds:.2} ms and uses {peak_mib:.0} MiB of the device"
+        )?;
+    }
     let Some(breakdown) = &timing.breakdown else { return Ok(text) };
     if let [Some(float), Some(integer)] = breakdown.peak {
         writeln!(
@@ -78,12 +87,13 @@ fn describe(timing: &Timing) -> Result<String> {
             integer / 1e9
         )?;
     }
-    writeln!(text, "\n{:<30}{:>9}{:>9}{:>7}{:>9}", "kernel", "of step", "of peak", "GB/s", "serial")?;
+    let width = breakdown.kernels.iter().map(|kernel| kernel.name.len()).fold(30, usize::max);
+    writeln!(text, "\n{:<width$}{:>9}{:>9}{:>7}{:>9}", "kernel", "of step", "of peak", "GB/s", "serial")?;
     for kernel in &breakdown.kernels {
         let peak = kernel.share_of_peak.map_or(String::new(), |share| format!("{:.0}%", 100.0 * share));
         let traffic = kernel.gigabytes_per_second.map_or(String::new(), |rate| format!("{rate:.0}"));
         let [share, serial] = [kernel.share_of_step, kernel.serial_share].map(|share| 100.0 * share);
-        writeln!(text, "{:<30}{share:>8.1}%{peak:>9}{traffic:>7}{serial:>8.1}%", kernel.name)?;
+        writeln!(text, "{:<width$}{share:>8.1}%{peak:>9}{traffic:>7}{serial:>8.1}%", kernel.name)?;
     }
     writeln!(text, "\nnot shared among threads: {:.1}% of the step", 100.0 * breakdown.serial_share)?;
     Ok(text)
@@ -93,8 +103,12 @@ pub fn run(args: Args) -> Result<()> {
     let kind = model::kind_named(&args.model).context("there is no such model")?;
     let flags = flags::settings(&[&args.numerics, &args.products, &args.size, &args.machine])?;
     let settings = flags.under(model::naming(kind, args.file.as_deref())?);
-    let options =
-        BenchOptions { warmup: args.warmup as usize, steps: args.steps as usize, by_kernel: args.kernels };
+    let (warmup, steps) = train::cost::usual_steps(settings.device());
+    let options = BenchOptions {
+        warmup: args.warmup.map_or(warmup, |warmup| warmup as usize),
+        steps: args.steps.map_or(steps, |steps| steps as usize),
+        by_kernel: args.kernels,
+    };
     let timing = flextrain::bench(settings.into(), options, &MONITOR)?;
     print(if args.json { serde_json::to_string(&timing)? + "\n" } else { describe(&timing)? })
 }

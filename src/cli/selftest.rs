@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
-use flextrain::internal::config::{Config, EngineKind};
+use flextrain::internal::config::{Config, Device, EngineKind};
 use flextrain::internal::engine::compared::TOLERANCE;
 use flextrain::internal::engine::cpu::{self, Isa};
 use flextrain::internal::engine::{ARITHMETIC_VERSION, Engine};
@@ -20,7 +20,10 @@ each kind of format and decodes images. It needs no data and writes no files.
 
 Examples:
   flextrain selftest                    every instruction set that this processor has, bit for bit
+  flextrain selftest --device cuda      a GPU, against the same pins
   flextrain selftest --engine candle    each kernel and format against the tuned engine";
+
+const SUCCESS: &str = "give the pinned bytes";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -47,7 +50,6 @@ fn report<T>(subject: &str, outcomes: &[Outcome<T>], success: &str) -> Result<us
 }
 
 fn check_pins(config: &Config, chosen: &dyn Engine) -> Result<()> {
-    const SUCCESS: &str = "give the pinned bytes";
     print(format!("arithmetic version {ARITHMETIC_VERSION}; runs here use {}\n", chosen.describe()))?;
     let cases = selftest::engine_cases();
     let mut failures = 0;
@@ -64,6 +66,21 @@ fn check_pins(config: &Config, chosen: &dyn Engine) -> Result<()> {
         failures == 0,
         "{failures} checks failed, so runs here may not repeat elsewhere. If one instruction set passed, choose \
          it with --isa; if none did, build again without RUSTFLAGS, and report this output"
+    );
+    print("passed\n")
+}
+
+fn check_device(config: &Config, chosen: &dyn Engine) -> Result<()> {
+    print(format!("arithmetic version {ARITHMETIC_VERSION}; runs here use {}\n", chosen.describe()))?;
+    let general = selftest::check_device(&selftest::engine_cases(), &|| train::engine(config));
+    let mut failures = report("general kernels", &general, SUCCESS)?;
+    let open_eager = || train::engine(config).inspect(|engine| engine.specialize_at_once(true));
+    let specialized = selftest::check_device(&selftest::specialized_cases(), &open_eager);
+    failures += report("specialized kernels in graphs", &specialized, SUCCESS)?;
+    ensure!(
+        failures == 0,
+        "{failures} checks failed, so a fault of {} could pass for a format's. Use --device cpu, and report this output",
+        config.device
     );
     print("passed\n")
 }
@@ -111,6 +128,7 @@ pub fn run(args: Args) -> Result<()> {
         let engine = train::engine(config)?;
         match config.engine {
             _ if args.hashes => print_hashes(&*engine),
+            _ if config.device != Device::Cpu => check_device(config, &*engine),
             EngineKind::Cpu => check_pins(config, &*engine),
             EngineKind::Candle => compare(&*engine),
         }

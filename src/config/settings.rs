@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
+use super::Device;
 use super::builtin::built_in;
 use super::tables::{KeyPath, MAX_DEPTH, dotted, is_deeper, key_path, leaves, merge, value_at, value_under};
 use crate::models::KINDS;
@@ -221,6 +222,11 @@ impl Settings {
         if let Value::Table(nested) = path.iter().rev().fold(value, nest) {
             merge(&mut self.table, nested);
         }
+    }
+
+    /// The device that they name. One that cannot be read counts as the CPU, until resolving them refuses it.
+    pub fn device(&self) -> Device {
+        self.table.get("device").and_then(|name| name.as_str()?.parse().ok()).unwrap_or_default()
     }
 
     /// Whether they set this dotted key.

@@ -1,4 +1,4 @@
-//! Activation functions.
+//! Activation functions, and the constants of their approximations.
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI};
 
@@ -7,6 +7,32 @@ pub const NORMAL_DENSITY_AT_ZERO: f64 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2 / 2.0;
 /// [`Activation::GeluTanh`] takes Φ(x) as (1 + tanh(linear · x + cubic · x³)) / 2. The linear factor is √(2 / π).
 pub const GELU_TANH_LINEAR: f64 = FRAC_2_SQRT_PI * FRAC_1_SQRT_2;
 pub const GELU_TANH_CUBIC: f64 = 0.044715 * GELU_TANH_LINEAR;
+
+/// The leading bits of ln 2, few enough that their multiples are exact.
+pub const LN_2_HIGH: f32 = 355.0 / 512.0;
+pub const LN_2_LOW: f32 = (std::f64::consts::LN_2 - LN_2_HIGH as f64) as f32;
+/// The divisors in the Taylor series of e^x, from its highest power down to the square.
+pub const EXP_FACTORIALS: [f32; 7] = [40320.0, 5040.0, 720.0, 120.0, 24.0, 6.0, 2.0];
+/// From here on, tanh is 1 in float32.
+pub const TANH_SATURATION: f32 = 10.0;
+/// A little below this, e^x is no longer a normal float32.
+pub const LEAST_EXP_ARGUMENT: f32 = -87.0;
+
+/// The normal distribution's tail is Φ(−|x|) = e^(−x²/2) · t · P(t), with t = 1 / (1 + `TAIL_SCALE` · |x|).
+pub const TAIL_SCALE: f32 = 0.25;
+/// P, from its highest power down. It is a minimax fit, with a relative error of 6e-8 for |x| up to 13.3,
+/// beyond which e^(−x²/2) is taken as zero.
+pub const TAIL_POLYNOMIAL: [f32; 9] = [
+    0.026534062,
+    -0.15681928,
+    0.3045761,
+    -0.2156844,
+    0.20878866,
+    0.02983502,
+    0.10456841,
+    0.09839649,
+    0.099804915,
+];
 
 /// A function of one value. NaN passes through all of them.
 ///

@@ -19,6 +19,13 @@ pub enum Moments {
     },
 }
 
+impl Moments {
+    /// What turns the biased variance of so many values into the unbiased one.
+    pub(super) fn unbiasing(count: usize) -> f64 {
+        count as f64 / (count.max(2) - 1) as f64
+    }
+}
+
 /// γ · (x − mean) / √(variance + ε) + β for each channel.
 #[derive(Clone, Copy)]
 pub struct BatchNorm<'a> {
@@ -64,7 +71,7 @@ impl ChannelVector {
             | Self::RunningMean { running: x, .. }
             | Self::RunningVariance { running: x, .. } => x.len(),
             Self::Values(sums) | Self::Products(sums) | Self::NormalizedProducts { sums, .. } => {
-                sums.0.channels()
+                sums.channels()
             }
         }
     }

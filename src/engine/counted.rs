@@ -46,6 +46,10 @@ impl Engine for Counted<'_> {
         self.inner.upload(tensor)
     }
 
+    fn upload_pixels(&self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
+        self.inner.upload_pixels(bytes, shape)
+    }
+
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         self.reads.fetch_add(1, Ordering::Relaxed);
         self.inner.read(results)

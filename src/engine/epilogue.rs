@@ -47,8 +47,14 @@ impl<'a> Epilogue<'a> {
         self.reduction?.factor()
     }
 
-    /// Refuses an activation that does not fit an epilogue.
-    pub(super) fn check(&self) -> Result<()> {
+    /// Refuses an operand that does not fit a result of this shape, and an activation that fits no epilogue.
+    pub(super) fn check(&self, shape: [usize; 4]) -> Result<()> {
+        let len: usize = shape.iter().product();
+        let operands = [self.add, self.activated(), self.reduction_factor()];
+        ensure!(
+            operands.iter().flatten().all(|operand| operand.len() == len),
+            "an operand is not of shape {shape:?}"
+        );
         let differentiated = self.derivative.map(|(activation, _)| activation);
         for activation in std::iter::once(self.activation).chain(differentiated) {
             ensure!(

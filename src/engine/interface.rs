@@ -1,5 +1,8 @@
 //! What an engine does: it takes tensors, queues kernels, and gives results back.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 
 use super::epilogue::Epilogue;
@@ -9,6 +12,21 @@ use super::tensor::{HostTensor, QTensor};
 
 /// An op, and what happens to its result. An op that [has no epilogue](Op::has_epilogue) ignores this one.
 pub type Call<'a> = (Op<'a>, Epilogue<'a>);
+
+/// What an engine has done with its device.
+pub struct DeviceActivity {
+    /// The device's own launches, each of which may serve several ops, and how many of them were replayed from graphs.
+    pub launches: u64,
+    pub replayed: u64,
+    /// What its kernels read and wrote, if each op moves each of its buffers once.
+    pub bytes_moved: u64,
+    /// How long the host waited for it.
+    pub waiting: Duration,
+    /// The most of its memory that was in use.
+    pub peak_bytes: u64,
+    /// By the names of each launch's ops, if launches are being timed.
+    pub launch_times: BTreeMap<String, Duration>,
+}
 
 pub trait Engine: Send + Sync {
     /// The engine and what it runs on, for a run's record.
@@ -32,9 +50,27 @@ pub trait Engine: Send + Sync {
         Ok(tensor.0)
     }
 
+    /// The same for bytes, which become the integers that they are.
+    fn upload_pixels(&self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
+        self.upload(HostTensor::from_pixels(bytes, shape)?)
+    }
+
     /// Waits for all that is queued, and gives these results. No other call waits.
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
-        Ok(results.into_iter().map(|result| result.0).collect())
+        results.into_iter().map(Pending::into_reading).collect()
+    }
+
+    /// Whether to compile a kernel of its own for all work, and not only for what keeps coming back. No result changes.
+    fn specialize_at_once(&self, _is_eager: bool) {}
+
+    /// From now on, an engine with a device times each launch there.
+    fn time_launches(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Since the last call, if the engine has a device.
+    fn take_activity(&self) -> Option<DeviceActivity> {
+        None
     }
 }
 

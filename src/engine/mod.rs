@@ -17,6 +17,9 @@ pub mod counted;
 pub mod cpu;
 mod elementwise;
 mod epilogue;
+mod extremes;
+#[cfg(feature = "cuda")]
+pub mod gpu;
 mod interface;
 mod layer_norm;
 mod matmul;
@@ -38,7 +41,7 @@ pub use batch_norm::{BatchNorm, ChannelVector, Moments};
 pub use elementwise::{Affine, Elementwise};
 pub use epilogue::Epilogue;
 use epilogue::KernelOutput;
-pub use interface::{Call, Engine};
+pub use interface::{Call, DeviceActivity, Engine};
 pub use layer_norm::LayerNorm;
 use layer_norm::LayerNormGradients;
 pub use matmul::{
@@ -48,6 +51,7 @@ use matmul::{CastOutput, MatMulOutput};
 pub use op::{Measure, Op, Pooling};
 pub use output::{Output, Pending, Reading};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, Sums, scale_sum};
+use tensor::Handle;
 pub use tensor::{HostTensor, QTensor};
 pub use window::Window;
 

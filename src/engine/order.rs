@@ -28,7 +28,11 @@ fn even_parts(len: usize, count: usize) -> impl Iterator<Item = Range<usize>> {
 
 /// The chains of a convolution's or an input gradient's sum of so many terms. They are added in order.
 pub fn convolution_chains(terms: usize) -> impl Iterator<Item = Range<usize>> {
-    even_parts(terms, terms.div_ceil(CHAIN_TERMS))
+    even_parts(terms, convolution_chain_count(terms))
+}
+
+pub fn convolution_chain_count(terms: usize) -> usize {
+    terms.div_ceil(CHAIN_TERMS)
 }
 
 /// A chain of a filter gradient takes so many whole images of the delta, or so many whole rows of one image. The
@@ -46,13 +50,15 @@ pub fn filter_gradient_chain([height, width]: [usize; 2]) -> GradientChain {
 }
 
 /// The chains in each split of a filter gradient. Chains are added in order, and then so are the splits.
-///
-/// A small filter has few sums to take side by side, so it gets more splits.
 pub fn filter_gradient_splits(weights: usize, chains: usize) -> Vec<Range<usize>> {
+    even_parts(chains, filter_gradient_split_count(weights, chains)).collect()
+}
+
+/// A small filter has few sums to take side by side, so it gets more splits.
+pub fn filter_gradient_split_count(weights: usize, chains: usize) -> usize {
     const WANTED_SUMS: usize = 1 << 19;
     const MOST_SPLITS: usize = 32;
-    let splits = WANTED_SUMS.div_ceil(weights).next_power_of_two().min(MOST_SPLITS);
-    even_parts(chains, splits.min(chains)).collect()
+    WANTED_SUMS.div_ceil(weights).next_power_of_two().min(MOST_SPLITS).min(chains)
 }
 
 /// How many neighbouring groups make a *bundle*, which is summed as one dense convolution.

@@ -8,7 +8,7 @@ use super::epilogue::KernelOutput;
 use super::layer_norm::LayerNormGradients;
 use super::matmul::{Blocks, CastOutput, MatMulOutput, Operand};
 use super::sums::{ChannelSums, Sums};
-use super::tensor::{HostTensor, QTensor};
+use super::tensor::{Handle, HostTensor, QTensor};
 use crate::format::BlockFormat;
 use crate::quant::{CastReport, StoreReport, SumStatistics};
 
@@ -25,7 +25,31 @@ pub struct Output {
 
 /// A result that stays with the engine until it is read.
 #[derive(Clone)]
-pub struct Pending(pub(super) Reading);
+pub struct Pending(pub(super) Awaited);
+
+#[derive(Clone)]
+pub(super) enum Awaited {
+    Ready(Reading),
+    Tensor(QTensor),
+    Sums(Sums),
+    OnDevice(Handle),
+}
+
+impl Pending {
+    pub fn on_device(handle: Handle) -> Self {
+        Self(Awaited::OnDevice(handle))
+    }
+
+    /// For a result that lies on the host.
+    pub(super) fn into_reading(self) -> Result<Reading> {
+        match self.0 {
+            Awaited::Ready(reading) => Ok(reading),
+            Awaited::Tensor(tensor) if tensor.handle().is_none() => Ok(Reading::Tensor(HostTensor(tensor))),
+            Awaited::Sums(sums) if sums.handle().is_none() => Ok(Reading::Sums(sums.on_host().clone())),
+            _ => bail!("a result belongs to another engine"),
+        }
+    }
+}
 
 /// A result that has been read.
 #[derive(Clone, Debug)]
@@ -65,13 +89,13 @@ kinds! {
 
 impl From<&QTensor> for Pending {
     fn from(tensor: &QTensor) -> Self {
-        Self(Reading::Tensor(HostTensor(tensor.clone())))
+        Self(Awaited::Tensor(tensor.clone()))
     }
 }
 
 impl From<&Sums> for Pending {
     fn from(sums: &Sums) -> Self {
-        Self(Reading::Sums(sums.0.clone()))
+        Self(Awaited::Sums(sums.clone()))
     }
 }
 
@@ -99,16 +123,15 @@ impl Output {
 
     /// The answer of a store on the host, as its kernel gave it.
     pub(super) fn into_kernel_output(mut self) -> Result<KernelOutput> {
-        let report = self.take_measured()?.0.store_report()?;
-        let sums = self.sums.map(|sums| Arc::unwrap_or_clone(sums.0));
+        let report = self.take_measured()?.into_reading()?.store_report()?;
+        let sums = self.sums.map(|sums| ChannelSums::clone(sums.on_host()));
         Ok(KernelOutput { stored: self.tensors.pop(), report, sums })
     }
 }
 
 impl From<KernelOutput> for Output {
     fn from(KernelOutput { stored, report, sums }: KernelOutput) -> Self {
-        let sums = sums.map(|sums| Sums(sums.into()));
-        Self { tensors: Vec::from_iter(stored), measured: Some(Pending(Reading::Store(report))), sums }
+        Self { tensors: Vec::from_iter(stored), sums: sums.map(Sums::from), ..Reading::Store(report).into() }
     }
 }
 
@@ -120,13 +143,13 @@ impl From<QTensor> for Output {
 
 impl From<Reading> for Output {
     fn from(reading: Reading) -> Self {
-        Self { measured: Some(Pending(reading)), ..Self::default() }
+        Self { measured: Some(Pending(Awaited::Ready(reading))), ..Self::default() }
     }
 }
 
 impl From<ChannelSums> for Output {
     fn from(sums: ChannelSums) -> Self {
-        Self { sums: Some(Sums(sums.into())), ..Self::default() }
+        Self { sums: Some(sums.into()), ..Self::default() }
     }
 }
 
@@ -144,6 +167,9 @@ impl From<CastOutput> for Output {
 
 impl From<MatMulOutput> for Output {
     fn from(MatMulOutput { sums, statistics }: MatMulOutput) -> Self {
-        Self { measured: statistics.map(Reading::Accumulator).map(Pending), ..sums.into() }
+        Self {
+            measured: statistics.map(Reading::Accumulator).map(Awaited::Ready).map(Pending),
+            ..sums.into()
+        }
     }
 }

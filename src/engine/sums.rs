@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::tensor::QTensor;
+use super::tensor::{Handle, QTensor};
 use crate::format::Format;
 
 /// Per-channel sums to take over the stored values v, beside Σv.
@@ -33,7 +33,44 @@ impl<'a> Reduction<'a> {
 
 /// [`ChannelSums`] that an engine holds. Cloning it shares them.
 #[derive(Clone)]
-pub struct Sums(pub(super) Arc<ChannelSums>);
+pub struct Sums {
+    channels: usize,
+    place: Place,
+}
+
+#[derive(Clone)]
+enum Place {
+    Host(Arc<ChannelSums>),
+    Device(Handle),
+}
+
+impl From<ChannelSums> for Sums {
+    fn from(sums: ChannelSums) -> Self {
+        Self { channels: sums.channels(), place: Place::Host(sums.into()) }
+    }
+}
+
+impl Sums {
+    pub fn on_device(handle: Handle, channels: usize) -> Self {
+        Self { channels, place: Place::Device(handle) }
+    }
+
+    pub(super) fn channels(&self) -> usize {
+        self.channels
+    }
+
+    /// Present if they lie on a device.
+    pub fn handle(&self) -> Option<&Handle> {
+        if let Place::Device(handle) = &self.place { Some(handle) } else { None }
+    }
+
+    pub(super) fn on_host(&self) -> &Arc<ChannelSums> {
+        let Place::Host(sums) = &self.place else {
+            unreachable!("an engine on the host was given a device's sums")
+        };
+        sums
+    }
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum ChannelSums {

@@ -1,5 +1,6 @@
 //! A tensor in a number format: as an engine holds it, and as the host does.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
@@ -14,6 +15,9 @@ use crate::support::parallel;
 /// Bytes are widened in tasks of at least this many. Fewer take less time than handing them to a thread.
 const SHORTEST_TASK: usize = 1 << 16;
 
+/// Something in a device's memory. Only the engine that made it knows what.
+pub type Handle = Arc<dyn Any + Send + Sync>;
+
 /// Codes in the host's memory. The 16-bit floats are held as their bits.
 #[derive(Debug)]
 pub(super) enum Buffer {
@@ -21,6 +25,12 @@ pub(super) enum Buffer {
     F16(Vec<i16>),
     BF16(Vec<i16>),
     F32(Vec<f32>),
+}
+
+#[derive(Clone, Debug)]
+enum Place {
+    Host(Arc<Buffer>),
+    Device(Handle),
 }
 
 /// Some of a [`Buffer`].
@@ -54,8 +64,8 @@ pub struct QTensor {
     /// Values are the codes times 2^shift.
     pub shift: i32,
     shape: [usize; 4],
-    /// In the format's carrier.
-    buffer: Arc<Buffer>,
+    /// Of its codes, which are in the format's carrier.
+    place: Place,
     /// Where the tensor begins in the buffer, which it may share with others.
     start: usize,
     /// Γ. No code is larger in magnitude, which is what keeps the tuned engine's integer sums from overflowing.
@@ -98,7 +108,22 @@ impl QTensor {
         shift: i32,
         max_mantissa: f64,
     ) -> Self {
-        Self { format, shift, shape, buffer: Arc::new(buffer), start: 0, max_mantissa }
+        Self { format, shift, shape, place: Place::Host(Arc::new(buffer)), start: 0, max_mantissa }
+    }
+
+    pub fn on_device(
+        handle: Handle,
+        shape: [usize; 4],
+        format: Format,
+        shift: i32,
+        max_mantissa: f64,
+    ) -> Self {
+        Self { format, shift, shape, place: Place::Device(handle), start: 0, max_mantissa }
+    }
+
+    /// Present if the codes lie on a device.
+    pub fn handle(&self) -> Option<&Handle> {
+        if let Place::Device(handle) = &self.place { Some(handle) } else { None }
     }
 
     /// Float32 values as they are. There must be one for each position.
@@ -161,7 +186,10 @@ impl QTensor {
 
     pub(super) fn codes(&self) -> Codes<'_> {
         let range = self.start..self.start + self.len();
-        match &*self.buffer {
+        let Place::Host(buffer) = &self.place else {
+            unreachable!("an engine on the host was given a device's tensor")
+        };
+        match &**buffer {
             Buffer::I16(codes) => Codes::I16(&codes[range]),
             Buffer::F16(codes) => Codes::F16(&codes[range]),
             Buffer::BF16(codes) => Codes::BF16(&codes[range]),
@@ -257,6 +285,15 @@ impl HostTensor {
     /// Γ, or a bound on it if no site stored the tensor.
     pub fn max_mantissa(&self) -> f64 {
         self.0.max_mantissa
+    }
+
+    /// The same with the Γ that a store would have reported. That is NaN if any code is.
+    pub fn with_own_max_mantissa(mut self) -> Self {
+        let codes = self.0.codes();
+        // As integers, the bits of magnitudes have their order, with NaN above infinity.
+        let largest = (0..self.0.len()).map(|position| codes.at(position).abs().to_bits()).max();
+        self.0.max_mantissa = f32::from_bits(largest.unwrap_or(0)).into();
+        self
     }
 
     /// The codes, widened to float32.

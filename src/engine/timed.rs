@@ -86,6 +86,10 @@ impl Engine for Timed<'_> {
         self.inner.upload(tensor)
     }
 
+    fn upload_pixels(&self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
+        self.inner.upload_pixels(bytes, shape)
+    }
+
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         self.inner.read(results)
     }

@@ -51,6 +51,14 @@ impl Window {
         (self.size[axis] - 1) * self.dilation[axis] + 1
     }
 
+    /// Whether it covers the whole input exactly, without padding or gaps, as a linear layer does.
+    pub fn is_linear(&self, input: [usize; 2], output: [usize; 2]) -> bool {
+        output == [1, 1]
+            && self.pad == [0, 0]
+            && self.size == input
+            && [self.extent(0), self.extent(1)] == input
+    }
+
     /// The height and width of the output for an input of `size`.
     pub fn output(&self, size: [usize; 2]) -> Result<[usize; 2]> {
         let padded = [0, 1].map(|axis| self.pad[axis] + size[axis] + self.pad_after[axis]);

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::{Float, Format, Grid, power_of_two};
 
 /// An E8M0 scale lies between 2^−127 and 2^127.
-const MAX_E8M0_EXPONENT: i32 = 127;
-const LARGEST_E4M3: f32 = 448.0;
+pub const MAX_E8M0_EXPONENT: i32 = 127;
+pub const LARGEST_E4M3: f32 = 448.0;
 
 /// What one value of a block is rounded to. Elements always saturate.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,7 +7,7 @@
 
 mod accumulator;
 mod bits;
-mod block;
+pub mod block;
 mod block_names;
 mod grid;
 mod names;

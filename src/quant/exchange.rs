@@ -8,7 +8,7 @@ use crate::format::{Format, Rounding, noise_key_from, power_of_two};
 const UNUSED_NOISE: f32 = 0.5;
 
 /// How a kernel is to round and store its result.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct StoreRequest {
     pub format: Format,
     /// The scale κ is 2^shift.

@@ -31,7 +31,7 @@ mod autoflex;
 mod exchange;
 mod idle;
 mod incidents;
-mod log2;
+pub mod log2;
 mod noise;
 mod operand;
 mod policy;

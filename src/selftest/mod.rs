@@ -44,6 +44,19 @@ pub fn engine_cases() -> Vec<Case> {
         .collect()
 }
 
+/// Those of them that a device runs again with specialized kernels, each of which has to be compiled.
+pub fn specialized_cases() -> Vec<Case> {
+    const NAMES: [&str; 6] = [
+        "resnet in flex16+5",
+        "mlp in bfloat16, stochastic",
+        "gpt in flex16+5",
+        "products of saturated flex16+5",
+        "products of float16",
+        "attention in float32",
+    ];
+    engine_cases().into_iter().filter(|case| NAMES.contains(&case.name.as_str())).collect()
+}
+
 /// The cases that decode and resize images. Their libraries choose their own instructions.
 pub fn image_cases() -> Vec<Case> {
     images::cases()
@@ -58,17 +71,22 @@ pub fn hashes(cases: &[Case], engine: &dyn Engine) -> Vec<Outcome<String>> {
     run_all(cases, |case| case.hash(engine))
 }
 
+fn check_pin(case: &Case, engine: &dyn Engine) -> Result<()> {
+    let mut pins = PINS.lines().filter_map(|line| line.split_once(' '));
+    let Some((pinned, _)) = pins.find(|(_, name)| *name == case.name) else { bail!("it has no pinned hash") };
+    let hash = case.hash(engine)?;
+    ensure!(hash == pinned, "its hash is {hash}, not {pinned}");
+    Ok(())
+}
+
 /// Whether each case gives its pinned hash.
 pub fn check_pins(cases: &[Case], engine: &dyn Engine) -> Vec<Outcome<()>> {
-    run_all(cases, |case| {
-        let mut pins = PINS.lines().filter_map(|line| line.split_once(' '));
-        let Some((pinned, _)) = pins.find(|(_, name)| *name == case.name) else {
-            bail!("it has no pinned hash")
-        };
-        let hash = case.hash(engine)?;
-        ensure!(hash == pinned, "its hash is {hash}, not {pinned}");
-        Ok(())
-    })
+    run_all(cases, |case| check_pin(case, engine))
+}
+
+/// The same on a device, which `open` gives each case an engine of its own for.
+pub fn check_device(cases: &[Case], open: &(dyn Fn() -> Result<Box<dyn Engine>> + Sync)) -> Vec<Outcome<()>> {
+    run_all(cases, |case| check_pin(case, &*open()?))
 }
 
 /// Whether `candidate` agrees with `reference` in each case, and if so the largest gap of each kernel.

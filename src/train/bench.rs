@@ -1,6 +1,7 @@
 //! Timing real training steps on generated data.
 #![deny(missing_docs)]
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -9,10 +10,11 @@ use serde::Serialize;
 use super::tasks::{Opening, TaskBatch, TaskData};
 use super::trainer::{FirstWeights, Hardware, Trainer};
 use super::{agreement, runtime};
-use crate::config::Config;
-use crate::engine::Engine;
+use crate::config::{Config, Device};
 use crate::engine::counted::Counted;
 use crate::engine::timed::{Cost, Timed};
+use crate::engine::{DeviceActivity, Engine};
+use crate::support::memory::MIB;
 use crate::support::{machine, median, parallel, ranks};
 
 /// Generated beforehand, and used in turn.
@@ -60,6 +62,38 @@ pub struct Exchanges {
     pub waiting_share: f64,
 }
 
+/// What an ordinary step asks of a GPU. Each figure is the median of the timed steps'.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct DeviceUse {
+    /// The device's own launches, each of which may serve several kernels.
+    pub launches: f64,
+    /// How many of those are replayed from graphs.
+    pub replayed: f64,
+    /// What the kernels read and write, if each moves each of its buffers once.
+    pub gigabytes: f64,
+    /// The step's time, without that in which the host waits.
+    pub host_milliseconds: f64,
+    /// The most memory that tensors and results take. The driver's own is not counted.
+    pub peak_mib: f64,
+}
+
+impl DeviceUse {
+    /// From each step's seconds and activity.
+    fn of(steps: &[(f64, DeviceActivity)]) -> Self {
+        let typical = |figure: fn(f64, &DeviceActivity) -> f64| {
+            median(steps.iter().map(|(seconds, activity)| figure(*seconds, activity)).collect())
+        };
+        Self {
+            launches: typical(|_, step| step.launches as f64),
+            replayed: typical(|_, step| step.replayed as f64),
+            gigabytes: typical(|_, step| step.bytes_moved as f64 / 1e9),
+            host_milliseconds: typical(|seconds, step| 1e3 * (seconds - step.waiting.as_secs_f64())),
+            peak_mib: typical(|_, step| step.peak_bytes as f64 / MIB),
+        }
+    }
+}
+
 /// The speed of training steps. It serializes as `flextrain bench --json` prints it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -87,6 +121,9 @@ pub struct Timing {
     pub reads: u64,
     /// The most memory that the whole process has held, if the system says.
     pub peak_rss_mib: Option<u64>,
+    /// Only on a GPU or in the simulator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<DeviceUse>,
     /// Only if ranks divide the batch.
     #[serde(flatten)]
     pub exchanges: Option<Exchanges>,
@@ -122,6 +159,26 @@ fn breakdown(engine: &dyn Engine, timed: &Timed, seconds: f64, shared_seconds: f
     Breakdown { peak, serial_share, kernels }
 }
 
+/// The same by the device's own clock. Kernels that share a launch share a row.
+fn device_breakdown(steps: &[(f64, DeviceActivity)], seconds: f64) -> Breakdown {
+    let mut shares: BTreeMap<&str, f64> = BTreeMap::new();
+    for (name, time) in steps.iter().flat_map(|(_, step)| &step.launch_times) {
+        *shares.entry(name).or_default() += time.as_secs_f64() / seconds;
+    }
+    let idle_share = 1.0 - shares.values().sum::<f64>();
+    let row = |name: &str, share_of_step, serial_share| KernelTiming {
+        name: name.into(),
+        share_of_step,
+        serial_share,
+        share_of_peak: None,
+        gigabytes_per_second: None,
+    };
+    let mut kernels = Vec::from_iter(shares.into_iter().map(|(name, share)| row(name, share, 0.0)));
+    kernels.push(row("the device waits for the host", idle_share, idle_share));
+    kernels.sort_by(|a, b| b.share_of_step.total_cmp(&a.share_of_step));
+    Breakdown { peak: [None; 2], serial_share: idle_share, kernels }
+}
+
 pub(crate) fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: bool) -> Result<Timing> {
     let ranks = ranks::world();
     config.check_division(ranks.count())?;
@@ -133,11 +190,12 @@ pub(crate) fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: boo
             data.training_batches(config, ranks, 0).take(BATCHES).collect::<Result<_>>()?;
         agreement::check(ranks, &agreement::facts_of(config, &data)?)?;
         let classes = config.model.usual_classes().max(data.classes());
+        runtime::check_room(config, &*engine, classes, true)?;
         let mut trainer = Trainer::new(config, &*engine, data, classes, FirstWeights::New)?;
         trainer.has_epochs = false;
         trainer.cycle_through(batches);
         let timed = Timed::new(&*engine);
-        let counted = Counted::new(if by_kernel { &timed } else { &*engine });
+        let counted = Counted::new(if by_kernel && config.device == Device::Cpu { &timed } else { &*engine });
         // Seconds, and images.
         let mut step = |_| -> Result<(f64, usize)> {
             let started = Instant::now();
@@ -151,8 +209,15 @@ pub(crate) fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: boo
         ranks.take_traffic();
         let shared_before = parallel::shared_time();
         counted.take();
-        let counted_step = |index| Ok((step(index)?, counted.take()));
-        let (timings, calls): (Vec<_>, Vec<_>) = (0..steps).map(counted_step).collect::<Result<_>>()?;
+        if by_kernel {
+            engine.time_launches()?;
+        }
+        engine.take_activity();
+        let counted_step = |index| Ok((step(index)?, counted.take(), engine.take_activity()));
+        let (timings, calls, activities): (Vec<_>, Vec<_>, Vec<_>) =
+            (0..steps).map(counted_step).collect::<Result<_>>()?;
+        let on_device: Option<Vec<_>> =
+            timings.iter().zip(activities).map(|(timing, step)| Some((timing.0, step?))).collect();
         let seconds = timings.iter().map(|timing| timing.0).sum();
         let shared = parallel::shared_time() - shared_before;
         let speeds = timings.iter().map(|&(seconds, images)| images as f64 / seconds).collect();
@@ -175,7 +240,11 @@ pub(crate) fn bench(config: &Config, warmup: usize, steps: usize, by_kernel: boo
             reads: calls.iter().map(|calls| calls.reads).min().unwrap_or(0),
             peak_rss_mib: machine::peak_rss_mib(),
             exchanges: (!ranks.is_alone()).then_some(exchanges),
-            breakdown: by_kernel.then(|| breakdown(&*engine, &timed, seconds, shared.as_secs_f64())),
+            device: on_device.as_deref().map(DeviceUse::of),
+            breakdown: by_kernel.then(|| match &on_device {
+                Some(steps) => device_breakdown(steps, seconds),
+                None => breakdown(&*engine, &timed, seconds, shared.as_secs_f64()),
+            }),
         })
     })
 }

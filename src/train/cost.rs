@@ -9,10 +9,15 @@ use super::inheritance::parent;
 use super::length::{batches_for, length};
 use super::runtime;
 use super::tasks::{self, Opening, TaskData};
-use crate::config::{Config, Settings};
+use crate::config::{Config, Device, Settings};
 
 /// An evaluation's pass has one product for each layer, where a training step has three.
 const EVALUATION_SHARE: f64 = 1.0 / 3.0;
+
+/// The warm-up steps and the timed ones of a benchmark. A GPU compiles its specialized kernels in its first steps.
+pub fn usual_steps(device: Device) -> (usize, usize) {
+    if let Device::Cuda(_) = device { (20, 200) } else { (2, 5) }
+}
 
 /// About how long a run takes on this machine, from the speed of a few of its steps.
 pub fn estimate(config: &Config) -> Result<Duration> {
@@ -27,6 +32,7 @@ pub fn estimate(config: &Config) -> Result<Duration> {
         Ok(batches as f64 * config.batch_size as f64 + EVALUATION_SHARE * evaluated)
     })?;
     let typical = Settings::of(config)?.under(Settings::parse(config.kind.benchmark_settings)?);
-    let speed = bench(&typical.resolve()?, 1, 3, false)?.images_per_second;
+    let (warmup, steps) = usual_steps(config.device);
+    let speed = bench(&typical.resolve()?, warmup / 2, steps.div_ceil(2), false)?.images_per_second;
     Ok(Duration::try_from_secs_f64(images / speed).unwrap_or(Duration::from_secs(u32::MAX.into())))
 }

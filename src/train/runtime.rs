@@ -14,8 +14,7 @@ use crate::support::{name_of, ranks};
 pub fn engine(config: &Config) -> Result<Box<dyn Engine>> {
     match config.device {
         Device::Cpu => host_engine(config),
-        Device::Cuda(_) => Err(lacks_cuda_feature(config.device)),
-        Device::Simulator => Err(lacks_cuda_feature(config.device)),
+        Device::Cuda(_) | Device::Simulator => gpu_engine(config.device),
     }
 }
 
@@ -28,11 +27,22 @@ fn host_engine(config: &Config) -> Result<Box<dyn Engine>> {
     }
 }
 
-fn lacks_cuda_feature(device: Device) -> anyhow::Error {
-    usage(format!(
+#[cfg(feature = "cuda")]
+fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
+    use crate::engine::gpu::Gpu;
+
+    let cache = crate::data::cache_dir().ok().map(|folder| folder.join("kernels"));
+    let gpu =
+        if let Device::Cuda(number) = device { Gpu::cuda(number, cache) } else { Gpu::simulator(cache) };
+    Ok(Box::new(gpu?))
+}
+
+#[cfg(not(feature = "cuda"))]
+fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
+    Err(usage(format!(
         "`device` is {device}, and this flextrain was built without the GPU engine; install it again with \
          `cargo install --locked --path . --features cuda`, or give --device cpu"
-    ))
+    )))
 }
 
 /// Says how so many bytes exceed the engine's own free memory, if they do.

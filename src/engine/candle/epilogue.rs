@@ -48,7 +48,7 @@ pub fn reduce(stored: &QTensor, reduction: Reduction) -> Result<ChannelSums> {
 
 /// Takes a kernel's `result` through each step of the epilogue.
 pub fn finish(result: Tensor, epilogue: &Epilogue) -> Result<KernelOutput> {
-    epilogue.check()?;
+    epilogue.check([1, 1, 1, result.elem_count()])?;
     let mut x = result.to_dtype(DType::F32)?;
     if let Some(bias) = epilogue.bias {
         x = (per_channel(bias, &x)? + x)?;

@@ -13,7 +13,9 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Result, bail, ensure};
 
 use self::gaps::{gap, largest, same, sum_gap};
-use super::{Call, ChannelSums, Engine, Epilogue, KernelOutput, Measure, Op, Output, QTensor, Reading};
+use super::{
+    Call, ChannelSums, Engine, Epilogue, KernelOutput, Measure, Op, Output, Pending, QTensor, Reading,
+};
 use crate::format::Format;
 use crate::quant::StoreRequest;
 
@@ -82,11 +84,12 @@ impl<'a> Compared<'a> {
         }
         if let Op::ChannelSums { x, reduction } = op {
             let [actual, expected] =
-                [&actual, &expected].map(|output| output.sums.as_ref().map(|sums| &*sums.0));
+                [&actual, &expected].map(|output| output.sums.as_ref().map(|sums| &**sums.on_host()));
             self.compare_sums(x, reduction.factor(), actual, expected)?;
         }
         let is_exact = matches!(op, Op::Measure(Measure::SumOfSquares(x)) if x.format.is_flex());
-        match [&actual, &expected].map(|output| output.measured.as_ref().map(|measured| &measured.0)) {
+        let reading = |output: &Output| output.measured.clone().map(Pending::into_reading).transpose();
+        match [reading(&actual)?, reading(&expected)?].each_ref() {
             [Some(Reading::Floats(actual)), Some(Reading::Floats(expected))] if !is_exact => {
                 let bound = expected.iter().copied().filter(|sum| sum.is_finite()).fold(0.0, f64::max);
                 self.record(op.name(), sum_gap(actual, expected, bound))?;

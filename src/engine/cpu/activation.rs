@@ -8,33 +8,13 @@ use std::f32::consts::LOG2_E;
 
 use super::simd::{Simd, Wide};
 use crate::engine::Activation;
-use crate::engine::activation::{GELU_TANH_CUBIC, GELU_TANH_LINEAR, NORMAL_DENSITY_AT_ZERO};
+use crate::engine::activation::{
+    EXP_FACTORIALS, GELU_TANH_CUBIC, GELU_TANH_LINEAR, LEAST_EXP_ARGUMENT, LN_2_HIGH, LN_2_LOW,
+    NORMAL_DENSITY_AT_ZERO, TAIL_POLYNOMIAL, TAIL_SCALE, TANH_SATURATION,
+};
 
-/// The leading bits of ln 2, few enough that their multiples are exact.
-const LN_2_HIGH: f32 = 355.0 / 512.0;
-const LN_2_LOW: f32 = (std::f64::consts::LN_2 - LN_2_HIGH as f64) as f32;
 /// Where a float32's exponent field begins.
 const MANTISSA_BITS: u32 = 23;
-/// From here on, tanh is 1 in float32.
-const TANH_SATURATION: f32 = 10.0;
-/// A little below this, e^x is no longer a normal float32.
-const LEAST_EXP_ARGUMENT: f32 = -87.0;
-
-/// The normal distribution's tail is Φ(−|x|) = e^(−x²/2) · t · P(t), with t = 1 / (1 + `TAIL_SCALE` · |x|).
-const TAIL_SCALE: f32 = 0.25;
-/// P, from its highest power down. It is a minimax fit, with a relative error of 6e-8 for |x| up to 13.3,
-/// beyond which e^(−x²/2) is taken as zero.
-const TAIL_POLYNOMIAL: [f32; 9] = [
-    0.026534062,
-    -0.15681928,
-    0.3045761,
-    -0.2156844,
-    0.20878866,
-    0.02983502,
-    0.10456841,
-    0.09839649,
-    0.099804915,
-];
 
 /// e^x as `power` · (1 + `fraction`), where `power` is a power of two.
 struct Exponential<S: Simd> {
@@ -49,8 +29,8 @@ impl<S: Simd> Exponential<S> {
         let simd = x.simd;
         let exponent = (x * Wide::splat(simd, LOG2_E)).round_even();
         let remainder = x - exponent * Wide::splat(simd, LN_2_HIGH) - exponent * Wide::splat(simd, LN_2_LOW);
-        let mut series = Wide::splat(simd, 1.0 / 40320.0);
-        for factorial in [5040.0, 720.0, 120.0, 24.0, 6.0, 2.0] {
+        let mut series = Wide::splat(simd, 1.0 / EXP_FACTORIALS[0]);
+        for factorial in &EXP_FACTORIALS[1..] {
             series = series.mul_add(remainder, Wide::splat(simd, 1.0 / factorial));
         }
         let exponent_field = exponent.to_int().shift_left(Wide::bits(simd, MANTISSA_BITS));

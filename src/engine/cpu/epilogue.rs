@@ -1,11 +1,12 @@
 //! An epilogue as the tasks of a kernel share it, and what they report. `stages.rs` runs it.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use super::channel_sums::ExactTotals;
 use super::float_sums::Forest;
-use super::round::{ExtremeBits, Path, Rounder};
+use super::round::{Path, Rounder};
 use super::source::{Codes, PerChannel, Source};
+use crate::engine::extremes::ExtremeBits;
 use crate::engine::{Activation, Epilogue, QTensor};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, StoreReport, StoreRequest};
@@ -28,13 +29,8 @@ pub struct PreparedEpilogue<'a> {
 
 impl<'a> PreparedEpilogue<'a> {
     pub fn new(epilogue: &Epilogue<'a>, shape @ [.., channels]: [usize; 4]) -> Result<Self> {
-        epilogue.check()?;
+        epilogue.check(shape)?;
         let len = shape.iter().product();
-        let operands = [epilogue.add, epilogue.activated(), epilogue.reduction_factor()];
-        ensure!(
-            operands.iter().flatten().all(|operand| operand.len() == len),
-            "an operand is not of shape {shape:?}"
-        );
         let store = &epilogue.store;
         Ok(Self {
             bias: epilogue.bias.map(PerChannel::new),

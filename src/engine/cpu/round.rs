@@ -2,6 +2,7 @@
 
 use super::simd::{MAX_LANES, Simd, Wide};
 use super::source::BF16_SHIFT;
+use crate::engine::extremes::ExtremeBits;
 use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
 use crate::quant::{Counts, StoreRequest};
 
@@ -56,7 +57,7 @@ pub struct Extremes<S: Simd> {
 impl<S: Simd> Extremes<S> {
     #[inline(always)]
     pub fn new(simd: S) -> Self {
-        Self { least: simd.splat(SIGN), greatest: simd.splat(0) }
+        Self { least: simd.splat(ExtremeBits::ZERO.least), greatest: simd.splat(ExtremeBits::ZERO.greatest) }
     }
 
     #[inline(always)]
@@ -78,27 +79,6 @@ impl<S: Simd> Extremes<S> {
             least: least.into_iter().fold(0, u32::max),
             greatest: greatest.into_iter().fold(0, u32::max),
         }
-    }
-}
-
-/// The bits of the least and the greatest of some floats and zero. In both, the greater integer is the more
-/// extreme float.
-#[derive(Clone, Copy)]
-pub struct ExtremeBits {
-    least: u32,
-    greatest: u32,
-}
-
-impl ExtremeBits {
-    pub fn join(self, other: Self) -> Self {
-        Self { least: self.least.max(other.least), greatest: self.greatest.max(other.greatest) }
-    }
-
-    /// The least and the greatest value. A NaN's sign differs between processors, so it must not decide which
-    /// of the two is lost: any NaN takes both.
-    pub fn values(self) -> [f32; 2] {
-        let values = [self.least, self.greatest].map(f32::from_bits);
-        if values.iter().any(|value| value.is_nan()) { [f32::NAN; 2] } else { values }
     }
 }
 

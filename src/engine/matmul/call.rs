@@ -98,20 +98,25 @@ fn chunks(matmul: &MatMul) -> Vec<Range<usize>> {
     chunks
 }
 
-impl<'a> HostMatMul<'a> {
-    pub fn new(matmul: MatMul<'a>) -> Result<Self> {
-        let MatMul { contraction, operands: operands @ [left, right], accumulator, start } = matmul;
-        for (side, operand) in contraction.sides.iter().zip(operands) {
+impl MatMul<'_> {
+    /// How its chunks are summed. It is an error if the operands fit neither the contraction nor the accumulator.
+    pub fn summation(&self) -> Result<Summation> {
+        let shape = self.contraction.shape;
+        for (side, operand) in self.contraction.sides.iter().zip(self.operands) {
             side.axis.check(&operand.values)?;
         }
-        if let Some(start) = start {
-            ensure!(
-                start.shape() == contraction.shape,
-                "the sums' start is not of shape {:?}",
-                contraction.shape
-            );
-        }
-        let summation = accumulator.summation(operands.map(Operand::format)).map_err(usage)?;
+        ensure!(
+            self.start.is_none_or(|start| start.shape() == shape),
+            "the sums' start is not of shape {shape:?}"
+        );
+        self.accumulator.summation(self.operands.map(Operand::format)).map_err(usage)
+    }
+}
+
+impl<'a> HostMatMul<'a> {
+    pub fn new(matmul: MatMul<'a>) -> Result<Self> {
+        let MatMul { contraction, operands: [left, right], start, .. } = matmul;
+        let summation = matmul.summation()?;
         Ok(Self {
             contraction,
             summation,

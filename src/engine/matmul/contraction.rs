@@ -27,7 +27,18 @@ impl Side {
     }
 }
 
+/// Which product a contraction is, as its constructor was told. A GPU finds its runs from this.
+#[derive(Clone, Copy)]
+pub enum Factors {
+    Conv { x: [usize; 4], outputs: usize, window: Window },
+    InputGradient { x: [usize; 4], outputs: usize, window: Window },
+    FilterGradient { x: [usize; 4], outputs: usize, window: Window },
+    Scores { tokens: [usize; 4], heads: usize },
+    WeightedSum { values: [usize; 4], heads: usize, is_transposed: bool },
+}
+
 pub struct Contraction {
+    pub factors: Factors,
     /// The left side and the right.
     pub sides: [Side; 2],
     /// The result's shape. In memory it is batches / groups × rows × groups × columns.
@@ -125,10 +136,11 @@ impl Contraction {
         self.is_causal && column > row
     }
 
-    fn of_groups(sides: [Side; 2], shape: [usize; 4], groups: usize, runs: usize) -> Self {
+    fn of_groups(factors: Factors, sides: [Side; 2], shape: [usize; 4], groups: usize, runs: usize) -> Self {
         let [rows @ .., channels] = shape;
         let rows = rows.iter().product();
         Self {
+            factors,
             sides,
             shape,
             batches: groups,
@@ -158,6 +170,7 @@ impl Contraction {
         );
         let [height, width] = conv.output_size;
         Ok(Self::of_groups(
+            Factors::Conv { x, outputs, window },
             [input, filter],
             [conv.images, height, width, outputs],
             window.groups,
@@ -181,7 +194,13 @@ impl Contraction {
                 Some((tap * conv.group_inputs() + input) * outputs + group * conv.group_outputs())
             },
         );
-        Ok(Self::of_groups([delta, filter], x, window.groups, window.taps()))
+        Ok(Self::of_groups(
+            Factors::InputGradient { x, outputs, window },
+            [delta, filter],
+            x,
+            window.groups,
+            window.taps(),
+        ))
     }
 
     /// The input, of shape `x`, by the delta. Terms go by the delta's row, its column, and the image.
@@ -200,11 +219,17 @@ impl Contraction {
         });
         let [height, width] = window.size;
         let shape = [height, width, conv.group_inputs(), outputs];
-        Ok(Self::of_groups([input, delta], shape, window.groups, conv.output_pixels()))
+        Ok(Self::of_groups(
+            Factors::FilterGradient { x, outputs, window },
+            [input, delta],
+            shape,
+            window.groups,
+            conv.output_pixels(),
+        ))
     }
 
     /// Queries by keys, both of shape `tokens`, which holds nothing but these heads. Terms go by a head's channel.
-    pub fn attention_scores([windows, _, tokens, channels]: [usize; 4], heads: usize) -> Self {
+    pub fn attention_scores(shape @ [windows, _, tokens, channels]: [usize; 4], heads: usize) -> Self {
         let width = channels / heads;
         let side = || {
             Side::new(SummedAxis::along_row([windows, tokens, channels], width), move |batch, token, _| {
@@ -212,6 +237,7 @@ impl Contraction {
             })
         };
         Self {
+            factors: Factors::Scores { tokens: shape, heads },
             sides: [side(), side()],
             shape: [windows, heads, tokens, tokens],
             batches: windows * heads,
@@ -247,6 +273,7 @@ impl Contraction {
             },
         );
         Self {
+            factors: Factors::WeightedSum { values: shape, heads, is_transposed },
             sides: [weights, values],
             shape,
             batches: windows * heads,

@@ -12,7 +12,7 @@
 mod axis;
 mod call;
 mod cast;
-mod contraction;
+pub(super) mod contraction;
 pub(super) mod sums;
 
 pub use axis::{Direction, SummedAxis};

@@ -10,7 +10,7 @@ use crate::quant::SumStatistics;
 pub const LEAST_SUM_EXPONENT: i32 = f32::MIN_EXP - 1;
 
 /// An integer accumulator's start is held to this magnitude, which leaves its exact sum room in 128 bits.
-const LARGEST_INTEGER_START: f64 = power_of_two(100);
+pub const LARGEST_INTEGER_START: f64 = power_of_two(100);
 
 /// What an accumulator holds when it is started at `start`.
 pub fn first_value(summation: Summation, start: f64) -> f64 {

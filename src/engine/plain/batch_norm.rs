@@ -11,7 +11,7 @@ fn times(a: &[f32], b: &[f32]) -> Vec<f32> {
 
 fn mean_and_variance(moments: &Moments) -> (Vec<f32>, Vec<f32>) {
     match moments {
-        Moments::OfBatch { sums, count } => sums.0.moments(*count),
+        Moments::OfBatch { sums, count } => sums.on_host().moments(*count),
         Moments::Given { mean, variance } => (mean.to_vec(), variance.to_vec()),
     }
 }
@@ -28,7 +28,7 @@ fn batch_of(moments: &Moments) -> Result<(&ChannelSums, usize)> {
     let Moments::OfBatch { sums, count } = moments else {
         bail!("training needs the batch's own statistics")
     };
-    Ok((&sums.0, *count))
+    Ok((sums.on_host(), *count))
 }
 
 /// Σ δ · (x − mean) for each channel. `sums` are Σδ and Σ δ · x.
@@ -63,7 +63,8 @@ pub fn forward(norm: BatchNorm) -> Affine {
 
 /// With x̂ the normalized input, dx = gain · (δ − mean(δ) − x̂ · mean(δ · x̂)). Returns the gain, and the other
 /// terms, which are an affine function of x.
-pub fn backward(norm: BatchNorm, Sums(sums): &Sums) -> Result<(QTensor, Affine)> {
+pub fn backward(norm: BatchNorm, sums: &Sums) -> Result<(QTensor, Affine)> {
+    let sums = sums.on_host();
     let (_, count) = batch_of(norm.moments)?;
     let (mean, inverse_deviations) = mean_and_inverse_deviation(norm.moments, norm.epsilon);
     let gain = times(&norm.gamma.to_vec(), &inverse_deviations);
@@ -89,18 +90,18 @@ fn running_average(running: &QTensor, batch: &[f32], factor: f64, momentum: f32)
 fn values_of(vector: &ChannelVector) -> Result<Vec<f32>> {
     Ok(match vector {
         ChannelVector::Given(x) => x.to_vec(),
-        ChannelVector::Values(Sums(sums)) => sums.values(),
-        ChannelVector::Products(Sums(sums)) => sums.products(),
-        ChannelVector::NormalizedProducts { sums: Sums(sums), moments, epsilon } => {
-            times(&centred_products(sums, moments)?, &mean_and_inverse_deviation(moments, *epsilon).1)
-        }
+        ChannelVector::Values(sums) => sums.on_host().values(),
+        ChannelVector::Products(sums) => sums.on_host().products(),
+        ChannelVector::NormalizedProducts { sums, moments, epsilon } => times(
+            &centred_products(sums.on_host(), moments)?,
+            &mean_and_inverse_deviation(moments, *epsilon).1,
+        ),
         ChannelVector::RunningMean { running, batch, momentum } => {
             running_average(running, &mean_and_variance(batch).0, 1.0, *momentum)
         }
         ChannelVector::RunningVariance { running, batch, momentum } => {
             let (_, count) = batch_of(batch)?;
-            let unbiasing = count as f64 / (count.max(2) - 1) as f64;
-            running_average(running, &mean_and_variance(batch).1, unbiasing, *momentum)
+            running_average(running, &mean_and_variance(batch).1, Moments::unbiasing(count), *momentum)
         }
     })
 }

@@ -11,16 +11,25 @@ fn strided(x: &QTensor, shape: [usize; 4], strides: [usize; 4]) -> QTensor {
     x.gather(shape, rows.flat_map(|start| along(3, start)).map(Some))
 }
 
-pub fn permute(x: &QTensor, axes: [usize; 4]) -> QTensor {
-    let shape @ [_, height, width, channels] = x.shape();
+pub fn permuted_strides(x: &QTensor, axes: [usize; 4]) -> [usize; 4] {
+    let [_, height, width, channels] = x.shape();
     let strides = [height * width * channels, width * channels, channels, 1];
-    strided(x, axes.map(|axis| shape[axis]), axes.map(|axis| strides[axis]))
+    axes.map(|axis| strides[axis])
+}
+
+pub fn permute(x: &QTensor, axes: [usize; 4]) -> QTensor {
+    strided(x, axes.map(|axis| x.shape()[axis]), permuted_strides(x, axes))
+}
+
+pub fn repeated_strides(x: &QTensor) -> Result<[usize; 4]> {
+    let [images, .., channels] = x.shape();
+    ensure!(x.len() == images * channels, "a tensor of {:?} has more than one pixel to repeat", x.shape());
+    Ok([channels, 0, 0, 1])
 }
 
 pub fn repeat(x: &QTensor, [height, width]: [usize; 2]) -> Result<QTensor> {
     let [images, .., channels] = x.shape();
-    ensure!(x.len() == images * channels, "a tensor of {:?} has more than one pixel to repeat", x.shape());
-    Ok(strided(x, [images, height, width, channels], [channels, 0, 0, 1]))
+    Ok(strided(x, [images, height, width, channels], repeated_strides(x)?))
 }
 
 #[cfg(test)]

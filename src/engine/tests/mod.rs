@@ -79,9 +79,13 @@ impl dyn Engine + '_ {
     }
 }
 
-/// The tuned engine on every instruction set that this machine has.
+/// The tuned engine on every instruction set that this machine has, and the GPU engine if it is built.
 pub fn tuned() -> Vec<Box<dyn Engine>> {
-    Isa::ALL.into_iter().filter_map(cpu::engine).collect()
+    let engines = Isa::ALL.into_iter().filter_map(cpu::engine);
+    #[cfg(feature = "cuda")]
+    let engines = engines
+        .chain([Box::new(super::gpu::tests::twin::Twin::new(super::gpu::tests::twin::simulator(3))) as _]);
+    engines.collect()
 }
 
 pub fn all_engines() -> Vec<Box<dyn Engine>> {

@@ -46,15 +46,10 @@ impl ConvShape {
         [height, width, self.input_channels, self.output_channels]
     }
 
-    /// If the window covers the whole input exactly, without padding or gaps, this is a linear layer. The same
-    /// memory is then described as one pixel of many channels under a 1×1 window.
+    /// A linear layer's memory is described as one pixel of many channels under a 1×1 window.
     pub fn flatten_linear(self) -> Self {
         let window = self.window;
-        let is_linear = self.output_size == [1, 1]
-            && window.pad == [0, 0]
-            && window.size == self.input_size
-            && [window.extent(0), window.extent(1)] == self.input_size;
-        if !is_linear {
+        if !window.is_linear(self.input_size, self.output_size) {
             return self;
         }
         let input_channels = window.taps() * self.input_channels;

@@ -1,0 +1,364 @@
+//! Exact products of mantissas, on the int8 tensor cores.
+//!
+//! A mantissa is 256 times a signed byte, plus an unsigned byte. The four products of bytes go into three int32 sums, which
+//! hold [`MOST_TERMS`] of any operands, and are joined in int64. A mantissa of up to 8 bits is one signed byte.
+
+use cubecl::prelude::*;
+
+use super::block::Block;
+use super::exact::bits;
+use super::patches::NOWHERE;
+use super::product::{Drain, Operand, Product, Share, Tile};
+use super::ptx::*;
+use super::record::record;
+use super::sink::paired;
+use super::source::{OCTET, empty_words};
+
+/// The most terms in a slice.
+pub const MOST_TERMS: usize = 1 << 15;
+/// The terms of one instruction, whose result has 16 rows and 8 columns.
+const MMA_TERMS: u32 = 32;
+/// So many steps lie in shared memory: one is multiplied while the others arrive.
+const STAGES: u32 = 4;
+const STEPS_AHEAD: u32 = STAGES - 1;
+const COPIES_LEFT: u32 = STAGES - 2;
+
+const LOW_BYTES: u32 = 0x6420;
+const HIGH_BYTES: u32 = 0x7531;
+
+/// A staged row of so many mantissas, with padding that keeps eight rows out of each other's banks.
+fn row_bytes(mantissas: u32) -> u32 {
+    2 * mantissas + 16
+}
+
+impl Tile {
+    /// The warps' parts of a tile are as square as can be.
+    fn warps_across(self) -> u32 {
+        let fits = |&across: &u32| self.width >= 8 * across && self.height >= 16 * (WARPS / across);
+        let lines = |&across: &u32| self.width / across + self.height / (WARPS / across);
+        [1, 2, 4, 8].into_iter().filter(fits).min_by_key(lines).unwrap_or(1)
+    }
+
+    /// How many instructions' results lie down a warp's part, and across it.
+    fn pieces_down(self) -> usize {
+        (self.height / (WARPS / self.warps_across()) / 16) as usize
+    }
+
+    fn pieces_across(self) -> usize {
+        (self.width / self.warps_across() / 8) as usize
+    }
+
+    fn pieces(self) -> usize {
+        self.pieces_down() * self.pieces_across()
+    }
+
+    /// The room for a step of so many lines, whichever way they lie.
+    fn operand_bytes(self, lines: u32) -> u32 {
+        (lines * row_bytes(self.depth)).max(self.depth * row_bytes(lines))
+    }
+
+    fn stage_bytes(self) -> u32 {
+        self.operand_bytes(self.height) + self.operand_bytes(self.width)
+    }
+
+    /// The shared memory of a block that takes so many steps in all.
+    pub fn integer_bytes(self, steps: u32) -> u32 {
+        self.sums_bytes() + steps.min(STAGES) * self.stage_bytes()
+    }
+}
+
+record! {
+    IntegerProduct {
+        varying {
+            product: Product,
+        }
+        fixed {
+            /// Those of each tile of each slice.
+            steps: u32,
+        }
+    }
+}
+
+/// Where a line's term lies in a staged operand.
+#[cube]
+fn staged_offset(
+    operand: &Operand,
+    line: u32,
+    term: u32,
+    #[comptime] lines: u32,
+    #[comptime] depth: u32,
+) -> u32 {
+    select(
+        operand.lines_are_pixels,
+        line * comptime!(row_bytes(depth)) + term * 2,
+        term * comptime!(row_bytes(lines)) + line * 2,
+    )
+}
+
+/// Starts copying one step of an operand to shared memory.
+#[cube]
+fn stage(
+    operand: &Operand,
+    start: u32,
+    first_line: u32,
+    first_term: u32,
+    staged: u32,
+    #[comptime] lines: u32,
+    #[comptime] depth: u32,
+) {
+    let octets = comptime!(lines * depth / 8);
+    for turn in 0..comptime!(octets.div_ceil(THREADS)) {
+        let index = turn * THREADS + UNIT_POS_X;
+        if index < octets {
+            let octet = operand.octet(index, first_line, first_term, lines, depth);
+            let target = staged + staged_offset(operand, octet.line, octet.term, lines, depth);
+            if operand.patches.has_octets {
+                let position = operand.patches.locate(start, octet.pixel, octet.feature);
+                let count =
+                    select(position == NOWHERE, 0u32, operand.patches.unmasked(octet.pixel, octet.feature));
+                let source =
+                    element(operand.source.address, select(position == NOWHERE, 0u32, position), 2u64);
+                start_copy(target, source, 2 * count);
+            } else {
+                let mut mantissas = empty_words(OCTET);
+                operand.gather(start, &octet, &mut mantissas);
+                let pairs = paired(&mantissas);
+                share_words(target, pairs[0usize], pairs[1usize], pairs[2usize], pairs[3usize]);
+            }
+        }
+    }
+}
+
+/// This thread's 8 of the 32 terms from `term` on, in the line `line + lane / 4`.
+#[cube]
+fn load_terms(
+    operand: &Operand,
+    staged: u32,
+    line: u32,
+    term: u32,
+    #[comptime] lines: u32,
+    #[comptime] depth: u32,
+) -> Words {
+    let lane = warp_lane();
+    if operand.lines_are_pixels {
+        load_matrices(staged + staged_offset(operand, line + lane % 8, term + lane / 8 * 8, lines, depth))
+    } else {
+        load_transposed(staged + staged_offset(operand, line, term + lane, lines, depth))
+    }
+}
+
+#[cube]
+fn bytes_of_rows(top: Words, bottom: Words, which: u32) -> Words {
+    let mut bytes = Words::empty();
+    bytes.insert(0usize, permute(top.extract(0usize), top.extract(1usize), which));
+    bytes.insert(1usize, permute(bottom.extract(0usize), bottom.extract(1usize), which));
+    bytes.insert(2usize, permute(top.extract(2usize), top.extract(3usize), which));
+    bytes.insert(3usize, permute(bottom.extract(2usize), bottom.extract(3usize), which));
+    bytes
+}
+
+#[cube]
+fn bytes_of_column(column: Words, which: u32) -> Pair {
+    let mut bytes = Pair::empty();
+    bytes.insert(0usize, permute(column.extract(0usize), column.extract(1usize), which));
+    bytes.insert(1usize, permute(column.extract(2usize), column.extract(3usize), which));
+    bytes
+}
+
+/// A warp's sums. Of each piece, a thread has two neighbours in the row `lane / 4`, and the two that lie 8 rows below.
+#[derive(CubeType)]
+struct WarpSums {
+    /// Of the two signed bytes, of one signed and one unsigned, and of the two unsigned.
+    high: Array<Words>,
+    middle: Array<Words>,
+    low: Array<Words>,
+    #[cube(comptime)]
+    tile: Tile,
+}
+
+#[cube]
+impl WarpSums {
+    fn new(#[comptime] tile: Tile) -> WarpSums {
+        let pieces = comptime!(tile.pieces());
+        let mut sums =
+            WarpSums { high: Array::new(pieces), middle: Array::new(pieces), low: Array::new(pieces), tile };
+        sums.clear();
+        sums
+    }
+
+    fn clear(&mut self) {
+        for piece in 0..comptime!(self.tile.pieces()) {
+            self.high[piece] = Words::new(0u32);
+            self.middle[piece] = Words::new(0u32);
+            self.low[piece] = Words::new(0u32);
+        }
+    }
+
+    /// The first row in the tile of a row of pieces.
+    fn row(&self, down: usize) -> u32 {
+        let warp_row = warp() / comptime!(self.tile.warps_across());
+        (warp_row * comptime!(self.tile.pieces_down() as u32) + down as u32) * 16
+    }
+
+    fn column(&self, across: usize) -> u32 {
+        let warp_column = warp() % comptime!(self.tile.warps_across());
+        (warp_column * comptime!(self.tile.pieces_across() as u32) + across as u32) * 8
+    }
+
+    /// Adds the 32 terms from `term` on of the step at `staged`.
+    fn include(&mut self, product: &Product, staged: u32, term: u32) {
+        let tile = comptime!(self.tile);
+        let pieces_across = comptime!(tile.pieces_across());
+        let staged_right = staged + comptime!(tile.operand_bytes(tile.height));
+        let mut right_signed = Array::<Pair>::new(pieces_across);
+        let mut right_unsigned = Array::<Pair>::new(pieces_across);
+        for across in 0..pieces_across {
+            let column =
+                load_terms(&product.right, staged_right, self.column(across), term, tile.width, tile.depth);
+            right_signed[across] =
+                bytes_of_column(column, select(product.right.is_wide, HIGH_BYTES, LOW_BYTES));
+            right_unsigned[across] = bytes_of_column(column, LOW_BYTES);
+        }
+        for down in 0..comptime!(tile.pieces_down()) {
+            let top = load_terms(&product.left, staged, self.row(down), term, tile.height, tile.depth);
+            let bottom = load_terms(&product.left, staged, self.row(down) + 8, term, tile.height, tile.depth);
+            let left_signed = bytes_of_rows(top, bottom, select(product.left.is_wide, HIGH_BYTES, LOW_BYTES));
+            let left_unsigned = bytes_of_rows(top, bottom, LOW_BYTES);
+            for across in 0..pieces_across {
+                let piece = down * pieces_across + across;
+                self.high[piece] = mma(left_signed, right_signed[across], self.high[piece], "s8.s8");
+                if product.right.is_wide {
+                    self.middle[piece] =
+                        mma(left_signed, right_unsigned[across], self.middle[piece], "s8.u8");
+                }
+            }
+            if product.left.is_wide {
+                for across in 0..pieces_across {
+                    let piece = down * pieces_across + across;
+                    if product.right.is_wide {
+                        self.low[piece] =
+                            mma(left_unsigned, right_unsigned[across], self.low[piece], "u8.u8");
+                    }
+                    self.middle[piece] =
+                        mma(left_unsigned, right_signed[across], self.middle[piece], "u8.s8");
+                }
+            }
+        }
+    }
+
+    fn total(&self, product: &Product, piece: usize, #[comptime] index: usize) -> i64 {
+        let left_weight = select(product.left.is_wide, 256i32, 1i32);
+        let right_weight = select(product.right.is_wide, 256i32, 1i32);
+        let low = (self.low[piece].extract(index) as i32) as i64;
+        let lower =
+            wide_mul_add(self.middle[piece].extract(index) as i32, left_weight.min(right_weight), low);
+        wide_mul_add(self.high[piece].extract(index) as i32, left_weight * right_weight, lower)
+    }
+
+    /// Puts the finished sums of the block's `index`th tile among the partial sums, or as floats at `shared`.
+    fn hand_over(&self, product: &Product, share: &Share, index: u32, shared: u32) {
+        let pieces_across = comptime!(self.tile.pieces_across());
+        for piece in 0..comptime!(self.tile.pieces()) {
+            #[unroll]
+            for half in 0..2usize {
+                let row = self.row(piece / pieces_across) + warp_lane() / 4 + comptime!(8 * half as u32);
+                let column = self.column(piece % pieces_across) + warp_lane() % 4 * 2;
+                let first = self.total(product, piece, comptime!(2 * half));
+                let second = self.total(product, piece, comptime!(2 * half + 1));
+                if product.is_partial {
+                    let row = product.first_row(share, index) + row;
+                    store_partial_sums(
+                        product,
+                        share,
+                        row,
+                        share.first_column + column,
+                        first as u64,
+                        second as u64,
+                    );
+                } else {
+                    let address = shared + row * comptime!(self.tile.sums_pitch()) + column * 4;
+                    share_pair(address, bits(first as f32), bits(second as f32));
+                }
+            }
+        }
+    }
+}
+
+#[cube]
+fn store_partial_sums(product: &Product, share: &Share, row: u32, column: u32, first: u64, second: u64) {
+    let address = product.partial_sum(share, row, column, 8u64);
+    if address != 0u64 {
+        if product.result.has_octets {
+            store_words(
+                address,
+                first as u32,
+                (first >> 32u64) as u32,
+                second as u32,
+                (second >> 32u64) as u32,
+            );
+        } else {
+            store_u64(address, first);
+            if column + 1 < product.result.features {
+                store_u64(address + 8u64, second);
+            }
+        }
+    }
+}
+
+#[cube]
+impl IntegerProduct {
+    /// Steps are counted through all the block's tiles.
+    fn stage(&self, share: &Share, step: u32, staged: u32, #[comptime] tile: Tile) {
+        let product = &self.product;
+        let first_row = product.first_row(share, step / self.steps);
+        let first_term = (share.slice * self.steps + step % self.steps) * tile.depth;
+        let staged_right = staged + comptime!(tile.operand_bytes(tile.height));
+        stage(&product.left, share.left_start, first_row, first_term, staged, tile.height, tile.depth);
+        stage(
+            &product.right,
+            share.right_start,
+            share.first_column,
+            first_term,
+            staged_right,
+            tile.width,
+            tile.depth,
+        );
+    }
+
+    pub fn run(&self, block: &Block, #[comptime] tile: Tile) {
+        let product = &self.product;
+        let share = product.share(block, tile);
+        let stages = block.shared + comptime!(tile.sums_bytes());
+        let stage_bytes = comptime!(tile.stage_bytes());
+        let all_steps = product.tiles * self.steps;
+        let mut drain = Drain::new(product, &share, tile);
+        let mut sums = WarpSums::new(tile);
+        let mut ahead = 0u32;
+        while ahead < all_steps + STEPS_AHEAD {
+            if ahead >= STEPS_AHEAD {
+                wait_for_copies(COPIES_LEFT);
+                sync_cube();
+            }
+            if ahead < all_steps {
+                self.stage(&share, ahead, stages + ahead % STAGES * stage_bytes, tile);
+            }
+            commit_copies();
+            if ahead >= STEPS_AHEAD {
+                let step = ahead - STEPS_AHEAD;
+                for part in 0..comptime!(tile.depth / MMA_TERMS) {
+                    sums.include(product, stages + step % STAGES * stage_bytes, part * MMA_TERMS);
+                }
+                if step % self.steps == self.steps - 1 {
+                    sums.hand_over(product, &share, step / self.steps, block.shared);
+                    sums.clear();
+                    if !product.is_partial {
+                        sync_cube();
+                        drain.write(product, &share, step / self.steps, block.shared);
+                    }
+                }
+            }
+            ahead += 1;
+        }
+        drain.finish(product, &share, block);
+    }
+}

@@ -1,0 +1,103 @@
+//! Rounding to a format's codes, step for step as `cpu/round.rs` does.
+
+use cubecl::prelude::*;
+
+use super::exact::*;
+use super::record::{is, record, tags};
+use crate::format::NOISE_MULTIPLIERS;
+
+const FIRST_MULTIPLIER: u32 = NOISE_MULTIPLIERS[0];
+const SECOND_MULTIPLIER: u32 = NOISE_MULTIPLIERS[1];
+const NOISE_CELL: f32 = 1.0 / (1 << 23) as f32;
+const HALF_NOISE_CELL: f32 = NOISE_CELL / 2.0;
+const HIGHEST_BINADE: f32 = f32::from_bits(254 << 23);
+/// Adding this rounds a small number to an integer, and leaves it in the low bits.
+const ROUNDING_BIAS: f32 = (3 << 22) as f32;
+const ROUNDING_BIAS_BITS: u32 = ROUNDING_BIAS.to_bits();
+
+tags!(NEAREST, TOWARD_ZERO, STOCHASTIC);
+
+/// As [`crate::format::noise`].
+#[cube]
+pub fn noise(key: u64, position: u32) -> f32 {
+    let mut hash = position + key as u32;
+    hash = ((hash ^ (hash >> 16u32)) * FIRST_MULTIPLIER) ^ (key >> 32u64) as u32;
+    hash = (hash ^ (hash >> 15u32)) * SECOND_MULTIPLIER;
+    let cell = (hash ^ (hash >> 15u32)) >> 9u32;
+    mul_add(cell as f32, NOISE_CELL, HALF_NOISE_CELL)
+}
+
+record! {
+    /// A [`Grid`](crate::format::Grid) in float32, and a way of rounding to it.
+    Rounder {
+        varying {
+            noise_key: u64,
+        }
+        fixed {
+            rounding: u32,
+            /// The least and the greatest finite code.
+            lowest: f32,
+            highest: f32,
+            /// The ends of `Grid::range`.
+            range_start: f32,
+            range_end: f32,
+            /// Without binades, the codes are the integers.
+            has_binades: bool,
+            smallest_normal: f32,
+            half_codes_per_binade: f32,
+            /// The spacing of the codes from 1 to 2.
+            spacing: f32,
+            /// Whether a code beyond the range becomes `overflow`, which is infinity or NaN.
+            overflows: bool,
+            overflow: f32,
+        }
+    }
+}
+
+#[cube]
+impl Rounder {
+    fn round_to_integer(&self, steps: f32, position: u32) -> f32 {
+        let mut whole = truncate(steps);
+        if is(self.rounding, NEAREST) {
+            whole = round_even(steps);
+        } else if is(self.rounding, STOCHASTIC) {
+            let fraction = times_sign_of(minus(steps, whole), steps);
+            let away_from_zero = plus(whole, times_sign_of(1.0f32, steps));
+            whole = select(noise(self.noise_key, position) < fraction, away_from_zero, whole);
+        }
+        whole
+    }
+
+    /// The code of `x`, which is in units of the scale, if the range had no end.
+    pub fn round_unbounded(&self, x: f32, position: u32) -> f32 {
+        if self.has_binades {
+            let binade = lesser(greater(from_bits(bits(x) & EXPONENT), self.smallest_normal), HIGHEST_BINADE);
+            // Inverting the exponent field of 2^e gives 2^(1 − e), which is always a normal number.
+            let twice_inverse = from_bits(bits(binade) ^ EXPONENT);
+            let steps = times(times(x, twice_inverse), self.half_codes_per_binade);
+            times(times(self.round_to_integer(steps, position), self.spacing), binade)
+        } else {
+            self.round_to_integer(x, position)
+        }
+    }
+
+    /// The code to store, for a `value` that became `rounded`. NaN passes through.
+    pub fn bound(&self, value: f32, rounded: f32) -> f32 {
+        let mut code = lesser(self.highest, greater(self.lowest, rounded));
+        if self.overflows {
+            let mut is_beyond = self.highest < magnitude(rounded);
+            // Rounding toward zero never turns a finite value into an infinite one.
+            if is(self.rounding, TOWARD_ZERO) {
+                is_beyond = bits(magnitude(value)) == EXPONENT;
+            }
+            code = select(is_beyond, times(code, self.overflow), code);
+        }
+        code
+    }
+
+    /// The two's complement of the mantissa that is nearest to `x`, for a flex format of up to 16 bits.
+    pub fn nearest_mantissa(&self, x: f32) -> u32 {
+        let clamped = lesser_number(greater_number(x, self.lowest), self.highest);
+        bits(plus(clamped, ROUNDING_BIAS)) - ROUNDING_BIAS_BITS
+    }
+}

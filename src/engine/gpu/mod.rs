@@ -1,0 +1,157 @@
+//! The GPU engine. It gives the tuned CPU engine's bytes. `docs/gpu.md` follows a step through it.
+//!
+//! ```text
+//! op --plan--> jobs --schedule--> levels --programs--> launches --launcher--> a device
+//!                                             |
+//!                                  kernels --compile
+//! ```
+
+mod check;
+mod compile;
+mod device;
+mod kernels;
+mod launcher;
+mod memory;
+mod plan;
+mod programs;
+mod queue;
+mod results;
+mod schedule;
+#[cfg(test)]
+pub mod tests;
+mod timeline;
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+
+use self::compile::Compiler;
+use self::device::{Cuda, Device, Simulator};
+use self::memory::Region;
+use self::plan::Planner;
+use self::programs::MOST_FUSED_JOBS;
+use self::queue::{Queue, Received};
+use self::results::{DeviceCodes, DeviceSums, Measurement, contents};
+use super::output::Awaited;
+use super::{Call, DeviceActivity, Engine, HostTensor, Output, Pending, QTensor, Reading};
+use crate::quant::StoreRequest;
+
+/// The simulator cuts jobs as a chip of this size would. More blocks would only be slower.
+const SIMULATED_MULTIPROCESSORS: usize = 2;
+
+pub struct Gpu {
+    description: String,
+    planner: Mutex<Planner>,
+}
+
+impl Gpu {
+    /// Compiled kernels are kept in `cache`.
+    fn on(device: impl Device + 'static, cache: Option<PathBuf>) -> Result<Self> {
+        let compiler = Compiler::new(device.chip().target, cache)?;
+        let description = device.chip().description.clone();
+        Ok(Self { description, planner: Planner::new(Queue::new(Box::new(device), compiler)).into() })
+    }
+
+    /// The GPU with this number, once it has passed a short check against the CPU.
+    pub fn cuda(number: usize, cache: Option<PathBuf>) -> Result<Self> {
+        let gpu = Self::on(Cuda::open(number)?, cache)?;
+        check::check_once(&gpu, number)?;
+        Ok(gpu)
+    }
+
+    pub fn simulator(cache: Option<PathBuf>) -> Result<Self> {
+        Self::on(Simulator::new(SIMULATED_MULTIPROCESSORS), cache)
+    }
+
+    fn planner(&self) -> MutexGuard<'_, Planner> {
+        self.planner.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Where a result lies, unless the host has it.
+fn region_of(result: &Pending) -> Result<Option<&Region>> {
+    Ok(match &result.0 {
+        Awaited::Ready(_) => None,
+        Awaited::Tensor(tensor) => {
+            tensor.handle().map(contents::<DeviceCodes>).transpose()?.map(|codes| &*codes.region)
+        }
+        Awaited::Sums(sums) => {
+            sums.handle().map(contents::<DeviceSums>).transpose()?.map(|sums| &*sums.region)
+        }
+        Awaited::OnDevice(handle) => Some(&contents::<Measurement>(handle)?.region),
+    })
+}
+
+fn decode(result: &Pending, received: &Received) -> Result<Reading> {
+    Ok(match &result.0 {
+        Awaited::Tensor(tensor) if let Some(codes) = tensor.handle() => {
+            Reading::Tensor(contents::<DeviceCodes>(codes)?.decode(tensor, received)?)
+        }
+        Awaited::Sums(sums) if let Some(sums) = sums.handle() => {
+            Reading::Sums(Arc::new(contents::<DeviceSums>(sums)?.decode(received)))
+        }
+        Awaited::OnDevice(handle) => contents::<Measurement>(handle)?.decode(received),
+        _ => result.clone().into_reading()?,
+    })
+}
+
+impl Engine for Gpu {
+    fn describe(&self) -> String {
+        self.description.clone()
+    }
+
+    fn free_memory(&self) -> Option<u64> {
+        self.planner().queue.free_memory()
+    }
+
+    fn launch(&self, calls: &[Call]) -> Result<Vec<Output>> {
+        let mut planner = self.planner();
+        // A large batch is a segment of its own. It would keep its neighbours from being fused and replayed.
+        let is_large = calls.len() > MOST_FUSED_JOBS;
+        if is_large {
+            planner.queue.submit()?;
+        }
+        let outputs =
+            calls.iter().map(|(op, epilogue)| planner.plan(*op, epilogue)).collect::<Result<_>>()?;
+        if is_large {
+            planner.queue.submit()?;
+        } else if calls.iter().any(|(_, epilogue)| epilogue.store != StoreRequest::EXACT) {
+            planner.queue.count_store()?;
+        }
+        Ok(outputs)
+    }
+
+    fn upload(&self, tensor: HostTensor) -> Result<QTensor> {
+        self.planner().upload(&tensor)
+    }
+
+    fn upload_pixels(&self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
+        self.planner().upload_pixels(bytes, shape)
+    }
+
+    fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
+        let mut planner = self.planner();
+        let checks = std::mem::take(&mut planner.index_checks);
+        let mut regions = Vec::from_iter(checks.iter().map(|check| &*check.fault));
+        for result in &results {
+            regions.extend(region_of(result)?);
+        }
+        planner.queue.read(&regions, |received| {
+            checks.iter().try_for_each(|check| check.check(received))?;
+            results.iter().map(|result| decode(result, received)).collect()
+        })
+    }
+
+    fn specialize_at_once(&self, is_eager: bool) {
+        self.planner().queue.launcher.programs.is_eager = is_eager;
+    }
+
+    fn time_launches(&self) -> Result<()> {
+        self.planner().queue.start_timing()
+    }
+
+    fn take_activity(&self) -> Option<DeviceActivity> {
+        Some(self.planner().queue.take_activity())
+    }
+}

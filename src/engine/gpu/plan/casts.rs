@@ -1,0 +1,128 @@
+//! The plans of casts to block formats, and of the Hadamard transform.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::planner::{Planner, stored_in};
+use super::store::{rounder, rounding_tag};
+use crate::engine::gpu::kernels::Kind;
+use crate::engine::gpu::kernels::block_formats::{
+    self, BlockMaxima, Cast, Cuts, Hadamard, LARGEST_INPUT, Tiling,
+};
+use crate::engine::gpu::kernels::round::Rounder;
+use crate::engine::gpu::kernels::source::{F32, Source};
+use crate::engine::gpu::memory::Region;
+use crate::engine::gpu::results::{Meaning, Measurement};
+use crate::engine::{BlockCast, Epilogue, Output, QTensor, SummedAxis};
+use crate::format::{BlockFormat, Format, ScaleKind, ScaleRule};
+
+/// How blocks of this height and width cut a tensor that is seen as `axis` says.
+fn tiling(axis: SummedAxis, [height, width]: [usize; 2]) -> Tiling {
+    let cuts = |period: usize, size: usize| Cuts {
+        period: period as u32,
+        size: size as u32,
+        per_period: period.div_ceil(size) as u32,
+    };
+    let across = cuts(axis.segment, width);
+    let blocks_across = (axis.columns / axis.segment) as u32 * across.per_period;
+    Tiling { down: cuts(axis.rows, height), across, columns: axis.columns as u32, blocks_across }
+}
+
+fn scale_kind(format: BlockFormat) -> u32 {
+    match (format.scale, format.scale_rule) {
+        (ScaleKind::E8m0, ScaleRule::Floor) => block_formats::E8M0_FLOOR,
+        (ScaleKind::E8m0, ScaleRule::Rceil) => block_formats::E8M0_RCEIL,
+        (ScaleKind::Float32, _) => block_formats::FLOAT32_SCALE,
+        (ScaleKind::E4m3, _) => block_formats::E4M3_SCALE,
+    }
+}
+
+impl Planner {
+    /// The address of each block's largest magnitude. The largest of all goes into the report.
+    fn block_maxima(
+        &mut self,
+        x: Source,
+        axis: SummedAxis,
+        size @ [height, width]: [usize; 2],
+        report: &Arc<Region>,
+    ) -> Result<u64> {
+        // One thread would take too long over a tile, so its columns' maxima are found first.
+        if height > 1 && width > 1 {
+            let address = self.block_maxima(x, axis, [height, 1], report)?;
+            let of_columns = Source { address, scale: 1.0, is_present: true, carrier: F32 };
+            return self.block_maxima(
+                of_columns,
+                SummedAxis { rows: axis.rows.div_ceil(height), ..axis },
+                [1, width],
+                report,
+            );
+        }
+        let tiling = tiling(axis, size);
+        let blocks = axis.planes * (tiling.down.per_period * tiling.blocks_across) as usize;
+        let maxima = self.allocate_floats(blocks)?;
+        let job = BlockMaxima {
+            x,
+            tiling,
+            output: maxima.address(),
+            report: report.address(),
+            blocks: blocks as u32,
+        };
+        self.add(self.flat(Kind::BlockMaxima, blocks), &job, &[&maxima, report]);
+        Ok(self.input(&maxima))
+    }
+
+    pub(super) fn cast(&mut self, cast: BlockCast) -> Result<Output> {
+        let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum } = cast;
+        axis.check(x)?;
+        let source = self.source(x)?;
+        let size = axis.block_size(format.length, format.breadth);
+        let report = self.allocate_report()?;
+        let tensor_maximum = match whole_maximum {
+            Some(maximum) => self.source(&QTensor::vector(vec![maximum]))?.address,
+            None => report.address() + (LARGEST_INPUT * size_of::<u32>()) as u64,
+        };
+        // The values, and then any elements and scales.
+        let results = (0..if keeps_blocks { 3 } else { 1 }).map(|_| self.allocate_floats(x.len()));
+        let results = results.collect::<Result<Vec<_>>>()?;
+        let [values, elements, scales] =
+            [0, 1, 2].map(|index| results.get(index).map_or(0, |result| result.address()));
+        let job = Cast {
+            x: source,
+            tiling: tiling(axis, size),
+            maxima: self.block_maxima(source, axis, size, &report)?,
+            tensor_maximum,
+            rounder: Rounder {
+                noise_key,
+                rounding: rounding_tag(rounding),
+                ..rounder(format.element.grid())
+            },
+            values,
+            elements,
+            scales,
+            report: report.address(),
+            len: x.len() as u32,
+            scale_kind: scale_kind(format),
+            keeps_blocks,
+        };
+        self.add(self.flat(Kind::Cast, x.len()), &job, &Vec::from_iter(results.iter().chain([&report])));
+        let tensors =
+            results.into_iter().map(|region| stored_in(region, x.shape(), Format::FLOAT32, 0)).collect();
+        Ok(Output { tensors, measured: Measurement::pending(report, Meaning::Cast(x.len())), sums: None })
+    }
+
+    pub(super) fn hadamard(&mut self, x: &QTensor, axis: SummedAxis, epilogue: &Epilogue) -> Result<Output> {
+        axis.check(x)?;
+        let job = Hadamard {
+            x: self.source(x)?,
+            len: x.len() as u32,
+            axis_len: axis.length() as u32,
+            stride: axis.stride() as u32,
+            ..Hadamard::default()
+        };
+        self.store_by(x.shape(), epilogue, self.flat(Kind::Hadamard, x.len()), |store| Hadamard {
+            store,
+            ..job
+        })
+    }
+}

@@ -1,0 +1,218 @@
+//! What every op's plan is made with: its operands' addresses, new memory, and the queue for its jobs.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use foldhash::fast::FixedState;
+
+use super::tiles::{Extent, Tiling};
+use crate::engine::gpu::kernels::Kind;
+use crate::engine::gpu::kernels::block::Sweep;
+use crate::engine::gpu::kernels::moves::Widen;
+use crate::engine::gpu::kernels::ptx::{THREADS, WARP_THREADS};
+use crate::engine::gpu::kernels::record::Field;
+use crate::engine::gpu::kernels::round::Rounder;
+use crate::engine::gpu::kernels::source::{self, Source};
+use crate::engine::gpu::memory::Region;
+use crate::engine::gpu::queue::Queue;
+use crate::engine::gpu::results::{DeviceCodes, IndexCheck, Report, contents};
+use crate::engine::gpu::schedule::Work;
+use crate::engine::{HostTensor, QTensor};
+use crate::format::{Carrier, Format};
+
+/// Kernels count a tensor's values in 32 bits, with room to step past its end.
+pub const MOST_VALUES: usize = 1 << 31;
+/// A thread's sum of mantissas has 32 bits, so it takes at most so many rows.
+pub const MOST_TURNS: usize = 1 << 15;
+
+pub fn tuning(name: &str, default: usize) -> usize {
+    // TUNING
+    static VALUES: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
+        std::env::var("FT_TUNE")
+            .unwrap_or_default()
+            .split(',')
+            .filter_map(|pair| pair.split_once('='))
+            .map(|(k, v)| (k.to_owned(), v.parse().unwrap()))
+            .collect()
+    });
+    VALUES.iter().find(|(key, _)| key == name).map_or(default, |(_, value)| *value)
+}
+
+pub struct Planner {
+    pub queue: Queue,
+    pub multiprocessors: usize,
+    /// Of the op that is being planned.
+    name: &'static str,
+    /// All that its jobs so far read.
+    inputs: Vec<Arc<Region>>,
+    /// Those that the next read is to make.
+    pub index_checks: Vec<IndexCheck>,
+    /// These take longer to work out than to look up.
+    pub(super) tilings: HashMap<Extent, Tiling, FixedState>,
+    pub(super) rounders: Vec<(Format, Rounder)>,
+}
+
+pub fn carrier_tag(format: Format) -> u32 {
+    match format.carrier() {
+        Carrier::I16 => source::I16,
+        Carrier::F16 => source::F16,
+        Carrier::BF16 => source::BF16,
+        Carrier::F32 => source::F32,
+    }
+}
+
+/// How many values a tensor of this shape has. It is an error if kernels cannot count them.
+pub fn checked_len(shape: [usize; 4]) -> Result<usize> {
+    let len = shape.iter().product();
+    ensure!(
+        len < MOST_VALUES,
+        "a tensor of {shape:?} has 2^31 values or more, too many for a GPU; lower `batch_size`"
+    );
+    Ok(len)
+}
+
+/// A tensor that went through no epilogue, whose codes are at most `max_mantissa`.
+pub fn tensor_in(
+    region: Arc<Region>,
+    shape: [usize; 4],
+    format: Format,
+    shift: i32,
+    max_mantissa: f64,
+) -> QTensor {
+    QTensor::on_device(
+        Arc::new(DeviceCodes { region, are_stored: false }),
+        shape,
+        format,
+        shift,
+        max_mantissa,
+    )
+}
+
+/// Such a tensor of float32.
+pub fn floats_in(region: Arc<Region>, shape: [usize; 4]) -> QTensor {
+    tensor_in(region, shape, Format::FLOAT32, 0, f32::MAX.into())
+}
+
+/// A tensor whose Γ is found when it is read.
+pub fn stored_in(region: Arc<Region>, shape: [usize; 4], format: Format, shift: i32) -> QTensor {
+    QTensor::on_device(
+        Arc::new(DeviceCodes { region, are_stored: true }),
+        shape,
+        format,
+        shift,
+        f32::MAX.into(),
+    )
+}
+
+impl Planner {
+    pub fn new(queue: Queue) -> Self {
+        let multiprocessors = tuning("sms", queue.device.chip().multiprocessors);
+        let (inputs, index_checks, tilings, rounders) = Default::default();
+        Self { queue, multiprocessors, name: "", inputs, index_checks, tilings, rounders }
+    }
+
+    /// Plans one op's jobs.
+    pub(super) fn with_op<T>(
+        &mut self,
+        name: &'static str,
+        plan: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.name = name;
+        let planned = plan(self);
+        self.queue.bytes_moved += self.inputs.drain(..).map(|input| input.span.len as u64).sum::<u64>();
+        planned
+    }
+
+    pub fn upload(&mut self, tensor: &HostTensor) -> Result<QTensor> {
+        checked_len(tensor.shape())?;
+        let region = self.queue.upload(tensor.bytes())?;
+        Ok(tensor_in(region, tensor.shape(), tensor.format(), tensor.shift(), tensor.max_mantissa()))
+    }
+
+    pub fn upload_pixels(&mut self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
+        ensure!(bytes.len() == checked_len(shape)?, "{} bytes do not fill {shape:?}", bytes.len());
+        self.with_op("move", |this| {
+            let words = bytes.len().div_ceil(size_of::<u32>());
+            let uploaded = this.queue.upload(bytes)?;
+            let codes = this.allocate(words * size_of::<[i16; 4]>())?;
+            let job = Widen { input: this.input(&uploaded), output: codes.address(), words: words as u32 };
+            this.add(this.flat(Kind::Widen, words), &job, &[&codes]);
+            Ok(tensor_in(codes, shape, Format::FLEX16, 0, u8::MAX.into()))
+        })
+    }
+
+    /// The address of a region that the op's jobs read from now on.
+    pub(super) fn input(&mut self, region: &Arc<Region>) -> u64 {
+        if !self.inputs.iter().any(|input| Arc::ptr_eq(input, region)) {
+            self.inputs.push(region.clone());
+        }
+        region.address()
+    }
+
+    /// The same for a tensor. One that lies on the host is uploaded first.
+    pub(super) fn source(&mut self, tensor: &QTensor) -> Result<Source> {
+        let Some(handle) = tensor.handle() else {
+            let uploaded = self.upload(&HostTensor(tensor.clone()))?;
+            return self.source(&uploaded);
+        };
+        let address = self.input(&contents::<DeviceCodes>(handle)?.region);
+        Ok(Source {
+            address,
+            scale: tensor.scale() as f32,
+            is_present: true,
+            carrier: carrier_tag(tensor.format),
+        })
+    }
+
+    pub(super) fn optional(&mut self, tensor: Option<&QTensor>) -> Result<Source> {
+        tensor.map_or(Ok(Source::default()), |tensor| self.source(tensor))
+    }
+
+    /// Memory for a job to write.
+    pub(super) fn allocate(&mut self, bytes: usize) -> Result<Arc<Region>> {
+        self.queue.bytes_moved += bytes as u64;
+        self.queue.allocate(bytes)
+    }
+
+    pub(super) fn allocate_floats(&mut self, len: usize) -> Result<Arc<Region>> {
+        self.allocate(len * size_of::<f32>())
+    }
+
+    pub(super) fn allocate_report(&mut self) -> Result<Arc<Region>> {
+        self.queue.allocate_zeros(size_of::<Report>())
+    }
+
+    pub(super) fn add(&mut self, work: Work, record: &impl Field, outputs: &[&Arc<Region>]) {
+        self.queue.schedule.add(self.name, work, record, &self.inputs, outputs);
+    }
+
+    /// The blocks that keep the chip's memory busy. A job with more work gives each thread more.
+    pub(super) fn enough_blocks(&self) -> usize {
+        tuning("map", 4) * self.multiprocessors
+    }
+
+    /// A job whose threads share so many independent items.
+    pub(super) fn flat(&self, kind: Kind, items: usize) -> Work {
+        Work {
+            kind,
+            blocks: items.div_ceil(THREADS as usize).clamp(1, 2 * self.enough_blocks()),
+            shared_bytes: 0,
+        }
+    }
+
+    /// A sweep over a matrix, and its blocks.
+    pub(super) fn sweep(&self, rows: usize, width: usize, lanes: usize) -> (Sweep, usize) {
+        let threads_across = (width / lanes).next_power_of_two().min(WARP_THREADS as usize);
+        let blocks_across = (width / lanes).div_ceil(threads_across);
+        let bands = rows.div_ceil(THREADS as usize / threads_across).max(1);
+        let turns = bands.div_ceil((self.enough_blocks() / blocks_across).max(1)).min(MOST_TURNS);
+        let sweep = Sweep {
+            rows: rows as u32,
+            width: width as u32,
+            threads_across: threads_across as u32,
+            blocks_across: blocks_across as u32,
+        };
+        (sweep, blocks_across * bands.div_ceil(turns))
+    }
+}

@@ -1,0 +1,184 @@
+//! All that lies between a job and the device: memory, the schedule, and the points at which work is sent off.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::compile::Compiler;
+use super::device::{Device, Span};
+use super::kernels::Kind;
+use super::kernels::moves::Widen;
+use super::launcher::Launcher;
+use super::memory::{Memory, Region};
+use super::programs::Programs;
+use super::schedule::{Schedule, Work};
+use super::timeline::{TIMELINE_BYTES, Timeline};
+use crate::engine::DeviceActivity;
+use crate::support::memory::MIB;
+
+/// After a read, work is sent off at these counts of stores, and then at each multiple of [`SEGMENT_STORES`]. The first
+/// segments are short, since the device is idle until it gets one.
+const FIRST_CUTS: [usize; 3] = [6, 16, 36];
+const SEGMENT_STORES: usize = 72;
+/// Memory that was not needed for so many reads goes back to the driver.
+const READS_PER_TRIM: u64 = 4096;
+
+pub struct Queue {
+    pub device: Box<dyn Device>,
+    pub schedule: Schedule,
+    pub launcher: Launcher,
+    memory: Memory,
+    stores_since_read: usize,
+    reads: u64,
+    /// Since the last call of `take_activity`.
+    waiting: Duration,
+    pub bytes_moved: u64,
+}
+
+/// The bytes that a read has brought back.
+pub struct Received<'a> {
+    bytes: &'a [u8],
+    /// For each allocation, the address of its first byte that was read, and where that lies in `bytes`.
+    starts: BTreeMap<u64, (u64, usize)>,
+}
+
+impl Received<'_> {
+    pub fn bytes_of(&self, region: &Region) -> &[u8] {
+        let (address, offset) = self.starts[&region.allocation()];
+        &self.bytes[offset + (region.address() - address) as usize..][..region.span.len]
+    }
+}
+
+impl Queue {
+    pub fn new(device: Box<dyn Device>, compiler: Compiler) -> Self {
+        Self {
+            device,
+            schedule: Schedule::default(),
+            launcher: Launcher::new(Programs::new(compiler)),
+            memory: Memory::default(),
+            stores_since_read: 0,
+            reads: 0,
+            waiting: Duration::ZERO,
+            bytes_moved: 0,
+        }
+    }
+
+    /// Ends the segment, and sends it off.
+    pub fn submit(&mut self) -> Result<()> {
+        self.schedule.drain(|levels| self.launcher.submit(&mut *self.device, levels))
+    }
+
+    /// Counts a store at a site. Segments are cut by this count, so the extra kernels of a sampled write move no cut.
+    pub fn count_store(&mut self) -> Result<()> {
+        self.stores_since_read += 1;
+        let count = self.stores_since_read;
+        if FIRST_CUTS.contains(&count) || count.is_multiple_of(SEGMENT_STORES) {
+            self.submit()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn allocate_by(
+        &mut self,
+        allocate: fn(&mut Memory, &mut dyn Device, usize) -> Result<Option<Arc<Region>>>,
+        len: usize,
+    ) -> Result<Arc<Region>> {
+        if let Some(region) = allocate(&mut self.memory, &mut *self.device, len)? {
+            return Ok(region);
+        }
+        self.submit()?;
+        self.memory.trim(&mut *self.device, true)?;
+        allocate(&mut self.memory, &mut *self.device, len)?.with_context(|| {
+            let mib = (len as f64 / MIB).ceil();
+            format!(
+                "the GPU has no room for {mib} MiB more; lower `batch_size`, or leave the GPU to fewer runs"
+            )
+        })
+    }
+
+    pub fn allocate(&mut self, len: usize) -> Result<Arc<Region>> {
+        self.allocate_by(Memory::allocate, len)
+    }
+
+    pub fn allocate_zeros(&mut self, len: usize) -> Result<Arc<Region>> {
+        self.allocate_by(Memory::allocate_zeros, len)
+    }
+
+    pub fn upload(&mut self, bytes: &[u8]) -> Result<Arc<Region>> {
+        let region = self.allocate(bytes.len())?;
+        // Jobs that are not yet in the stream may still use this memory.
+        self.submit()?;
+        self.device.write(region.address(), bytes)?;
+        Ok(region)
+    }
+
+    /// Waits for all that is queued, and gives `decode` the bytes of these regions. Those of one page come in one copy.
+    pub fn read<T>(&mut self, regions: &[&Region], decode: impl FnOnce(&Received) -> Result<T>) -> Result<T> {
+        if self.launcher.timeline.is_some() {
+            self.submit()?;
+            let idle = Work { kind: Kind::Widen, blocks: 1, shared_bytes: 0 };
+            self.schedule.add("the timeline's end", idle, &Widen::default(), &[], &[]);
+        }
+        self.submit()?;
+
+        let mut ranges = BTreeMap::new();
+        for region in regions {
+            let end = region.address() + region.span.len as u64;
+            let range = ranges.entry(region.allocation()).or_insert(region.address()..end);
+            *range = range.start.min(region.address())..range.end.max(end);
+        }
+        let mut spans = Vec::with_capacity(ranges.len() + 1);
+        let mut starts = BTreeMap::new();
+        let mut len = 0;
+        for (allocation, range) in ranges {
+            starts.insert(allocation, (range.start, len));
+            spans.push(Span { address: range.start, len: (range.end - range.start) as usize });
+            len += (range.end - range.start) as usize;
+        }
+        spans.extend(self.launcher.timeline.as_ref().map(Timeline::span));
+
+        let started = Instant::now();
+        let bytes = self.device.read(&spans)?;
+        self.waiting += started.elapsed();
+        self.launcher.timeline.iter_mut().for_each(|timeline| timeline.add(&bytes[len..]));
+        let decoded = decode(&Received { bytes, starts });
+        self.tidy_after_read()?;
+        decoded
+    }
+
+    fn tidy_after_read(&mut self) -> Result<()> {
+        self.stores_since_read = 0;
+        self.reads += 1;
+        self.launcher.programs.count_read();
+        if self.reads.is_multiple_of(READS_PER_TRIM) {
+            self.memory.trim(&mut *self.device, false)?;
+        }
+        self.memory.clear_pages(&mut *self.device)
+    }
+
+    pub fn free_memory(&self) -> Option<u64> {
+        Some(self.device.free_memory()? + self.memory.unused_bytes() as u64)
+    }
+
+    pub fn start_timing(&mut self) -> Result<()> {
+        // The clocks' memory must not be that of a job that is still to run.
+        let clocks = self.allocate_zeros(TIMELINE_BYTES)?;
+        self.launcher.timeline = Some(Timeline::new(clocks));
+        Ok(())
+    }
+
+    pub fn take_activity(&mut self) -> DeviceActivity {
+        let timeline = self.launcher.timeline.as_mut();
+        DeviceActivity {
+            launch_times: timeline.map(|timeline| std::mem::take(&mut timeline.totals)).unwrap_or_default(),
+            launches: std::mem::take(&mut self.launcher.launches),
+            replayed: std::mem::take(&mut self.launcher.replayed),
+            bytes_moved: std::mem::take(&mut self.bytes_moved),
+            waiting: std::mem::take(&mut self.waiting),
+            peak_bytes: self.memory.take_peak_bytes() as u64,
+        }
+    }
+}
