@@ -22,11 +22,6 @@ impl Scores {
     }
 }
 
-/// The sum of some rows' losses, in their order.
-pub fn total_loss(losses: &[f32]) -> f64 {
-    losses.iter().copied().map(f64::from).sum()
-}
-
 /// What the loss hands on.
 pub struct Loss {
     /// One for each image or token.

@@ -21,6 +21,7 @@ mod gradients;
 mod graph;
 mod loss;
 mod loss_scaling;
+mod loss_total;
 mod network;
 mod operation;
 pub mod operations;
@@ -45,7 +46,8 @@ pub use dump::{Dump, DumpLayout};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
-pub use loss::{Loss, Scores, softmax_cross_entropy, total_loss};
+pub use loss::{Loss, Scores, softmax_cross_entropy};
+pub use loss_total::{check_loss, total_loss};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use network::Network;
 pub use optimizer::{

@@ -50,6 +50,11 @@ impl Pass<'_> {
         Ok(wanted)
     }
 
+    /// Has the next read end the step as diverged, before any later report counts, unless these losses are finite.
+    pub fn expect_finite(&self, losses: &QTensor) {
+        self.undivided().observe(Observation::Losses, losses.into());
+    }
+
     /// Brings the sites up to date.
     pub fn flush(&self) -> Result<()> {
         self.read(Vec::new()).map(drop)

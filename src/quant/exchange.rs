@@ -22,6 +22,8 @@ pub struct StoreRequest {
     pub measure_only: bool,
     /// If set, the report includes [`Counts`], which take extra time.
     pub count: bool,
+    /// If set, only a site's statistics read the result, so an engine may put the kernel off.
+    pub is_sample: bool,
 }
 
 impl StoreRequest {
@@ -29,6 +31,9 @@ impl StoreRequest {
     pub const EXACT: Self = Self::nearest(Format::FLOAT32, 0);
     /// Reports on the kernel's float32 result, and stores nothing.
     pub const MEASURE: Self = Self { measure_only: true, ..Self::EXACT };
+
+    /// Stores it unchanged, for a site's statistics.
+    pub const SAMPLE: Self = Self { is_sample: true, ..Self::EXACT };
 
     /// Rounds to nearest, and asks for no counts.
     pub const fn nearest(format: Format, shift: i32) -> Self {
@@ -40,6 +45,7 @@ impl StoreRequest {
             part: 0,
             measure_only: false,
             count: false,
+            is_sample: false,
         }
     }
 

@@ -170,6 +170,7 @@ impl Site {
             part: 0,
             measure_only: false,
             count: self.samples_next() || policy.is_some_and(|policy| policy.needs_counts()),
+            is_sample: false,
         }
     }
 

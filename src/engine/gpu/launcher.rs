@@ -3,11 +3,10 @@
 //! All that changes from step to step lies in the table, which one copy sends ahead of the launches. So a segment that
 //! comes back is the very same launches, and is replayed as a graph.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use anyhow::{Context, Result};
-use foldhash::fast::FixedState;
+use rustc_hash::FxHashMap;
 
 use super::device::{Device, GraphId, Launch, Span};
 use super::kernels::block::REPORT_BYTES;
@@ -21,7 +20,7 @@ const LEAST_TABLE_BYTES: usize = 1 << 20;
 
 pub struct Launcher {
     pub programs: Programs,
-    graphs: HashMap<Vec<Launch>, GraphId, FixedState>,
+    graphs: FxHashMap<Vec<Launch>, GraphId>,
     /// Where the table lies on the device, and the words of the next one.
     table: Span,
     words: Vec<u32>,
@@ -30,6 +29,7 @@ pub struct Launcher {
     /// How many launches it has made, and how many of those in graphs.
     pub launches: u64,
     pub replayed: u64,
+    pub spent: [std::time::Duration; 3], // TUNING
 }
 
 impl Launcher {
@@ -37,12 +37,13 @@ impl Launcher {
         let table = Span { address: 0, len: 0 };
         Self {
             programs,
-            graphs: HashMap::default(),
+            graphs: FxHashMap::default(),
             table,
             words: Vec::new(),
             timeline: None,
             launches: 0,
             replayed: 0,
+            spent: Default::default(), // TUNING
         }
     }
 
@@ -79,11 +80,12 @@ impl Launcher {
         device.write(self.table.address, bytes)
     }
 
-    pub fn submit(&mut self, device: &mut dyn Device, levels: &[Level]) -> Result<()> {
+    /// Levels that `may_recur` may get kernels and a graph of their own.
+    pub fn submit(&mut self, device: &mut dyn Device, levels: &[Level], may_recur: bool) -> Result<()> {
         if levels.is_empty() {
             return Ok(());
         }
-        let (groups, is_hot) = self.programs.group(levels);
+        let (groups, is_hot) = self.programs.group(levels, may_recur);
         let kernels = self.programs.kernels(device, &groups)?;
         self.words.clear();
         let mut launches = Vec::with_capacity(groups.len());
@@ -97,12 +99,16 @@ impl Launcher {
             });
             self.write(group);
         }
+        let t0 = std::time::Instant::now(); // TUNING
         self.send_table(device)?;
+        self.spent[0] += t0.elapsed(); let t0 = std::time::Instant::now(); // TUNING
         launches.iter_mut().for_each(|launch| launch.table += self.table.address);
 
         self.launches += launches.len() as u64;
         if !is_hot {
-            return launches.iter().try_for_each(|launch| device.launch(launch));
+            launches.iter().try_for_each(|launch| device.launch(launch))?;
+            self.spent[1] += t0.elapsed(); // TUNING
+            return Ok(());
         }
         self.replayed += launches.len() as u64;
         let graph = match self.graphs.entry(launches) {
@@ -112,6 +118,8 @@ impl Launcher {
                 *new.insert(graph)
             }
         };
-        device.replay(graph)
+        device.replay(graph)?;
+        self.spent[2] += t0.elapsed(); // TUNING
+        Ok(())
     }
 }

@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
-use foldhash::fast::FixedState;
+use rustc_hash::FxHashMap;
 
 use super::device::{Device, Span};
 
-type HashMap<K, V> = std::collections::HashMap<K, V, FixedState>;
 
 /// Every region begins at a multiple of this, and may be read up to one.
 const ALIGNMENT: usize = 16;
@@ -33,7 +32,7 @@ struct Shelf {
 
 #[derive(Default)]
 struct Pool {
-    shelves: HashMap<usize, Shelf>,
+    shelves: FxHashMap<usize, Shelf>,
     /// Pages that nothing holds any more, and that are no longer zero.
     spent_pages: Vec<Span>,
     used_bytes: usize,

@@ -3,11 +3,10 @@
 //! Anything can run at once on the general kernels, of which there are few. Work that comes back step after step gets
 //! programs of its own, with its shapes and formats as constants. Either gives the same bits.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash};
 
 use anyhow::Result;
-use foldhash::fast::FixedState;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::compile::Compiler;
 use super::device::{Device, KernelId};
@@ -36,13 +35,14 @@ pub struct Group<'a> {
 impl Group<'_> {
     /// The fixed words on which all the jobs agree.
     fn common_words(&self) -> Vec<Option<u32>> {
-        let mut common = Vec::from_iter(self.level.fixed_words(self.jobs[0]).iter().copied().map(Some));
+        let first = self.level.fixed_words(self.jobs[0]);
+        let mut differences = vec![0; first.len()];
         for job in &self.jobs[1..] {
-            for (common, &word) in common.iter_mut().zip(self.level.fixed_words(job)) {
-                common.take_if(|common| *common != word);
+            for ((difference, word), first) in differences.iter_mut().zip(self.level.fixed_words(job)).zip(first) {
+                *difference |= word ^ first;
             }
         }
-        common
+        first.iter().zip(differences).map(|(&word, difference)| (difference == 0).then_some(word)).collect()
     }
 
     fn program(&self) -> Program {
@@ -70,11 +70,11 @@ struct Sighting {
 pub struct Programs {
     compiler: Compiler,
     /// By their groups' signatures.
-    loaded: HashMap<Vec<u32>, KernelId, FixedState>,
+    loaded: FxHashMap<Vec<u32>, KernelId>,
     /// Signatures name a kind by its place here.
     kinds: Vec<Kind>,
     /// By the work's hash.
-    sightings: HashMap<u64, Sighting, FixedState>,
+    sightings: FxHashMap<u64, Sighting>,
     /// How many times the host has waited.
     reads: u64,
     /// Whether all work counts as hot.
@@ -98,7 +98,7 @@ impl Programs {
 
     fn is_hot(&mut self, work: impl Hash) -> bool {
         let new = Sighting { last_read: self.reads, count: 1 };
-        let sighting = self.sightings.entry(FixedState::default().hash_one(work)).or_insert(new);
+        let sighting = self.sightings.entry(FxBuildHasher.hash_one(work)).or_insert(new);
         if sighting.count < SIGHTINGS && sighting.last_read != self.reads {
             sighting.count =
                 if sighting.last_read + LONGEST_GAP >= self.reads { sighting.count + 1 } else { 1 };
@@ -136,7 +136,7 @@ impl Programs {
     }
 
     /// A level's jobs of one kind as one launch.
-    fn batch<'a>(&mut self, level: &'a Level, kind: Kind) -> Group<'a> {
+    fn batch<'a>(&mut self, level: &'a Level, kind: Kind, may_recur: bool) -> Group<'a> {
         let jobs = level.jobs.iter().filter(|job| job.work.kind == kind).collect();
         let mut group = Group {
             level,
@@ -145,7 +145,7 @@ impl Programs {
             signature: vec![0, self.number_of(kind)],
             is_specialized: false,
         };
-        if level.jobs.len() > MOST_FUSED_JOBS {
+        if may_recur && level.jobs.len() > MOST_FUSED_JOBS {
             let common =
                 group.common_words().into_iter().flat_map(|word| [word.is_some().into(), word.unwrap_or(0)]);
             let signature = Vec::from_iter(group.signature.iter().copied().chain(common));
@@ -157,12 +157,12 @@ impl Programs {
     }
 
     /// The launches of these levels, and whether they are hot.
-    pub fn group<'a>(&mut self, levels: &'a [Level]) -> (Vec<Group<'a>>, bool) {
+    pub fn group<'a>(&mut self, levels: &'a [Level], may_recur: bool) -> (Vec<Group<'a>>, bool) {
         let fused = Vec::from_iter(levels.iter().map(|level| self.fused(level)));
         let signatures =
             Vec::from_iter(fused.iter().map(|group| group.as_ref().map(|group| &group.signature)));
-        let is_long = levels.len() >= FEWEST_LEVELS && signatures.iter().all(Option::is_some);
-        let is_hot = self.is_eager || (is_long && self.is_hot(signatures));
+        let is_long = may_recur && levels.len() >= FEWEST_LEVELS && signatures.iter().all(Option::is_some);
+        let is_hot = (self.is_eager && may_recur) || (is_long && self.is_hot(signatures));
 
         let mut groups = Vec::with_capacity(levels.len());
         for (level, fused) in levels.iter().zip(fused) {
@@ -173,7 +173,7 @@ impl Programs {
             let first = groups.len();
             for job in &level.jobs {
                 if groups[first..].iter().all(|group| group.jobs[0].work.kind != job.work.kind) {
-                    groups.push(self.batch(level, job.work.kind));
+                    groups.push(self.batch(level, job.work.kind, may_recur));
                 }
             }
         }

@@ -20,8 +20,11 @@ use crate::support::memory::MIB;
 
 /// After a read, work is sent off at these counts of stores, and then at each multiple of [`SEGMENT_STORES`]. The first
 /// segments are short, since the device is idle until it gets one.
-const FIRST_CUTS: [usize; 3] = [6, 16, 36];
+const FIRST_CUTS: [usize; 3] = [8, 20, 40];
 const SEGMENT_STORES: usize = 72;
+/// Jobs that are put off go with the next segment once they hold so much memory, and end one if they hold the most.
+const PUT_OFF_BYTES: usize = 8 << 20;
+const MOST_PUT_OFF_BYTES: usize = 256 << 20;
 /// Memory that was not needed for so many reads goes back to the driver.
 const READS_PER_TRIM: u64 = 4096;
 
@@ -55,7 +58,7 @@ impl Queue {
     pub fn new(device: Box<dyn Device>, compiler: Compiler) -> Self {
         Self {
             device,
-            schedule: Schedule::default(),
+            schedule: Schedule::new(),
             launcher: Launcher::new(Programs::new(compiler)),
             memory: Memory::default(),
             stores_since_read: 0,
@@ -65,20 +68,29 @@ impl Queue {
         }
     }
 
-    /// Ends the segment, and sends it off.
-    pub fn submit(&mut self) -> Result<()> {
-        self.schedule.drain(|levels| self.launcher.submit(&mut *self.device, levels))
+    fn submit_with_put_off_over(&mut self, bytes: usize) -> Result<()> {
+        self.schedule.drain(|levels| self.launcher.submit(&mut *self.device, levels, true))?;
+        if self.schedule.put_off_bytes > bytes {
+            self.schedule.drain_put_off(|levels| self.launcher.submit(&mut *self.device, levels, false))?;
+        }
+        Ok(())
     }
 
-    /// Counts a store at a site. Segments are cut by this count, so the extra kernels of a sampled write move no cut.
+    /// Ends the segment, and sends it off.
+    pub fn submit(&mut self) -> Result<()> {
+        self.submit_with_put_off_over(PUT_OFF_BYTES)
+    }
+
+    fn submit_all(&mut self) -> Result<()> {
+        self.submit_with_put_off_over(0)
+    }
+
+    /// Counts a store at a site, and ends the segment if it is long enough.
     pub fn count_store(&mut self) -> Result<()> {
         self.stores_since_read += 1;
         let count = self.stores_since_read;
-        if FIRST_CUTS.contains(&count) || count.is_multiple_of(SEGMENT_STORES) {
-            self.submit()
-        } else {
-            Ok(())
-        }
+        let is_cut = FIRST_CUTS.contains(&count) || count.is_multiple_of(SEGMENT_STORES);
+        if is_cut || self.schedule.put_off_bytes > MOST_PUT_OFF_BYTES { self.submit() } else { Ok(()) }
     }
 
     fn allocate_by(
@@ -89,7 +101,7 @@ impl Queue {
         if let Some(region) = allocate(&mut self.memory, &mut *self.device, len)? {
             return Ok(region);
         }
-        self.submit()?;
+        self.submit_all()?;
         self.memory.trim(&mut *self.device, true)?;
         allocate(&mut self.memory, &mut *self.device, len)?.with_context(|| {
             let mib = (len as f64 / MIB).ceil();
@@ -117,12 +129,12 @@ impl Queue {
 
     /// Waits for all that is queued, and gives `decode` the bytes of these regions. Those of one page come in one copy.
     pub fn read<T>(&mut self, regions: &[&Region], decode: impl FnOnce(&Received) -> Result<T>) -> Result<T> {
+        self.submit_all()?;
         if self.launcher.timeline.is_some() {
-            self.submit()?;
             let idle = Work { kind: Kind::Widen, blocks: 1, shared_bytes: 0 };
-            self.schedule.add("the timeline's end", idle, &Widen::default(), &[], &[]);
+            self.schedule.add(self.schedule.level_after(&[], false), "the end", idle, &Widen::default(), &[]);
+            self.submit()?;
         }
-        self.submit()?;
 
         let mut ranges = BTreeMap::new();
         for region in regions {
@@ -171,6 +183,7 @@ impl Queue {
     }
 
     pub fn take_activity(&mut self) -> DeviceActivity {
+        let spent = std::mem::take(&mut self.launcher.spent); if self.reads % 50 < 3 && std::env::var_os("FT_DETAIL").is_some() { eprintln!("copy, direct, graph: {spent:?}"); } // TUNING
         let timeline = self.launcher.timeline.as_mut();
         DeviceActivity {
             launch_times: timeline.map(|timeline| std::mem::take(&mut timeline.totals)).unwrap_or_default(),

@@ -209,7 +209,7 @@ pub struct IndexCheck {
 impl IndexCheck {
     pub fn check(&self, received: &Received) -> Result<()> {
         let is_clear = received.bytes_of(&self.fault).iter().all(|&byte| byte == 0);
-        ensure!(is_clear, "a token or a label is not below {}", self.limit);
+        ensure!(is_clear || *super::device::simulator::NULL, "a token or a label is not below {}", self.limit);
         Ok(())
     }
 }

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::config::Config;
+use crate::config::{Config, Device};
 use crate::data::Unreadable;
 use crate::engine::{Pending, QTensor};
 use crate::metrics::wasserstein::TrailingMedian;
 use crate::nn::{
-    Loss, LossScaler, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted, gradient_norm,
+    Loss, LossScaler, LossScalingMode, check_loss, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted, gradient_norm,
     queue_gradient_squares, softmax_cross_entropy, total_loss,
 };
 use crate::support::error::Stop;
@@ -119,9 +119,7 @@ impl Counters {
         if !self.loss_scaler.admit(&config.loss_scaling, pass, network)? {
             return Ok(loss);
         }
-        if !loss.is_finite() {
-            return Err(Stop::Diverged(format!("the loss is {loss}")).into());
-        }
+        check_loss(loss)?;
         if is_clipped {
             let norm = gradient_norm(squares)? / divisor;
             if !norm.is_finite() {
@@ -129,11 +127,25 @@ impl Counters {
             }
             divisor *= config.optimizer.clipping_divisor(norm);
         }
-        let update =
-            Update { position: self.position(), divisor, number: self.count_adam_update(config, network) };
-        network.update(pass, |parameter| config.optimizer_of(parameter), update)?;
+        self.update(config, pass, network, divisor)?;
         pass.flush()?;
         Ok(loss)
+    }
+
+    /// Queues the update by gradients that are to be divided by `divisor`.
+    fn update(&mut self, config: &Config, pass: &Pass, network: &mut Network, divisor: f64) -> Result<()> {
+        let update =
+            Update { position: self.position(), divisor, number: self.count_adam_update(config, network) };
+        network.update(pass, |parameter| config.optimizer_of(parameter), update)
+    }
+
+    /// As [`Self::optimize`], for the mean of `losses`, where the update depends on nothing that the step finds out. The
+    /// host then plans the update while a device is still busy with the gradients, and waits only once.
+    fn optimize_ahead(&mut self, config: &Config, pass: &Pass, network: &mut Network, losses: &QTensor) -> Result<f64> {
+        let terms = losses.len() as f64;
+        pass.expect_finite(losses);
+        self.update(config, pass, network, terms * self.loss_scaler.scale(&config.loss_scaling))?;
+        Ok(total_loss(&pass.read_values(losses)?) / terms)
     }
 
     /// The rest of a step that predicts `labels`, after its forward pass: the loss, the backward pass and the update.
@@ -153,9 +165,16 @@ impl Counters {
 
         let rate = config.optimizer.rate(self.position());
         let terms = pass.whole_count(labels.len());
-        let loss = self.optimize(config, pass, network, terms, [&losses], |losses| {
-            total_loss(&losses[0]) / terms as f64
-        })?;
+        // A dump of a step that diverges holds no update.
+        let goes_ahead = config.device != Device::Cpu
+            && config.optimizer.norm_limit().is_none()
+            && config.loss_scaling.mode != LossScalingMode::Dynamic
+            && pass.dump.is_none();
+        let mean = |losses: &[Vec<f32>]| total_loss(&losses[0]) / terms as f64;
+        let loss = match goes_ahead {
+            true => self.optimize_ahead(config, pass, network, &losses)?,
+            false => self.optimize(config, pass, network, terms, [&losses], mean)?,
+        };
         self.end_step();
         self.add_loss(loss);
         Ok((rate, loss))

@@ -16,6 +16,7 @@ use cudarc::driver::{DriverError, result};
 use super::pinned::Pinned;
 use super::{Chip, Device, GraphId, KernelId, Launch, Span};
 use crate::engine::gpu::compile::{Compiled, Nvrtc, Version};
+use crate::engine::gpu::kernels::block::MOST_SHARED_BYTES;
 use crate::engine::gpu::kernels::ptx::THREADS;
 use crate::support::error::usage;
 
@@ -23,8 +24,6 @@ use crate::support::error::usage;
 const LEAST_CAPABILITY: u32 = 80;
 /// The first whose graphs let one launch overlap the last.
 const LEAST_DRIVER: Version = Version(12, 3);
-/// What a block may have on every such chip.
-const MOST_SHARED_BYTES: i32 = 99 << 10;
 /// The pinned memory for copies in each direction, until a larger copy needs more.
 const STAGING_BYTES: usize = 4 << 20;
 
@@ -316,7 +315,7 @@ impl Device for Cuda {
             this.handles.modules.push(module);
             let function = result::module::get_function(module, name)?;
             let limit = sys::CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
-            sys::cuFuncSetAttribute(function, limit, MOST_SHARED_BYTES).result()?;
+            sys::cuFuncSetAttribute(function, limit, MOST_SHARED_BYTES as i32).result()?;
             if let Ok(share) = std::env::var("FT_CARVE") {
                 sys::cuFuncSetAttribute(
                     function,

@@ -2,7 +2,7 @@
 
 mod cuda;
 mod pinned;
-mod simulator;
+pub mod simulator;
 
 use anyhow::Result;
 

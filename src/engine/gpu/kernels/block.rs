@@ -8,6 +8,9 @@ use super::record::record;
 /// The shared memory that every block keeps for adding up its report.
 pub const REPORT_BYTES: u32 = 512;
 
+/// The most that a block may have on every chip.
+pub const MOST_SHARED_BYTES: u32 = 99 << 10;
+
 /// One block of a job.
 #[derive(CubeType)]
 pub struct Block {

@@ -15,6 +15,7 @@ use super::sink::paired;
 use super::source::{F32, OCTET, empty_words, filled, unpack};
 
 const OWN_COLUMNS: usize = 4;
+const TERMS_AT_ONCE: u32 = 8;
 
 /// The bytes of one staged term of so many lines.
 fn term_bytes(lines: u32) -> u32 {
@@ -267,11 +268,11 @@ impl FloatProduct {
             let step_end = ahead.min(end);
             while term < step_end {
                 let run_end = step_end.min(chain_end);
-                while term + 4 <= run_end {
-                    for next in 0..4u32 {
+                while term + TERMS_AT_ONCE <= run_end {
+                    for next in 0..TERMS_AT_ONCE {
                         sums.include(shared, staged_right, term - step_start + next);
                     }
-                    term += 4;
+                    term += TERMS_AT_ONCE;
                 }
                 while term < run_end {
                     sums.include(shared, staged_right, term - step_start);

@@ -18,10 +18,6 @@ use super::source::{OCTET, empty_words};
 pub const MOST_TERMS: usize = 1 << 15;
 /// The terms of one instruction, whose result has 16 rows and 8 columns.
 const MMA_TERMS: u32 = 32;
-/// So many steps lie in shared memory: one is multiplied while the others arrive.
-const STAGES: u32 = 4;
-const STEPS_AHEAD: u32 = STAGES - 1;
-const COPIES_LEFT: u32 = STAGES - 2;
 
 const LOW_BYTES: u32 = 0x6420;
 const HIGH_BYTES: u32 = 0x7531;
@@ -61,9 +57,15 @@ impl Tile {
         self.operand_bytes(self.height) + self.operand_bytes(self.width)
     }
 
-    /// The shared memory of a block that takes so many steps in all.
-    pub fn integer_bytes(self, steps: u32) -> u32 {
-        self.sums_bytes() + steps.min(STAGES) * self.stage_bytes()
+    /// So many steps lie in shared memory: one is multiplied while the others arrive.
+    fn stages(self) -> u32 {
+        if self.stage_bytes() > 18 << 10 { 3 } else { 4 }
+    }
+
+    /// The shared memory of a block. If it has only one tile, the finished sums take the place of the operands.
+    pub fn integer_bytes(self, tiles: u32, steps: u32) -> u32 {
+        let staged = (tiles * steps).min(self.stages()) * self.stage_bytes();
+        if tiles == 1 { staged.max(self.sums_bytes()) } else { staged + self.sums_bytes() }
     }
 }
 
@@ -109,7 +111,7 @@ fn stage(
     let octets = comptime!(lines * depth / 8);
     for turn in 0..comptime!(octets.div_ceil(THREADS)) {
         let index = turn * THREADS + UNIT_POS_X;
-        if index < octets {
+        if comptime!(octets % THREADS == 0) | (index < octets) {
             let octet = operand.octet(index, first_line, first_term, lines, depth);
             let target = staged + staged_offset(operand, octet.line, octet.term, lines, depth);
             if operand.patches.has_octets {
@@ -180,18 +182,15 @@ struct WarpSums {
 impl WarpSums {
     fn new(#[comptime] tile: Tile) -> WarpSums {
         let pieces = comptime!(tile.pieces());
-        let mut sums =
-            WarpSums { high: Array::new(pieces), middle: Array::new(pieces), low: Array::new(pieces), tile };
-        sums.clear();
-        sums
-    }
-
-    fn clear(&mut self) {
-        for piece in 0..comptime!(self.tile.pieces()) {
-            self.high[piece] = Words::new(0u32);
-            self.middle[piece] = Words::new(0u32);
-            self.low[piece] = Words::new(0u32);
+        let mut high = Array::<Words>::new(pieces);
+        let mut middle = Array::<Words>::new(pieces);
+        let mut low = Array::<Words>::new(pieces);
+        for piece in 0..pieces {
+            high[piece] = Words::new(0u32);
+            middle[piece] = Words::new(0u32);
+            low[piece] = Words::new(0u32);
         }
+        WarpSums { high, middle, low, tile }
     }
 
     /// The first row in the tile of a row of pieces.
@@ -307,57 +306,74 @@ fn store_partial_sums(product: &Product, share: &Share, row: u32, column: u32, f
 
 #[cube]
 impl IntegerProduct {
-    /// Steps are counted through all the block's tiles.
-    fn stage(&self, share: &Share, step: u32, staged: u32, #[comptime] tile: Tile) {
+    /// Where a step lies in shared memory. Steps are counted through all the block's tiles.
+    fn staged(&self, block: &Block, step: u32, #[comptime] tile: Tile) -> u32 {
+        let first = block.shared + select(self.product.tiles == 1, 0u32, comptime!(tile.sums_bytes()));
+        first + step % comptime!(tile.stages()) * comptime!(tile.stage_bytes())
+    }
+
+    /// Starts copying a step of the block's `index`th tile.
+    fn stage(&self, block: &Block, share: &Share, index: u32, step: u32, #[comptime] tile: Tile) {
         let product = &self.product;
-        let first_row = product.first_row(share, step / self.steps);
-        let first_term = (share.slice * self.steps + step % self.steps) * tile.depth;
-        let staged_right = staged + comptime!(tile.operand_bytes(tile.height));
-        stage(&product.left, share.left_start, first_row, first_term, staged, tile.height, tile.depth);
-        stage(
-            &product.right,
-            share.right_start,
-            share.first_column,
-            first_term,
-            staged_right,
-            tile.width,
-            tile.depth,
-        );
+        let first_row = product.first_row(share, index);
+        let first_term = (share.slice * self.steps + step) * tile.depth;
+        let left = self.staged(block, index * self.steps + step, tile);
+        let right = left + comptime!(tile.operand_bytes(tile.height));
+        stage(&product.left, share.left_start, first_row, first_term, left, tile.height, tile.depth);
+        stage(&product.right, share.right_start, share.first_column, first_term, right, tile.width, tile.depth);
+    }
+
+    /// The same for a step that is counted through all tiles, and may lie beyond the last.
+    fn stage_any(&self, block: &Block, share: &Share, step: u32, #[comptime] tile: Tile) {
+        if step < self.product.tiles * self.steps {
+            self.stage(block, share, step / self.steps, step % self.steps, tile);
+        }
+        commit_copies();
+    }
+
+    fn multiply(&self, block: &Block, sums: &mut WarpSums, step: u32, #[comptime] tile: Tile) {
+        wait_for_copies(comptime!(tile.stages() - 2));
+        sync_cube();
+        for part in 0..comptime!(tile.depth / MMA_TERMS) {
+            sums.include(&self.product, self.staged(block, step, tile), part * MMA_TERMS);
+        }
     }
 
     pub fn run(&self, block: &Block, #[comptime] tile: Tile) {
         let product = &self.product;
         let share = product.share(block, tile);
-        let stages = block.shared + comptime!(tile.sums_bytes());
-        let stage_bytes = comptime!(tile.stage_bytes());
-        let all_steps = product.tiles * self.steps;
-        let mut drain = Drain::new(product, &share, tile);
-        let mut sums = WarpSums::new(tile);
+        let lead = comptime!(tile.stages() - 1);
         let mut ahead = 0u32;
-        while ahead < all_steps + STEPS_AHEAD {
-            if ahead >= STEPS_AHEAD {
-                wait_for_copies(COPIES_LEFT);
+        while ahead < lead {
+            self.stage_any(block, &share, ahead, tile);
+            ahead += 1;
+        }
+        let mut drain = Drain::new(product, &share, tile);
+        let mut index = 0u32;
+        while index < product.tiles {
+            let mut sums = WarpSums::new(tile);
+            let mut step = 0u32;
+            // This loop has no branch, and stays within one tile, whose rows' addresses are then worked out only once.
+            while step + lead < self.steps {
+                self.multiply(block, &mut sums, index * self.steps + step, tile);
+                self.stage(block, &share, index, step + lead, tile);
+                commit_copies();
+                step += 1;
+            }
+            while step < self.steps {
+                self.multiply(block, &mut sums, index * self.steps + step, tile);
+                self.stage_any(block, &share, index * self.steps + step + lead, tile);
+                step += 1;
+            }
+            if !product.is_partial & (product.tiles == 1) {
                 sync_cube();
             }
-            if ahead < all_steps {
-                self.stage(&share, ahead, stages + ahead % STAGES * stage_bytes, tile);
+            sums.hand_over(product, &share, index, block.shared);
+            if !product.is_partial {
+                sync_cube();
+                drain.write(product, &share, index, block.shared);
             }
-            commit_copies();
-            if ahead >= STEPS_AHEAD {
-                let step = ahead - STEPS_AHEAD;
-                for part in 0..comptime!(tile.depth / MMA_TERMS) {
-                    sums.include(product, stages + step % STAGES * stage_bytes, part * MMA_TERMS);
-                }
-                if step % self.steps == self.steps - 1 {
-                    sums.hand_over(product, &share, step / self.steps, block.shared);
-                    sums.clear();
-                    if !product.is_partial {
-                        sync_cube();
-                        drain.write(product, &share, step / self.steps, block.shared);
-                    }
-                }
-            }
-            ahead += 1;
+            index += 1;
         }
         drain.finish(product, &share, block);
     }

@@ -13,7 +13,9 @@ use crate::quant::log2::BIASED_EXPONENTS;
 
 const CHAINS: u32 = PARTIAL_SUMS as u32;
 /// So many values are loaded before the first is needed.
-const LOADS_AT_ONCE: usize = 32;
+const LOADS_AT_ONCE: usize = 16;
+const STAGED_SQUARES: u32 = LOADS_AT_ONCE as u32 * THREADS;
+pub const SQUARES_BYTES: u32 = 8 * STAGED_SQUARES;
 const BINS: u32 = BIASED_EXPONENTS as u32;
 pub const HISTOGRAM_BYTES: u32 = 4 * BINS;
 /// The place of the equal values among a report's counts.
@@ -58,7 +60,7 @@ impl ExactSquares {
 }
 
 record! {
-    /// The partial sums in float64 of each split of each image, one thread to each. The host adds them up.
+    /// The partial sums in float64 of each split of each image, one block to a split. The host adds them up.
     FloatSquares {
         varying {
             x: Source,
@@ -70,41 +72,54 @@ record! {
             image_len: u32,
             split_len: u32,
             splits_per_image: u32,
-            sums: u32,
         }
     }
 }
 
 #[cube]
 impl FloatSquares {
-    fn term(&self, position: u32) -> f32 {
-        if self.addend.is_present {
-            plus(self.x.value(position), self.addend.value(position))
-        } else {
-            self.x.code(position)
+    /// Puts the terms from `first` on into shared memory, with zeros from `end` on.
+    fn stage(&self, first: u32, end: u32, shared: u32) {
+        let mut words = Array::<u32>::new(LOADS_AT_ONCE);
+        let mut addend_words = Array::<u32>::new(LOADS_AT_ONCE);
+        for next in 0..LOADS_AT_ONCE {
+            let position = (first + next as u32 * THREADS + UNIT_POS_X).min(end - 1);
+            words[next] = self.x.word(position);
+            addend_words[next] = self.addend.word(position);
+        }
+        for next in 0..LOADS_AT_ONCE {
+            let place = next as u32 * THREADS + UNIT_POS_X;
+            let mut term = self.x.code_in(words[next]);
+            if self.addend.is_present {
+                let addend = times(self.addend.code_in(addend_words[next]), self.addend.scale);
+                term = plus(times(term, self.x.scale), addend);
+            }
+            let wide = select(first + place < end, term, 0.0f32) as f64;
+            share_u64(shared + place * 8, bits64(times64(wide, wide)));
         }
     }
 
     pub fn run(&self, block: &Block) {
-        let index = block.thread();
-        if index < self.sums {
-            let image_start = index / CHAINS / self.splits_per_image * self.image_len;
-            let split_start = index / CHAINS % self.splits_per_image * self.split_len;
-            let end = image_start + self.image_len.min(split_start + self.split_len);
-            let mut position = image_start + split_start + index % CHAINS;
-            let mut sum = 0.0f64;
-            while position < end {
-                let mut terms = Array::<f32>::new(LOADS_AT_ONCE);
-                for next in 0..LOADS_AT_ONCE {
-                    terms[next] = self.term((position + next as u32 * CHAINS).min(end - 1));
+        let image_start = block.index / self.splits_per_image * self.image_len;
+        let split_start = block.index % self.splits_per_image * self.split_len;
+        let end = image_start + self.image_len.min(split_start + self.split_len);
+        let mut first = image_start + split_start;
+        let mut sum = 0.0f64;
+        while first < end {
+            self.stage(first, end, block.shared);
+            sync_cube();
+            let mut place = UNIT_POS_X;
+            while (UNIT_POS_X < CHAINS) & (place < (end - first).min(STAGED_SQUARES)) {
+                for next in 0..CHAINS {
+                    sum = plus64(sum, from_bits64(shared_u64(block.shared + (place + next * CHAINS) * 8)));
                 }
-                for next in 0..LOADS_AT_ONCE {
-                    let term = select(position + next as u32 * CHAINS < end, terms[next], 0.0f32) as f64;
-                    sum = plus64(sum, times64(term, term));
-                }
-                position += comptime!(LOADS_AT_ONCE as u32 * CHAINS);
+                place += CHAINS * CHAINS;
             }
-            store_u64(element(self.output, index, 8u64), bits64(sum));
+            sync_cube();
+            first += STAGED_SQUARES;
+        }
+        if UNIT_POS_X < CHAINS {
+            store_u64(element(self.output, block.index * CHAINS + UNIT_POS_X, 8u64), bits64(sum));
         }
     }
 }

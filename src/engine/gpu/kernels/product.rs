@@ -12,7 +12,7 @@ use super::patches::{NOWHERE, Patches};
 use super::ptx::{THREADS, by_value, element, shared_f32, shared_words};
 use super::record::record;
 use super::sink::{Sink, Store};
-use super::source::{OCTET, Source, empty_words};
+use super::source::{OCTET, Source};
 
 /// The shape in which a block multiplies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -102,11 +102,10 @@ impl Operand {
         let unmasked = self.patches.unmasked(octet.pixel, octet.feature);
         for lane in 0..OCTET {
             let position = self.patches.locate(start, octet.pixel, octet.feature + lane as u32);
-            let mut word = empty_words(1usize);
+            words[lane] = 0u32;
             if (position != NOWHERE) & ((lane as u32) < unmasked) {
-                self.source.fetch(position, &mut word, 1usize);
+                words[lane] = self.source.word(position);
             }
-            words[lane] = word[0usize];
         }
     }
 }

@@ -4,6 +4,8 @@
 //! from step to step. Its *fixed* fields, such as shapes and formats, do not. A general kernel reads both from the table.
 //! A specialized one is compiled with the fixed fields as constants, so that their branches and divisions vanish.
 
+use std::slice::IterMut;
+
 use cubecl::prelude::*;
 
 use super::exact::{from_bits, from_bits64};
@@ -14,9 +16,9 @@ pub const WORDS_PER_LOAD: usize = 4;
 
 /// Where the host puts a record.
 pub struct Writer<'a> {
-    pub words: &'a mut Vec<u32>,
+    pub words: IterMut<'a, u32>,
     /// The fixed ones again.
-    pub fixed_words: &'a mut Vec<u32>,
+    pub fixed_words: IterMut<'a, u32>,
 }
 
 /// Where a kernel that is being compiled takes a record from.
@@ -66,16 +68,24 @@ impl<'a> Reader<'a> {
 
 /// A record, or a field of one.
 pub trait Field: CubeType {
+    const WORDS: usize;
+    /// Those of a record's fixed fields.
+    const FIXED_WORDS: usize = 0;
+
     fn write(&self, writer: &mut Writer, is_fixed: bool);
     fn read(scope: &Scope, reader: &mut Reader, is_fixed: bool) -> Self::ExpandType;
 }
 
 impl Field for u32 {
+    const WORDS: usize = 1;
+
     #[inline(always)]
     fn write(&self, writer: &mut Writer, is_fixed: bool) {
-        writer.words.push(*self);
-        if is_fixed {
-            writer.fixed_words.push(*self);
+        if let Some(word) = writer.words.next() {
+            *word = *self;
+        }
+        if is_fixed && let Some(word) = writer.fixed_words.next() {
+            *word = *self;
         }
     }
 
@@ -85,6 +95,8 @@ impl Field for u32 {
 }
 
 impl Field for u64 {
+    const WORDS: usize = 2;
+
     #[inline(always)]
     fn write(&self, writer: &mut Writer, is_fixed: bool) {
         (*self as u32).write(writer, is_fixed);
@@ -101,6 +113,8 @@ impl Field for u64 {
 macro_rules! by_bits {
     ($($type:ty: $bits:ty, $to_bits:expr, $from_bits:expr;)*) => {$(
         impl Field for $type {
+            const WORDS: usize = <$bits as Field>::WORDS;
+
             #[inline(always)]
             fn write(&self, writer: &mut Writer, is_fixed: bool) {
                 $to_bits(*self).write(writer, is_fixed);
@@ -164,6 +178,13 @@ macro_rules! record {
         }
 
         impl super::record::Field for $name {
+            const WORDS: usize = 0
+                $(+ <$varying_type as super::record::Field>::WORDS)*
+                $(+ <$fixed_type as super::record::Field>::WORDS)*;
+            const FIXED_WORDS: usize = 0
+                $(+ <$varying_type as super::record::Field>::FIXED_WORDS)*
+                $(+ <$fixed_type as super::record::Field>::WORDS)*;
+
             #[inline(always)]
             fn write(&self, writer: &mut super::record::Writer, _: bool) {
                 $(super::record::Field::write(&self.$varying, writer, false);)*

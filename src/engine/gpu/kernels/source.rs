@@ -124,9 +124,22 @@ impl Source {
         self.codes_in(&words, lanes)
     }
 
-    pub fn code(&self, position: u32) -> f32 {
-        let codes = self.codes(position, 1usize);
+    /// The word that holds one code.
+    pub fn word(&self, position: u32) -> u32 {
+        let mut words = empty_words(1usize);
+        self.fetch(position, &mut words, 1usize);
+        words[0usize]
+    }
+
+    pub fn code_in(&self, word: u32) -> f32 {
+        let mut words = Array::<u32>::new(1usize);
+        words[0usize] = word;
+        let codes = self.codes_in(&words, 1usize);
         codes[0usize]
+    }
+
+    pub fn code(&self, position: u32) -> f32 {
+        self.code_in(self.word(position))
     }
 
     pub fn value(&self, position: u32) -> f32 {

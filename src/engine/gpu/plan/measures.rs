@@ -8,14 +8,13 @@ use super::conv::Convolution;
 use super::planner::Planner;
 use crate::engine::gpu::kernels::Kind;
 use crate::engine::gpu::kernels::measures::{
-    CountEqual, ExactSquares, FloatSquares, HISTOGRAM_BYTES, Histogram, SAMPLED_TENSORS, Samples,
+    CountEqual, ExactSquares, FloatSquares, HISTOGRAM_BYTES, Histogram, SAMPLED_TENSORS, SQUARES_BYTES, Samples,
 };
-use crate::engine::gpu::kernels::ptx::THREADS;
 use crate::engine::gpu::kernels::source::Source;
 use crate::engine::gpu::memory::Region;
 use crate::engine::gpu::results::{Meaning, Measurement, Squares};
 use crate::engine::gpu::schedule::Work;
-use crate::engine::order::{self, PARTIAL_SUMS};
+use crate::engine::order;
 use crate::engine::{Measure, Output, QTensor};
 use crate::quant::log2::BIASED_EXPONENTS;
 
@@ -52,7 +51,6 @@ impl Planner {
             );
             return Ok(());
         };
-        let sums = images * splits * PARTIAL_SUMS;
         let job = FloatSquares {
             x: Source { scale: -x.scale, ..x },
             addend: self.optional(squared.stored)?,
@@ -60,10 +58,9 @@ impl Planner {
             image_len: image_len as u32,
             split_len: order::squares_split_len(image_len) as u32,
             splits_per_image: splits as u32,
-            sums: sums as u32,
         };
         self.add(
-            Work { kind: Kind::FloatSquares, blocks: sums.div_ceil(THREADS as usize), shared_bytes: 0 },
+            Work { kind: Kind::FloatSquares, blocks: images * splits, shared_bytes: SQUARES_BYTES },
             &job,
             &[region],
         );

@@ -18,12 +18,13 @@ use anyhow::Result;
 use self::conv::Convolution;
 pub use self::planner::Planner;
 use crate::engine::plain::moves;
-use crate::engine::{Epilogue, Op, Output, Sums};
+use crate::engine::{Epilogue, Measure, Op, Output, Sums};
 
 impl Planner {
     pub fn plan(&mut self, op: Op, epilogue: &Epilogue) -> Result<Output> {
         let shape = op.shape()?.unwrap_or_default();
-        self.with_op(op.name(), |planner| planner.add_jobs(op, shape, epilogue))
+        let is_statistic = matches!(op, Op::Measure(Measure::Noise { .. } | Measure::Histogram { .. }));
+        self.with_op(op.name(), is_statistic || epilogue.store.is_sample, |planner| planner.add_jobs(op, shape, epilogue))
     }
 
     fn add_jobs(&mut self, op: Op, shape: [usize; 4], epilogue: &Epilogue) -> Result<Output> {

@@ -1,10 +1,9 @@
 //! What every op's plan is made with: its operands' addresses, new memory, and the queue for its jobs.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use foldhash::fast::FixedState;
+use rustc_hash::FxHashMap;
 
 use super::tiles::{Extent, Tiling};
 use crate::engine::gpu::kernels::Kind;
@@ -44,12 +43,15 @@ pub struct Planner {
     pub multiprocessors: usize,
     /// Of the op that is being planned.
     name: &'static str,
-    /// All that its jobs so far read.
+    /// Whether it only serves statistics.
+    may_wait: bool,
+    /// The latest level of its jobs so far, and all that they read.
+    last_level: u64,
     inputs: Vec<Arc<Region>>,
     /// Those that the next read is to make.
     pub index_checks: Vec<IndexCheck>,
     /// These take longer to work out than to look up.
-    pub(super) tilings: HashMap<Extent, Tiling, FixedState>,
+    pub(super) tilings: FxHashMap<Extent, Tiling>,
     pub(super) rounders: Vec<(Format, Rounder)>,
 }
 
@@ -109,18 +111,20 @@ impl Planner {
     pub fn new(queue: Queue) -> Self {
         let multiprocessors = tuning("sms", queue.device.chip().multiprocessors);
         let (inputs, index_checks, tilings, rounders) = Default::default();
-        Self { queue, multiprocessors, name: "", inputs, index_checks, tilings, rounders }
+        Self { queue, multiprocessors, name: "", may_wait: false, last_level: 0, inputs, index_checks, tilings, rounders }
     }
 
     /// Plans one op's jobs.
     pub(super) fn with_op<T>(
         &mut self,
         name: &'static str,
+        may_wait: bool,
         plan: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        self.name = name;
+        (self.name, self.may_wait, self.last_level) = (name, may_wait, 0);
         let planned = plan(self);
-        self.queue.bytes_moved += self.inputs.drain(..).map(|input| input.span.len as u64).sum::<u64>();
+        self.queue.bytes_moved += self.inputs.iter().map(|input| input.span.len as u64).sum::<u64>();
+        self.queue.schedule.hold(self.last_level, self.inputs.drain(..));
         planned
     }
 
@@ -132,7 +136,7 @@ impl Planner {
 
     pub fn upload_pixels(&mut self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
         ensure!(bytes.len() == checked_len(shape)?, "{} bytes do not fill {shape:?}", bytes.len());
-        self.with_op("move", |this| {
+        self.with_op("move", false, |this| {
             let words = bytes.len().div_ceil(size_of::<u32>());
             let uploaded = this.queue.upload(bytes)?;
             let codes = this.allocate(words * size_of::<[i16; 4]>())?;
@@ -184,19 +188,21 @@ impl Planner {
     }
 
     pub(super) fn add(&mut self, work: Work, record: &impl Field, outputs: &[&Arc<Region>]) {
-        self.queue.schedule.add(self.name, work, record, &self.inputs, outputs);
+        let level = self.queue.schedule.level_after(&self.inputs, self.may_wait);
+        self.queue.schedule.add(level, self.name, work, record, outputs);
+        self.last_level = self.last_level.max(level);
     }
 
     /// The blocks that keep the chip's memory busy. A job with more work gives each thread more.
     pub(super) fn enough_blocks(&self) -> usize {
-        tuning("map", 4) * self.multiprocessors
+        tuning("map", 2) * self.multiprocessors
     }
 
     /// A job whose threads share so many independent items.
     pub(super) fn flat(&self, kind: Kind, items: usize) -> Work {
         Work {
             kind,
-            blocks: items.div_ceil(THREADS as usize).clamp(1, 2 * self.enough_blocks()),
+            blocks: items.div_ceil(THREADS as usize).clamp(1, 4 * self.enough_blocks()),
             shared_bytes: 0,
         }
     }

@@ -8,6 +8,7 @@ use super::planner::{MOST_TURNS, Planner, tuning};
 use super::store::{Channels, Storing};
 use super::tiles::{Extent, Tiling};
 use crate::engine::gpu::kernels::Kind;
+use crate::engine::gpu::kernels::block::{MOST_SHARED_BYTES, REPORT_BYTES};
 use crate::engine::gpu::kernels::chains::Chains;
 use crate::engine::gpu::kernels::float_product::FloatProduct;
 use crate::engine::gpu::kernels::integer_product::{IntegerProduct, MOST_TERMS};
@@ -113,7 +114,7 @@ impl Planner {
             float_slices = if chains * len <= MOST_PARTIAL_SUMS { chains } else { part.splits };
             extent = Extent { terms: extent.terms.div_ceil(float_slices), matrices: float_slices, ..extent };
         }
-        let multiprocessors = self.multiprocessors;
+        let multiprocessors = if matches!(part.factors[0], Factor::ByFeature(..)) && part.terms() * len < 1 << 29 { self.multiprocessors / tuning("share", 1) } else { self.multiprocessors };
         let tiling = *self.tilings.entry(extent).or_insert_with(|| extent.best_tiling(multiprocessors));
         Tiling { slices: tiling.slices * float_slices, ..tiling }
     }
@@ -140,8 +141,10 @@ impl Planner {
         let tiles_down = part.result.pixels.div_ceil(tile.height) as usize;
         let columns_of_tiles = blocks_across * slices * part.matrices;
         // A block's start and end cost more than a short sum does, so it takes several tiles.
+        let is_large = part.is_exact() && tile.integer_bytes(2, u32::MAX / 2) > MOST_SHARED_BYTES - REPORT_BYTES;
+        let blocks_each = if matches!(part.factors, [Factor::ByPixel(..), Factor::ByPixel(..)]) { tuning("back", 2) } else { tuning("gemm", 2) };
         let wanted_blocks =
-            if part.terms() >= 1024 * slices { usize::MAX } else { tuning("gemm", 2) * self.multiprocessors };
+            if is_large || part.terms() >= 1024 * slices { usize::MAX } else { blocks_each * self.multiprocessors };
         let most_tiles = MOST_TURNS / tile.height as usize;
         let tiles = tiles_down.div_ceil((wanted_blocks / (columns_of_tiles * parts)).max(1)).min(most_tiles);
         let blocks_down = tiles_down.div_ceil(tiles);
@@ -171,7 +174,7 @@ impl Planner {
         }
         if part.is_exact() {
             let steps = product.terms.div_ceil(tile.depth * product.slices).max(1);
-            let shared_bytes = tile.integer_bytes(steps * product.tiles);
+            let shared_bytes = tile.integer_bytes(product.tiles, steps);
             add!(
                 Work { kind: Kind::IntegerProduct(tile), blocks, shared_bytes },
                 IntegerProduct { product, steps }

@@ -163,7 +163,11 @@ impl Planner {
     pub(super) fn add_storing(&mut self, work: Work, record: &impl Field, storing: &Storing) {
         let work = Work { shared_bytes: work.shared_bytes.max(storing.shared_bytes()), ..work };
         let Storing { codes, report, sums, .. } = storing;
-        self.add(work, record, &[report, codes.as_ref().unwrap_or(report), sums.as_ref().unwrap_or(report)]);
+        match (codes, sums) {
+            (Some(codes), Some(sums)) => self.add(work, record, &[report, codes, sums]),
+            (Some(other), None) | (None, Some(other)) => self.add(work, record, &[report, other]),
+            (None, None) => self.add(work, record, &[report]),
+        }
     }
 
     /// Takes the channel sums that the jobs did not.

@@ -41,7 +41,7 @@ impl Extent {
         let width = self.columns.next_power_of_two().clamp(16, if self.lanes == OCTET { 64 } else { 32 });
         let height = area / width;
         let depth = match self.is_exact {
-            true if self.terms > 32 && height + width <= tuning("deep", 96) => 64,
+            true if self.terms > 32 && (height + width <= 96 || self.terms >= tuning("deep", 512)) => 64,
             false if self.terms <= 16 => 16,
             _ => 32,
         };
@@ -49,7 +49,7 @@ impl Extent {
         let largest = match self.terms {
             ..=64 => tuning("short", 2048),
             65..1024 => tuning("middle", 4096),
-            _ => 8192,
+            _ => tuning("long", 8192),
         };
         let tile = Tile { height: height as u32, width: width as u32, depth, lanes: self.lanes };
         (height <= 128 && area <= largest).then_some(tile)
