@@ -47,8 +47,8 @@ pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
 pub use loss::{Loss, Scores, softmax_cross_entropy};
-pub use loss_total::{check_loss, total_loss};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
+pub use loss_total::{check_loss, total_loss};
 pub use network::Network;
 pub use optimizer::{
     Method, Optimizer, SLOTS, SchedulePosition, SecondMoment, Update, gradient_norm, queue_gradient_squares,

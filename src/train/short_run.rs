@@ -48,3 +48,20 @@ pub fn short_run(config: &Config, engine: &dyn Engine, ranks: &Ranks, batches: u
     let cells = columns.iter().copied().zip(evaluation.metrics.cells(columns)).collect();
     Ok(ShortRun { losses, tensors, evaluation: cells, samples: evaluation.samples })
 }
+
+/// Takes so many steps, with one batch for all, and calls `after_step` after each.
+#[cfg(all(test, feature = "cuda"))]
+pub fn steps_on_one_batch(
+    config: &Config,
+    engine: &dyn Engine,
+    ranks: &Ranks,
+    steps: usize,
+    after_step: &mut dyn FnMut(),
+) -> Result<()> {
+    let data = TaskData::open(config, Opening::default())?;
+    let batches = data.training_batches(config, ranks, 0).take(1).collect::<Result<_>>()?;
+    let mut trainer = Trainer::new(config, engine, data, config.model.usual_classes(), FirstWeights::New)?;
+    trainer.has_epochs = false;
+    trainer.cycle_through(batches);
+    (0..steps).try_for_each(|_| trainer.step(Hardware { engine, ranks }).map(|_| after_step()))
+}

@@ -8,6 +8,8 @@ mod divergence;
 mod exact;
 mod folders;
 mod gpt;
+#[cfg(all(feature = "cuda", target_os = "linux"))]
+mod gpu;
 mod onnx;
 mod paths;
 mod products;

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use rustc_hash::FxHashMap;
 
 use super::device::{Device, GraphId, Launch, Span};
-use super::kernels::block::REPORT_BYTES;
 use super::kernels::entry::HEADER_WORDS;
 use super::kernels::record::WORDS_PER_LOAD;
+use super::kernels::report::REPORT_BYTES;
 use super::programs::{Group, Programs};
 use super::schedule::Level;
 use super::timeline::Timeline;
@@ -29,7 +29,6 @@ pub struct Launcher {
     /// How many launches it has made, and how many of those in graphs.
     pub launches: u64,
     pub replayed: u64,
-    pub spent: [std::time::Duration; 3], // TUNING
 }
 
 impl Launcher {
@@ -43,7 +42,6 @@ impl Launcher {
             timeline: None,
             launches: 0,
             replayed: 0,
-            spent: Default::default(), // TUNING
         }
     }
 
@@ -99,16 +97,12 @@ impl Launcher {
             });
             self.write(group);
         }
-        let t0 = std::time::Instant::now(); // TUNING
         self.send_table(device)?;
-        self.spent[0] += t0.elapsed(); let t0 = std::time::Instant::now(); // TUNING
         launches.iter_mut().for_each(|launch| launch.table += self.table.address);
 
         self.launches += launches.len() as u64;
         if !is_hot {
-            launches.iter().try_for_each(|launch| device.launch(launch))?;
-            self.spent[1] += t0.elapsed(); // TUNING
-            return Ok(());
+            return launches.iter().try_for_each(|launch| device.launch(launch));
         }
         self.replayed += launches.len() as u64;
         let graph = match self.graphs.entry(launches) {
@@ -118,8 +112,6 @@ impl Launcher {
                 *new.insert(graph)
             }
         };
-        device.replay(graph)?;
-        self.spent[2] += t0.elapsed(); // TUNING
-        Ok(())
+        device.replay(graph)
     }
 }

@@ -11,7 +11,6 @@ use rustc_hash::FxHashMap;
 
 use super::device::{Device, Span};
 
-
 /// Every region begins at a multiple of this, and may be read up to one.
 const ALIGNMENT: usize = 16;
 /// Reports and sums are cut from *pages* of this many zeros, so that few calls clear them and few copy them back.

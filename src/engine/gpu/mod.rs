@@ -116,7 +116,10 @@ impl Engine for Gpu {
             calls.iter().map(|(op, epilogue)| planner.plan(*op, epilogue)).collect::<Result<_>>()?;
         if is_large {
             planner.queue.submit()?;
-        } else if calls.iter().any(|(_, epilogue)| ![StoreRequest::EXACT, StoreRequest::SAMPLE].contains(&epilogue.store)) {
+        } else if calls
+            .iter()
+            .any(|(_, epilogue)| ![StoreRequest::EXACT, StoreRequest::SAMPLE].contains(&epilogue.store))
+        {
             planner.queue.count_store()?;
         }
         Ok(outputs)

@@ -38,7 +38,9 @@ impl Group<'_> {
         let first = self.level.fixed_words(self.jobs[0]);
         let mut differences = vec![0; first.len()];
         for job in &self.jobs[1..] {
-            for ((difference, word), first) in differences.iter_mut().zip(self.level.fixed_words(job)).zip(first) {
+            for ((difference, word), first) in
+                differences.iter_mut().zip(self.level.fixed_words(job)).zip(first)
+            {
                 *difference |= word ^ first;
             }
         }

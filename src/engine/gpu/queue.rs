@@ -183,7 +183,6 @@ impl Queue {
     }
 
     pub fn take_activity(&mut self) -> DeviceActivity {
-        let spent = std::mem::take(&mut self.launcher.spent); if self.reads % 50 < 3 && std::env::var_os("FT_DETAIL").is_some() { eprintln!("copy, direct, graph: {spent:?}"); } // TUNING
         let timeline = self.launcher.timeline.as_mut();
         DeviceActivity {
             launch_times: timeline.map(|timeline| std::mem::take(&mut timeline.totals)).unwrap_or_default(),

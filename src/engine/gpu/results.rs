@@ -11,6 +11,7 @@ use super::kernels::block_formats::{LARGEST_ELEMENT, LARGEST_INPUT, LARGEST_VALU
 use super::kernels::measures::EQUAL;
 use super::kernels::report::{CLIPPED, COUNTS, IN_TOP_BIT, MAXIMA, NONZERO, OVERFLOWED, ZEROED};
 use super::kernels::sink::{GREATEST_CODE, GREATEST_VALUE, LEAST_CODE, LEAST_VALUE};
+use super::kernels::tokens::FAULT;
 use super::memory::Region;
 use super::queue::Received;
 use crate::engine::extremes::ExtremeBits;
@@ -208,8 +209,8 @@ pub struct IndexCheck {
 
 impl IndexCheck {
     pub fn check(&self, received: &Received) -> Result<()> {
-        let is_clear = received.bytes_of(&self.fault).iter().all(|&byte| byte == 0);
-        ensure!(is_clear || *super::device::simulator::NULL, "a token or a label is not below {}", self.limit);
+        let is_raised = received.bytes_of(&self.fault) == FAULT.to_le_bytes();
+        ensure!(!is_raised, "a token or a label is not below {}", self.limit);
         Ok(())
     }
 }

@@ -138,12 +138,20 @@ impl Schedule {
         if may_wait || last_input > self.put_off.last_closed {
             return last_input.max(self.put_off.last_closed) + 1;
         }
-        let open_input = levels.filter(|level| (self.main.last_closed + 1..BEFORE_PUT_OFF).contains(level)).max();
+        let open_input =
+            levels.filter(|level| (self.main.last_closed + 1..BEFORE_PUT_OFF).contains(level)).max();
         open_input.map_or(self.main.last_open().max(self.main.last_closed + 1), |level| level + 1)
     }
 
     /// The job's inputs must be [held](Self::hold) afterwards.
-    pub fn add(&mut self, level: u64, name: &'static str, work: Work, record: &impl Field, outputs: &[&Arc<Region>]) {
+    pub fn add(
+        &mut self,
+        level: u64,
+        name: &'static str,
+        work: Work,
+        record: &impl Field,
+        outputs: &[&Arc<Region>],
+    ) {
         outputs.iter().for_each(|output| output.mark_written(level));
         let levels = if level > BEFORE_PUT_OFF { &mut self.put_off } else { &mut self.main };
         levels.at(level).push(name, work, record);

@@ -34,20 +34,6 @@ impl Timeline {
         names.sort_unstable();
         names.dedup();
         self.names.push(names.join(" + "));
-        if std::env::var_os("FT_DETAIL").is_some() && jobs.len() <= 8 {
-            *self.names.last_mut().unwrap() = jobs
-                .iter()
-                .map(|job| format!("{} {:?} b{}", job.name, job.work.kind, job.work.blocks))
-                .collect::<Vec<_>>()
-                .join(" + ")
-                .replace("IntegerProduct(Tile { height:", "I")
-                .replace("FloatProduct(Tile { height:", "F")
-                .replace(", width: ", "x")
-                .replace(", depth: ", "x")
-                .replace(", lanes: 8 })", "");
-            *self.totals.entry(format!("#{}", self.names.last().unwrap())).or_default() +=
-                Duration::from_nanos(1);
-        } // TUNING
         self.span().address + (self.span().len - size_of::<u64>()) as u64
     }
 

@@ -83,8 +83,7 @@ impl dyn Engine + '_ {
 pub fn tuned() -> Vec<Box<dyn Engine>> {
     let engines = Isa::ALL.into_iter().filter_map(cpu::engine);
     #[cfg(feature = "cuda")]
-    let engines = engines
-        .chain([Box::new(super::gpu::tests::twin::Twin::new(super::gpu::tests::twin::simulator(3))) as _]);
+    let engines = engines.chain([super::gpu::tests::twin()]);
     engines.collect()
 }
 

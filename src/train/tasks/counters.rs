@@ -10,8 +10,8 @@ use crate::data::Unreadable;
 use crate::engine::{Pending, QTensor};
 use crate::metrics::wasserstein::TrailingMedian;
 use crate::nn::{
-    Loss, LossScaler, LossScalingMode, check_loss, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted, gradient_norm,
-    queue_gradient_squares, softmax_cross_entropy, total_loss,
+    Loss, LossScaler, LossScalingMode, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted,
+    check_loss, gradient_norm, queue_gradient_squares, softmax_cross_entropy, total_loss,
 };
 use crate::support::error::Stop;
 
@@ -141,7 +141,13 @@ impl Counters {
 
     /// As [`Self::optimize`], for the mean of `losses`, where the update depends on nothing that the step finds out. The
     /// host then plans the update while a device is still busy with the gradients, and waits only once.
-    fn optimize_ahead(&mut self, config: &Config, pass: &Pass, network: &mut Network, losses: &QTensor) -> Result<f64> {
+    fn optimize_ahead(
+        &mut self,
+        config: &Config,
+        pass: &Pass,
+        network: &mut Network,
+        losses: &QTensor,
+    ) -> Result<f64> {
         let terms = losses.len() as f64;
         pass.expect_finite(losses);
         self.update(config, pass, network, terms * self.loss_scaler.scale(&config.loss_scaling))?;

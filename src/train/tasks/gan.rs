@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use image::{Rgb, RgbImage};
+use rayon::prelude::*;
 
 use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
@@ -21,6 +22,9 @@ use crate::support::{interrupt, seed};
 const GRID: usize = 8;
 /// Neither network has dropout.
 const TRAIN: Mode = Mode::Train { noise: 0 };
+
+/// Fewer values of noise than this take less time than handing them to a thread.
+const NOISE_PER_TASK: usize = 512;
 
 pub struct Gan {
     pub config: Config,
@@ -42,8 +46,9 @@ impl Gan {
         let size = self.generator.architecture.input.channels;
         let key = seed::key(self.config.seed, purpose, index);
         let images = pass.ranks.share(count);
-        let z =
-            (images.start * size..images.end * size).map(|position| seed::normal(key, position)).collect();
+        // A device is idle meanwhile, so all threads help.
+        let positions = (images.start * size..images.end * size).into_par_iter().with_min_len(NOISE_PER_TASK);
+        let z = positions.map(|position| seed::normal(key, position)).collect();
         let z =
             pass.store_values(pass.site("noise", "output", Role::Activation), z, [images.len(), 1, 1, size])?;
         self.generator.forward(pass, z, mode)

@@ -15,7 +15,7 @@ use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
 use anyhow::{Result, anyhow};
 use sha2::{Digest, Sha256};
 
-pub use self::nvrtc::{Nvrtc, Version};
+pub use self::nvrtc::{Image, Nvrtc, Version};
 use super::kernels::entry::Program;
 use crate::support::{files, hex, machine};
 
@@ -34,13 +34,13 @@ pub struct Target {
 impl Target {
     /// Whether a launch can begin before the last one has ended.
     pub fn overlaps_launches(self) -> bool {
-        self.capability >= 90 && std::env::var_os("FT_NO_PDL").is_none() // TUNING
+        self.capability >= 90
     }
 }
 
 pub struct Compiled {
     pub name: String,
-    pub image: Vec<u8>,
+    pub image: Image,
     pub nvrtc: Version,
 }
 
@@ -55,16 +55,20 @@ pub struct Compiler {
     folder: Option<PathBuf>,
 }
 
-/// A kept file ends in the CRC-32 of the rest.
-fn read_kept(path: &Path) -> Option<Vec<u8>> {
+/// A kept file has a byte that tells of spills, the code, and the CRC-32 of those.
+fn read_kept(path: &Path) -> Option<Image> {
     let bytes = fs::read(path).ok()?;
-    let (image, checksum) = bytes.split_last_chunk()?;
-    (crc32fast::hash(image).to_le_bytes() == *checksum).then(|| image.to_vec())
+    let (contents, checksum) = bytes.split_last_chunk()?;
+    let (&spills, code) = contents.split_first()?;
+    let is_whole = crc32fast::hash(contents).to_le_bytes() == *checksum;
+    is_whole.then(|| Image { code: code.to_vec(), has_spills: spills != 0 })
 }
 
-fn keep(path: &Path, image: &[u8]) -> Result<()> {
+fn keep(path: &Path, image: &Image) -> Result<()> {
+    let mut bytes = [&[image.has_spills.into()], &image.code[..]].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    files::replace(path, [image, &crc32fast::hash(image).to_le_bytes()].concat())
+    files::replace(path, bytes)
 }
 
 impl Compiler {
@@ -72,24 +76,24 @@ impl Compiler {
         Ok(Self { nvrtc: Nvrtc::find(None)?, target, folder })
     }
 
-    /// The machine code or the PTX, and what the assembler said of it.
-    pub fn compile_afresh(&self, program: &Program) -> Result<(Vec<u8>, String)> {
-        self.nvrtc.compile(&translate::to_cpp(program, self.target)?, self.target)
+    fn compile_afresh(&self, program: &Program) -> Result<Image> {
+        let source = translate::to_cpp(program, self.target)?;
+        let image = self.nvrtc.compile(&source, self.target)?;
+        // The assembler spills a few registers if that lets two blocks share a multiprocessor.
+        if image.has_spills {
+            self.nvrtc.compile(&translate::for_one_block(&source), self.target)
+        } else {
+            Ok(image)
+        }
     }
 
     fn read_or_compile(&self, program: &Program) -> Result<Compiled> {
-        let identity = format!(
-            "{program:?} {:?} {} {} {}",
-            self.target,
-            self.nvrtc.version,
-            sources::digest(),
-            self.target.overlaps_launches()
-        );
+        let identity = format!("{program:?} {:?} {} {}", self.target, self.nvrtc.version, sources::digest());
         let path = self.folder.as_ref().map(|folder| folder.join(hex(&Sha256::digest(identity)[..16])));
         let image = match path.as_deref().and_then(read_kept) {
             Some(image) => image,
             None => {
-                let (image, _) = self.compile_afresh(program)?;
+                let image = self.compile_afresh(program)?;
                 // A folder that cannot be written only costs later runs some time.
                 let _ = path.map(|path| keep(&path, &image));
                 image
@@ -125,10 +129,4 @@ impl Compiler {
         })?;
         programs.iter().map(|program| self.compile(program)).collect()
     }
-}
-
-/// Every program that this process has asked for.
-#[cfg(test)]
-pub fn programs_so_far() -> Vec<Program> {
-    OUTCOMES.lock().unwrap().keys().map(|(program, _)| program.clone()).collect()
 }

@@ -28,6 +28,13 @@ impl fmt::Display for Version {
     }
 }
 
+pub struct Image {
+    /// Machine code, or PTX.
+    pub code: Vec<u8>,
+    /// Whether the machine code keeps some registers in memory.
+    pub has_spills: bool,
+}
+
 pub struct Nvrtc {
     pub version: Version,
     /// The compute capabilities that it knows.
@@ -123,8 +130,7 @@ impl Nvrtc {
         Target { capability: known, is_assembled: known == capability }
     }
 
-    /// The machine code or the PTX, and the log.
-    pub fn compile(&self, source: &str, target: Target) -> Result<(Vec<u8>, String)> {
+    pub fn compile(&self, source: &str, target: Target) -> Result<Image> {
         let kind = if target.is_assembled { "sm" } else { "compute" };
         let architecture = format!("--gpu-architecture={kind}_{}", target.capability);
         let options = [&EXACT[..], &[&architecture, "--ptxas-options=--verbose"]].concat();
@@ -148,10 +154,12 @@ impl Nvrtc {
                 String::from_utf8_lossy(&result::get_program_log(program).map(text).unwrap_or_default())
                     .into_owned();
             result::destroy_program(program)?;
-            Ok((
-                image.map_err(|error| anyhow!("NVRTC {} says {:?}: {log:.2000}", self.version, error.0))?,
-                log,
-            ))
+            let code =
+                image.map_err(|error| anyhow!("NVRTC {} says {:?}: {log:.2000}", self.version, error.0))?;
+            Ok(Image {
+                code,
+                has_spills: log.contains("spill stores") && !log.contains(" 0 bytes spill stores"),
+            })
         }
     }
 }

@@ -61,20 +61,14 @@ fn define(program: &Program, target: Target) -> KernelDefinition {
 pub fn to_cpp(program: &Program, target: Target) -> Result<String> {
     let mut options = CompilationOptions::default();
     options.supports_features.grid_constants = true;
-    let started = std::time::Instant::now(); // TUNING
     let translated = CppCompiler::<Cuda>::default().compile(define(program, target), &options);
     let source = translated.map_err(|error| anyhow!("{error}"))?.source;
-    if let Ok(folder) = std::env::var("FT_DUMP") {
-        std::fs::write(
-            format!("{folder}/{}-{:08x}.cu", name_of(program), crc32fast::hash(source.as_bytes())),
-            format!(
-                "// {:?}\n// {program:?}\n{}",
-                started.elapsed(),
-                source.replace("for(", "\n#pragma unroll\nfor(")
-            ),
-        )?;
-    } // TUNING
     ensure!(!source.contains("fma("), "CubeCL has fused a `*` with a `+`: use the functions of `exact`");
     // CubeCL's own unrolling is slow to translate.
     Ok(source.replace("for(", "\n#pragma unroll\nfor("))
+}
+
+/// The same source, with all of a multiprocessor's registers for one block.
+pub fn for_one_block(source: &str) -> String {
+    source.replace(&format!("__launch_bounds__({THREADS})"), &format!("__launch_bounds__({THREADS}, 1)"))
 }

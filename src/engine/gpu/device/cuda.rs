@@ -19,6 +19,7 @@ use crate::engine::gpu::compile::{Compiled, Nvrtc, Version};
 use crate::engine::gpu::kernels::block::MOST_SHARED_BYTES;
 use crate::engine::gpu::kernels::ptx::THREADS;
 use crate::support::error::usage;
+use crate::support::machine;
 
 /// Ampere's, which brought the tensor cores' instruction for 32 bytes and asynchronous copies.
 const LEAST_CAPABILITY: u32 = 80;
@@ -251,8 +252,12 @@ impl Cuda {
 
 /// One thread copies a batch of large images more slowly than the bus carries it.
 fn copy_on_threads(to: &mut [u8], from: &[u8]) {
-    const SHARE: usize = 4 << 20;
-    let mut shares = to.chunks_mut(SHARE).zip(from.chunks(SHARE));
+    const LEAST_SHARE: usize = 2 << 20;
+    if from.len() <= LEAST_SHARE {
+        return to.copy_from_slice(from);
+    }
+    let share = from.len().div_ceil(machine::cores()).max(LEAST_SHARE);
+    let mut shares = to.chunks_mut(share).zip(from.chunks(share));
     let own = shares.next();
     // These are not the pool's threads, which could take up other work that waits for this engine.
     std::thread::scope(|scope| {
@@ -308,7 +313,7 @@ impl Device for Cuda {
     fn load(&mut self, kernel: &Compiled) -> Result<KernelId> {
         let name = CString::new(kernel.name.as_str())?;
         // The driver takes PTX as a C string.
-        let image = [&kernel.image[..], &[0]].concat();
+        let image = [&kernel.image.code[..], &[0]].concat();
         // SAFETY: see the top of this file. The image is NVRTC's own output.
         let function = self.call(|this| unsafe {
             let module = result::module::load_data(image.as_ptr().cast())?;
@@ -316,14 +321,6 @@ impl Device for Cuda {
             let function = result::module::get_function(module, name)?;
             let limit = sys::CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
             sys::cuFuncSetAttribute(function, limit, MOST_SHARED_BYTES as i32).result()?;
-            if let Ok(share) = std::env::var("FT_CARVE") {
-                sys::cuFuncSetAttribute(
-                    function,
-                    sys::CUfunction_attribute::CU_FUNC_ATTRIBUTE_PREFERRED_SHARED_MEMORY_CARVEOUT,
-                    share.parse().unwrap(),
-                )
-                .result()?;
-            } // TUNING
             Ok(function)
         });
         let versions =

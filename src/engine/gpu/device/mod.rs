@@ -2,7 +2,7 @@
 
 mod cuda;
 mod pinned;
-pub mod simulator;
+mod simulator;
 
 use anyhow::Result;
 
@@ -19,10 +19,10 @@ pub struct Chip {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct KernelId(usize);
+pub struct KernelId(pub usize);
 
 #[derive(Clone, Copy)]
-pub struct GraphId(usize);
+pub struct GraphId(pub usize);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Launch {

@@ -7,8 +7,6 @@ use super::{Chip, Device, GraphId, KernelId, Launch, Span};
 use crate::engine::gpu::compile::{Compiled, Target};
 use crate::engine::gpu::kernels::ptx::THREADS;
 
-pub static NULL: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("FT_NULL").is_some()); // TUNING
-static ONES: std::sync::LazyLock<Vec<f32>> = std::sync::LazyLock::new(|| vec![1.0; 1 << 24]); // TUNING
 pub struct Simulator {
     chip: Chip,
     memory: Memory,
@@ -57,14 +55,12 @@ impl Device for Simulator {
     }
 
     fn zero(&mut self, span: Span) -> Result<()> {
-        if *NULL { return Ok(()); } // TUNING
         self.memory.bytes_mut(span.address, span.len)?.fill(0);
         Ok(())
     }
 
     fn read(&mut self, spans: &[Span]) -> Result<&[u8]> {
         self.last_read.clear();
-        if *NULL { let len: usize = spans.iter().map(|span| span.len).sum(); return Ok(&bytemuck::cast_slice(&ONES[..])[..len]); } // TUNING
         for span in spans {
             self.last_read.extend(self.memory.bytes(span.address, span.len)?);
         }
@@ -72,14 +68,13 @@ impl Device for Simulator {
     }
 
     fn load(&mut self, kernel: &Compiled) -> Result<KernelId> {
-        let parsed = Kernel::parse(str::from_utf8(&kernel.image)?);
+        let parsed = Kernel::parse(str::from_utf8(&kernel.image.code)?);
         self.kernels
             .push(parsed.with_context(|| format!("the simulator refuses the kernel {}", kernel.name))?);
         Ok(KernelId(self.kernels.len() - 1))
     }
 
     fn launch(&mut self, launch: &Launch) -> Result<()> {
-        if *NULL { return Ok(()); } // TUNING
         self.order = match self.order {
             BlockOrder::Forward => BlockOrder::Backward,
             BlockOrder::Backward => BlockOrder::Forward,

@@ -261,7 +261,7 @@ impl MatMul {
     }
 
     pub fn run(&self, block: &Block) {
-        let mut seen = Seen::new();
+        let mut seen = Seen::new(block);
         let mut position = block.thread();
         while position < self.len {
             let column = position % self.columns;

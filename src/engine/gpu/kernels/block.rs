@@ -5,10 +5,7 @@ use cubecl::prelude::*;
 use super::ptx::THREADS;
 use super::record::record;
 
-/// The shared memory that every block keeps for adding up its report.
-pub const REPORT_BYTES: u32 = 512;
-
-/// The most that a block may have on every chip.
+/// The most shared memory that a block may have on every chip.
 pub const MOST_SHARED_BYTES: u32 = 99 << 10;
 
 /// One block of a job.
@@ -18,7 +15,7 @@ pub struct Block {
     pub index: u32,
     /// How many the job has.
     pub count: u32,
-    /// Where its [`REPORT_BYTES`] are.
+    /// Where the shared memory for adding up its report begins.
     pub report: u32,
     /// Where the job's own shared memory begins.
     pub shared: u32,

@@ -82,7 +82,7 @@ record! {
 impl BlockMaxima {
     pub fn run(&self, block: &Block) {
         let tiling = &self.tiling;
-        let mut seen = Seen::new();
+        let mut seen = Seen::new(block);
         let mut index = block.thread();
         while index < self.blocks {
             let down = index / tiling.blocks_across;
@@ -222,7 +222,7 @@ impl Cast {
 
     pub fn run(&self, block: &Block) {
         let tensor_factor = self.tensor_factor();
-        let mut seen = Seen::new();
+        let mut seen = Seen::new(block);
         let mut position = block.thread();
         while position < self.len {
             self.cast(position, tensor_factor, &mut seen);
@@ -271,7 +271,7 @@ impl Hadamard {
     }
 
     pub fn run(&self, block: &Block) {
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let mut position = block.thread();
         while position < self.len {
             let along = position / self.stride % self.axis_len;

@@ -184,7 +184,7 @@ impl ChannelVector {
     }
 
     pub fn run(&self, block: &Block) {
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let mut channel = block.thread();
         while channel < self.store.channels {
             let mut value = self.value(channel);

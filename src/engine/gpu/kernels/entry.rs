@@ -10,9 +10,10 @@
 
 use cubecl::prelude::*;
 
-use super::block::{Block, BlockExpand, REPORT_BYTES};
+use super::block::{Block, BlockExpand};
 use super::ptx::*;
 use super::record::{Field, Reader, WORDS_PER_LOAD};
+use super::report::REPORT_BYTES;
 use super::{
     Kind, accumulators, block_formats, channels, float_product, float_sums, grouped, integer_product,
 };

@@ -15,7 +15,7 @@ use super::sink::paired;
 use super::source::{F32, OCTET, empty_words, filled, unpack};
 
 const OWN_COLUMNS: usize = 4;
-const TERMS_AT_ONCE: u32 = 8;
+const TERMS_AT_ONCE: usize = 4;
 
 /// The bytes of one staged term of so many lines.
 fn term_bytes(lines: u32) -> u32 {
@@ -133,19 +133,27 @@ impl Incoming {
     }
 }
 
-/// The bits of 1, 2, 4 or 8 consecutive floats in shared memory.
+/// The bits of 1, 2, 4 or 8 consecutive floats in shared memory, for each of so many terms of so many lines.
 #[cube]
-fn load_factors(address: u32, #[comptime] count: usize) -> Array<u32> {
-    let mut words = Array::<u32>::new(count);
-    if comptime!(count == 1) {
-        words[0usize] = shared_u32(address);
-    } else if comptime!(count == 2) {
-        let pair = shared_pair(address);
-        words[0usize] = pair.extract(0usize);
-        words[1usize] = pair.extract(1usize);
-    } else {
-        for load in 0..comptime!(count / 4) {
-            unpack(shared_words(address + load as u32 * 16), &mut words, load * 4);
+fn load_factors(
+    first: u32,
+    #[comptime] count: usize,
+    #[comptime] terms: usize,
+    #[comptime] lines: u32,
+) -> Array<u32> {
+    let mut words = Array::<u32>::new(comptime!(count * terms));
+    for term in 0..terms {
+        let address = first + term as u32 * comptime!(term_bytes(lines));
+        if comptime!(count == 1) {
+            words[term] = shared_u32(address);
+        } else if comptime!(count == 2) {
+            let pair = shared_pair(address);
+            words[2 * term] = pair.extract(0usize);
+            words[2 * term + 1] = pair.extract(1usize);
+        } else {
+            for load in 0..comptime!(count / 4) {
+                unpack(shared_words(address + load as u32 * 16), &mut words, term * count + load * 4);
+            }
         }
     }
     words
@@ -180,18 +188,21 @@ impl OwnSums {
         UNIT_POS_X % comptime!(self.tile.float_threads_across()) * comptime!(OWN_COLUMNS as u32)
     }
 
-    fn include(&mut self, staged_left: u32, staged_right: u32, term: u32) {
+    /// Adds so many terms, from `first` on. All their factors are loaded before one is needed.
+    fn include(&mut self, staged_left: u32, staged_right: u32, first: u32, #[comptime] terms: usize) {
         let tile = comptime!(self.tile);
         let rows = comptime!(tile.own_rows());
-        let left = load_factors(
-            staged_left + term * comptime!(term_bytes(tile.height)) + self.first_row() * 4,
-            rows,
-        );
-        let right_address = staged_right + term * comptime!(term_bytes(tile.width)) + self.first_column() * 4;
-        let right = load_factors(right_address, OWN_COLUMNS);
-        for index in 0..comptime!(rows * OWN_COLUMNS) {
-            let factor = from_bits(left[index / OWN_COLUMNS]);
-            self.chain[index] = mul_add(factor, from_bits(right[index % OWN_COLUMNS]), self.chain[index]);
+        let left_address = staged_left + first * comptime!(term_bytes(tile.height)) + self.first_row() * 4;
+        let right_address =
+            staged_right + first * comptime!(term_bytes(tile.width)) + self.first_column() * 4;
+        let left = load_factors(left_address, rows, terms, tile.height);
+        let right = load_factors(right_address, OWN_COLUMNS, terms, tile.width);
+        for term in 0..terms {
+            for index in 0..comptime!(rows * OWN_COLUMNS) {
+                let of_row = from_bits(left[term * rows + index / OWN_COLUMNS]);
+                let of_column = from_bits(right[term * OWN_COLUMNS + index % OWN_COLUMNS]);
+                self.chain[index] = mul_add(of_row, of_column, self.chain[index]);
+            }
         }
     }
 
@@ -268,14 +279,12 @@ impl FloatProduct {
             let step_end = ahead.min(end);
             while term < step_end {
                 let run_end = step_end.min(chain_end);
-                while term + TERMS_AT_ONCE <= run_end {
-                    for next in 0..TERMS_AT_ONCE {
-                        sums.include(shared, staged_right, term - step_start + next);
-                    }
-                    term += TERMS_AT_ONCE;
+                while term + comptime!(TERMS_AT_ONCE as u32) <= run_end {
+                    sums.include(shared, staged_right, term - step_start, TERMS_AT_ONCE);
+                    term += comptime!(TERMS_AT_ONCE as u32);
                 }
                 while term < run_end {
-                    sums.include(shared, staged_right, term - step_start);
+                    sums.include(shared, staged_right, term - step_start, 1usize);
                     term += 1;
                 }
                 if term == chain_end {
@@ -292,7 +301,7 @@ impl FloatProduct {
     pub fn run(&self, block: &Block, #[comptime] tile: Tile) {
         let product = &self.product;
         let share = product.share(block, tile);
-        let mut drain = Drain::new(product, &share, tile);
+        let mut drain = Drain::new(block, product, &share, tile);
         let mut index = 0u32;
         while index < product.tiles {
             let tile_row = product.first_row(&share, index);

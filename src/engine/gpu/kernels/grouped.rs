@@ -151,7 +151,7 @@ impl GroupedConv {
 
     pub fn run(&self, block: &Block) {
         let channels = self.store.channels;
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let mut position = block.thread();
         while position < self.patches.pixels * channels {
             let mut values = filled(self.sum(position / channels, position % channels), 1usize);

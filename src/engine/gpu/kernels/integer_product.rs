@@ -320,7 +320,15 @@ impl IntegerProduct {
         let left = self.staged(block, index * self.steps + step, tile);
         let right = left + comptime!(tile.operand_bytes(tile.height));
         stage(&product.left, share.left_start, first_row, first_term, left, tile.height, tile.depth);
-        stage(&product.right, share.right_start, share.first_column, first_term, right, tile.width, tile.depth);
+        stage(
+            &product.right,
+            share.right_start,
+            share.first_column,
+            first_term,
+            right,
+            tile.width,
+            tile.depth,
+        );
     }
 
     /// The same for a step that is counted through all tiles, and may lie beyond the last.
@@ -348,7 +356,7 @@ impl IntegerProduct {
             self.stage_any(block, &share, ahead, tile);
             ahead += 1;
         }
-        let mut drain = Drain::new(product, &share, tile);
+        let mut drain = Drain::new(block, product, &share, tile);
         let mut index = 0u32;
         while index < product.tiles {
             let mut sums = WarpSums::new(tile);

@@ -101,7 +101,7 @@ impl Map {
     /// Each turn of the loop starts the loads of one row, and then computes the row before it.
     pub fn run(&self, block: &Block, #[comptime] lanes: usize) {
         let walk = self.sweep.walk(block, lanes);
-        let mut sink = Sink::new(lanes);
+        let mut sink = Sink::new(block, lanes);
         let mut first_words = empty_words(lanes);
         let mut second_words = empty_words(lanes);
         let mut third_words = empty_words(lanes);

@@ -140,7 +140,7 @@ record! {
 #[cube]
 impl CountEqual {
     pub fn run(&self, block: &Block) {
-        let mut seen = Seen::new();
+        let mut seen = Seen::new(block);
         let mut position = block.thread();
         while position < self.len {
             seen.count(EQUAL, self.first.value(position) == self.second.value(position));

@@ -97,7 +97,7 @@ impl Normalize {
     /// Each row's loads start before the row before it is computed, and the first row's before the functions are.
     pub fn run(&self, block: &Block, #[comptime] lanes: usize) {
         let walk = self.sweep.walk(block, lanes);
-        let mut sink = Sink::new(lanes);
+        let mut sink = Sink::new(block, lanes);
         let mut x_words = empty_words(lanes);
         let mut delta_words = empty_words(lanes);
         let mut row = walk.first_row;

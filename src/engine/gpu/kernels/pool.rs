@@ -198,7 +198,7 @@ impl Pool {
 
     pub fn run(&self, block: &Block, #[comptime] lanes: usize) {
         let walk = self.sweep.walk(block, lanes);
-        let mut sink = Sink::new(lanes);
+        let mut sink = Sink::new(block, lanes);
         let mut pixel = walk.first_row;
         while pixel < walk.end_row {
             let position = pixel * self.sweep.width + walk.column;

@@ -228,8 +228,8 @@ pub struct Drain {
 
 #[cube]
 impl Drain {
-    pub fn new(product: &Product, share: &Share, #[comptime] tile: Tile) -> Drain {
-        let mut drain = Drain { sink: Sink::new(tile.lanes), position: 0u32, tile };
+    pub fn new(block: &Block, product: &Product, share: &Share, #[comptime] tile: Tile) -> Drain {
+        let mut drain = Drain { sink: Sink::new(block, tile.lanes), position: 0u32, tile };
         if !product.is_partial {
             drain.fetch(product, share, 0u32);
         }

@@ -223,7 +223,7 @@ impl Rows {
         };
         self.survey(&mut row);
 
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let results = select(own_row < self.rows, self.store.channels, 0u32);
         let mut first = UNIT_POS_X % ROW_THREADS;
         while first < results {

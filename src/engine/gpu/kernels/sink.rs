@@ -7,7 +7,7 @@ use super::block::Block;
 use super::exact::*;
 use super::ptx::*;
 use super::record::{is, record, tags};
-use super::report::{CLIPPED, IN_TOP_BIT, NONZERO, OVERFLOWED, Seen, ZEROED};
+use super::report::{CLIPPED, COUNTS, IN_TOP_BIT, NONZERO, OVERFLOWED, Seen, ZEROED, one_if};
 use super::round::{Rounder, STOCHASTIC};
 use super::source::{BF16, F16, F32, I16, OCTET, Source, empty_words, mantissa};
 
@@ -97,7 +97,7 @@ pub struct Sink {
 
 #[cube]
 impl Sink {
-    pub fn new(#[comptime] lanes: usize) -> Sink {
+    pub fn new(block: &Block, #[comptime] lanes: usize) -> Sink {
         let mut value_sums = Array::<i32>::new(lanes);
         let mut product_sums = Array::<i64>::new(lanes);
         for lane in 0..lanes {
@@ -107,7 +107,7 @@ impl Sink {
         Sink {
             current: Operands::new(lanes),
             next: Operands::new(lanes),
-            seen: Seen::new(),
+            seen: Seen::new(block),
             value_sums,
             product_sums,
             lanes,
@@ -138,9 +138,7 @@ impl Sink {
             self.seen.raise_signed(GREATEST_VALUE, bits(values[lane]));
         }
         if store.has_counts {
-            for lane in 0..self.lanes {
-                self.count(store, position + lane as u32, values[lane]);
-            }
+            self.count(store, position, &*values);
         }
         let codes = self.round(store, position, &*values);
         if store.output != 0u64 {
@@ -214,17 +212,25 @@ impl Sink {
         codes
     }
 
-    fn count(&mut self, store: &Store, position: u32, value: f32) {
+    fn count(&mut self, store: &Store, position: u32, values: &Array<f32>) {
         let rounder = &store.rounder;
-        let unrounded = times(value, store.inverse_scale);
-        let rounded =
-            if is(store.path, UNROUNDED) { value } else { rounder.round_unbounded(unrounded, position) };
-        let doubled = plus(rounded, rounded);
-        self.seen.count(NONZERO, value != 0.0f32);
-        self.seen.count(ZEROED, (value != 0.0f32) & (rounded == 0.0f32));
-        self.seen.count(OVERFLOWED, (unrounded < rounder.range_start) | (rounder.range_end < unrounded));
-        self.seen.count(CLIPPED, (rounded < rounder.lowest) | (rounder.highest < rounded));
-        self.seen.count(IN_TOP_BIT, (doubled < rounder.lowest) | (rounder.highest < doubled));
+        let mut counts = empty_words(COUNTS);
+        for lane in 0..self.lanes {
+            let value = values[lane];
+            let unrounded = times(value, store.inverse_scale);
+            let place = position + lane as u32;
+            let rounded =
+                if is(store.path, UNROUNDED) { value } else { rounder.round_unbounded(unrounded, place) };
+            let doubled = plus(rounded, rounded);
+            counts[NONZERO] += one_if(value != 0.0f32);
+            counts[ZEROED] += one_if((value != 0.0f32) & (rounded == 0.0f32));
+            counts[OVERFLOWED] += one_if((unrounded < rounder.range_start) | (rounder.range_end < unrounded));
+            counts[CLIPPED] += one_if((rounded < rounder.lowest) | (rounder.highest < rounded));
+            counts[IN_TOP_BIT] += one_if((doubled < rounder.lowest) | (rounder.highest < doubled));
+        }
+        for count in 0..COUNTS {
+            self.seen.add(count, counts[count]);
+        }
     }
 
     fn add_to_sums(&mut self, store: &Store, mantissas: &Array<u32>) {

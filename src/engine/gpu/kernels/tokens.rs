@@ -10,12 +10,14 @@ use super::record::{is, record, tags};
 use super::sink::{Sink, Store};
 use super::source::Source;
 
+pub const FAULT: u32 = 1;
+
 record! {
     /// Whole numbers that must lie below a limit.
     Indices {
         varying {
             source: Source,
-            /// A word that is raised if one does not.
+            /// A word that is raised to [`FAULT`] if one does not.
             fault: u64,
         }
         fixed {
@@ -29,7 +31,7 @@ impl Indices {
     fn at(&self, position: u32) -> u32 {
         let index = to_index(self.source.value(position));
         if index >= self.limit {
-            raise_to(self.fault, 1u32);
+            raise_to(self.fault, FAULT);
         }
         index.min(self.limit - 1)
     }
@@ -102,7 +104,7 @@ impl Lookup {
     }
 
     pub fn run(&self, block: &Block) {
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let mut position = block.thread();
         while position < self.len {
             sink.write_one(&self.store, position, self.value(position));

@@ -134,7 +134,7 @@ impl Totals {
         let teams = THREADS / self.team_size;
         let member = UNIT_POS_X / teams;
         let sums = block.shared + UNIT_POS_X % teams * 8;
-        let mut sink = Sink::new(1usize);
+        let mut sink = Sink::new(block, 1usize);
         let mut first = block.index * teams;
         while first < self.len {
             let position = first + UNIT_POS_X % teams;

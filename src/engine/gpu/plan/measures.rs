@@ -8,7 +8,8 @@ use super::conv::Convolution;
 use super::planner::Planner;
 use crate::engine::gpu::kernels::Kind;
 use crate::engine::gpu::kernels::measures::{
-    CountEqual, ExactSquares, FloatSquares, HISTOGRAM_BYTES, Histogram, SAMPLED_TENSORS, SQUARES_BYTES, Samples,
+    CountEqual, ExactSquares, FloatSquares, HISTOGRAM_BYTES, Histogram, SAMPLED_TENSORS, SQUARES_BYTES,
+    Samples,
 };
 use crate::engine::gpu::kernels::source::Source;
 use crate::engine::gpu::memory::Region;

@@ -24,7 +24,9 @@ impl Planner {
     pub fn plan(&mut self, op: Op, epilogue: &Epilogue) -> Result<Output> {
         let shape = op.shape()?.unwrap_or_default();
         let is_statistic = matches!(op, Op::Measure(Measure::Noise { .. } | Measure::Histogram { .. }));
-        self.with_op(op.name(), is_statistic || epilogue.store.is_sample, |planner| planner.add_jobs(op, shape, epilogue))
+        self.with_op(op.name(), is_statistic || epilogue.store.is_sample, |planner| {
+            planner.add_jobs(op, shape, epilogue)
+        })
     }
 
     fn add_jobs(&mut self, op: Op, shape: [usize; 4], epilogue: &Epilogue) -> Result<Output> {

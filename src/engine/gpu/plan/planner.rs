@@ -25,19 +25,6 @@ pub const MOST_VALUES: usize = 1 << 31;
 /// A thread's sum of mantissas has 32 bits, so it takes at most so many rows.
 pub const MOST_TURNS: usize = 1 << 15;
 
-pub fn tuning(name: &str, default: usize) -> usize {
-    // TUNING
-    static VALUES: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
-        std::env::var("FT_TUNE")
-            .unwrap_or_default()
-            .split(',')
-            .filter_map(|pair| pair.split_once('='))
-            .map(|(k, v)| (k.to_owned(), v.parse().unwrap()))
-            .collect()
-    });
-    VALUES.iter().find(|(key, _)| key == name).map_or(default, |(_, value)| *value)
-}
-
 pub struct Planner {
     pub queue: Queue,
     pub multiprocessors: usize,
@@ -109,9 +96,19 @@ pub fn stored_in(region: Arc<Region>, shape: [usize; 4], format: Format, shift: 
 
 impl Planner {
     pub fn new(queue: Queue) -> Self {
-        let multiprocessors = tuning("sms", queue.device.chip().multiprocessors);
+        let multiprocessors = queue.device.chip().multiprocessors;
         let (inputs, index_checks, tilings, rounders) = Default::default();
-        Self { queue, multiprocessors, name: "", may_wait: false, last_level: 0, inputs, index_checks, tilings, rounders }
+        Self {
+            queue,
+            multiprocessors,
+            name: "",
+            may_wait: false,
+            last_level: 0,
+            inputs,
+            index_checks,
+            tilings,
+            rounders,
+        }
     }
 
     /// Plans one op's jobs.
@@ -193,9 +190,9 @@ impl Planner {
         self.last_level = self.last_level.max(level);
     }
 
-    /// The blocks that keep the chip's memory busy. A job with more work gives each thread more.
+    /// The blocks that keep the chip's memory busy, and that it can hold at once. A larger job gives each thread more.
     pub(super) fn enough_blocks(&self) -> usize {
-        tuning("map", 2) * self.multiprocessors
+        2 * self.multiprocessors
     }
 
     /// A job whose threads share so many independent items.

@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::planner::{MOST_TURNS, Planner, tuning};
+use super::planner::{MOST_TURNS, Planner};
 use super::store::{Channels, Storing};
 use super::tiles::{Extent, Tiling};
 use crate::engine::gpu::kernels::Kind;
-use crate::engine::gpu::kernels::block::{MOST_SHARED_BYTES, REPORT_BYTES};
+use crate::engine::gpu::kernels::block::MOST_SHARED_BYTES;
 use crate::engine::gpu::kernels::chains::Chains;
 use crate::engine::gpu::kernels::float_product::FloatProduct;
 use crate::engine::gpu::kernels::integer_product::{IntegerProduct, MOST_TERMS};
 use crate::engine::gpu::kernels::patches::Patches;
 use crate::engine::gpu::kernels::product::{Operand, Product, Scale, Tile};
 use crate::engine::gpu::kernels::ptx::{THREADS, WARPS};
+use crate::engine::gpu::kernels::report::REPORT_BYTES;
 use crate::engine::gpu::kernels::source::OCTET;
 use crate::engine::gpu::kernels::totals::{self, Totals};
 use crate::engine::gpu::memory::Region;
@@ -114,7 +115,7 @@ impl Planner {
             float_slices = if chains * len <= MOST_PARTIAL_SUMS { chains } else { part.splits };
             extent = Extent { terms: extent.terms.div_ceil(float_slices), matrices: float_slices, ..extent };
         }
-        let multiprocessors = if matches!(part.factors[0], Factor::ByFeature(..)) && part.terms() * len < 1 << 29 { self.multiprocessors / tuning("share", 1) } else { self.multiprocessors };
+        let multiprocessors = self.multiprocessors;
         let tiling = *self.tilings.entry(extent).or_insert_with(|| extent.best_tiling(multiprocessors));
         Tiling { slices: tiling.slices * float_slices, ..tiling }
     }
@@ -140,11 +141,11 @@ impl Planner {
         let blocks_across = part.result.features.div_ceil(tile.width) as usize;
         let tiles_down = part.result.pixels.div_ceil(tile.height) as usize;
         let columns_of_tiles = blocks_across * slices * part.matrices;
-        // A block's start and end cost more than a short sum does, so it takes several tiles.
-        let is_large = part.is_exact() && tile.integer_bytes(2, u32::MAX / 2) > MOST_SHARED_BYTES - REPORT_BYTES;
-        let blocks_each = if matches!(part.factors, [Factor::ByPixel(..), Factor::ByPixel(..)]) { tuning("back", 2) } else { tuning("gemm", 2) };
+        // A block's start and end cost more than a short sum does, so it takes several tiles if it has room for that.
+        let is_large =
+            part.is_exact() && tile.integer_bytes(2, u32::MAX / 2) > MOST_SHARED_BYTES - REPORT_BYTES;
         let wanted_blocks =
-            if is_large || part.terms() >= 1024 * slices { usize::MAX } else { blocks_each * self.multiprocessors };
+            if is_large || part.terms() >= 1024 * slices { usize::MAX } else { self.enough_blocks() };
         let most_tiles = MOST_TURNS / tile.height as usize;
         let tiles = tiles_down.div_ceil((wanted_blocks / (columns_of_tiles * parts)).max(1)).min(most_tiles);
         let blocks_down = tiles_down.div_ceil(tiles);

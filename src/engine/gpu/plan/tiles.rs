@@ -1,12 +1,14 @@
 //! Choosing a product's tiles. No choice here changes a bit: integer sums have no order, and float ones keep theirs.
 
-use super::planner::tuning;
 use crate::engine::gpu::kernels::integer_product::MOST_TERMS;
 use crate::engine::gpu::kernels::product::Tile;
 use crate::engine::gpu::kernels::source::OCTET;
 
 /// The sums of a tile. A thread's share of the largest takes 96 registers.
 const AREAS: [usize; 4] = [1024, 2048, 4096, 8192];
+
+/// From so many terms on, a sum is bound by its multiplies.
+const LONG_SUM: usize = 512;
 
 /// Rough costs on one multiprocessor of an H100, in cycles.
 const PER_MULTIPLY: f64 = 1.0 / 640.0;
@@ -41,15 +43,15 @@ impl Extent {
         let width = self.columns.next_power_of_two().clamp(16, if self.lanes == OCTET { 64 } else { 32 });
         let height = area / width;
         let depth = match self.is_exact {
-            true if self.terms > 32 && (height + width <= 96 || self.terms >= tuning("deep", 512)) => 64,
+            true if self.terms > 32 && (height + width <= 96 || self.terms >= LONG_SUM) => 64,
             false if self.terms <= 16 => 16,
             _ => 32,
         };
         // A short sum is bound by memory, and needs many blocks at a time more than it needs large ones.
         let largest = match self.terms {
-            ..=64 => tuning("short", 2048),
-            65..1024 => tuning("middle", 4096),
-            _ => tuning("long", 8192),
+            ..=64 => 2048,
+            65..LONG_SUM => 4096,
+            _ => 8192,
         };
         let tile = Tile { height: height as u32, width: width as u32, depth, lanes: self.lanes };
         (height <= 128 && area <= largest).then_some(tile)

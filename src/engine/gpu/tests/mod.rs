@@ -1,18 +1,28 @@
-//! The GPU engine in the simulator. The tests of `engine/tests` run on it too, by way of [`twin::Twin`].
+//! The GPU engine without a GPU. The tests of `engine/tests` run on it too, by way of [`twin`].
 
-pub mod twin;
+mod budgets;
+mod idle;
+mod runs;
+mod twin;
 
-use self::twin::{Twin, simulator};
-use crate::selftest;
+use std::path::PathBuf;
 
-#[test]
-fn every_kernel_of_every_case_gives_the_cpus_bits() {
-    let outcomes =
-        selftest::check_device(&selftest::engine_cases(), &|| Ok(Box::new(Twin::new(simulator(2)))));
-    let failures = Vec::from_iter(
-        outcomes
-            .iter()
-            .filter_map(|outcome| Some(format!("{}: {:#}", outcome.name, outcome.result.as_ref().err()?))),
-    );
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
+use self::twin::Twin;
+use super::Gpu;
+use super::device::Simulator;
+use crate::engine::Engine;
+
+/// Compiled kernels are kept beside the tests' own binary.
+fn cache() -> Option<PathBuf> {
+    Some(std::env::current_exe().unwrap().with_file_name("kernels"))
+}
+
+/// It cuts jobs for so many multiprocessors.
+fn simulator(multiprocessors: usize) -> Gpu {
+    Gpu::on(Simulator::new(multiprocessors), cache()).unwrap()
+}
+
+/// The CPU engine, with the simulator checked against it at every op.
+pub fn twin() -> Box<dyn Engine> {
+    Box::new(Twin::new(simulator(3)))
 }

@@ -4,19 +4,12 @@ use anyhow::{Result, bail};
 
 use crate::engine::cpu::{self, Isa};
 use crate::engine::gpu::Gpu;
-use crate::engine::gpu::device::Simulator;
 use crate::engine::{Call, Engine, Output, Pending, Reading};
 
 /// The CPU's results go on, so a test can look at them as at any others.
 pub struct Twin {
     gpu: Gpu,
     cpu: Box<dyn Engine>,
-}
-
-/// A simulator that cuts jobs for so many multiprocessors. Its kernels are kept beside the test's own binary.
-pub fn simulator(multiprocessors: usize) -> Gpu {
-    let cache = std::env::current_exe().unwrap().with_file_name("kernels");
-    Gpu::on(Simulator::new(multiprocessors), Some(cache)).unwrap()
 }
 
 impl Twin {

@@ -1,0 +1,65 @@
+//! What can be counted of the paper's models, at their full size, without a GPU.
+
+use std::time::Instant;
+
+use super::idle::idle;
+use super::runs::config;
+use crate::engine::{DeviceActivity, Engine};
+use crate::selftest;
+use crate::support::ranks::ALONE;
+use crate::train::short_run::steps_on_one_batch;
+
+/// The activity of each step after the kernels have been specialized. All of them are assembled on the way.
+fn ordinary_steps(model: &str, capability: u32, steps: usize) -> Vec<DeviceActivity> {
+    const WARMUP: usize = 8;
+    let engine = idle(capability);
+    let mut activities = Vec::new();
+    let mut times = Vec::new();
+    steps_on_one_batch(
+        &config(&format!("device = 'simulator'\n{model}")),
+        &engine,
+        &ALONE,
+        WARMUP + steps,
+        &mut || {
+            activities.extend(engine.take_activity());
+            times.push(Instant::now());
+        },
+    )
+    .unwrap();
+    println!("{model}: the host takes {:?} for a step", times[WARMUP - 1].elapsed() / steps as u32);
+    activities.split_off(WARMUP)
+}
+
+#[test]
+fn resnet_110_keeps_to_its_launches_traffic_and_memory() {
+    for step in ordinary_steps("model = 'resnet'", 90, 100) {
+        assert!(step.launches <= 600, "{} launches", step.launches);
+        assert!(step.replayed >= 450, "{} launches are replayed", step.replayed);
+        assert!(step.bytes_moved <= 5_200_000_000, "{} bytes are moved", step.bytes_moved);
+        assert!(step.peak_bytes <= 420 << 20, "{} bytes are in use", step.peak_bytes);
+    }
+}
+
+#[test]
+fn the_other_models_specialized_kernels_assemble_without_spills() {
+    let models = [
+        ("model = 'resnet'\ndepth = 11", 80),
+        ("model = 'resnet'\ndepth = 11\nformat = 'float16'", 90),
+        ("model = 'gpt'", 90),
+        ("model = 'alexnet'", 90),
+    ];
+    for (model, capability) in models {
+        assert!(ordinary_steps(model, capability, 1)[0].replayed > 0, "{model}");
+    }
+}
+
+#[test]
+fn every_general_kernel_assembles_for_ampere_and_hopper_without_spills() {
+    for capability in [80, 90] {
+        // Nothing runs, so a case can fail only by its hash.
+        for case in selftest::check_device(&selftest::engine_cases(), &|| Ok(Box::new(idle(capability)))) {
+            let error = format!("{:#}", case.result.unwrap_err());
+            assert!(error.starts_with("its hash is"), "{}: {error}", case.name);
+        }
+    }
+}
