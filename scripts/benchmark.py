@@ -51,7 +51,8 @@ def measure(command: list[str], environment: dict[str, str]) -> Timing:
         sys.exit(f"{shlex.join(command)} failed")
     answer = json.loads(done.stdout.splitlines()[-1])
     print(f"{answer['images_per_second']:8.1f}  {shlex.join(command[1:])}", file=sys.stderr)
-    memory = answer["device"]["peak_mib"] if "device" in answer else answer["peak_rss_mib"]
+    device = answer.get("device")
+    memory = device["peak_mib"] if isinstance(device, dict) else answer["peak_rss_mib"]
     return Timing(answer["images_per_second"], memory or float("nan"))
 
 

@@ -105,7 +105,8 @@ impl Site {
             let config = config::Settings::without_network().under(settings.0).resolve_for(purpose)?;
             let choice = choose(&config.rules(), role)?;
             let sites = Sites::from(Quantizer::new(config.rules(), config.seed, LogOptions::default()));
-            let name = SiteName { layer: LAYER, tensor: "output", usage: "", role: role.in_rules() };
+            let name =
+                SiteName { layer: LAYER, tensor: "output", part: "", usage: "", role: role.in_rules() };
             let site = match choice.block {
                 Some(_) => sites.operand_site(name, role.operand()),
                 None => sites.site(name),

@@ -27,10 +27,9 @@ pub struct Dump(Mutex<BTreeMap<String, Dumped>>);
 
 impl Dump {
     pub(super) fn keep(&self, site: SiteName, tensor: &QTensor) {
-        let own_name = site.tensor.split('.').next().unwrap_or(site.tensor);
         let layout = match site.role {
             Role::Activation | Role::Delta => DumpLayout::Batch,
-            _ => DumpLayout::Parameter(format!("{}.{own_name}", site.layer)),
+            _ => DumpLayout::Parameter(format!("{}.{}", site.layer, site.tensor)),
         };
         self.insert(site, Dumped { tensor: tensor.clone(), layout });
     }

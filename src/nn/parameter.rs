@@ -11,7 +11,7 @@ use super::pass::Pass;
 use super::sites::IfNotFinite;
 use super::store::{Source, Write};
 use crate::engine::{ChannelVector, Epilogue, Op, QTensor};
-use crate::quant::Role;
+use crate::quant::{Role, SiteName};
 
 pub struct Parameter {
     pub spec: ParameterSpec,
@@ -43,28 +43,24 @@ pub(super) fn store_parts(
     tensors: &[(&ParameterSpec, Source, Epilogue)],
 ) -> Result<Vec<QTensor>> {
     // An infinite running square would make every later step zero, and the weights would look healthy.
-    let (ending, role, if_not_finite) = match part {
-        Part::Value => (None, None, IfNotFinite::Diverge),
-        Part::Clipped => (Some("clipped"), None, IfNotFinite::Diverge),
-        Part::Gradient => (Some("gradient"), Some(Role::Gradient), IfNotFinite::SkipStep),
-        Part::Slot(slot) => (Some(slot), Some(Role::State), IfNotFinite::Diverge),
+    let (part, role, if_not_finite) = match part {
+        Part::Value => ("", None, IfNotFinite::Diverge),
+        Part::Clipped => ("clipped", None, IfNotFinite::Diverge),
+        Part::Gradient => ("gradient", Some(Role::Gradient), IfNotFinite::SkipStep),
+        Part::Slot(slot) => (slot, Some(Role::State), IfNotFinite::Diverge),
     };
-    let name_of = |spec: &ParameterSpec| {
-        ending.map_or(spec.tensor.to_owned(), |ending| [spec.tensor, ending].join("."))
-    };
-    let names = Vec::from_iter(tensors.iter().map(|(spec, ..)| name_of(spec)));
-    let writes = Vec::from_iter(tensors.iter().zip(&names).map(|(&(spec, source, epilogue), name)| {
-        let name = pass.site(&spec.layer, name, spec.role_of_part(role.unwrap_or(spec.role)));
-        Write { name, source, epilogue, if_not_finite }
+    let writes = Vec::from_iter(tensors.iter().map(|&(spec, source, epilogue)| {
+        let name = pass.site(&spec.layer, spec.tensor, spec.role_of_part(role.unwrap_or(spec.role)));
+        Write { name: SiteName { part, ..name }, source, epilogue, if_not_finite }
     }));
     Ok(pass.undivided().store_all(&writes)?.into_iter().map(|(stored, _)| stored.tensor).collect())
 }
 
 /// Rounds `x` at the site of a parameter's value or slot, as its first write. The report waits for the next read.
 fn store_first(pass: &Pass, spec: &ParameterSpec, slot: Option<&str>, x: &QTensor) -> Result<QTensor> {
-    let tensor = slot.map_or(spec.tensor.to_owned(), |slot| [spec.tensor, slot].join("."));
     let role = spec.role_of_part(if slot.is_some() { Role::State } else { spec.role });
-    pass.store_op(pass.site(&spec.layer, &tensor, role), Op::Copy(x))
+    let name = SiteName { part: slot.unwrap_or_default(), ..pass.site(&spec.layer, spec.tensor, role) };
+    pass.store_op(name, Op::Copy(x))
 }
 
 impl Parameter {

@@ -72,14 +72,11 @@ impl<'a> Pass<'a> {
     where
         'a: 'n,
     {
-        SiteName { layer, tensor, usage: self.usage, role }
+        SiteName { layer, tensor, part: "", usage: self.usage, role }
     }
 
-    /// `site`, once it has been told of its last write. Only a site that is written twice in a step waits here.
-    pub(super) fn settled(&self, site: SharedSite) -> Result<SharedSite> {
-        if site.with(|site| site.awaits_report) {
-            self.flush()?;
-        }
-        Ok(site)
+    /// Tells `site` of its last write. Only a site that is written twice in a step waits here.
+    pub(super) fn settle(&self, site: &SharedSite) -> Result<()> {
+        if site.with(|site| site.awaits_report()) { self.flush() } else { Ok(()) }
     }
 }

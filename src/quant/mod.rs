@@ -6,7 +6,7 @@
 //! ```text
 //! 1. Site::measure        Only if the site has to see the tensor's extremes first: the kernel runs once without
 //!                         storing, and the site chooses a scale from what it reports.
-//! 2. Site::next_request   The site gives the kernel a StoreRequest: format, scale and rounding.
+//! 2. Site::begin_write    The site gives the kernel a StoreRequest: format, scale and rounding.
 //! 3. (the kernel)         The kernel rounds and stores its result, and answers with a StoreReport.
 //! 4. Site::record         Once that has been read, the site updates its statistics, and its Policy chooses the
 //!                         next write's scale.
@@ -56,5 +56,5 @@ pub use product_plan::{ProductLayer, ProductPlan};
 pub use product_rules::{Cast, ProductRule};
 pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SharedSite, SiteName};
 pub use rules::{Choice, LayerRule, QuantRules, Role, Rule};
-pub use site::{Measurement, Site, TracedWrite};
+pub use site::{Measurement, Sampling, Site, TracedWrite};
 pub use tally::{SiteStatistics, SumStatistics, bins_of};

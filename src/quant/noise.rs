@@ -44,7 +44,10 @@ pub struct Updates {
 impl Updates {
     /// Adds one step's changes of the sampled values.
     pub fn add(&mut self, intended: &[f32], arrived: &[f32]) {
-        if !intended.iter().chain(arrived).all(|change| change.abs() < f32::MAX.sqrt()) {
+        // Unlike `all`, this runs on vectors.
+        let are_moderate =
+            |changes: &[f32]| changes.iter().fold(true, |all, change| all & (change.abs() < f32::MAX.sqrt()));
+        if !are_moderate(intended) || !are_moderate(arrived) {
             // The run is diverging, and a checkpoint could not hold such sums.
             return;
         }

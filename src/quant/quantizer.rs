@@ -14,11 +14,13 @@ use super::site::{Site, SiteState};
 use super::tally::{SiteStatistics, SumStatistics};
 use crate::format::Accumulator;
 
-/// The parts of a site's name: `{layer}.{tensor}`, or `{layer}.{tensor}@{usage}` for a tensor with several uses.
+/// The parts of a site's name: `{layer}.{tensor}`, and then any `.{part}` and `@{usage}`.
 #[derive(Clone, Copy)]
 pub struct SiteName<'a> {
     pub layer: &'a str,
     pub tensor: &'a str,
+    /// Such as a parameter's `gradient`. Empty for the tensor itself.
+    pub part: &'a str,
     /// Empty for a tensor with only one use.
     pub usage: &'a str,
     pub role: Role,
@@ -26,12 +28,19 @@ pub struct SiteName<'a> {
 
 impl SiteName<'_> {
     pub fn text(&self) -> String {
-        self.parts().concat()
+        let mut text = String::new();
+        self.append_to(&mut text);
+        text
     }
 
-    fn parts(&self) -> [&str; 5] {
-        let usage_mark = if self.usage.is_empty() { "" } else { "@" };
-        [self.layer, ".", self.tensor, usage_mark, self.usage]
+    fn append_to(&self, text: &mut String) {
+        text.push_str(self.layer);
+        for (mark, word) in [('.', self.tensor), ('.', self.part), ('@', self.usage)] {
+            if !word.is_empty() {
+                text.push(mark);
+                text.push_str(word);
+            }
+        }
     }
 }
 
@@ -137,8 +146,8 @@ impl Quantizer {
     }
 
     /// Remembers a write to `site` if it may explain a divergence.
-    pub fn check_write(&self, site: &SharedSite, request: &StoreRequest, report: &StoreReport) {
-        if let Some(incident) = site.with(|site| Incident::of(site, request, report)) {
+    pub fn check_write(&self, site: &Site, request: &StoreRequest, report: &StoreReport) {
+        if let Some(incident) = Incident::of(site, request, report) {
             lock(&self.incidents).push(incident);
         }
     }
@@ -174,7 +183,7 @@ impl Quantizer {
     fn find_or_create(&self, name: SiteName, operand: Option<OperandId>) -> SharedSite {
         let SiteTable { by_name, wanted } = &mut *lock(&self.sites);
         wanted.clear();
-        wanted.extend(name.parts());
+        name.append_to(wanted);
         if let Some(site) = by_name.get(wanted) {
             return site.clone();
         }

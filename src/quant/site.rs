@@ -40,6 +40,14 @@ pub enum Measurement {
     EveryExtremes,
 }
 
+/// The statistics that are taken of a write, beside its counts.
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    /// Its rounding error, which takes a second run of its kernel.
+    pub noise: bool,
+    pub histogram: bool,
+}
+
 /// One write of a traced site.
 pub struct TracedWrite {
     /// e, if the site has a policy.
@@ -67,7 +75,7 @@ pub struct Site {
     pub trace: Option<Vec<TracedWrite>>,
     pub keeps_histogram: bool,
     /// Whether its last write has yet to be recorded. Until then, it knows neither its next scale nor its next noise.
-    pub awaits_report: bool,
+    awaits_report: bool,
     noise_seed: u64,
     /// Values are counted for the statistics on one write in this many, or never if this is 0.
     count_every: u64,
@@ -97,6 +105,15 @@ impl Site {
             count_phase,
             noise_phase,
         }
+    }
+
+    pub fn awaits_report(&self) -> bool {
+        self.awaits_report
+    }
+
+    /// Whether its next write can begin without a report or a measurement.
+    pub fn knows_its_scale(&self) -> bool {
+        !self.awaits_report && self.measurement_needed() == Measurement::Nothing
     }
 
     pub fn measurement_needed(&self) -> Measurement {
@@ -134,7 +151,7 @@ impl Site {
 
     /// Whether the next write's rounding error is measured, which takes a second run of its kernel. That is done
     /// on an epoch's first write and on every [`NOISE_RARITY`]th of the other sampled ones.
-    pub fn samples_noise(&self) -> bool {
+    fn samples_noise(&self) -> bool {
         let writes_this_epoch = self.state.tally.writes;
         let period = self.count_every.saturating_mul(NOISE_RARITY);
         self.choice.is_rounded()
@@ -145,11 +162,6 @@ impl Site {
     /// Whether a parameter's site follows its updates.
     pub fn follows_updates(&self) -> bool {
         self.count_every > 0
-    }
-
-    /// Whether the next write's values go into the site's histogram.
-    pub fn feeds_histogram(&self) -> bool {
-        self.keeps_histogram && self.samples_next()
     }
 
     /// Whether a weight's next write is sampled as an update. A weight's first write only initialises it, so its
@@ -174,6 +186,13 @@ impl Site {
         }
     }
 
+    /// Gives that request, and awaits its report.
+    pub fn begin_write(&mut self) -> (StoreRequest, Sampling) {
+        self.awaits_report = true;
+        let histogram = self.keeps_histogram && self.samples_next();
+        (self.next_request(), Sampling { noise: self.samples_noise(), histogram })
+    }
+
     /// Adds a finished write to the statistics and the trace, and lets the policy choose the next scale.
     pub fn record(&mut self, request: &StoreRequest, report: &StoreReport) -> Result<()> {
         self.record_write(request, report, bits_used(report.max_mantissa, &request.format.grid()))
@@ -192,6 +211,7 @@ impl Site {
     }
 
     fn record_write(&mut self, request: &StoreRequest, report: &StoreReport, bits_used: u64) -> Result<()> {
+        self.awaits_report = false;
         self.check_finite(report)?;
         // A policy starts only once the site has its first scale.
         let active_policy = self.choice.policy.filter(|_| self.state.shift.is_some());

@@ -1,9 +1,10 @@
 //! The device's memory. It is asked of the driver once, and handed from one step's tensors to the next's.
 //!
-//! A region goes back to its pool when its last holder drops it. A queued job holds its regions until it has its place
-//! in the stream, so whatever takes a region next comes later in the stream too.
+//! A region that its last holder drops may still be used by queued jobs. So it is handed out again only when every
+//! [level](super::schedule) that was open then has its place in the stream. Whatever takes it next comes later there.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
@@ -13,15 +14,37 @@ use super::device::{Device, Span};
 
 /// Every region begins at a multiple of this, and may be read up to one.
 const ALIGNMENT: usize = 16;
-/// Reports and sums are cut from *pages* of this many zeros, so that few calls clear them and few copy them back.
+/// Small regions of zeros are cut from *pages* of this many, so that few calls clear them and few copy them back.
 const PAGE_BYTES: usize = 1 << 20;
 
-/// Sizes are rounded up by at most an eighth, so that tensors of nearly one size share their memory.
-fn rounded(len: usize) -> usize {
-    len.max(1).next_multiple_of((len.next_power_of_two() / 16).max(256))
+/// What a new region is for, which says what it holds.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// Anything.
+    Tensor,
+    /// Zeros, which a job puts back. Such memory needs no clearing, and stays in the chip's cache.
+    Accumulator,
+    /// Zeros, among others that the host will read.
+    Answer,
+    /// Zeros, among others that usually only kernels read.
+    Sums,
 }
 
-/// The unused allocations of one size.
+/// Allocations of one class can take each other's place.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Class {
+    len: usize,
+    is_zero: bool,
+}
+
+impl Class {
+    /// Sizes are rounded up by at most an eighth, so that tensors of nearly one size share their memory.
+    fn of(len: usize, is_zero: bool) -> Self {
+        Self { len: len.max(1).next_multiple_of((len.next_power_of_two() / 16).max(256)), is_zero }
+    }
+}
+
+/// The unused allocations of one class.
 #[derive(Default)]
 struct Shelf {
     addresses: Vec<u64>,
@@ -29,43 +52,41 @@ struct Shelf {
     fewest: usize,
 }
 
+/// What nothing holds any more.
 #[derive(Default)]
-struct Pool {
-    shelves: FxHashMap<usize, Shelf>,
-    /// Pages that nothing holds any more, and that are no longer zero.
-    spent_pages: Vec<Span>,
-    used_bytes: usize,
-    peak_bytes: usize,
+struct Dropped {
+    allocations: Vec<(Class, u64)>,
+    pages: Vec<Span>,
 }
 
 #[derive(Clone, Default)]
-struct SharedPool(Arc<Mutex<Pool>>);
+struct Bin(Arc<Mutex<Dropped>>);
 
-impl SharedPool {
-    fn lock(&self) -> MutexGuard<'_, Pool> {
+impl Bin {
+    fn lock(&self) -> MutexGuard<'_, Dropped> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 struct Page {
     span: Span,
-    pool: SharedPool,
+    bin: Bin,
 }
 
 impl Drop for Page {
     fn drop(&mut self) {
-        self.pool.lock().spent_pages.push(self.span);
+        self.bin.lock().pages.push(self.span);
     }
 }
 
 enum Owner {
-    Pool(SharedPool),
+    Itself { bin: Bin, ends_as_zeros: AtomicBool },
     Page(Arc<Page>),
 }
 
 pub struct Region {
     pub span: Span,
-    /// The [level](super::schedule) of the last job that writes it.
+    /// The level of the last job that writes it.
     written_at: AtomicU64,
     owner: Owner,
 }
@@ -83,10 +104,17 @@ impl Region {
         self.written_at.store(level.max(self.written_at()), Ordering::Relaxed);
     }
 
+    /// Says of an accumulator that the job that clears it has been queued.
+    pub fn mark_cleared(&self) {
+        if let Owner::Itself { ends_as_zeros, .. } = &self.owner {
+            ends_as_zeros.store(true, Ordering::Relaxed);
+        }
+    }
+
     /// Where its page begins, or else where it does itself.
     pub fn allocation(&self) -> u64 {
         match &self.owner {
-            Owner::Pool(_) => self.span.address,
+            Owner::Itself { .. } => self.span.address,
             Owner::Page(page) => page.span.address,
         }
     }
@@ -94,53 +122,71 @@ impl Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        if let Owner::Pool(pool) = &self.owner {
-            let len = rounded(self.span.len);
-            let mut pool = pool.lock();
-            pool.used_bytes -= len;
-            pool.shelves.entry(len).or_default().addresses.push(self.span.address);
+        if let Owner::Itself { bin, ends_as_zeros } = &mut self.owner {
+            let class = Class::of(self.span.len, *ends_as_zeros.get_mut());
+            bin.lock().allocations.push((class, self.span.address));
         }
     }
 }
 
 #[derive(Default)]
 pub struct Memory {
-    pool: SharedPool,
+    bin: Bin,
+    /// Dropped allocations, each after the last level that may use it.
+    retired: VecDeque<(u64, Class, u64)>,
+    shelves: FxHashMap<Class, Shelf>,
     zeroed_pages: Vec<Span>,
-    /// The page that is being cut up, and how much of it is gone.
-    page: Option<(Arc<Page>, usize)>,
+    /// The pages that are being cut up into answers and into sums, and how much of each is gone.
+    pages: [Option<(Arc<Page>, usize)>; 2],
+    used_bytes: usize,
+    peak_bytes: usize,
 }
 
 impl Memory {
-    /// So many bytes of anything, unless the device has no room for them.
-    pub fn allocate(&mut self, device: &mut dyn Device, len: usize) -> Result<Option<Arc<Region>>> {
-        let mut pool = self.pool.lock();
-        let shelf = pool.shelves.entry(rounded(len)).or_default();
+    /// So many bytes, unless the device has no room for them.
+    pub fn allocate(
+        &mut self,
+        device: &mut dyn Device,
+        purpose: Purpose,
+        len: usize,
+    ) -> Result<Option<Region>> {
+        let found = match purpose {
+            Purpose::Tensor => self.take_from_shelf(device, Class::of(len, false))?,
+            Purpose::Accumulator => self.take_from_shelf(device, Class::of(len, true))?,
+            Purpose::Answer => self.cut_from_page(device, 0, len)?,
+            Purpose::Sums => self.cut_from_page(device, 1, len)?,
+        };
+        self.peak_bytes = self.peak_bytes.max(self.used_bytes);
+        Ok(found.map(|(address, owner)| Region { span: Span { address, len }, written_at: 0.into(), owner }))
+    }
+
+    fn take_from_shelf(&mut self, device: &mut dyn Device, class: Class) -> Result<Option<(u64, Owner)>> {
+        let shelf = self.shelves.entry(class).or_default();
         let unused = shelf.addresses.pop();
         shelf.fewest = shelf.fewest.min(shelf.addresses.len());
-        let Some(address) =
-            unused.map_or_else(|| device.allocate(rounded(len)), |address| Ok(Some(address)))?
+        let Some(address) = unused.map_or_else(|| from_driver(device, class), |address| Ok(Some(address)))?
         else {
             return Ok(None);
         };
-        pool.used_bytes += rounded(len);
-        pool.peak_bytes = pool.peak_bytes.max(pool.used_bytes);
-        let owner = Owner::Pool(self.pool.clone());
-        Ok(Some(Arc::new(Region { span: Span { address, len }, written_at: 0.into(), owner })))
+        self.used_bytes += class.len;
+        Ok(Some((address, Owner::Itself { bin: self.bin.clone(), ends_as_zeros: false.into() })))
     }
 
-    /// The same, for zeros.
-    pub fn allocate_zeros(&mut self, device: &mut dyn Device, len: usize) -> Result<Option<Arc<Region>>> {
-        let (page, used) = match self.page.take().filter(|(page, used)| used + len <= page.span.len) {
-            Some(current) => current,
-            None => match self.zeroed_page(device, len)? {
-                Some(span) => (Arc::new(Page { span, pool: self.pool.clone() }), 0),
-                None => return Ok(None),
-            },
-        };
-        let span = Span { address: page.span.address + used as u64, len };
-        self.page = Some((page.clone(), used + len.next_multiple_of(ALIGNMENT)));
-        Ok(Some(Arc::new(Region { span, written_at: 0.into(), owner: Owner::Page(page) })))
+    fn cut_from_page(
+        &mut self,
+        device: &mut dyn Device,
+        which: usize,
+        len: usize,
+    ) -> Result<Option<(u64, Owner)>> {
+        if self.pages[which].as_ref().is_none_or(|(page, used)| used + len > page.span.len) {
+            let span = self.zeroed_page(device, len)?;
+            self.pages[which] = span.map(|span| (Arc::new(Page { span, bin: self.bin.clone() }), 0));
+        }
+        Ok(self.pages[which].as_mut().map(|(page, used)| {
+            let address = page.span.address + *used as u64;
+            *used += len.next_multiple_of(ALIGNMENT);
+            (address, Owner::Page(page.clone()))
+        }))
     }
 
     fn zeroed_page(&mut self, device: &mut dyn Device, least_len: usize) -> Result<Option<Span>> {
@@ -148,15 +194,28 @@ impl Memory {
             return Ok(Some(self.zeroed_pages.remove(index)));
         }
         let len = least_len.next_multiple_of(PAGE_BYTES).max(PAGE_BYTES);
-        let Some(address) = device.allocate(len)? else { return Ok(None) };
-        device.zero(Span { address, len })?;
-        self.pool.lock().used_bytes += len;
+        let Some(address) = from_driver(device, Class { len, is_zero: true })? else { return Ok(None) };
+        self.used_bytes += len;
         Ok(Some(Span { address, len }))
     }
 
-    /// Makes the spent pages ready again. Every job that used them must be in the stream.
+    /// Takes in what has been dropped. No level after this one may use it.
+    pub fn retire(&mut self, last_open: u64) {
+        let dropped = &mut self.bin.lock().allocations;
+        self.retired.extend(dropped.drain(..).map(|(class, address)| (last_open, class, address)));
+    }
+
+    /// Makes it ready to be handed out again, as far as levels are closed.
+    pub fn shelve(&mut self, last_closed: u64) {
+        while let Some((_, class, address)) = self.retired.pop_front_if(|(level, ..)| *level <= last_closed) {
+            self.used_bytes -= class.len;
+            self.shelves.entry(class).or_default().addresses.push(address);
+        }
+    }
+
+    /// Makes the dropped pages ready again. Every job that used them must be in the stream.
     pub fn clear_pages(&mut self, device: &mut dyn Device) -> Result<()> {
-        let spent = std::mem::take(&mut self.pool.lock().spent_pages);
+        let spent = std::mem::take(&mut self.bin.lock().pages);
         spent.iter().try_for_each(|&page| device.zero(page))?;
         self.zeroed_pages.extend(spent);
         Ok(())
@@ -165,7 +224,7 @@ impl Memory {
     /// Gives the driver back all unused allocations, or only those that were never needed since the last call. Every job
     /// that used them must be in the stream.
     pub fn trim(&mut self, device: &mut dyn Device, takes_all: bool) -> Result<()> {
-        for shelf in self.pool.lock().shelves.values_mut() {
+        for shelf in self.shelves.values_mut() {
             let spare = if takes_all { shelf.addresses.len() } else { shelf.fewest };
             shelf.addresses.drain(..spare).try_for_each(|address| device.free(address))?;
             shelf.fewest = shelf.addresses.len();
@@ -175,13 +234,19 @@ impl Memory {
 
     /// What it holds but nothing uses.
     pub fn unused_bytes(&self) -> usize {
-        self.pool.lock().shelves.iter().map(|(len, shelf)| len * shelf.addresses.len()).sum()
+        self.shelves.iter().map(|(class, shelf)| class.len * shelf.addresses.len()).sum()
     }
 
     /// The most that was in use since the last call.
     pub fn take_peak_bytes(&mut self) -> usize {
-        let mut pool = self.pool.lock();
-        let used_bytes = pool.used_bytes;
-        std::mem::replace(&mut pool.peak_bytes, used_bytes)
+        std::mem::replace(&mut self.peak_bytes, self.used_bytes)
     }
+}
+
+fn from_driver(device: &mut dyn Device, Class { len, is_zero }: Class) -> Result<Option<u64>> {
+    let address = device.allocate(len)?;
+    if let Some(address) = address.filter(|_| is_zero) {
+        device.zero(Span { address, len })?;
+    }
+    Ok(address)
 }

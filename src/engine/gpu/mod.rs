@@ -32,7 +32,7 @@ use self::memory::Region;
 use self::plan::Planner;
 use self::programs::MOST_FUSED_JOBS;
 use self::queue::{Queue, Received};
-use self::results::{DeviceCodes, DeviceSums, Measurement, contents};
+use self::results::{DeviceSums, Measurement, contents, decode_tensor};
 use super::output::Awaited;
 use super::{Call, DeviceActivity, Engine, HostTensor, Output, Pending, QTensor, Reading};
 use crate::quant::StoreRequest;
@@ -73,9 +73,7 @@ impl Gpu {
 fn region_of(result: &Pending) -> Result<Option<&Region>> {
     Ok(match &result.0 {
         Awaited::Ready(_) => None,
-        Awaited::Tensor(tensor) => {
-            tensor.handle().map(contents::<DeviceCodes>).transpose()?.map(|codes| &*codes.region)
-        }
+        Awaited::Tensor(tensor) => tensor.handle().map(contents).transpose()?,
         Awaited::Sums(sums) => {
             sums.handle().map(contents::<DeviceSums>).transpose()?.map(|sums| &*sums.region)
         }
@@ -86,7 +84,7 @@ fn region_of(result: &Pending) -> Result<Option<&Region>> {
 fn decode(result: &Pending, received: &Received) -> Result<Reading> {
     Ok(match &result.0 {
         Awaited::Tensor(tensor) if let Some(codes) = tensor.handle() => {
-            Reading::Tensor(contents::<DeviceCodes>(codes)?.decode(tensor, received)?)
+            Reading::Tensor(decode_tensor(tensor, contents(codes)?, received)?)
         }
         Awaited::Sums(sums) if let Some(sums) = sums.handle() => {
             Reading::Sums(Arc::new(contents::<DeviceSums>(sums)?.decode(received)))
@@ -112,8 +110,11 @@ impl Engine for Gpu {
         if is_large {
             planner.queue.submit()?;
         }
-        let outputs =
-            calls.iter().map(|(op, epilogue)| planner.plan(*op, epilogue)).collect::<Result<_>>()?;
+        planner.queue.recycle();
+        let mut outputs = Vec::with_capacity(calls.len());
+        for (op, epilogue) in calls {
+            outputs.push(planner.plan(*op, epilogue)?);
+        }
         if is_large {
             planner.queue.submit()?;
         } else if calls
@@ -126,23 +127,32 @@ impl Engine for Gpu {
     }
 
     fn upload(&self, tensor: HostTensor) -> Result<QTensor> {
-        self.planner().upload(&tensor)
+        let mut planner = self.planner();
+        planner.queue.recycle();
+        planner.upload(&tensor)
     }
 
     fn upload_pixels(&self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
-        self.planner().upload_pixels(bytes, shape)
+        let mut planner = self.planner();
+        planner.queue.recycle();
+        planner.upload_pixels(bytes, shape)
     }
 
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         let mut planner = self.planner();
         let checks = std::mem::take(&mut planner.index_checks);
-        let mut regions = Vec::from_iter(checks.iter().map(|check| &*check.fault));
+        let mut regions = Vec::with_capacity(checks.len() + results.len());
+        regions.extend(checks.iter().map(|check| &check.fault));
         for result in &results {
             regions.extend(region_of(result)?);
         }
         planner.queue.read(&regions, |received| {
             checks.iter().try_for_each(|check| check.check(received))?;
-            results.iter().map(|result| decode(result, received)).collect()
+            let mut readings = Vec::with_capacity(results.len());
+            for result in &results {
+                readings.push(decode(result, received)?);
+            }
+            Ok(readings)
         })
     }
 

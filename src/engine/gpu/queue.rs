@@ -1,17 +1,16 @@
 //! All that lies between a job and the device: memory, the schedule, and the points at which work is sent off.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustc_hash::FxHashMap;
 
 use super::compile::Compiler;
 use super::device::{Device, Span};
 use super::kernels::Kind;
 use super::kernels::moves::Widen;
 use super::launcher::Launcher;
-use super::memory::{Memory, Region};
+use super::memory::{Memory, Purpose, Region};
 use super::programs::Programs;
 use super::schedule::{Schedule, Work};
 use super::timeline::{TIMELINE_BYTES, Timeline};
@@ -44,7 +43,7 @@ pub struct Queue {
 pub struct Received<'a> {
     bytes: &'a [u8],
     /// For each allocation, the address of its first byte that was read, and where that lies in `bytes`.
-    starts: BTreeMap<u64, (u64, usize)>,
+    starts: FxHashMap<u64, (u64, usize)>,
 }
 
 impl Received<'_> {
@@ -73,7 +72,14 @@ impl Queue {
         if self.schedule.put_off_bytes > bytes {
             self.schedule.drain_put_off(|levels| self.launcher.submit(&mut *self.device, levels, false))?;
         }
+        self.memory.shelve(self.schedule.last_closed());
         Ok(())
+    }
+
+    /// Takes back the memory that has been dropped. It is only for between ops, whose plans drop regions early.
+    pub fn recycle(&mut self) {
+        self.memory.retire(self.schedule.last_open());
+        self.memory.shelve(self.schedule.last_closed());
     }
 
     /// Ends the segment, and sends it off.
@@ -81,7 +87,8 @@ impl Queue {
         self.submit_with_put_off_over(PUT_OFF_BYTES)
     }
 
-    fn submit_all(&mut self) -> Result<()> {
+    /// Sends off the jobs that were put off too.
+    pub fn submit_all(&mut self) -> Result<()> {
         self.submit_with_put_off_over(0)
     }
 
@@ -93,17 +100,13 @@ impl Queue {
         if is_cut || self.schedule.put_off_bytes > MOST_PUT_OFF_BYTES { self.submit() } else { Ok(()) }
     }
 
-    fn allocate_by(
-        &mut self,
-        allocate: fn(&mut Memory, &mut dyn Device, usize) -> Result<Option<Arc<Region>>>,
-        len: usize,
-    ) -> Result<Arc<Region>> {
-        if let Some(region) = allocate(&mut self.memory, &mut *self.device, len)? {
+    pub fn allocate(&mut self, purpose: Purpose, len: usize) -> Result<Region> {
+        if let Some(region) = self.memory.allocate(&mut *self.device, purpose, len)? {
             return Ok(region);
         }
         self.submit_all()?;
         self.memory.trim(&mut *self.device, true)?;
-        allocate(&mut self.memory, &mut *self.device, len)?.with_context(|| {
+        self.memory.allocate(&mut *self.device, purpose, len)?.with_context(|| {
             let mib = (len as f64 / MIB).ceil();
             format!(
                 "the GPU has no room for {mib} MiB more; lower `batch_size`, or leave the GPU to fewer runs"
@@ -111,16 +114,8 @@ impl Queue {
         })
     }
 
-    pub fn allocate(&mut self, len: usize) -> Result<Arc<Region>> {
-        self.allocate_by(Memory::allocate, len)
-    }
-
-    pub fn allocate_zeros(&mut self, len: usize) -> Result<Arc<Region>> {
-        self.allocate_by(Memory::allocate_zeros, len)
-    }
-
-    pub fn upload(&mut self, bytes: &[u8]) -> Result<Arc<Region>> {
-        let region = self.allocate(bytes.len())?;
+    pub fn upload(&mut self, bytes: &[u8]) -> Result<Region> {
+        let region = self.allocate(Purpose::Tensor, bytes.len())?;
         // Jobs that are not yet in the stream may still use this memory.
         self.submit()?;
         self.device.write(region.address(), bytes)?;
@@ -132,18 +127,18 @@ impl Queue {
         self.submit_all()?;
         if self.launcher.timeline.is_some() {
             let idle = Work { kind: Kind::Widen, blocks: 1, shared_bytes: 0 };
-            self.schedule.add(self.schedule.level_after(&[], false), "the end", idle, &Widen::default(), &[]);
+            self.schedule.add(self.schedule.level_after(0, false), "the end", idle, &Widen::default());
             self.submit()?;
         }
 
-        let mut ranges = BTreeMap::new();
+        let mut ranges = FxHashMap::default();
         for region in regions {
             let end = region.address() + region.span.len as u64;
             let range = ranges.entry(region.allocation()).or_insert(region.address()..end);
             *range = range.start.min(region.address())..range.end.max(end);
         }
         let mut spans = Vec::with_capacity(ranges.len() + 1);
-        let mut starts = BTreeMap::new();
+        let mut starts = FxHashMap::default();
         let mut len = 0;
         for (allocation, range) in ranges {
             starts.insert(allocation, (range.start, len));
@@ -165,19 +160,21 @@ impl Queue {
         self.stores_since_read = 0;
         self.reads += 1;
         self.launcher.programs.count_read();
+        self.recycle();
         if self.reads.is_multiple_of(READS_PER_TRIM) {
             self.memory.trim(&mut *self.device, false)?;
         }
         self.memory.clear_pages(&mut *self.device)
     }
 
-    pub fn free_memory(&self) -> Option<u64> {
+    pub fn free_memory(&mut self) -> Option<u64> {
+        self.recycle();
         Some(self.device.free_memory()? + self.memory.unused_bytes() as u64)
     }
 
     pub fn start_timing(&mut self) -> Result<()> {
         // The clocks' memory must not be that of a job that is still to run.
-        let clocks = self.allocate_zeros(TIMELINE_BYTES)?;
+        let clocks = self.allocate(Purpose::Answer, TIMELINE_BYTES)?;
         self.launcher.timeline = Some(Timeline::new(clocks));
         Ok(())
     }

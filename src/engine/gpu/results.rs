@@ -24,20 +24,15 @@ pub fn contents<T: Any>(handle: &Handle) -> Result<&T> {
     handle.downcast_ref().context("a result belongs to another engine")
 }
 
-/// A tensor's codes.
-pub struct DeviceCodes {
-    pub region: Arc<Region>,
-    /// Whether they went through an epilogue. Their Γ is then found when they are read.
-    pub are_stored: bool,
-}
+/// Stands for the Γ of a tensor that went through an epilogue, which is found when the tensor is read.
+pub const UNKNOWN_MAXIMUM: f64 = f64::INFINITY;
 
-impl DeviceCodes {
-    pub fn decode(&self, tensor: &QTensor, received: &Received) -> Result<HostTensor> {
-        let bytes = &received.bytes_of(&self.region)[..tensor.bytes()];
-        let read =
-            HostTensor::from_bytes(bytes, tensor.shape(), tensor.format, tensor.shift, tensor.max_mantissa)?;
-        Ok(if self.are_stored { read.with_own_max_mantissa() } else { read })
-    }
+/// A tensor's handle is the region of its codes.
+pub fn decode_tensor(tensor: &QTensor, codes: &Region, received: &Received) -> Result<HostTensor> {
+    let bytes = &received.bytes_of(codes)[..tensor.bytes()];
+    let read =
+        HostTensor::from_bytes(bytes, tensor.shape(), tensor.format, tensor.shift, tensor.max_mantissa)?;
+    Ok(if tensor.max_mantissa == UNKNOWN_MAXIMUM { read.with_own_max_mantissa() } else { read })
 }
 
 /// Channel sums: 64 bits for each channel's values, and then for its products.
@@ -169,12 +164,12 @@ pub enum Meaning {
 }
 
 pub struct Measurement {
-    pub region: Arc<Region>,
+    pub region: Region,
     pub meaning: Meaning,
 }
 
 impl Measurement {
-    pub fn pending(region: Arc<Region>, meaning: Meaning) -> Option<Pending> {
+    pub fn pending(region: Region, meaning: Meaning) -> Option<Pending> {
         Some(Pending::on_device(Arc::new(Self { region, meaning })))
     }
 
@@ -203,7 +198,7 @@ impl Measurement {
 
 /// A word that a kernel raises if a token or a label is not below `limit`. The next read looks at it.
 pub struct IndexCheck {
-    pub fault: Arc<Region>,
+    pub fault: Region,
     pub limit: usize,
 }
 

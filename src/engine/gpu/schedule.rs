@@ -5,13 +5,13 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::kernels::Kind;
 use super::kernels::record::{Field, WORDS_PER_LOAD, Writer};
 use super::memory::Region;
+use crate::engine::Handle;
 
-/// So many levels stay open for later jobs. Their regions cannot be used again meanwhile.
+/// So many levels stay open for later jobs. What is dropped meanwhile cannot yet be used again.
 const OPEN_LEVELS: usize = 4;
 /// The levels of jobs that are put off are numbered from here on.
 const BEFORE_PUT_OFF: u64 = 1 << 63;
@@ -38,7 +38,6 @@ pub struct Level {
     pub jobs: Vec<Job>,
     words: Vec<u32>,
     fixed_words: Vec<u32>,
-    held: Vec<Arc<Region>>,
 }
 
 impl Level {
@@ -91,9 +90,8 @@ impl Levels {
 
     fn close_all_but(&mut self, count: usize) {
         while self.open.len() > count
-            && let Some(mut level) = self.open.pop_front()
+            && let Some(level) = self.open.pop_front()
         {
-            level.held.clear();
             self.closed.push(level);
             self.last_closed += 1;
         }
@@ -120,53 +118,58 @@ impl Levels {
 pub struct Schedule {
     main: Levels,
     put_off: Levels,
-    /// Of the regions that the jobs that are put off hold.
+    /// The regions of the jobs that are put off, and their bytes.
+    held: Vec<Handle>,
     pub put_off_bytes: usize,
 }
 
 impl Schedule {
     pub fn new() -> Self {
         let put_off = Levels { last_closed: BEFORE_PUT_OFF, ..Levels::default() };
-        Self { main: Levels::default(), put_off, put_off_bytes: 0 }
+        Self { main: Levels::default(), put_off, held: Vec::new(), put_off_bytes: 0 }
     }
 
-    /// The level for a job with these inputs: right after the last one that it reads from. If none of those is open, it
-    /// is the latest. A job is put off if it `may_wait`, or reads from one that is.
-    pub fn level_after(&self, inputs: &[Arc<Region>], may_wait: bool) -> u64 {
-        let levels = inputs.iter().map(|input| input.written_at());
-        let last_input = levels.clone().max().unwrap_or(0);
-        if may_wait || last_input > self.put_off.last_closed {
-            return last_input.max(self.put_off.last_closed) + 1;
+    /// Of those that are not put off.
+    pub fn last_open(&self) -> u64 {
+        self.main.last_open()
+    }
+
+    pub fn last_closed(&self) -> u64 {
+        self.main.last_closed
+    }
+
+    /// Whether a job that is put off has yet to write this region.
+    pub fn is_put_off(&self, region: &Region) -> bool {
+        region.written_at() > self.put_off.last_closed
+    }
+
+    /// The level of `region`'s writer, as far as it matters to a reader. One that `may_wait` comes after all that is not
+    /// put off anyway, and no other may read what is.
+    pub fn writer_of(&self, region: &Region, may_wait: bool) -> u64 {
+        if may_wait || region.written_at() < BEFORE_PUT_OFF { region.written_at() } else { 0 }
+    }
+
+    /// The level for a job that reads from this one and earlier ones: the next, or the latest if this one is closed.
+    pub fn level_after(&self, last_input: u64, may_wait: bool) -> u64 {
+        if may_wait {
+            last_input.max(self.put_off.last_closed) + 1
+        } else if last_input > self.main.last_closed {
+            last_input + 1
+        } else {
+            self.main.last_open().max(self.main.last_closed + 1)
         }
-        let open_input =
-            levels.filter(|level| (self.main.last_closed + 1..BEFORE_PUT_OFF).contains(level)).max();
-        open_input.map_or(self.main.last_open().max(self.main.last_closed + 1), |level| level + 1)
     }
 
-    /// The job's inputs must be [held](Self::hold) afterwards.
-    pub fn add(
-        &mut self,
-        level: u64,
-        name: &'static str,
-        work: Work,
-        record: &impl Field,
-        outputs: &[&Arc<Region>],
-    ) {
-        outputs.iter().for_each(|output| output.mark_written(level));
+    pub fn add(&mut self, level: u64, name: &'static str, work: Work, record: &impl Field) {
         let levels = if level > BEFORE_PUT_OFF { &mut self.put_off } else { &mut self.main };
         levels.at(level).push(name, work, record);
-        self.hold(level, outputs.iter().copied().cloned());
         self.main.close_all_but(OPEN_LEVELS);
     }
 
-    /// Keeps these regions from being used again until this level is closed.
-    pub fn hold(&mut self, level: u64, regions: impl Iterator<Item = Arc<Region>>) {
-        if level > self.put_off.last_closed {
-            let counted = regions.inspect(|region| self.put_off_bytes += region.span.len);
-            self.put_off.at(level).held.extend(counted);
-        } else if (self.main.last_closed + 1..BEFORE_PUT_OFF).contains(&level) {
-            self.main.at(level).held.extend(regions);
-        }
+    /// Keeps a region from being used again until the jobs that are put off are in the stream.
+    pub fn hold(&mut self, region: Handle, bytes: usize) {
+        self.put_off_bytes += bytes;
+        self.held.push(region);
     }
 
     pub fn drain<T>(&mut self, submit: impl FnOnce(&[Level]) -> T) -> T {
@@ -175,6 +178,7 @@ impl Schedule {
 
     /// The others must have been drained first.
     pub fn drain_put_off<T>(&mut self, submit: impl FnOnce(&[Level]) -> T) -> T {
+        self.held.clear();
         self.put_off_bytes = 0;
         self.put_off.drain(submit)
     }

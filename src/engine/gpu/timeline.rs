@@ -1,7 +1,6 @@
 //! Timing launches where they run. Each writes the device's clock as it begins, so graphs and overlaps stay as they are.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::device::Span;
@@ -13,7 +12,7 @@ const MOST_MARKS: usize = 1 << 16;
 pub const TIMELINE_BYTES: usize = MOST_MARKS * size_of::<u64>();
 
 pub struct Timeline {
-    clocks: Arc<Region>,
+    clocks: Region,
     /// Of the launches since the last read.
     names: Vec<String>,
     pub totals: BTreeMap<String, Duration>,
@@ -21,7 +20,7 @@ pub struct Timeline {
 
 impl Timeline {
     /// `clocks` has [`TIMELINE_BYTES`].
-    pub fn new(clocks: Arc<Region>) -> Self {
+    pub fn new(clocks: Region) -> Self {
         Self { clocks, names: Vec::new(), totals: BTreeMap::new() }
     }
 

@@ -7,7 +7,7 @@ use crate::engine::{BlockCast, Epilogue, Op, Operand, QTensor, SummedAxis};
 use crate::format::{Format, ScaleKind, noise_key_from};
 use crate::nn::pass::Pass;
 use crate::nn::sites::Observation;
-use crate::quant::{OperandId, ProductPlan, Role, StoreRequest};
+use crate::quant::{OperandId, ProductPlan, Role, Site, StoreRequest};
 
 /// The largest magnitude in all ranks' shares of `x`. It is NaN if any value is.
 fn whole_maximum(pass: &Pass, x: &QTensor) -> Result<f32> {
@@ -44,9 +44,9 @@ impl Multiplier<'_> {
         let operand = match choice.block {
             None => pass.with_dump(None).store_op(name, Op::Copy(&x))?.into(),
             Some(format) => {
-                let site = pass.settled(site)?;
-                let request @ StoreRequest { rounding, noise_key, .. } =
-                    site.with(|site| site.next_request());
+                pass.settle(&site)?;
+                let (request @ StoreRequest { rounding, noise_key, .. }, sampling) =
+                    site.with(Site::begin_write);
                 let noise_key = noise_key_from(noise_key, pass.ranks.index() * x.len());
                 let has_tensor_scale = format.scale == ScaleKind::E4m3 && !pass.ranks.is_alone();
                 let whole_maximum = has_tensor_scale.then(|| whole_maximum(&pass, &x)).transpose()?;
@@ -55,7 +55,7 @@ impl Multiplier<'_> {
                 let mut output = engine.run_exact(Op::Cast(cast))?;
                 pass.observe(Observation::Cast { site: site.clone(), request }, output.take_measured()?);
                 let operand = output.operand(format)?;
-                pass.sample_statistics(&site, &operand.values, || Ok(x))?;
+                pass.sample_statistics(&site, sampling, &operand.values, || Ok(x))?;
                 operand
             }
         };

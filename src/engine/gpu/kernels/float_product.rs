@@ -221,7 +221,7 @@ impl OwnSums {
         for index in 0..comptime!(self.tile.own_rows() * OWN_COLUMNS) {
             let row = tile_row + self.first_row() + (index / OWN_COLUMNS) as u32;
             let column = share.first_column + self.first_column() + (index % OWN_COLUMNS) as u32;
-            let address = product.partial_sum(share, row, column, 4u64);
+            let address = product.partial_sum(share, share.slice, row, column, 4u64);
             if address != 0u64 {
                 store_f32(address, self.total[index]);
             }

@@ -10,7 +10,7 @@ use super::exact::bits;
 use super::patches::NOWHERE;
 use super::product::{Drain, Operand, Product, Share, Tile};
 use super::ptx::*;
-use super::record::record;
+use super::record::{is_known, record};
 use super::sink::paired;
 use super::source::{OCTET, empty_words};
 
@@ -254,7 +254,7 @@ impl WarpSums {
         wide_mul_add(self.high[piece].extract(index) as i32, left_weight * right_weight, lower)
     }
 
-    /// Puts the finished sums of the block's `index`th tile among the partial sums, or as floats at `shared`.
+    /// Puts the finished sums of the block's `index`th tile into the accumulator, or as floats at `shared`.
     fn hand_over(&self, product: &Product, share: &Share, index: u32, shared: u32) {
         let pieces_across = comptime!(self.tile.pieces_across());
         for piece in 0..comptime!(self.tile.pieces()) {
@@ -266,14 +266,8 @@ impl WarpSums {
                 let second = self.total(product, piece, comptime!(2 * half + 1));
                 if product.is_partial {
                     let row = product.first_row(share, index) + row;
-                    store_partial_sums(
-                        product,
-                        share,
-                        row,
-                        share.first_column + column,
-                        first as u64,
-                        second as u64,
-                    );
+                    accumulate(product, share, row, share.first_column + column, first);
+                    accumulate(product, share, row, share.first_column + column + 1, second);
                 } else {
                     let address = shared + row * comptime!(self.tile.sums_pitch()) + column * 4;
                     share_pair(address, bits(first as f32), bits(second as f32));
@@ -284,23 +278,10 @@ impl WarpSums {
 }
 
 #[cube]
-fn store_partial_sums(product: &Product, share: &Share, row: u32, column: u32, first: u64, second: u64) {
-    let address = product.partial_sum(share, row, column, 8u64);
+fn accumulate(product: &Product, share: &Share, row: u32, column: u32, sum: i64) {
+    let address = product.partial_sum(share, 0u32, row, column, 8u64);
     if address != 0u64 {
-        if product.result.has_octets {
-            store_words(
-                address,
-                first as u32,
-                (first >> 32u64) as u32,
-                second as u32,
-                (second >> 32u64) as u32,
-            );
-        } else {
-            store_u64(address, first);
-            if column + 1 < product.result.features {
-                store_u64(address + 8u64, second);
-            }
-        }
+        add_to(address, sum as u64);
     }
 }
 
@@ -362,11 +343,14 @@ impl IntegerProduct {
             let mut sums = WarpSums::new(tile);
             let mut step = 0u32;
             // This loop has no branch, and stays within one tile, whose rows' addresses are then worked out only once.
-            while step + lead < self.steps {
-                self.multiply(block, &mut sums, index * self.steps + step, tile);
-                self.stage(block, &share, index, step + lead, tile);
-                commit_copies();
-                step += 1;
+            // A general kernel has no registers to spare for those.
+            if is_known(self.steps) {
+                while step + lead < self.steps {
+                    self.multiply(block, &mut sums, index * self.steps + step, tile);
+                    self.stage(block, &share, index, step + lead, tile);
+                    commit_copies();
+                    step += 1;
+                }
             }
             while step < self.steps {
                 self.multiply(block, &mut sums, index * self.steps + step, tile);

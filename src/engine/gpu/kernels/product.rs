@@ -2,7 +2,7 @@
 //!
 //! A *line* is a row of the left operand or a column of the right one. A block takes one column of tiles of one matrix,
 //! and some of its tiles one after the other, so its threads keep their channels. A long sum with few tiles is cut into
-//! *slices*, whose partial sums a [`Totals`](super::totals::Totals) job adds up.
+//! *slices*, whose partial sums a [`Totals`](super::totals::Totals) job adds up and stores.
 
 use cubecl::prelude::*;
 
@@ -153,7 +153,7 @@ record! {
             right: Operand,
             /// Its pixels are the left operand's lines, and its features the right one's.
             result: Patches,
-            /// Where each slice's sums go, in the order of the whole result.
+            /// Where each slice's sums go, in the order of the whole result. Exact ones are all added to the first slice's.
             partial_sums: u64,
             scale: Scale,
             store: Store,
@@ -208,11 +208,18 @@ impl Product {
         (share.first_tile + index * self.blocks_down) * comptime!(share.tile.height)
     }
 
-    /// The address of a partial sum, or zero if it lies beyond the result.
-    pub fn partial_sum(&self, share: &Share, row: u32, column: u32, #[comptime] bytes_each: u64) -> u64 {
+    /// The address of a partial sum in `slice`, or zero if it lies beyond the result.
+    pub fn partial_sum(
+        &self,
+        share: &Share,
+        slice: u32,
+        row: u32,
+        column: u32,
+        #[comptime] bytes_each: u64,
+    ) -> u64 {
         let position = self.result.locate(share.result_start, row, column);
-        let slice = self.partial_sums + share.slice as u64 * self.result_len as u64 * bytes_each;
-        select(position == NOWHERE, 0u64, element(slice, position, bytes_each))
+        let first = self.partial_sums + slice as u64 * self.result_len as u64 * bytes_each;
+        select(position == NOWHERE, 0u64, element(first, position, bytes_each))
     }
 }
 

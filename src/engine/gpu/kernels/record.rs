@@ -149,6 +149,19 @@ pub mod is {
     }
 }
 
+/// Whether the kernel is being compiled with this fixed field as a constant.
+pub fn is_known(_field: u32) -> bool {
+    true
+}
+
+pub mod is_known {
+    use super::*;
+
+    pub fn expand(_: &Scope, field: NativeExpand<u32>) -> NativeExpand<bool> {
+        field.expand.as_const().is_some().into()
+    }
+}
+
 /// Numbers the choices of a fixed field.
 macro_rules! tags {
     ($($(#[$doc:meta])* $name:ident),* $(,)?) => { tags!(@from 0; $($(#[$doc])* $name)*); };

@@ -40,6 +40,8 @@ record! {
             groups: u32,
             /// A power of two, and at most the warps of a block.
             team_size: u32,
+            /// Whether it leaves zeros in the one slice of exact sums.
+            clears: bool,
         }
     }
 }
@@ -141,6 +143,9 @@ impl Totals {
             let mut group = member;
             while (group < self.groups) & (position < self.len) {
                 share_u64(sums + group * teams * 8, self.sum_of_group(group, position));
+                if self.clears {
+                    store_u64(element(self.partial_sums, position, 8u64), 0u64);
+                }
                 group += self.team_size;
             }
             sync_cube();

@@ -141,7 +141,7 @@ impl Planner {
             chunk_len: accumulator.chunk.unwrap_or(usize::MAX).min(contraction.terms()) as u32,
             ..adder(summation)
         };
-        self.add(self.flat(Kind::MatMul, len), &job, &[&sums, &report]);
+        self.add(self.flat(Kind::MatMul, len), &job, &[&sums]);
         let measured = Measurement::pending(report, Meaning::Accumulator).filter(|_| is_integer);
         Ok(Output { measured, ..floats_in(sums, contraction.shape).into() })
     }

@@ -1,7 +1,5 @@
 //! The plans of casts to block formats, and of the Hadamard transform.
 
-use std::sync::Arc;
-
 use anyhow::Result;
 
 use super::planner::{Planner, stored_in};
@@ -45,7 +43,7 @@ impl Planner {
         x: Source,
         axis: SummedAxis,
         size @ [height, width]: [usize; 2],
-        report: &Arc<Region>,
+        report: &Region,
     ) -> Result<u64> {
         // One thread would take too long over a tile, so its columns' maxima are found first.
         if height > 1 && width > 1 {
@@ -68,7 +66,7 @@ impl Planner {
             report: report.address(),
             blocks: blocks as u32,
         };
-        self.add(self.flat(Kind::BlockMaxima, blocks), &job, &[&maxima, report]);
+        self.add(self.flat(Kind::BlockMaxima, blocks), &job, &[&maxima]);
         Ok(self.input(&maxima))
     }
 
@@ -105,7 +103,11 @@ impl Planner {
             scale_kind: scale_kind(format),
             keeps_blocks,
         };
-        self.add(self.flat(Kind::Cast, x.len()), &job, &Vec::from_iter(results.iter().chain([&report])));
+        self.add(
+            self.flat(Kind::Cast, x.len()),
+            &job,
+            &Vec::from_iter(results.iter().map(|result| &**result)),
+        );
         let tensors =
             results.into_iter().map(|region| stored_in(region, x.shape(), Format::FLOAT32, 0)).collect();
         Ok(Output { tensors, measured: Measurement::pending(report, Meaning::Cast(x.len())), sums: None })

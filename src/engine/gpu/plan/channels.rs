@@ -108,7 +108,7 @@ impl Planner {
                 ([bytemuck::cast_slice(&sums.values), bytemuck::cast_slice(&sums.products)], None)
             }
         };
-        let region = self.queue.upload(&halves.concat())?;
+        let region = Arc::new(self.queue.upload(&halves.concat())?);
         Ok(Sums::on_device(Arc::new(DeviceSums { region, exact_scales }), sums.channels()))
     }
 
@@ -122,7 +122,7 @@ impl Planner {
         let [value_scale, product_scale] = exact_scales.unwrap_or_default();
         let is_exact = exact_scales.is_some();
         Ok(records::Sums {
-            address: self.input(region),
+            address: self.result(handle, region)?,
             value_scale,
             product_scale,
             is_exact,

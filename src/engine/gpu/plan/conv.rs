@@ -326,6 +326,6 @@ impl Planner {
             false if conv.is_depthwise() => totals::BY_HALVES,
             false => totals::IN_ORDER,
         };
-        Ok(Slices { region, count, order, groups: count })
+        Ok(Slices { region, count, order, groups: count, is_accumulator: false })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::conv::Convolution;
 use super::planner::Planner;
@@ -35,7 +35,7 @@ impl Planner {
         squared: Squared,
         images: usize,
         layout: Squares,
-        region: &Arc<Region>,
+        region: &Region,
     ) -> Result<()> {
         let image_len = squared.x.len() / images;
         let output = region.address() + layout.offset as u64;
@@ -48,7 +48,7 @@ impl Planner {
             self.add(
                 Work { kind: Kind::ExactSquares, blocks: images * blocks_each, shared_bytes: 0 },
                 &job,
-                &[region],
+                &[],
             );
             return Ok(());
         };
@@ -63,12 +63,12 @@ impl Planner {
         self.add(
             Work { kind: Kind::FloatSquares, blocks: images * splits, shared_bytes: SQUARES_BYTES },
             &job,
-            &[region],
+            &[],
         );
         Ok(())
     }
 
-    fn squares(&mut self, all_squared: &[Squared], images: usize) -> Result<(Arc<Region>, Meaning)> {
+    fn squares(&mut self, all_squared: &[Squared], images: usize) -> Result<(Region, Meaning)> {
         let mut layouts = Vec::new();
         let mut offset = 0;
         for &Squared { x, stored } in all_squared {
@@ -79,19 +79,19 @@ impl Planner {
             offset += images * layout.bytes_per_image();
             layouts.push(layout);
         }
-        let region = self.queue.allocate_zeros(offset)?;
+        let region = self.allocate_answer(offset)?;
         for (&squared, &layout) in all_squared.iter().zip(&layouts) {
             self.add_squares(squared, images, layout, &region)?;
         }
         Ok((region, Meaning::Squares(images, layouts)))
     }
 
-    fn samples(&mut self, tensors: &[&QTensor], most: usize) -> Result<Arc<Region>> {
+    fn samples(&mut self, tensors: &[&QTensor], most: usize) -> Result<Region> {
         let len = tensors.first().map_or(1, |x| x.len());
         ensure!(tensors.iter().all(|x| x.len() == len), "sampled tensors differ in their length");
         let stride = len.div_ceil(most);
         let count = len / stride;
-        let region = self.queue.allocate_zeros(tensors.len() * count * size_of::<f32>())?;
+        let region = self.allocate_answer(tensors.len() * count * size_of::<f32>())?;
         for (index, tensors) in tensors.chunks(SAMPLED_TENSORS).enumerate() {
             let mut source = |index: usize| self.optional(tensors.get(index).copied());
             let job = Samples {
@@ -103,7 +103,7 @@ impl Planner {
                 count: count as u32,
                 stride: stride as u32,
             };
-            self.add(self.flat(Kind::Samples, count), &job, &[&region]);
+            self.add(self.flat(Kind::Samples, count), &job, &[]);
         }
         Ok(region)
     }
@@ -113,7 +113,8 @@ impl Planner {
             Measure::FilterGradientSums { x, delta, window } => {
                 let conv = Convolution::new(x.shape(), delta.shape()[3], window)?.check(None, Some(delta))?;
                 let slices = self.filter_gradient_sums(conv, x, delta)?;
-                (slices.region, Meaning::Integers(slices.count))
+                let region = Arc::into_inner(slices.region).context("partial sums are shared")?;
+                (region, Meaning::Integers(slices.count))
             }
             Measure::SumOfSquares(x) => self.squares(&[Squared { x, stored: None }], 1)?,
             Measure::Noise { unrounded: x, stored } => {
@@ -129,18 +130,18 @@ impl Planner {
                     report: report.address(),
                     len: a.len() as u32,
                 };
-                self.add(self.flat(Kind::CountEqual, a.len() / LEAST_VALUES_EACH), &job, &[&report]);
+                self.add(self.flat(Kind::CountEqual, a.len() / LEAST_VALUES_EACH), &job, &[]);
                 (report, Meaning::CountEqual)
             }
             Measure::Histogram { x, len } => {
                 let len = len.min(x.len());
-                let bins = self.queue.allocate_zeros(BIASED_EXPONENTS * size_of::<u64>())?;
+                let bins = self.allocate_answer(BIASED_EXPONENTS * size_of::<u64>())?;
                 let job = Histogram { x: self.source(x)?, output: bins.address(), len: len as u32 };
                 let work = Work {
                     shared_bytes: HISTOGRAM_BYTES,
                     ..self.flat(Kind::Histogram, len / (4 * LEAST_VALUES_EACH))
                 };
-                self.add(work, &job, &[&bins]);
+                self.add(work, &job, &[]);
                 (bins, Meaning::Integers(1))
             }
             Measure::Samples { tensors, count } => (self.samples(tensors, count)?, Meaning::Samples),

@@ -13,11 +13,11 @@ use crate::engine::gpu::kernels::ptx::{THREADS, WARP_THREADS};
 use crate::engine::gpu::kernels::record::Field;
 use crate::engine::gpu::kernels::round::Rounder;
 use crate::engine::gpu::kernels::source::{self, Source};
-use crate::engine::gpu::memory::Region;
+use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::queue::Queue;
-use crate::engine::gpu::results::{DeviceCodes, IndexCheck, Report, contents};
+use crate::engine::gpu::results::{IndexCheck, Report, UNKNOWN_MAXIMUM, contents};
 use crate::engine::gpu::schedule::Work;
-use crate::engine::{HostTensor, QTensor};
+use crate::engine::{Handle, HostTensor, QTensor};
 use crate::format::{Carrier, Format};
 
 /// Kernels count a tensor's values in 32 bits, with room to step past its end.
@@ -32,9 +32,9 @@ pub struct Planner {
     name: &'static str,
     /// Whether it only serves statistics.
     may_wait: bool,
-    /// The latest level of its jobs so far, and all that they read.
-    last_level: u64,
-    inputs: Vec<Arc<Region>>,
+    /// The addresses of all that its jobs read so far, and the last level that writes any of that.
+    inputs: Vec<u64>,
+    last_input: u64,
     /// Those that the next read is to make.
     pub index_checks: Vec<IndexCheck>,
     /// These take longer to work out than to look up.
@@ -69,13 +69,7 @@ pub fn tensor_in(
     shift: i32,
     max_mantissa: f64,
 ) -> QTensor {
-    QTensor::on_device(
-        Arc::new(DeviceCodes { region, are_stored: false }),
-        shape,
-        format,
-        shift,
-        max_mantissa,
-    )
+    QTensor::on_device(region, shape, format, shift, max_mantissa)
 }
 
 /// Such a tensor of float32.
@@ -85,13 +79,7 @@ pub fn floats_in(region: Arc<Region>, shape: [usize; 4]) -> QTensor {
 
 /// A tensor whose Γ is found when it is read.
 pub fn stored_in(region: Arc<Region>, shape: [usize; 4], format: Format, shift: i32) -> QTensor {
-    QTensor::on_device(
-        Arc::new(DeviceCodes { region, are_stored: true }),
-        shape,
-        format,
-        shift,
-        f32::MAX.into(),
-    )
+    QTensor::on_device(region, shape, format, shift, UNKNOWN_MAXIMUM)
 }
 
 impl Planner {
@@ -103,8 +91,8 @@ impl Planner {
             multiprocessors,
             name: "",
             may_wait: false,
-            last_level: 0,
             inputs,
+            last_input: 0,
             index_checks,
             tilings,
             rounders,
@@ -118,17 +106,21 @@ impl Planner {
         may_wait: bool,
         plan: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        (self.name, self.may_wait, self.last_level) = (name, may_wait, 0);
-        let planned = plan(self);
-        self.queue.bytes_moved += self.inputs.iter().map(|input| input.span.len as u64).sum::<u64>();
-        self.queue.schedule.hold(self.last_level, self.inputs.drain(..));
-        planned
+        (self.name, self.may_wait, self.last_input) = (name, may_wait, 0);
+        self.inputs.clear();
+        plan(self)
     }
 
     pub fn upload(&mut self, tensor: &HostTensor) -> Result<QTensor> {
         checked_len(tensor.shape())?;
         let region = self.queue.upload(tensor.bytes())?;
-        Ok(tensor_in(region, tensor.shape(), tensor.format(), tensor.shift(), tensor.max_mantissa()))
+        Ok(tensor_in(
+            Arc::new(region),
+            tensor.shape(),
+            tensor.format(),
+            tensor.shift(),
+            tensor.max_mantissa(),
+        ))
     }
 
     pub fn upload_pixels(&mut self, bytes: &[u8], shape: [usize; 4]) -> Result<QTensor> {
@@ -144,11 +136,23 @@ impl Planner {
     }
 
     /// The address of a region that the op's jobs read from now on.
-    pub(super) fn input(&mut self, region: &Arc<Region>) -> u64 {
-        if !self.inputs.iter().any(|input| Arc::ptr_eq(input, region)) {
-            self.inputs.push(region.clone());
+    pub(super) fn input(&mut self, region: &Region) -> u64 {
+        self.last_input = self.last_input.max(self.queue.schedule.writer_of(region, self.may_wait));
+        if !self.inputs.contains(&region.address()) {
+            self.inputs.push(region.address());
+            self.queue.bytes_moved += region.span.len as u64;
         }
         region.address()
+    }
+
+    /// The same for an earlier op's result, which `handle` keeps.
+    pub(super) fn result(&mut self, handle: &Handle, region: &Region) -> Result<u64> {
+        if self.may_wait {
+            self.queue.schedule.hold(handle.clone(), region.span.len);
+        } else if self.queue.schedule.is_put_off(region) {
+            self.queue.submit_all()?;
+        }
+        Ok(self.input(region))
     }
 
     /// The same for a tensor. One that lies on the host is uploaded first.
@@ -157,7 +161,7 @@ impl Planner {
             let uploaded = self.upload(&HostTensor(tensor.clone()))?;
             return self.source(&uploaded);
         };
-        let address = self.input(&contents::<DeviceCodes>(handle)?.region);
+        let address = self.result(handle, contents(handle)?)?;
         Ok(Source {
             address,
             scale: tensor.scale() as f32,
@@ -171,23 +175,37 @@ impl Planner {
     }
 
     /// Memory for a job to write.
-    pub(super) fn allocate(&mut self, bytes: usize) -> Result<Arc<Region>> {
+    pub(super) fn allocate_for(&mut self, purpose: Purpose, bytes: usize) -> Result<Arc<Region>> {
+        let region = Arc::new(self.queue.allocate(purpose, bytes)?);
         self.queue.bytes_moved += bytes as u64;
-        self.queue.allocate(bytes)
+        if self.may_wait {
+            self.queue.schedule.hold(region.clone(), bytes);
+        }
+        Ok(region)
+    }
+
+    pub(super) fn allocate(&mut self, bytes: usize) -> Result<Arc<Region>> {
+        self.allocate_for(Purpose::Tensor, bytes)
     }
 
     pub(super) fn allocate_floats(&mut self, len: usize) -> Result<Arc<Region>> {
         self.allocate(len * size_of::<f32>())
     }
 
-    pub(super) fn allocate_report(&mut self) -> Result<Arc<Region>> {
-        self.queue.allocate_zeros(size_of::<Report>())
+    pub(super) fn allocate_answer(&mut self, bytes: usize) -> Result<Region> {
+        self.queue.allocate(Purpose::Answer, bytes)
     }
 
-    pub(super) fn add(&mut self, work: Work, record: &impl Field, outputs: &[&Arc<Region>]) {
-        let level = self.queue.schedule.level_after(&self.inputs, self.may_wait);
-        self.queue.schedule.add(level, self.name, work, record, outputs);
-        self.last_level = self.last_level.max(level);
+    pub(super) fn allocate_report(&mut self) -> Result<Region> {
+        self.allocate_answer(size_of::<Report>())
+    }
+
+    /// Queues a job, and returns its level. `outputs` are what it writes for later jobs to read.
+    pub(super) fn add(&mut self, work: Work, record: &impl Field, outputs: &[&Region]) -> u64 {
+        let level = self.queue.schedule.level_after(self.last_input, self.may_wait);
+        self.queue.schedule.add(level, self.name, work, record);
+        outputs.iter().for_each(|output| output.mark_written(level));
+        level
     }
 
     /// The blocks that keep the chip's memory busy, and that it can hold at once. A larger job gives each thread more.

@@ -18,7 +18,7 @@ use crate::engine::gpu::kernels::ptx::{THREADS, WARPS};
 use crate::engine::gpu::kernels::report::REPORT_BYTES;
 use crate::engine::gpu::kernels::source::OCTET;
 use crate::engine::gpu::kernels::totals::{self, Totals};
-use crate::engine::gpu::memory::Region;
+use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::schedule::Work;
 use crate::engine::{Epilogue, Output, QTensor};
 
@@ -88,12 +88,14 @@ pub struct Slices {
     /// A tag of [`Totals`], and for floats the number of groups.
     pub order: u32,
     pub groups: usize,
+    /// Whether it is the one slice into which atomics have added all the others.
+    pub is_accumulator: bool,
 }
 
 /// Where a product's sums go.
 enum Destination<'a> {
     Epilogue(&'a Storing<'a>),
-    PartialSums(&'a Arc<Region>),
+    PartialSums(&'a Region),
 }
 
 impl Planner {
@@ -169,7 +171,7 @@ impl Planner {
             ($work:expr, $job:expr) => {
                 match to {
                     Destination::Epilogue(storing) => self.add_storing($work, &$job, storing),
-                    Destination::PartialSums(partial_sums) => self.add($work, &$job, &[partial_sums]),
+                    Destination::PartialSums(partial_sums) => _ = self.add($work, &$job, &[partial_sums]),
                 }
             };
         }
@@ -188,8 +190,11 @@ impl Planner {
 
     /// Queues the partial sums of a result of `len` values.
     fn add_slices(&mut self, parts: &[Part], tiling: Tiling, len: usize) -> Result<Slices> {
-        let (order, sum_bytes) = if parts[0].is_exact() { (totals::EXACT, 8) } else { (totals::IN_ORDER, 4) };
-        let region = self.allocate(tiling.slices * len * sum_bytes)?;
+        let is_accumulator = parts[0].is_exact();
+        let (order, count, region) = match is_accumulator {
+            true => (totals::EXACT, 1, self.allocate_for(Purpose::Accumulator, len * size_of::<i64>())?),
+            false => (totals::IN_ORDER, tiling.slices, self.allocate_floats(tiling.slices * len)?),
+        };
         for part in parts {
             let (product, blocks) = self.product(part, tiling, parts.len())?;
             let product = Product {
@@ -200,7 +205,7 @@ impl Planner {
             };
             self.add_product(part, product, tiling.tile, blocks, Destination::PartialSums(&region));
         }
-        Ok(Slices { region, count: tiling.slices, order, groups: parts[0].splits })
+        Ok(Slices { region, count, order, groups: parts[0].splits, is_accumulator })
     }
 
     /// The exact sums of one part that is a whole result.
@@ -270,10 +275,15 @@ impl Planner {
             slices: slices.count as u32,
             groups: groups as u32,
             team_size: team_size as u32,
+            clears: slices.is_accumulator,
             ..Totals::default()
         };
         let work =
             Work { kind: Kind::Totals, blocks, shared_bytes: (groups * teams * size_of::<u64>()) as u32 };
-        self.store_by(shape, epilogue, work, |store| Totals { store, ..job })
+        let output = self.store_by(shape, epilogue, work, |store| Totals { store, ..job })?;
+        if slices.is_accumulator {
+            slices.region.mark_cleared();
+        }
+        Ok(output)
     }
 }

@@ -9,7 +9,7 @@ use crate::engine::gpu::kernels::activation::{self, Function};
 use crate::engine::gpu::kernels::record::Field;
 use crate::engine::gpu::kernels::round::{self, Rounder};
 use crate::engine::gpu::kernels::sink::{self, Store};
-use crate::engine::gpu::memory::Region;
+use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::results::{DeviceSums, Meaning, Measurement};
 use crate::engine::gpu::schedule::Work;
 use crate::engine::{Activation, Epilogue, Output, Reduction, Sums};
@@ -85,7 +85,7 @@ pub struct Storing<'a> {
     request: StoreRequest,
     reduction: Option<Reduction<'a>>,
     codes: Option<Arc<Region>>,
-    report: Arc<Region>,
+    report: Region,
     /// If the jobs take them.
     sums: Option<Arc<Region>>,
 }
@@ -134,8 +134,9 @@ impl Planner {
         // Other sums are taken from the stored codes, so even a measuring pass keeps those for a while.
         let has_codes = !request.measure_only || (reduction.is_some() && !has_sums);
         let codes = has_codes.then(|| self.allocate(len * request.format.carrier().bytes())).transpose()?;
-        let sums =
-            has_sums.then(|| self.queue.allocate_zeros(channel_count * size_of::<[i64; 2]>())).transpose()?;
+        let sums = has_sums
+            .then(|| self.allocate_for(Purpose::Sums, channel_count * size_of::<[i64; 2]>()))
+            .transpose()?;
         let report = self.allocate_report()?;
         let address = |region: &Option<Arc<Region>>| region.as_ref().map_or(0, |region| region.address());
         let record = Store {
@@ -162,12 +163,8 @@ impl Planner {
     /// Queues a job that stores some or all of the result.
     pub(super) fn add_storing(&mut self, work: Work, record: &impl Field, storing: &Storing) {
         let work = Work { shared_bytes: work.shared_bytes.max(storing.shared_bytes()), ..work };
-        let Storing { codes, report, sums, .. } = storing;
-        match (codes, sums) {
-            (Some(codes), Some(sums)) => self.add(work, record, &[report, codes, sums]),
-            (Some(other), None) | (None, Some(other)) => self.add(work, record, &[report, other]),
-            (None, None) => self.add(work, record, &[report]),
-        }
+        let level = self.add(work, record, &[]);
+        storing.codes.iter().chain(&storing.sums).for_each(|output| output.mark_written(level));
     }
 
     /// Takes the channel sums that the jobs did not.

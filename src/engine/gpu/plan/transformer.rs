@@ -152,11 +152,21 @@ impl Planner {
             splits: splits as u32,
             split_tokens: split_tokens as u32,
         };
-        self.add(one_each(Kind::NormGradients, splits * channels), &job, &partial_sums.each_ref());
+        self.add(
+            one_each(Kind::NormGradients, splits * channels),
+            &job,
+            &[&partial_sums[0], &partial_sums[1]],
+        );
 
         let mut gradients = Output::default();
         for region in partial_sums {
-            let slices = Slices { region, count: splits, order: totals::BY_HALVES, groups: splits };
+            let slices = Slices {
+                region,
+                count: splits,
+                order: totals::BY_HALVES,
+                groups: splits,
+                is_accumulator: false,
+            };
             let total =
                 self.add_up(&slices, Scale::new(1.0, None), [1, 1, 1, channels], &Epilogue::default())?;
             gradients.tensors.push(total.tensor()?);
@@ -165,7 +175,7 @@ impl Planner {
     }
 
     fn indices(&mut self, x: &QTensor, limit: usize) -> Result<Indices> {
-        let fault = self.queue.allocate_zeros(size_of::<u32>())?;
+        let fault = self.allocate_answer(size_of::<u32>())?;
         let indices = Indices { source: self.source(x)?, fault: fault.address(), limit: limit as u32 };
         self.index_checks.push(IndexCheck { fault, limit });
         Ok(indices)

@@ -9,6 +9,10 @@ use crate::selftest;
 use crate::support::ranks::ALONE;
 use crate::train::short_run::steps_on_one_batch;
 
+/// As the binary's, so that the host's time is a run's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The activity of each step after the kernels have been specialized. All of them are assembled on the way.
 fn ordinary_steps(model: &str, capability: u32, steps: usize) -> Vec<DeviceActivity> {
     const WARMUP: usize = 8;
@@ -32,7 +36,14 @@ fn ordinary_steps(model: &str, capability: u32, steps: usize) -> Vec<DeviceActiv
 
 #[test]
 fn resnet_110_keeps_to_its_launches_traffic_and_memory() {
-    for step in ordinary_steps("model = 'resnet'", 90, 100) {
+    let steps = ordinary_steps("model = 'resnet'", 90, 512);
+    let mean_bytes = steps.iter().map(|step| step.bytes_moved).sum::<u64>() / steps.len() as u64;
+    println!(
+        "{mean_bytes} {:?} {:?}",
+        steps.iter().map(|step| step.bytes_moved).min(),
+        steps.iter().map(|step| step.peak_bytes).max()
+    );
+    for step in steps {
         assert!(step.launches <= 600, "{} launches", step.launches);
         assert!(step.replayed >= 450, "{} launches are replayed", step.replayed);
         assert!(step.bytes_moved <= 5_200_000_000, "{} bytes are moved", step.bytes_moved);
