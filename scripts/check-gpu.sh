@@ -20,9 +20,9 @@ selftest() {
     "$FLEXTRAIN" selftest --device cuda
 }
 
-# Seven steps reach the specialized kernels and the graphs.
+# Eight steps reach the specialized kernels, the graphs and a replay.
 sanitize() {
-    compute-sanitizer --tool "$1" --error-exitcode 1 "$FLEXTRAIN" bench "${@:2}" --device cuda --warmup 6 --steps 1
+    compute-sanitizer --tool "$1" --error-exitcode 1 "$FLEXTRAIN" bench "${@:2}" --device cuda --warmup 7 --steps 1
 }
 
 sanitizer() {

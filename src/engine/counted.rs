@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::Result;
 
-use super::{Call, Engine, HostTensor, Output, Pending, QTensor, Reading};
+use super::{Call, Engine, HostTensor, Output, Pending, QTensor, Reading, Recorder};
 
 pub struct Counted<'a> {
     inner: &'a dyn Engine,
@@ -14,7 +14,7 @@ pub struct Counted<'a> {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Calls {
-    /// The kernels that were started.
+    /// The kernels that were started, but for those in a replay.
     pub launches: u64,
     /// The times that the caller waited for a result.
     pub reads: u64,
@@ -53,5 +53,9 @@ impl Engine for Counted<'_> {
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         self.reads.fetch_add(1, Ordering::Relaxed);
         self.inner.read(results)
+    }
+
+    fn recorder(&self) -> Option<&dyn Recorder> {
+        self.inner.recorder()
     }
 }

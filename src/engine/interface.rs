@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use super::epilogue::Epilogue;
 use super::op::Op;
 use super::output::{Output, Pending, Reading};
+use super::recording::Recorder;
 use super::tensor::{HostTensor, QTensor};
 
 /// An op, and what happens to its result. An op that [has no epilogue](Op::has_epilogue) ignores this one.
@@ -18,6 +19,9 @@ pub struct DeviceActivity {
     /// The device's own launches, each of which may serve several ops, and how many of them were replayed from graphs.
     pub launches: u64,
     pub replayed: u64,
+    /// How many ops the host planned, and how many others it replayed from a [`Recording`](super::Recording).
+    pub planned_ops: u64,
+    pub replayed_ops: u64,
     /// What its kernels read and wrote, if each op moves each of its buffers once.
     pub bytes_moved: u64,
     /// How long the host waited for it.
@@ -58,6 +62,11 @@ pub trait Engine: Send + Sync {
     /// Waits for all that is queued, and gives these results. No other call waits.
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         results.into_iter().map(Pending::into_reading).collect()
+    }
+
+    /// Present if ops take the host so long, beside their kernels, that replaying them is worth it.
+    fn recorder(&self) -> Option<&dyn Recorder> {
+        None
     }
 
     /// Whether to compile a kernel of its own for all work, and not only for what keeps coming back. No result changes.

@@ -28,6 +28,7 @@ mod op_cost;
 pub mod order;
 mod output;
 mod plain;
+mod recording;
 mod sums;
 mod tensor;
 #[cfg(test)]
@@ -50,6 +51,7 @@ pub use matmul::{
 use matmul::{CastOutput, MatMulOutput};
 pub use op::{Measure, Op, Pooling};
 pub use output::{Output, Pending, Reading};
+pub use recording::{Phases, Recorder, Recording};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, Sums, scale_sum};
 use tensor::Handle;
 pub use tensor::{HostTensor, QTensor};

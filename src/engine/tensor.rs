@@ -126,6 +126,11 @@ impl QTensor {
         if let Place::Device(handle) = &self.place { Some(handle) } else { None }
     }
 
+    /// Whether both are the very same codes on a device.
+    pub fn shares_handle_with(&self, other: &Self) -> bool {
+        self.handle().zip(other.handle()).is_some_and(|(own, other)| Arc::ptr_eq(own, other))
+    }
+
     /// Float32 values as they are. There must be one for each position.
     pub(super) fn from_values(values: Vec<f32>, shape: [usize; 4]) -> Self {
         assert_eq!(values.len(), shape.iter().product::<usize>(), "values do not fill the shape {shape:?}");

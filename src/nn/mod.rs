@@ -33,6 +33,7 @@ mod product_layers;
 mod products;
 mod reads;
 mod recomputation;
+mod routine;
 mod shape;
 mod sites;
 mod statistics;
@@ -46,7 +47,9 @@ pub use dump::{Dump, DumpLayout};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};
-pub use loss::{Loss, Scores, softmax_cross_entropy};
+#[cfg(test)]
+pub use loss::{Loss, softmax_cross_entropy};
+pub use loss::{Scores, upload_labels};
 pub use loss_scaling::{LossScaler, LossScaling, LossScalingMode};
 pub use loss_total::{check_loss, total_loss};
 pub use network::Network;

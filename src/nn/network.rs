@@ -6,11 +6,13 @@ use super::architecture::Architecture;
 use super::parameter::{KeptTensor, Parameter, ParameterStore};
 use super::parameter_spec::Buffer;
 use super::pass::Pass;
+use super::routine::Routines;
 use crate::engine::HostTensor;
 
 pub struct Network {
     pub architecture: Architecture,
     pub(super) store: ParameterStore,
+    pub(super) routines: Routines,
 }
 
 impl Network {
@@ -26,7 +28,7 @@ impl Network {
         };
         let buffers = architecture.buffers.iter().map(upload).collect::<Result<_>>()?;
         let store = ParameterStore { parameters, buffers, gradient_shares: Vec::new() };
-        Ok(Self { architecture, store })
+        Ok(Self { architecture, store, routines: Routines::default() })
     }
 
     pub fn parameters(&self) -> impl Iterator<Item = &Parameter> {

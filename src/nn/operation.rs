@@ -53,6 +53,11 @@ pub trait Operation: Send + Sync {
         false
     }
 
+    /// Whether training uses the call's `noise_key`.
+    fn is_random(&self) -> bool {
+        false
+    }
+
     fn multiplies(&self) -> Multiplies {
         Multiplies::Nothing
     }

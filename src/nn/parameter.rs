@@ -118,6 +118,47 @@ pub struct ParameterStore {
     pub(super) gradient_shares: Vec<(ParameterId, GradientShare)>,
 }
 
+/// Where a store has one of its tensors.
+pub(super) enum Place<'a> {
+    Always(&'a mut QTensor),
+    Sometimes(&'a mut Option<QTensor>),
+}
+
+impl Place<'_> {
+    pub fn tensor(&self) -> Option<&QTensor> {
+        match self {
+            Self::Always(tensor) => Some(tensor),
+            Self::Sometimes(tensor) => tensor.as_ref(),
+        }
+    }
+
+    pub fn set(self, new: QTensor) {
+        match self {
+            Self::Always(tensor) => *tensor = new,
+            Self::Sometimes(tensor) => *tensor = Some(new),
+        }
+    }
+
+    pub fn clear(self) {
+        if let Self::Sometimes(tensor) = self {
+            *tensor = None;
+        }
+    }
+}
+
+impl ParameterStore {
+    /// All that it holds between two passes.
+    pub(super) fn places(&mut self) -> Vec<Place<'_>> {
+        let mut places = Vec::with_capacity(5 * self.parameters.len() + self.buffers.len());
+        for Parameter { value, master, slots, gradient, .. } in &mut self.parameters {
+            places.extend([Place::Always(value), Place::Sometimes(master), Place::Sometimes(gradient)]);
+            places.extend(slots.values_mut().map(Place::Always));
+        }
+        places.extend(self.buffers.iter_mut().map(|buffer| Place::Always(&mut buffer.tensor)));
+        places
+    }
+}
+
 impl Index<ParameterId> for ParameterStore {
     type Output = Parameter;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::pass::Pass;
-use super::sites::{Observation, Waiting};
+use super::sites::{Observation, Queue, Waiting};
 use crate::engine::{Pending, QTensor, Reading};
 
 impl Pass<'_> {
@@ -17,8 +17,21 @@ impl Pass<'_> {
         waiting.observations.push(observation);
     }
 
+    /// Ends a phase of the recording that is under way, if one is.
+    pub(super) fn end_recorded_phase(&self) -> Result<()> {
+        let Queue { waiting, notes, .. } = &mut *self.sites.queue();
+        let Some((notes, recorder)) = notes.as_mut().zip(self.engine.recorder()) else { return Ok(()) };
+        let earlier = std::mem::take(&mut notes.earlier).min(waiting.results.len());
+        notes.phases.push(waiting.observations[earlier..].to_vec());
+        recorder.end_phase(&waiting.results[earlier..])
+    }
+
     /// Waits for the engine once: tells the sites all that is queued, and returns this rank's own `wanted` results.
     pub fn read(&self, wanted: Vec<Pending>) -> Result<Vec<Reading>> {
+        // What the host does with a result cannot be replayed. The engine sees that, since no phase ends here.
+        if wanted.is_empty() {
+            self.end_recorded_phase()?;
+        }
         let Waiting { mut results, observations, divided } = std::mem::take(&mut self.sites.queue().waiting);
         results.extend(wanted);
         if results.is_empty() {

@@ -216,7 +216,14 @@ fn softmax() {
             Sites::from(Quantizer::new(QuantRules::uniform(Format::FLOAT32), 0, LogOptions::default()));
         let pass = Pass::new(&*engine, &sites);
         let loss = |logits: &QTensor| {
-            softmax_cross_entropy(&pass, logits, Activation::Identity, &labels, 1.0).unwrap()
+            softmax_cross_entropy(
+                &pass,
+                logits,
+                Activation::Identity,
+                &upload_labels(&pass, &labels).unwrap(),
+                1.0,
+            )
+            .unwrap()
         };
         assert_derivative(&loss(&logits).delta.peek(), &logits, "softmax", |logits| {
             total_loss(&loss(&logits).losses.peek())

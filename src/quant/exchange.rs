@@ -24,6 +24,8 @@ pub struct StoreRequest {
     pub count: bool,
     /// If set, only a site's statistics read the result, so an engine may put the kernel off.
     pub is_sample: bool,
+    /// The write's number among the variables of launches that are being recorded. Otherwise 0.
+    pub variable: u32,
 }
 
 impl StoreRequest {
@@ -46,6 +48,7 @@ impl StoreRequest {
             measure_only: false,
             count: false,
             is_sample: false,
+            variable: 0,
         }
     }
 

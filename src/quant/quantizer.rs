@@ -152,6 +152,12 @@ impl Quantizer {
         }
     }
 
+    /// Whether `site` is one of its own, and not another quantizer's or one from before a restore.
+    pub fn has(&self, site: &SharedSite) -> bool {
+        let name = site.with(|site| site.name.clone());
+        lock(&self.sites).by_name.get(&name).is_some_and(|own| Arc::ptr_eq(&own.0, &site.0))
+    }
+
     /// The first incident since the last call.
     pub fn take_first_incident(&self) -> Option<Incident> {
         std::mem::take(&mut *lock(&self.incidents)).into_first()

@@ -79,17 +79,11 @@ pub struct Site {
     noise_seed: u64,
     /// Values are counted for the statistics on one write in this many, or never if this is 0.
     count_every: u64,
-    /// Which write of each such period is counted. Sites differ in this, to spread the cost over the steps.
-    count_phase: u64,
-    /// Likewise for the writes whose noise is measured.
-    noise_phase: u64,
 }
 
 impl Site {
     pub fn new(name: String, layer: String, role: Role, choice: Choice, seed: u64, count_every: u64) -> Self {
         let noise_seed = seed::key(seed, &name, 0);
-        let count_phase = seed::key(0, &name, 0) % count_every.max(1);
-        let noise_phase = seed::key(0, &name, 0) % count_every.saturating_mul(NOISE_RARITY).max(1);
         Self {
             name,
             layer,
@@ -102,8 +96,6 @@ impl Site {
             awaits_report: false,
             noise_seed,
             count_every,
-            count_phase,
-            noise_phase,
         }
     }
 
@@ -142,21 +134,30 @@ impl Site {
         Ok(())
     }
 
-    /// Whether the next write's values are counted for the statistics. Those of an epoch's first write always are.
-    pub fn samples_next(&self) -> bool {
-        let writes_this_epoch = self.state.tally.writes;
-        self.count_every > 0
-            && (writes_this_epoch == 0 || writes_this_epoch % self.count_every == self.count_phase)
+    /// Whether the write with this number in its epoch is sampled for the statistics. The first always is. Sites agree
+    /// in this, so that most steps sample nothing and can be replayed.
+    fn samples(&self, write: u64) -> bool {
+        self.count_every > 0 && write.is_multiple_of(self.count_every)
     }
 
-    /// Whether the next write's rounding error is measured, which takes a second run of its kernel. That is done
-    /// on an epoch's first write and on every [`NOISE_RARITY`]th of the other sampled ones.
+    fn samples_next(&self) -> bool {
+        self.samples(self.state.tally.writes)
+    }
+
+    /// Whether the next write's rounding error is measured. That is done on every [`NOISE_RARITY`]th sampled one.
     fn samples_noise(&self) -> bool {
-        let writes_this_epoch = self.state.tally.writes;
         let period = self.count_every.saturating_mul(NOISE_RARITY);
-        self.choice.is_rounded()
-            && period > 0
-            && (writes_this_epoch == 0 || writes_this_epoch % period == self.noise_phase)
+        self.choice.is_rounded() && self.samples_next() && self.state.tally.writes.is_multiple_of(period)
+    }
+
+    /// Whether its policy needs the counts of every write.
+    pub fn always_counts(&self) -> bool {
+        self.choice.policy.is_some_and(|policy| policy.needs_counts())
+    }
+
+    /// Whether its next so many writes need nothing but their own kernels.
+    pub fn has_ordinary_writes(&self, count: u64) -> bool {
+        self.knows_its_scale() && !(0..count).any(|ahead| self.samples(self.state.tally.writes + ahead))
     }
 
     /// Whether a parameter's site follows its updates.
@@ -173,16 +174,12 @@ impl Site {
 
     /// The request for the next write.
     pub fn next_request(&self) -> StoreRequest {
-        let Choice { format, rounding, policy, .. } = self.choice;
+        let Choice { format, rounding, .. } = self.choice;
         StoreRequest {
-            format,
-            shift: self.state.shift.unwrap_or(self.clamp_shift(0)),
             rounding,
             noise_key: seed::key(self.noise_seed, "", self.state.writes),
-            part: 0,
-            measure_only: false,
-            count: self.samples_next() || policy.is_some_and(|policy| policy.needs_counts()),
-            is_sample: false,
+            count: self.samples_next() || self.always_counts(),
+            ..StoreRequest::nearest(format, self.state.shift.unwrap_or(self.clamp_shift(0)))
         }
     }
 

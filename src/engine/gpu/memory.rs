@@ -4,21 +4,22 @@
 //! [level](super::schedule) that was open then has its place in the stream. Whatever takes it next comes later there.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
 use super::device::{Device, Span};
+use super::variables::Variable;
 
 /// Every region begins at a multiple of this, and may be read up to one.
-const ALIGNMENT: usize = 16;
+pub const ALIGNMENT: usize = 16;
 /// Small regions of zeros are cut from *pages* of this many, so that few calls clear them and few copy them back.
 const PAGE_BYTES: usize = 1 << 20;
 
 /// What a new region is for, which says what it holds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     /// Anything.
     Tensor,
@@ -88,10 +89,30 @@ pub struct Region {
     pub span: Span,
     /// The level of the last job that writes it.
     written_at: AtomicU64,
+    /// That of its codes' scale, while launches are being recorded.
+    variable: AtomicU32,
     owner: Owner,
 }
 
 impl Region {
+    fn new(address: u64, len: usize, owner: Owner) -> Self {
+        Self { span: Span { address, len }, written_at: 0.into(), variable: 0.into(), owner }
+    }
+
+    /// Some of its bytes, if it lies in a page.
+    pub fn part(&self, offset: usize, len: usize) -> Option<Self> {
+        let Owner::Page(page) = &self.owner else { return None };
+        Some(Self::new(self.address() + offset as u64, len, Owner::Page(page.clone())))
+    }
+
+    pub fn variable(&self) -> Variable {
+        self.variable.load(Ordering::Relaxed)
+    }
+
+    pub fn set_variable(&self, variable: Variable) {
+        self.variable.store(variable, Ordering::Relaxed);
+    }
+
     pub fn address(&self) -> u64 {
         self.span.address
     }
@@ -157,7 +178,7 @@ impl Memory {
             Purpose::Sums => self.cut_from_page(device, 1, len)?,
         };
         self.peak_bytes = self.peak_bytes.max(self.used_bytes);
-        Ok(found.map(|(address, owner)| Region { span: Span { address, len }, written_at: 0.into(), owner }))
+        Ok(found.map(|(address, owner)| Region::new(address, len, owner)))
     }
 
     fn take_from_shelf(&mut self, device: &mut dyn Device, class: Class) -> Result<Option<(u64, Owner)>> {

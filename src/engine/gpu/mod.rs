@@ -1,9 +1,9 @@
-//! The GPU engine. It gives the tuned CPU engine's bytes. `docs/gpu.md` follows a step through it.
+//! The GPU engine. It gives the tuned CPU engine's bytes. `docs/gpu-engine.md` follows a step through it.
 //!
 //! ```text
-//! op --plan--> jobs --schedule--> levels --programs--> launches --launcher--> a device
-//!                                             |
-//!                                  kernels --compile
+//! op --plan--> jobs --schedule--> levels --programs--> a segment --launcher--> a device
+//!                                             |               |          |
+//!                                  kernels --compile       recorder --> replay
 //! ```
 
 mod check;
@@ -15,11 +15,15 @@ mod memory;
 mod plan;
 mod programs;
 mod queue;
+mod recorder;
+mod replay;
 mod results;
 mod schedule;
+mod segment;
 #[cfg(test)]
 pub mod tests;
 mod timeline;
+mod variables;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -31,10 +35,10 @@ use self::device::{Cuda, Device, Simulator};
 use self::memory::Region;
 use self::plan::Planner;
 use self::programs::MOST_FUSED_JOBS;
-use self::queue::{Queue, Received};
-use self::results::{DeviceSums, Measurement, contents, decode_tensor};
+use self::queue::Queue;
+use self::results::{DeviceSums, Measurement, Received, contents, decode_tensor};
 use super::output::Awaited;
-use super::{Call, DeviceActivity, Engine, HostTensor, Output, Pending, QTensor, Reading};
+use super::{Call, DeviceActivity, Engine, HostTensor, Output, Pending, QTensor, Reading, Recorder};
 use crate::quant::StoreRequest;
 
 /// The simulator cuts jobs as a chip of this size would. More blocks would only be slower.
@@ -156,8 +160,12 @@ impl Engine for Gpu {
         })
     }
 
+    fn recorder(&self) -> Option<&dyn Recorder> {
+        Some(self)
+    }
+
     fn specialize_at_once(&self, is_eager: bool) {
-        self.planner().queue.launcher.programs.is_eager = is_eager;
+        self.planner().queue.is_eager = is_eager;
     }
 
     fn time_launches(&self) -> Result<()> {

@@ -22,6 +22,14 @@ const LONGEST_GAP: u64 = 32;
 /// A shorter segment is never hot. Those come when the host waits at every kernel, as it does in a first step.
 const FEWEST_LEVELS: usize = 4;
 
+/// Whether some work will come back.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recurs {
+    No,
+    Maybe,
+    Yes,
+}
+
 /// The jobs of one launch.
 pub struct Group<'a> {
     pub level: &'a Level,
@@ -79,14 +87,12 @@ pub struct Programs {
     sightings: FxHashMap<u64, Sighting>,
     /// How many times the host has waited.
     reads: u64,
-    /// Whether all work counts as hot.
-    pub is_eager: bool,
 }
 
 impl Programs {
     pub fn new(compiler: Compiler) -> Self {
         let (loaded, kinds, sightings) = Default::default();
-        Self { compiler, loaded, kinds, sightings, reads: 0, is_eager: false }
+        Self { compiler, loaded, kinds, sightings, reads: 0 }
     }
 
     pub fn count_read(&mut self) {
@@ -106,7 +112,7 @@ impl Programs {
                 if sighting.last_read + LONGEST_GAP >= self.reads { sighting.count + 1 } else { 1 };
             sighting.last_read = self.reads;
         }
-        self.is_eager || sighting.count >= SIGHTINGS
+        sighting.count >= SIGHTINGS
     }
 
     fn number_of(&mut self, kind: Kind) -> u32 {
@@ -138,7 +144,7 @@ impl Programs {
     }
 
     /// A level's jobs of one kind as one launch.
-    fn batch<'a>(&mut self, level: &'a Level, kind: Kind, may_recur: bool) -> Group<'a> {
+    fn batch<'a>(&mut self, level: &'a Level, kind: Kind, recurs: Recurs) -> Group<'a> {
         let jobs = level.jobs.iter().filter(|job| job.work.kind == kind).collect();
         let mut group = Group {
             level,
@@ -147,11 +153,11 @@ impl Programs {
             signature: vec![0, self.number_of(kind)],
             is_specialized: false,
         };
-        if may_recur && level.jobs.len() > MOST_FUSED_JOBS {
+        if recurs != Recurs::No && level.jobs.len() > MOST_FUSED_JOBS {
             let common =
                 group.common_words().into_iter().flat_map(|word| [word.is_some().into(), word.unwrap_or(0)]);
             let signature = Vec::from_iter(group.signature.iter().copied().chain(common));
-            if self.is_hot(&signature) {
+            if recurs == Recurs::Yes || self.is_hot(&signature) {
                 group = Group { signature, is_specialized: true, ..group };
             }
         }
@@ -159,12 +165,13 @@ impl Programs {
     }
 
     /// The launches of these levels, and whether they are hot.
-    pub fn group<'a>(&mut self, levels: &'a [Level], may_recur: bool) -> (Vec<Group<'a>>, bool) {
+    pub fn group<'a>(&mut self, levels: &'a [Level], recurs: Recurs) -> (Vec<Group<'a>>, bool) {
         let fused = Vec::from_iter(levels.iter().map(|level| self.fused(level)));
         let signatures =
             Vec::from_iter(fused.iter().map(|group| group.as_ref().map(|group| &group.signature)));
-        let is_long = may_recur && levels.len() >= FEWEST_LEVELS && signatures.iter().all(Option::is_some);
-        let is_hot = (self.is_eager && may_recur) || (is_long && self.is_hot(signatures));
+        let is_long =
+            recurs != Recurs::No && levels.len() >= FEWEST_LEVELS && signatures.iter().all(Option::is_some);
+        let is_hot = recurs == Recurs::Yes || (is_long && self.is_hot(signatures));
 
         let mut groups = Vec::with_capacity(levels.len());
         for (level, fused) in levels.iter().zip(fused) {
@@ -175,7 +182,7 @@ impl Programs {
             let first = groups.len();
             for job in &level.jobs {
                 if groups[first..].iter().all(|group| group.jobs[0].work.kind != job.work.kind) {
-                    groups.push(self.batch(level, job.work.kind, may_recur));
+                    groups.push(self.batch(level, job.work.kind, recurs));
                 }
             }
         }

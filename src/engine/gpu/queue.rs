@@ -11,8 +11,11 @@ use super::kernels::Kind;
 use super::kernels::moves::Widen;
 use super::launcher::Launcher;
 use super::memory::{Memory, Purpose, Region};
-use super::programs::Programs;
-use super::schedule::{Schedule, Work};
+use super::programs::{Programs, Recurs};
+use super::recorder::{Effort, Recorder};
+use super::results::Received;
+use super::schedule::{Level, Schedule, Work};
+use super::segment::Segment;
 use super::timeline::{TIMELINE_BYTES, Timeline};
 use crate::engine::DeviceActivity;
 use crate::support::memory::MIB;
@@ -23,34 +26,28 @@ const FIRST_CUTS: [usize; 3] = [8, 20, 40];
 const SEGMENT_STORES: usize = 72;
 /// Jobs that are put off go with the next segment once they hold so much memory, and end one if they hold the most.
 const PUT_OFF_BYTES: usize = 8 << 20;
-const MOST_PUT_OFF_BYTES: usize = 256 << 20;
+const MOST_PUT_OFF_BYTES: usize = 32 << 20;
 /// Memory that was not needed for so many reads goes back to the driver.
 const READS_PER_TRIM: u64 = 4096;
 
 pub struct Queue {
     pub device: Box<dyn Device>,
     pub schedule: Schedule,
+    programs: Programs,
     pub launcher: Launcher,
+    /// Whether all work counts as hot.
+    pub is_eager: bool,
+    /// Whatever cannot be replayed takes it away.
+    pub recorder: Option<Recorder>,
+    /// Room for the next one.
+    segment: Segment,
     memory: Memory,
     stores_since_read: usize,
     reads: u64,
     /// Since the last call of `take_activity`.
     waiting: Duration,
-    pub bytes_moved: u64,
-}
-
-/// The bytes that a read has brought back.
-pub struct Received<'a> {
-    bytes: &'a [u8],
-    /// For each allocation, the address of its first byte that was read, and where that lies in `bytes`.
-    starts: FxHashMap<u64, (u64, usize)>,
-}
-
-impl Received<'_> {
-    pub fn bytes_of(&self, region: &Region) -> &[u8] {
-        let (address, offset) = self.starts[&region.allocation()];
-        &self.bytes[offset + (region.address() - address) as usize..][..region.span.len]
-    }
+    pub planned: Effort,
+    pub replayed: Effort,
 }
 
 impl Queue {
@@ -58,19 +55,39 @@ impl Queue {
         Self {
             device,
             schedule: Schedule::new(),
-            launcher: Launcher::new(Programs::new(compiler)),
+            programs: Programs::new(compiler),
+            launcher: Launcher::default(),
+            is_eager: false,
+            recorder: None,
+            segment: Segment::default(),
             memory: Memory::default(),
             stores_since_read: 0,
             reads: 0,
             waiting: Duration::ZERO,
-            bytes_moved: 0,
+            planned: Effort::default(),
+            replayed: Effort::default(),
         }
     }
 
     fn submit_with_put_off_over(&mut self, bytes: usize) -> Result<()> {
-        self.schedule.drain(|levels| self.launcher.submit(&mut *self.device, levels, true))?;
+        let Self { device, programs, launcher, recorder, segment, .. } = self;
+        let recurs = if self.is_eager || recorder.is_some() { Recurs::Yes } else { Recurs::Maybe };
+        let mut send = |levels: &[Level], recurs: Recurs| {
+            if levels.is_empty() {
+                return Ok(());
+            }
+            let (groups, is_hot) = programs.group(levels, recurs);
+            segment.clear();
+            for (group, kernel) in groups.iter().zip(programs.kernels(&mut **device, &groups)?) {
+                segment.push(group, kernel, launcher.timeline.is_some() || recorder.is_some());
+            }
+            // The jobs that were put off are from before the recording.
+            recorder.take_if(|recorder| recurs != Recurs::No && recorder.add_segment(segment).is_none());
+            launcher.send(&mut **device, segment, is_hot)
+        };
+        self.schedule.drain(|levels| send(levels, recurs))?;
         if self.schedule.put_off_bytes > bytes {
-            self.schedule.drain_put_off(|levels| self.launcher.submit(&mut *self.device, levels, false))?;
+            self.schedule.drain_put_off(|levels| send(levels, Recurs::No))?;
         }
         self.memory.shelve(self.schedule.last_closed());
         Ok(())
@@ -102,8 +119,10 @@ impl Queue {
 
     pub fn allocate(&mut self, purpose: Purpose, len: usize) -> Result<Region> {
         if let Some(region) = self.memory.allocate(&mut *self.device, purpose, len)? {
+            self.recorder.iter_mut().for_each(|recorder| recorder.add_region(purpose, &region));
             return Ok(region);
         }
+        self.recorder = None;
         self.submit_all()?;
         self.memory.trim(&mut *self.device, true)?;
         self.memory.allocate(&mut *self.device, purpose, len)?.with_context(|| {
@@ -115,6 +134,7 @@ impl Queue {
     }
 
     pub fn upload(&mut self, bytes: &[u8]) -> Result<Region> {
+        self.recorder = None;
         let region = self.allocate(Purpose::Tensor, bytes.len())?;
         // Jobs that are not yet in the stream may still use this memory.
         self.submit()?;
@@ -124,11 +144,14 @@ impl Queue {
 
     /// Waits for all that is queued, and gives `decode` the bytes of these regions. Those of one page come in one copy.
     pub fn read<T>(&mut self, regions: &[&Region], decode: impl FnOnce(&Received) -> Result<T>) -> Result<T> {
+        self.recorder.take_if(|recorder| !recorder.allows_read());
         self.submit_all()?;
         if self.launcher.timeline.is_some() {
             let idle = Work { kind: Kind::Widen, blocks: 1, shared_bytes: 0 };
-            self.schedule.add(self.schedule.level_after(0, false), "the end", idle, &Widen::default());
+            self.schedule.add(self.schedule.level_after(0, false), "the end", idle, &Widen::default(), false);
+            let recorder = self.recorder.take();
             self.submit()?;
+            self.recorder = recorder;
         }
 
         let mut ranges = FxHashMap::default();
@@ -159,9 +182,9 @@ impl Queue {
     fn tidy_after_read(&mut self) -> Result<()> {
         self.stores_since_read = 0;
         self.reads += 1;
-        self.launcher.programs.count_read();
+        self.programs.count_read();
         self.recycle();
-        if self.reads.is_multiple_of(READS_PER_TRIM) {
+        if self.reads.is_multiple_of(READS_PER_TRIM) && self.recorder.is_none() {
             self.memory.trim(&mut *self.device, false)?;
         }
         self.memory.clear_pages(&mut *self.device)
@@ -180,12 +203,15 @@ impl Queue {
     }
 
     pub fn take_activity(&mut self) -> DeviceActivity {
+        let [planned, replayed] = [&mut self.planned, &mut self.replayed].map(std::mem::take);
         let timeline = self.launcher.timeline.as_mut();
         DeviceActivity {
             launch_times: timeline.map(|timeline| std::mem::take(&mut timeline.totals)).unwrap_or_default(),
             launches: std::mem::take(&mut self.launcher.launches),
             replayed: std::mem::take(&mut self.launcher.replayed),
-            bytes_moved: std::mem::take(&mut self.bytes_moved),
+            planned_ops: planned.ops,
+            replayed_ops: replayed.ops,
+            bytes_moved: planned.bytes + replayed.bytes,
             waiting: std::mem::take(&mut self.waiting),
             peak_bytes: self.memory.take_peak_bytes() as u64,
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use bytemuck::{Pod, Zeroable, pod_collect_to_vec};
+use rustc_hash::FxHashMap;
 
 use super::kernels::accumulators::{FINAL_BITS, OVERFLOWS, RUNNING_BITS, SUMS};
 use super::kernels::block_formats::{LARGEST_ELEMENT, LARGEST_INPUT, LARGEST_VALUE};
@@ -13,7 +14,7 @@ use super::kernels::report::{CLIPPED, COUNTS, IN_TOP_BIT, MAXIMA, NONZERO, OVERF
 use super::kernels::sink::{GREATEST_CODE, GREATEST_VALUE, LEAST_CODE, LEAST_VALUE};
 use super::kernels::tokens::FAULT;
 use super::memory::Region;
-use super::queue::Received;
+use super::variables::Scales;
 use crate::engine::extremes::ExtremeBits;
 use crate::engine::order::{self, PARTIAL_SUMS};
 use crate::engine::{ChannelSums, ExactSums, FloatSums, Handle, HostTensor, Pending, QTensor, Reading};
@@ -22,6 +23,20 @@ use crate::quant::{CastReport, Counts, StoreReport, StoreRequest, SumStatistics}
 
 pub fn contents<T: Any>(handle: &Handle) -> Result<&T> {
     handle.downcast_ref().context("a result belongs to another engine")
+}
+
+/// The bytes that a read has brought back.
+pub struct Received<'a> {
+    pub bytes: &'a [u8],
+    /// For each allocation, the address of its first byte that was read, and where that lies in `bytes`.
+    pub starts: FxHashMap<u64, (u64, usize)>,
+}
+
+impl Received<'_> {
+    pub fn bytes_of(&self, region: &Region) -> &[u8] {
+        let (address, offset) = self.starts[&region.allocation()];
+        &self.bytes[offset + (region.address() - address) as usize..][..region.span.len]
+    }
 }
 
 /// Stands for the Γ of a tensor that went through an epilogue, which is found when the tensor is read.
@@ -39,7 +54,7 @@ pub fn decode_tensor(tensor: &QTensor, codes: &Region, received: &Received) -> R
 pub struct DeviceSums {
     pub region: Arc<Region>,
     /// Those of the values and of the products, if the sums are exact.
-    pub exact_scales: Option<[f64; 2]>,
+    pub exact_scales: Option<[Scales; 2]>,
 }
 
 impl DeviceSums {
@@ -50,8 +65,8 @@ impl DeviceSums {
             Some([value_scale, product_scale]) => ChannelSums::Exact(ExactSums {
                 values: pod_collect_to_vec(values),
                 products: pod_collect_to_vec(products),
-                value_scale,
-                product_scale,
+                value_scale: value_scale.value,
+                product_scale: product_scale.value,
             }),
             None => ChannelSums::Float(FloatSums {
                 values: pod_collect_to_vec(values),
@@ -150,6 +165,7 @@ impl Squares {
 }
 
 /// What a measurement's bytes are.
+#[derive(Clone)]
 pub enum Meaning {
     /// The report of a store of so many values.
     Store(StoreRequest, usize),

@@ -9,6 +9,7 @@ use std::ops::Range;
 use super::kernels::Kind;
 use super::kernels::record::{Field, WORDS_PER_LOAD, Writer};
 use super::memory::Region;
+use super::variables::Follows;
 use crate::engine::Handle;
 
 /// So many levels stay open for later jobs. What is dropped meanwhile cannot yet be used again.
@@ -31,6 +32,7 @@ pub struct Job {
     /// Where its record lies among its level's words, and among their fixed ones.
     words: Range<usize>,
     fixed_words: Range<usize>,
+    notes: Range<usize>,
 }
 
 #[derive(Default)]
@@ -38,6 +40,7 @@ pub struct Level {
     pub jobs: Vec<Job>,
     words: Vec<u32>,
     fixed_words: Vec<u32>,
+    notes: Vec<(u32, Follows)>,
 }
 
 impl Level {
@@ -49,7 +52,13 @@ impl Level {
         &self.fixed_words[job.fixed_words.clone()]
     }
 
-    fn push<R: Field>(&mut self, name: &'static str, work: Work, record: &R) {
+    /// What the words of its record follow, by their places in it.
+    pub fn notes(&self, job: &Job) -> &[(u32, Follows)] {
+        &self.notes[job.notes.clone()]
+    }
+
+    fn push<R: Field>(&mut self, name: &'static str, work: Work, record: &R, takes_notes: bool) {
+        let first_note = self.notes.len();
         let words = self.words.len()..self.words.len() + R::WORDS.next_multiple_of(WORDS_PER_LOAD);
         let fixed_words = self.fixed_words.len()..self.fixed_words.len() + R::FIXED_WORDS;
         self.words.resize(words.end, 0);
@@ -57,9 +66,11 @@ impl Level {
         let mut writer = Writer {
             words: self.words[words.start..][..R::WORDS].iter_mut(),
             fixed_words: self.fixed_words[fixed_words.start..][..R::FIXED_WORDS].iter_mut(),
+            notes: takes_notes.then_some(&mut self.notes),
         };
         record.write(&mut writer, false);
-        self.jobs.push(Job { work, name, words, fixed_words });
+        self.notes[first_note..].iter_mut().for_each(|(place, _)| *place = R::WORDS as u32 - *place);
+        self.jobs.push(Job { work, name, words, fixed_words, notes: first_note..self.notes.len() });
     }
 }
 
@@ -105,6 +116,7 @@ impl Levels {
             level.jobs.clear();
             level.words.clear();
             level.fixed_words.clear();
+            level.notes.clear();
             self.spare.push(level);
         }
         outcome
@@ -160,9 +172,16 @@ impl Schedule {
         }
     }
 
-    pub fn add(&mut self, level: u64, name: &'static str, work: Work, record: &impl Field) {
+    pub fn add(
+        &mut self,
+        level: u64,
+        name: &'static str,
+        work: Work,
+        record: &impl Field,
+        takes_notes: bool,
+    ) {
         let levels = if level > BEFORE_PUT_OFF { &mut self.put_off } else { &mut self.main };
-        levels.at(level).push(name, work, record);
+        levels.at(level).push(name, work, record, takes_notes);
         self.main.close_all_but(OPEN_LEVELS);
     }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::device::Span;
 use super::memory::Region;
-use super::schedule::Job;
+use super::segment::Segment;
+use super::variables::put_wide;
 
 /// The most launches that are timed between two reads.
 const MOST_MARKS: usize = 1 << 16;
@@ -24,16 +25,14 @@ impl Timeline {
         Self { clocks, names: Vec::new(), totals: BTreeMap::new() }
     }
 
-    /// Where the launch of these jobs is to write the time, or zero.
-    pub fn mark(&mut self, jobs: &[&Job]) -> u64 {
-        if self.names.len() == MOST_MARKS {
-            return 0;
+    /// Tells each launch where to write the time, as far as there is room.
+    pub fn mark(&mut self, segment: &mut Segment) {
+        for (launch, name) in segment.launches.iter().zip(&segment.names) {
+            let has_room = self.names.len() < MOST_MARKS;
+            let clock = if has_room { self.span().address + self.span().len as u64 } else { 0 };
+            put_wide(&mut segment.table[launch.table as usize / size_of::<u32>()..], clock);
+            self.names.extend(has_room.then(|| name.clone()));
         }
-        let mut names = Vec::from_iter(jobs.iter().map(|job| job.name));
-        names.sort_unstable();
-        names.dedup();
-        self.names.push(names.join(" + "));
-        self.span().address + (self.span().len - size_of::<u64>()) as u64
     }
 
     /// Of the times since the last read.

@@ -51,6 +51,10 @@ impl Operation for Dropout {
         Ok(inputs[0])
     }
 
+    fn is_random(&self) -> bool {
+        true
+    }
+
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         Ok(Forward::by(move |epilogue| self.apply(call.pass, call.input(0), call.noise_key, epilogue)))
     }

@@ -1,7 +1,7 @@
 //! The numbers of one parameter's update, and the change that they intend.
 
 /// A method with the numbers of one parameter's update. `to_mean` turns a stored gradient into a mean.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(in crate::nn) enum UpdateRule {
     /// velocity = μ · velocity − rate · (gradient + λ · weight), and then weight = weight + velocity.
     Sgd {
@@ -20,7 +20,7 @@ pub(in crate::nn) enum UpdateRule {
 
 /// As PyTorch's AdamW. With m and v the two moments, and each corrected for its start at zero,
 /// weight = (1 − rate · λ) · weight − rate · m / (√v + ε).
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(in crate::nn) struct Adam {
     pub beta1: f32,
     pub gradient_share: f32,

@@ -10,7 +10,7 @@ use crate::engine::QTensor;
 use crate::engine::tests::{assert_close, oracle};
 use crate::nn::{
     Loss, Mode, Network, Optimizer, SchedulePosition, Scores, Update, Wanted, softmax_cross_entropy,
-    total_loss,
+    total_loss, upload_labels,
 };
 use crate::onnx::{Imported, OnnxFile};
 
@@ -69,8 +69,14 @@ fn train_step(runner: &Runner, network: &mut Network, recorded: &Recorded, step:
     let labels = recorded.labels(step);
     let tape =
         network.forward(&pass, channels_last(&recorded.images(step)), Mode::Train { noise: 0 }).unwrap();
-    let Loss { losses, delta } =
-        softmax_cross_entropy(&pass, &tape.output, Activation::Identity, &labels, 1.0).unwrap();
+    let Loss { losses, delta } = softmax_cross_entropy(
+        &pass,
+        &tape.output,
+        Activation::Identity,
+        &upload_labels(&pass, &labels).unwrap(),
+        1.0,
+    )
+    .unwrap();
     network.backward(&pass, tape, delta, Wanted::Gradients).unwrap();
 
     let optimizer: Optimizer = toml::from_str(OPTIMIZER).unwrap();

@@ -7,13 +7,13 @@ use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task};
 use crate::config::Config;
 use crate::data::{Batch, Split};
-use crate::engine::Moments;
+use crate::engine::{Moments, QTensor};
 use crate::metrics::errors::Errors;
 use crate::models::Input;
 use crate::nn::{Calibration, Mode, Network, Pass, Scores, Tape};
 use crate::support::events::{EvaluationMetrics, StepMetrics};
+use crate::support::interrupt;
 use crate::support::progress::Progress;
-use crate::support::{interrupt, seed};
 
 pub struct Classifier {
     pub config: Config,
@@ -35,11 +35,14 @@ fn with_equal_shares<'a>(pass: Pass<'a>, share: Batch) -> Result<(Pass<'a>, Batc
 }
 
 impl Classifier {
-    fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
+    fn store_input(&self, pass: &Pass, batch: &Batch) -> Result<QTensor> {
         let shape = self.network.architecture.input;
         let pixels = Input::pixels_for(&batch.pixels, shape.channels);
-        let input = pass.store_pixels(&pixels, shape, self.input.centre_and_gain(shape.channels))?;
-        self.network.forward(pass, input, mode)
+        pass.store_pixels(&pixels, shape, self.input.centre_and_gain(shape.channels))
+    }
+
+    fn forward(&self, pass: &Pass, batch: &Batch, mode: Mode) -> Result<Tape> {
+        self.network.forward(pass, self.store_input(pass, batch)?, mode)
     }
 
     /// Each layer's batch statistics, as the plain average over some training images without augmentation.
@@ -79,10 +82,9 @@ impl Task for Classifier {
 
     fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>> {
         let batch = batch.images()?;
-        let noise = seed::key(self.config.seed, "dropout", counters.batches);
-        let tape = self.forward(pass, batch, Mode::Train { noise })?;
+        let input = self.store_input(pass, batch)?;
         let (rate, loss) =
-            counters.learn_labels(&self.config, pass, &mut self.network, tape, &batch.labels)?;
+            counters.learn_labels(&self.config, pass, &mut self.network, input, &batch.labels)?;
         let metrics = StepMetrics { learning_rate: Some(rate), loss: Some(loss), ..StepMetrics::default() };
         Ok(Some(Step { metrics, headline: ("loss", loss) }))
     }

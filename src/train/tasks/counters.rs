@@ -10,10 +10,11 @@ use crate::data::Unreadable;
 use crate::engine::{Pending, QTensor};
 use crate::metrics::wasserstein::TrailingMedian;
 use crate::nn::{
-    Loss, LossScaler, LossScalingMode, Method, Network, Pass, SchedulePosition, Tape, Update, Wanted,
-    check_loss, gradient_norm, queue_gradient_squares, softmax_cross_entropy, total_loss,
+    LossScaler, LossScalingMode, Method, Network, Pass, SchedulePosition, Update, check_loss, gradient_norm,
+    queue_gradient_squares, total_loss, upload_labels,
 };
 use crate::support::error::Stop;
+use crate::support::seed;
 
 /// How far a run has come. With the tensors and the sites, it is all that a resume needs.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -154,20 +155,19 @@ impl Counters {
         Ok(total_loss(&pass.read_values(losses)?) / terms)
     }
 
-    /// The rest of a step that predicts `labels`, after its forward pass: the loss, the backward pass and the update.
-    /// Returns the learning rate and the mean loss.
+    /// A step that predicts `labels` from `input`: both passes, and the update. Returns the learning rate and the mean loss.
     pub fn learn_labels(
         &mut self,
         config: &Config,
         pass: &Pass,
         network: &mut Network,
-        tape: Tape,
+        input: QTensor,
         labels: &[u32],
     ) -> Result<(f64, f64)> {
+        let noise = seed::key(config.seed, "dropout", self.batches);
         let scale = self.loss_scaler.scale(&config.loss_scaling) as f32;
-        let activation = network.architecture.output_activation();
-        let Loss { losses, delta } = softmax_cross_entropy(pass, &tape.output, activation, labels, scale)?;
-        network.backward(pass, tape, delta, Wanted::Gradients)?;
+        let losses = network.find_gradients(pass, &input, &upload_labels(pass, labels)?, noise, scale)?;
+        drop(input);
 
         let rate = config.optimizer.rate(self.position());
         let terms = pass.whole_count(labels.len());

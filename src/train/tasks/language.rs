@@ -6,7 +6,7 @@ use super::counters::Counters;
 use super::data::{TaskBatch, TaskData};
 use super::task::{Evaluation, Step, Task};
 use crate::config::Config;
-use crate::engine::Op;
+use crate::engine::{Op, QTensor};
 use crate::metrics::errors::Errors;
 use crate::models::Sampling;
 use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape};
@@ -42,12 +42,15 @@ fn draw(logits: &[f32], temperature: f64, uniform: f32) -> u32 {
     weights.iter().position(is_picked).unwrap_or(0) as u32
 }
 
+/// `tokens` holds whole windows of this length, which may be shorter than the context.
+fn upload_windows(pass: &Pass, tokens: &[u32], length: usize) -> Result<QTensor> {
+    let shape = Shape::tokens(length, 1).batch_of(tokens.len() / length);
+    pass.engine.upload_values(tokens.iter().map(|&token| token as f32).collect(), shape)
+}
+
 impl LanguageModel {
-    /// `tokens` holds whole windows of this length, which may be shorter than the context.
     fn forward(&self, pass: &Pass, tokens: &[u32], length: usize, mode: Mode) -> Result<Tape> {
-        let shape = Shape::tokens(length, 1).batch_of(tokens.len() / length);
-        let ids = tokens.iter().map(|&token| token as f32).collect();
-        self.network.forward(pass, pass.engine.upload_values(ids, shape)?, mode)
+        self.network.forward(pass, upload_windows(pass, tokens, length)?, mode)
     }
 
     /// The logits of the token that follows `text`, of which the network sees as much as its context holds.
@@ -75,10 +78,9 @@ impl Task for LanguageModel {
 
     fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>> {
         let windows = batch.windows()?;
-        let noise = seed::key(self.config.seed, "dropout", counters.batches);
-        let tape = self.forward(pass, &windows.inputs, windows.length, Mode::Train { noise })?;
+        let ids = upload_windows(pass, &windows.inputs, windows.length)?;
         let (rate, loss) =
-            counters.learn_labels(&self.config, pass, &mut self.network, tape, &windows.targets)?;
+            counters.learn_labels(&self.config, pass, &mut self.network, ids, &windows.targets)?;
         let metrics = StepMetrics {
             learning_rate: Some(rate),
             loss: Some(loss),

@@ -34,7 +34,7 @@ pub struct Launch {
 }
 
 /// Some of a device's memory.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Span {
     pub address: u64,
     pub len: usize,

@@ -16,8 +16,8 @@ record! {
         varying {
             address: u64,
             /// Float sums have had their scales applied.
-            value_scale: f64,
-            product_scale: f64,
+            value_scale: f64 => value_follows,
+            product_scale: f64 => product_follows,
         }
         fixed {
             is_exact: bool,

@@ -28,8 +28,8 @@ record! {
             nodes: u64,
             output: u64,
             /// Both are 1 unless the job makes the root.
-            value_scale: f64,
-            product_scale: f64,
+            value_scale: f64 => value_follows,
+            product_scale: f64 => product_follows,
             sweep: Sweep,
         }
         fixed {

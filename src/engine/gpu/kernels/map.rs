@@ -35,7 +35,7 @@ record! {
             /// A mean square's decay, Adam's factor of the root, or dropout's share to keep.
             parameter: f32,
             epsilon: f32,
-            noise_key: u64,
+            noise_key: u64 => key_follows,
             function: Function,
             sweep: Sweep,
             store: Store,

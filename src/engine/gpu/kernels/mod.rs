@@ -1,4 +1,4 @@
-//! The kernels, in Rust that CubeCL translates. `docs/gpu.md` lists the rules for writing one.
+//! The kernels, in Rust that CubeCL translates. `docs/gpu-engine.md` lists the rules for writing one.
 //!
 //! Each kernel is the method `run` of a [record](record), which describes one *job*. A `for` loop has constant bounds and
 //! is always unrolled, so that the arrays that it indexes stay in registers. Any other loop is a `while`.

@@ -115,9 +115,9 @@ record! {
     Scale {
         varying {
             /// The product of the operands' scales.
-            wide: f64,
+            wide: f64 => wide_follows,
             /// The same if it is a normal float32, and otherwise zero.
-            narrow: f32,
+            narrow: f32 => narrow_follows,
         }
         fixed {
             has_factor: bool,

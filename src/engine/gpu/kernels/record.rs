@@ -10,6 +10,7 @@ use cubecl::prelude::*;
 
 use super::exact::{from_bits, from_bits64};
 use super::ptx::{Words, join, load_words};
+use crate::engine::gpu::variables::Follows;
 
 /// Kernels read a table in loads of this many words, so each record starts at a multiple.
 pub const WORDS_PER_LOAD: usize = 4;
@@ -19,6 +20,18 @@ pub struct Writer<'a> {
     pub words: IterMut<'a, u32>,
     /// The fixed ones again.
     pub fixed_words: IterMut<'a, u32>,
+    /// If the record is to be replayed, what its fields follow. Each is told by the number of words from it to the end.
+    pub notes: Option<&'a mut Vec<(u32, Follows)>>,
+}
+
+impl Writer<'_> {
+    /// Of the next field.
+    #[inline(always)]
+    pub fn note(&mut self, follows: Follows) {
+        if let Some(notes) = self.notes.as_mut().filter(|_| follows != Follows::Nothing) {
+            notes.push((self.words.len() as u32, follows));
+        }
+    }
 }
 
 /// Where a kernel that is being compiled takes a record from.
@@ -71,6 +84,8 @@ pub trait Field: CubeType {
     const WORDS: usize;
     /// Those of a record's fixed fields.
     const FIXED_WORDS: usize = 0;
+    /// Unless its record says otherwise.
+    const FOLLOWS: Follows = Follows::Nothing;
 
     fn write(&self, writer: &mut Writer, is_fixed: bool);
     fn read(scope: &Scope, reader: &mut Reader, is_fixed: bool) -> Self::ExpandType;
@@ -96,6 +111,7 @@ impl Field for u32 {
 
 impl Field for u64 {
     const WORDS: usize = 2;
+    const FOLLOWS: Follows = Follows::Address;
 
     #[inline(always)]
     fn write(&self, writer: &mut Writer, is_fixed: bool) {
@@ -175,18 +191,21 @@ macro_rules! tags {
 pub(super) use tags;
 
 /// Defines a record. One that is a field of another is listed as varying, and keeps its own fixed fields.
+///
+/// A field that depends on a scale or on noise must be written `name: type => follows`. That adds a field for the host
+/// alone, which says what the first [`Follows`].
 macro_rules! record {
     (
         $(#[$doc:meta])*
         $name:ident {
-            varying { $($(#[$varying_doc:meta])* $varying:ident: $varying_type:ident,)* }
+            varying { $($(#[$varying_doc:meta])* $varying:ident: $varying_type:ident $(=> $follows:ident)?,)* }
             fixed { $($(#[$fixed_doc:meta])* $fixed:ident: $fixed_type:ident,)* }
         }
     ) => {
         $(#[$doc])*
         #[derive(CubeType, Clone, Copy, Default)]
         pub struct $name {
-            $($(#[$varying_doc])* pub $varying: $varying_type,)*
+            $($(#[$varying_doc])* pub $varying: $varying_type, $(#[cube(comptime)] pub $follows: crate::engine::gpu::variables::Follows,)?)*
             $($(#[$fixed_doc])* pub $fixed: $fixed_type,)*
         }
 
@@ -200,14 +219,17 @@ macro_rules! record {
 
             #[inline(always)]
             fn write(&self, writer: &mut super::record::Writer, _: bool) {
-                $(super::record::Field::write(&self.$varying, writer, false);)*
+                $(
+                    writer.note([$(self.$follows,)? <$varying_type as super::record::Field>::FOLLOWS][0]);
+                    super::record::Field::write(&self.$varying, writer, false);
+                )*
                 $(super::record::Field::write(&self.$fixed, writer, true);)*
             }
 
             fn read(scope: &Scope, reader: &mut super::record::Reader, _: bool) -> Self::ExpandType {
                 type Expanded = <$name as CubeType>::ExpandType;
                 Expanded {
-                    $($varying: <$varying_type as super::record::Field>::read(scope, reader, false),)*
+                    $($varying: <$varying_type as super::record::Field>::read(scope, reader, false), $($follows: Default::default(),)?)*
                     $($fixed: <$fixed_type as super::record::Field>::read(scope, reader, true),)*
                 }
             }

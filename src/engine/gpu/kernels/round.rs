@@ -31,7 +31,7 @@ record! {
     /// A [`Grid`](crate::format::Grid) in float32, and a way of rounding to it.
     Rounder {
         varying {
-            noise_key: u64,
+            noise_key: u64 => key_follows,
         }
         fixed {
             rounding: u32,

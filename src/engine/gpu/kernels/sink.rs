@@ -47,7 +47,7 @@ record! {
             report: u64,
             /// Σv for each channel, and then Σv² or Σ v · x.
             sums: u64,
-            inverse_scale: f32,
+            inverse_scale: f32 => scale_follows,
             has_counts: bool,
             bias: Source,
             addend: Source,
@@ -204,9 +204,13 @@ impl Sink {
                 }
                 codes[lane] = in_carrier(store.rounder.bound(values[lane], rounded), store.carrier);
             }
+        } else if is(store.path, TO_CARRIER) {
+            for lane in 0..self.lanes {
+                codes[lane] = in_carrier(times(values[lane], store.inverse_scale), store.carrier);
+            }
         } else {
             for lane in 0..self.lanes {
-                codes[lane] = in_carrier(values[lane], store.carrier);
+                codes[lane] = bits(values[lane]);
             }
         }
         codes

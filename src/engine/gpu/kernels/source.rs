@@ -18,7 +18,7 @@ record! {
     Source {
         varying {
             address: u64,
-            scale: f32,
+            scale: f32 => scale_follows,
         }
         fixed {
             is_present: bool,

@@ -48,7 +48,8 @@ impl Planner {
         // One thread would take too long over a tile, so its columns' maxima are found first.
         if height > 1 && width > 1 {
             let address = self.block_maxima(x, axis, [height, 1], report)?;
-            let of_columns = Source { address, scale: 1.0, is_present: true, carrier: F32 };
+            let of_columns =
+                Source { address, scale: 1.0, is_present: true, carrier: F32, ..Source::default() };
             return self.block_maxima(
                 of_columns,
                 SummedAxis { rows: axis.rows.div_ceil(height), ..axis },

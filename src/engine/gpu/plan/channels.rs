@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::maps::lanes_for;
-use super::planner::Planner;
+use super::planner::{Planner, scale_of, scales_of_sums, variable_of};
 use super::store::Channels;
 use crate::engine::gpu::kernels::block::Sweep;
 use crate::engine::gpu::kernels::float_sums::{self, FloatSums, OWN_CHAINS, OWN_NODES};
@@ -16,6 +16,7 @@ use crate::engine::gpu::kernels::{Kind, channels as records};
 use crate::engine::gpu::memory::Region;
 use crate::engine::gpu::results::{DeviceSums, contents};
 use crate::engine::gpu::schedule::Work;
+use crate::engine::gpu::variables::Scales;
 use crate::engine::order::CHAIN_PIXELS;
 use crate::engine::{
     Affine, BatchNorm, ChannelSums, ChannelVector, Epilogue, Moments, Output, QTensor, Reduction, Sums,
@@ -34,7 +35,11 @@ impl Planner {
     pub(super) fn channel_sums(&mut self, x: &QTensor, reduction: Reduction) -> Result<Sums> {
         if reduction.is_exact(x.format) {
             // Storing `x` as it is already stored gives its mantissas back.
-            let store = StoreRequest { measure_only: true, ..StoreRequest::nearest(x.format, x.shift) };
+            let store = StoreRequest {
+                measure_only: true,
+                variable: variable_of(x),
+                ..StoreRequest::nearest(x.format, x.shift)
+            };
             return self
                 .copy(x, &Epilogue { reduction: Some(reduction), ..Epilogue::only(store) })?
                 .into_sums();
@@ -45,7 +50,7 @@ impl Planner {
             x.shape()
         );
         let [.., channels] = x.shape();
-        let scales = [x.scale(), x.scale() * reduction.other_scale(x.scale())];
+        let scales = scales_of_sums(scale_of(x), reduction);
         let pixels = x.len() / channels;
         let job = FloatSums {
             x: self.source(x)?,
@@ -67,7 +72,7 @@ impl Planner {
         job: FloatSums,
         nodes: usize,
         channels: usize,
-        scales: [f64; 2],
+        scales: [Scales; 2],
     ) -> Result<(Arc<Region>, usize)> {
         let (own_nodes, most_across) = if job.x.is_present {
             (OWN_CHAINS, WARP_THREADS as usize)
@@ -84,7 +89,7 @@ impl Planner {
             threads_across: threads_across as u32,
             blocks_across: blocks_across as u32,
         };
-        let [value_scale, product_scale] = if results == 1 { scales } else { [1.0; 2] };
+        let [of_values, of_products] = if results == 1 { scales } else { [Scales::ONE; 2] };
         let work = Work {
             kind: Kind::FloatSums(own_nodes),
             blocks: results * blocks_across,
@@ -92,7 +97,15 @@ impl Planner {
         };
         self.add(
             work,
-            &FloatSums { output: output.address(), value_scale, product_scale, sweep, ..job },
+            &FloatSums {
+                output: output.address(),
+                value_scale: of_values.value,
+                value_follows: of_values.follows(),
+                product_scale: of_products.value,
+                product_follows: of_products.follows(),
+                sweep,
+                ..job
+            },
             &[&output],
         );
         Ok((output, results))
@@ -102,7 +115,7 @@ impl Planner {
         let (halves, exact_scales): ([&[u8]; 2], _) = match sums {
             ChannelSums::Exact(sums) => (
                 [bytemuck::cast_slice(&sums.values), bytemuck::cast_slice(&sums.products)],
-                Some([sums.value_scale, sums.product_scale]),
+                Some([sums.value_scale, sums.product_scale].map(Scales::constant)),
             ),
             ChannelSums::Float(sums) => {
                 ([bytemuck::cast_slice(&sums.values), bytemuck::cast_slice(&sums.products)], None)
@@ -119,12 +132,14 @@ impl Planner {
             return self.sums(&uploaded, channels);
         };
         let DeviceSums { region, exact_scales } = contents(handle)?;
-        let [value_scale, product_scale] = exact_scales.unwrap_or_default();
+        let [of_values, of_products] = exact_scales.unwrap_or([Scales::ONE; 2]);
         let is_exact = exact_scales.is_some();
         Ok(records::Sums {
             address: self.result(handle, region)?,
-            value_scale,
-            product_scale,
+            value_scale: of_values.value,
+            value_follows: of_values.follows(),
+            product_scale: of_products.value,
+            product_follows: of_products.follows(),
             is_exact,
             channels: channels as u32,
         })

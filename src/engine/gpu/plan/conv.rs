@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::planner::Planner;
+use super::planner::{Planner, scale_of};
 use super::products::{Factor, Part, Slices};
 use super::views::Phase;
 use crate::engine::gpu::kernels::chains::Chains;
@@ -235,7 +235,7 @@ impl Planner {
             return self.multiply(&[conv.gradient_part(x, delta)], conv.filter(), epilogue);
         }
         let slices = self.grouped_slices(conv, x, delta)?;
-        self.add_up(&slices, Scale::new(x.scale() * delta.scale(), None), conv.filter(), epilogue)
+        self.add_up(&slices, Scale::new(scale_of(x).times(scale_of(delta)), None), conv.filter(), epilogue)
     }
 
     pub(super) fn filter_gradient_sums(
@@ -270,7 +270,7 @@ impl Planner {
             source: self.source(source)?,
             patches,
             filter: self.source(filter)?,
-            scale: Scale::new(source.scale() * filter.scale(), None),
+            scale: Scale::new(scale_of(source).times(scale_of(filter)), None),
             is_backward,
             is_exact,
             is_depthwise: conv.is_depthwise(),

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::planner::{Planner, checked_len, stored_in};
+use super::planner::{Planner, checked_len, stored_in, variable_of};
 use super::store::{Channels, Storing, function};
 use crate::engine::gpu::kernels::Kind;
 use crate::engine::gpu::kernels::map::{self, Map};
@@ -11,6 +11,7 @@ use crate::engine::gpu::kernels::normalize::Normalize;
 use crate::engine::gpu::kernels::pool::{Axis, Pool};
 use crate::engine::gpu::kernels::source::{OCTET, Source};
 use crate::engine::gpu::schedule::Work;
+use crate::engine::gpu::variables::Follows;
 use crate::engine::{Elementwise, Epilogue, Output, Pooling, QTensor, Window};
 use crate::format::Carrier;
 
@@ -34,7 +35,11 @@ impl Planner {
     /// The tensor with every value multiplied by `factor`.
     fn times(&mut self, factor: f32, tensor: &QTensor) -> Result<Source> {
         let source = self.source(tensor)?;
-        Ok(Source { scale: source.scale * factor, ..source })
+        Ok(Source {
+            scale: source.scale * factor,
+            scale_follows: Follows::Scale(variable_of(tensor), factor),
+            ..source
+        })
     }
 
     fn formula(&mut self, op: Elementwise) -> Result<Map> {
@@ -281,6 +286,7 @@ impl Planner {
             channel_step,
         };
         self.add(self.flat(Kind::Move, len), &job, &[&codes]);
+        codes.set_variable(variable_of(x));
         Ok(stored_in(codes, shape, x.format, x.shift).into())
     }
 }

@@ -20,13 +20,24 @@ pub use self::planner::Planner;
 use crate::engine::plain::moves;
 use crate::engine::{Epilogue, Measure, Op, Output, Sums};
 
+/// Whether the op's records say what each of their fields follows, so that a recording can replay them.
+fn notes_its_variables(op: Op) -> bool {
+    match op {
+        Op::Measure(wanted) => matches!(wanted, Measure::Samples { .. }),
+        _ => !matches!(op, Op::Cast(_) | Op::MatMul(_) | Op::Hadamard { .. } | Op::GivenSums(_)),
+    }
+}
+
 impl Planner {
     pub fn plan(&mut self, op: Op, epilogue: &Epilogue) -> Result<Output> {
         let shape = op.shape()?.unwrap_or_default();
         let is_statistic = matches!(op, Op::Measure(Measure::Noise { .. } | Measure::Histogram { .. }));
-        self.with_op(op.name(), is_statistic || epilogue.store.is_sample, |planner| {
-            planner.add_jobs(op, shape, epilogue)
-        })
+        let may_wait = is_statistic || epilogue.store.is_sample;
+        if may_wait || !notes_its_variables(op) {
+            self.queue.recorder = None;
+        }
+        self.queue.planned.ops += 1;
+        self.with_op(op.name(), may_wait, |planner| planner.add_jobs(op, shape, epilogue))
     }
 
     fn add_jobs(&mut self, op: Op, shape: [usize; 4], epilogue: &Epilogue) -> Result<Output> {

@@ -17,7 +17,8 @@ use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::queue::Queue;
 use crate::engine::gpu::results::{IndexCheck, Report, UNKNOWN_MAXIMUM, contents};
 use crate::engine::gpu::schedule::Work;
-use crate::engine::{Handle, HostTensor, QTensor};
+use crate::engine::gpu::variables::{Follows, Scales, Variable};
+use crate::engine::{Handle, HostTensor, QTensor, Reduction};
 use crate::format::{Carrier, Format};
 
 /// Kernels count a tensor's values in 32 bits, with room to step past its end.
@@ -59,6 +60,19 @@ pub fn checked_len(shape: [usize; 4]) -> Result<usize> {
         "a tensor of {shape:?} has 2^31 values or more, too many for a GPU; lower `batch_size`"
     );
     Ok(len)
+}
+
+pub fn variable_of(tensor: &QTensor) -> Variable {
+    tensor.handle().and_then(|handle| handle.downcast_ref()).map_or(0, Region::variable)
+}
+
+pub fn scale_of(tensor: &QTensor) -> Scales {
+    Scales::of(tensor.shift, variable_of(tensor))
+}
+
+/// Those of a reduction's values, and of its products.
+pub fn scales_of_sums(of_values: Scales, reduction: Reduction) -> [Scales; 2] {
+    [of_values, of_values.times(reduction.factor().map_or(of_values, scale_of))]
 }
 
 /// A tensor that went through no epilogue, whose codes are at most `max_mantissa`.
@@ -140,7 +154,7 @@ impl Planner {
         self.last_input = self.last_input.max(self.queue.schedule.writer_of(region, self.may_wait));
         if !self.inputs.contains(&region.address()) {
             self.inputs.push(region.address());
-            self.queue.bytes_moved += region.span.len as u64;
+            self.queue.planned.bytes += region.span.len as u64;
         }
         region.address()
     }
@@ -161,9 +175,10 @@ impl Planner {
             let uploaded = self.upload(&HostTensor(tensor.clone()))?;
             return self.source(&uploaded);
         };
-        let address = self.result(handle, contents(handle)?)?;
+        let region = contents(handle)?;
         Ok(Source {
-            address,
+            address: self.result(handle, region)?,
+            scale_follows: Follows::Scale(region.variable(), 1.0),
             scale: tensor.scale() as f32,
             is_present: true,
             carrier: carrier_tag(tensor.format),
@@ -177,7 +192,7 @@ impl Planner {
     /// Memory for a job to write.
     pub(super) fn allocate_for(&mut self, purpose: Purpose, bytes: usize) -> Result<Arc<Region>> {
         let region = Arc::new(self.queue.allocate(purpose, bytes)?);
-        self.queue.bytes_moved += bytes as u64;
+        self.queue.planned.bytes += bytes as u64;
         if self.may_wait {
             self.queue.schedule.hold(region.clone(), bytes);
         }
@@ -203,7 +218,7 @@ impl Planner {
     /// Queues a job, and returns its level. `outputs` are what it writes for later jobs to read.
     pub(super) fn add(&mut self, work: Work, record: &impl Field, outputs: &[&Region]) -> u64 {
         let level = self.queue.schedule.level_after(self.last_input, self.may_wait);
-        self.queue.schedule.add(level, self.name, work, record);
+        self.queue.schedule.add(level, self.name, work, record, self.queue.recorder.is_some());
         outputs.iter().for_each(|output| output.mark_written(level));
         level
     }

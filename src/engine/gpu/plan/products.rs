@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::planner::{MOST_TURNS, Planner};
+use super::planner::{MOST_TURNS, Planner, scale_of};
 use super::store::{Channels, Storing};
 use super::tiles::{Extent, Tiling};
 use crate::engine::gpu::kernels::Kind;
@@ -20,15 +20,22 @@ use crate::engine::gpu::kernels::source::OCTET;
 use crate::engine::gpu::kernels::totals::{self, Totals};
 use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::schedule::Work;
+use crate::engine::gpu::variables::{Follows, Scales, narrow};
 use crate::engine::{Epilogue, Output, QTensor};
 
 /// Each chain of a float sum may be a slice of its own, while their partial sums are at most so many.
 const MOST_PARTIAL_SUMS: usize = 1 << 23;
 
 impl Scale {
-    pub fn new(scale: f64, factor: Option<f32>) -> Self {
-        let narrow = Some(scale as f32).filter(|narrow| narrow.is_normal()).unwrap_or(0.0);
-        Self { wide: scale, narrow, has_factor: factor.is_some(), factor: factor.unwrap_or(1.0) }
+    pub fn new(scales: Scales, factor: Option<f32>) -> Self {
+        Self {
+            wide: scales.value,
+            wide_follows: scales.follows(),
+            narrow: narrow(scales.value),
+            narrow_follows: Follows::NarrowScales(scales.variables),
+            has_factor: factor.is_some(),
+            factor: factor.unwrap_or(1.0),
+        }
     }
 }
 
@@ -77,7 +84,8 @@ impl Part<'_> {
     }
 
     fn scale(&self) -> Scale {
-        Scale::new(self.factors.iter().map(|factor| factor.tensor().scale()).product(), self.factor)
+        let [left, right] = self.factors.map(|factor| scale_of(factor.tensor()));
+        Scale::new(left.times(right), self.factor)
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::planner::{Planner, carrier_tag, checked_len, stored_in};
+use super::planner::{Planner, carrier_tag, checked_len, scales_of_sums, stored_in};
 use crate::engine::gpu::kernels::activation::{self, Function};
 use crate::engine::gpu::kernels::record::Field;
 use crate::engine::gpu::kernels::round::{self, Rounder};
@@ -12,6 +12,7 @@ use crate::engine::gpu::kernels::sink::{self, Store};
 use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::results::{DeviceSums, Meaning, Measurement};
 use crate::engine::gpu::schedule::Work;
+use crate::engine::gpu::variables::{Follows, Scales};
 use crate::engine::{Activation, Epilogue, Output, Reduction, Sums};
 use crate::format::{Format, Grid, Rounding, power_of_two};
 use crate::quant::StoreRequest;
@@ -39,6 +40,7 @@ pub fn rounder(grid: Grid) -> Rounder {
     let [range_start, range_end] = grid.range();
     Rounder {
         noise_key: 0,
+        key_follows: Follows::Nothing,
         rounding: round::NEAREST,
         lowest: grid.lowest as f32,
         highest: grid.highest as f32,
@@ -65,7 +67,7 @@ fn path(request: &StoreRequest) -> u32 {
     match request.format {
         Format::FLOAT32 => sink::UNROUNDED,
         _ if request.rounding != Rounding::Nearest => sink::TO_GRID,
-        Format::FLOAT16 | Format::BFLOAT16 if request.shift == 0 => sink::TO_CARRIER,
+        Format::FLOAT16 | Format::BFLOAT16 => sink::TO_CARRIER,
         format if format.has_exact_sums() => sink::TO_MANTISSA,
         _ => sink::TO_GRID,
     }
@@ -109,8 +111,10 @@ impl Planner {
             self.rounders.iter().find(|(format, _)| *format == request.format).map(|&(_, rounder)| rounder);
         let of_format = known
             .unwrap_or_else(|| self.rounders.push_mut((request.format, rounder(request.format.grid()))).1);
+        let is_stochastic = request.rounding == Rounding::Stochastic;
         Rounder {
             noise_key: request.noise_key_for(len),
+            key_follows: if is_stochastic { Follows::NoiseKey(request.variable) } else { Follows::Nothing },
             rounding: rounding_tag(request.rounding),
             ..of_format
         }
@@ -129,6 +133,7 @@ impl Planner {
         );
         let len = checked_len(shape)?;
         let Epilogue { store: request, reduction, .. } = *epilogue;
+        self.queue.recorder.iter_mut().for_each(|recorder| recorder.add_write(&request));
         let has_sums = channels == Channels::Kept
             && reduction.is_some_and(|reduction| reduction.is_exact(request.format));
         // Other sums are taken from the stored codes, so even a measuring pass keeps those for a while.
@@ -144,6 +149,7 @@ impl Planner {
             report: report.address(),
             sums: address(&sums),
             inverse_scale: power_of_two(-request.shift) as f32,
+            scale_follows: Follows::InverseScale(request.variable),
             has_counts: request.count,
             bias: self.optional(epilogue.bias)?,
             addend: self.optional(epilogue.add)?,
@@ -170,11 +176,12 @@ impl Planner {
     /// Takes the channel sums that the jobs did not.
     pub(super) fn end_store(&mut self, storing: Storing) -> Result<Output> {
         let Storing { shape, request, reduction, codes, report, sums, .. } = storing;
+        codes.iter().for_each(|codes| codes.set_variable(request.variable));
         let stored = codes.map(|region| stored_in(region, shape, request.format, request.shift));
         let sums = match (reduction, sums, &stored) {
             (Some(reduction), Some(region), _) => {
-                let scale = request.scale();
-                let exact_scales = Some([scale, scale * reduction.other_scale(scale)]);
+                let exact_scales =
+                    Some(scales_of_sums(Scales::of(request.shift, request.variable), reduction));
                 Some(Sums::on_device(Arc::new(DeviceSums { region, exact_scales }), shape[3]))
             }
             (Some(reduction), None, Some(stored)) => Some(self.channel_sums(stored, reduction)?),

@@ -13,6 +13,7 @@ use crate::engine::gpu::kernels::tokens::{self, Indices, Links, Lookup};
 use crate::engine::gpu::kernels::{Kind, totals};
 use crate::engine::gpu::results::IndexCheck;
 use crate::engine::gpu::schedule::Work;
+use crate::engine::gpu::variables::Scales;
 use crate::engine::{Attention, Epilogue, Heads, LayerNorm, Output, QTensor, WeightedSum, order};
 
 fn patches_of(heads: Heads) -> Patches {
@@ -167,8 +168,12 @@ impl Planner {
                 groups: splits,
                 is_accumulator: false,
             };
-            let total =
-                self.add_up(&slices, Scale::new(1.0, None), [1, 1, 1, channels], &Epilogue::default())?;
+            let total = self.add_up(
+                &slices,
+                Scale::new(Scales::ONE, None),
+                [1, 1, 1, channels],
+                &Epilogue::default(),
+            )?;
             gradients.tensors.push(total.tensor()?);
         }
         Ok(gradients)

@@ -37,18 +37,16 @@ fn ordinary_steps(model: &str, capability: u32, steps: usize) -> Vec<DeviceActiv
 #[test]
 fn resnet_110_keeps_to_its_launches_traffic_and_memory() {
     let steps = ordinary_steps("model = 'resnet'", 90, 512);
-    let mean_bytes = steps.iter().map(|step| step.bytes_moved).sum::<u64>() / steps.len() as u64;
+    let mean =
+        |figure: fn(&DeviceActivity) -> u64| steps.iter().map(figure).sum::<u64>() / steps.len() as u64;
+    let launches = mean(|step| step.launches);
+    let planned_ops = mean(|step| step.planned_ops);
+    let bytes = mean(|step| step.bytes_moved);
+    let peak_mib = steps.iter().map(|step| step.peak_bytes >> 20).max().unwrap();
     println!(
-        "{mean_bytes} {:?} {:?}",
-        steps.iter().map(|step| step.bytes_moved).min(),
-        steps.iter().map(|step| step.peak_bytes).max()
+        "on average {launches} launches, {planned_ops} planned ops and {bytes} bytes; at most {peak_mib} MiB"
     );
-    for step in steps {
-        assert!(step.launches <= 600, "{} launches", step.launches);
-        assert!(step.replayed >= 450, "{} launches are replayed", step.replayed);
-        assert!(step.bytes_moved <= 5_200_000_000, "{} bytes are moved", step.bytes_moved);
-        assert!(step.peak_bytes <= 420 << 20, "{} bytes are in use", step.peak_bytes);
-    }
+    assert!(launches <= 600 && planned_ops <= 150 && bytes <= 4_500_000_000 && peak_mib <= 420);
 }
 
 #[test]

@@ -1,15 +1,16 @@
 //! Whole runs in the simulator.
 
 use anyhow::Result;
+use candle_core::{DType, Tensor};
 
 use super::simulator;
 use super::twin::Twin;
 use crate::config::{Config, Settings};
 use crate::engine::cpu::{self, Isa};
-use crate::engine::{Engine, Epilogue, Op};
+use crate::engine::{DeviceActivity, Engine, Epilogue, Op};
 use crate::selftest::{self, Case};
 use crate::support::ranks::ALONE;
-use crate::train::short_run::short_run;
+use crate::train::short_run::{ShortRun, short_run};
 
 pub fn config(settings: &str) -> Config {
     Settings::parse(&format!("data = 'synthetic'\n{settings}")).unwrap().resolve().unwrap()
@@ -51,15 +52,45 @@ fn every_report_and_measurement_is_the_cpus_when_jobs_are_cut_for_an_h100() {
     }
 }
 
-#[test]
-fn a_step_that_keeps_coming_back_is_replayed_with_the_same_results() {
-    let settings = "model = 'mlp'\nmlp.hidden = 8\nbatch_size = 4\ntrain_limit = 64\neval_limit = 4";
+/// Trains in the simulator and on the CPU. Returns the share of all ops that the host had to plan.
+fn planned_share_of_the_same_run(model: &str, steps: usize) -> f64 {
+    let run = |device: &str, engine: &dyn Engine, steps: usize| {
+        let settings =
+            format!("device = '{device}'\nbatch_size = 2\ntrain_limit = 64\neval_limit = 2\n{model}");
+        let ShortRun { losses, tensors, evaluation, .. } =
+            short_run(&config(&settings), engine, &ALONE, steps).unwrap();
+        let codes = |codes: Tensor| codes.flatten_all()?.to_dtype(DType::F64)?.to_vec1::<f64>();
+        let tensors =
+            tensors.into_iter().map(|(name, (tensor, shift))| (name, codes(tensor).unwrap(), shift));
+        (losses, Vec::from_iter(tensors), evaluation)
+    };
     let gpu = simulator(2);
-    let on_gpu = short_run(&config(&format!("{settings}\ndevice = 'simulator'")), &gpu, &ALONE, 12).unwrap();
-    let on_cpu = short_run(&config(settings), &*cpu::engine(Isa::Auto).unwrap(), &ALONE, 12).unwrap();
-    assert_eq!(on_gpu.losses, on_cpu.losses);
-    assert_eq!(on_gpu.evaluation, on_cpu.evaluation);
-    assert!(gpu.take_activity().unwrap().replayed >= 20);
+    let on_cpu = run("cpu", &*cpu::engine(Isa::Auto).unwrap(), steps);
+    assert!(run("simulator", &gpu, steps) == on_cpu, "{model}");
+    let DeviceActivity { planned_ops, replayed_ops, .. } = gpu.take_activity().unwrap();
+    planned_ops as f64 / (planned_ops + replayed_ops) as f64
+}
+
+/// Scales move in most of these steps, and the 17th samples statistics between two replays.
+#[test]
+fn replayed_steps_have_the_cpus_bits() {
+    let models = [
+        "model = 'resnet'\ndepth = 11\nresnet.width = 2\nrounding = 'stochastic'",
+        "model = 'resnet'\ndepth = 11\nresnet.width = 2\nformat = 'float16'\nscaling = 'delayed'",
+        "model = 'gpt'\ngpt = { blocks = 1, heads = 2, width = 16, context = 8 }\nformat = 'flex12+5'",
+        "model = 'mlp'\nmlp.hidden = 8\nscaling = 'dfxp'\ndfxp.interval = 2\nmaster_weights = true",
+    ];
+    for model in models {
+        let share = planned_share_of_the_same_run(&format!("{model}\nlog.count_every = 16"), 20);
+        assert!(share < 0.8, "{model}: {share} of the ops were planned");
+    }
+}
+
+#[test]
+fn what_cannot_be_replayed_is_walked() {
+    for numerics in ["scaling = 'current-max'", "preset = 'nvfp4'\nproducts.first_and_last = 'mxfp4'"] {
+        planned_share_of_the_same_run(&format!("model = 'mlp'\nmlp.hidden = 16\n{numerics}"), 9);
+    }
 }
 
 #[test]
