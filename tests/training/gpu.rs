@@ -92,7 +92,7 @@ fn a_fault_in_the_middle_of_a_run_leaves_its_checkpoint_whole() {
 #[test]
 fn a_sweep_spreads_its_runs_over_the_listed_devices() {
     let desk = Desk::new();
-    let line = format!("sweep {MLP} --max-steps 2 --jobs 3");
+    let line = format!("sweep {MLP} --max-steps 2 --seed 0,1,2 --jobs 3");
     let spread =
         desk.with_driver(&format!("{line} --out gpu --device cuda:0,cuda:2"), &[("STAND_IN_DEVICES", "3")]);
     let (on_gpus, _) = Desk::finish(spread, 0);
