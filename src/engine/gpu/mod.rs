@@ -144,20 +144,25 @@ impl Engine for Gpu {
 
     fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
         let mut planner = self.planner();
+        // The device is still busy now, and will not be once this read returns.
+        planner.last_results.clear();
         let checks = std::mem::take(&mut planner.index_checks);
         let mut regions = Vec::with_capacity(checks.len() + results.len());
         regions.extend(checks.iter().map(|check| &check.fault));
         for result in &results {
             regions.extend(region_of(result)?);
         }
-        planner.queue.read(&regions, |received| {
+        let readings = planner.queue.read(&regions, |received| {
             checks.iter().try_for_each(|check| check.check(received))?;
             let mut readings = Vec::with_capacity(results.len());
             for result in &results {
                 readings.push(decode(result, received)?);
             }
             Ok(readings)
-        })
+        });
+        planner.last_results = results;
+        planner.last_results.retain(|result| matches!(result.0, Awaited::OnDevice(_)));
+        readings
     }
 
     fn recorder(&self) -> Option<&dyn Recorder> {

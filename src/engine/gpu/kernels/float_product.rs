@@ -10,7 +10,7 @@ use super::exact::*;
 use super::patches::NOWHERE;
 use super::product::{Drain, Operand, Product, Share, Tile};
 use super::ptx::*;
-use super::record::{is, record};
+use super::record::{is, is_known, record};
 use super::sink::paired;
 use super::source::{F32, OCTET, empty_words, filled, unpack};
 
@@ -279,9 +279,12 @@ impl FloatProduct {
             let step_end = ahead.min(end);
             while term < step_end {
                 let run_end = step_end.min(chain_end);
-                while term + comptime!(TERMS_AT_ONCE as u32) <= run_end {
-                    sums.include(shared, staged_right, term - step_start, TERMS_AT_ONCE);
-                    term += comptime!(TERMS_AT_ONCE as u32);
+                // A general kernel has no registers to spare for so many factors.
+                if is_known(product.terms) {
+                    while term + comptime!(TERMS_AT_ONCE as u32) <= run_end {
+                        sums.include(shared, staged_right, term - step_start, TERMS_AT_ONCE);
+                        term += comptime!(TERMS_AT_ONCE as u32);
+                    }
                 }
                 while term < run_end {
                     sums.include(shared, staged_right, term - step_start, 1usize);

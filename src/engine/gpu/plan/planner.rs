@@ -18,7 +18,7 @@ use crate::engine::gpu::queue::Queue;
 use crate::engine::gpu::results::{IndexCheck, Report, UNKNOWN_MAXIMUM, contents};
 use crate::engine::gpu::schedule::Work;
 use crate::engine::gpu::variables::{Follows, Scales, Variable};
-use crate::engine::{Handle, HostTensor, QTensor, Reduction};
+use crate::engine::{Handle, HostTensor, Pending, QTensor, Reduction};
 use crate::format::{Carrier, Format};
 
 /// Kernels count a tensor's values in 32 bits, with room to step past its end.
@@ -38,6 +38,8 @@ pub struct Planner {
     last_input: u64,
     /// Those that the next read is to make.
     pub index_checks: Vec<IndexCheck>,
+    /// The last read's measurements, which are dropped at a better moment.
+    pub last_results: Vec<Pending>,
     /// These take longer to work out than to look up.
     pub(super) tilings: FxHashMap<Extent, Tiling>,
     pub(super) rounders: Vec<(Format, Rounder)>,
@@ -108,6 +110,7 @@ impl Planner {
             inputs,
             last_input: 0,
             index_checks,
+            last_results: Vec::new(),
             tilings,
             rounders,
         }
