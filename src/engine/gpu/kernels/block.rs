@@ -11,6 +11,8 @@ pub const MOST_SHARED_BYTES: u32 = 99 << 10;
 /// One block of a job.
 #[derive(CubeType)]
 pub struct Block {
+    /// The address of its job's record.
+    pub record: u64,
     /// Its number in the job.
     pub index: u32,
     /// How many the job has.

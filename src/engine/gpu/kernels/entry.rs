@@ -50,22 +50,16 @@ pub enum Program {
 }
 
 #[cube]
-fn block_at(index: u32, count: u32) -> Block {
+fn block_at(record: u64, index: u32, count: u32) -> Block {
     // The launch gives the true length.
     let memory = Shared::<[Words]>::new_aligned_slice(1usize, 16usize);
     let report = cubecl_cpp::cuda::ptx::generic_to_shared::<Words>(memory.as_ptr());
-    Block { index, count, report, shared: report + REPORT_BYTES }
-}
-
-#[derive(CubeType)]
-struct Place {
-    block: Block,
-    record: u64,
+    Block { record, index, count, report, shared: report + REPORT_BYTES }
 }
 
 /// Finds this block's job in a batch, by bisection.
 #[cube]
-fn place_in_batch(table: u64) -> Place {
+fn place_in_batch(table: u64) -> Block {
     let header = load_words(table);
     let jobs = header.extract(2usize);
     let first_blocks = table + HEADER_BYTES;
@@ -80,15 +74,12 @@ fn place_in_batch(table: u64) -> Place {
     let first = load_u32(element(first_blocks, job, 4u64));
     let count = load_u32(element(first_blocks, job + 1, 4u64)) - first;
     let records = element(first_blocks, (jobs + ALIGNMENT) / ALIGNMENT * ALIGNMENT, 4u64);
-    Place {
-        block: block_at(CUBE_POS_X - first, count),
-        record: element(records, job * header.extract(3usize), 4u64),
-    }
+    block_at(element(records, job * header.extract(3usize), 4u64), CUBE_POS_X - first, count)
 }
 
 #[cube]
 fn launch_block() -> Block {
-    block_at(CUBE_POS_X, 0u32)
+    block_at(0u64, CUBE_POS_X, 0u32)
 }
 
 #[cube]
@@ -103,15 +94,13 @@ fn place_in_fused(
     #[comptime] first: u32,
     #[comptime] blocks: u32,
     #[comptime] offset: u64,
-) -> Place {
-    Place {
-        block: Block {
-            index: CUBE_POS_X - first,
-            count: blocks,
-            report: launch.report,
-            shared: launch.shared,
-        },
+) -> Block {
+    Block {
         record: table + offset,
+        index: CUBE_POS_X - first,
+        count: blocks,
+        report: launch.report,
+        shared: launch.shared,
     }
 }
 
@@ -140,7 +129,7 @@ impl Entry<'_> {
     pub fn expand(&self, program: &Program) {
         let Self { scope, table, .. } = *self;
         let jobs = match program {
-            Program::Batch(body) => return self.run(body, place_in_batch::expand(scope, table)),
+            Program::Batch(body) => return self.run(body, &place_in_batch::expand(scope, table)),
             Program::Fused(jobs) => jobs,
         };
         let launch = launch_block::expand(scope);
@@ -149,19 +138,18 @@ impl Entry<'_> {
         for FusedJob { body, blocks, words } in jobs {
             if_expand(scope, is_in_job::expand(scope, first, *blocks), |scope| {
                 Entry { scope, ..*self }
-                    .run(body, place_in_fused::expand(scope, table, &launch, first, *blocks, offset));
+                    .run(body, &place_in_fused::expand(scope, table, &launch, first, *blocks, offset));
             });
             first += blocks;
             offset += 4 * *words as u64;
         }
     }
 
-    fn run(&self, body: &Body, place: PlaceExpand) {
+    fn run(&self, body: &Body, block: &BlockExpand) {
         let scope = self.scope;
-        let block: &BlockExpand = &place.block;
         macro_rules! run {
             ($record:ty $(, $variant:expr)?) => {{
-                let record = <$record as Field>::read(scope, &mut Reader::new(place.record, &body.known), false);
+                let record = <$record as Field>::read(scope, &mut Reader::new(block.record, &body.known), false);
                 begin::expand(scope, self.table, self.overlaps);
                 record.__expand_run_method(scope, block $(, $variant)?)
             }};

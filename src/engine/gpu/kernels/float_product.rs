@@ -8,7 +8,7 @@ use super::block::{Block, even_part};
 use super::chains::Chains;
 use super::exact::*;
 use super::patches::NOWHERE;
-use super::product::{Drain, Operand, Product, Share, Tile};
+use super::product::{Drain, Operand, Product, Share, Tile, read_again};
 use super::ptx::*;
 use super::record::{is, is_known, record};
 use super::sink::paired;
@@ -306,9 +306,11 @@ impl FloatProduct {
         let share = product.share(block, tile);
         let mut drain = Drain::new(block, product, &share, tile);
         let mut index = 0u32;
-        while index < product.tiles {
+        while product.has_tile(index, tile) {
             let tile_row = product.first_row(&share, index);
             let sums = self.multiply(&share, tile_row, block.shared, tile);
+            let again = read_again(product, block.record);
+            let product = &again;
             if product.is_partial {
                 sums.store_partial_sums(product, &share, tile_row);
             } else {
@@ -319,6 +321,6 @@ impl FloatProduct {
             }
             index += 1;
         }
-        drain.finish(product, &share, block);
+        drain.finish(&read_again(product, block.record), &share, block);
     }
 }

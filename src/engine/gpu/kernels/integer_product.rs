@@ -8,7 +8,7 @@ use cubecl::prelude::*;
 use super::block::Block;
 use super::exact::bits;
 use super::patches::NOWHERE;
-use super::product::{Drain, Operand, Product, Share, Tile};
+use super::product::{Drain, Operand, Product, Share, Tile, read_again};
 use super::ptx::*;
 use super::record::{is_known, record};
 use super::sink::paired;
@@ -339,7 +339,7 @@ impl IntegerProduct {
         }
         let mut drain = Drain::new(block, product, &share, tile);
         let mut index = 0u32;
-        while index < product.tiles {
+        while product.has_tile(index, tile) {
             let mut sums = WarpSums::new(tile);
             let mut step = 0u32;
             // This loop has no branch, and stays within one tile, whose rows' addresses are then worked out only once.
@@ -357,6 +357,8 @@ impl IntegerProduct {
                 self.stage_any(block, &share, index * self.steps + step + lead, tile);
                 step += 1;
             }
+            let again = read_again(product, block.record);
+            let product = &again;
             if !product.is_partial & (product.tiles == 1) {
                 sync_cube();
             }
@@ -367,6 +369,6 @@ impl IntegerProduct {
             }
             index += 1;
         }
-        drain.finish(product, &share, block);
+        drain.finish(&read_again(product, block.record), &share, block);
     }
 }

@@ -10,7 +10,7 @@ use super::block::Block;
 use super::exact::*;
 use super::patches::{NOWHERE, Patches};
 use super::ptx::{THREADS, by_value, element, shared_f32, shared_words};
-use super::record::record;
+use super::record::{Field, Reader, record};
 use super::sink::{Sink, Store};
 use super::source::{OCTET, Source};
 
@@ -33,6 +33,11 @@ impl Tile {
 
     pub fn sums_bytes(self) -> u32 {
         self.height * self.sums_pitch()
+    }
+
+    /// Whether a block takes only one such tile. It has no registers for what it would carry to the next.
+    pub fn stands_alone(self) -> bool {
+        self.height * self.width > 4096
     }
 
     fn threads_across(self) -> u32 {
@@ -174,6 +179,23 @@ record! {
     }
 }
 
+/// The product with which the record at `_address` begins. A general kernel reads it again for its epilogue, since it has
+/// no registers in which to keep all of it while it multiplies.
+pub fn read_again(product: &Product, _address: u64) -> Product {
+    *product
+}
+
+pub mod read_again {
+    use super::*;
+
+    pub fn expand(scope: &Scope, product: &ProductExpand, address: NativeExpand<u64>) -> ProductExpand {
+        match product.terms.expand.as_const() {
+            Some(_) => product.clone_unchecked(),
+            None => Product::read(scope, &mut Reader::new(address, &[]), false),
+        }
+    }
+}
+
 /// One block's part of a product.
 #[derive(CubeType)]
 pub struct Share {
@@ -201,6 +223,11 @@ impl Product {
             slice: column_of_tiles % self.slices,
             tile,
         }
+    }
+
+    /// Whether the block has an `index`th tile.
+    pub fn has_tile(&self, index: u32, #[comptime] tile: Tile) -> bool {
+        if comptime!(tile.stands_alone()) { index < 1 } else { index < self.tiles }
     }
 
     /// The first row of the block's `index`th tile.

@@ -152,8 +152,8 @@ impl Planner {
         let tiles_down = part.result.pixels.div_ceil(tile.height) as usize;
         let columns_of_tiles = blocks_across * slices * part.matrices;
         // A block's start and end cost more than a short sum does, so it takes several tiles if it has room for that.
-        let is_large =
-            part.is_exact() && tile.integer_bytes(2, u32::MAX / 2) > MOST_SHARED_BYTES - REPORT_BYTES;
+        let is_large = tile.stands_alone()
+            || (part.is_exact() && tile.integer_bytes(2, u32::MAX / 2) > MOST_SHARED_BYTES - REPORT_BYTES);
         let wanted_blocks =
             if is_large || part.terms() >= 1024 * slices { usize::MAX } else { self.enough_blocks() };
         let most_tiles = MOST_TURNS / tile.height as usize;
