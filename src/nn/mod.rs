@@ -33,6 +33,7 @@ mod product_layers;
 mod products;
 mod reads;
 mod recomputation;
+mod repetition;
 mod routine;
 mod shape;
 mod sites;

@@ -6,11 +6,10 @@
 
 use anyhow::{Context, Result};
 
-use super::network::Network;
 use super::optimizer::UpdateRule;
 use super::parameter::Place;
 use super::pass::Pass;
-use super::sites::{Notes, Observation};
+use super::sites::Observation;
 use crate::engine::{Pending, Phases, QTensor, Recorder, Recording};
 use crate::format::Format;
 use crate::quant::{SharedSite, Site, StoreRequest};
@@ -31,39 +30,39 @@ pub(super) enum Work {
 
 /// Two walks in the same situation launch the same ops.
 #[derive(PartialEq)]
-struct Situation {
-    work: Work,
-    usage: String,
+pub(super) struct Situation {
+    pub work: Work,
+    pub usage: String,
     /// Of the given tensors, and then of all the network's.
-    tensors: Vec<Option<([usize; 4], Format)>>,
+    pub tensors: Vec<Option<([usize; 4], Format)>>,
 }
 
 /// What a routine does to one of the network's tensors.
 #[derive(Clone, Copy, PartialEq)]
-enum Change {
+pub(super) enum Change {
     Keeps,
     Drops,
     Replaces,
 }
 
-struct Recorded {
-    situation: Situation,
+pub(super) struct Recorded {
+    pub situation: Situation,
     /// Its outputs are the network's new tensors, and then those that the routine returns.
-    recording: Recording,
-    phases: Vec<Vec<Observation>>,
-    changes: Vec<Change>,
+    pub recording: Recording,
+    pub phases: Vec<Vec<Observation>>,
+    pub changes: Vec<Change>,
 }
 
 #[derive(Default)]
-struct Routine {
-    recorded: Option<Recorded>,
+pub(super) struct Routine {
+    pub recorded: Option<Recorded>,
     /// The last situation that the recording does not fit, and how often that has come in a row.
-    walked: Option<(Situation, u64)>,
+    pub walked: Option<(Situation, u64)>,
 }
 
 /// A network has one for each kind of [`Work`].
 #[derive(Default)]
-pub(super) struct Routines([Routine; 2]);
+pub(super) struct Routines(pub [Routine; 2]);
 
 fn written_sites(phase: &[Observation]) -> impl Iterator<Item = &SharedSite> {
     phase.iter().filter_map(|observation| match observation {
@@ -73,7 +72,7 @@ fn written_sites(phase: &[Observation]) -> impl Iterator<Item = &SharedSite> {
 }
 
 /// Whether every ordinary step observes this.
-fn is_ordinary(observation: &Observation) -> bool {
+pub(super) fn is_ordinary(observation: &Observation) -> bool {
     match observation {
         Observation::Write { site, request, .. } => request.count == site.with(|site| site.always_counts()),
         Observation::Update { .. } => true,
@@ -114,20 +113,20 @@ impl Phases for Replay<'_> {
 
 impl Recorded {
     /// Whether it was made in this situation, and with this pass's sites.
-    fn fits(&self, situation: &Situation, pass: &Pass) -> bool {
+    pub fn fits(&self, situation: &Situation, pass: &Pass) -> bool {
         let first_site = self.phases.iter().flat_map(|phase| written_sites(phase)).next();
         self.situation == *situation && first_site.is_some_and(|site| pass.sites.has(site))
     }
 
     /// A site is written at most once in a phase.
-    fn has_ordinary_writes(&self) -> bool {
+    pub fn has_ordinary_writes(&self) -> bool {
         let mut phases = self.phases.iter().zip(1..);
         phases.all(|(phase, writes)| {
             written_sites(phase).all(|site| site.with(|site| site.has_ordinary_writes(writes)))
         })
     }
 
-    fn replay(
+    pub fn replay(
         &mut self,
         recorder: &dyn Recorder,
         pass: &Pass,
@@ -150,76 +149,11 @@ impl Recorded {
 
 impl Routine {
     /// Counts a walk. Returns its situation if it is to be recorded.
-    fn count_walk(&mut self, situation: Situation) -> Option<Situation> {
+    pub fn count_walk(&mut self, situation: Situation) -> Option<Situation> {
         let earlier = self.walked.take().filter(|(last, _)| *last == situation);
         let walks = earlier.as_ref().map_or(1, |(_, walks)| walks + 1);
         self.walked = Some((situation, walks));
         let is_due = walks.is_multiple_of(WALKS) && (walks / WALKS).is_power_of_two();
         earlier.filter(|_| is_due).map(|(situation, _)| situation)
-    }
-}
-
-impl Network {
-    /// Does what `walk` does. That must depend on nothing but `work`, the `given` tensors, the network and the sites.
-    pub(super) fn repeat(
-        &mut self,
-        pass: &Pass,
-        work: Work,
-        given: &[&QTensor],
-        walk: impl FnOnce(&mut Self) -> Result<Vec<QTensor>>,
-    ) -> Result<Vec<QTensor>> {
-        let recorder = pass.engine.recorder().filter(|_| pass.dump.is_none() && pass.all_ranks.is_alone());
-        let Some(recorder) = recorder else { return walk(self) };
-        let kind = usize::from(matches!(work, Work::Update(_)));
-        let places = self.store.places();
-        let tensors = given.iter().copied().map(Some).chain(places.iter().map(Place::tensor));
-        let tensors = tensors.map(|tensor| tensor.map(|tensor| (tensor.shape(), tensor.format))).collect();
-        let situation = Situation { work, usage: pass.usage.to_owned(), tensors };
-
-        let routine = &mut self.routines.0[kind];
-        if let Some(recorded) = routine.recorded.as_mut().filter(|recorded| recorded.fits(&situation, pass)) {
-            routine.walked = None;
-            return match recorded.has_ordinary_writes() {
-                true => recorded.replay(recorder, pass, given, places),
-                false => walk(self),
-            };
-        }
-        let Some(situation) = routine.count_walk(situation) else { return walk(self) };
-        let (returned, recorded) = self.record(recorder, pass, situation, given, walk)?;
-        self.routines.0[kind].recorded = recorded;
-        Ok(returned)
-    }
-
-    fn record(
-        &mut self,
-        recorder: &dyn Recorder,
-        pass: &Pass,
-        situation: Situation,
-        given: &[&QTensor],
-        walk: impl FnOnce(&mut Self) -> Result<Vec<QTensor>>,
-    ) -> Result<(Vec<QTensor>, Option<Recorded>)> {
-        // These keep the inputs' memory from being used again within the recording.
-        let before = Vec::from_iter(self.store.places().iter().map(|place| place.tensor().cloned()));
-        let inputs = Vec::from_iter(given.iter().copied().chain(before.iter().flatten()));
-        recorder.begin(&inputs)?;
-        let earlier = pass.sites.queue().waiting.results.len();
-        pass.sites.queue().notes =
-            Some(Notes { last_variable: inputs.len() as u32, earlier, phases: Vec::new() });
-        let returned = walk(self).and_then(|returned| pass.end_recorded_phase().map(|()| returned));
-        let phases = pass.sites.queue().notes.take().map(|notes| notes.phases).unwrap_or_default();
-
-        let after = self.store.places();
-        let changes = Vec::from_iter(before.iter().zip(&after).map(|(before, after)| match after.tensor() {
-            None => Change::Drops,
-            Some(after) if before.as_ref().is_some_and(|before| before.shares_handle_with(after)) => {
-                Change::Keeps
-            }
-            Some(_) => Change::Replaces,
-        }));
-        let replaced = after.iter().zip(&changes).filter(|(_, change)| **change == Change::Replaces);
-        let outputs = replaced.filter_map(|(place, _)| place.tensor()).chain(returned.iter().flatten());
-        let is_repeatable = after.len() == before.len() && phases.iter().flatten().all(is_ordinary);
-        let recording = recorder.finish(&Vec::from_iter(outputs)).filter(|_| is_repeatable);
-        Ok((returned?, recording.map(|recording| Recorded { situation, recording, phases, changes })))
     }
 }

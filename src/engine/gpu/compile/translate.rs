@@ -52,7 +52,7 @@ fn define(program: &Program, target: Target) -> KernelDefinition {
     let settings = KernelSettings::new(*CubeDim::new_1d(THREADS), ExecutionMode::Unchecked, AddressType::U32);
     let mut builder = KernelBuilder::new(settings.kernel_name(name_of(program)));
     builder.device_properties(&any_device());
-    AddressType::U32.register(&mut builder.scope.state_mut());
+    AddressType::U32.register(builder.scope.state_mut());
     let table = <u64 as LaunchArg>::expand(&(), &mut builder);
     Entry { scope: &builder.scope, table, overlaps: target.overlaps_launches() }.expand(program);
     builder.build()

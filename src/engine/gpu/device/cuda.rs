@@ -350,8 +350,8 @@ impl Device for Cuda {
             numAttrs: self.chip.target.overlaps_launches().into(),
         };
         let function = self.functions[launch.kernel.0];
-        // SAFETY: see the top of this file. The driver copies the argument.
         self.call(|_| {
+            // SAFETY: see the top of this file. The driver copies the argument.
             unsafe { sys::cuLaunchKernelEx(&config, function, arguments.as_mut_ptr(), null_mut()) }.result()
         })
     }
@@ -374,8 +374,8 @@ impl Device for Cuda {
     }
 
     fn replay(&mut self, graph: GraphId) -> Result<()> {
-        // SAFETY: see the top of this file.
         self.call(|this| {
+            // SAFETY: see the top of this file.
             unsafe { sys::cuGraphLaunch(this.handles.graphs[graph.0], this.handles.stream) }.result()
         })
     }
