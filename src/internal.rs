@@ -34,13 +34,13 @@ pub mod nn {
 }
 
 pub mod quant {
-    pub use crate::quant::{Cast, Choice, OperandKind, ProductLayer, ProductPlan};
+    pub use crate::quant::{Cast, Choice, LogOptions, OperandKind, ProductLayer, ProductPlan};
 }
 
 pub mod report {
     pub use crate::report::{
-        Options, check_diagnosis_folder, check_sweep_folder, write_curves, write_diagnosis, write_report,
-        write_summary,
+        Baseline, Options, check_diagnosis_folder, check_sweep_folder, write_curves, write_diagnosis,
+        write_report, write_summary,
     };
 }
 
@@ -53,7 +53,7 @@ pub mod selftest {
 pub mod support {
     pub use crate::support::{
         error, events, files, interrupt, machine, memory, name_of, note, numbers, paths, printable, progress,
-        ranks, text,
+        ranks, suggestion, text,
     };
 }
 

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::Result;
+use super::settings::Settings;
+use super::{Result, attempt};
 use crate::format::{self, AnyFormat, BlockFormat};
 use crate::support::error::{Error, usage};
 
@@ -22,6 +23,18 @@ use crate::support::error::{Error, usage};
 pub struct Format(pub(super) AnyFormat);
 
 impl Format {
+    /// As parsing, for a name that may use the formats that `settings` define.
+    ///
+    /// ```
+    /// let settings = flextrain::Settings::new().with("formats.ternary.values", vec![-1, 0, 1]);
+    /// let format = flextrain::Format::defined_by(&settings, "ternary")?;
+    /// assert_eq!(flextrain::cast(&[0.4, -7.0], format)?.values, [0.0, -1.0]);
+    /// # Ok::<(), flextrain::Error>(())
+    /// ```
+    pub fn defined_by(settings: &Settings, name: &str) -> Result<Self> {
+        attempt(|| settings.0.definitions())?.scope(|| name.parse())
+    }
+
     /// The format whose bit patterns the codes have.
     pub(super) fn of_codes(self) -> format::Format {
         self.0.block().map_or(self.0.stored(), |block| block.element.code_format().0)
@@ -37,9 +50,9 @@ impl Format {
         self.of_codes().bits_and_precision().1
     }
 
-    /// The largest finite code.
+    /// The largest finite code; for a table, the largest magnitude.
     pub fn largest_code(self) -> f64 {
-        self.of_codes().grid().highest
+        self.of_codes().grid().largest()
     }
 
     /// Whether the codes are integers, as flex's and MXINT8's are.
@@ -64,7 +77,7 @@ impl Format {
 
     /// Whether the blocks' scales share a scale of their own, as NVFP4's do.
     pub fn has_tensor_scale(self) -> bool {
-        self.0.block().is_some_and(BlockFormat::has_tensor_scale)
+        self.0.block().is_some_and(BlockFormat::is_two_level)
     }
 
     /// The code that a bit pattern stands for, unless the pattern has too many bits.

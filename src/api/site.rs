@@ -215,10 +215,8 @@ impl Site {
         self.site.with(|site| site.record_cast(&request, &report))?;
 
         let scaler = format.scaler(|| report.largest_input);
-        let largest =
-            |block: &[f32]| block.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0);
         let blocks = values.chunks(row_length).flat_map(|row| row.chunks(format.length));
-        let scales = Vec::from_iter(blocks.map(|block| scaler.scale(largest(block))));
+        let scales = Vec::from_iter(blocks.map(|block| scaler.scale_of(block)));
         let (_, step) = format.element.code_format();
         // A block's scale marks it as NaN. Its elements may have no such code.
         let code = |element: f32| if element.is_nan() { 0.0 } else { element / step as f32 };
@@ -229,7 +227,7 @@ impl Site {
             scales: Scales::Blocks {
                 scales: scales.iter().map(|scale| scale.scale).collect(),
                 patterns: scales.iter().map(|scale| format.scale.encode(scale.code).0).collect(),
-                tensor_scale: format.has_tensor_scale().then(|| scaler.tensor_scale()),
+                tensor_scale: format.is_two_level().then(|| scaler.tensor_scale()),
             },
             gamma: report.largest_element.into(),
             has_overflowed: self.take_overflow(),
@@ -242,6 +240,10 @@ impl Site {
 /// For any other rounding or scaling, use a [`Site`].
 pub fn cast(values: &[f32], format: Format) -> Result<Stored> {
     let mut settings = Settings::new().with("format", format.to_string());
+    let definitions = format.0.definitions();
+    if !definitions.is_empty() {
+        settings = settings.with("formats", attempt(|| Ok(toml::Value::try_from(definitions)?))?);
+    }
     if format.is_flex() {
         settings = settings.with("scaling", "current-max");
     }

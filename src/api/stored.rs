@@ -42,7 +42,7 @@ pub enum Scales {
 }
 
 impl Stored {
-    /// Each code as hardware holds it: in two's complement, or as sign, exponent and mantissa.
+    /// Each code as hardware holds it: in two's complement, as sign, exponent and mantissa, or as its place in a table.
     pub fn patterns(&self) -> Vec<u32> {
         let format = self.format.of_codes();
         self.codes.iter().map(|&code| format.encode(code.into())).collect()

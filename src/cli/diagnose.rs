@@ -14,14 +14,15 @@ use flextrain::internal::train::sweep::is_over;
 use flextrain::internal::train::{self, cost};
 use indicatif::HumanDuration;
 
+use super::baseline::BaselineFlag;
 use super::batch::Batch;
 use super::flags::{self, Training};
 use super::model::{kind_named, naming};
 use super::sweep::with_spare_copies;
 
 const EXAMPLES: &str = "\
-It trains in float32, with the settings as given, with each role or product alone in float32, and with each usual
-remedy that applies. With one seed, float32 runs with two more, to tell a difference from noise.
+It trains the baseline, with the settings as given, with each role or product alone in float32, and with each usual
+remedy that applies. With one seed, the baseline runs with two more, to tell a difference from noise.
 
 Examples:
   flextrain diagnose resnet --depth 20 --epochs 2 --format flex8+5
@@ -51,6 +52,8 @@ pub struct Args {
 
     #[command(flatten)]
     batch: Batch,
+    #[command(flatten)]
+    baseline: BaselineFlag,
     #[command(flatten)]
     training: Training,
 }
@@ -93,20 +96,21 @@ fn default_folder(diagnosis: &Diagnosis) -> PathBuf {
 fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> {
     let count = |kind| diagnosis.trials.iter().filter(|trial| trial.kind == kind).count();
     let mut text = format!(
-        "{runs} runs: float32, the settings as given, {} roles or products, and {} remedies",
+        "{runs} runs: {}, the settings as given, {} roles or products, and {} remedies",
+        diagnosis.trials[0].name,
         count(TrialKind::Role),
         count(TrialKind::Remedy)
     );
     if runs_left > 0 {
-        let of_float32 = cost::estimate(diagnosis.float32())?;
+        let of_baseline = cost::estimate(diagnosis.baseline())?;
         // The settings as given may diverge in their first steps, or be refused for a benchmark.
         let of_given = match cost::estimate(diagnosis.given()) {
             Err(error) if matches!(Stop::within(&error), Some(Stop::Diverged(_) | Stop::Usage(_))) => {
-                of_float32
+                of_baseline
             }
             outcome => outcome?,
         };
-        let time = HumanDuration(of_float32.max(of_given).mul_f64(runs_left as f64));
+        let time = HumanDuration(of_baseline.max(of_given).mul_f64(runs_left as f64));
         text += &format!(". The {runs_left} to make here take about {time}");
     }
     note(text);
@@ -120,7 +124,7 @@ pub fn run(mut args: Args) -> Result<()> {
     if let Some(out) = &args.batch.out {
         settings = with_spare_copies(settings, out);
     }
-    let diagnosis = Diagnosis::plan(settings, &flags)?;
+    let diagnosis = Diagnosis::plan(settings, &flags, args.baseline.name.as_deref())?;
     let given = diagnosis.given();
     ensure!(
         given.fid.as_ref().is_none_or(|fid| fid.enabled),
@@ -139,7 +143,7 @@ pub fn run(mut args: Args) -> Result<()> {
         );
         return args.batch.finish(outcome, String::new(), waiting);
     }
-    report::write_summary(&out)?;
+    report::write_summary(&out, &members)?;
     let findings = report::write_diagnosis(&out, &diagnosis)?;
     args.batch.finish(
         outcome,

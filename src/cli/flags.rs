@@ -1,6 +1,7 @@
 //! The flags that stand for config keys. Some take a list with commas, which a sweep runs through.
 
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use clap::ArgAction::Set;
@@ -10,13 +11,18 @@ use flextrain::internal::quant::Cast;
 use flextrain::internal::support::error::usage;
 use toml::Value;
 
+/// The usual spelling of a name. One that cannot be read yet may be a format that the settings define.
+fn spelling<T: FromStr + ToString>(typed: &str) -> Result<String> {
+    Ok(typed.parse::<T>().map_or_else(|_| typed.trim().to_owned(), |read| read.to_string()))
+}
+
 /// How numbers are stored.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Numerics")]
 pub struct Numerics {
-    /// float32, float16, flex16+5, mxfp4, or another that `flextrain formats` lists [default: flex16+5]
-    #[arg(long, value_name = "F", value_delimiter = ',', action = Set)]
-    format: Vec<AnyFormat>,
+    /// float32, float16, flex16+5, mxfp4, another that `flextrain formats` lists, or one of your own [default: flex16+5]
+    #[arg(long, value_name = "F", value_parser = spelling::<AnyFormat>, value_delimiter = ',', action = Set)]
+    format: Vec<String>,
 
     /// nearest, toward-zero or stochastic [default: nearest]
     #[arg(long, value_name = "MODE", value_delimiter = ',', action = Set)]
@@ -30,7 +36,7 @@ pub struct Numerics {
     #[arg(long)]
     saturate: bool,
 
-    /// How an MX block's scale is chosen: floor, or rceil so that nothing is clipped [default: floor]
+    /// How a block's scale is chosen. MX: floor, or rceil so that nothing is clipped. NVFP4: four-over-six [default: floor]
     #[arg(long, value_name = "RULE", value_delimiter = ',', action = Set)]
     scale_rule: Vec<String>,
 
@@ -53,8 +59,8 @@ pub struct Products {
     preset: Vec<String>,
 
     /// Cast the operands of every convolution and linear layer to this, and leave stored tensors in --format
-    #[arg(long, value_name = "F", value_delimiter = ',', action = Set)]
-    product_format: Vec<Cast>,
+    #[arg(long, value_name = "F", value_parser = spelling::<Cast>, value_delimiter = ',', action = Set)]
+    product_format: Vec<String>,
 
     #[command(flatten)]
     summing: Summing,
@@ -64,8 +70,8 @@ pub struct Products {
 pub struct Summing {
     /// What sums a product: a float, intK, intK-wrap, v100, a100, ada or h100, with /N for chunks of N terms
     /// [default: auto, which is exact for flex and float32 for others]
-    #[arg(long, value_name = "A", value_delimiter = ',', action = Set)]
-    accumulator: Vec<Accumulator>,
+    #[arg(long, value_name = "A", value_parser = spelling::<Accumulator>, value_delimiter = ',', action = Set)]
+    accumulator: Vec<String>,
 }
 
 /// What a run computes on.
@@ -141,13 +147,17 @@ pub struct Size {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Training")]
 pub struct Training {
-    /// Passes over the training set. The learning rate's drops do not move with it
+    /// Passes over the training set. The learning rate's drops move with it only under --scale-schedule
     #[arg(long, value_name = "N")]
     epochs: Option<u32>,
 
     /// Optimizer steps in all (generator steps for the WGAN); without --epochs, it alone ends the run
     #[arg(long, value_name = "N")]
     max_steps: Option<i64>,
+
+    /// Move the rate's drops, warm-up and cosine in proportion to --epochs or --max-steps
+    #[arg(long)]
+    scale_schedule: bool,
 
     /// The learning rate, before any drop; a rate of the biases' own moves in proportion
     #[arg(long, value_name = "X", value_delimiter = ',', action = Set)]
@@ -350,6 +360,7 @@ impl Flags for Training {
         groups.iter().try_for_each(|group| group.write(settings))?;
         put(settings, "epochs", self.epochs);
         put(settings, "max_steps", self.max_steps);
+        put(settings, "scale_schedule", self.scale_schedule.then_some(true));
         ensure!(
             self.lr.len() < 2 || !self.lr.contains(&0.0),
             usage(

@@ -1,11 +1,15 @@
 //! `--layers`: a run's layers, and what its rules make of each site and product.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use flextrain::internal::config::Config;
 use flextrain::internal::format::{AnyFormat, Format, ScaleKind};
 use flextrain::internal::nn::Architecture;
-use flextrain::internal::quant::{Choice, OperandKind, ProductLayer, ProductPlan};
-use flextrain::internal::support::name_of;
+use flextrain::internal::quant::{Choice, LogOptions, OperandKind, ProductLayer, ProductPlan};
+use flextrain::internal::support::error::usage;
+use flextrain::internal::support::{name_of, suggestion};
+
+/// A header, and rows that each begin with a name.
+type Rows = Vec<Vec<String>>;
 
 /// Rows in aligned columns. Each column is at least as wide as its entry in `least_widths`, if it has one.
 fn aligned(rows: &[Vec<String>], least_widths: &[usize]) -> String {
@@ -21,25 +25,26 @@ fn aligned(rows: &[Vec<String>], least_widths: &[usize]) -> String {
     rows.iter().map(line).collect()
 }
 
-fn header(names: &[&str]) -> Vec<Vec<String>> {
+fn header(names: &[&str]) -> Rows {
     vec![names.iter().map(|&name| name.to_owned()).collect()]
 }
 
-fn layer_table(config: &Config, architectures: &[Architecture]) -> String {
+fn layer_table(config: &Config, architectures: &[Architecture]) -> Rows {
     let mut rows = header(&["layer", "output", "sites"]);
     for list in config.sites(architectures) {
         let shape = list.shape.map_or(String::new(), |shape| shape.to_string());
         let tensors = Vec::from_iter(list.tensors.into_iter().map(|(tensor, _)| tensor));
         rows.push(vec![list.layer.to_owned(), shape, tensors.join(" ")]);
     }
-    aligned(&rows, &[28, 12])
+    rows
 }
 
 /// The format, the rounding, and what chooses the scale.
 fn choice_cells(choice: Choice) -> [String; 3] {
     let saturates = matches!(choice.format, Format::Float(float) if float.saturate);
     let policy = match (choice.block, choice.policy) {
-        (Some(block), _) if block.scale == ScaleKind::E8m0 => name_of(&block.scale_rule),
+        (Some(block), _) if let Some(rule) = block.rule_in_use() => name_of(&rule),
+        (Some(block), _) if block.scale == ScaleKind::Tensor => "tensor-max".to_owned(),
         (Some(_), _) => "block-max".to_owned(),
         (None, policy) => policy.map_or("none".to_owned(), |policy| name_of(&policy.name())),
     };
@@ -50,7 +55,7 @@ fn choice_cells(choice: Choice) -> [String; 3] {
     ]
 }
 
-fn site_table(config: &Config, architectures: &[Architecture]) -> String {
+fn site_table(config: &Config, architectures: &[Architecture]) -> Rows {
     let rules = config.rules();
     let mut rows = header(&["site", "role", "format", "rounding", "policy"]);
     for list in config.sites(architectures) {
@@ -59,7 +64,7 @@ fn site_table(config: &Config, architectures: &[Architecture]) -> String {
             rows.push(cells.into_iter().chain(choice_cells(rules.choose(list.layer, *role))).collect());
         }
     }
-    aligned(&rows, &[])
+    rows
 }
 
 /// The cells of an operand that has this format when it is multiplied.
@@ -67,7 +72,7 @@ fn operand_cells(plan: &ProductPlan, operand: OperandKind, format: AnyFormat) ->
     plan.cast(operand).map_or([format.to_string(), "-".into(), "not cast".into()], choice_cells)
 }
 
-fn operand_table(config: &Config, layers: &[ProductLayer]) -> Result<String> {
+fn operand_table(config: &Config, layers: &[ProductLayer]) -> Result<Rows> {
     let rules = config.rules();
     let mut rows = header(&["operand", "format", "rounding", "policy", "hadamard", "accumulator"]);
     for layer in layers {
@@ -84,15 +89,25 @@ fn operand_table(config: &Config, layers: &[ProductLayer]) -> Result<String> {
             }
         }
     }
-    Ok(aligned(&rows, &[]))
+    Ok(rows)
 }
 
-/// Tables with a blank line between them. Operands are listed if any rule speaks of products.
-pub fn describe(config: &Config) -> Result<String> {
+/// Tables of what matches the `pattern`, with a blank line between them. Operands are listed if any rule speaks of products.
+pub fn describe(config: &Config, pattern: &str) -> Result<String> {
     let architectures = config.architectures(config.model.usual_classes())?;
-    let mut tables = vec![layer_table(config, &architectures), site_table(config, &architectures)];
+    let layers = layer_table(config, &architectures);
+    let hint = suggestion(pattern, layers[1..].iter().map(|row| &row[0]));
+    let mut tables = vec![(layers, &[28, 12][..]), (site_table(config, &architectures), &[])];
     if config.rules().has_product_rules() {
-        tables.push(operand_table(config, &config.product_layers(&architectures))?);
+        tables.push((operand_table(config, &config.product_layers(&architectures))?, &[]));
     }
-    Ok(tables.join("\n"))
+    for (rows, _) in &mut tables {
+        rows.extract_if(1.., |row| !LogOptions::matches(pattern, &row[0])).for_each(drop);
+    }
+    tables.retain(|(rows, _)| rows.len() > 1);
+    ensure!(
+        !tables.is_empty(),
+        usage(format!("--layers `{pattern}` matches no layer or site (--layers alone lists them all){hint}"))
+    );
+    Ok(Vec::from_iter(tables.iter().map(|(rows, least_widths)| aligned(rows, least_widths))).join("\n"))
 }

@@ -1,5 +1,6 @@
 //! The command line. Each command is one file, which turns flags into settings and calls the library.
 
+mod baseline;
 mod batch;
 mod bench;
 mod completions;

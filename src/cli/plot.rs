@@ -6,10 +6,13 @@ use anyhow::Result;
 use flextrain::internal::report;
 use flextrain::internal::support::note;
 
+use super::baseline::BaselineFlag;
+
 const EXAMPLES: &str = "\
 Examples:
   flextrain plot runs/quickstart                     a sweep, into runs/quickstart/plots
   flextrain plot runs/a runs/b --out comparison      two runs side by side
+  flextrain plot runs/gpt --baseline bfloat16        differences from another format
   flextrain plot runs/mlp --sites 'fc1.*'            traces and histograms of one layer";
 
 #[derive(clap::Args)]
@@ -31,6 +34,9 @@ pub struct Args {
     /// Leave titles and captions out of the figures, for a paper that has its own
     #[arg(long)]
     bare: bool,
+
+    #[command(flatten)]
+    baseline: BaselineFlag,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -38,7 +44,7 @@ pub fn run(args: Args) -> Result<()> {
         [only] => only.join("plots"),
         _ => PathBuf::from("plots"),
     });
-    let options = report::Options { sites: args.sites, is_bare: args.bare, ..report::Options::default() };
+    let options = report::Options { sites: args.sites, is_bare: args.bare, ..args.baseline.options() };
     let table = report::write_report(&args.dirs, &out, &options)?;
     super::print(table)?;
     note(format_args!("wrote {} and its figures", out.join("report.html").display()));

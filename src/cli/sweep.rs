@@ -6,6 +6,7 @@ use anyhow::Result;
 use flextrain::internal::config::{Settings, sweep};
 use flextrain::internal::{report, train};
 
+use super::baseline::BaselineFlag;
 use super::batch::Batch;
 use super::flags::{self, Training};
 
@@ -31,6 +32,8 @@ pub struct Args {
     #[command(flatten)]
     batch: Batch,
     #[command(flatten)]
+    baseline: BaselineFlag,
+    #[command(flatten)]
     training: Training,
 }
 
@@ -47,12 +50,13 @@ pub fn run(mut args: Args) -> Result<()> {
     let flags = flags::settings(&[&args.training])?;
     let file = with_spare_copies(Settings::load_or_model(&args.config)?, &out);
     let members = sweep::expand(train::settings_for_branch(file, &flags)?, &flags)?;
+    let options = args.baseline.options_for(&members)?;
     let Some(outcome) = args.batch.run(&out, &members, &devices)? else { return Ok(()) };
-    report::write_summary(&out)?;
-    let table = report::write_report(std::slice::from_ref(&out), &out, &report::Options::default())?;
+    report::write_summary(&out, &members)?;
+    let table = report::write_report(std::slice::from_ref(&out), &out, &options)?;
     args.batch.finish(
         outcome,
         table,
-        format!("wrote summary.csv, report.html and the figures in {}", out.display()),
+        format!("wrote summary.csv, table.tex, report.html and the figures in {}", out.display()),
     )
 }

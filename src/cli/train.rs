@@ -36,9 +36,10 @@ pub struct Args {
     #[arg(long, value_name = "JOB", conflicts_with_all = ["resume", "overwrite"])]
     overwrite_once: Option<u64>,
 
-    /// List the layers, and the format, rounding and policy of each site and operand; do not train
-    #[arg(long)]
-    layers: bool,
+    /// List the layers, and the format, rounding and policy of each site and operand; do not train. A pattern such as
+    /// 'block1.*' lists only those that match
+    #[arg(long, value_name = "PATTERN", num_args = 0..=1, default_missing_value = "*")]
+    layers: Option<String>,
 
     #[command(flatten)]
     training: Training,
@@ -74,7 +75,7 @@ pub fn run_model(flags: Settings, args: Args) -> Result<()> {
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
     let mut file = Settings::load_or_model(&config)?;
-    if file.remove("sweep").is_some() && !args.layers {
+    if file.remove("sweep").is_some() && args.layers.is_none() {
         // The table would have no effect, and the run would have a format that nobody named.
         ensure!(
             ["format", "preset"].into_iter().any(|key| args.flags().is_ok_and(|flags| flags.has(key))),
@@ -90,5 +91,8 @@ pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
 }
 
 fn start(run: Run, args: &Args) -> Result<()> {
-    if args.layers { print(layers::describe(run.config())?) } else { Ok(run.train()?) }
+    match &args.layers {
+        Some(pattern) => print(layers::describe(run.config(), pattern)?),
+        None => Ok(run.train()?),
+    }
 }

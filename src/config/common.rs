@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::device::Device;
 use super::presets::{PRESETS, Preset};
 use crate::engine::cpu::Isa;
-use crate::format::{AnyFormat, Rounding};
+use crate::format::{AnyFormat, Definitions, Rounding};
 use crate::metrics::fid;
 use crate::models::Input;
 use crate::nn::{LossScaling, Optimizer, ParameterSpec};
@@ -26,6 +26,8 @@ pub enum EngineKind {
 pub struct Log {
     /// Each site counts its values on one write in so many; 0 for never.
     pub count_every: u64,
+    /// Steps between the rows of tensors.csv. Unset, an epoch.
+    pub statistics_every: Option<u64>,
     /// Patterns of the sites for trace.csv.
     pub trace: Vec<String>,
     /// Patterns of the sites for histograms.csv. Unset, one layer in the middle of the network.
@@ -41,6 +43,7 @@ impl Default for Log {
     fn default() -> Self {
         Self {
             count_every: 32,
+            statistics_every: None,
             trace: Vec::new(),
             histograms: None,
             dump_step: None,
@@ -101,6 +104,9 @@ pub struct Common {
     pub bias_optimizer: Option<Optimizer>,
     pub fid: Option<fid::Settings>,
 
+    /// Only those that the other settings name.
+    #[serde(default, skip_serializing_if = "Definitions::is_empty")]
+    pub formats: Definitions,
     #[serde(default)]
     pub autoflex: Autoflex,
     #[serde(default)]

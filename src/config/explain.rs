@@ -37,6 +37,7 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
         }
         (_, Some(key)) if message.contains("expected struct") || message.ends_with("expected a map") => {
             let example = match key {
+                "formats" => "formats.NAME.values".to_owned(),
                 "roles" => "roles.delta.format".to_owned(),
                 "products" => "products.format".to_owned(),
                 "layers" => "layers.PATTERN.format".to_owned(),
@@ -46,6 +47,11 @@ pub fn explain(error: &toml::de::Error, defaults: &Table) -> anyhow::Error {
             };
             format!("`{key}` takes a table, not a value: set its keys, such as `{example}`")
         }
+        (_, Some("formats")) if message.starts_with("invalid type: sequence") => {
+            "`formats` defines formats, as in `[formats.mine]`; to compare several, list them under `[sweep]`"
+                .into()
+        }
+        (_, Some("formats")) if message.starts_with('`') => message.to_owned(),
         (_, Some("device")) if message.starts_with("invalid type: sequence") => Device::LIST_REFUSAL.into(),
         (_, Some(key)) if message.starts_with("invalid type: sequence") => {
             format!(

@@ -14,7 +14,8 @@ use crate::quant::{Idle, LogOptions, Outcome, Role};
 use crate::support::{name_of, suggestion};
 
 /// The keys that say how numbers are stored and multiplied. An [`Outcome`] holds all that they come to.
-const RULES: [&str; 12] = [
+const RULES: [&str; 13] = [
+    "formats",
     "preset",
     "format",
     "rounding",
@@ -31,7 +32,8 @@ const RULES: [&str; 12] = [
 /// What a command without a network takes beside those.
 const MACHINE_AND_SEED: [&str; 5] = ["engine", "device", "isa", "threads", "seed"];
 /// The keys that only a run with a folder uses.
-const OF_A_RUN: [&str; 8] = [
+const OF_A_RUN: [&str; 9] = [
+    "log.statistics_every",
     "name",
     "epochs",
     "max_steps",
@@ -113,10 +115,10 @@ impl IdleKeys {
         add_if(!is_on(optimizer.weight_decay), &["decay_vectors"], "there is no `weight_decay`");
         let has_vectors = parameters.iter().any(|parameter| parameter.rank <= 1);
         add_if(!has_vectors, &["decay_vectors"], "it is for biases and norms, and there are none");
-        add_if(optimizer.drops.is_empty(), &["drop_factor"], "there are no `drops`");
+        add_if(!optimizer.has_drops(), &["drop_factor"], "there are no `drops`");
         let has_cosine = optimizer.cosine_end > Some(0);
         add_if(!has_cosine, &["final_share"], "there is no `cosine_end`");
-        let has_schedule = has_cosine || optimizer.warmup_steps > Some(0) || !optimizer.drops.is_empty();
+        let has_schedule = has_cosine || optimizer.warmup_steps > Some(0) || optimizer.has_drops();
         add_if(!has_schedule, &["rescale_momentum"], "the rate never changes");
     }
 }
@@ -288,8 +290,8 @@ impl Config {
         Ok(())
     }
 
-    pub(super) fn essence(&self) -> Result<Essence> {
-        let (idle, outcome) = self.idle_keys(Purpose::Training)?;
+    pub(super) fn essence(&self, purpose: Purpose) -> Result<Essence> {
+        let (idle, outcome) = self.idle_keys(purpose)?;
         let mut config = self.clone();
         // A schedule may reach beyond the run's end, since a run can be extended. An epoch has at least one step,
         // unless the steps are a generator's.
@@ -299,8 +301,10 @@ impl Config {
         for optimizer in
             std::iter::once(&mut config.common.optimizer).chain(&mut config.common.bias_optimizer)
         {
-            optimizer.drops.retain(|&drop| drop < most_epochs && optimizer.drop_factor != Some(1.0));
-            optimizer.drop_factor.take_if(|_| optimizer.drops.is_empty());
+            let changes_rate = optimizer.drop_factor != Some(1.0);
+            optimizer.drops.retain(|drop| drop.0 < most_epochs as f64 && changes_rate);
+            optimizer.drop_steps.retain(|&drop| drop < last_step && changes_rate);
+            optimizer.drop_factor = optimizer.drop_factor.filter(|_| optimizer.has_drops());
             if optimizer.warmup_steps >= Some(last_step) {
                 (optimizer.cosine_end, optimizer.final_share) = (None, None);
             }

@@ -13,11 +13,13 @@ mod kept;
 mod memory;
 mod naming;
 mod networks;
+mod own_formats;
 mod paths;
 mod presets;
 mod purpose;
 mod refusals;
 mod resolve;
+mod schedule;
 mod settings;
 mod stored;
 pub mod sweep;
@@ -38,6 +40,7 @@ pub use common::{Common, EngineKind};
 pub use device::Device;
 pub use kept::kept_file_names;
 pub use naming::numerics_name;
+pub use own_formats::definitions_in;
 pub use presets::{PRESETS, Preset};
 pub use purpose::Purpose;
 pub use settings::{Settings, parse_assignment};
@@ -83,7 +86,7 @@ impl fmt::Debug for Config {
 
 impl Config {
     /// The model's own values follow `seed`, and its own tables come before `[optimizer]`.
-    fn to_table(&self) -> Result<Table> {
+    pub fn to_table(&self) -> Result<Table> {
         let (own_tables, own_values): (Table, Table) =
             self.model.settings()?.into_iter().partition(|(_, value)| value.is_table());
         let mut table = Table::from_iter([("model".into(), self.kind.name.into())]);

@@ -150,10 +150,9 @@ impl Config {
             let layers =
                 Vec::from_iter(roles.filter(|&(_, role)| role == Role::Weight).map(|(layer, _)| layer));
             let middle = layers.get(layers.len().saturating_sub(1) / 2);
-            middle
-                .into_iter()
-                .flat_map(|layer| ["weight", "output", "delta"].map(|tensor| format!("{layer}.{tensor}")))
-                .collect()
+            let operands = ["forward", "input_gradient.delta", "weight_gradient.delta"];
+            let tensors = ["weight", "output", "delta"].into_iter().chain(operands);
+            tensors.filter_map(|tensor| Some(format!("{}.{tensor}", middle?))).collect()
         });
         LogOptions {
             count_every: self.log.count_every,

@@ -77,7 +77,9 @@ impl Preset {
         let departs = |key: &str| {
             value_at(user, key).is_some_and(|value| !means_the_same(Some(value), value_at(&own, key)))
         };
-        let names_block_format = as_format(user.get("format")).and_then(AnyFormat::block).is_some();
+        let format = user.get("format");
+        let names_block_format = as_format(format).and_then(AnyFormat::block).is_some()
+            || format.and_then(Value::as_str).is_some_and(|name| name.contains(':'));
         let mut kept = own.clone();
         retain_leaves(&mut kept, &|path, _| match path {
             ["roles", _, "format"] => !departs("format"),
@@ -144,7 +146,7 @@ impl Settings {
     pub fn yield_numerics_to(&mut self, over: &Self, run: &Config) {
         let names = |keys: &[&str]| keys.iter().any(|key| over.has(key) || over.has(&format!("sweep.{key}")));
         let names_preset = names(&[KEY, "presets"]);
-        if names_preset || names(&["format", "formats"]) {
+        if names_preset || names(&["format"]) || over.has("sweep.formats") {
             self.set_numerics_aside();
             // The preset `none` names no format, and means float32 here.
             self.set("format", "float32");
@@ -160,7 +162,7 @@ impl Settings {
     }
 
     /// Drops all that these settings say about numbers, and their name for it.
-    fn set_numerics_aside(&mut self) {
+    pub(super) fn set_numerics_aside(&mut self) {
         const NUMERICS: [&str; 11] = [
             KEY,
             "format",

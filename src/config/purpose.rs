@@ -29,7 +29,7 @@ impl Purpose {
 }
 
 impl Config {
-    pub(super) fn workload<'a>(&self, purpose: Purpose, architectures: &'a [Architecture]) -> Workload<'a> {
+    pub fn workload<'a>(&self, purpose: Purpose, architectures: &'a [Architecture]) -> Workload<'a> {
         let rules = self.rules();
         let one_product = |name, product| {
             let stored = [rules.choose(name, Role::Activation); 3];

@@ -38,8 +38,9 @@ impl Parts {
         let pretrained = kind.pretrained.as_ref().filter(|pretrained| settings.has(pretrained.key));
         let recipe =
             pretrained.and_then(|pretrained| pretrained.recipe).map_or(kind.recipe, |(_, text)| text);
-        let mut common =
-            Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings.over_preset()?).table;
+        let mut all = Settings::parse(BASE)?.under(Settings::parse(recipe)?).under(settings.over_preset()?);
+        all.scale_schedule()?;
+        let mut common = all.table;
         common.remove("model");
         let own =
             kind.own_keys.iter().filter_map(|&key| Some((key.to_owned(), common.remove(key)?))).collect();
@@ -114,10 +115,8 @@ impl Settings {
         normalize(&mut self.table);
         let kind = self.model_kind()?;
         self.check_owners(kind)?;
-        let common: Common = Parts::new(kind, self)?
-            .common
-            .try_into()
-            .map_err(|error| explained(kind, anyhow::Error::new(error)))?;
+        let common =
+            Common::from_table(Parts::new(kind, self)?.common).map_err(|error| explained(kind, error))?;
         let name = common.name.as_deref().unwrap_or(kind.name);
         let numerics = common.numerics_name();
         let [folder, former] = [&numerics, &common.former_numerics_name()].map(|numerics| {
@@ -151,7 +150,7 @@ impl Settings {
         let file = kind.file.as_ref().and_then(|file| self.file_to_read(file.key, &copies));
         let parts = Parts::new(kind, self.clone())?;
         let define = || -> Result<Config> {
-            let mut common: Common = parts.common.try_into()?;
+            let mut common = Common::from_table(parts.common)?;
             common.validate()?;
             let definition = Definition {
                 settings: parts.own,

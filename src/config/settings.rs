@@ -11,6 +11,7 @@ use toml::{Table, Value};
 
 use super::Device;
 use super::builtin::built_in;
+use super::schedule::WrittenFor;
 use super::tables::{KeyPath, MAX_DEPTH, dotted, is_deeper, key_path, leaves, merge, value_at, value_under};
 use crate::models::KINDS;
 use crate::support::error::usage;
@@ -33,20 +34,23 @@ const TEXT_KEYS: [&str; 12] = [
     "from",
 ];
 /// Keys whose values are lists, for which one value will do.
-pub(super) const LIST_KEYS: [&str; 10] = [
+pub(super) const LIST_KEYS: [&str; 12] = [
+    "values",
     "mean",
     "divisor",
     "outputs",
     "weight_deviations",
     "biases",
     "drops",
+    "drop_steps",
     "trace",
     "histograms",
     "roles",
     "keep_checkpoints",
 ];
 /// Keys whose values are names in lower case, joined by hyphens.
-const NAME_KEYS: [&str; 13] = [
+const NAME_KEYS: [&str; 14] = [
+    "special",
     "model",
     "preset",
     "scale_rule",
@@ -96,6 +100,7 @@ pub struct Settings {
     pub(super) stored_runs: Arc<Vec<StoredRun>>,
     /// The table as it was before each upper one was added.
     pub(super) beneath: Vec<Table>,
+    pub(super) written_for: WrittenFor,
 }
 
 impl From<Table> for Settings {
@@ -150,7 +155,7 @@ pub(super) fn normalize(table: &mut Table) {
             Value::String(name) if NAME_KEYS.contains(&key.as_str()) => {
                 *name = name.trim().to_lowercase().replace('_', "-")
             }
-            Value::String(_) | Value::Integer(_) if LIST_KEYS.contains(&key.as_str()) => {
+            Value::String(_) | Value::Integer(_) | Value::Float(_) if LIST_KEYS.contains(&key.as_str()) => {
                 *value = Value::Array(vec![value.clone()])
             }
             _ => {}
@@ -254,6 +259,7 @@ impl Settings {
             merge(&mut table, lower.clone());
             self.beneath.push(table);
         }
+        self.follow_schedule(&over);
         if over.has("epochs") || over.has("max_steps") {
             self.remove("epochs");
             self.remove("max_steps");

@@ -109,7 +109,17 @@ fn variants(sweep: &mut Table) -> Result<Vec<(Option<String>, Settings)>> {
 }
 
 /// Every combination. A flag or a variant beats a listed value, which beats the rest of the file.
-pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
+pub fn expand(file: Settings, flags: &Settings) -> Result<Vec<Member>> {
+    expand_for(Purpose::Training, file, flags)
+}
+
+/// Whether `flags` have a list where one value belongs.
+pub fn has_lists(flags: &Settings) -> bool {
+    !take_lists(&mut flags.clone()).is_empty()
+}
+
+/// As [`expand`], for members that may be something other than training runs.
+pub fn expand_for(purpose: Purpose, mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
     if flags.has("sweep") {
         return Err(usage(
             "--set cannot change the [sweep] table: edit the config (`flextrain configs NAME` prints a built-in one)",
@@ -134,7 +144,7 @@ pub fn expand(mut file: Settings, flags: &Settings) -> Result<Vec<Member>> {
             "this sweep has {runs} runs, and the limit is {MAX_RUNS}; list fewer values"
         )));
     }
-    let grid = Grid { file, flags, axes, variants };
+    let grid = Grid { purpose, file, flags, axes, variants };
     let mut verdicts = Verdicts::new();
     let mut folders = HashSet::new();
     let mut members = Vec::new();
@@ -159,6 +169,7 @@ type Verdicts = BTreeMap<(Option<String>, KeyPath), Option<String>>;
 
 /// All combinations, numbered so that the variants change fastest and the first axis slowest.
 struct Grid {
+    purpose: Purpose,
     file: Settings,
     flags: Settings,
     axes: Vec<Dimension>,
@@ -207,16 +218,14 @@ impl Grid {
         // The file and its [sweep] count as one layer: its settings must act in the runs that it lists.
         settings.beneath = self.file.beneath.clone();
         let settings = settings.under(flags);
-        let config = settings.clone().define(Purpose::Training).with_context(|| {
+        let config = settings.clone().define(self.purpose).with_context(|| {
             name.as_ref().map_or("in the sweep".into(), |name| format!("in the variant `{name}`"))
         })?;
 
         let key = |path: &KeyPath| (name.clone().filter(|_| own.contains(path)), path.clone());
         let mut doubtful = settings.given_paths();
         doubtful.retain(|path| verdicts.get(&key(path)).is_none_or(Option::is_some));
-        for (path, refusal) in
-            doubtful.iter().zip(settings.refusals(&config, Purpose::Training, &doubtful)?)
-        {
+        for (path, refusal) in doubtful.iter().zip(settings.refusals(&config, self.purpose, &doubtful)?) {
             let place = key(path).0.map_or("in every run".into(), |name| format!("in the variant `{name}`"));
             verdicts.insert(key(path), refusal.map(|refusal| format!("{place}, {refusal}")));
         }
@@ -251,7 +260,7 @@ impl Grid {
         let varies = |first: &dyn Fn(usize) -> usize| -> Result<bool> {
             for place in (0..members.len()).filter(|&place| first(place) != place) {
                 if let (Some(one), Some(other)) = (&members[first(place)], &members[place])
-                    && one.config.essence()? != other.config.essence()?
+                    && one.config.essence(self.purpose)? != other.config.essence(self.purpose)?
                 {
                     return Ok(true);
                 }

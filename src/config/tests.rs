@@ -84,7 +84,11 @@ fn a_flag_beats_the_file_which_beats_the_recipe() {
         (2, 8, Some(165), Scaling::CurrentMax)
     );
     assert_eq!(
-        (&config.optimizer.drops[..], config.optimizer.momentum, config.name.as_deref()),
+        (
+            &Vec::from_iter(config.optimizer.drops.iter().map(|drop| drop.0 as u64))[..],
+            config.optimizer.momentum,
+            config.name.as_deref()
+        ),
         (&[1, 2][..], Some(0.5), Some("7"))
     );
     assert_eq!(config.rules().choose("stage1.block3.conv1", Role::Weight).format.to_string(), "float16");

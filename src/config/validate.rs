@@ -21,11 +21,9 @@ fn check_optimizer(table: &str, optimizer: &Optimizer) -> Result<()> {
     within(&key("rho"), rho.unwrap_or(0.0), 0.0, 1.0)?;
     not_negative(&key("weight_decay"), weight_decay.unwrap_or(0.0))?;
     positive(&key("epsilon"), epsilon.unwrap_or(1.0))?;
+    optimizer.drops.iter().try_for_each(|drop| not_negative(&key("drops"), drop.0))?;
     not_negative(&key("drop_factor"), drop_factor.unwrap_or(1.0))?;
-    ensure!(
-        optimizer.drops.is_empty() || drop_factor.is_some(),
-        "`{table}.drops` needs a `{table}.drop_factor`"
-    );
+    ensure!(!optimizer.has_drops() || drop_factor.is_some(), "`{table}.drops` needs a `{table}.drop_factor`");
     not_negative(&key("clip_norm"), optimizer.clip_norm.unwrap_or(0.0))?;
     within(&key("final_share"), optimizer.final_share.unwrap_or(0.0), 0.0, 1.0)?;
     let warmup_steps = optimizer.warmup_steps.unwrap_or(0);
@@ -55,6 +53,7 @@ impl Common {
         count("epochs", self.epochs)?;
         count("max_steps", self.max_steps)?;
         count("eval_every", self.eval_every)?;
+        count("log.statistics_every", self.log.statistics_every)?;
         count("log.dump_step", self.log.dump_step)?;
         count("keep_checkpoints", self.keep_checkpoints.iter().copied().min())?;
         count("batch_size", self.batch_size as u64)?;

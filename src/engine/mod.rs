@@ -53,6 +53,7 @@ pub use op::{Measure, Op, Pooling};
 pub use output::{Output, Pending, Reading};
 pub use recording::{Phases, Recorder, Recording};
 pub use sums::{ChannelSums, ExactSums, FloatSums, Reduction, Sums, scale_sum};
+#[cfg(feature = "cuda")]
 use tensor::Handle;
 pub use tensor::{HostTensor, QTensor};
 pub use window::Window;

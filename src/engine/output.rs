@@ -40,6 +40,11 @@ impl Pending {
         Self(Awaited::OnDevice(handle))
     }
 
+    /// The device's own record of it, if it lies on one.
+    pub fn handle(&self) -> Option<&Handle> {
+        if let Awaited::OnDevice(handle) = &self.0 { Some(handle) } else { None }
+    }
+
     /// For a result that lies on the host.
     pub(super) fn into_reading(self) -> Result<Reading> {
         match self.0 {

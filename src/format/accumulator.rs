@@ -82,7 +82,7 @@ impl TensorCore {
             Self::H100 if is_fp8 => (32, 13, 13),
             _ => return None,
         };
-        let least_exponents = floats.map(|float| 1 - float.bias());
+        let least_exponents = floats.map(Float::least_exponent);
         Some(Instruction { terms, alignment_bits, result_bits, least_exponents })
     }
 
@@ -136,7 +136,7 @@ fn parse_adder(name: &str) -> Result<Adder, String> {
     if let Some(&(_, core)) = TENSOR_CORES.iter().find(|(known, _)| *known == name) {
         return Ok(Adder::TensorCore(core));
     }
-    if let Some(width) = name.strip_prefix("int") {
+    if let Some(width) = name.strip_prefix("int").filter(|width| !width.starts_with(char::is_alphabetic)) {
         let bits = width.strip_suffix("_wrap").unwrap_or(width).parse().ok();
         let bits =
             bits.filter(|bits| (8..=64).contains(bits)).ok_or("intK and intK-wrap need K from 8 to 64")?;
@@ -146,7 +146,10 @@ fn parse_adder(name: &str) -> Result<Adder, String> {
         return Err(refusal);
     }
     match name.parse() {
-        Ok(Format::Float(float)) => Ok(Adder::Float(float)),
+        Ok(Format::Float(float)) if float.mantissa_bits > 0 => Ok(Adder::Float(float)),
+        Ok(Format::Float(_) | Format::Table(_)) => {
+            Err("a float that sums needs a mantissa, which a table lacks too".into())
+        }
         _ => {
             let known =
                 TENSOR_CORES.iter().map(|(name, _)| *name).chain(["auto", "float32", "float16", "bfloat16"]);

@@ -1,6 +1,7 @@
-//! The set of codes that a format holds, and how a number lands on it. Both engines work from this.
+//! The set of codes that a format holds, and how a number lands on it. All engines work from this.
 
 use super::Rounding;
+use super::levels::Levels;
 
 /// 2^exponent, exactly, for exponents of normal doubles.
 pub const fn power_of_two(exponent: i32) -> f64 {
@@ -11,13 +12,44 @@ pub const fn power_of_two(exponent: i32) -> f64 {
 pub struct Grid {
     /// For a float, its mantissa bits and its smallest normal exponent. `None` is the integers.
     pub binades: Option<(i32, i32)>,
+    /// If present, rounding goes by these alone.
+    pub levels: Option<&'static Levels>,
+    /// The ends of the codes and zero.
     pub lowest: f64,
     pub highest: f64,
     /// What a magnitude out of range becomes: infinity or NaN. `None` saturates.
     pub overflow: Option<f64>,
+    /// What is added to every code: 0 if there is no negative zero, and else −0, which changes nothing.
+    pub zero: f32,
 }
 
 impl Grid {
+    pub fn integers(lowest: f64, highest: f64) -> Self {
+        Self { binades: None, levels: None, lowest, highest, overflow: None, zero: -0.0 }
+    }
+
+    /// L, which scales are chosen by: the largest magnitude, but for the extra code of two's complement.
+    pub fn largest(&self) -> f64 {
+        if self.levels.is_some() { self.full_scale() } else { self.highest }
+    }
+
+    /// The largest magnitude. For flex it is 2^(N−1).
+    pub fn full_scale(&self) -> f64 {
+        self.highest.max(-self.lowest)
+    }
+
+    /// The least magnitude that is not zero.
+    pub fn smallest(&self) -> f64 {
+        self.levels.map_or(self.spacing(0.0), |levels| levels.smallest().into())
+    }
+
+    /// Whether products of its codes stay well within float32's range, as those of six exponent bits do. Only then can
+    /// it have a scale.
+    pub fn is_narrow(&self) -> bool {
+        let least = self.binades.map_or(self.smallest(), |(_, exponent)| power_of_two(exponent));
+        self.largest() < power_of_two(33) && least >= power_of_two(-31)
+    }
+
     /// The distance between neighbouring codes at `x`.
     pub fn spacing(&self, x: f64) -> f64 {
         self.binades.map_or(1.0, |(mantissa_bits, min_exponent)| {
@@ -28,6 +60,9 @@ impl Grid {
 
     /// `x` rounded as if the range had no end. `noise` in (0, 1) serves stochastic rounding.
     pub fn round_unbounded(&self, x: f64, rounding: Rounding, noise: f32) -> f64 {
+        if let Some(levels) = self.levels {
+            return levels.round_unbounded(x as f32, rounding, noise).into();
+        }
         let spacing = self.spacing(x);
         let steps = x.abs() / spacing;
         let whole = match rounding {
@@ -45,6 +80,9 @@ impl Grid {
     /// The least and the greatest float32 that is in range. As in IEEE 754, those are the numbers whose nearest code,
     /// if the range had no end, would lie within it. That holds whichever rounding stores them.
     pub fn range(&self) -> [f32; 2] {
+        if let Some(levels) = self.levels {
+            return levels.range;
+        }
         [self.lowest, self.highest].map(|end| {
             let halfway = (end + (self.spacing(end) / 2.0).copysign(end)) as f32;
             let is_beyond = self.overflows(self.round_unbounded(halfway.into(), Rounding::Nearest, 0.5));
@@ -59,7 +97,7 @@ impl Grid {
         let stays_finite = rounding == Rounding::TowardZero && rounded.is_finite();
         match self.overflow {
             Some(beyond) if self.overflows(rounded) && !stays_finite => beyond.copysign(rounded),
-            _ => rounded.clamp(self.lowest, self.highest),
+            _ => rounded.clamp(self.lowest, self.highest) + f64::from(self.zero),
         }
     }
 

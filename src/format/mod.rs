@@ -1,7 +1,7 @@
 //! Number formats as data, and the scalar rounding that specifies them.
 //!
 //! A stored value is a *code* times a per-tensor scale 2^shift. A flex code is an integer mantissa;
-//! a float's code is the float itself, and its scale is 1 unless a policy manages it.
+//! a float's or a table's code is the number itself, and its scale is 1 unless a policy manages it.
 //!
 //! A product's operands may also be cast to a [`BlockFormat`], and summed in an [`Accumulator`].
 
@@ -9,10 +9,15 @@ mod accumulator;
 mod bits;
 pub mod block;
 mod block_names;
+mod definitions;
+mod float;
 mod grid;
+mod levels;
 mod names;
+mod reserved;
 mod rounding;
 mod spelling;
+mod table;
 #[cfg(test)]
 pub mod tests;
 
@@ -21,10 +26,15 @@ use std::ops::RangeInclusive;
 pub use accumulator::{Accumulator, Adder, Instruction, Summation};
 pub use block::{BlockFormat, BlockScaler, Element, ScaleKind, ScaleRule};
 pub use block_names::{AnyFormat, NAMED_BLOCKS};
+pub use definitions::Definitions;
+pub use float::{Float, Specials};
 pub use grid::{Grid, power_of_two};
+pub use levels::Step;
 pub use names::{NAMED, current_name, former_spelling, stored_format};
 pub use rounding::{NOISE_MULTIPLIERS, Rounding, noise, noise_key_from};
+pub use spelling::normalized;
 pub(crate) use spelling::serde_as_text;
+pub use table::Table;
 
 /// flexN+M: N-bit two's complement mantissas that share an M-bit exponent e.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,67 +47,11 @@ pub struct Flex {
     pub offset: i32,
 }
 
-/// A binary float with a sign, a biased exponent and subnormals.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Float {
-    pub exponent_bits: u8,
-    /// Without the leading bit.
-    pub mantissa_bits: u8,
-    pub specials: Specials,
-    /// Values out of range, infinities included, become the largest finite one.
-    pub saturate: bool,
-}
-
-/// What the codes with a float's top exponent stand for.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Specials {
-    /// Infinity and NaN.
-    Ieee,
-    /// Numbers, but for the last code, which is NaN.
-    NanOnly,
-    /// Numbers.
-    None,
-}
-
-impl Float {
-    pub const FLOAT32: Self = Self::new(8, 23, Specials::Ieee);
-    pub const E4M3FN: Self = Self::new(4, 3, Specials::NanOnly);
-    pub const E5M2: Self = Self::new(5, 2, Specials::Ieee);
-    pub const E3M2FN: Self = Self::new(3, 2, Specials::None);
-    pub const E2M3FN: Self = Self::new(2, 3, Specials::None);
-    pub const E2M1FN: Self = Self::new(2, 1, Specials::None);
-
-    const fn new(exponent_bits: u8, mantissa_bits: u8, specials: Specials) -> Self {
-        Self { exponent_bits, mantissa_bits, specials, saturate: false }
-    }
-
-    pub fn bias(self) -> i32 {
-        (1 << (self.exponent_bits - 1)) - 1
-    }
-
-    /// The same codes, whatever the setting of `saturate`.
-    pub fn plain(self) -> Self {
-        Self { saturate: false, ..self }
-    }
-
-    #[inline]
-    pub fn grid(self) -> Grid {
-        let bias = self.bias();
-        let step = power_of_two(-i32::from(self.mantissa_bits));
-        let (highest, beyond) = match self.specials {
-            Specials::Ieee => ((2.0 - step) * power_of_two(bias), Some(f64::INFINITY)),
-            Specials::NanOnly => ((2.0 - 2.0 * step) * power_of_two(bias + 1), Some(f64::NAN)),
-            Specials::None => ((2.0 - step) * power_of_two(bias + 1), None),
-        };
-        let binades = Some((self.mantissa_bits.into(), 1 - bias));
-        Grid { binades, lowest: -highest, highest, overflow: beyond.filter(|_| !self.saturate) }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     Flex(Flex),
     Float(Float),
+    Table(&'static Table),
 }
 
 /// The smallest machine type that holds every code of a format.
@@ -150,6 +104,10 @@ impl Format {
         match self {
             Self::Flex(flex) => (flex.mantissa_bits, flex.mantissa_bits - 1),
             Self::Float(float) => (1 + float.exponent_bits + float.mantissa_bits, float.mantissa_bits + 1),
+            Self::Table(table) => {
+                let Grid { lowest, highest, .. } = table.grid();
+                (table.bits(), table.bits() - u8::from(lowest < 0.0 && 0.0 < highest))
+            }
         }
     }
 
@@ -158,9 +116,10 @@ impl Format {
         match self {
             Self::Flex(flex) => {
                 let half = power_of_two(i32::from(flex.mantissa_bits) - 1);
-                Grid { binades: None, lowest: -half, highest: half - 1.0, overflow: None }
+                Grid::integers(-half, half - 1.0)
             }
             Self::Float(float) => float.grid(),
+            Self::Table(table) => table.grid(),
         }
     }
 
@@ -174,15 +133,15 @@ impl Format {
     }
 
     fn fits_float16_range(self) -> bool {
-        self.grid().highest <= Self::FLOAT16.grid().highest
+        let [own, of_float16] = [self, Self::FLOAT16].map(Self::grid);
+        own.highest <= of_float16.highest && own.spacing(0.0) >= of_float16.spacing(0.0)
     }
 
-    /// The shifts that a policy may choose from. Floats of over six exponent bits take no scale:
-    /// products of their codes would leave float32's range.
+    /// The shifts that a policy may choose from. Only a [narrow](Grid::is_narrow) float or table takes a scale.
     pub fn shifts(self) -> Option<RangeInclusive<i32>> {
         match self {
             Self::Flex(flex) => Some(flex.offset - ((1 << flex.exponent_bits) - 1)..=flex.offset),
-            Self::Float(float) => (float.exponent_bits <= 6).then_some(-63..=63),
+            _ => self.grid().is_narrow().then_some(-63..=63),
         }
     }
 
@@ -190,7 +149,7 @@ impl Format {
     pub fn exponent(self, shift: i32) -> i32 {
         match self {
             Self::Flex(flex) => flex.offset - shift,
-            Self::Float(_) => -shift,
+            _ => -shift,
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the names of formats, block formats and accumulators have in common.
 
 /// A name as the tables of names have it, whatever its case, spaces and hyphens.
-pub(super) fn normalized(typed: &str) -> String {
+pub fn normalized(typed: &str) -> String {
     typed.to_lowercase().replace(char::is_whitespace, "").replace('-', "_")
 }
 

@@ -1,3 +1,4 @@
+pub mod own;
 pub mod properties;
 
 use half::{bf16, f16};
@@ -115,6 +116,7 @@ fn names_are_forgiving_and_round_trip() {
         assert_eq!(typed.parse::<Format>().unwrap().to_string(), name);
     }
     assert!("flaot16".parse::<Format>().unwrap_err().contains("did you mean `float16`"));
+    assert!(!"nf8x".parse::<Format>().unwrap_err().contains("did you mean"));
     assert!("flex25+5".parse::<Format>().unwrap_err().contains("4 to 24"));
     assert!("e9m3".parse::<Format>().unwrap_err().contains("2 to 8"));
 }
@@ -177,7 +179,11 @@ fn block_formats_and_accumulators_have_one_spelling_each() {
         ("int8:1x32:e8m0", "mxint8"),
         ("e2m1fn:16x16:e4m3", "nvfp4:16x16"),
         ("e4m3fn:128×128:float32", "float8_e4m3fn:128x128:float32"),
-        ("int4:64:e8m0", "int4:64:e8m0"),
+        ("int4:64:ue8m0", "int4:64:e8m0"),
+        ("INT4", "int4"),
+        ("NF4:64:float32", "nf4:64:float32"),
+        ("e2m1fn:16:UE5M3", "float4_e2m1fn:16:ue5m3"),
+        ("int4:16:half", "int4:16:float16"),
     ] {
         let format: AnyFormat = typed.parse().unwrap();
         assert_eq!((format.to_string().as_str(), name.parse()), (name, Ok(format)));
@@ -186,7 +192,7 @@ fn block_formats_and_accumulators_have_one_spelling_each() {
         assert_eq!(name.to_uppercase().parse::<Accumulator>().unwrap().to_string(), name);
     }
     for wrong in
-        ["mxfp4:0", "mxfp4:2x", "int1:32:e8m0", "bfloat16:32:e8m0", "int8:32", "int8:32:half", "mxfp6"]
+        ["mxfp4:0", "mxfp4:2x", "int1:32:e8m0", "bfloat16:32:e8m0", "int8:32", "int8:32:bfloat16", "mxfp6"]
     {
         assert!(wrong.parse::<AnyFormat>().unwrap_err().contains(wrong));
     }
@@ -198,7 +204,8 @@ fn block_formats_and_accumulators_have_one_spelling_each() {
 #[test]
 fn a_blocks_e4m3_scale_is_rounded_as_the_grid_rounds() {
     let grid = Element::Float(Float::E4M3FN).grid();
+    let codes = "nvfp4".parse::<BlockFormat>().unwrap().scale_codes();
     for x in probes(&magnitudes(&grid)).into_iter().filter(|&x| x >= 0.0) {
-        assert_eq!(f64::from(block::nearest_e4m3(x)), grid.round(x.into(), Rounding::Nearest, 0.5), "{x:e}");
+        assert_eq!(f64::from(codes.nearest(x)), grid.round(x.into(), Rounding::Nearest, 0.5), "{x:e}");
     }
 }

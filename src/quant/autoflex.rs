@@ -39,10 +39,10 @@ impl Autoflex {
     /// Algorithm 2: adds this write's Φ to the history, and returns χ.
     pub fn predict(&self, history: &mut Vec<f64>, request: &StoreRequest, report: &StoreReport) -> f64 {
         let grid = request.format.grid();
-        let full_scale = -grid.lowest;
+        let full_scale = grid.full_scale();
         // A float that does not saturate reports an infinite Γ when it overflows.
         let mut max_mantissa = report.max_mantissa.min(full_scale);
-        if max_mantissa >= grid.highest {
+        if max_mantissa >= grid.largest() {
             // The true maximum is unknown, so the paper guesses twice the range and forgets the earlier ones.
             history.clear();
             max_mantissa *= 2.0;
@@ -60,7 +60,7 @@ pub fn initial_shift(format: Format, measured: &StoreReport, clamp: impl Fn(i32)
     let grid = format.grid();
     let Format::Flex(flex) = format else {
         // A scaled float starts where the search aims: with its maximum just under half of the range.
-        return clamp(ceil_log2(2.0 * measured.largest() / grid.highest));
+        return clamp(ceil_log2(2.0 * measured.largest() / grid.largest()));
     };
     let mantissa_bits = i32::from(flex.mantissa_bits);
     // The search aims at a Γ of 2^(N−2), which is half of the range.
@@ -74,7 +74,7 @@ pub fn initial_shift(format: Format, measured: &StoreReport, clamp: impl Fn(i32)
         let trial = StoreRequest::nearest(format, shift);
         let max_mantissa = StoreReport::from_extremes(&trial, measured.extremes, None).max_mantissa;
         let next_shift;
-        if max_mantissa >= grid.highest {
+        if max_mantissa >= grid.largest() {
             next_shift = clamp(shift + overflow_step);
         } else if max_mantissa < power_of_two(target_bits) {
             let unused_bits = target_bits - ceil_log2(max_mantissa.max(1.0));

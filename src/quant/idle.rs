@@ -8,7 +8,7 @@ use super::policy::Scaling;
 use super::product_plan::ProductLayer;
 use super::product_rules::{Cast, ProductRule};
 use super::rules::{Choice, LayerRule, QuantRules, Role, Rule};
-use crate::format::{Accumulator, AnyFormat, Format, Rounding, ScaleKind, ScaleRule, Specials};
+use crate::format::{Accumulator, AnyFormat, Format, Rounding, ScaleRule, Specials};
 use crate::support::{name_of, suggestion};
 
 const REPLACED: &str = "other rules replace it wherever it applies";
@@ -67,7 +67,7 @@ impl Choice {
 
     /// The value of `scale_rule`, if the format leaves a choice.
     fn scale_rule(&self) -> Option<ScaleRule> {
-        self.block.filter(|block| block.scale == ScaleKind::E8m0).map(|block| block.scale_rule)
+        self.block?.rule_in_use()
     }
 
     /// With the defaults of the settings that its format cannot use.
@@ -128,7 +128,7 @@ impl Audit<'_> {
     fn check_offset(&mut self, offset: Option<i32>) {
         let in_use = |choice: &Choice| match choice.format {
             Format::Flex(flex) => Some(flex.offset),
-            Format::Float(_) => None,
+            _ => None,
         };
         self.check("exponent_offset", offset, in_use, "has none of flex's exponent window, which it moves");
     }
@@ -153,13 +153,13 @@ impl Audit<'_> {
             |choice| {
                 choice.format.shifts().map(|_| choice.policy.map_or(Scaling::None, |policy| policy.name()))
             },
-            "takes no scale from a policy; only flex formats and floats of up to six exponent bits do",
+            "takes no scale from a policy; only flex formats do, and floats and tables with the range of up to six exponent bits",
         );
         self.check(
             "saturate",
             saturate,
             Choice::saturation,
-            "leaves no choice: float32 never saturates, and flex, blocks and floats without NaN always do",
+            "leaves no choice: float32 never saturates, and flex, tables, blocks and floats without NaN always do",
         );
     }
 
@@ -292,7 +292,7 @@ impl QuantRules {
             "scale_rule",
             rule.scale_rule,
             Choice::scale_rule,
-            "lacks what it chooses, the power of two of an MX block",
+            "lacks what it chooses: floor and rceil are for E8M0 scales, and four-over-six for two levels, as in nvfp4",
         );
         if rule.hadamard == Some(true) && !operands.iter().any(|operand| operand.hadamard) {
             audit.report("hadamard", "no product here takes it");

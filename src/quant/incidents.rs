@@ -29,7 +29,7 @@ pub struct Incident {
 impl Incident {
     /// What went wrong in this write, if anything did.
     pub fn of(site: &Site, request: &StoreRequest, report: &StoreReport) -> Option<Self> {
-        let limit = request.format.grid().highest * request.scale();
+        let limit = request.format.grid().largest() * request.scale();
         let value = if report.extremes[0].is_nan() { f64::NAN } else { report.largest() };
         let is_non_finite = !value.is_finite() || !report.max_mantissa.is_finite();
         (is_non_finite || value > SERIOUS_OVERFLOW * limit).then(|| Self {

@@ -129,7 +129,7 @@ impl Policy {
         match self {
             Self::Autoflex(autoflex) => {
                 let prediction = autoflex.predict(&mut state.history, request, report);
-                let full_scale = -request.format.grid().lowest;
+                let full_scale = request.format.grid().full_scale();
                 NextScale { shift: ceil_log2(prediction / full_scale), prediction: Some(prediction) }
             }
             Self::Delayed(delayed) => delayed.next_scale(&mut state.history, request, report),
@@ -150,7 +150,7 @@ impl Delayed {
         }
         push_to_window(history, report.largest(), self.window);
         let prediction = maximum(history) * power_of_two(self.margin.into());
-        let highest_code = request.format.grid().highest;
+        let highest_code = request.format.grid().largest();
         let shift = if prediction > 0.0 { ceil_log2(prediction / highest_code) } else { request.shift };
         NextScale { shift, prediction: Some(prediction) }
     }

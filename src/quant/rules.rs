@@ -124,8 +124,8 @@ impl QuantRules {
         let policy = self.policy(settings.scaling.unwrap_or_default(), format);
         match &mut format {
             Format::Flex(flex) => flex.offset = settings.exponent_offset.unwrap_or(flex.offset),
-            // float32 is what the kernels compute in, so it is stored as it is and never saturates.
-            Format::Float(float) if float.exponent_bits == 8 && float.mantissa_bits == 23 => {}
+            // float32 is what the kernels compute in, so it is stored as it is and never saturates. A table always does.
+            &mut Format::FLOAT32 | Format::Table(_) => {}
             // A policy keeps values near the top of the range, so a scaled float has to survive an overflow.
             Format::Float(float) => float.saturate = settings.saturate.unwrap_or(policy.is_some()),
         }

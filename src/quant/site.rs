@@ -126,7 +126,7 @@ impl Site {
         let format = self.choice.format;
         let shift = match self.measurement_needed() {
             Measurement::EveryExtremes => {
-                self.clamp_shift(ceil_log2(report.largest() / format.grid().highest))
+                self.clamp_shift(ceil_log2(report.largest() / format.grid().largest()))
             }
             _ => initial_shift(format, report, |shift| self.clamp_shift(shift)),
         };

@@ -137,8 +137,13 @@ pub fn bins_of(values: &[f32]) -> Bins {
     bins
 }
 
-/// The significant bits of a tensor's largest code, plus one for the sign. A tensor of zeros uses none.
+/// The significant bits of a tensor's largest code, plus one for the sign. For a table, they are the bits that
+/// would number its values up to that magnitude. A tensor of zeros uses none.
 pub fn bits_used(max_mantissa: f64, grid: &Grid) -> u64 {
+    if let Some(levels) = grid.levels.filter(|_| max_mantissa > 0.0) {
+        let reached = levels.values.iter().filter(|value| f64::from(value.abs()) <= max_mantissa).count();
+        return reached.next_power_of_two().ilog2().into();
+    }
     // The lowest code of two's complement lies one step beyond the highest, but takes no more bits.
     let magnitude = max_mantissa.min(grid.highest);
     let significand = (magnitude / grid.spacing(magnitude)) as u64;

@@ -47,6 +47,11 @@ fn table<'a>(header: &[String], rows: impl Iterator<Item = (&'a Group<'a>, Vec<S
     html + "</table></div>\n"
 }
 
+/// Text that keeps its lines and spaces.
+pub fn preformatted(text: &str) -> String {
+    format!("<pre>{}</pre>\n", Vec::from_iter(text.lines().map(escape)).join("\n"))
+}
+
 pub fn figures(figures: &[Figure]) -> String {
     let figure = |Figure { name, canvas }: &Figure| {
         let name = escape(name);
@@ -70,9 +75,9 @@ impl Section<'_> {
     fn worst_sites(&self, measure: Measure, heading: &str, open: bool) -> String {
         let mut rows = Vec::new();
         for (group, sites) in self.experiment.groups.iter().zip(&self.sites) {
-            rows.extend(
-                sites.worst(measure).into_iter().take(WORST_SITES).map(|site| (group, site_cells(site))),
-            );
+            let is_harmed = |site: &&Site| site.mean(measure).is_some_and(|mean| measure.is_harmful(mean));
+            let worst = sites.worst(measure).into_iter().filter(is_harmed).take(WORST_SITES);
+            rows.extend(worst.map(|site| (group, site_cells(site))));
         }
         let names = ["Format", "Site", "Role"].into_iter().chain(SITE_COLUMNS.map(Measure::name));
         let header: Vec<_> = names.map(str::to_owned).collect();
@@ -91,11 +96,8 @@ impl Section<'_> {
             let Some((step, Ok(bytes))) = latest.map(|(step, path)| (step, std::fs::read(path))) else {
                 continue;
             };
-            let text = escape(&String::from_utf8_lossy(&bytes));
-            html += &format!(
-                "<p class=\"note\">{}, after step {step}</p>\n<pre>{text}</pre>\n",
-                escape(&group.label)
-            );
+            let text = preformatted(&String::from_utf8_lossy(&bytes));
+            html += &format!("<p class=\"note\">{}, after step {step}</p>\n{text}", escape(&group.label));
         }
         if html.is_empty() { html } else { format!("<h3>What each one writes</h3>\n{html}") }
     }
@@ -124,14 +126,16 @@ impl Section<'_> {
         let rows =
             experiment.groups.iter().zip(&self.table.rows).map(|(group, row)| (group, row[1..].to_vec()));
         html += &table(&self.table.header, rows);
-        html.extend(self.table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))));
+        html.extend(
+            self.table.paragraphs().iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))),
+        );
         html += &figures(&self.results);
         html += &self.text_samples();
         if !self.health.is_empty() {
             html += &format!("<h3>What each format loses</h3>\n{}", figures(&self.health));
             html += &format!(
                 "<h3>The worst sites</h3>\n<p class=\"note\">Up to {WORST_SITES} for each format, {}. \
-                 {} lists every site.</p>\n",
+                 Healthy sites are left out. {} lists every site.</p>\n",
                 Sites::coverage(&self.sites),
                 escape(&self.sites_file)
             );

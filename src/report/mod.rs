@@ -5,6 +5,7 @@ mod diagnosis;
 mod exports;
 mod figures;
 mod html;
+mod latex;
 mod outputs;
 mod runs;
 mod style;
@@ -19,12 +20,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rayon::prelude::*;
 
+use crate::config::sweep::Member;
 use crate::support::files;
 pub use diagnosis::{check_diagnosis_folder, write_diagnosis};
 use figures::{Figure, SiteChoice};
 use html::Section;
-use outputs::{CURVES, FIGURE_FORMS, FileNames, REPORT, SUMMARY};
+use outputs::{CURVES, FIGURE_FORMS, FileNames, REPORT, SUMMARY, TABLE};
 pub use outputs::{check_run_folder, check_sweep_folder};
+pub use runs::Baseline;
 use runs::{Experiment, Run, Sites, experiments, find_runs};
 use table::Table;
 
@@ -32,13 +35,23 @@ use table::Table;
 pub fn write_curves(run: &Path) -> Result<()> {
     check_run_folder(run)?;
     let runs = [Run::read(run, String::new())?];
-    outputs::write_sealed(&run.join(CURVES), &figures::curves::of_one_run(&experiments(&runs)[0]).svg())
+    outputs::write_sealed(
+        &run.join(CURVES),
+        &figures::curves::of_one_run(&experiments(&runs, &Baseline::default())[0]).svg(),
+    )
 }
 
-/// Writes summary.csv in a sweep's folder: one row for each run, however it ended.
-pub fn write_summary(sweep: &Path) -> Result<()> {
+/// Writes summary.csv in a sweep's folder: one row for each run, however it ended. Variants are in the order of the
+/// `members`, and reports follow that.
+pub fn write_summary(sweep: &Path, members: &[Member]) -> Result<()> {
     outputs::check(sweep, [SUMMARY])?;
-    exports::summary(&sweep.join(SUMMARY), &find_runs(&[sweep.to_owned()])?)
+    let mut runs = find_runs(&[sweep.to_owned()])?;
+    runs.sort_by_cached_key(|run| {
+        let has_variant =
+            |member: &Member| member.config.variant.as_deref().unwrap_or_default() == run.setting("variant");
+        members.iter().position(has_variant).unwrap_or(usize::MAX)
+    });
+    exports::summary(&sweep.join(SUMMARY), &runs)
 }
 
 /// How a report is to differ from the usual one.
@@ -46,6 +59,9 @@ pub fn write_summary(sweep: &Path) -> Result<()> {
 pub struct Options {
     /// Patterns of the sites to draw traces and histograms of.
     pub sites: Vec<String>,
+    pub baseline: Baseline,
+    /// Whether it is an error if no run is the baseline. A sweep's may be another shard's, and have yet to begin.
+    pub needs_baseline: bool,
     /// Whether figures go without titles and captions.
     pub is_bare: bool,
     /// HTML that opens the page.
@@ -61,10 +77,13 @@ fn write_figure(out: &Path, Figure { name, canvas }: &Figure) -> Result<()> {
     files::replace(&out.join(format!("{name}.pdf")), pdf)
 }
 
-/// Writes every figure and report.html for the runs in or below `dirs`, and returns the closing table.
+/// Writes every figure, table.tex and report.html for the runs in or below `dirs`, and returns the closing table.
 pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<String> {
     let runs = find_runs(dirs)?;
-    let mut experiments = experiments(&runs);
+    if options.needs_baseline {
+        options.baseline.check(&Vec::from_iter(runs.iter().map(|run| &run.settings)))?;
+    }
+    let mut experiments = experiments(&runs, &options.baseline);
     experiments.iter_mut().for_each(|experiment| experiment.is_bare = options.is_bare);
     let mut choice = SiteChoice::new(&options.sites);
     let mut names = FileNames::default();
@@ -78,7 +97,7 @@ pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<S
     for Figure { name, .. } in &figures {
         outputs::check(out, FIGURE_FORMS.map(|form| format!("{name}.{form}")))?;
     }
-    outputs::check(out, with_sites().map(|section| section.sites_file.as_str()).chain([REPORT]))?;
+    outputs::check(out, with_sites().map(|section| section.sites_file.as_str()).chain([REPORT, TABLE]))?;
 
     fs::create_dir_all(out).with_context(|| format!("cannot create the folder {}", out.display()))?;
     figures.par_iter().try_for_each(|figure| write_figure(out, figure))?;
@@ -87,10 +106,11 @@ pub fn write_report(dirs: &[PathBuf], out: &Path, options: &Options) -> Result<S
     }
     outputs::write_sealed(&out.join(REPORT), &html::page(&options.preface, &sections))?;
 
-    let text = |Section { experiment, table, .. }: &Section| match experiment.subtitle() {
-        data if data.is_empty() => table.text(&experiment.title()),
-        data => table.text(&format!("{} on {data}", experiment.title())),
-    };
+    let tables: String =
+        sections.iter().map(|section| latex::table(section.experiment, &section.table)).collect();
+    outputs::write_sealed(&out.join(TABLE), &format!("{}{tables}% ", latex::HEADING))?;
+
+    let text = |Section { experiment, table, .. }: &Section| table.text(&experiment.heading());
     Ok(sections.iter().map(text).collect::<Vec<_>>().join("\n"))
 }
 
@@ -103,6 +123,7 @@ fn section<'a>(
         experiment.groups.par_iter().map(|group| Sites::read(group.runs.iter().copied())).collect();
     let sites = sites.into_iter().collect::<Result<Vec<_>>>()?;
     let mut results = figures::curves::figures(experiment);
+    results.extend(figures::gap::figure(experiment));
     results.extend(figures::widths::figures(experiment));
     results.extend(figures::samples::figure(experiment)?);
     let mut health = figures::health::figures(experiment, &sites);

@@ -7,13 +7,14 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{chart, exports, figures};
+use super::{chart, exports, figures, latex};
 use crate::config::sweep::Member;
 use crate::support::files::{self, first_bytes};
 
 pub const CURVES: &str = "curves.svg";
 pub const SUMMARY: &str = "summary.csv";
 pub const REPORT: &str = "report.html";
+pub const TABLE: &str = "table.tex";
 pub const FIGURE_FORMS: [&str; 3] = ["svg", "png", "pdf"];
 
 /// Each kind of file says so within its first so many bytes.
@@ -38,14 +39,14 @@ fn is_own_pdf(path: &Path) -> bool {
     text.contains("\n      /opacity255 <<\n") && text.matches("%%EOF").count() == 1
 }
 
-/// Begins the comment that ends an SVG or a page, and holds the checksum of all that stands before it.
+/// Begins the comment that ends an SVG, a page or a LaTeX file, and holds the checksum of all that stands before it.
 const SEAL: &str = "<!-- flextrain checksum ";
 
 fn seal_of(markup: &str) -> String {
     format!("{SEAL}{:08x} -->\n", crc32fast::hash(markup.as_bytes()))
 }
 
-/// Writes an SVG or a page, so that a later report can tell whether it was edited.
+/// Writes markup, so that a later report can tell whether it was edited.
 pub fn write_sealed(path: &Path, markup: &str) -> Result<()> {
     files::replace(path, markup.to_owned() + &seal_of(markup))
 }
@@ -65,6 +66,7 @@ fn is_own(path: &Path) -> bool {
         Some("png") => is_own_png(&head),
         Some("pdf") => is_own_pdf(path),
         Some("html") => text.contains(": flextrain report</title>\n<style>") && !has_broken_seal(path),
+        Some("tex") => text.starts_with(latex::HEADING.trim_end()) && !has_broken_seal(path),
         _ => exports::is_own_header(text.lines().next().unwrap_or_default()),
     }
 }
@@ -93,7 +95,7 @@ pub fn check_sweep_folder(sweep: &Path, members: &[Member]) -> Result<()> {
     let entries = fs::read_dir(sweep).into_iter().flatten().flatten();
     let names = entries.filter_map(|entry| entry.file_name().into_string().ok());
     check(sweep, names.filter(|name| models.iter().any(|model| is_name_for(model, name))))?;
-    check(sweep, [SUMMARY, REPORT])?;
+    check(sweep, [SUMMARY, REPORT, TABLE])?;
     members.iter().try_for_each(|member| check_run_folder(&sweep.join(&member.folder)))
 }
 

@@ -12,9 +12,10 @@ const NAMED: [(&str, u32); 6] = [
     ("flex16+5", 0x0072b2),
 ];
 
-/// Paul Tol's muted scheme, made for the same readers, for all other formats.
+/// Paul Tol's muted scheme, made for the same readers, for all other formats. Its sand is too pale for a line, so his
+/// dark red comes first instead.
 const OTHERS: [u32; 9] =
-    [0xddcc77, 0x117733, 0xcc6677, 0xaa4499, 0x882255, 0x88ccee, 0x999933, 0x44aa99, 0x332288];
+    [0x663333, 0x117733, 0xcc6677, 0xaa4499, 0x882255, 0x88ccee, 0x999933, 0x44aa99, 0x332288];
 
 /// A signal-to-noise ratio from this up is beyond float32's own precision, and counts as exact.
 pub const EXACT_DECIBELS: f64 = 150.0;

@@ -1,4 +1,4 @@
-//! The closing table: each group's result, beside float32's.
+//! The closing table: each group's result, beside the baseline's.
 
 use std::collections::BTreeMap;
 
@@ -10,16 +10,22 @@ use super::terminal;
 use crate::support::counted;
 
 const NOTHING: &str = "-";
+/// Marks a difference whose interval holds zero.
+const NOISE: &str = "≈";
 
 pub struct Table {
     pub header: Vec<String>,
     /// One for each group of the experiment.
     pub rows: Vec<Vec<String>>,
+    /// How many of the columns, from the first, belong in a paper.
+    pub result_columns: usize,
+    /// What its signs mean.
+    pub legend: Vec<String>,
     pub notes: Vec<String>,
 }
 
 /// Decimals that show at least three digits of a metric's smallest result.
-fn decimals(experiment: &Experiment, metric: Metric) -> usize {
+pub fn decimals(experiment: &Experiment, metric: Metric) -> usize {
     if matches!(metric, Metric::Top1 | Metric::Top5) {
         return 2;
     }
@@ -38,17 +44,15 @@ pub fn number(value: f64, decimals: usize, signed: bool) -> String {
     if value.abs() < 1e6 { format!("{sign}{value:.decimals$}") } else { format!("{sign}{value:.2e}") }
 }
 
-fn mean_and_deviation(spread: Spread, decimals: usize, signed: bool) -> String {
-    let mean = number(spread.mean, decimals, signed);
-    spread
-        .deviation
-        .map_or(mean.clone(), |deviation| format!("{mean} ± {}", number(deviation, decimals, false)))
+fn mean_and_deviation(spread: Spread, decimals: usize) -> String {
+    let deviation = spread.deviation.map(|deviation| format!(" ± {}", number(deviation, decimals, false)));
+    number(spread.mean, decimals, false) + &deviation.unwrap_or_default()
 }
 
 fn result(group: &Group, metric: Metric, decimals: usize) -> String {
     if let Some(spread) = group.result(metric) {
         let mark = if spread.count < group.runs.len() { " *" } else { "" };
-        return mean_and_deviation(spread, decimals, false) + mark;
+        return mean_and_deviation(spread, decimals) + mark;
     }
     // Unfinished seeds stand at different steps, so a mean of them would describe nothing.
     let going =
@@ -61,11 +65,23 @@ fn result(group: &Group, metric: Metric, decimals: usize) -> String {
 }
 
 fn difference(experiment: &Experiment, group: &Group, metric: Metric, decimals: usize) -> String {
-    match experiment.baseline(group).and_then(|baseline| group.difference(baseline, metric)) {
-        Some(spread) if spread.count < group.runs.len() => mean_and_deviation(spread, decimals, true) + " *",
-        Some(spread) => mean_and_deviation(spread, decimals, true),
-        None => NOTHING.to_owned(),
-    }
+    let Some(spread) = experiment.baseline(group).and_then(|baseline| group.difference(baseline, metric))
+    else {
+        return NOTHING.to_owned();
+    };
+    let signed = |value| number(value, decimals, true);
+    let mut parts = vec![signed(spread.mean)];
+    parts.extend(spread.interval().map(|ends| format!("[{}]", ends.map(signed).join(", "))));
+    parts.extend(spread.is_within_noise().then(|| NOISE.to_owned()));
+    parts.extend((spread.count < group.runs.len()).then(|| "*".to_owned()));
+    parts.join(" ")
+}
+
+fn speed(group: &Group) -> String {
+    let speeds =
+        group.runs.iter().filter_map(|run| run.record.images_per_second).filter(|&speed| speed > 0.0);
+    Spread::of(speeds)
+        .map_or(NOTHING.to_owned(), |speed| format!("{:.*}", usize::from(speed.mean < 100.0), speed.mean))
 }
 
 fn overflow_cell(overflows: Option<Overflows>) -> String {
@@ -76,11 +92,11 @@ fn overflow_cell(overflows: Option<Overflows>) -> String {
     }
 }
 
-/// Why a group is not set against the float32 group that is most like it.
+/// Why a group is not set against the baseline that is most like it.
 fn missing_baseline(experiment: &Experiment, group: &Group) -> Option<String> {
-    let keys = obstacles(&group.settings, &experiment.nearest_float32(group)?.settings).join(", ");
-    (!keys.is_empty())
-        .then(|| format!("`{}` is not compared with float32, which also differs in {keys}.", group.label))
+    let keys = obstacles(&group.settings, &experiment.nearest_baseline(group)?.settings).join(", ");
+    let name = experiment.baseline_name.as_ref().filter(|_| !keys.is_empty())?;
+    Some(format!("`{}` is not compared with {name}, which also differs in {keys}.", group.label))
 }
 
 /// Each warning that the runs kept, once.
@@ -96,18 +112,36 @@ fn warnings(runs: &[&Run]) -> Vec<String> {
     warned.into_iter().map(note).collect()
 }
 
-fn notes(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
-    let cells = || rows.iter().flat_map(|row| &row[1..]);
+fn legend(experiment: &Experiment, rows: &[Vec<String>]) -> Vec<String> {
+    let is_used = |sign: &str| rows.iter().flat_map(|row| &row[1..]).any(|cell| cell.contains(sign));
+    let has_lone_difference = experiment.groups.iter().any(|group| {
+        let difference = experiment
+            .baseline(group)
+            .and_then(|baseline| group.difference(baseline, experiment.metrics()[0]));
+        difference.is_some_and(|spread| spread.count == 1)
+    });
+    let sentences = [
+        (is_used("±"), "Mean ± standard deviation over seeds."),
+        (is_used("["), "Differences are taken seed by seed, with their 95% interval in brackets."),
+        (is_used(NOISE), "≈ Within noise: the interval holds 0."),
+        (
+            has_lone_difference && !experiment.is_evaluation(),
+            "A difference on one seed has no interval, and may be chance.",
+        ),
+        (is_used(" *"), "* Over fewer seeds than were started: only finished runs with a result count."),
+    ];
+    sentences.into_iter().filter(|sentence| sentence.0).map(|sentence| sentence.1.to_owned()).collect()
+}
+
+fn notes(experiment: &Experiment, sites: &[Sites]) -> Vec<String> {
     let mut notes = Vec::new();
-    if cells().any(|cell| cell.contains('±')) {
-        notes.push("Mean ± standard deviation over seeds. Differences are taken seed by seed.".to_owned());
-    }
-    if cells().any(|cell| cell.ends_with('*')) {
-        notes
-            .push("* Over fewer seeds than were started: only finished runs with a result count.".to_owned());
-    }
-    if cells().any(|cell| cell.ends_with('†')) {
+    if sites.iter().any(|sites| sites.are_overflows_partial) {
         notes.push("† Only in the epochs that a thinned tensors.csv keeps.".to_owned());
+    }
+    if experiment.baseline_name.is_none() && experiment.varied().contains("format") {
+        notes.push(
+            "No run is the baseline, so there are no differences. --baseline NAME names one.".to_owned(),
+        );
     }
     notes.extend(experiment.variant_notes());
     notes.extend(experiment.groups.iter().filter_map(|group| missing_baseline(experiment, group)));
@@ -143,12 +177,15 @@ impl Table {
     /// `sites` holds one entry for each of the experiment's groups.
     pub fn new(experiment: &Experiment, sites: &[Sites]) -> Result<Self> {
         let groups = &experiment.groups;
-        let mut table = Self { header: Vec::new(), rows: vec![Vec::new(); groups.len()], notes: Vec::new() };
+        let mut header = Vec::new();
+        let mut rows = vec![Vec::new(); groups.len()];
+        // Returns how many columns there are by then.
         let mut column = |name: &str, cell: &dyn Fn(&Group, usize) -> String| {
-            table.header.push(name.to_owned());
-            for (index, (row, group)) in table.rows.iter_mut().zip(groups).enumerate() {
+            header.push(name.to_owned());
+            for (index, (row, group)) in rows.iter_mut().zip(groups).enumerate() {
                 row.push(cell(group, index));
             }
+            header.len()
         };
         column("Format", &|group, _| group.label.clone());
         column("Seeds", &|group, _| match group.troubles() {
@@ -156,15 +193,16 @@ impl Table {
             troubles => format!("{} ({troubles})", group.runs.len()),
         });
         let compared = groups.iter().any(|group| experiment.baseline(group).is_some());
+        let versus = format!("vs {}", experiment.baseline_name.as_deref().unwrap_or_default());
         for metric in experiment.metrics() {
             let decimals = decimals(experiment, metric);
             column(&metric.name(), &|group, _| result(group, metric, decimals));
             if compared {
-                column("vs float32", &|group, _| difference(experiment, group, metric, decimals));
+                column(&versus, &|group, _| difference(experiment, group, metric, decimals));
             }
         }
         // With a choice of baselines, say which one was taken.
-        let several = groups.iter().filter(|group| group.is_float32()).count() > 1;
+        let several = groups.iter().filter(|group| group.is_baseline).count() > 1;
         if compared && several {
             column("Baseline", &|group, _| {
                 experiment.baseline(group).map_or(NOTHING, |b| &b.label).to_owned()
@@ -176,34 +214,43 @@ impl Table {
             sums.push(Overflows::total(of_runs?.into_iter().flatten()));
         }
         let has_sums = sums.iter().any(Option::is_some);
-        column(if has_sums { "Write overflows" } else { "Overflows" }, &|_, index| {
+        let with_overflows = column(if has_sums { "Write overflows" } else { "Overflows" }, &|_, index| {
             overflow_cell(sites[index].overflows)
                 + if sites[index].are_overflows_partial { " †" } else { "" }
         });
         if has_sums {
             column("Sum overflows", &|_, index| overflow_cell(sums[index]));
         }
-        column(
-            if experiment.runs()[0].is_language_model() { "Windows/s" } else { "Images/s" },
-            &|group, _| {
-                let speeds =
-                    group.runs.iter().filter_map(|run| run.record.images_per_second).filter(|&s| s > 0.0);
-                Spread::of(speeds)
-                    .map_or(NOTHING.to_owned(), |s| format!("{:.*}", usize::from(s.mean < 100.0), s.mean))
-            },
-        );
-        table.notes = notes(experiment, &table.rows);
-        if has_sums {
-            table.notes.insert(0, "Sum overflows cover the products that accumulators.csv logs.".to_owned());
+        if !experiment.is_evaluation() {
+            column(
+                if experiment.runs()[0].is_language_model() { "Windows/s" } else { "Images/s" },
+                &|group, _| speed(group),
+            );
         }
-        Ok(table)
+        let mut notes = notes(experiment, sites);
+        if has_sums {
+            notes.insert(0, "Sum overflows cover the products that accumulators.csv logs.".to_owned());
+        }
+        Ok(Self {
+            legend: legend(experiment, &rows),
+            header,
+            rows,
+            result_columns: with_overflows - 1,
+            notes,
+        })
+    }
+
+    /// The legend as one paragraph, and then each note.
+    pub fn paragraphs(&self) -> Vec<String> {
+        let legend = Some(self.legend.join(" ")).filter(|legend| !legend.is_empty());
+        legend.into_iter().chain(self.notes.clone()).collect()
     }
 
     /// The table in aligned columns, for a terminal.
     pub fn text(&self, heading: &str) -> String {
         [terminal::paragraph(heading), terminal::table(&self.header, &self.rows)]
             .into_iter()
-            .chain(self.notes.iter().map(|note| terminal::paragraph(note)))
+            .chain(self.paragraphs().iter().map(|note| terminal::paragraph(note)))
             .collect()
     }
 }

@@ -28,7 +28,7 @@ fn the_summary_has_every_run_and_only_final_results() {
     run(&sweep.path().join("a"), &settings("flex16+5", -3), "finished", &files);
     run(&sweep.path().join("b"), &settings("float16", 0), "diverged", &files[..1]);
     run(&sweep.path().join("c"), &(settings("float32", 0) + "variant = '=A1,\"x\"'"), "failed", &[]);
-    write_summary(sweep.path()).unwrap();
+    write_summary(sweep.path(), &[]).unwrap();
     let summary = fs::read_to_string(sweep.path().join("summary.csv")).unwrap();
     let expected = [
         "run,model,variant,format,rounding,scaling,seed,offset,synthetic,status,step,train_loss,val_loss,\

@@ -61,7 +61,7 @@ const SMALLEST_RESNET: (&str, &str) =
     ("resnet", "model = 'resnet'\ndepth = 11\nresnet.width = 2\nbatch_size = 2");
 
 /// Models with settings for their products.
-const PRODUCTS: [(&str, &str, &str); 9] = [
+const PRODUCTS: [(&str, &str, &str); 13] = [
     ("gpt", "mxfp4", "format = 'mxfp4'"),
     ("gpt", "the preset nvfp4", "preset = 'nvfp4'"),
     ("gpt", "the preset fp8-blockwise, by h100", "preset = 'fp8-blockwise'\nproducts.accumulator = 'h100'"),
@@ -75,6 +75,18 @@ const PRODUCTS: [(&str, &str, &str); 9] = [
     ("wgan", "mxint8", "format = 'mxint8'"),
     ("alexnet", "the preset nvfp4", "preset = 'nvfp4'"),
     ("mlp", "nvfp4, stochastic", "format = 'nvfp4'\nrounding = 'stochastic'"),
+    ("gpt", "nf4 with ue5m3 scales, stochastic", "format = 'nf4:16:ue5m3'\nrounding = 'stochastic'"),
+    ("gpt", "the preset nvfp4, four over six", "preset = 'nvfp4'\nproducts.scale_rule = 'four-over-six'"),
+    (
+        "mlp",
+        "int8 on float8_e5m2fnuz",
+        "format = 'float8_e5m2fnuz'\nscaling = 'delayed'\nproducts.format = 'int8'",
+    ),
+    (
+        "mlp",
+        "a table",
+        "format = 'own'\nscaling = 'autoflex'\nformats.own.values = [-9, -2, -0.3, 0, 0.1, 1, 2.5, 7]",
+    ),
 ];
 
 /// The smallest ResNet runs with these.

@@ -41,16 +41,18 @@ pub fn printable(text: &str) -> String {
 /// "; did you mean `x`?" if one of `known` is close to `typed`, else nothing.
 pub fn suggestion<S: AsRef<str>>(typed: &str, known: impl IntoIterator<Item = S>) -> String {
     let typed = typed.to_lowercase();
-    let likeness = |name: &str| {
+    // A near miss has one slip, or one for every four letters.
+    let most_slips = (typed.chars().count() / 4).max(1);
+    let slips = |name: &str| {
         let last = name.rsplit('.').next().unwrap_or(name);
-        strsim::normalized_damerau_levenshtein(&typed, name)
-            .max(0.95 * strsim::normalized_damerau_levenshtein(&typed, last))
+        let [in_all, in_last] = [name, last].map(|name| strsim::damerau_levenshtein(&typed, name));
+        (in_all.min(in_last), in_all)
     };
     known
         .into_iter()
-        .map(|name| (likeness(name.as_ref()), name))
-        .filter(|(score, _)| *score >= 0.5)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|name| (slips(name.as_ref()), name))
+        .filter(|((slips, _), _)| *slips <= most_slips)
+        .min_by_key(|(slips, _)| *slips)
         .map_or(String::new(), |(_, name)| format!("; did you mean `{}`?", name.as_ref()))
 }
 

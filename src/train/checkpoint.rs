@@ -291,7 +291,10 @@ impl Checkpoint {
 
         let mut views: HashMap<_, _> = views.into_iter().collect();
         let mut tensors = HashMap::new();
-        for (name, encoding) in serde_json::from_str::<BTreeMap<String, Encoding>>(text("tensors"))? {
+        let definitions = Settings::parse(text("config")).and_then(|settings| settings.definitions());
+        let encodings: BTreeMap<String, Encoding> =
+            definitions.unwrap_or_default().scope(|| serde_json::from_str(text("tensors")))?;
+        for (name, encoding) in encodings {
             let codes =
                 views.remove(&name).with_context(|| format!("it lacks {name}"))?.load(&Device::Cpu)?;
             encoding.check(&codes).map_err(|error| anyhow!("in {name}, {error}"))?;

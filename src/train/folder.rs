@@ -179,17 +179,23 @@ impl Folder {
         self.path.join(checkpoint::FILE).exists()
     }
 
-    /// Removes the results of the run that was here, and makes the folder that of a new one.
-    pub fn begin(&self, config: &Config) -> Result<()> {
-        // A copy may be read from this very folder.
-        let copies = config.kept_files()?;
-        let old_copies = kept_copies(&self.path);
+    /// Removes the results of the run that was here.
+    pub fn clear(&self) -> Result<()> {
         // In this order, a run that is killed half way is never left with results but no checkpoint.
         self.tidy(None)?;
         own_files::numbered_tensor_files(&self.path).iter().try_for_each(|path| remove(path))?;
         for name in logs::FILES.into_iter().chain([CURVES, checkpoint::FILE, record::FILE, CONFIG]) {
             remove(&self.path.join(name))?;
         }
+        Ok(())
+    }
+
+    /// Clears the folder, and makes it that of a new run.
+    pub fn begin(&self, config: &Config) -> Result<()> {
+        // A copy may be read from this very folder.
+        let copies = config.kept_files()?;
+        let old_copies = kept_copies(&self.path);
+        self.clear()?;
         self.keep(&copies, &old_copies)?;
         self.write_config(config)?;
         // This comes last, so that a job killed half way clears the folder again.

@@ -134,10 +134,10 @@ impl Logs {
         let headers = [
             train_columns.clone(),
             eval_columns.clone(),
-            [&["epoch", "site", "role", "format"][..], &TALLY_COLUMNS].concat(),
-            vec!["epoch", "site", "role", "log2", "count"],
+            [&["epoch", "site", "role", "format"][..], &TALLY_COLUMNS, &["step"]].concat(),
+            vec!["epoch", "site", "role", "log2", "count", "step"],
             [&["step", "site", "role"][..], &TRACE_COLUMNS].concat(),
-            [&["epoch", "product"][..], &PRODUCT_COLUMNS].concat(),
+            [&["epoch", "product"][..], &PRODUCT_COLUMNS, &["step"]].concat(),
         ];
         let is_kept = |name: &str| match name {
             TRACE => optional.trace,
@@ -211,8 +211,9 @@ impl Logs {
         self.append(TRACE, rows)
     }
 
-    /// Writes the sites' and the products' statistics as those of `epoch`, and starts them afresh.
-    pub fn append_tallies(&mut self, quantizer: &Quantizer, epoch: u64) -> Result<()> {
+    /// Writes the sites' and the products' statistics as those up to `step`, in `epoch`, and starts them afresh.
+    pub fn append_tallies(&mut self, quantizer: &Quantizer, epoch: u64, step: u64) -> Result<()> {
+        let with_step = |row: Vec<String>| [row, vec![step.to_string()]].concat();
         let mut bins = Vec::new();
         let rows = quantizer.collect(|site| {
             let tally = std::mem::take(&mut site.state.tally);
@@ -229,8 +230,8 @@ impl Logs {
                 )
             })
         });
-        self.append(TENSORS, rows)?;
-        self.append(HISTOGRAMS, bins)?;
+        self.append(TENSORS, rows.into_iter().map(with_step))?;
+        self.append(HISTOGRAMS, bins.into_iter().map(with_step))?;
 
         let products = std::mem::take(&mut *quantizer.product_tallies());
         if !self.files.contains_key(ACCUMULATORS) {
@@ -238,7 +239,7 @@ impl Logs {
         }
         let product_row =
             |(name, tally)| [epoch.to_string(), name].into_iter().chain(product_cells(&tally)).collect();
-        self.append(ACCUMULATORS, products.into_iter().map(product_row))
+        self.append(ACCUMULATORS, products.into_iter().map(product_row).map(with_step))
     }
 }
 

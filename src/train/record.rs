@@ -101,6 +101,9 @@ pub struct Record {
     pub status: Status,
     #[serde(deserialize_with = "without_secrets")]
     pub message: Option<String>,
+    /// Whether the folder holds an evaluation of a network, and no training.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_evaluation: bool,
     /// Where a run that diverged first went wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub divergence: Option<Culprit>,

@@ -33,7 +33,8 @@ fn action_for(folder: &Path, config: &Config, existing: Existing) -> Action {
     if existing.in_folder(folder).overwrites() {
         return Action::Start;
     }
-    let status = Record::read(folder).map(|record| record.status);
+    let status =
+        Record::read(folder).map(|record| if record.is_evaluation { Status::Failed } else { record.status });
     if let Ok(Some(earlier)) = stored_config(folder)
         && let Ok(conflicts) = config.conflicts(&earlier)
     {

@@ -147,8 +147,13 @@ impl Trainer {
 
     /// Scores the networks, and changes nothing of their training.
     pub fn evaluate(&self, on: Hardware) -> Result<Evaluation> {
-        let pass = Pass::new(on.engine, &self.sites).among(on.ranks);
-        let mut evaluation = self.task.evaluate(&pass, &self.counters, &self.data)?;
+        self.evaluate_at(&self.sites.afresh(), on, usize::MAX)
+    }
+
+    /// Scores the networks on no more than so many batches, and leaves its statistics at the `sites`.
+    pub fn evaluate_at(&self, sites: &Sites, on: Hardware, most_batches: usize) -> Result<Evaluation> {
+        let pass = Pass::new(on.engine, sites).among(on.ranks);
+        let mut evaluation = self.task.evaluate(&pass, &self.counters, &self.data, most_batches)?;
         evaluation.metrics.epoch = self.counters.epoch + 1;
         evaluation.metrics.step = self.counters.step;
         Ok(evaluation)

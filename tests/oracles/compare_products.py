@@ -3,6 +3,7 @@
     compare_products.py casts                 gfloat and torchao, on random blocks of every scale
     compare_products.py cores recorded.csv    results that were recorded on GPUs
     compare_products.py layers                microxcaling, whose package `mx` must be importable
+    compare_products.py four-over-six FILE    Transformer Engine's reference_nvfp4.py
 
 Needs flextrain in $FLEXTRAIN or on the PATH. It exits with 1 if anything differs.
 """
@@ -12,10 +13,12 @@ import functools
 import io
 import itertools
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import blocks
 import ml_dtypes
@@ -76,6 +79,38 @@ def compare_casts():
         expected = np.array([nvfp4(row) for row in tensors])
         differing += count_differences(f"nvfp4 {engine[1]}, ml_dtypes", actual, expected)
     return differing
+
+
+def compare_four_over_six(reference):
+    import torch
+
+    # The reference needs a GPU only for what it imports.
+    absent = mock.MagicMock(QuantizedTensorStorage=object, Quantizer=object)
+    packages = ["", ".pytorch", ".pytorch.custom_recipes", ".pytorch.quantized_tensor"]
+    with mock.patch.dict(sys.modules, {f"transformer_engine{name}": absent for name in packages}):
+        theirs = runpy.run_path(reference)
+
+    def cast(row):
+        x = torch.from_numpy(row)[None]
+        largest = x.abs().max()
+        codes, scales = theirs["NVFP4QuantizerRef"]._quantize_blockwise_reference(
+            x, largest, 16, 1, pow_2_scales=False, eps=0, **rule
+        )
+        steps = scales.float() * (1 / (torch.tensor(256.0 * 6) / largest))
+        elements = theirs["cast_from_fp4x2"](codes, torch.float32)
+        return (elements * steps.repeat_interleave(16, 1)).numpy()[0]
+
+    rule = {"nvfp4_use_4over6": True, "nvfp4_e4m3_max": 256, "nvfp4_4over6_err_mode": "MSE"}
+    random = np.random.default_rng(0)
+    values = np.ldexp(random.normal(size=(16000, 16)), random.integers(-20, 1, (16000, 1)))
+    tensors = np.ldexp(values.reshape(1000, -1), random.integers(-30, 30, (1000, 1))).astype(F32)
+    tensors[500:] = tensors[500:].astype(ml_dtypes.bfloat16).astype(F32)
+    expected = np.array([cast(row) for row in tensors])
+    flags = ["--format", "nvfp4", "--scale-rule", "four-over-six"]
+    return sum(
+        count_differences(engine[1], quantize(tensors, *flags, *engine), expected)
+        for engine in ENGINES
+    )
 
 
 def compare_cores(folder, recorded):
@@ -158,6 +193,8 @@ def main():
                 return compare_casts()
             case ["cores", recorded]:
                 return compare_cores(folder, recorded)
+            case ["four-over-six", reference]:
+                return compare_four_over_six(reference)
             case ["layers"]:
                 return compare_layers(folder)
             case _:

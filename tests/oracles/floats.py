@@ -3,6 +3,7 @@
 Where ml_dtypes has the format, it must agree. Run: python tests/oracles/floats.py
 """
 
+import dataclasses
 import zlib
 from pathlib import Path
 
@@ -29,6 +30,11 @@ def ieee(exponent: int, mantissa: int) -> gfloat.FormatInfo:
         has_subnormals=True,
         is_twos_complement=False,
     )
+
+
+def fnuz(exponent: int, mantissa: int) -> gfloat.FormatInfo:
+    finite = {"domain": gfloat.Domain.Finite, "has_nz": False, "num_high_nans": 0}
+    return dataclasses.replace(ieee(exponent, mantissa), bias=2 ** (exponent - 1), **finite)
 
 
 def probes(info: gfloat.FormatInfo) -> Floats:
@@ -59,6 +65,10 @@ def main() -> None:
         ("float6_e3m2fn", known.format_info_ocp_e3m2, ml_dtypes.float6_e3m2fn),
         ("float6_e2m3fn", known.format_info_ocp_e2m3, ml_dtypes.float6_e2m3fn),
         ("float4_e2m1fn", known.format_info_ocp_e2m1, ml_dtypes.float4_e2m1fn),
+        ("float8_e4m3fnuz", fnuz(4, 3), ml_dtypes.float8_e4m3fnuz),
+        ("float8_e5m2fnuz", fnuz(5, 2), ml_dtypes.float8_e5m2fnuz),
+        ("tf32", ieee(8, 10), None),
+        *((f"binary8p{p}", known.format_info_p3109(8, p), None) for p in range(1, 8)),
     ]
     lines = []
     for name, info, twin in formats:

@@ -100,7 +100,7 @@ fn seeds_are_paired_and_only_finished_ones_count() {
         &sweep.table(),
         &[
             "\nfloat32|3|20.00 ± 10.00|-|",
-            "\nfloat16|3 (1 diverged)|27.00 ± 8.49 *|+2.00 ± 1.41 *|",
+            "\nfloat16|3 (1 diverged)|27.00 ± 8.49 *|+2.00 [-10.71, +14.71] ≈ *|",
             "\nflex16+5|1 (1 unfinished)|(40.00 so far)|-|",
             "b1 diverged at step 20",
             "b3-again is left out",
@@ -160,6 +160,7 @@ fn names_stay_text() {
     sweep.write("a/tensors.csv", "site,role,writes,overflows\n<i>,state,4,1\n");
     sweep.write("a/histograms.csv", "epoch,site,role,log2,count\n1,<i>,weight,-3,5\n");
     assert!(!sweep.table().contains('\u{1b}'));
+    assert_has(&sweep.output("table.tex"), &["\n=$<$script$>$\\& /../x & 1 & 10.00 \\\\\n"]);
     for file in ["report.html", "mlp-histograms-script-x.svg", "mlp-overflows.svg"] {
         let text = sweep.output(file);
         assert!(text.contains("=&lt;script&gt;&amp;") && !text.contains("<script") && !text.contains("<i>"));
@@ -310,4 +311,47 @@ fn the_report_leads_with_what_survives_and_histograms_mark_the_runs_own_range() 
     assert_has(&sweep.output("mlp-histograms-float16.svg"), &["Deltas in float16", "range of the site"]);
     let report = sweep.output("report.html");
     assert!(report.find("mlp-snr.svg").unwrap() < report.find("mlp-overflows.svg").unwrap());
+}
+
+#[test]
+fn a_difference_has_an_interval_a_figure_and_a_row_for_latex() {
+    let sweep = Sweep::new();
+    for (seed, error) in [(1, 0.10), (2, 0.20), (3, 0.30)] {
+        sweep.run(&format!("a{seed}"), "float32", seed, "", "finished", error);
+        sweep.run(
+            &format!("b{seed}"),
+            "float8_e5m2",
+            seed,
+            "",
+            "finished",
+            error - 0.05 - 0.01 * f64::from(seed),
+        );
+    }
+    // Student's t for two degrees of freedom is 4.303.
+    let table = sweep.table();
+    assert_has(&table, &["|-7.00 [-9.48, -4.52]|"]);
+    assert!(!table.contains("noise"));
+    assert_has(&sweep.output("mlp-gap.svg"), &["the gap to float32", ">−8<"]);
+    assert_has(
+        &sweep.output("table.tex"),
+        &["float8\\_e5m2 & 3 & 13.00 $\\pm$ 9.00 & $-$7.00 {[}$-$9.48, $-$4.52{]} \\\\"],
+    );
+
+    sweep.write("plots/table.tex", sweep.output("table.tex").replace("Seeds", "n"));
+    assert_refused(sweep.plot(&[]), 2, &["table.tex"]);
+}
+
+#[test]
+fn the_report_lists_only_harmed_sites_and_keeps_a_samples_lines() {
+    let sweep = Sweep::new();
+    sweep.run("a", "float16", 1, "", "finished", 0.1);
+    sweep.write("a/samples/step-00000020.txt", "ROMEO:\n<Aside>\n");
+    sweep.write(
+        "a/tensors.csv",
+        "site,role,format,writes,overflows,snr_db,bits_used\nwell,delta,float16,9,0,70,12\nill,delta,float16,9,0,8,12\n",
+    );
+    sweep.table();
+    let report = sweep.output("report.html");
+    assert_has(&report, &["<td>ill</td>", "<pre>ROMEO:\n&lt;Aside&gt;</pre>"]);
+    assert!(!report.contains("<td>well</td>") && !sweep.path("plots/mlp-bits.svg").exists());
 }

@@ -2,6 +2,7 @@
 
 mod branches;
 mod commands;
+mod comparing;
 mod devices;
 mod diagnosis;
 mod divergence;
@@ -11,6 +12,7 @@ mod gpt;
 #[cfg(all(feature = "cuda", target_os = "linux"))]
 mod gpu;
 mod onnx;
+mod own_formats;
 mod paths;
 mod products;
 mod ranks;

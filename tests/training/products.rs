@@ -90,7 +90,7 @@ fn combinations_that_mean_nothing_are_refused_with_the_reason() {
         ),
         ("--set roles.delta.format=mxfp4", "only a product's operands"),
         ("--set roles.operand.format=float16", "from `products`"),
-        ("--format nvfp4 --scale-rule rceil", "the power of two of an MX block"),
+        ("--format nvfp4 --scale-rule rceil", "are for E8M0 scales"),
         ("--format mxfp4 --scaling delayed", "mxfp4 takes no scale"),
         ("--format mxfp4 --product-format mxfp8", "also set to mxfp8_e4m3"),
         ("--set products.forward.delta.format=mxfp4", "multiplies `input` and `weight`"),

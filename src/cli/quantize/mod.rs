@@ -26,6 +26,7 @@ Examples:
   flextrain quantize --format flex8+5 --scaling dfxp --mantissas < vectors.txt
   echo 0.1 500 | flextrain quantize --format float8_e4m3fn --saturate --rounding stochastic
   echo 6 0.25 0.75 5 | flextrain quantize --format mxfp4 --scales --bits
+  echo 0.3 -2 | flextrain quantize --format mine --set formats.mine.values=-1,-0.25,0,0.25,1
   echo 3f800000 c0490fdb | flextrain quantize --format flex8+5 --exponent 13 --read-bits --bits";
 
 #[derive(clap::Args)]
@@ -36,7 +37,7 @@ pub struct Args {
 
     /// Read hexadecimal bit patterns of this format instead of numbers [default: float32]
     #[arg(long, value_name = "F", num_args = 0..=1, default_missing_value = "float32", conflicts_with = "commas")]
-    read_bits: Option<Format>,
+    read_bits: Option<String>,
 
     /// Hold the exponent e at this value, instead of following a policy
     #[arg(long, value_name = "E", allow_negative_numbers = true, conflicts_with = "scaling")]
@@ -70,11 +71,14 @@ pub fn run(args: Args) -> Result<()> {
             "--exponent takes the place of a policy, whose settings would have no effect; leave out one of them"
         )
     );
+    let definitions = flags.definitions()?;
+    let of_input =
+        args.read_bits.map(|name| definitions.scope(|| name.parse::<Format>()).map_err(usage)).transpose()?;
     let mut site = Site::new(flags.into(), args.role)?;
     let format = site.format();
     args.columns.check(format, &name_of(&args.role))?;
     let shift = args.exponent.map(|exponent| site.hold_exponent(exponent.into())).transpose()?;
-    let patterns = args.read_bits.map(|of_input| PatternReader::new(of_input, format, shift)).transpose()?;
+    let patterns = of_input.map(|of_input| PatternReader::new(of_input, format, shift)).transpose()?;
 
     print(format!("step,{}\n", args.columns.names(format).join(",")))?;
     let mut step = 0;

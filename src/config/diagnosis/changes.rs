@@ -69,13 +69,18 @@ impl Changes {
                 Some(default) => changes = changes.with(key, default.to_string().trim_matches('"')),
                 None if key.ends_with(".rounding") => changes = changes.with(key, "nearest"),
                 None if key.ends_with(".scaling") => changes = changes.with(key, "auto"),
-                None => to_leave_out.push(quoted(&key)),
+                None => to_leave_out.push(key),
             }
         }
-        Ok(match to_leave_out.join(", ") {
-            keys if keys.is_empty() => changes.as_flags(),
-            keys => format!("{} # and leave out {keys}", changes.as_flags()),
-        })
+        Ok(changes.as_flags_without(to_leave_out))
+    }
+
+    /// The flags, and a comment that names the keys `to_leave_out`.
+    pub fn as_flags_without(&self, to_leave_out: Vec<String>) -> String {
+        match Vec::from_iter(to_leave_out.iter().map(|key| quoted(key))).join(", ") {
+            keys if keys.is_empty() => self.as_flags(),
+            keys => format!("{} # and leave out {keys}", self.as_flags()),
+        }
     }
 
     fn as_flags(&self) -> String {

@@ -10,11 +10,12 @@ use self::changes::Changes;
 pub use self::trials::TrialKind;
 use self::trials::{Candidate, Subject};
 use super::sweep::{MAX_RUNS, Member, folder_name};
-use super::tables::leaves;
-use super::{Config, Settings};
+use super::tables::{dotted, leaves};
+use super::{Config, PRESETS, Purpose, Settings};
+use crate::format::{AnyFormat, Format};
 use crate::support::error::usage;
 
-/// float32 runs with at least this many seeds, whose spread tells a difference from noise.
+/// The baseline runs with at least this many seeds, whose spread tells a difference from noise.
 const NOISE_SEEDS: usize = 3;
 
 pub struct Trial {
@@ -30,9 +31,9 @@ pub struct Trial {
 }
 
 pub struct Diagnosis {
-    /// float32, the settings as given, and then the others.
+    /// The baseline, the settings as given, and then the others.
     pub trials: Vec<Trial>,
-    /// How many of each trial's runs are compared. float32's further runs only show the noise.
+    /// How many of each trial's runs are compared. The baseline's further runs only show the noise.
     pub seeds: usize,
 }
 
@@ -81,6 +82,32 @@ impl Trial {
         })
     }
 
+    /// The `given` settings with nothing of their own numerics, in the format or the preset of this `name`. It is `None`
+    /// for float32.
+    fn of_baseline(name: &str, given: &Settings) -> Result<Option<Self>> {
+        let name = name.trim().to_lowercase();
+        let preset =
+            PRESETS.iter().find(|preset| [preset.name, &preset.label()].contains(&&*name.replace('_', "-")));
+        let changes = match (given.definitions()?.scope(|| name.parse()), preset) {
+            (Ok(AnyFormat::Tensor(Format::FLOAT32)), _) => return Ok(None),
+            (Ok(format), _) => Changes::default().with("format", &format.to_string()),
+            (_, Some(preset)) => Changes::default().with("preset", preset.name),
+            (Err(cause), None) => {
+                return Err(usage(format!("--baseline takes a format or a preset here: {cause}")));
+            }
+        };
+        let mut bare = given.clone();
+        bare.set_numerics_aside();
+        bare.remove("master_weights");
+        let settings = changes.applied_to(&bare);
+        let keys = leaves(&given.table).into_iter().map(|(path, _)| dotted(&path));
+        let flags = changes.as_flags_without(Vec::from_iter(keys.filter(|key| !settings.has(key))));
+        let mut config = settings.define(Purpose::Training)?;
+        let name = config.numerics_name();
+        config.variant = Some(name.clone());
+        Ok(Some(Self { name, kind: TrialKind::Baseline, role: None, flags, config, runs: Vec::new() }))
+    }
+
     /// The trial by the first of the candidate's ways that the settings allow.
     fn first_allowed(candidate: &Candidate, given: &Settings, typed: &Settings) -> Result<Self> {
         let mut attempts = candidate.ways.iter().map(|changes| Self::new(candidate, changes, given, typed));
@@ -100,7 +127,7 @@ impl Trial {
 
 impl Diagnosis {
     /// The settings may list several seeds. `typed` are those of them that came as flags.
-    pub fn plan(mut given: Settings, typed: &Settings) -> Result<Self> {
+    pub fn plan(mut given: Settings, typed: &Settings, baseline: Option<&str>) -> Result<Self> {
         let listed = take_seeds(&mut given);
         let subject = Subject::new(&given)?;
         let baselines = [subject.float32(), subject.as_given()];
@@ -108,6 +135,16 @@ impl Diagnosis {
         for candidate in baselines.into_iter().chain(subject.roles()).chain(subject.products()) {
             let trial = Trial::first_allowed(&candidate, &given, typed);
             trials.push(trial.with_context(|| format!("the trial `{}` cannot be made", candidate.name))?);
+        }
+        if let Some(other) = baseline.map(|name| Trial::of_baseline(name, &given)).transpose()?.flatten() {
+            ensure!(
+                other.config.essence(Purpose::Training)? != trials[1].config.essence(Purpose::Training)?,
+                usage(format!(
+                    "--baseline is {}, and so are the settings to diagnose; name another",
+                    other.name
+                ))
+            );
+            trials[0] = other;
         }
         // A remedy that the other settings rule out is not one that applies.
         trials
@@ -132,7 +169,7 @@ impl Diagnosis {
         Ok(Self { trials, seeds: seeds.len() })
     }
 
-    pub fn float32(&self) -> &Config {
+    pub fn baseline(&self) -> &Config {
         &self.trials[0].config
     }
 

@@ -247,6 +247,13 @@ impl Subject {
                 self.everywhere("products.scale_rule", "rceil"),
             ),
             (
+                "four over six",
+                any(&|tensor| {
+                    tensor.choice.block.is_some_and(|block| block.is_two_level() && !block.is_four_over_six())
+                }),
+                self.everywhere("products.scale_rule", "four-over-six"),
+            ),
+            (
                 "saturation",
                 any(&|tensor| {
                     can_be_scaled(&tensor.choice) && tensor.choice.format.grid().overflow.is_some()

@@ -32,13 +32,13 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
     axis.check(cast.x)?;
     let x = cast.x.to_vec();
     let grid = format.element.grid();
-    let [_, range_end] = grid.range();
+    let [range_start, range_end] = grid.range();
     let scaler = format.scaler(|| cast.whole_maximum.unwrap_or_else(|| largest(x.iter().copied())));
     let mut elements = vec![0.0; x.len()];
     let mut scales = vec![0.0; x.len()];
     let mut counts = Counts { values: x.len() as u64, ..Counts::default() };
     for block in blocks(axis, format.length, format.breadth) {
-        let scale = scaler.scale(largest(block.iter().map(|&at| x[at])));
+        let scale = scaler.scale_of(&Vec::from_iter(block.iter().map(|&at| x[at])));
         for at in block {
             let normalized =
                 if scaler.divides() { x[at] / scale.normalizer } else { x[at] * scale.normalizer };
@@ -46,10 +46,10 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
             elements[at] = grid.bound(rounded, rounding) as f32;
             scales[at] = scale.scale;
 
-            let is_lost = rounded == 0.0 || scale.scale == 0.0;
+            let is_lost = elements[at] == 0.0 || scale.scale == 0.0;
             counts.nonzero += u64::from(x[at] != 0.0);
             counts.zeroed += u64::from(x[at] != 0.0 && is_lost);
-            counts.overflowed += u64::from(normalized.abs() > range_end && !is_lost);
+            counts.overflowed += u64::from((normalized < range_start || normalized > range_end) && !is_lost);
         }
     }
     let values = Vec::from_iter(elements.iter().zip(&scales).map(|(element, scale)| element * scale));

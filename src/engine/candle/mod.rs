@@ -120,7 +120,7 @@ fn sum_of_squares(x: &QTensor) -> f64 {
     let codes = x.codes_to_vec();
     let sum = match x.format {
         Format::Flex(_) => codes.iter().map(|&code| (code as i128).pow(2)).sum::<i128>() as f64,
-        Format::Float(_) => codes.iter().map(|&code| f64::from(code) * f64::from(code)).sum(),
+        _ => codes.iter().map(|&code| f64::from(code) * f64::from(code)).sum(),
     };
     sum * x.scale() * x.scale()
 }

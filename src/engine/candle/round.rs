@@ -46,6 +46,13 @@ fn binade(magnitude: &Tensor, min_exponent: i32) -> Result<Tensor> {
 
 /// Rounds `x` to the grid as if its range had no end.
 fn round_unbounded(x: &Tensor, grid: &Grid, store: &StoreRequest) -> Result<Tensor> {
+    // candle cannot search a list.
+    if let Some(levels) = grid.levels {
+        let noise = noise_like(store.noise_key_for(x.elem_count()), x)?.flatten_all()?.to_vec1()?;
+        let numbers = x.flatten_all()?.to_vec1()?.into_iter().zip(noise);
+        let rounded = numbers.map(|(x, noise)| levels.round_unbounded(x, store.rounding, noise));
+        return Ok(Tensor::from_iter(rounded, x.device())?.reshape(x.shape())?);
+    }
     let magnitude = x.abs()?;
     // The spacing of the grid is never formed. It can be subnormal, as it is for bfloat16 near zero, and a device
     // that flushes subnormals would then divide by zero.
@@ -80,7 +87,7 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
         _ => round_unbounded(&unrounded, &grid, store)?,
     };
     let is_out_of_range = |x: &Tensor| x.lt(grid.lowest)? + x.gt(grid.highest)?;
-    let mut codes = clamp(&rounded, grid.lowest, grid.highest)?;
+    let mut codes = (clamp(&rounded, grid.lowest, grid.highest)? + full(grid.zero.into(), x)?)?;
     if let Some(overflow) = grid.overflow {
         let overflows = match store.rounding {
             Rounding::TowardZero => x.abs()?.eq(f64::INFINITY)?,
@@ -94,7 +101,7 @@ pub fn store(x: &Tensor, store: &StoreRequest) -> Result<(QTensor, StoreReport)>
         anyhow::Ok(Counts {
             values: x.elem_count() as u64,
             nonzero,
-            zeroed: nonzero - count(&codes.ne(0.0)?)?,
+            zeroed: count(&(x.ne(0.0)? * rounded.eq(0.0)?)?)?,
             overflowed: count(&(unrounded.lt(least)? + unrounded.gt(greatest)?)?)?,
             clipped: count(&is_out_of_range(&rounded)?)?,
             in_top_bit: count(&is_out_of_range(&(&rounded * 2.0)?)?)?,

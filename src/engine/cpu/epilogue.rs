@@ -84,7 +84,7 @@ impl TaskReport {
     /// The answer to `store`, once all tasks have been joined.
     pub fn store_report(&self, store: &StoreRequest, prepared: &PreparedEpilogue) -> StoreReport {
         let counts = store.count.then_some(self.counts);
-        if prepared.rounder.path == Path::General && store.rounding == Rounding::Stochastic {
+        if prepared.rounder.path != Path::Float32 && store.rounding == Rounding::Stochastic {
             StoreReport::new(store, self.unrounded.values(), self.rounded.values().map(f64::from), counts)
         } else {
             StoreReport::from_extremes(store, self.unrounded.values(), counts)

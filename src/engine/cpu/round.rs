@@ -3,7 +3,7 @@
 use super::simd::{MAX_LANES, Simd, Wide};
 use super::source::BF16_SHIFT;
 use crate::engine::extremes::ExtremeBits;
-use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, power_of_two};
+use crate::format::{Carrier, Format, NOISE_MULTIPLIERS, Rounding, Step, power_of_two};
 use crate::quant::{Counts, StoreRequest};
 
 /// The fields of a float32.
@@ -42,6 +42,33 @@ pub fn to_bfloat16<S: Simd>(x: Wide<S>) -> Wide<S> {
     // A carry out of the mantissa raises the exponent, and from the highest binade it makes infinity.
     let carried = x.add_int(Wide::bits(simd, dropped_bits / 2)).add_int(last_kept_bit);
     x.equal(x).select(carried & Wide::bits(simd, !dropped_bits), Wide::splat(simd, f32::NAN))
+}
+
+/// `Levels::round_unbounded` for the numbers at the positions from `at` on. `steps` are those of the `rounding`.
+#[inline(always)]
+pub fn round_to_level<S: Simd>(
+    x: Wide<S>,
+    steps: &[Step],
+    rounding: Rounding,
+    key: u64,
+    at: usize,
+) -> Wide<S> {
+    let simd = x.simd;
+    let mut level = Wide::splat(simd, steps[0].inner);
+    if rounding == Rounding::Stochastic {
+        let mut outer = level;
+        for step in &steps[1..] {
+            let is_below = x.less(Wide::splat(simd, step.start));
+            level = is_below.select(level, Wide::splat(simd, step.inner));
+            outer = is_below.select(outer, Wide::splat(simd, step.outer));
+        }
+        level = noise(simd, key, at).less((x - level) / (outer - level)).select(outer, level);
+    } else {
+        for step in &steps[1..] {
+            level = x.less(Wide::splat(simd, step.start)).select(level, Wide::splat(simd, step.inner));
+        }
+    }
+    x.equal(x).select(level.equal(level).select(level, x), x)
 }
 
 /// The running extremes of some floats and zero, in each lane. They are compared as integers, where NaN
@@ -93,8 +120,10 @@ pub enum Path {
     Bfloat16,
     /// One instruction rounds to the nearest integer.
     Int16,
-    /// Any format and rounding, with counts if they are asked for.
+    /// Any other flex or float, and any rounding, with counts if they are asked for.
     General,
+    /// The same for a format that has levels.
+    Levels,
 }
 
 /// The spacing of a float format's codes. A binade is the numbers from one power of two to the next.
@@ -123,6 +152,10 @@ pub struct Rounder {
     binades: Option<Binades>,
     /// What a code beyond the range becomes: infinity or NaN. Absent if the format saturates.
     overflow: Option<f32>,
+    /// `Grid::zero`.
+    zero: f32,
+    /// Empty unless the format has levels.
+    steps: &'static [Step],
 }
 
 impl Rounder {
@@ -132,6 +165,7 @@ impl Rounder {
         let carrier = store.format.carrier();
         let path = match store.format {
             Format::FLOAT32 => Path::Float32,
+            _ if grid.levels.is_some() => Path::Levels,
             _ if store.count || store.rounding != Rounding::Nearest => Path::General,
             Format::FLOAT16 if store.shift == 0 => Path::Float16,
             Format::BFLOAT16 if store.shift == 0 => Path::Bfloat16,
@@ -153,6 +187,8 @@ impl Rounder {
             noise_key: store.noise_key_for(len),
             binades,
             overflow: grid.overflow.map(|overflow| overflow as f32),
+            zero: grid.zero,
+            steps: grid.levels.map_or(&[], |levels| levels.steps(store.rounding)),
         }
     }
 
@@ -191,6 +227,13 @@ impl Rounder {
         self.round_to_integer(steps, at) * Wide::splat(simd, 1.0 / codes_per_binade) * binade
     }
 
+    /// The same for a format that has levels.
+    #[inline(always)]
+    pub fn round_to_level<S: Simd>(&self, values: Wide<S>, at: usize) -> Wide<S> {
+        let x = values * Wide::splat(values.simd, self.inverse_scale);
+        round_to_level(x, self.steps, self.rounding, self.noise_key, at)
+    }
+
     /// Brings codes into the finite range. NaN passes through.
     #[inline(always)]
     pub fn clamp<S: Simd>(&self, codes: Wide<S>) -> Wide<S> {
@@ -201,7 +244,7 @@ impl Rounder {
     #[inline(always)]
     pub fn bound<S: Simd>(&self, values: Wide<S>, rounded: Wide<S>) -> Wide<S> {
         let simd = values.simd;
-        let clamped = self.clamp(rounded);
+        let clamped = self.clamp(rounded) + Wide::splat(simd, self.zero);
         let Some(overflow) = self.overflow else { return clamped };
         // Rounding toward zero never turns a finite value into an infinite one.
         let (limit, tested) = match self.rounding {
@@ -220,10 +263,10 @@ impl Rounder {
         let zero = Wide::splat(simd, 0.0);
         let lowest = Wide::splat(simd, self.lowest);
         let highest = Wide::splat(simd, self.highest);
-        let zeros = values.equal(zero).count();
+        let is_zero = values.equal(zero);
         let doubled = rounded + rounded;
-        counts.nonzero += Wide::<S>::LANES as u64 - zeros;
-        counts.zeroed += rounded.equal(zero).count() - zeros;
+        counts.nonzero += Wide::<S>::LANES as u64 - is_zero.count();
+        counts.zeroed += is_zero.select(Wide::splat(simd, 1.0), rounded).equal(zero).count();
         let unrounded = values * Wide::splat(simd, self.inverse_scale);
         counts.overflowed += unrounded.less(Wide::splat(simd, self.range[0])).count();
         counts.overflowed += Wide::splat(simd, self.range[1]).less(unrounded).count();

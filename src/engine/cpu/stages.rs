@@ -16,7 +16,7 @@ use super::channel_sums::RunningSums;
 use super::epilogue::{PreparedEpilogue, TaskReport};
 use super::output::Span;
 use super::prefetch::fetch_ahead;
-use super::round::{Extremes, Path, to_bfloat16};
+use super::round::{Extremes, Path, Rounder, to_bfloat16};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::source::{BF16_SHIFT, ChannelCursor, with_known_carrier};
 use crate::engine::Activation;
@@ -240,6 +240,7 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
                 )
             }};
         }
+        let end = block.start + block.count;
         let counts = &mut self.counts;
         let rounded_extremes = &mut self.rounded;
         match rounder.path {
@@ -263,16 +264,23 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
                 codes
             }),
             Path::General => round_each!(|x, at, packed| {
-                let rounded = rounder.round_unbounded(x, at);
-                if rounder.rounding == Rounding::Stochastic {
-                    rounded_extremes.include(rounded);
-                }
-                if takes_counts {
-                    rounder.count(counts, x, rounded);
-                }
-                let codes = rounder.bound(x, rounded);
+                let codes = settle(
+                    &rounder,
+                    x,
+                    rounder.round_unbounded(x, at),
+                    rounded_extremes,
+                    counts,
+                    takes_counts,
+                );
                 pack(codes, rounder.carrier, packed);
                 if sums_are_exact { codes.to_int() } else { codes }
+            }),
+            Path::Levels => round_each!(|x, at, packed| {
+                // A table need not have zero, which the padding must remain.
+                let rounded = rounder.round_to_level(x, at).first(end.saturating_sub(at));
+                let codes = settle(&rounder, x, rounded, rounded_extremes, counts, takes_counts);
+                pack(codes, rounder.carrier, packed);
+                codes
             }),
         }
     }
@@ -297,6 +305,25 @@ impl<'a, S: Simd> TaskEpilogue<'a, S> {
         }
         span.finish();
     }
+}
+
+/// Takes note of `values` that became `rounded`, and gives their codes.
+#[inline(always)]
+fn settle<S: Simd>(
+    rounder: &Rounder,
+    values: Wide<S>,
+    rounded: Wide<S>,
+    extremes: &mut Extremes<S>,
+    counts: &mut Counts,
+    takes_counts: bool,
+) -> Wide<S> {
+    if rounder.rounding == Rounding::Stochastic {
+        extremes.include(rounded);
+    }
+    if takes_counts {
+        rounder.count(counts, values, rounded);
+    }
+    rounder.bound(values, rounded)
 }
 
 /// Puts `codes`, which are floats that `carrier` holds exactly, into 16 bits if it has so few.

@@ -161,7 +161,7 @@ impl Engine for Gpu {
             Ok(readings)
         });
         planner.last_results = results;
-        planner.last_results.retain(|result| matches!(result.0, Awaited::OnDevice(_)));
+        planner.last_results.retain(|result| result.handle().is_some());
         readings
     }
 

@@ -10,7 +10,6 @@ use super::plan::Planner;
 use super::recorder::{ANSWERS, Phase, Piece, Recorded, Recorder, Slot};
 use super::results::{IndexCheck, Meaning, Measurement, contents};
 use super::variables::{Value, put_wide};
-use crate::engine::output::Awaited;
 use crate::engine::{self, Pending, Phases, QTensor, Recording};
 use crate::quant::StoreRequest;
 
@@ -19,7 +18,7 @@ fn codes_of(tensor: &QTensor) -> Option<&Region> {
 }
 
 fn measurement_of(result: &Pending) -> Option<&Measurement> {
-    if let Awaited::OnDevice(handle) = &result.0 { handle.downcast_ref() } else { None }
+    result.handle()?.downcast_ref()
 }
 
 /// A replay that is under way.

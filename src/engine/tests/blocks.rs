@@ -150,7 +150,7 @@ fn the_hadamard_transform_has_its_signs_and_keeps_a_short_run() {
     }
 }
 
-const FORMATS: [&str; 8] = [
+const FORMATS: [&str; 12] = [
     "mxfp8",
     "mxfp4",
     "mxint8",
@@ -159,6 +159,10 @@ const FORMATS: [&str; 8] = [
     "float8_e4m3fn:128x128:float32",
     "int4:3x5:float32",
     "e5m2:1:e8m0",
+    "nf4:64:float32",
+    "nf4:16:ue5m3",
+    "int4",
+    "float8_e4m3fnuz:32:e8m0",
 ];
 
 proptest! {
@@ -173,7 +177,7 @@ proptest! {
         is_along_row: bool,
         name in prop::sample::select(FORMATS.to_vec()),
         rounding in prop::sample::select(vec![Rounding::Nearest, Rounding::Stochastic, Rounding::TowardZero]),
-        scale_rule in prop::sample::select(vec![ScaleRule::Floor, ScaleRule::Rceil]),
+        scale_rule in prop::sample::select(vec![ScaleRule::Floor, ScaleRule::Rceil, ScaleRule::FourOverSix]),
         storage in prop::sample::select(vec![Format::FLOAT32, Format::BFLOAT16, Format::FLEX16]),
         noise_key: u64,
     ) {

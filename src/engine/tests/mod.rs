@@ -108,7 +108,7 @@ pub fn random(rng: &mut ChaCha8Rng, shape: [usize; 4], format: Format) -> QTenso
     let values = (0..shape.iter().product()).map(|_| rng.random_range(-0.99..0.99)).collect();
     let shift = match format {
         Format::Flex(flex) => rng.random_range(1..4) - i32::from(flex.mantissa_bits),
-        Format::Float(_) => 0,
+        _ => 0,
     };
     stored(values, shape, format, shift)
 }

@@ -5,7 +5,8 @@ use rand::Rng;
 
 use super::{all_engines, stored};
 use crate::engine::*;
-use crate::format::tests::float16_probes;
+use crate::format::tests::own::table;
+use crate::format::tests::{float16_probes, probes};
 use crate::format::{Float, Format, Rounding, noise};
 use crate::quant::{Counts, StoreRequest};
 use crate::support::seed;
@@ -20,11 +21,13 @@ fn check(values: &[f32], store: StoreRequest) {
     let codes: Vec<f64> = rounded.iter().map(|&x| grid.bound(x, store.rounding)).collect();
     let count = |test: &dyn Fn(usize) -> bool| (0..values.len()).filter(|&at| test(at)).count() as u64;
     let nearest = |x: f32| grid.round_unbounded(f64::from(x) / store.scale(), Rounding::Nearest, 0.5);
+    // A table that lies on one side of zero has a nearest code for the other side too.
+    let is_out_of_range = |x: f32| grid.overflows(nearest(x)) || (x < 0.0 && grid.range()[0] == 0.0);
     let counts = Counts {
         values: values.len() as u64,
         nonzero: count(&|at| values[at] != 0.0),
-        zeroed: count(&|at| values[at] != 0.0 && codes[at] == 0.0),
-        overflowed: count(&|at| grid.overflows(nearest(values[at]))),
+        zeroed: count(&|at| values[at] != 0.0 && rounded[at] == 0.0),
+        overflowed: count(&|at| is_out_of_range(values[at])),
         clipped: count(&|at| grid.overflows(rounded[at])),
         in_top_bit: count(&|at| grid.overflows(2.0 * rounded[at])),
     };
@@ -97,8 +100,19 @@ fn every_engine_rounds_floats_as_specified() {
     values.retain(|x| {
         x.to_bits() & 0x3f000 < 0x2000 || x.to_bits() & 0x3f000 == 0x3f000 || !(1e-7..1e5).contains(&x.abs())
     });
-    for name in ["float16", "bfloat16", "float8_e4m3fn", "float8_e5m2", "ieee-e2m1", "e6m9", "e8m15", "e5m23"]
-    {
+    for name in [
+        "float16",
+        "bfloat16",
+        "float8_e4m3fn",
+        "float8_e5m2",
+        "ieee-e2m1",
+        "e6m9",
+        "e8m15",
+        "e5m23",
+        "float8_e4m3fnuz",
+        "binary8p3",
+        "binary8p1",
+    ] {
         variations(name.parse().unwrap(), 0).for_each(|store| check(&values, store));
     }
 }
@@ -120,6 +134,19 @@ fn every_engine_scales_and_reports_as_specified() {
             let values: Vec<f32> = (0..1003).map(|_| draw()).chain(ties).chain([0.0]).collect();
             variations(format, shift).for_each(|store| check(&values, store));
         }
+    }
+}
+
+#[test]
+fn every_engine_rounds_to_tables_as_specified() {
+    let of_many = Vec::from_iter((0..256).map(|code| (code as f32 - 100.5).powi(3)));
+    let lists: [&[f32]; 5] =
+        [&[-6.0, 0.0, 0.25, 3.0], &[-1.0, 1.0], &[0.0, 1.0, 4.0], &[1.0, 1.5, 8.0], &of_many];
+    for (list, shift) in lists.into_iter().zip([0, -3, 0, 2, 0]) {
+        let mut values = Vec::from_iter(probes(list).into_iter().map(|x| x * 2f32.powi(shift)));
+        values.retain(|x| x.abs() < 1e30 && (*x == 0.0 || x.abs() > 1e-30));
+        variations(table(list), shift).for_each(|store| check(&values, store));
+        check(&[f32::NAN, f32::INFINITY, f32::NEG_INFINITY], StoreRequest::nearest(table(list), 0));
     }
 }
 

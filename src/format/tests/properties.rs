@@ -12,11 +12,13 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 }
 
 fn formats() -> impl Strategy<Value = Format> {
-    let of_ocp = vec![Float::E4M3FN, Float::E3M2FN, Float::E2M3FN, Float::E2M1FN];
+    let named =
+        vec![Float::E4M3FN, Float::E3M2FN, Float::E2M3FN, Float::E2M1FN, Float::E4M3FNUZ, Float::E5M2FNUZ];
     prop_oneof![
         (4..=24u8, 1..=7u8).prop_map(|(mantissa, exponent)| Format::flex(mantissa, exponent)),
         (2..=8u8, 1..=23u8).prop_map(|(exponent, mantissa)| Format::ieee(exponent, mantissa)),
-        select(of_ocp).prop_map(Format::Float),
+        select(named).prop_map(Format::Float),
+        (2..=7u8).prop_map(|precision| Format::Float(Float::binary8(precision))),
     ]
 }
 
@@ -65,7 +67,7 @@ proptest! {
     fn a_format_that_saturates_stops_at_its_ends(format in formats(), bits in 0..40, rounding in roundings()) {
         let grid = match format {
             Format::Float(float) => Float { saturate: true, ..float }.grid(),
-            Format::Flex(_) => format.grid(),
+            _ => format.grid(),
         };
         for end in [grid.lowest, grid.highest] {
             prop_assert_eq!(grid.round(1.25 * power_of_two(bits) * end, rounding, 0.5), end);

@@ -1,6 +1,7 @@
 //! Optimizers: their settings, their schedules, their updates, and the clipping of gradients.
 
 mod clipping;
+mod epoch;
 mod methods;
 mod rule;
 mod schedule;

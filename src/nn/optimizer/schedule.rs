@@ -15,20 +15,22 @@ pub struct SchedulePosition {
 }
 
 impl SchedulePosition {
-    /// Counted from 0.
-    fn epoch(self) -> u64 {
-        self.batch / self.batches_per_epoch
-    }
-
     pub(super) fn previous(self) -> Self {
         Self { step: self.step.saturating_sub(1), batch: self.batch.saturating_sub(1), ..self }
     }
 }
 
 impl Optimizer {
+    pub fn has_drops(&self) -> bool {
+        !self.drops.is_empty() || !self.drop_steps.is_empty()
+    }
+
     pub fn rate(&self, position: SchedulePosition) -> f64 {
-        let drops_so_far = self.drops.iter().filter(|&&drop| drop <= position.epoch());
-        let dropped = drops_so_far.fold(self.learning_rate, |rate, _| rate * self.drop_factor.unwrap_or(1.0));
+        let epochs = position.batch as f64 / position.batches_per_epoch as f64;
+        let by_epoch = self.drops.iter().filter(|drop| drop.0 <= epochs).count();
+        let by_step = self.drop_steps.iter().filter(|&&drop| drop <= position.step).count();
+        let dropped = (0..by_epoch + by_step)
+            .fold(self.learning_rate, |rate, _| rate * self.drop_factor.unwrap_or(1.0));
         dropped * self.share_at(position.step)
     }
 

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::epoch::Epochs;
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Method {
@@ -46,7 +48,10 @@ pub struct Optimizer {
 
     /// The epochs, counted from 0, from which the rate is multiplied by `drop_factor` once more.
     #[serde(default)]
-    pub drops: Vec<u64>,
+    pub drops: Vec<Epochs>,
+    /// The same in steps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drop_steps: Vec<u64>,
     pub drop_factor: Option<f64>,
     /// The rate rises in a straight line over so many steps.
     pub warmup_steps: Option<u64>,

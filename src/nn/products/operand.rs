@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::{Factor, Multiplier};
 use crate::engine::{BlockCast, Epilogue, Op, Operand, QTensor, SummedAxis};
-use crate::format::{Format, ScaleKind, noise_key_from};
+use crate::format::{Format, noise_key_from};
 use crate::nn::pass::Pass;
 use crate::nn::sites::Observation;
 use crate::quant::{OperandId, ProductPlan, Role, Site, StoreRequest};
@@ -48,8 +48,8 @@ impl Multiplier<'_> {
                 let (request @ StoreRequest { rounding, noise_key, .. }, sampling) =
                     site.with(Site::begin_write);
                 let noise_key = noise_key_from(noise_key, pass.ranks.index() * x.len());
-                let has_tensor_scale = format.scale == ScaleKind::E4m3 && !pass.ranks.is_alone();
-                let whole_maximum = has_tensor_scale.then(|| whole_maximum(&pass, &x)).transpose()?;
+                let needs_all_ranks = format.needs_tensor_maximum() && !pass.ranks.is_alone();
+                let whole_maximum = needs_all_ranks.then(|| whole_maximum(&pass, &x)).transpose()?;
                 let cast =
                     BlockCast { x: &x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum };
                 let mut output = engine.run_exact(Op::Cast(cast))?;

@@ -10,7 +10,7 @@ use anyhow::Result;
 use self::results::{Results, TrialResult};
 use super::chart::{Axis, Colour, Key, Marker, Pen, Ranking, RankingRow, Scale, escape};
 use super::figures::{self, Figure, NARROW};
-use super::runs::{Experiment, Metric, experiments, find_runs};
+use super::runs::{Baseline, Experiment, Metric, experiments, find_runs};
 use super::{Options, exports, html, outputs, terminal, write_figure, write_report};
 use crate::config::diagnosis::{Diagnosis, TrialKind};
 use crate::support::name_of;
@@ -74,7 +74,7 @@ fn figure(experiment: &Experiment, results: &Results, subject: &str) -> Figure {
         figure: results.figure_of(result),
     };
     let band = results
-        .float32()
+        .baseline()
         .value()
         .map(|value| ([(value - results.noise).max(0.0), value + results.noise], NOISE_BAND));
     let ranking = Ranking {
@@ -91,11 +91,16 @@ fn figure(experiment: &Experiment, results: &Results, subject: &str) -> Figure {
             .filter(|kind| is_shown(kind.0))
             .map(|(_, name, colour)| Key::mark(name, Marker::Disc, colour)),
     );
-    keys.extend(band.map(|_| Key::new("within noise of float32", Pen::solid(NOISE_BAND, 10.0))));
+    keys.extend(band.map(|_| {
+        Key::new(format!("within noise of {}", results.baseline_name()), Pen::solid(NOISE_BAND, 10.0))
+    }));
     page.legend(&keys);
     ranking.draw(&mut page);
     page.note(&match results.seeds {
-        1 => "One seed for each trial. The noise comes from float32's results with three.".to_owned(),
+        1 => format!(
+            "One seed for each trial. The noise comes from {}'s results with three.",
+            results.baseline_name()
+        ),
         seeds => format!("Points are means over {seeds} seeds; bars span the lowest to the highest."),
     });
     Figure::new("diagnosis", page)
@@ -111,7 +116,8 @@ pub fn write_diagnosis(out: &Path, diagnosis: &Diagnosis) -> Result<String> {
     let folders = Vec::from_iter(diagnosis.members().iter().map(|member| out.join(&member.folder)));
     let runs = find_runs(&folders)?;
     let results = Results::new(diagnosis, &runs)?;
-    let experiment = &experiments(&runs)[0];
+    let baseline = Baseline::named(results.baseline_name());
+    let experiment = &experiments(&runs, &baseline)[0];
     let subject = diagnosis.given().numerics_name();
     let sentences = sentences::findings(&results)?;
     let figure = figure(experiment, &results, &subject);
@@ -122,12 +128,9 @@ pub fn write_diagnosis(out: &Path, diagnosis: &Diagnosis) -> Result<String> {
     let table = table(&results);
     let paragraphs: String =
         sentences.iter().map(|sentence| format!("<p>{}</p>\n", escape(sentence))).collect();
-    let preface = format!(
-        "<h2>Diagnosis</h2>\n{paragraphs}<pre>{}</pre>\n{}",
-        Vec::from_iter(table.lines().map(escape)).join("\n"),
-        html::figures(&[figure])
-    );
-    write_report(&folders, out, &Options { preface, ..Options::default() })?;
+    let preface =
+        format!("<h2>Diagnosis</h2>\n{paragraphs}{}{}", html::preformatted(&table), html::figures(&[figure]));
+    write_report(&folders, out, &Options { preface, baseline, ..Options::default() })?;
 
     let heading =
         terminal::paragraph(&format!("{} in {subject}, on {}", experiment.title(), experiment.data()));

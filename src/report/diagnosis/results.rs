@@ -3,11 +3,11 @@
 use anyhow::{Context, Result, bail};
 
 use crate::config::diagnosis::{Diagnosis, Trial};
-use crate::report::runs::{Metric, Run, Spread, Status, identities, obstacles};
+use crate::report::runs::{Metric, Run, Spread, Status, identities, obstacles, student_t};
 use crate::report::table::number;
 
-/// Student's t for one-sided confidence of 95%, from 1 degree of freedom on. Beyond these it changes little.
-const STUDENT_T: [f64; 10] = [6.31, 2.92, 2.35, 2.13, 2.02, 1.94, 1.89, 1.86, 1.83, 1.81];
+/// That a difference beyond the noise is real, on one side.
+const CONFIDENCE: f64 = 0.95;
 /// Three seeds can agree closely by chance. So the noise is never taken to be less than this share of a loss or a
 /// distance.
 const LEAST_RELATIVE_NOISE: f64 = 0.003;
@@ -36,8 +36,8 @@ pub struct Results<'a> {
     pub seeds: usize,
     /// In the order of the diagnosis.
     pub trials: Vec<TrialResult<'a>>,
-    /// Over all of float32's seeds.
-    pub float32_spread: Option<Spread>,
+    /// Over all of the baseline's seeds.
+    pub baseline_spread: Option<Spread>,
     /// The largest difference between two trials that chance could well make.
     pub noise: f64,
 }
@@ -51,7 +51,7 @@ fn least_deviation(metric: Metric, mean: f64, run: &Run) -> f64 {
     let images = run.record.data.as_ref().and_then(|data| data.val_images).unwrap_or(u64::MAX) as f64;
     match metric {
         Metric::Top1 | Metric::Top5 => 0.5 * (mean * (100.0 - mean) / images).sqrt().max(100.0 / images),
-        _ => LEAST_RELATIVE_NOISE * mean.abs() / STUDENT_T[1],
+        _ => LEAST_RELATIVE_NOISE * mean.abs() / student_t(CONFIDENCE, 2),
     }
 }
 
@@ -83,7 +83,7 @@ impl<'a> Results<'a> {
                 .map(|member| find(&member.folder).context("a trial's folder holds no run"))
                 .collect::<Result<Vec<_>>>()
         };
-        let of_float32 = runs_of(&diagnosis.trials[0])?;
+        let of_baseline = runs_of(&diagnosis.trials[0])?;
         let metrics = Metric::of_quality(&Vec::from_iter(runs));
         let metric =
             metrics.iter().copied().find(|&metric| metric != Metric::Top5).unwrap_or(Metric::RandomFeatures);
@@ -95,17 +95,20 @@ impl<'a> Results<'a> {
             trials.push(TrialResult { trial, status, spread: spread_of(&runs, metric), runs });
         }
 
-        let float32_spread = spread_of(&of_float32, metric);
-        let noise = float32_spread.map_or(0.0, |Spread { count, mean, deviation, .. }| {
-            let deviation = deviation.unwrap_or(0.0).max(least_deviation(metric, mean, of_float32[0]));
-            let student_t = STUDENT_T[count.saturating_sub(2).min(STUDENT_T.len() - 1)];
-            student_t * deviation * (2.0 / diagnosis.seeds as f64).sqrt()
+        let baseline_spread = spread_of(&of_baseline, metric);
+        let noise = baseline_spread.map_or(0.0, |Spread { count, mean, deviation, .. }| {
+            let deviation = deviation.unwrap_or(0.0).max(least_deviation(metric, mean, of_baseline[0]));
+            student_t(CONFIDENCE, (count - 1).max(1)) * deviation * (2.0 / diagnosis.seeds as f64).sqrt()
         });
-        Ok(Self { metric, seeds: diagnosis.seeds, trials, float32_spread, noise })
+        Ok(Self { metric, seeds: diagnosis.seeds, trials, baseline_spread, noise })
     }
 
-    pub fn float32(&self) -> &TrialResult<'a> {
+    pub fn baseline(&self) -> &TrialResult<'a> {
         &self.trials[0]
+    }
+
+    pub fn baseline_name(&self) -> &'a str {
+        &self.baseline().trial.name
     }
 
     pub fn given(&self) -> &TrialResult<'a> {
@@ -115,13 +118,13 @@ impl<'a> Results<'a> {
     /// The result of a network that has learnt nothing.
     pub fn untrained(&self) -> f64 {
         let worst = self.trials.iter().filter_map(TrialResult::value).fold(0.0, f64::max);
-        match (self.metric, self.float32().runs[0].untrained_loss()) {
+        match (self.metric, self.baseline().runs[0].untrained_loss()) {
             // That loss is ln of the classes, and a guess is right for one of them.
             (Metric::Top1 | Metric::Top5, Some(loss)) => 100.0 * (1.0 - (-loss).exp()),
             (Metric::Top1 | Metric::Top5, None) => 100.0,
             (_, Some(loss)) => loss,
-            // A distance has no such bound, so the worst trial stands for it, unless all are close to float32.
-            (_, None) => worst.max(2.0 * self.float32().value().unwrap_or(0.0)),
+            // A distance has no such bound, so the worst trial stands for it, unless all are close to the baseline.
+            (_, None) => worst.max(2.0 * self.baseline().value().unwrap_or(0.0)),
         }
     }
 
@@ -136,35 +139,35 @@ impl<'a> Results<'a> {
         Some(self.progress(result)? - self.progress(self.given())?)
     }
 
-    /// How far the settings as given end behind float32, if both have a result.
+    /// How far the settings as given end behind the baseline, if both have a result.
     pub fn gap(&self) -> Option<f64> {
-        Some(self.given().value()? - self.float32().value()?)
+        Some(self.given().value()? - self.baseline().value()?)
     }
 
-    /// Whether the settings as given diverge, or end behind float32 by more than noise.
+    /// Whether the settings as given diverge, or end behind the baseline by more than noise.
     pub fn has_gap(&self) -> bool {
         self.gap().is_none_or(|gap| gap > self.noise)
     }
 
-    /// The share of the gap to float32 that a trial closes, if there is a gap.
+    /// The share of the gap to the baseline that a trial closes, if there is a gap.
     pub fn recovered(&self, result: &TrialResult) -> Option<f64> {
-        let gap = self.gain(self.float32()).filter(|&gap| gap > 0.0 && self.has_gap())?;
+        let gap = self.gain(self.baseline()).filter(|&gap| gap > 0.0 && self.has_gap())?;
         Some(self.gain(result)? / gap)
     }
 
-    /// Whether a trial has learnt more than the settings as given: by more than noise, or about as much as float32.
+    /// Whether a trial has learnt more than the settings as given: by more than noise, or about as much as the baseline.
     pub fn helps(&self, result: &TrialResult) -> bool {
         let has_learnt_nothing = self.progress(self.given()) == Some(0.0);
-        let least_gain = if has_learnt_nothing && self.matches_float32(result) { 0.0 } else { self.noise };
+        let least_gain = if has_learnt_nothing && self.matches_baseline(result) { 0.0 } else { self.noise };
         self.gain(result).is_some_and(|gain| gain > least_gain)
     }
 
-    /// Whether a trial is within noise of float32, or ahead of it.
-    pub fn matches_float32(&self, result: &TrialResult) -> bool {
+    /// Whether a trial is within noise of the baseline, or ahead of it.
+    pub fn matches_baseline(&self, result: &TrialResult) -> bool {
         result
             .value()
-            .zip(self.float32().value())
-            .is_some_and(|(value, float32)| value - float32 <= self.noise)
+            .zip(self.baseline().value())
+            .is_some_and(|(value, baseline)| value - baseline <= self.noise)
     }
 
     /// The best first.
@@ -177,7 +180,7 @@ impl<'a> Results<'a> {
 
     /// A value of the metric, or a difference of two, without its unit.
     pub fn digits(&self, value: f64) -> String {
-        let size = self.float32().value().unwrap_or(1.0);
+        let size = self.baseline().value().unwrap_or(1.0);
         let decimals = match self.metric {
             Metric::Top1 | Metric::Top5 => 1,
             _ => (3.0 - size.log10().floor()).clamp(1.0, 8.0) as usize,

@@ -8,8 +8,6 @@ use crate::report::runs::{Measure, Metric, ROLES, Site, Sites, Spread, Status};
 
 /// A trial that closes less of the gap than this is only a part of the answer.
 const MAIN_SHARE: f64 = 0.5;
-/// Weights are said to lose their updates if less than this share arrives.
-const SOUND_UPDATE_SHARE: f64 = 0.9;
 
 impl Results<'_> {
     fn is_error_rate(&self) -> bool {
@@ -39,7 +37,7 @@ impl Results<'_> {
     /// Such as "closes 80% of the gap".
     fn effect_of(&self, result: &TrialResult) -> String {
         let share = self.recovered(result).unwrap_or(0.0);
-        match self.matches_float32(result) {
+        match self.matches_baseline(result) {
             true if share >= 0.995 => "closes the whole gap".to_owned(),
             true => format!("closes {:.0}% of the gap, and the rest is within noise", 100.0 * share),
             false => format!("closes {:.0}% of the gap", 100.0 * share),
@@ -49,7 +47,8 @@ impl Results<'_> {
 
 fn noise_sentence(results: &Results, spread: Spread) -> String {
     format!(
-        "float32 itself goes from {} to {} over {} seeds, so a difference of up to {} is within the seeds' noise.",
+        "{} itself goes from {} to {} over {} seeds, so a difference of up to {} is within the seeds' noise.",
+        results.baseline_name(),
         results.value_in_words(spread.least),
         results.value_in_words(spread.most),
         spread.count,
@@ -72,7 +71,7 @@ fn evidence(sites: &Sites, part: &str) -> Option<String> {
     };
     let arrived =
         Spread::of(sites.all.iter().filter(is_of_part).filter_map(|site| site.mean(Measure::Arrived)));
-    if let Some(arrived) = arrived.filter(|arrived| arrived.mean < SOUND_UPDATE_SHARE) {
+    if let Some(arrived) = arrived.filter(|arrived| Measure::Arrived.is_harmful(arrived.mean)) {
         return Some(format!(
             "As given, only {} of the average tensor's updates arrive; the rest round away.",
             Measure::Arrived.text(arrived.mean)
@@ -128,8 +127,8 @@ fn fix(results: &Results) -> String {
     let remedy = results.helpful(TrialKind::Remedy).into_iter().next();
     let wider = results.helpful(TrialKind::Role).into_iter().next();
     match (remedy, wider) {
-        (Some(remedy), _) if results.matches_float32(remedy) => format!("To fix it, add {}.", advice(remedy)),
-        (_, Some(wider)) if results.matches_float32(wider) => format!("No usual remedy is enough. To fix it, add {}.", advice(wider)),
+        (Some(remedy), _) if results.matches_baseline(remedy) => format!("To fix it, add {}.", advice(remedy)),
+        (_, Some(wider)) if results.matches_baseline(wider) => format!("No usual remedy is enough. To fix it, add {}.", advice(wider)),
         (Some(remedy), _) => format!("The best remedy is {}. Add it, and diagnose again to find what is left.", advice(remedy)),
         (None, Some(wider)) => format!("No usual remedy helps. Add {}, and diagnose again to find what is left.", advice(wider)),
         (None, None) => "No usual remedy helps by more than noise. Try a wider format, or more seeds to see smaller gains.".into(),
@@ -138,33 +137,36 @@ fn fix(results: &Results) -> String {
 
 /// The verdict, the noise, the cause and the fix, as far as they apply.
 pub fn findings(results: &Results) -> Result<Vec<String>> {
-    let (Some(float32), Some(spread)) = (results.float32().value(), results.float32_spread) else {
+    let baseline = results.baseline_name();
+    let (Some(of_baseline), Some(spread)) = (results.baseline().value(), results.baseline_spread) else {
         return Ok(vec![format!(
-            "float32 does not train either ({}), so the format is not the cause. Fix the recipe first; a lower --lr \
+            "{baseline} does not train either ({}), so the format is not the cause. Fix the recipe first; a lower --lr \
              often does.",
-            ending_of(results.float32())
+            ending_of(results.baseline())
         )]);
     };
     let metric = results.metric_in_words();
-    let float32_text = results.value_in_words(float32);
+    let baseline_text = results.value_in_words(of_baseline);
     let given = results.given();
     let verdict = match given.value() {
         None if given.status == Status::Failed => {
             return Ok(vec![format!("The run as given failed: {}", ending_of(given))]);
         }
         None => format!(
-            "As given, the run has no result ({}). float32 ends at a {metric} of {float32_text}.",
+            "As given, the run has no result ({}). {baseline} ends at a {metric} of {baseline_text}.",
             ending_of(given)
         ),
         Some(value) => {
-            let comparison =
-                format!("the {metric} is {}, and float32's is {float32_text}", results.value_in_words(value));
+            let comparison = format!(
+                "the {metric} is {}, and {baseline}'s is {baseline_text}",
+                results.value_in_words(value)
+            );
             match results.has_gap() {
                 true => format!(
                     "As given, {comparison}: a gap of {}.",
-                    results.difference_in_words(value - float32)
+                    results.difference_in_words(value - of_baseline)
                 ),
-                false if results.progress(results.float32()) == Some(0.0) => {
+                false if results.progress(results.baseline()) == Some(0.0) => {
                     format!("As given, {comparison}.")
                 }
                 false => format!("Nothing is wrong, as far as runs of this length can tell: {comparison}."),
@@ -173,9 +175,9 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
     };
     let mut sentences = vec![format!("{verdict} {}", noise_sentence(results, spread))];
     let untrained = results.value_in_words(results.untrained());
-    if results.progress(results.float32()) == Some(0.0) {
+    if results.progress(results.baseline()) == Some(0.0) {
         sentences.push(format!(
-            "But float32 is no better than an untrained network ({untrained}), so these runs cannot show what the \
+            "But {baseline} is no better than an untrained network ({untrained}), so these runs cannot show what the \
              format costs. Train longer, or fix the recipe."
         ));
     } else if results.has_gap() {

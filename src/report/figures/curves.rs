@@ -22,7 +22,7 @@ fn smooth(points: &[Point], width: usize) -> Vec<Point> {
 }
 
 /// The line's height at `x`, if it reaches there.
-fn interpolate(line: &[Point], x: f64) -> Option<f64> {
+pub(super) fn interpolate(line: &[Point], x: f64) -> Option<f64> {
     let index = line.partition_point(|point| point.0 < x);
     let after = line.get(index)?;
     if after.0 == x {
@@ -42,7 +42,7 @@ fn across(lines: &[Vec<Point>]) -> Vec<(f64, Spread)> {
 }
 
 /// One metric of one experiment, ready to plot.
-struct Curves<'a> {
+pub(super) struct Curves<'a> {
     experiment: &'a Experiment<'a>,
     metric: Metric,
     /// Where the x axis starts.
@@ -52,25 +52,28 @@ struct Curves<'a> {
 }
 
 impl<'a> Curves<'a> {
-    fn new(experiment: &'a Experiment, metric: Metric) -> Self {
+    pub(super) fn new(experiment: &'a Experiment, metric: Metric) -> Self {
         let rows = experiment.runs().iter().map(|run| run.steps.len()).max().unwrap_or(0);
         let per_step = matches!(metric, Metric::TrainingLoss | Metric::Wasserstein);
         let smoothing = if per_step { rows.div_ceil(MOST_POINTS).max(1) } else { 1 };
         Self { experiment, metric, from: 0.0, smoothing }
     }
 
-    fn line(&self, run: &Run) -> Vec<Point> {
+    pub(super) fn line(&self, run: &Run) -> Vec<Point> {
         let mut line = smooth(&self.metric.series(run), self.smoothing);
         line.retain(|point| point.0 >= self.from);
         // One point makes no curve, and the table has its value.
         if line.len() < 2 { Vec::new() } else { line }
     }
 
-    /// (what lies behind all lines, the group's lines).
-    fn layers(&self, group: &Group) -> (Option<Mark>, Vec<Mark>) {
+    /// (what lies behind all lines, the group's lines). `line_of` gives each run's.
+    pub(super) fn layers(
+        &self,
+        group: &Group,
+        line_of: impl Fn(&Run) -> Vec<Point>,
+    ) -> (Option<Mark>, Vec<Mark>) {
         let colour = group.pen.colour;
-        let lines: Vec<_> =
-            group.finished().map(|run| self.line(run)).filter(|line| !line.is_empty()).collect();
+        let lines: Vec<_> = group.finished().map(&line_of).filter(|line| !line.is_empty()).collect();
         let spreads = across(&lines);
         let top = spreads.iter().map(|(x, spread)| (*x, spread.most));
         let outline = top.chain(spreads.iter().rev().map(|(x, spread)| (*x, spread.least))).collect();
@@ -86,7 +89,7 @@ impl<'a> Curves<'a> {
             layers.extend(diverged.map(|row| Mark::Event(row.progress, colour)));
         }
         for run in group.with_status(|status| status != Status::Finished) {
-            let line = self.line(run);
+            let line = line_of(run);
             let thin = Pen { width: 0.9, marker: None, ..group.pen };
             let end = line.last().copied();
             if run.status() == Status::Diverged {
@@ -109,7 +112,7 @@ impl<'a> Curves<'a> {
         }
     }
 
-    fn axes(&self) -> Plot {
+    pub(super) fn axes(&self) -> Plot {
         let epochs = self.experiment.runs().iter().map(|run| run.last_progress()).fold(0.0, f64::max);
         let x = match self.metric {
             Metric::Wasserstein => Axis::new("Generator step", Scale::Whole),
@@ -123,7 +126,7 @@ impl<'a> Curves<'a> {
 
     fn plot(&self) -> Plot {
         let (bands, lines): (Vec<_>, Vec<_>) =
-            self.experiment.groups.iter().map(|group| self.layers(group)).unzip();
+            self.experiment.groups.iter().map(|group| self.layers(group, |run| self.line(run))).unzip();
         Plot {
             layers: bands.into_iter().flatten().chain(lines.into_iter().flatten()).collect(),
             ..self.axes()
@@ -159,7 +162,7 @@ fn explanation(experiment: &Experiment) -> String {
     text
 }
 
-fn figure(
+pub(super) fn figure(
     experiment: &Experiment,
     name: &str,
     subject: &str,
@@ -186,7 +189,7 @@ fn figure(
     let strays = if layers().any(is_stray) { "A line that blew up may leave the plot." } else { "" };
     let left_out = match Vec::from_iter(left_out.into_iter().map(|group| key(group).label)).join("; ") {
         labels if labels.is_empty() => labels,
-        labels => format!("Left out for having fewer than two points: {labels}."),
+        labels => format!("Left out for having fewer than two points to draw: {labels}."),
     };
     page.note(&format!("{} {remark} {strays} {left_out}", explanation(experiment)));
     Some(Figure::new(name, page))

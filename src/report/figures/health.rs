@@ -49,8 +49,9 @@ pub(super) const OVERVIEWS: [Overview; 5] = [
     },
     Overview {
         name: "bits",
-        subject: "bits used",
-        meaning: "The bits, sign included, that a tensor's largest mantissa took.",
+        subject: "how far flex fills its mantissas",
+        meaning: "The bits, sign included, that a flex tensor's largest mantissa filled. The rest of its N bits were \
+                  headroom. This is not what a value takes to store, and other formats have no such figure.",
         measure: Measure::Bits,
         of_weights: &[],
     },
@@ -60,7 +61,6 @@ pub(super) const OVERVIEWS: [Overview; 5] = [
 fn shade(measure: Measure, value: f64) -> f64 {
     match measure {
         Measure::Bits => 1.0 - value / 12.0,
-        // At five bits, a tensor's rounding is small beside a batch's own noise.
         Measure::Snr => 1.0 - value / 30.0,
         // At 20 dB, nine tenths of an update arrive.
         Measure::UpdateSnr => 1.0 - value / 20.0,

@@ -2,6 +2,7 @@
 
 pub mod autoflex;
 pub mod curves;
+pub mod gap;
 pub mod health;
 pub mod histograms;
 pub mod samples;
@@ -36,7 +37,7 @@ pub fn is_subject(name: &str) -> bool {
         [Metric::Top1, Metric::Top5, Metric::RandomFeatures, Metric::ValidationLoss, Metric::Perplexity];
     metrics.iter().any(|metric| metric.slug() == name)
         || name.trim_end_matches(|c: char| c.is_ascii_digit()) == "fid"
-        || ["loss", "wasserstein", "samples", "mantissa-width", "exponent-width"].contains(&name)
+        || ["loss", "gap", "wasserstein", "samples", "mantissa-width", "exponent-width"].contains(&name)
         || health::OVERVIEWS.iter().any(|overview| overview.name == name)
         || ["autoflex-", "histograms-"].iter().any(|kind| name.starts_with(kind))
 }

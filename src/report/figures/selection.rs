@@ -29,7 +29,8 @@ pub struct Recorded<T> {
 
 impl<T> Recorded<T> {
     pub fn role_title(&self) -> &str {
-        SHOWN_ROLES.iter().find(|(role, _)| *role == self.role).map_or(self.role, |(_, title)| title)
+        let mut titles = SHOWN_ROLES.into_iter().chain([("operand", "Operand")]);
+        titles.find(|(role, _)| *role == self.role).map_or(self.role, |(_, title)| title)
     }
 }
 
@@ -46,7 +47,7 @@ impl SiteChoice {
     }
 
     /// The sites that match, in the order of the patterns.
-    /// With no patterns: the weights, activations, updates and deltas of one layer, up to `count` of them.
+    /// With no patterns: the cast operands, and then the weights, activations, updates and deltas of one layer, up to `count` of them.
     pub fn choose<'a, T>(
         &mut self,
         recorded: &'a [Recorded<T>],
@@ -61,6 +62,7 @@ impl SiteChoice {
                 weight.and_then(|one| one.site.rsplit_once('.')).map(|(layer, _)| format!("{layer}."));
             let elsewhere =
                 |&place: &usize| !layer.as_ref().is_some_and(|l| recorded[place].site.starts_with(l));
+            chosen.extend(places().filter(|&place| recorded[place].role == "operand"));
             for (role, _) in SHOWN_ROLES {
                 chosen.extend(places().filter(|&place| recorded[place].role == role).min_by_key(elsewhere));
             }

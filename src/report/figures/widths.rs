@@ -59,8 +59,11 @@ fn figure(experiment: &Experiment, metric: Metric, of_mantissa: bool) -> Option<
     for group in &experiment.groups {
         let is_baseline = members().filter_map(|m| experiment.baseline(m)).any(|b| std::ptr::eq(b, group));
         let Some(result) = group.result(metric).filter(|_| is_baseline) else { continue };
-        let pen =
-            Pen { width: 1.1, marker: None, ..style::distinct_pen(style::colour("float32"), &baseline_pens) };
+        let pen = Pen {
+            width: 1.1,
+            marker: None,
+            ..style::distinct_pen(style::colour(group.format()), &baseline_pens)
+        };
         baseline_pens.push(pen);
         let band =
             vec![(left, result.least), (right, result.least), (right, result.most), (left, result.most)];

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::identity::{differing, file_name, identities, obstacles, rounds};
+use super::baseline::Baseline;
+use super::identity::{differing, file_name, identities, obstacles};
 use super::metric::{Metric, Spread};
 use super::run::{Run, Settings};
 use crate::report::chart::Pen;
@@ -13,6 +14,8 @@ use crate::train::record::Status;
 pub struct Group<'a> {
     pub label: String,
     pub pen: Pen,
+    /// Whether differences may be taken from it.
+    pub is_baseline: bool,
     /// All that can change a result, with each file named by its content.
     pub settings: Settings,
     /// One for each seed, in order.
@@ -24,6 +27,8 @@ pub struct Experiment<'a> {
     pub groups: Vec<Group<'a>>,
     /// Runs that are left out because their group already has their seed.
     pub repeats: Vec<&'a Run>,
+    /// What differences are taken from, if any group is that.
+    pub baseline_name: Option<String>,
     /// Whether its figures go without titles and captions.
     pub is_bare: bool,
 }
@@ -43,9 +48,9 @@ impl<'a> Group<'a> {
         self.runs[0].setting("variant")
     }
 
-    /// Whether every tensor is float32, with no role, layer or product set to something else.
-    pub fn is_float32(&self) -> bool {
-        self.format() == "float32" && !self.settings.iter().any(|(key, value)| rounds(key, value))
+    /// Its run with the seed of `other`.
+    pub fn twin_of(&self, other: &Run) -> Option<&'a Run> {
+        self.runs.iter().copied().find(|run| run.setting("seed") == other.setting("seed"))
     }
 
     pub fn with_status(&self, wanted: impl Fn(Status) -> bool) -> impl Iterator<Item = &'a Run> {
@@ -64,7 +69,7 @@ impl<'a> Group<'a> {
     /// This group less `baseline`, seed by seed, over the seeds that finished in both.
     pub fn difference(&self, baseline: &Self, metric: Metric) -> Option<Spread> {
         Spread::of(self.finished().filter_map(|run| {
-            let twin = baseline.finished().find(|other| other.setting("seed") == run.setting("seed"))?;
+            let twin = baseline.twin_of(run).filter(|twin| twin.status() == Status::Finished)?;
             Some(metric.last(run)? - metric.last(twin)?)
         }))
     }
@@ -85,6 +90,11 @@ impl<'a> Group<'a> {
 impl<'a> Experiment<'a> {
     pub fn runs(&self) -> Vec<&'a Run> {
         self.groups.iter().flat_map(|group| group.runs.iter().copied()).collect()
+    }
+
+    /// Whether its folders hold evaluations, and no training.
+    pub fn is_evaluation(&self) -> bool {
+        self.runs().iter().all(|run| run.record.is_evaluation)
     }
 
     pub fn model(&self) -> &'a str {
@@ -133,8 +143,8 @@ impl<'a> Experiment<'a> {
         differing(&self.groups.iter().map(|group| &group.settings).collect::<Vec<_>>())
     }
 
-    /// The float32 group whose settings are most like those of `group`, unless that is float32 itself.
-    pub fn nearest_float32(&self, group: &Group) -> Option<&Group<'a>> {
+    /// The baseline whose settings are most like those of `group`, unless that is one itself.
+    pub fn nearest_baseline(&self, group: &Group) -> Option<&Group<'a>> {
         let distance = |other: &&Group| {
             let keys = differing(&[&group.settings, &other.settings]);
             // A setting that does nothing in float32 matters less than one that changes its training.
@@ -145,16 +155,16 @@ impl<'a> Experiment<'a> {
                 keys.len(),
             )
         };
-        self.groups.iter().filter(|other| other.is_float32() && !group.is_float32()).min_by_key(distance)
+        self.groups.iter().filter(|other| other.is_baseline && !group.is_baseline).min_by_key(distance)
     }
 
-    /// The float32 group that differs from `group` in its numerics alone.
+    /// The baseline that differs from `group` in its numerics alone.
     pub fn baseline(&self, group: &Group) -> Option<&Group<'a>> {
-        self.nearest_float32(group).filter(|other| obstacles(&group.settings, &other.settings).is_empty())
+        self.nearest_baseline(group).filter(|other| obstacles(&group.settings, &other.settings).is_empty())
     }
 }
 
-fn experiment(mut members: Vec<(&Run, Settings)>) -> Experiment<'_> {
+fn experiment<'a>(mut members: Vec<(&'a Run, Settings)>, baseline: &Baseline) -> Experiment<'a> {
     // Of two runs with one seed, the one that got further comes first and is kept.
     members.sort_by_cached_key(|(run, _)| {
         (natural(run.setting("seed")), run.status(), -(run.last_step() as i64))
@@ -169,16 +179,28 @@ fn experiment(mut members: Vec<(&Run, Settings)>) -> Experiment<'_> {
             Some(group) => group.runs.push(run),
             None => {
                 let pen = style::pens(&[run.setting("format")])[0];
-                groups.push(Group { label: String::new(), pen, settings, runs: vec![run] });
+                groups.push(Group {
+                    label: String::new(),
+                    pen,
+                    is_baseline: false,
+                    settings,
+                    runs: vec![run],
+                });
             }
         }
     }
     let varied = differing(&Vec::from_iter(groups.iter().map(|group| &group.settings)));
     let labels = Vec::from_iter(groups.iter().map(|group| group.label_among(&groups, &varied)));
     groups.iter_mut().zip(labels).for_each(|(group, label)| group.label = label);
-    // The plainest variant of a format comes first, and so keeps the format's colour.
+    let mut places = BTreeMap::new();
+    for run in groups.iter().filter(|group| !group.variant().is_empty()).flat_map(|group| &group.runs) {
+        let place = places.entry(run.setting("variant")).or_insert(run.place);
+        *place = run.place.into_iter().chain(*place).min();
+    }
+    // Variants stand as they were written. Else the plainest group of a format comes first, and so keeps its colour.
     groups.sort_by_cached_key(|group| {
         (
+            places.get(group.variant()).copied().flatten(),
             style::rank(group.format()),
             natural(group.format()),
             group.label != group.format(),
@@ -187,14 +209,17 @@ fn experiment(mut members: Vec<(&Run, Settings)>) -> Experiment<'_> {
     });
     let pens = style::pens(&Vec::from_iter(groups.iter().map(Group::format)));
     groups.iter_mut().zip(pens).for_each(|(group, pen)| group.pen = pen);
-    Experiment { groups, repeats, is_bare: false }
+    let names = baseline.find(&Vec::from_iter(groups.iter().map(|group| &group.runs[0].settings)));
+    groups.iter_mut().zip(&names).for_each(|(group, name)| group.is_baseline = name.is_some());
+    let baseline_name = names.into_iter().flatten().next().map(str::to_owned);
+    Experiment { groups, repeats, baseline_name, is_bare: false }
 }
 
 /// One experiment for each model among `runs`.
-pub fn experiments(runs: &[Run]) -> Vec<Experiment<'_>> {
+pub fn experiments<'a>(runs: &'a [Run], baseline: &Baseline) -> Vec<Experiment<'a>> {
     let mut models = BTreeMap::<_, Vec<_>>::new();
     for (run, identity) in runs.iter().zip(identities(runs)) {
         models.entry(run.setting("model")).or_default().push((run, identity));
     }
-    models.into_values().map(experiment).collect()
+    models.into_values().map(|members| experiment(members, baseline)).collect()
 }

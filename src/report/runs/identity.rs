@@ -7,7 +7,8 @@ use super::run::{LAYER_ORDER, Run, Settings};
 use crate::onnx::OnnxFile;
 
 /// The settings and tables that say how numbers are stored and summed, or that only name a run.
-const NUMERICS: [&str; 17] = [
+const NUMERICS: [&str; 18] = [
+    "formats",
     "name",
     "variant",
     "preset",

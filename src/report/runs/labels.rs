@@ -18,8 +18,19 @@ fn short_key(key: &str) -> &str {
         .unwrap_or(key)
 }
 
+/// The keys in which `groups` differ. A format's name stands for its definition, unless they define it in two ways.
 fn differing_among<'a>(groups: &[&'a Group]) -> BTreeSet<&'a str> {
-    differing(&Vec::from_iter(groups.iter().map(|group| &group.settings)))
+    let all = Vec::from_iter(groups.iter().map(|group| &group.settings));
+    let mut keys = differing(&all);
+    keys.retain(|key| {
+        let Some((table, _)) = key.rsplit_once('.').filter(|_| key.starts_with("formats.")) else {
+            return true;
+        };
+        let prefix = format!("{table}.");
+        let defining = all.iter().filter(|settings| settings.keys().any(|key| key.starts_with(&prefix)));
+        differing(&Vec::from_iter(defining.copied())).contains(key)
+    });
+    keys
 }
 
 impl Group<'_> {
@@ -72,6 +83,14 @@ impl Experiment<'_> {
         let parts =
             [self.data(), if is_shared && is_unsaid { format!("all in {format}") } else { String::new() }];
         Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ")
+    }
+
+    /// The network and its data.
+    pub fn heading(&self) -> String {
+        match self.subtitle() {
+            data if data.is_empty() => self.title(),
+            data => format!("{} on {data}", self.title()),
+        }
     }
 
     /// For each variant, the numerics that its name stands for.

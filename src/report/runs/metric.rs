@@ -122,7 +122,23 @@ pub struct Spread {
     pub most: f64,
 }
 
+/// The value that Student's t stays under with this probability.
+pub fn student_t(probability: f64, degrees_of_freedom: usize) -> f64 {
+    distrs::StudentsT::ppf(probability, degrees_of_freedom as f64)
+}
+
 impl Spread {
+    /// The ends of the mean's 95% confidence interval, which one value does not have.
+    pub fn interval(self) -> Option<[f64; 2]> {
+        let reach = self.deviation? * student_t(0.975, self.count - 1) / (self.count as f64).sqrt();
+        Some([self.mean - reach, self.mean + reach])
+    }
+
+    /// Whether these differences could well be those of chance: their interval holds zero.
+    pub fn is_within_noise(self) -> bool {
+        self.interval().is_some_and(|[low, high]| low <= 0.0 && 0.0 <= high)
+    }
+
     pub fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
         let values: Vec<f64> = values.into_iter().collect();
         let least = values.iter().copied().reduce(f64::min)?;

@@ -1,19 +1,23 @@
 //! Reading run folders, and grouping them for comparison.
 
+mod baseline;
 mod group;
 mod identity;
 mod labels;
 mod metric;
 mod overflows;
 mod run;
+mod search;
 mod sheet;
 mod sites;
 
 pub use crate::train::record::Status;
+pub use baseline::Baseline;
 pub use group::{Experiment, Group, experiments};
 pub use identity::{differing, identities, obstacles, rounds};
-pub use metric::{Metric, Spread};
+pub use metric::{Metric, Spread, student_t};
 pub use overflows::Overflows;
-pub use run::{Evaluation, Run, find_runs};
+pub use run::{Evaluation, Run};
+pub use search::find_runs;
 pub use sheet::{ROLES, Row};
 pub use sites::{Measure, Site, Sites};

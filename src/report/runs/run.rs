@@ -1,20 +1,18 @@
 //! One run folder: its settings, its status and its learning curves.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use toml::Value;
 
 use super::sheet::{self, Row};
-use crate::config::{Preset, stored_table};
-use crate::support::{note, text};
+use crate::config::{Preset, definitions_in, stored_table};
+use crate::format::Definitions;
+use crate::support::text;
 use crate::train::divergence::{blew_up, last_loss};
 use crate::train::record::{Record, Status};
-
-/// How many folders deep runs are looked for: enough for a folder of folders of sweeps.
-const SEARCH_DEPTH: usize = 3;
 
 /// A config's values under dotted keys.
 pub type Settings = BTreeMap<String, String>;
@@ -56,7 +54,10 @@ pub struct Run {
     pub folder: PathBuf,
     /// The folder's name, from the folder that the user gave on down.
     pub name: String,
+    /// Its row in the summary of its sweep, which lists variants as they were written.
+    pub place: Option<usize>,
     pub settings: Settings,
+    pub definitions: Definitions,
     pub record: Record,
     pub steps: Vec<Step>,
     pub evaluations: Vec<Evaluation>,
@@ -80,29 +81,31 @@ fn flatten(key: &str, value: &Value, settings: &mut Settings) {
     }
 }
 
-fn flattened(config: toml::Table) -> Settings {
+/// A config as reports compare it.
+pub(super) fn settings_of(mut config: toml::Table) -> Result<Settings> {
+    // A preset's name stands for all that it resolved to, in the place of a format's.
+    if let Ok(Some(preset)) = Preset::of(&config) {
+        preset.undo(&mut config)?;
+        let own_format = config.remove("format");
+        config.extend(own_format.map(|format| ("stored_format".to_owned(), format)));
+        config.insert("format".into(), preset.label().into());
+        config.insert("preset".into(), preset.name.into());
+    }
     let mut settings = Settings::new();
     if let Some(Value::Table(layers)) = config.get("layers") {
         settings.insert(LAYER_ORDER.to_owned(), Vec::from_iter(layers.keys().cloned()).join(" then "));
     }
     flatten("", &Value::Table(config), &mut settings);
-    settings
+    Ok(settings)
 }
 
 impl Run {
     pub fn read(folder: &Path, name: String) -> Result<Self> {
         let path = folder.join("config.toml");
-        let mut config =
-            stored_table(&text::read(&path)?).with_context(|| format!("cannot read {}", path.display()))?;
-        // A preset's name stands for all that it resolved to, in the place of a format's.
-        if let Ok(Some(preset)) = Preset::of(&config) {
-            preset.undo(&mut config)?;
-            let own_format = config.remove("format");
-            config.extend(own_format.map(|format| ("stored_format".to_owned(), format)));
-            config.insert("format".into(), preset.label().into());
-            config.insert("preset".into(), preset.name.into());
-        }
-        let settings = flattened(config);
+        let unreadable = || format!("cannot read {}", path.display());
+        let config = stored_table(&text::read(&path)?).with_context(unreadable)?;
+        let definitions = definitions_in(&config).with_context(unreadable)?;
+        let settings = settings_of(config)?;
         for key in ["model", "format"] {
             ensure!(
                 settings.contains_key(key),
@@ -112,8 +115,16 @@ impl Run {
         }
         // Read before the CSVs, so that a run which says it has finished has written all of them.
         let record = Record::load(folder)?.unwrap_or_default();
-        let mut run =
-            Self { folder: folder.to_owned(), name, settings, record, steps: vec![], evaluations: vec![] };
+        let mut run = Self {
+            folder: folder.to_owned(),
+            name,
+            place: None,
+            settings,
+            definitions,
+            record,
+            steps: vec![],
+            evaluations: vec![],
+        };
         run.steps = run.read_steps()?;
         run.evaluations = run.read_evaluations()?;
         if let Some(message) = run.unrecorded_divergence() {
@@ -296,53 +307,4 @@ impl Run {
         let logged = [self.steps.last().map(|s| s.step), self.evaluations.last().map(|e| e.step)];
         logged.into_iter().flatten().fold(self.record.step as f64, f64::max)
     }
-}
-
-fn search(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> Result<()> {
-    let has = |file: &&str| folder.join(file).is_file();
-    if has(&"config.toml") && ["run.json", "train.csv", "eval.csv"].iter().any(has) {
-        found.push(folder.to_owned());
-    } else if depth > 0 {
-        let entries = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
-        let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).collect();
-        paths.sort();
-        for path in paths {
-            if path.is_dir()
-                && !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
-            {
-                // A folder that may not be listed, such as `lost+found`, must not cost a sweep its summary.
-                if let Err(error) = search(&path, depth - 1, found) {
-                    note(format_args!("warning: leaving out 1 folder: {error:#}"));
-                }
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Reads every run in or below `folders`, each once.
-pub fn find_runs(folders: &[PathBuf]) -> Result<Vec<Run>> {
-    let mut runs = Vec::new();
-    let mut seen = BTreeSet::new();
-    for given in folders {
-        let whole = given.canonicalize().with_context(|| format!("cannot open {}", given.display()))?;
-        ensure!(whole.is_dir(), "{} is a file; give the folder of a run or a sweep", given.display());
-        let mut found = Vec::new();
-        search(given, SEARCH_DEPTH, &mut found)?;
-        if found.is_empty() {
-            bail!(
-                "{} holds no runs; give a folder that training or a sweep wrote, with config.toml beside its CSVs",
-                given.display()
-            );
-        }
-        for folder in found {
-            let below = folder.strip_prefix(given).unwrap_or(&folder);
-            let own = whole.file_name().filter(|_| folders.len() > 1 || below.as_os_str().is_empty());
-            let parts: Vec<_> = own.into_iter().chain(below).map(|part| part.to_string_lossy()).collect();
-            if seen.insert(folder.canonicalize().unwrap_or_else(|_| folder.clone())) {
-                runs.push(Run::read(&folder, parts.join("/"))?);
-            }
-        }
-    }
-    Ok(runs)
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::overflows::Overflows;
 use super::run::Run;
 use super::sheet::Row;
-use crate::report::style::{EXACT_DECIBELS, decibels, percent};
+use crate::report::style::{EXACT_DECIBELS, decibels, flex_widths, percent};
 use crate::train::record::Status;
 
 /// One way in which a format can fail a tensor.
@@ -20,6 +20,7 @@ pub enum Measure {
     Overflowed,
     Unchanged,
     AtLimit,
+    /// The bits that the largest mantissa filled. Only flex has this measure: a float always fills its own.
     Bits,
     /// The signal-to-noise ratio of a write.
     Snr,
@@ -45,6 +46,18 @@ impl Measure {
     /// Whether less of it is worse.
     pub fn is_merit(self) -> bool {
         matches!(self, Self::Bits | Self::Snr | Self::UpdateSnr | Self::Arrived)
+    }
+
+    /// Whether a site with this value of it is worth a look.
+    pub fn is_harmful(self, value: f64) -> bool {
+        match self {
+            // At five bits, a tensor's rounding is small beside a batch's own noise.
+            Self::Snr => value < 30.0,
+            Self::UpdateSnr => value < 20.0,
+            Self::Arrived => value < 0.9,
+            Self::Bits => false,
+            _ => value >= 0.01,
+        }
     }
 
     /// A value of it in a table or a figure.
@@ -83,7 +96,7 @@ impl Measure {
             Self::Overflowed => "Values out of range",
             Self::Unchanged => "Weights left unchanged",
             Self::AtLimit => "Exponent at its limit",
-            Self::Bits => "Bits used",
+            Self::Bits => "Flex mantissa bits filled",
             Self::Snr => "Signal to noise",
             Self::UpdateSnr => "Updates' signal to noise",
             Self::Arrived => "Updates that arrive",
@@ -124,6 +137,7 @@ impl Site {
         for (measure, sum) in Measure::ALL.into_iter().zip(&mut self.sums) {
             let value = match measure {
                 Measure::Overflows => overflows.map(|overflows| overflows / writes),
+                Measure::Bits if flex_widths(&self.format).is_none() => None,
                 _ if measure.is_merit() => row.number(measure.column())?,
                 _ => row.share(measure.column())?,
             };
@@ -145,6 +159,9 @@ impl Site {
 
 /// Whether a tensors.csv with these `epochs` lacks some that the run went through.
 fn is_thinned(run: &Run, epochs: &BTreeSet<i64>) -> bool {
+    if run.settings.contains_key("log.statistics_every") {
+        return false;
+    }
     // An unfinished run has yet to log its latest epoch.
     let ends = [run.steps.first(), run.steps.last().filter(|_| run.status() == Status::Finished)];
     let mut known = epochs.clone();

@@ -30,7 +30,7 @@ pub(super) fn changes_format(config: &Config, earlier: &Config, layer: &str, rol
     config.rules().choose(layer, role).format != earlier.rules().choose(layer, role).format
 }
 
-pub(super) fn check_same_network(config: &Config, earlier: &Config) -> Result<()> {
+pub fn check_same_network(config: &Config, earlier: &Config) -> Result<()> {
     let parameters = |config: &Config| -> Result<Vec<_>> {
         let architectures = config.architectures(config.model.usual_classes())?;
         Ok(architectures

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use super::parent::{check_same_network, checkpoint_path};
-use crate::config::{Config, Purpose, Settings};
+use super::parent::checkpoint_path;
+use crate::config::{Config, Settings};
 use crate::support::error::usage;
 use crate::support::paths::expand_home;
 use crate::train::checkpoint::Checkpoint;
@@ -53,10 +53,10 @@ pub fn settings_for_branch(file: Settings, flags: &Settings) -> Result<Settings>
     Ok(inherited.under(file))
 }
 
-/// The run's settings with the flags on top, provided that its parameters still fit them.
-pub fn settings_for_evaluation(run: &Config, flags: Settings) -> Result<Config> {
+/// The run's settings, as they lie beneath the `flags` of an evaluation.
+pub fn settings_for_evaluation(run: &Config, flags: &Settings) -> Result<Settings> {
     let mut settings = on_this_machine(run)?;
-    settings.yield_numerics_to(&flags, run);
+    settings.yield_numerics_to(flags, run);
     if flags.has("fid.inception") {
         // Weights are given to be used, even if training went without FID.
         settings.set("fid.enabled", true);
@@ -65,7 +65,5 @@ pub fn settings_for_evaluation(run: &Config, flags: Settings) -> Result<Config> 
         // These are the weights that the run was scored with, whether they are the standard ones or not.
         settings.set("fid.other_weights", true);
     }
-    let config = settings.under(flags).resolve_for(Purpose::Evaluation)?;
-    check_same_network(&config, run)?;
-    Ok(config)
+    Ok(settings)
 }

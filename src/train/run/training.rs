@@ -30,13 +30,19 @@ impl Run<'_> {
         self.trainer.counters.evaluated_batches == Some(self.trainer.counters.batches)
     }
 
-    fn evaluation_is_due(&self) -> bool {
+    /// Whether the last batch ended a stretch of so many steps, or else an epoch.
+    fn ends_period(&self, steps: Option<u64>) -> bool {
         let Counters { batches, step, since_step, .. } = self.trainer.counters;
-        let scheduled = match self.job.config.eval_every {
+        match steps {
             Some(steps) => since_step == 0 && step.is_multiple_of(steps),
             None => batches.is_multiple_of(self.trainer.batches_per_epoch()),
-        };
-        scheduled && batches > 0 && !self.is_evaluated()
+        }
+    }
+
+    fn evaluation_is_due(&self) -> bool {
+        self.ends_period(self.job.config.eval_every)
+            && self.trainer.counters.batches > 0
+            && !self.is_evaluated()
     }
 
     fn evaluate(&mut self, logs: &mut Logs) -> Result<()> {
@@ -79,9 +85,9 @@ impl Run<'_> {
         }
     }
 
-    /// Logs the statistics of this epoch so far, and says what its integer sums needed.
-    fn close_epoch(&self, logs: &mut Logs) -> Result<()> {
-        let epoch = self.trainer.counters.epoch + 1;
+    /// Logs the statistics since they were last logged, and says what the integer sums needed.
+    fn log_statistics(&self, logs: &mut Logs) -> Result<()> {
+        let (epoch, step) = (self.trainer.counters.epoch + 1, self.trainer.counters.step);
         let products = self.trainer.sites.product_tallies().clone();
         if let Some((name, widest)) = products.iter().max_by_key(|(_, tally)| tally.statistics.running_bits) {
             let all = products
@@ -89,11 +95,11 @@ impl Run<'_> {
                 .map(|tally| tally.statistics)
                 .fold(SumStatistics::default(), SumStatistics::join);
             self.say(format_args!(
-                "epoch {epoch}: integer sums needed up to {} bits (in {name}), or {} if they may wrap; {} overflowed",
+                "epoch {epoch}, step {step}: integer sums needed up to {} bits (in {name}), or {} if they may wrap; {} overflowed",
                 widest.statistics.running_bits, all.final_bits, all.overflows
             ));
         }
-        logs.append_tallies(&self.trainer.sites, epoch)
+        logs.append_tallies(&self.trainer.sites, epoch, step)
     }
 
     fn open_logs(&mut self, marks: &BTreeMap<String, LogPosition>) -> Result<Logs> {
@@ -132,12 +138,12 @@ impl Run<'_> {
             Some(Stop::Diverged(cause)) => {
                 // The statistics up to the end are what shows why.
                 logs.append_trace(&self.trainer.sites, self.trainer.counters.batches)?;
-                self.close_epoch(&mut logs)?;
+                self.log_statistics(&mut logs)?;
                 let (culprit, error) = self.trainer.explain_divergence(cause);
                 self.record.divergence = culprit;
                 Err(error)
             }
-            _ => outcome.and_then(|()| self.close_epoch(&mut logs)).and_then(|()| self.check_result()),
+            _ => outcome.and_then(|()| self.log_statistics(&mut logs)).and_then(|()| self.check_result()),
         }
     }
 
@@ -244,8 +250,8 @@ impl Run<'_> {
                 headline = Some(made.headline);
             }
             logs.append_trace(&self.trainer.sites, batches)?;
-            if batches.is_multiple_of(self.trainer.batches_per_epoch()) {
-                self.close_epoch(logs)?;
+            if self.ends_period(self.job.config.log.statistics_every) {
+                self.log_statistics(logs)?;
             }
             self.record.training_seconds += started.elapsed().as_secs_f64();
             self.record.training_images += batch_size as u64;

@@ -46,7 +46,7 @@ impl Classifier {
     }
 
     /// Each layer's batch statistics, as the plain average over some training images without augmentation.
-    fn calibrate(&self, pass: &Pass, train: &Split) -> Result<Vec<Option<Moments>>> {
+    fn calibrate(&self, pass: &Pass, train: &Split, most_batches: usize) -> Result<Vec<Option<Moments>>> {
         if !self.network.architecture.needs_calibration() {
             return Ok(Vec::new());
         }
@@ -54,7 +54,9 @@ impl Classifier {
         let wanted = (train.len() as f64 * self.calibration_share) as usize;
         let count = wanted.max(1).next_multiple_of(batch_size).min(train.len());
         let mut calibration = Calibration::default();
-        for batch in train.for_rank(pass.ranks).sampled_batches(self.config.seed, count, batch_size) {
+        for batch in
+            train.for_rank(pass.ranks).sampled_batches(self.config.seed, count, batch_size).take(most_batches)
+        {
             interrupt::check()?;
             let (pass, batch) = with_equal_shares(*pass, batch?)?;
             let batch_len = pass.whole_count(batch.len);
@@ -89,18 +91,22 @@ impl Task for Classifier {
         Ok(Some(Step { metrics, headline: ("loss", loss) }))
     }
 
-    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
+    fn evaluate(
+        &self,
+        pass: &Pass,
+        counters: &Counters,
+        data: &TaskData,
+        most_batches: usize,
+    ) -> Result<Evaluation> {
         let data = data.images()?;
         let val = data.val.as_ref().context("the data has no validation split")?;
-        let sites = pass.sites.afresh();
-        let pass = pass.with_sites(&sites);
-        let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train)?;
+        let statistics = self.calibrate(&pass.with_usage("calibration"), &data.train, most_batches)?;
         let mut progress = Progress::new("evaluating", 0, val.len() as u64);
         let mut errors = Errors::default();
         let mut images = 0;
-        for batch in val.for_rank(pass.ranks).ordered_batches(self.config.batch_size) {
+        for batch in val.for_rank(pass.ranks).ordered_batches(self.config.batch_size).take(most_batches) {
             interrupt::check()?;
-            let (pass, batch) = with_equal_shares(pass, batch?)?;
+            let (pass, batch) = with_equal_shares(*pass, batch?)?;
             if batch.len > 0 {
                 let logits =
                     self.forward(&pass.with_usage("evaluation"), &batch, Mode::Evaluate(&statistics))?.output;

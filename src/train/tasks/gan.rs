@@ -186,9 +186,7 @@ impl Task for Gan {
         Ok(Some(Step { metrics, headline: ("Wasserstein", estimate) }))
     }
 
-    fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData) -> Result<Evaluation> {
-        let sites = pass.sites.afresh();
-        let pass = pass.with_sites(&sites);
+    fn evaluate(&self, pass: &Pass, counters: &Counters, _: &TaskData, _: usize) -> Result<Evaluation> {
         let size = self.config.batch_size;
         let shape = self.image_shape();
         let samples = grid(&self.sample(&pass.with_usage("grid"), 0, GRID * GRID)?, shape.width);

@@ -90,15 +90,20 @@ impl Task for LanguageModel {
         Ok(Some(Step { metrics, headline: ("loss", loss) }))
     }
 
-    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation> {
+    fn evaluate(
+        &self,
+        pass: &Pass,
+        counters: &Counters,
+        data: &TaskData,
+        most_batches: usize,
+    ) -> Result<Evaluation> {
         let corpus = data.text()?;
-        let sites = pass.sites.afresh();
-        let pass = pass.with_sites(&sites).with_usage("evaluation");
+        let pass = pass.with_usage("evaluation");
         let total = corpus.validation_windows();
         let mut progress = Progress::new("evaluating", 0, total as u64);
         let mut errors = Errors::default();
         let mut done = 0;
-        for windows in corpus.validation_batches(self.config.batch_size) {
+        for windows in corpus.validation_batches(self.config.batch_size).take(most_batches) {
             interrupt::check()?;
             let pass = pass.over(windows.count);
             let share = windows.part(pass.ranks.share(windows.count));

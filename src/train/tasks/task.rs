@@ -54,10 +54,16 @@ pub trait Task: Send {
     /// Learns from one batch, which `counters` already counts. Returns the step if one was completed.
     fn train(&mut self, pass: &Pass, counters: &mut Counters, batch: &TaskBatch) -> Result<Option<Step>>;
 
-    /// Uses sites of its own, so it never changes training.
-    fn evaluate(&self, pass: &Pass, counters: &Counters, data: &TaskData) -> Result<Evaluation>;
+    /// Scores the networks, on no more than so many batches if they have a loss.
+    fn evaluate(
+        &self,
+        pass: &Pass,
+        counters: &Counters,
+        data: &TaskData,
+        most_batches: usize,
+    ) -> Result<Evaluation>;
 
-    /// A sample for the run's folder, if the task writes text. It has sites of its own too.
+    /// A sample for the run's folder, if the task writes text. It has sites of its own, so it never changes training.
     fn write_text(&self, _pass: &Pass, _data: &TaskData) -> Result<Option<String>> {
         Ok(None)
     }

@@ -12,7 +12,7 @@ use crate::engine::{Call, Engine, HostTensor, Output, Pending, QTensor, Reading}
 use crate::report;
 use crate::support::error::exit_status;
 use crate::train::checkpoint::Checkpoint;
-use crate::train::evaluate::evaluate_run;
+use crate::train::evaluate::TrainedNetwork;
 use crate::train::inheritance::{settings_for_branch, settings_for_resume};
 use crate::train::record::{Record, Status};
 use crate::train::run::run_on;
@@ -196,4 +196,12 @@ fn a_dump_that_fails_does_not_hide_its_steps_divergence() {
         Record::read(desk.path()).filter(|record| record.status == Status::Diverged)
     });
     assert_eq!(record.unwrap().warnings, [format!("step 1 has no dump: {FAILURE}")]);
+}
+
+fn evaluate_run(folder: &Path, flags: Settings) -> Result<crate::train::evaluate::Evaluated> {
+    let network = TrainedNetwork::open(folder.to_str().unwrap(), &flags)?;
+    network.evaluate(
+        &network.settings.clone().under(flags).resolve_for(crate::config::Purpose::Evaluation)?,
+        None,
+    )
 }

@@ -81,7 +81,7 @@ fn quick_float_sums(
     right: &[f32],
 ) -> Option<Lanes<f32>> {
     let highest = float.grid().highest;
-    let smallest_normal = power_of_two(1 - float.bias());
+    let smallest_normal = power_of_two(float.least_exponent());
     let spacing_of_one = power_of_two(-i32::from(float.mantissa_bits));
     let mut doubts = [0; LANES];
     for (left, &right) in left.iter().zip(right) {
@@ -114,7 +114,7 @@ pub fn float_sums(float: Float, first: Lanes<f64>, left: &[Lanes<f32>], right: &
 #[inline(always)]
 fn careful_float_sums(float: Float, mut sums: Lanes<f64>, left: &[Lanes<f32>], right: &[f32]) -> Lanes<f32> {
     let grid = float.grid();
-    let smallest_normal = power_of_two(1 - float.bias());
+    let smallest_normal = power_of_two(float.least_exponent());
     let shifter_of_one = INTEGER_SHIFTER * power_of_two(-i32::from(float.mantissa_bits));
     let beyond_range = grid.overflow.unwrap_or(grid.highest);
     for (left, &right) in left.iter().zip(right) {

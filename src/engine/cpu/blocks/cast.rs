@@ -19,12 +19,12 @@ use crate::engine::cpu::simd::{Simd, Wide};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::cpu::source::Source;
 use crate::engine::{BlockCast, Blocks, CastOutput, Epilogue, Operand, QTensor};
-use crate::format::BlockScaler;
+use crate::format::{BlockScaler, Rounding};
 use crate::quant::{CastReport, Counts};
 use crate::support::parallel;
 
 /// Which tensor one pass over the input writes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Part {
     Values,
     Elements,
@@ -113,6 +113,34 @@ fn spread(patch: &Patch, block_columns: &[Range<usize>], numbers: &[f32], places
     }
 }
 
+/// Adds up each block's numbers in the order of their positions, row of blocks after row of blocks.
+fn block_sums(patch: &Patch, block_columns: &[Range<usize>], numbers: &[f32]) -> Vec<f32> {
+    let width = patch.width();
+    let mut sums = Vec::new();
+    for rows in patch.block_rows() {
+        let first = sums.len();
+        sums.resize(first + block_columns.len(), 0.0);
+        for row in numbers[rows.start * width..rows.end * width].chunks_exact(width) {
+            if block_columns.len() == width {
+                sums[first..].iter_mut().zip(row).for_each(|(sum, number)| *sum += number);
+                continue;
+            }
+            for (sum, columns) in sums[first..].iter_mut().zip(block_columns) {
+                *sum = row[columns.clone()].iter().fold(*sum, |sum, number| sum + number);
+            }
+        }
+    }
+    sums
+}
+
+/// A patch's values, and what they give each block.
+struct Blocked<'a> {
+    patch: &'a Patch,
+    values: &'a [f32],
+    block_columns: Vec<Range<usize>>,
+    maxima: Vec<u32>,
+}
+
 struct Caster<'a, S> {
     simd: S,
     cast: BlockCast<'a>,
@@ -122,27 +150,83 @@ struct Caster<'a, S> {
 }
 
 impl<S: Simd> Caster<'_, S> {
-    /// Fills in each place's scale, and its value before rounding. Returns the bits of the largest magnitude.
-    #[inline(always)]
-    fn normalize(&self, patch: &Patch, values: &[f32], scales: &mut [f32], normalized: &mut [f32]) -> u32 {
+    /// Fills in each place's scale, or only its scale's code, and its value before rounding.
+    #[inline(never)]
+    fn normalize(
+        &self,
+        blocked: &Blocked,
+        raised: &[bool],
+        takes_codes: bool,
+        scales: &mut [f32],
+        normalized: &mut [f32],
+    ) {
         let scaler = self.scaler;
-        let block_columns = patch.block_columns();
-        let maxima = block_maxima(patch, &block_columns, values);
+        let Blocked { patch, values, block_columns, maxima } = blocked;
         let mut block_scales = vec![0.0; maxima.len()];
         let mut normalizers = vec![0.0; maxima.len()];
-        for ((scale, normalizer), &maximum) in
-            block_scales.iter_mut().zip(&mut normalizers).zip(cast_slice(&maxima))
-        {
-            let chosen = scaler.scale(maximum);
-            *scale = chosen.scale;
-            *normalizer = chosen.normalizer;
+        self.simd.vectorize(
+            #[inline(always)]
+            || {
+                let blocks = block_scales.iter_mut().zip(&mut normalizers);
+                scaler.for_each_scale(
+                    cast_slice(maxima),
+                    raised,
+                    blocks,
+                    #[inline(always)]
+                    |(scale, normalizer), chosen| {
+                        *scale = if takes_codes { chosen.code } else { chosen.scale };
+                        *normalizer = chosen.normalizer;
+                    },
+                );
+                spread(patch, block_columns, &block_scales, scales);
+                spread(patch, block_columns, &normalizers, normalized);
+                let places = normalized.iter_mut().zip(*values);
+                if scaler.divides() {
+                    places.for_each(|(place, &value)| *place = value / *place);
+                } else {
+                    places.for_each(|(place, &value)| *place *= value);
+                }
+            },
+        );
+    }
+
+    #[inline(never)]
+    fn round(
+        &self,
+        rounder: ElementRounder,
+        values: &mut [f32],
+        normalized: &[f32],
+        scales: &[f32],
+        position: usize,
+    ) -> Seen {
+        self.simd.vectorize(
+            #[inline(always)]
+            || rounder.round(self.simd, values, normalized, scales, position),
+        )
+    }
+
+    /// For each block, whether four over six raises its scale. `codes` and `normalized` are only room to work in.
+    fn raised_blocks(&self, blocked: &Blocked, codes: &mut [f32], normalized: &mut [f32]) -> Vec<bool> {
+        let count = blocked.maxima.len();
+        if !self.cast.format.is_four_over_six() {
+            return vec![false; count];
         }
-        spread(patch, &block_columns, &block_scales, scales);
-        spread(patch, &block_columns, &normalizers, normalized);
-        for (place, &value) in normalized.iter_mut().zip(values) {
-            *place = if scaler.divides() { value / *place } else { value * *place };
-        }
-        maxima.into_iter().fold(0, u32::max)
+        let nearest = ElementRounder::new(self.cast.format.element, Rounding::Nearest, 0);
+        let mut errors = vec![0.0; blocked.values.len()];
+        let [usual, raised] = [false, true].map(|is_raised| {
+            self.normalize(blocked, &vec![is_raised; count], true, codes, normalized);
+            self.round(nearest, &mut errors, normalized, codes, 0);
+            self.simd.vectorize(
+                #[inline(always)]
+                || {
+                    for (error, &value) in errors.iter_mut().zip(blocked.values) {
+                        *error = self.scaler.squared_error(*error, value);
+                    }
+                },
+            );
+            block_sums(blocked.patch, &blocked.block_columns, &errors)
+        });
+        raised.into_iter().zip(usual).map(|(raised, usual)| raised < usual).collect()
     }
 
     fn task(&self, patch: &Patch, part: Part, sink: &mut Sink<S>) -> Seen {
@@ -151,24 +235,29 @@ impl<S: Simd> Caster<'_, S> {
         let mut scale_scratch = Scratch::new(&OPERAND_SCRATCH, 2 * len);
         let values: &mut [f32] = cast_slice_mut(&mut result_scratch.buffer);
         let (scales, normalized) = cast_slice_mut(&mut scale_scratch.buffer[..2 * len]).split_at_mut(len);
-        let mut seen = Seen::default();
-        self.simd.vectorize(
+        let block_columns = patch.block_columns();
+        let maxima = self.simd.vectorize(
             #[inline(always)]
             || {
                 patch.load(self.simd, self.source, values);
-                seen.largest_input_bits = self.normalize(patch, &values[..len], scales, normalized);
-                match part {
-                    Part::Values => {}
-                    Part::Elements => scales.fill(1.0),
-                    Part::Scales => return values[..len].copy_from_slice(scales),
-                }
-                for Stretch { in_buffer, first_position } in patch.stretches() {
-                    let normalized = &normalized[in_buffer.clone()];
-                    let scales = &scales[in_buffer.clone()];
-                    seen.add(self.rounder.round(&mut values[in_buffer], normalized, scales, first_position));
-                }
+                block_maxima(patch, &block_columns, values)
             },
         );
+        let mut seen =
+            Seen { largest_input_bits: maxima.iter().copied().fold(0, u32::max), ..Seen::default() };
+        let blocked = Blocked { patch, values: &values[..len], block_columns, maxima };
+        let raised = self.raised_blocks(&blocked, scales, normalized);
+        self.normalize(&blocked, &raised, false, scales, normalized);
+        match part {
+            Part::Values => {}
+            Part::Elements => scales.fill(1.0),
+            Part::Scales => values[..len].copy_from_slice(scales),
+        }
+        for Stretch { in_buffer, first_position } in patch.stretches().filter(|_| part != Part::Scales) {
+            let normalized = &normalized[in_buffer.clone()];
+            let scales = &scales[in_buffer.clone()];
+            seen.add(self.round(self.rounder, &mut values[in_buffer], normalized, scales, first_position));
+        }
         sink.write_rows(patch.rows.len(), &mut result_scratch.buffer, patch.width(), 1.0);
         seen
     }

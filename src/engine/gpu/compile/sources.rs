@@ -39,6 +39,7 @@ const SOURCES: &[(&str, &str)] = texts![
     "kernels/report.rs",
     "kernels/round.rs",
     "kernels/rows.rs",
+    "kernels/scaler.rs",
     "kernels/sink.rs",
     "kernels/source.rs",
     "kernels/tokens.rs",

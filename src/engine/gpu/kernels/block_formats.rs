@@ -1,30 +1,22 @@
-//! Casts to block formats, and the Hadamard transform. They follow `format/block.rs` and `cpu/blocks` step for step.
+//! Casts to block formats, and the Hadamard transform. They follow `cpu/blocks` step for step.
 
 use cubecl::prelude::*;
 
 use super::block::Block;
 use super::exact::*;
 use super::ptx::{element, load_f32, store_f32, store_u32};
-use super::record::{is, record, tags};
+use super::record::record;
 use super::report::{NONZERO, OVERFLOWED, Seen, ZEROED};
 use super::round::Rounder;
+use super::scaler::Scaler;
 use super::sink::{Sink, Store};
 use super::source::Source;
 use crate::engine::{HADAMARD_LENGTH, HADAMARD_SIGNS};
-use crate::format::block::{LARGEST_E4M3, MAX_E8M0_EXPONENT};
 
 /// The places of a cast's maxima, which are the bits of magnitudes.
 pub const LARGEST_INPUT: usize = 0;
 pub const LARGEST_VALUE: usize = 1;
 pub const LARGEST_ELEMENT: usize = 2;
-
-const LEAST_E8M0_EXPONENT: i32 = -MAX_E8M0_EXPONENT;
-const LEAST_NORMAL_E4M3: f32 = 1.0 / 64.0;
-/// The last bit of a binade's start times this is E4M3's spacing there.
-const E4M3_SHIFTER: f32 = (1 << 20) as f32;
-const LEAST_NORMAL_BITS: u32 = f32::MIN_POSITIVE.to_bits();
-const LARGEST_BITS: u32 = f32::MAX.to_bits();
-const NAN_BITS: u32 = f32::NAN.to_bits();
 
 record! {
     /// How blocks cut the rows, or the columns, of a tensor. They start afresh in each plane or segment.
@@ -105,7 +97,59 @@ impl BlockMaxima {
     }
 }
 
-tags!(E8M0_FLOOR, E8M0_RCEIL, FLOAT32_SCALE, E4M3_SCALE);
+record! {
+    /// Four over six: copies the blocks' maxima, and gives a minus sign to those whose scales are to be raised.
+    Raises {
+        varying {
+            x: Source,
+            tiling: Tiling,
+            maxima: u64,
+            scaler: Scaler,
+            /// It rounds to nearest.
+            rounder: Rounder,
+            output: u64,
+        }
+        fixed {
+            blocks: u32,
+        }
+    }
+}
+
+#[cube]
+impl Raises {
+    fn error(&self, index: u32, maximum: f32, tensor_factor: f32) -> f32 {
+        let tiling = &self.tiling;
+        let down = index / tiling.blocks_across;
+        let across = index % tiling.blocks_across;
+        let scale = self.scaler.scale(maximum, tensor_factor);
+        let mut sum = 0.0f32;
+        let mut row = tiling.down.start(down);
+        while row < tiling.down.start(down + 1) {
+            let mut column = tiling.across.start(across);
+            while column < tiling.across.start(across + 1) {
+                let value = self.x.value(row * tiling.columns + column);
+                let coded = times(self.rounder.saturated(times(value, scale.normalizer), 0u32), scale.code);
+                sum = plus(sum, self.scaler.squared_error(coded, value));
+                column += 1;
+            }
+            row += 1;
+        }
+        sum
+    }
+
+    pub fn run(&self, block: &Block) {
+        let tensor_factor = self.scaler.tensor_factor();
+        let mut index = block.thread();
+        while index < self.blocks {
+            let usual = load_f32(element(self.maxima, index, 4u64));
+            let raised = from_bits(bits(usual) | SIGN);
+            let is_better =
+                self.error(index, raised, tensor_factor) < self.error(index, usual, tensor_factor);
+            store_f32(element(self.output, index, 4u64), select(is_better, raised, usual));
+            index += block.threads();
+        }
+    }
+}
 
 record! {
     Cast {
@@ -113,8 +157,7 @@ record! {
             x: Source,
             tiling: Tiling,
             maxima: u64,
-            /// The address of the whole tensor's largest magnitude.
-            tensor_maximum: u64,
+            scaler: Scaler,
             rounder: Rounder,
             values: u64,
             elements: u64,
@@ -123,105 +166,40 @@ record! {
         }
         fixed {
             len: u32,
-            scale_kind: u32,
             keeps_blocks: bool,
         }
     }
 }
 
-#[derive(CubeType)]
-struct Scaled {
-    scale: f32,
-    /// The value, ready to be rounded to an element.
-    normalized: f32,
-}
-
-#[cube]
-fn floor_log2(magnitude: f32) -> i32 {
-    (bits(magnitude) >> 23u32) as i32 - 127i32
-}
-
-#[cube]
-fn nearest_e4m3(unbounded: f32) -> f32 {
-    let magnitude = lesser_number(unbounded, LARGEST_E4M3);
-    let shifter =
-        times(greater_number(from_bits(bits(magnitude) & EXPONENT), LEAST_NORMAL_E4M3), E4M3_SHIFTER);
-    minus(plus(magnitude, shifter), shifter)
-}
-
 #[cube]
 impl Cast {
-    /// NVFP4's G. It is NaN if the tensor is not finite.
-    fn tensor_factor(&self) -> f32 {
-        let mut factor = 1.0f32;
-        if is(self.scale_kind, E4M3_SCALE) {
-            let maximum = load_f32(self.tensor_maximum);
-            let finite = lesser_number(
-                over(times(LARGEST_E4M3, self.rounder.highest), maximum),
-                from_bits(LARGEST_BITS),
-            );
-            factor =
-                select(maximum == 0.0f32, 1.0f32, select(is_finite(maximum), finite, from_bits(NAN_BITS)));
-        }
-        factor
-    }
-
-    fn exponent_of_scale(&self, maximum: f32) -> i32 {
-        let floor = (floor_log2(maximum) - floor_log2(self.rounder.highest)).max(LEAST_E8M0_EXPONENT);
-        let would_clip = maximum as f64 > times64(self.rounder.highest as f64, power_of_two(floor));
-        (floor + select(would_clip & is(self.scale_kind, E8M0_RCEIL), 1i32, 0i32)).min(MAX_E8M0_EXPONENT)
-    }
-
-    fn scale(&self, value: f32, maximum: f32, tensor_factor: f32) -> Scaled {
-        let mut scale = 0.0f32;
-        let mut normalized = 0.0f32;
-        if is(self.scale_kind, FLOAT32_SCALE) {
-            scale = greater_number(over(maximum, self.rounder.highest), from_bits(LEAST_NORMAL_BITS));
-            normalized = over(value, scale);
-        } else if is(self.scale_kind, E4M3_SCALE) {
-            let code = nearest_e4m3(times(maximum, times(tensor_factor, over(1.0f32, self.rounder.highest))));
-            scale = times(code, over(1.0f32, tensor_factor));
-            normalized = times(value, lesser_number(over(1.0f32, scale), from_bits(LARGEST_BITS)));
-        } else {
-            let exponent = self.exponent_of_scale(maximum);
-            scale = power_of_two(exponent) as f32;
-            normalized = times(value, power_of_two(-exponent) as f32);
-        }
-        let is_poisoned = is_nan(tensor_factor) | !is_finite(maximum);
-        let nan = from_bits(NAN_BITS);
-        Scaled { scale: select(is_poisoned, nan, scale), normalized: select(is_poisoned, nan, normalized) }
-    }
-
     fn cast(&self, position: u32, tensor_factor: f32, seen: &mut Seen) {
         let tiling = &self.tiling;
-        let highest = self.rounder.highest;
         let down = tiling.down.block_of(position / tiling.columns);
         let across = tiling.across.block_of(position % tiling.columns);
         let maximum = load_f32(element(self.maxima, down * tiling.blocks_across + across, 4u64));
         let input = self.x.value(position);
-        let scaled = self.scale(input, maximum, tensor_factor);
+        let scale = self.scaler.scale(maximum, tensor_factor);
+        let normalized = self.scaler.normalize(input, &scale);
+        let rounded = self.rounder.saturated(normalized, position);
+        let value = times(rounded, scale.scale);
 
-        // Whatever lies beyond twice the range overflows under any rounding.
-        let size = lesser(plus(highest, highest), magnitude(scaled.normalized));
-        let rounded = self.rounder.round_unbounded(size, position);
-        let signed = times_sign_of(lesser(highest, rounded), scaled.normalized);
-        let value = times(signed, scaled.scale);
-
-        let is_lost = (rounded == 0.0f32) | (scaled.scale == 0.0f32);
+        let is_lost = (rounded == 0.0f32) | (scale.scale == 0.0f32);
+        let is_beyond = (normalized < self.rounder.range_start) | (normalized > self.rounder.range_end);
         seen.count(NONZERO, input != 0.0f32);
         seen.count(ZEROED, (input != 0.0f32) & is_lost);
-        seen.count(OVERFLOWED, (size > self.rounder.range_end) & !is_lost);
+        seen.count(OVERFLOWED, is_beyond & !is_lost);
         seen.raise(LARGEST_VALUE, bits(value) & MAGNITUDE);
-        seen.raise(LARGEST_ELEMENT, bits(signed) & MAGNITUDE);
+        seen.raise(LARGEST_ELEMENT, bits(rounded) & MAGNITUDE);
         store_f32(element(self.values, position, 4u64), value);
         if self.keeps_blocks {
-            store_f32(element(self.elements, position, 4u64), signed);
-            store_f32(element(self.scales, position, 4u64), scaled.scale);
+            store_f32(element(self.elements, position, 4u64), rounded);
+            store_f32(element(self.scales, position, 4u64), scale.scale);
         }
     }
 
     pub fn run(&self, block: &Block) {
-        let tensor_factor = self.tensor_factor();
+        let tensor_factor = self.scaler.tensor_factor();
         let mut seen = Seen::new(block);
         let mut position = block.thread();
         while position < self.len {

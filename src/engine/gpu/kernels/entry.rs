@@ -172,6 +172,7 @@ impl Entry<'_> {
             Kind::Move => run!(moves::Move),
             Kind::Widen => run!(moves::Widen),
             Kind::BlockMaxima => run!(block_formats::BlockMaxima),
+            Kind::Raises => run!(block_formats::Raises),
             Kind::Cast => run!(block_formats::Cast),
             Kind::Hadamard => run!(block_formats::Hadamard),
             Kind::MatMul => run!(accumulators::MatMul),

@@ -37,6 +37,7 @@ pub mod record;
 pub mod report;
 pub mod round;
 pub mod rows;
+pub mod scaler;
 pub mod sink;
 pub mod source;
 pub mod tokens;
@@ -67,6 +68,7 @@ pub enum Kind {
     Move,
     Widen,
     BlockMaxima,
+    Raises,
     Cast,
     Hadamard,
     MatMul,

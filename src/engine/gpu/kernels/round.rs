@@ -3,6 +3,7 @@
 use cubecl::prelude::*;
 
 use super::exact::*;
+use super::ptx::{element, load_f32};
 use super::record::{is, record, tags};
 use crate::format::NOISE_MULTIPLIERS;
 
@@ -14,6 +15,9 @@ const HIGHEST_BINADE: f32 = f32::from_bits(254 << 23);
 /// Adding this rounds a small number to an integer, and leaves it in the low bits.
 const ROUNDING_BIAS: f32 = (3 << 22) as f32;
 const ROUNDING_BIAS_BITS: u32 = ROUNDING_BIAS.to_bits();
+
+/// Of a [`Step`](crate::format::Step).
+const STEP_BYTES: u64 = 12;
 
 tags!(NEAREST, TOWARD_ZERO, STOCHASTIC);
 
@@ -32,6 +36,8 @@ record! {
     Rounder {
         varying {
             noise_key: u64 => key_follows,
+            /// The address of the steps, if the grid has levels. They stay there for good.
+            steps: u64 => steps_follow,
         }
         fixed {
             rounding: u32,
@@ -50,6 +56,8 @@ record! {
             /// Whether a code beyond the range becomes `overflow`, which is infinity or NaN.
             overflows: bool,
             overflow: f32,
+            zero: f32,
+            step_count: u32,
         }
     }
 }
@@ -68,8 +76,35 @@ impl Rounder {
         whole
     }
 
+    fn round_to_level(&self, x: f32, position: u32) -> f32 {
+        let mut first = 0u32;
+        let mut end = self.step_count;
+        while first + 1 < end {
+            let middle = (first + end) / 2;
+            let is_below = x < load_f32(element(self.steps, middle, STEP_BYTES));
+            end = select(is_below, middle, end);
+            first = select(is_below, first, middle);
+        }
+        let step = element(self.steps, first, STEP_BYTES);
+        let mut level = load_f32(step + 4u64);
+        if is(self.rounding, STOCHASTIC) {
+            let outer = load_f32(step + 8u64);
+            let fraction = over(minus(x, level), minus(outer, level));
+            level = select(noise(self.noise_key, position) < fraction, outer, level);
+        }
+        select(is_nan(x) | is_nan(level), x, level)
+    }
+
     /// The code of `x`, which is in units of the scale, if the range had no end.
     pub fn round_unbounded(&self, x: f32, position: u32) -> f32 {
+        if is(self.step_count, 0u32) {
+            self.round_by_spacing(x, position)
+        } else {
+            self.round_to_level(x, position)
+        }
+    }
+
+    fn round_by_spacing(&self, x: f32, position: u32) -> f32 {
         if self.has_binades {
             let binade = lesser(greater(from_bits(bits(x) & EXPONENT), self.smallest_normal), HIGHEST_BINADE);
             // Inverting the exponent field of 2^e gives 2^(1 − e), which is always a normal number.
@@ -83,7 +118,7 @@ impl Rounder {
 
     /// The code to store, for a `value` that became `rounded`. NaN passes through.
     pub fn bound(&self, value: f32, rounded: f32) -> f32 {
-        let mut code = lesser(self.highest, greater(self.lowest, rounded));
+        let mut code = plus(lesser(self.highest, greater(self.lowest, rounded)), self.zero);
         if self.overflows {
             let mut is_beyond = self.highest < magnitude(rounded);
             // Rounding toward zero never turns a finite value into an infinite one.
@@ -93,6 +128,11 @@ impl Rounder {
             code = select(is_beyond, times(code, self.overflow), code);
         }
         code
+    }
+
+    /// A block's element, which always saturates. NaN passes through.
+    pub fn saturated(&self, x: f32, position: u32) -> f32 {
+        plus(self.round_unbounded(lesser(self.highest, greater(self.lowest, x)), position), self.zero)
     }
 
     /// The two's complement of the mantissa that is nearest to `x`, for a flex format of up to 16 bits.

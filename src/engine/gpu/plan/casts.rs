@@ -2,18 +2,19 @@
 
 use anyhow::Result;
 
-use super::planner::{Planner, stored_in};
-use super::store::{rounder, rounding_tag};
+use super::planner::{Codes, Planner, stored_in};
 use crate::engine::gpu::kernels::Kind;
 use crate::engine::gpu::kernels::block_formats::{
-    self, BlockMaxima, Cast, Cuts, Hadamard, LARGEST_INPUT, Tiling,
+    BlockMaxima, Cast, Cuts, Hadamard, LARGEST_INPUT, Raises, Tiling,
 };
 use crate::engine::gpu::kernels::round::Rounder;
+use crate::engine::gpu::kernels::scaler::{self, Scaler};
 use crate::engine::gpu::kernels::source::{F32, Source};
 use crate::engine::gpu::memory::Region;
 use crate::engine::gpu::results::{Meaning, Measurement};
 use crate::engine::{BlockCast, Epilogue, Output, QTensor, SummedAxis};
-use crate::format::{BlockFormat, Format, ScaleKind, ScaleRule};
+use crate::format::block::ScaleCodes;
+use crate::format::{BlockFormat, Format, Rounding, ScaleKind, ScaleRule};
 
 /// How blocks of this height and width cut a tensor that is seen as `axis` says.
 fn tiling(axis: SummedAxis, [height, width]: [usize; 2]) -> Tiling {
@@ -27,13 +28,22 @@ fn tiling(axis: SummedAxis, [height, width]: [usize; 2]) -> Tiling {
     Tiling { down: cuts(axis.rows, height), across, columns: axis.columns as u32, blocks_across }
 }
 
-fn scale_kind(format: BlockFormat) -> u32 {
-    match (format.scale, format.scale_rule) {
-        (ScaleKind::E8m0, ScaleRule::Floor) => block_formats::E8M0_FLOOR,
-        (ScaleKind::E8m0, ScaleRule::Rceil) => block_formats::E8M0_RCEIL,
-        (ScaleKind::Float32, _) => block_formats::FLOAT32_SCALE,
-        (ScaleKind::E4m3, _) => block_formats::E4M3_SCALE,
-    }
+fn scaler(format: BlockFormat, tensor_maximum: u64) -> Scaler {
+    let kind = match (format.scale, format.scale_rule) {
+        (ScaleKind::E8m0, ScaleRule::Rceil) => scaler::E8M0_RCEIL,
+        (ScaleKind::E8m0, _) => scaler::E8M0_FLOOR,
+        (ScaleKind::Float32, _) => scaler::FLOAT32_SCALE,
+        (ScaleKind::Tensor, _) => scaler::TENSOR_SCALE,
+        (ScaleKind::TwoLevel { .. }, ScaleRule::FourOverSix) => scaler::FOUR_OVER_SIX,
+        (ScaleKind::TwoLevel { .. }, _) => scaler::TWO_LEVELS,
+    };
+    let ScaleCodes { highest, smallest_normal, shifter, target } = format.scale_codes();
+    let largest_element = format.element.grid().largest() as f32;
+    Scaler { tensor_maximum, kind, largest_element, highest_code: highest, smallest_normal, shifter, target }
+}
+
+fn block_count(axis: SummedAxis, tiling: Tiling) -> usize {
+    axis.planes * (tiling.down.per_period * tiling.blocks_across) as usize
 }
 
 impl Planner {
@@ -58,7 +68,7 @@ impl Planner {
             );
         }
         let tiling = tiling(axis, size);
-        let blocks = axis.planes * (tiling.down.per_period * tiling.blocks_across) as usize;
+        let blocks = block_count(axis, tiling);
         let maxima = self.allocate_floats(blocks)?;
         let job = BlockMaxima {
             x,
@@ -86,22 +96,35 @@ impl Planner {
         let results = results.collect::<Result<Vec<_>>>()?;
         let [values, elements, scales] =
             [0, 1, 2].map(|index| results.get(index).map_or(0, |result| result.address()));
+        let (tiling, scaler) = (tiling(axis, size), scaler(format, tensor_maximum));
+        let mut maxima = self.block_maxima(source, axis, size, &report)?;
+        if format.is_four_over_six() {
+            let blocks = block_count(axis, tiling);
+            let signed = self.allocate_floats(blocks)?;
+            let rounder = self.rounder(Codes::Elements(format.element), Rounding::Nearest)?;
+            let job = Raises {
+                x: source,
+                tiling,
+                maxima,
+                scaler,
+                rounder,
+                output: signed.address(),
+                blocks: blocks as u32,
+            };
+            self.add(self.flat(Kind::Raises, blocks), &job, &[&signed]);
+            maxima = self.input(&signed);
+        }
         let job = Cast {
             x: source,
-            tiling: tiling(axis, size),
-            maxima: self.block_maxima(source, axis, size, &report)?,
-            tensor_maximum,
-            rounder: Rounder {
-                noise_key,
-                rounding: rounding_tag(rounding),
-                ..rounder(format.element.grid())
-            },
+            tiling,
+            maxima,
+            scaler,
+            rounder: Rounder { noise_key, ..self.rounder(Codes::Elements(format.element), rounding)? },
             values,
             elements,
             scales,
             report: report.address(),
             len: x.len() as u32,
-            scale_kind: scale_kind(format),
             keeps_blocks,
         };
         self.add(

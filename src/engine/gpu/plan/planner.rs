@@ -19,12 +19,27 @@ use crate::engine::gpu::results::{IndexCheck, Report, UNKNOWN_MAXIMUM, contents}
 use crate::engine::gpu::schedule::Work;
 use crate::engine::gpu::variables::{Follows, Scales, Variable};
 use crate::engine::{Handle, HostTensor, Pending, QTensor, Reduction};
-use crate::format::{Carrier, Format};
+use crate::format::{Carrier, Element, Format, Rounding};
 
 /// Kernels count a tensor's values in 32 bits, with room to step past its end.
 pub const MOST_VALUES: usize = 1 << 31;
 /// A thread's sum of mantissas has 32 bits, so it takes at most so many rows.
 pub const MOST_TURNS: usize = 1 << 15;
+
+/// What values are rounded to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Codes {
+    Stored(Format),
+    Elements(Element),
+}
+
+pub struct KnownRounder {
+    pub codes: Codes,
+    pub rounding: Rounding,
+    pub rounder: Rounder,
+    /// The memory that it points to, if it has levels.
+    pub _steps: Option<Region>,
+}
 
 pub struct Planner {
     pub queue: Queue,
@@ -42,7 +57,7 @@ pub struct Planner {
     pub last_results: Vec<Pending>,
     /// These take longer to work out than to look up.
     pub(super) tilings: FxHashMap<Extent, Tiling>,
-    pub(super) rounders: Vec<(Format, Rounder)>,
+    pub(super) rounders: Vec<KnownRounder>,
 }
 
 pub fn carrier_tag(format: Format) -> u32 {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
-use super::planner::{Planner, carrier_tag, checked_len, scales_of_sums, stored_in};
+use super::planner::{Codes, KnownRounder, Planner, carrier_tag, checked_len, scales_of_sums, stored_in};
 use crate::engine::gpu::kernels::activation::{self, Function};
 use crate::engine::gpu::kernels::record::Field;
 use crate::engine::gpu::kernels::round::{self, Rounder};
@@ -34,14 +34,16 @@ pub fn function(activation: Activation) -> Function {
     Function { kind, first, second }
 }
 
-/// It rounds to nearest.
-pub fn rounder(grid: Grid) -> Rounder {
+/// Without its noise, and without the address of any steps.
+fn rounder(grid: Grid, rounding: Rounding) -> Rounder {
     let (mantissa_bits, least_exponent) = grid.binades.unwrap_or_default();
     let [range_start, range_end] = grid.range();
     Rounder {
         noise_key: 0,
         key_follows: Follows::Nothing,
-        rounding: round::NEAREST,
+        steps: 0,
+        steps_follow: Follows::Nothing,
+        rounding: rounding_tag(rounding),
         lowest: grid.lowest as f32,
         highest: grid.highest as f32,
         range_start,
@@ -52,10 +54,12 @@ pub fn rounder(grid: Grid) -> Rounder {
         spacing: power_of_two(-mantissa_bits) as f32,
         overflows: grid.overflow.is_some(),
         overflow: grid.overflow.unwrap_or_default() as f32,
+        zero: grid.zero,
+        step_count: grid.levels.map_or(0, |levels| levels.steps(rounding).len() as u32),
     }
 }
 
-pub fn rounding_tag(rounding: Rounding) -> u32 {
+fn rounding_tag(rounding: Rounding) -> u32 {
     match rounding {
         Rounding::Nearest => round::NEAREST,
         Rounding::TowardZero => round::TOWARD_ZERO,
@@ -106,18 +110,34 @@ impl Storing<'_> {
 }
 
 impl Planner {
-    fn rounder_for(&mut self, request: &StoreRequest, len: usize) -> Rounder {
-        let known =
-            self.rounders.iter().find(|(format, _)| *format == request.format).map(|&(_, rounder)| rounder);
-        let of_format = known
-            .unwrap_or_else(|| self.rounders.push_mut((request.format, rounder(request.format.grid()))).1);
+    /// Without its noise.
+    pub(super) fn rounder(&mut self, codes: Codes, rounding: Rounding) -> Result<Rounder> {
+        if let Some(known) =
+            self.rounders.iter().find(|known| (known.codes, known.rounding) == (codes, rounding))
+        {
+            return Ok(known.rounder);
+        }
+        let grid = match codes {
+            Codes::Stored(format) => format.grid(),
+            Codes::Elements(element) => element.grid(),
+        };
+        let steps = grid.levels.map(|levels| {
+            let numbers = levels.steps(rounding).iter().flat_map(|step| [step.start, step.inner, step.outer]);
+            self.queue.upload(bytemuck::cast_slice(&Vec::from_iter(numbers)))
+        });
+        let steps = steps.transpose()?;
+        let rounder = Rounder { steps: steps.as_ref().map_or(0, Region::address), ..rounder(grid, rounding) };
+        self.rounders.push(KnownRounder { codes, rounding, rounder, _steps: steps });
+        Ok(rounder)
+    }
+
+    fn rounder_for(&mut self, request: &StoreRequest, len: usize) -> Result<Rounder> {
         let is_stochastic = request.rounding == Rounding::Stochastic;
-        Rounder {
+        Ok(Rounder {
             noise_key: request.noise_key_for(len),
             key_follows: if is_stochastic { Follows::NoiseKey(request.variable) } else { Follows::Nothing },
-            rounding: rounding_tag(request.rounding),
-            ..of_format
-        }
+            ..self.rounder(Codes::Stored(request.format), request.rounding)?
+        })
     }
 
     pub(super) fn begin_store<'a>(
@@ -157,7 +177,7 @@ impl Planner {
             factor: self.optional(epilogue.reduction_factor().filter(|_| has_sums))?,
             differentiated: function(epilogue.derivative.map(|(function, _)| function).unwrap_or_default()),
             activation: function(epilogue.activation),
-            rounder: self.rounder_for(&request, len),
+            rounder: self.rounder_for(&request, len)?,
             carrier: carrier_tag(request.format),
             path: path(&request),
             channels: channel_count as u32,
