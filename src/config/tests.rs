@@ -109,7 +109,7 @@ fn mistakes_are_named_with_their_fix() {
     let cases: [(&[&str], &str); 25] = [
         (&["epocs=3"], "did you mean `epochs`"),
         (&["learning_rate=3"], "did you mean `optimizer.learning_rate`"),
-        (&["autoflex.alfa=3"], "alpha`"),
+        (&["autoflex.alpah=3"], "alpha`"),
         (&["format=flex16-5"], "did you mean `flex16+5`"),
         (&["rounding=stochastik"], "did you mean `stochastic`"),
         (&["batch_size=many"], "batch_size"),

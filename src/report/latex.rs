@@ -1,6 +1,6 @@
 //! table.tex: the closing table's results, for a paper.
 
-use super::runs::Experiment;
+use super::runs::{Experiment, Metric};
 use super::table::Table;
 
 /// Begins the file.
@@ -32,14 +32,18 @@ fn result_cell(cell: &str) -> String {
 
 /// One experiment's table. A bare one is only its `tabular`.
 pub fn table(experiment: &Experiment, table: &Table) -> String {
-    let columns = table.result_columns;
+    // A perplexity's difference says what the loss's does, and would not fit on the page.
+    let is_shown = |&column: &usize| {
+        table.header[column - 1] != Metric::Perplexity.name() || !table.header[column].starts_with("vs ")
+    };
+    let columns = Vec::from_iter((1..table.result_columns).filter(is_shown));
     let line = |cells: &[String], of_result: fn(&str) -> String| {
-        let results = cells[1..columns].iter().map(|cell| format!(" & {}", of_result(cell)));
+        let results = columns.iter().map(|&column| format!(" & {}", of_result(&cells[column])));
         format!("{}{} \\\\\n", escape(&cells[0]), results.collect::<String>())
     };
     let tabular = format!(
         "\\begin{{tabular}}{{{}}}\n\\toprule\n{}\\midrule\n{}\\bottomrule\n\\end{{tabular}}\n",
-        "l".repeat(columns),
+        "l".repeat(1 + columns.len()),
         line(&table.header, escape),
         table.rows.iter().map(|row| line(row, result_cell)).collect::<String>()
     );

@@ -28,17 +28,18 @@ pub fn paragraph(text: &str) -> String {
     lines.iter().map(|text| line(text)).collect()
 }
 
-/// Runs of the columns after the first, each of which fits beside the first.
-fn blocks(widths: &[usize]) -> Vec<Range<usize>> {
+/// Runs of the columns after the first, each of which fits beside the first. A difference stays beside its result.
+fn blocks(header: &[String], widths: &[usize]) -> Vec<Range<usize>> {
     let mut blocks = Vec::<Range<usize>>::new();
-    for column in 1..widths.len() {
-        let fits = |block: &Range<usize>| {
-            widths[0] + widths[block.start..=column].iter().sum::<usize>() <= COLUMNS + GAP
-        };
+    let mut column = 1;
+    for together in header[1..].chunk_by(|_, next| next.starts_with("vs ")) {
+        let end = column + together.len();
+        let fits = |start: usize| widths[0] + widths[start..end].iter().sum::<usize>() <= COLUMNS + GAP;
         match blocks.last_mut() {
-            Some(block) if fits(block) => block.end += 1,
-            _ => blocks.push(column..column + 1),
+            Some(block) if fits(block.start) => block.end = end,
+            _ => blocks.push(column..end),
         }
+        column = end;
     }
     blocks
 }
@@ -48,7 +49,7 @@ pub fn table(header: &[String], rows: &[Vec<String>]) -> String {
     let all_rows = || std::iter::once(header).chain(rows.iter().map(Vec::as_slice));
     let column_width = |column: usize| all_rows().map(|row| width(&row[column]) + GAP).max().unwrap_or(0);
     let mut widths = Vec::from_iter((0..header.len()).map(column_width));
-    if blocks(&widths).len() > 1 {
+    if blocks(header, &widths).len() > 1 {
         widths[0] = widths[0].min(LONGEST_NAME + GAP);
     }
     let padded =
@@ -63,7 +64,7 @@ pub fn table(header: &[String], rows: &[Vec<String>]) -> String {
         };
         all_rows().map(row_text).collect::<String>()
     };
-    Vec::from_iter(blocks(&widths).into_iter().map(block_text)).join("\n")
+    Vec::from_iter(blocks(header, &widths).into_iter().map(block_text)).join("\n")
 }
 
 #[test]
