@@ -1,9 +1,13 @@
-//! What the command line needs beyond the public API. Any release may change it.
+//! What the command line and the Python package need beyond the public API. Any release may change it.
+
+pub mod batch {
+    pub use crate::batch::{members_of, one_run_of, run, usual_folder, with_spare_copies, write_results};
+}
 
 pub mod config {
     pub use crate::config::{
-        Config, Device, EngineKind, PRESETS, Purpose, Settings, built_in, built_in_configs, diagnosis,
-        numerics_name, parse_assignment, stored_table, sweep,
+        Config, Device, EngineKind, ForeignLayer, PRESETS, Purpose, Settings, built_in, built_in_configs,
+        diagnosis, numerics_name, parse_assignment, stored_table, sweep,
     };
 }
 
@@ -12,7 +16,9 @@ pub mod data {
 }
 
 pub mod engine {
-    pub use crate::engine::{ARITHMETIC_VERSION, Engine, compared, cpu};
+    pub use crate::engine::{
+        ARITHMETIC_VERSION, CudaMemory, Engine, Foreign, Stream, SummedAxis, compared, cpu,
+    };
 }
 
 pub mod format {
@@ -34,13 +40,16 @@ pub mod nn {
 }
 
 pub mod quant {
-    pub use crate::quant::{Cast, Choice, LogOptions, OperandKind, ProductLayer, ProductPlan};
+    pub use crate::quant::{
+        Cast, Choice, LayerKind, LogOptions, OperandKind, PastWrite, ProductKind, ProductLayer, ProductPlan,
+        Role, SiteName,
+    };
 }
 
 pub mod report {
     pub use crate::report::{
-        Baseline, Options, check_diagnosis_folder, check_sweep_folder, write_curves, write_diagnosis,
-        write_report, write_summary,
+        Baseline, Options, check_diagnosis_folder, check_sweep_folder, usual_folder, write_curves,
+        write_diagnosis, write_report, write_summary,
     };
 }
 
@@ -63,5 +72,5 @@ pub mod tensor_files {
 
 pub mod train {
     pub use crate::train::inheritance::settings_for_branch;
-    pub use crate::train::{cost, engine, evaluate, on_threads, pins, sweep};
+    pub use crate::train::{cost, engine, evaluate, foreign, on_threads, pins, sweep};
 }

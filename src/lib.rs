@@ -23,6 +23,8 @@ pub mod internal;
 
 mod api;
 
+mod batch;
+
 mod selftest;
 
 mod report;

@@ -70,6 +70,11 @@ impl Format {
         self.0.block().map(|block| block.length)
     }
 
+    /// How many rows share a scale, in a block format. That is more than one in a tile.
+    pub fn block_breadth(self) -> Option<usize> {
+        self.0.block().map(|block| block.breadth)
+    }
+
     /// The bits of one block's scale, in a block format.
     pub fn scale_bits(self) -> Option<u8> {
         self.0.block().map(|block| block.scale.encode(1.0).1)

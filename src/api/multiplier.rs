@@ -3,16 +3,18 @@
 use anyhow::ensure;
 
 use super::settings::Settings;
+use super::stored::Stored;
 use super::{Result, attempt};
 use crate::config::{self, Config, Purpose};
-use crate::engine::{Engine, QTensor};
+use crate::engine::{CudaMemory, Engine, Foreign, SummedAxis};
 use crate::nn::{Pass, Sites, matrix_product};
 use crate::quant::{
-    LayerKind, LogOptions, OperandKind, ProductKind, ProductRule, Quantizer, Scaling, SumStatistics,
+    LayerKind, LogOptions, OperandId, OperandKind, ProductKind, ProductRule, Quantizer, Role, Scaling,
+    SumStatistics,
 };
 use crate::support::error::usage;
 use crate::support::memory;
-use crate::train;
+use crate::train::{self, Workplace};
 
 /// What messages call the product.
 const LAYER: &str = "matmul";
@@ -53,16 +55,13 @@ impl Matrix {
         self.values
     }
 
-    /// As a linear layer's input, with an image for each row.
-    fn into_batch(self, engine: &dyn Engine) -> anyhow::Result<QTensor> {
-        engine.upload_values(self.values, [self.rows, 1, 1, self.columns])
-    }
-
-    /// As a linear layer's weights.
-    fn into_filter(self, engine: &dyn Engine) -> anyhow::Result<QTensor> {
-        engine.upload_values(self.values, [1, 1, self.rows, self.columns])
+    fn lend(self) -> ForeignMatrix {
+        (self.values.into(), [self.rows, self.columns])
     }
 }
+
+/// A caller's values, with the numbers of their rows and columns.
+type ForeignMatrix = (Foreign, [usize; 2]);
 
 /// What an integer accumulator met. Each chunk of each result is one sum.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -108,7 +107,7 @@ pub struct Product {
 /// ```
 pub struct Multiplier {
     config: Config,
-    engine: Box<dyn Engine>,
+    workplace: Workplace,
 }
 
 impl Multiplier {
@@ -135,26 +134,26 @@ impl Multiplier {
                     rule.get_or_insert_default().scaling.get_or_insert(Scaling::CurrentMax);
                 }
             }
-            Ok(Self { engine: train::engine(&config)?, config })
+            Ok(Self { workplace: Workplace::new(&config)?, config })
         })
     }
 
-    fn check(&self, left: &Matrix, right: &Matrix, start: Option<&Matrix>) -> anyhow::Result<()> {
+    fn check(&self, [left, right]: [&ForeignMatrix; 2], start: Option<&ForeignMatrix>) -> anyhow::Result<()> {
+        let ([rows, terms], [right_rows, columns]) = (left.1, right.1);
         ensure!(
-            left.columns == right.rows,
+            terms == right_rows,
             usage(format!(
-                "the left matrix has {} columns and the right one {} rows, which must be as many",
-                left.columns, right.rows
+                "the left matrix has {terms} columns and the right one {right_rows} rows, which must be as many"
             ))
         );
-        let [rows, columns] = [left.rows, right.columns];
         ensure!(
-            start.is_none_or(|start| start.shape() == [rows, columns]),
+            start.is_none_or(|start| start.1 == [rows, columns]),
             usage(format!("the sums must start from a matrix of {rows} × {columns}, as the product is"))
         );
         // The result is held by the engine and by the caller, and each operand once more when it is cast.
-        let values = 2.0 * rows as f64 * columns as f64 + (left.values.len() + right.values.len()) as f64;
-        match memory::shortage(values * size_of::<f32>() as f64, self.config.threads_among(1)) {
+        let values = 2.0 * rows as f64 * columns as f64 + (rows + columns) as f64 * terms as f64;
+        let shortage = memory::shortage(values * size_of::<f32>() as f64, self.config.threads_among(1));
+        match shortage.filter(|_| left.0.stream().is_none()) {
             Some(shortage) => Err(usage(format!(
                 "a product of {rows} × {columns} needs {shortage}; give fewer rows at a time"
             ))),
@@ -166,22 +165,71 @@ impl Multiplier {
     ///
     /// A product does not depend on earlier ones.
     pub fn multiply(&self, left: Matrix, right: Matrix, start: Option<Matrix>) -> Result<Product> {
+        let [rows, columns] = [left.rows, right.columns];
+        let (left, right, start) = (left.lend(), right.lend(), start.map(Matrix::lend));
+        let multiply = || Ok(self.multiply_foreign([&left, &right], start.as_ref(), None)?);
+        let (values, integer_sums) = attempt(|| train::on_threads(&self.config, multiply))?;
+        Ok(Product { matrix: Matrix { rows, columns, values }, integer_sums })
+    }
+
+    fn fresh_sites(&self) -> Sites {
+        Quantizer::new(self.config.rules(), self.config.seed, LogOptions::default()).into()
+    }
+
+    /// As [`Self::multiply`], in rayon's current pool. The sums are returned, or put in the `room`.
+    #[doc(hidden)]
+    pub fn multiply_foreign(
+        &self,
+        [left, right]: [&ForeignMatrix; 2],
+        start: Option<&ForeignMatrix>,
+        room: Option<CudaMemory>,
+    ) -> Result<(Vec<f32>, Option<IntegerSums>)> {
         attempt(|| {
-            self.check(&left, &right, start.as_ref())?;
-            let config = &self.config;
-            let [rows, columns] = [left.rows, right.columns];
-            let sites = Sites::from(Quantizer::new(config.rules(), config.seed, LogOptions::default()));
-            let values = train::on_threads(config, || {
-                let engine = &*self.engine;
-                let start = start.map(|start| start.into_batch(engine)).transpose()?;
-                let left = left.into_batch(engine)?;
-                let right = right.into_filter(engine)?;
+            self.check([left, right], start)?;
+            let sites = self.fresh_sites();
+            let values = self.workplace.run(left.0.stream(), |engine| {
+                // A linear layer's input has an image for each row.
+                let batch = |(values, [rows, columns]): &ForeignMatrix| {
+                    engine.borrow_values(values, [*rows, 1, 1, *columns])
+                };
+                let (values, [terms, columns]) = right;
+                let filter = engine.borrow_values(values, [1, 1, *terms, *columns])?;
                 let pass = Pass::new(engine, &sites);
-                pass.read_values(&matrix_product(&pass, LAYER, &left, &right, start.as_ref())?)
+                let sums = matrix_product(
+                    &pass,
+                    LAYER,
+                    &batch(left)?,
+                    &filter,
+                    start.map(batch).transpose()?.as_ref(),
+                )?;
+                pass.flush()?;
+                engine.hand_over(sums, room)
             })?;
-            let integer_sums =
-                sites.product_tallies().values().next().map(|tally| IntegerSums::of(tally.statistics));
-            Ok(Product { matrix: Matrix { rows, columns, values }, integer_sums })
+            let tallies = sites.product_tallies();
+            Ok((values, tallies.values().next().map(|tally| IntegerSums::of(tally.statistics))))
         })
+    }
+
+    /// The left or the right operand as a product casts it.
+    #[doc(hidden)]
+    pub fn operand(&self, (values, [rows, columns]): &ForeignMatrix, is_left: bool) -> Result<Stored> {
+        let sizes = [1, *rows, *columns];
+        let (operand, axis) = match is_left {
+            true => (OperandKind::Input, SummedAxis::along_row(sizes, *columns)),
+            false => (OperandKind::Weight, SummedAxis::down_column(sizes, *columns)),
+        };
+        let id = OperandId { layer_kind: LayerKind::Inner, product: ProductKind::Forward, operand };
+        let sites = self.fresh_sites();
+        let describe = |engine: &dyn Engine| {
+            let pass = Pass::new(engine, &sites);
+            let mut x = engine.borrow_values(values, [1, 1, *rows, *columns])?;
+            if sites.rules().plan_product(LAYER, id.layer_kind, id.product).hadamard {
+                x = pass.hadamard(&x, axis)?;
+            }
+            let tensor = id.tensor_name();
+            let name = pass.site(LAYER, &tensor, Role::Operand);
+            Stored::at(&pass, (name, &sites.operand_site(name, id)), x, axis)
+        };
+        attempt(|| self.workplace.run(values.stream(), describe))
     }
 }

@@ -1,22 +1,23 @@
 //! Storing tensors in a format.
 
-use anyhow::{Context, ensure};
+use std::sync::Arc;
+
+use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use super::format::Format;
 use super::settings::Settings;
-use super::stored::{Scales, Stored};
+use super::stored::Stored;
 use super::{Result, attempt};
 use crate::config::{self, Purpose};
-use crate::engine::{BlockCast, Engine, Op, QTensor, SummedAxis};
-use crate::format::BlockFormat;
+use crate::engine::{CudaMemory, Engine, Foreign, QTensor, SummedAxis};
 use crate::nn::{Pass, Sites};
 use crate::quant::{
     self, Choice, LayerKind, LogOptions, OperandId, OperandKind, ProductKind, QuantRules, Quantizer,
-    SharedSite, SiteName, StoreRequest,
+    SharedSite, SiteName,
 };
-use crate::support::error::usage;
-use crate::train;
+use crate::support::error::{Error, usage};
+use crate::train::Workplace;
 
 /// What messages and layer rules call the site's layer.
 const LAYER: &str = "input";
@@ -70,12 +71,6 @@ fn choose(rules: &QuantRules, role: Role) -> anyhow::Result<Choice> {
         cast.is_none_or(|choice| choice.block.is_some()),
         usage("`products.format` means nothing for one tensor; give the format as --format")
     );
-    if let Some(tiled) = cast.and_then(|choice| choice.block).filter(|block| block.breadth > 1) {
-        return Err(usage(format!(
-            "{tiled} shares a scale among the rows of a tile, and each line here is cast by itself; give blocks of one \
-             row, or cast a matrix by multiplying it with the identity in `flextrain matmul`"
-        )));
-    }
     Ok(cast.unwrap_or_else(|| rules.choose(LAYER, role.in_rules())))
 }
 
@@ -91,7 +86,8 @@ fn choose(rules: &QuantRules, role: Role) -> anyhow::Result<Choice> {
 /// # Ok::<(), flextrain::Error>(())
 /// ```
 pub struct Site {
-    engine: Box<dyn Engine>,
+    workplace: Arc<Workplace>,
+    role: Role,
     sites: Sites,
     name: SiteName<'static>,
     site: SharedSite,
@@ -100,19 +96,54 @@ pub struct Site {
 impl Site {
     /// Takes the keys that describe numbers: `format`, `rounding`, `scaling` with its policy's table, `seed` and others.
     pub fn new(settings: Settings, role: Role) -> Result<Self> {
+        let site = Self::taking_tiles(settings, role)?;
+        let Some(tiled) = site.choice().block.filter(|block| block.breadth > 1) else { return Ok(site) };
+        Err(Error::of(usage(format!(
+            "{tiled} shares a scale among the rows of a tile, and each line here is cast by itself; give blocks of one \
+             row, or cast a matrix by multiplying it with the identity in `flextrain matmul`"
+        ))))
+    }
+
+    /// As [`Self::new`], for tensors that come with their axes.
+    #[doc(hidden)]
+    pub fn taking_tiles(settings: Settings, role: Role) -> Result<Self> {
         attempt(|| {
             let purpose = Purpose::Site { layer: LAYER, role: role.in_rules(), operand: role.operand() };
             let config = config::Settings::without_network().under(settings.0).resolve_for(purpose)?;
-            let choice = choose(&config.rules(), role)?;
-            let sites = Sites::from(Quantizer::new(config.rules(), config.seed, LogOptions::default()));
-            let name =
-                SiteName { layer: LAYER, tensor: "output", part: "", usage: "", role: role.in_rules() };
-            let site = match choice.block {
-                Some(_) => sites.operand_site(name, role.operand()),
-                None => sites.site(name),
-            };
-            Ok(Self { engine: train::engine(&config)?, sites, name, site })
+            Self::with_rules(Arc::new(Workplace::new(&config)?), config.rules(), config.seed, role)
         })
+    }
+
+    /// For a tensor that is cast once. A flex format takes its scale from that tensor's maximum, unless `scaling` is set.
+    #[doc(hidden)]
+    pub fn for_one_cast(settings: Settings) -> Result<Self> {
+        let site = Self::taking_tiles(settings.clone(), Role::Activation)?;
+        match site.format().is_flex() && !settings.has("scaling") {
+            true => Self::taking_tiles(settings.with("scaling", "current-max"), Role::Activation),
+            false => Ok(site),
+        }
+    }
+
+    fn with_rules(
+        workplace: Arc<Workplace>,
+        rules: QuantRules,
+        seed: u64,
+        role: Role,
+    ) -> anyhow::Result<Self> {
+        let choice = choose(&rules, role)?;
+        let sites = Sites::from(Quantizer::new(rules, seed, LogOptions::default()));
+        let name = SiteName { layer: LAYER, tensor: "output", part: "", usage: "", role: role.in_rules() };
+        let site = match choice.block {
+            Some(_) => sites.operand_site(name, role.operand()),
+            None => sites.site(name),
+        };
+        Ok(Self { workplace, role, sites, name, site })
+    }
+
+    /// A site with the same settings and this seed, which has stored nothing.
+    #[doc(hidden)]
+    pub fn afresh(&self, seed: u64) -> Result<Self> {
+        attempt(|| Self::with_rules(self.workplace.clone(), self.sites.rules().clone(), seed, self.role))
     }
 
     fn choice(&self) -> Choice {
@@ -162,75 +193,43 @@ impl Site {
                 values.len().is_multiple_of(row_length),
                 usage(format!("{} values do not make whole rows of {row_length}", values.len()))
             );
-            let input = self.engine.upload_values(values.to_vec(), [1, 1, values.len(), 1])?;
-            match self.choice().block {
-                Some(format) => self.cast_blocks(&input, values, row_length, format),
-                None => self.store_tensor(&input),
-            }
+            let axis = SummedAxis::along_row([1, values.len() / row_length, row_length], row_length);
+            Ok(self.store_in_detail(&values.to_vec().into(), axis)?)
         })
     }
 
-    /// Whether the write that was just recorded overflowed.
-    fn take_overflow(&self) -> bool {
-        self.site.with(|site| std::mem::take(&mut site.state.tally)).overflows > 0
-    }
-
-    fn store_tensor(&self, input: &QTensor) -> anyhow::Result<Stored> {
-        let pass = Pass::new(&*self.engine, &self.sites);
-        let stored = pass.store_op(self.name, Op::Copy(input))?;
-        let read = pass.read(vec![(&stored).into()])?.remove(0).tensor()?;
-        let shift = read.shift();
-        let exponent = self.choice().policy.map(|_| read.format().exponent(shift));
-        Ok(Stored {
-            format: self.format(),
-            values: read.values(),
-            codes: read.codes(),
-            scales: Scales::Tensor { shift, exponent },
-            gamma: read.max_mantissa(),
-            has_overflowed: self.take_overflow(),
-        })
-    }
-
-    /// `x` holds the `values`.
-    fn cast_blocks(
+    /// Does `work` on the caller's `values`, which fill the `axis`.
+    fn with_values<T: Send>(
         &self,
-        x: &QTensor,
-        values: &[f32],
-        row_length: usize,
-        format: BlockFormat,
-    ) -> anyhow::Result<Stored> {
-        let engine = &*self.engine;
-        let request @ StoreRequest { rounding, noise_key, .. } = self.site.with(|site| site.next_request());
-        let axis = SummedAxis::along_row([1, values.len() / row_length, row_length], row_length);
-        let cast =
-            BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true, whole_maximum: None };
-        let mut output = engine.run_exact(Op::Cast(cast))?;
-        let measured = output.take_measured()?;
-        let operand = output.operand(format)?;
-        let elements = &operand.blocks.as_ref().context("the cast kept no elements")?.elements;
-        let mut readings =
-            engine.read(vec![measured, elements.into(), (&operand.values).into()])?.into_iter();
-        let mut next = || readings.next().context("an engine gave no result");
-        let (report, elements, cast_values) = (next()?.cast_report()?, next()?.tensor()?, next()?.tensor()?);
-        self.site.with(|site| site.record_cast(&request, &report))?;
+        values: &Foreign,
+        axis: SummedAxis,
+        work: impl FnOnce(&Pass, QTensor) -> anyhow::Result<T> + Send,
+    ) -> Result<T> {
+        let shape = [1, 1, axis.planes * axis.rows * axis.columns, 1];
+        let run = |engine: &dyn Engine| {
+            let pass = Pass::new(engine, &self.sites);
+            let outcome = work(&pass, engine.borrow_values(values, shape)?);
+            pass.flush_or_forget().and(outcome)
+        };
+        attempt(|| self.workplace.run(values.stream(), run))
+    }
 
-        let scaler = format.scaler(|| report.largest_input);
-        let blocks = values.chunks(row_length).flat_map(|row| row.chunks(format.length));
-        let scales = Vec::from_iter(blocks.map(|block| scaler.scale_of(block)));
-        let (_, step) = format.element.code_format();
-        // A block's scale marks it as NaN. Its elements may have no such code.
-        let code = |element: f32| if element.is_nan() { 0.0 } else { element / step as f32 };
-        Ok(Stored {
-            format: self.format(),
-            values: cast_values.values(),
-            codes: elements.values().into_iter().map(code).collect(),
-            scales: Scales::Blocks {
-                scales: scales.iter().map(|scale| scale.scale).collect(),
-                patterns: scales.iter().map(|scale| format.scale.encode(scale.code).0).collect(),
-                tensor_scale: format.is_two_level().then(|| scaler.tensor_scale()),
-            },
-            gamma: report.largest_element.into(),
-            has_overflowed: self.take_overflow(),
+    /// As [`Self::store_rows`], with blocks along any axis.
+    #[doc(hidden)]
+    pub fn store_in_detail(&mut self, values: &Foreign, axis: SummedAxis) -> Result<Stored> {
+        self.with_values(values, axis, |pass, x| Stored::at(pass, (self.name, &self.site), x, axis))
+    }
+
+    /// The same for the values alone, which are returned or put in the `room`.
+    #[doc(hidden)]
+    pub fn store_values(
+        &mut self,
+        values: &Foreign,
+        axis: SummedAxis,
+        room: Option<CudaMemory>,
+    ) -> Result<Vec<f32>> {
+        self.with_values(values, axis, |pass, x| {
+            pass.engine.hand_over(pass.cast((self.name, &self.site), x, axis, false)?.values, room)
         })
     }
 }
@@ -244,8 +243,5 @@ pub fn cast(values: &[f32], format: Format) -> Result<Stored> {
     if !definitions.is_empty() {
         settings = settings.with("formats", attempt(|| Ok(toml::Value::try_from(definitions)?))?);
     }
-    if format.is_flex() {
-        settings = settings.with("scaling", "current-max");
-    }
-    Site::new(settings, Role::Activation)?.store(values)
+    Site::for_one_cast(settings)?.store(values)
 }

@@ -1,6 +1,12 @@
 //! A tensor as a format holds it.
 
+use anyhow::{Context, Result};
+
 use super::format::Format;
+use crate::engine::{QTensor, SummedAxis};
+use crate::format::BlockFormat;
+use crate::nn::Pass;
+use crate::quant::{SharedSite, SiteName};
 
 /// What some values became in a format.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,7 +47,72 @@ pub enum Scales {
     },
 }
 
+/// It is NaN if any value is.
+fn largest_magnitude(values: &[f32]) -> f32 {
+    values.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0)
+}
+
+impl Scales {
+    /// Those that a cast along the `axis` gives these `values`, row of blocks after row of blocks.
+    fn of_blocks(format: BlockFormat, values: &[f32], axis: SummedAxis) -> Self {
+        let scaler = format.scaler(|| largest_magnitude(values));
+        let [height, width] = axis.block_size(format.length, format.breadth);
+        let mut scales = Vec::new();
+        for rows in axis.block_rows(0..axis.planes * axis.rows, height) {
+            for columns in axis.block_columns(0..axis.columns, width) {
+                let block = rows.clone().flat_map(|row| &values[row * axis.columns..][columns.clone()]);
+                scales.push(scaler.scale_of(&Vec::from_iter(block.copied())));
+            }
+        }
+        Self::Blocks {
+            scales: scales.iter().map(|scale| scale.scale).collect(),
+            patterns: scales.iter().map(|scale| format.scale.encode(scale.code).0).collect(),
+            tensor_scale: format.is_two_level().then(|| scaler.tensor_scale()),
+        }
+    }
+}
+
 impl Stored {
+    /// Writes `x` to a site, and reads all about it. Any blocks run along the `axis`.
+    pub(super) fn at(
+        pass: &Pass,
+        (name, site): (SiteName, &SharedSite),
+        x: QTensor,
+        axis: SummedAxis,
+    ) -> Result<Self> {
+        let choice = site.with(|site| {
+            site.state.tally = Default::default();
+            site.choice
+        });
+        let operand = pass.cast((name, site), x.clone(), axis, true)?;
+        let read = |tensor: &QTensor| pass.read(vec![tensor.into()])?.remove(0).tensor();
+        let stored = read(&operand.values)?;
+        let (codes, scales, gamma) = match choice.block {
+            None => {
+                let shift = stored.shift();
+                let exponent = choice.policy.map(|_| stored.format().exponent(shift));
+                (stored.codes(), Scales::Tensor { shift, exponent }, stored.max_mantissa())
+            }
+            Some(format) => {
+                let elements = read(&operand.blocks.context("the cast kept no elements")?.elements)?.values();
+                let (_, step) = format.element.code_format();
+                // A block's scale marks it as NaN. Its elements may have no such code.
+                let code = |element: &f32| if element.is_nan() { 0.0 } else { element / step as f32 };
+                let scales = Scales::of_blocks(format, &read(&x)?.values(), axis);
+                (elements.iter().map(code).collect(), scales, largest_magnitude(&elements).into())
+            }
+        };
+        let has_overflowed = site.with(|site| site.state.tally.overflows > 0);
+        Ok(Self {
+            format: Format(choice.named_format()),
+            values: stored.values(),
+            codes,
+            scales,
+            gamma,
+            has_overflowed,
+        })
+    }
+
     /// Each code as hardware holds it: in two's complement, as sign, exponent and mantissa, or as its place in a table.
     pub fn patterns(&self) -> Vec<u32> {
         let format = self.format.of_codes();

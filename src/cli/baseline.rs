@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use flextrain::internal::config::sweep::Member;
-use flextrain::internal::report::{Baseline, Options};
+use flextrain::internal::report::Options;
 
 #[derive(clap::Args)]
 pub struct BaselineFlag {
@@ -14,16 +14,11 @@ pub struct BaselineFlag {
 impl BaselineFlag {
     /// The options of a report on runs that are there.
     pub fn options(&self) -> Options {
-        let baseline = self.name.as_deref().map_or_else(Baseline::default, Baseline::named);
-        Options { baseline, needs_baseline: self.name.is_some(), ..Options::default() }
+        Options::against(self.name.as_deref())
     }
 
     /// The options of a report on these runs, once they have been made.
     pub fn options_for(&self, members: &[Member]) -> Result<Options> {
-        let options = self.options();
-        if options.needs_baseline {
-            options.baseline.check_members(members)?;
-        }
-        Ok(Options { needs_baseline: false, ..options })
+        self.options().for_members(members)
     }
 }

@@ -4,13 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use flextrain::Existing;
+use flextrain::internal::batch;
 use flextrain::internal::config::Device;
 use flextrain::internal::config::sweep::Member;
-use flextrain::internal::report;
 use flextrain::internal::support::error::Stop;
 use flextrain::internal::support::{interrupt, note};
-use flextrain::internal::train::pins::Pins;
-use flextrain::internal::train::sweep::{Sharing, check_folder, check_machine, intention, is_over, run_all};
+use flextrain::internal::train::sweep::{Sharing, check_machine, intention, is_over};
 
 use super::{ReaderLeft, print};
 
@@ -101,11 +100,7 @@ impl Batch {
             ));
             return Ok(None);
         }
-        check_folder(out, &members, existing)?;
-        report::check_sweep_folder(out, all_members)?;
-        let pins = Pins::settle(out, all_members, existing)?;
-        let members = members.into_iter().map(|member| pins.apply(member)).collect::<Result<Vec<_>>>()?;
-        let failures = run_all(out, &members, sharing, existing, &pins, report::write_curves);
+        let failures = batch::run(out, all_members, &members, sharing, existing)?;
         if interrupt::check().is_err() {
             return Err(Stop::Interrupted(format!("{} goes on with {}", self.again(), out.display())).into());
         }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use flextrain::Existing;
+use flextrain::internal::batch::with_spare_copies;
 use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
 use flextrain::internal::config::sweep::{Member, folder_name};
 use flextrain::internal::config::{Settings, numerics_name, stored_table};
@@ -18,7 +19,6 @@ use super::baseline::BaselineFlag;
 use super::batch::Batch;
 use super::flags::{self, Training};
 use super::model::{kind_named, naming};
-use super::sweep::with_spare_copies;
 
 const EXAMPLES: &str = "\
 It trains the baseline, with the settings as given, with each role or product alone in float32, and with each usual

@@ -203,17 +203,7 @@ impl Training {
     /// Takes out the devices that --device lists, if there are several. One stays, to be checked with the other settings.
     pub fn take_device_list(&mut self) -> Result<Vec<Device>> {
         let listed = self.machine.device.clone();
-        for (index, device) in listed.iter().enumerate() {
-            ensure!(
-                !listed[..index].contains(device),
-                usage(format!("--device lists {device} twice; to give a device several runs, raise --jobs"))
-            );
-        }
-        // The CPU takes any settings, so another device is the stricter check.
-        let Some(&strictest) = listed.iter().find(|&&device| device != Device::Cpu && listed.len() > 1)
-        else {
-            return Ok(Vec::new());
-        };
+        let Some(strictest) = Device::strictest_of(&listed)? else { return Ok(Vec::new()) };
         self.machine.device = vec![strictest];
         Ok(listed)
     }

@@ -40,10 +40,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let out = args.out.unwrap_or_else(|| match &args.dirs[..] {
-        [only] => only.join("plots"),
-        _ => PathBuf::from("plots"),
-    });
+    let out = args.out.unwrap_or_else(|| report::usual_folder(&args.dirs));
     let options = report::Options { sites: args.sites, is_bare: args.bare, ..args.baseline.options() };
     let table = report::write_report(&args.dirs, &out, &options)?;
     super::print(table)?;

@@ -1,10 +1,7 @@
 //! `flextrain sweep`: one run for each combination in a config's `[sweep]` table, then the report.
 
-use std::path::Path;
-
 use anyhow::Result;
-use flextrain::internal::config::{Settings, sweep};
-use flextrain::internal::{report, train};
+use flextrain::internal::batch;
 
 use super::baseline::BaselineFlag;
 use super::batch::Batch;
@@ -37,23 +34,13 @@ pub struct Args {
     training: Training,
 }
 
-/// Lets the copies that the runs in `out` keep stand in for files that are missing.
-pub fn with_spare_copies(file: Settings, out: &Path) -> Settings {
-    let runs = std::fs::read_dir(out).into_iter().flatten().flatten();
-    runs.fold(file, |file, run| file.with_spare_copies_in(&run.path()))
-}
-
 pub fn run(mut args: Args) -> Result<()> {
     let devices = args.training.take_device_list()?;
-    let name = Path::new(&args.config).file_stem().unwrap_or_default();
-    let out = args.batch.out.clone().unwrap_or_else(|| Path::new("runs").join(name));
-    let flags = flags::settings(&[&args.training])?;
-    let file = with_spare_copies(Settings::load_or_model(&args.config)?, &out);
-    let members = sweep::expand(train::settings_for_branch(file, &flags)?, &flags)?;
+    let out = args.batch.out.clone().unwrap_or_else(|| batch::usual_folder(&args.config));
+    let members = batch::members_of(&args.config, &flags::settings(&[&args.training])?, &out)?;
     let options = args.baseline.options_for(&members)?;
     let Some(outcome) = args.batch.run(&out, &members, &devices)? else { return Ok(()) };
-    report::write_summary(&out, &members)?;
-    let table = report::write_report(std::slice::from_ref(&out), &out, &options)?;
+    let table = batch::write_results(&out, &members, &options)?;
     args.batch.finish(
         outcome,
         table,

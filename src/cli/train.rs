@@ -2,10 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
+use flextrain::internal::batch;
 use flextrain::internal::config::Settings;
-use flextrain::internal::support::error::usage;
-use flextrain::internal::support::note;
 use flextrain::{Existing, Run};
 
 use super::flags::{self, Training};
@@ -74,19 +73,13 @@ pub fn run_model(flags: Settings, args: Args) -> Result<()> {
 }
 
 pub fn run_config(RunArgs { config, args }: RunArgs) -> Result<()> {
-    let mut file = Settings::load_or_model(&config)?;
-    if file.remove("sweep").is_some() && args.layers.is_none() {
-        // The table would have no effect, and the run would have a format that nobody named.
-        ensure!(
-            ["format", "preset"].into_iter().any(|key| args.flags().is_ok_and(|flags| flags.has(key))),
-            usage(format!(
-                "{config} has a [sweep] table: `flextrain sweep {config}` makes its runs. For one run without that \
-                 table, name its --format or --preset"
-            ))
-        );
-        note("note: this is one run, without the [sweep] table");
-    }
-    let settings = file.under(args.flags()?);
+    let settings = if args.layers.is_some() {
+        let mut file = Settings::load_or_model(&config)?;
+        file.remove("sweep");
+        file.under(args.flags()?)
+    } else {
+        batch::one_run_of(&config, args.flags()?)?
+    };
     start(Run::from_config(settings.into(), args.out.as_deref(), args.existing(), &MONITOR)?, &args)
 }
 

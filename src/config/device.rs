@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::support::error::usage;
 use crate::support::suggestion;
 
 /// The device changes a run's speed, and no bit of its results.
@@ -46,6 +47,19 @@ fn hint(name: &str) -> String {
         ("metal" | "mps" | "rocm" | "hip" | "vulkan", _) => "; the only GPUs supported are NVIDIA's".into(),
         ("sim", _) => "; did you mean `simulator`?".into(),
         _ => suggestion(word, ["cpu", "cuda", "simulator"]),
+    }
+}
+
+impl Device {
+    /// Of several devices that a sweep's runs are spread over, the one that takes the fewest settings. The CPU takes any.
+    pub fn strictest_of(listed: &[Self]) -> anyhow::Result<Option<Self>> {
+        for (index, device) in listed.iter().enumerate() {
+            anyhow::ensure!(
+                !listed[..index].contains(device),
+                usage(format!("--device lists {device} twice; to give a device several runs, raise --jobs"))
+            );
+        }
+        Ok(listed.iter().copied().find(|&device| device != Self::Cpu && listed.len() > 1))
     }
 }
 

@@ -31,6 +31,14 @@ const RULES: [&str; 13] = [
 ];
 /// What a command without a network takes beside those.
 const MACHINE_AND_SEED: [&str; 5] = ["engine", "device", "isa", "threads", "seed"];
+/// What another program's network takes beside both.
+const OF_FOREIGN_TRAINING: [&str; 5] = ["name", "variant", "master_weights", "loss_scaling", "log"];
+
+/// Whether a network that another program runs takes this key.
+pub fn suits_foreign_network(key: &str) -> bool {
+    [&RULES[..], &MACHINE_AND_SEED, &OF_FOREIGN_TRAINING].iter().any(|keys| keys.contains(&key))
+}
+
 /// The keys that only a run with a folder uses.
 const OF_A_RUN: [&str; 9] = [
     "log.statistics_every",
@@ -153,7 +161,7 @@ impl Config {
         );
         let draws_samples = self.model.objective().is_adversarial()
             || architectures.iter().any(Architecture::needs_calibration);
-        let uses_seed = matches!(purpose, Purpose::Training | Purpose::Benchmark)
+        let uses_seed = matches!(purpose, Purpose::Training | Purpose::Benchmark | Purpose::Foreign(_))
             || draws_samples
             || value_at(&self.model.settings()?, "onnx.from_scratch") == Some(&true.into())
             || outcome.choices().any(|choice| choice.rounding == Rounding::Stochastic);
@@ -187,6 +195,16 @@ impl Config {
                 [&OF_A_RUN[..], &OF_FIRST_WEIGHTS, &OF_TRAINING].concat(),
                 "`eval` trains nothing",
             ),
+            Purpose::Foreign(_) => {
+                let others = self
+                    .to_table()?
+                    .into_iter()
+                    .map(|(key, _)| key)
+                    .filter(|key| !suits_foreign_network(key));
+                let reason = "your own code trains this model, so only the settings for numbers apply";
+                idle.add_if(true, others.chain(["log.dump_step".into()]), reason);
+                self.add_of_loss_scaling(idle);
+            }
             Purpose::Site { .. } | Purpose::Product { .. } => {
                 let is_taken = |key: &str| RULES.contains(&key) || MACHINE_AND_SEED.contains(&key);
                 let others = self.to_table()?.into_iter().map(|(key, _)| key).filter(|key| !is_taken(key));
@@ -211,6 +229,17 @@ impl Config {
             idle.add_of_optimizer("bias_optimizer", optimizer, &of_biases);
         }
         idle.add_if(self.from.is_some(), OF_FIRST_WEIGHTS, "the weights come from the run in `from`");
+        self.add_of_loss_scaling(idle);
+        if let Some((last, kept)) = self.epochs.zip(self.keep_checkpoints.iter().max()) {
+            idle.add_if(
+                *kept > last,
+                ["keep_checkpoints"],
+                &format!("the run ends with epoch {last}, before epoch {kept}"),
+            );
+        }
+    }
+
+    fn add_of_loss_scaling(&self, idle: &mut IdleKeys) {
         let mode = self.loss_scaling.mode;
         let off = "the loss is not scaled until `loss_scaling.mode` is `constant` or `dynamic`";
         idle.add_if(mode == LossScalingMode::Off, ["loss_scaling.scale"], off);
@@ -219,13 +248,6 @@ impl Config {
             ["loss_scaling.interval"],
             "`loss_scaling.mode` is not `dynamic`",
         );
-        if let Some((last, kept)) = self.epochs.zip(self.keep_checkpoints.iter().max()) {
-            idle.add_if(
-                *kept > last,
-                ["keep_checkpoints"],
-                &format!("the run ends with epoch {last}, before epoch {kept}"),
-            );
-        }
     }
 
     fn add_of_logs(&self, idle: &mut IdleKeys, architectures: &[Architecture]) -> Result<()> {

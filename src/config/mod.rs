@@ -42,11 +42,14 @@ pub use kept::kept_file_names;
 pub use naming::numerics_name;
 pub use own_formats::definitions_in;
 pub use presets::{PRESETS, Preset};
-pub use purpose::Purpose;
+pub use purpose::{ForeignLayer, Purpose};
 pub use settings::{Settings, parse_assignment};
 pub use stored::{HEADING, stored_table};
 
 use crate::models::{Model, ModelKind};
+
+/// The `model` in the folder of a PyTorch model's log.
+pub const FOREIGN_MODEL: &str = "torch";
 
 /// Every setting of one run. It dereferences to those that all models share.
 #[derive(Clone)]
@@ -105,6 +108,18 @@ impl Config {
     /// As config.toml holds it.
     pub fn to_toml(&self) -> Result<String> {
         Ok(format!("{} = {}\n{}", stored::VERSION_KEY, stored::VERSION, toml::to_string(&self.to_table()?)?))
+    }
+
+    /// As config.toml holds it for a PyTorch model of this class, with so many parameters.
+    pub fn to_foreign_toml(&self, class: &str, parameters: u64) -> Result<String> {
+        let mut table = Table::from_iter([
+            (stored::VERSION_KEY.into(), stored::VERSION.into()),
+            ("model".into(), FOREIGN_MODEL.into()),
+            ("class".into(), class.into()),
+            ("parameters".into(), i64::try_from(parameters)?.into()),
+        ]);
+        table.extend(self.to_table()?.into_iter().filter(|(key, _)| idle::suits_foreign_network(key)));
+        Ok(toml::to_string(&table)?)
     }
 
     /// For progress lines and messages.

@@ -145,15 +145,15 @@ impl Config {
     }
 
     pub fn watch(&self, architectures: &[Architecture]) -> LogOptions {
-        let histograms = self.log.histograms.clone().unwrap_or_else(|| {
-            let roles = architectures.last().into_iter().flat_map(Architecture::roles);
-            let layers =
-                Vec::from_iter(roles.filter(|&(_, role)| role == Role::Weight).map(|(layer, _)| layer));
-            let middle = layers.get(layers.len().saturating_sub(1) / 2);
-            let operands = ["forward", "input_gradient.delta", "weight_gradient.delta"];
-            let tensors = ["weight", "output", "delta"].into_iter().chain(operands);
-            tensors.filter_map(|tensor| Some(format!("{}.{tensor}", middle?))).collect()
-        });
+        let roles = architectures.last().into_iter().flat_map(Architecture::roles);
+        self.watch_layers(&Vec::from_iter(
+            roles.filter(|&(_, role)| role == Role::Weight).map(|(layer, _)| layer),
+        ))
+    }
+
+    /// What to record of a network in which these `layers` have weights.
+    pub fn watch_layers(&self, layers: &[&str]) -> LogOptions {
+        let histograms = self.log.histograms.clone().unwrap_or_else(|| LogOptions::usual_histograms(layers));
         LogOptions {
             count_every: self.log.count_every,
             trace: self.log.trace.clone(),

@@ -1,11 +1,23 @@
 //! What a command uses its settings for, which decides the tensors and products that they apply to.
 
+use serde::Deserialize;
+
 use super::Config;
 use crate::nn::Architecture;
 use crate::quant::{LayerKind, OperandId, ProductKind, ProductLayer, Role, Workload};
 
+/// A layer of a network that another program runs.
+#[derive(Clone, PartialEq, Deserialize)]
+pub struct ForeignLayer {
+    pub name: String,
+    /// Of the tensors that it stores.
+    pub roles: Vec<Role>,
+    /// Present if it has products.
+    pub kind: Option<LayerKind>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
+pub enum Purpose<'a> {
     Training,
     /// Training steps on generated data, of which only the time is kept.
     Benchmark,
@@ -20,16 +32,18 @@ pub enum Purpose {
     Product {
         layer: &'static str,
     },
+    /// The sites of a network that another program runs.
+    Foreign(&'a [ForeignLayer]),
 }
 
-impl Purpose {
+impl Purpose<'_> {
     pub(super) fn has_network(self) -> bool {
-        !matches!(self, Self::Site { .. } | Self::Product { .. })
+        !matches!(self, Self::Site { .. } | Self::Product { .. } | Self::Foreign(_))
     }
 }
 
 impl Config {
-    pub fn workload<'a>(&self, purpose: Purpose, architectures: &'a [Architecture]) -> Workload<'a> {
+    pub fn workload<'a>(&self, purpose: Purpose<'a>, architectures: &'a [Architecture]) -> Workload<'a> {
         let rules = self.rules();
         let one_product = |name, product| {
             let stored = [rules.choose(name, Role::Activation); 3];
@@ -43,6 +57,15 @@ impl Config {
             }
             Purpose::Site { layer, role, .. } => work.tensors = vec![(layer, role)],
             Purpose::Product { layer } => work.products = one_product(layer, ProductKind::Forward),
+            Purpose::Foreign(layers) => {
+                for ForeignLayer { name, roles, kind } in layers {
+                    work.tensors.extend(roles.iter().map(|&role| (name.as_str(), role)));
+                    let stored =
+                        [Role::Activation, Role::Weight, Role::Delta].map(|role| rules.choose(name, role));
+                    let products = ProductKind::ALL.to_vec();
+                    work.products.extend(kind.map(|kind| ProductLayer { name, kind, products, stored }));
+                }
+            }
             _ => {
                 work.tensors =
                     architectures.iter().flat_map(Architecture::roles).chain(self.outer_layers()).collect();

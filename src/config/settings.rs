@@ -212,10 +212,15 @@ impl Settings {
     /// As [`Self::load`], but a model's name gives only the model. Its recipe then stays below all other settings,
     /// those of a preset or of an earlier run included.
     pub fn load_or_model(source: &str) -> Result<Self> {
-        if KINDS.iter().any(|kind| kind.name == source) && !Path::new(source).exists() {
+        if Self::names_model(source) {
             return Ok(Table::from_iter([("model".into(), source.into())]).into());
         }
         Self::load(source)
+    }
+
+    /// Whether `source` is a model's name, and no file's.
+    pub fn names_model(source: &str) -> bool {
+        KINDS.iter().any(|kind| kind.name == source) && !Path::new(source).exists()
     }
 
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
@@ -227,6 +232,16 @@ impl Settings {
         if let Value::Table(nested) = path.iter().rev().fold(value, nest) {
             merge(&mut self.table, nested);
         }
+    }
+
+    /// Takes any list out of `device`, for a sweep to spread its runs over. One of them stays, to check the settings by.
+    pub fn take_device_list(&mut self) -> Result<Vec<Device>> {
+        let Some(Value::Array(names)) = self.table.get("device") else { return Ok(Vec::new()) };
+        let parse = |name: &Value| name.as_str().unwrap_or_default().parse().map_err(usage);
+        let listed = names.iter().map(parse).collect::<Result<Vec<Device>>>()?;
+        let Some(strictest) = Device::strictest_of(&listed)? else { return Ok(Vec::new()) };
+        self.set("device", strictest.to_string());
+        Ok(listed)
     }
 
     /// The device that they name. One that cannot be read counts as the CPU, until resolving them refuses it.

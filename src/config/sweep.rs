@@ -168,15 +168,15 @@ pub fn expand_for(purpose: Purpose, mut file: Settings, flags: &Settings) -> Res
 type Verdicts = BTreeMap<(Option<String>, KeyPath), Option<String>>;
 
 /// All combinations, numbered so that the variants change fastest and the first axis slowest.
-struct Grid {
-    purpose: Purpose,
+struct Grid<'a> {
+    purpose: Purpose<'a>,
     file: Settings,
     flags: Settings,
     axes: Vec<Dimension>,
     variants: Vec<(Option<String>, Settings)>,
 }
 
-impl Grid {
+impl Grid<'_> {
     /// How many places lie between two neighbouring values of an axis.
     fn stride(&self, axis: usize) -> usize {
         self.axes[axis + 1..].iter().map(|axis| axis.values.len()).product::<usize>() * self.variants.len()

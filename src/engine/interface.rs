@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::epilogue::Epilogue;
+use super::foreign::Guest;
 use super::op::Op;
 use super::output::{Output, Pending, Reading};
 use super::recording::Recorder;
@@ -66,6 +67,11 @@ pub trait Engine: Send + Sync {
 
     /// Present if ops take the host so long, beside their kernels, that replaying them is worth it.
     fn recorder(&self) -> Option<&dyn Recorder> {
+        None
+    }
+
+    /// Present if it can work on a caller's stream and memory.
+    fn guest(&self) -> Option<&dyn Guest> {
         None
     }
 

@@ -18,6 +18,7 @@ pub mod cpu;
 mod elementwise;
 mod epilogue;
 mod extremes;
+mod foreign;
 #[cfg(feature = "cuda")]
 pub mod gpu;
 mod interface;
@@ -42,6 +43,7 @@ pub use batch_norm::{BatchNorm, ChannelVector, Moments};
 pub use elementwise::{Affine, Elementwise};
 pub use epilogue::Epilogue;
 use epilogue::KernelOutput;
+pub use foreign::{CudaMemory, Foreign, Guest, Stream};
 pub use interface::{Call, DeviceActivity, Engine};
 pub use layer_norm::LayerNorm;
 use layer_norm::LayerNormGradients;

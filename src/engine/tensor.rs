@@ -1,6 +1,7 @@
 //! A tensor in a number format: as an engine holds it, and as the host does.
 
 use std::any::Any;
+use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
@@ -9,6 +10,7 @@ use candle_core::{DType, Device, Tensor};
 use half::{bf16, f16};
 use rayon::prelude::*;
 
+use super::foreign::HostValues;
 use crate::format::{Carrier, Format, power_of_two};
 use crate::support::parallel;
 
@@ -27,9 +29,20 @@ pub(super) enum Buffer {
     F32(Vec<f32>),
 }
 
+/// A caller's float32 values.
+#[derive(Clone)]
+struct Lent(HostValues);
+
+impl fmt::Debug for Lent {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        (*self.0).as_ref().fmt(out)
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Place {
     Host(Arc<Buffer>),
+    Lent(Lent),
     Device(Handle),
 }
 
@@ -191,8 +204,10 @@ impl QTensor {
 
     pub(super) fn codes(&self) -> Codes<'_> {
         let range = self.start..self.start + self.len();
-        let Place::Host(buffer) = &self.place else {
-            unreachable!("an engine on the host was given a device's tensor")
+        let buffer = match &self.place {
+            Place::Host(buffer) => buffer,
+            Place::Lent(Lent(values)) => return Codes::F32(&(**values).as_ref()[range]),
+            Place::Device(_) => unreachable!("an engine on the host was given a device's tensor"),
         };
         match &**buffer {
             Buffer::I16(codes) => Codes::I16(&codes[range]),
@@ -238,6 +253,14 @@ impl HostTensor {
     /// One float32 for each channel.
     pub fn vector(values: Vec<f32>) -> Self {
         Self(QTensor::vector(values))
+    }
+
+    /// A caller's float32 values, without a copy.
+    pub fn lent(values: HostValues, shape: [usize; 4]) -> Result<Self> {
+        let len = (*values).as_ref().len();
+        ensure!(len == shape.iter().product::<usize>(), "{len} values do not fill {shape:?}");
+        let (place, max_mantissa) = (Place::Lent(Lent(values)), f32::MAX.into());
+        Ok(Self(QTensor { format: Format::FLOAT32, shift: 0, shape, place, start: 0, max_mantissa }))
     }
 
     /// Bytes as the integers that they are.
@@ -308,6 +331,19 @@ impl HostTensor {
 
     pub fn values(&self) -> Vec<f32> {
         self.0.to_vec()
+    }
+
+    /// As [`Self::values`], without a copy if nothing else holds them and they are float32.
+    pub fn into_values(mut self) -> Vec<f32> {
+        let (len, is_unscaled) = (self.0.len(), self.0.shift == 0);
+        if let Place::Host(buffer) = &mut self.0.place
+            && let Some(Buffer::F32(values)) = Arc::get_mut(buffer)
+            && is_unscaled
+            && values.len() == len
+        {
+            return std::mem::take(values);
+        }
+        self.values()
     }
 
     /// The codes as they lie in memory, in the format's carrier.

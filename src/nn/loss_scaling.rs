@@ -58,7 +58,15 @@ impl LossScaler {
     /// Whether the optimizer should take the network's gradients. If not, they are dropped. The pass must
     /// have been flushed since they were stored.
     pub fn admit(&mut self, settings: &LossScaling, pass: &Pass, network: &mut Network) -> Result<bool> {
-        let are_gradients_finite = !pass.sites.take_should_skip_step();
+        let is_admitted = self.judge(settings, !pass.sites.take_should_skip_step())?;
+        if !is_admitted {
+            network.parameters_mut().for_each(|parameter| parameter.gradient = None);
+        }
+        Ok(is_admitted)
+    }
+
+    /// Whether the optimizer should take a step's gradients. A dynamic scale learns from them.
+    pub fn judge(&mut self, settings: &LossScaling, are_gradients_finite: bool) -> Result<bool> {
         if settings.mode != LossScalingMode::Dynamic {
             return Ok(true);
         }
@@ -67,7 +75,6 @@ impl LossScaler {
             self.doublings = MAX_DOUBLINGS.min(self.doublings + i32::from(self.good_steps == 0));
             return Ok(true);
         }
-        network.parameters_mut().for_each(|parameter| parameter.gradient = None);
         *self = Self { doublings: self.doublings - 1, good_steps: 0, skipped_steps: self.skipped_steps + 1 };
         match self.doublings < -MAX_DOUBLINGS {
             true => Err(Stop::Diverged("gradients are not finite at any loss scale".into()).into()),

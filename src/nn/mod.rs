@@ -60,7 +60,7 @@ pub use optimizer::{
 pub use parameter::Parameter;
 pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
-pub use products::matrix_product;
+pub use products::{ConvMultiplier, Factor, Multiplier, matrix_product};
 pub use shape::Shape;
 pub use sites::Sites;
 pub use statistics::Calibration;

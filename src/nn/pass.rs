@@ -76,7 +76,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Tells `site` of its last write. Only a site that is written twice in a step waits here.
-    pub(super) fn settle(&self, site: &SharedSite) -> Result<()> {
+    pub fn settle(&self, site: &SharedSite) -> Result<()> {
         if site.with(|site| site.awaits_report()) { self.flush() } else { Ok(()) }
     }
 }

@@ -59,6 +59,11 @@ impl Pass<'_> {
         self.read(Vec::new()).map(drop)
     }
 
+    /// As [`Self::flush`], for a caller who may go on after an error. No site then waits for a report that was dropped.
+    pub fn flush_or_forget(&self) -> Result<()> {
+        self.flush().inspect_err(|_| drop(self.sites.collect(|site| [site.forget_report()])))
+    }
+
     /// As [`Self::read`], for the values of one tensor.
     pub fn read_values(&self, tensor: &QTensor) -> Result<Vec<f32>> {
         Ok(self.read(vec![tensor.into()])?.remove(0).tensor()?.values())

@@ -56,5 +56,5 @@ pub use product_plan::{ProductLayer, ProductPlan};
 pub use product_rules::{Cast, ProductRule};
 pub use quantizer::{LogOptions, ProductTallies, ProductTally, Quantizer, SavedSite, SharedSite, SiteName};
 pub use rules::{Choice, LayerRule, QuantRules, Role, Rule};
-pub use site::{Measurement, Sampling, Site, TracedWrite};
+pub use site::{Measurement, PastWrite, Sampling, Site, TracedWrite};
 pub use tally::{SiteStatistics, SumStatistics, bins_of};

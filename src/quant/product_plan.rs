@@ -51,6 +51,12 @@ impl ProductPlan {
         self.casts.iter().all(Option::is_none) && !self.hadamard && self.accumulator == Accumulator::AUTO
     }
 
+    /// Whether a rule for its very layer, or for all layers of its kind, changes it.
+    pub fn is_demanded(&self) -> bool {
+        let accumulator = if self.accumulator_is_optional { Accumulator::AUTO } else { self.accumulator };
+        !Self { accumulator, ..*self }.is_plain()
+    }
+
     /// The formats that reach the multiplier, when the operands are stored in these.
     pub fn formats(&self, stored: [(OperandKind, Format); 2]) -> [AnyFormat; 2] {
         stored.map(|(operand, stored)| {

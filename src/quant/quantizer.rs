@@ -58,6 +58,14 @@ pub struct LogOptions {
 }
 
 impl LogOptions {
+    /// The patterns for the histograms of the one in the middle of these `layers`.
+    pub fn usual_histograms(layers: &[&str]) -> Vec<String> {
+        let middle = layers.get(layers.len().saturating_sub(1) / 2);
+        let operands = ["forward", "input_gradient.delta", "weight_gradient.delta"];
+        let tensors = ["weight", "output", "delta"].into_iter().chain(operands);
+        tensors.filter_map(|tensor| Some(format!("{}.{tensor}", middle?))).collect()
+    }
+
     /// Whether `pattern` matches the site's name, that name without its `@usage`, or its part before some dot.
     /// So a layer's name matches all the sites of that layer.
     pub fn matches(pattern: &str, site: &str) -> bool {

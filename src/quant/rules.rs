@@ -90,7 +90,7 @@ struct CoveringRule<'a> {
 }
 
 impl LayerRule {
-    pub(super) fn matches(&self, layer: &str) -> bool {
+    pub fn matches(&self, layer: &str) -> bool {
         WildMatch::new(&self.pattern).matches(layer)
     }
 

@@ -48,6 +48,14 @@ pub struct Sampling {
     pub histogram: bool,
 }
 
+/// What it takes to round a tensor again as one of a site's writes did.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PastWrite {
+    pub shift: i32,
+    /// How many writes came before it, which decides its noise.
+    pub number: u64,
+}
+
 /// One write of a traced site.
 pub struct TracedWrite {
     /// e, if the site has a policy.
@@ -74,6 +82,8 @@ pub struct Site {
     /// The writes that the log has not yet taken. It is `None` unless the site is traced.
     pub trace: Option<Vec<TracedWrite>>,
     pub keeps_histogram: bool,
+    /// The last write that it began.
+    pub last_write: PastWrite,
     /// Whether its last write has yet to be recorded. Until then, it knows neither its next scale nor its next noise.
     awaits_report: bool,
     noise_seed: u64,
@@ -93,6 +103,7 @@ impl Site {
             state: SiteState::default(),
             trace: None,
             keeps_histogram: false,
+            last_write: PastWrite::default(),
             awaits_report: false,
             noise_seed,
             count_every,
@@ -101,6 +112,10 @@ impl Site {
 
     pub fn awaits_report(&self) -> bool {
         self.awaits_report
+    }
+
+    pub fn forget_report(&mut self) {
+        self.awaits_report = false;
     }
 
     /// Whether its next write can begin without a report or a measurement.
@@ -187,7 +202,9 @@ impl Site {
     pub fn begin_write(&mut self) -> (StoreRequest, Sampling) {
         self.awaits_report = true;
         let histogram = self.keeps_histogram && self.samples_next();
-        (self.next_request(), Sampling { noise: self.samples_noise(), histogram })
+        let request = self.next_request();
+        self.last_write = PastWrite { shift: request.shift, number: self.state.writes };
+        (request, Sampling { noise: self.samples_noise(), histogram })
     }
 
     /// Adds a finished write to the statistics and the trace, and lets the policy choose the next scale.
@@ -205,6 +222,21 @@ impl Site {
     pub fn hold_shift(&mut self, shift: i32) {
         self.choice.policy = Some(Policy::Fixed);
         self.state.shift = Some(shift);
+    }
+
+    /// Makes the next write round as this one did.
+    pub fn repeat(&mut self, PastWrite { shift, number }: PastWrite) {
+        self.state.writes = number;
+        if self.choice.policy.is_some() {
+            self.hold_shift(self.clamp_shift(shift));
+        }
+    }
+
+    /// Makes the next write find its own scale. With a `number`, it has the noise of that write.
+    pub fn forget_history(&mut self, number: Option<u64>) {
+        self.state.shift = None;
+        self.state.policy = PolicyState::default();
+        self.state.writes = number.unwrap_or(self.state.writes);
     }
 
     fn record_write(&mut self, request: &StoreRequest, report: &StoreReport, bits_used: u64) -> Result<()> {

@@ -7,7 +7,7 @@ use super::product_plan::ProductLayer;
 use super::product_rules::ProductRule;
 use super::rules::{Choice, QuantRules};
 use super::validate::check_flex_scale;
-use crate::format::Accumulator;
+use crate::format::{Accumulator, Adder};
 
 /// An operand that is cast.
 pub struct CastOperand<'a> {
@@ -27,6 +27,11 @@ impl QuantRules {
 
     pub(super) fn all_product_rules(&self) -> impl Iterator<Item = (String, &ProductRule)> {
         self.outer_product_rules().flat_map(|(key, rule)| rule.with_inner_rules(key))
+    }
+
+    pub fn names_integer_accumulator(&self) -> bool {
+        let mut accumulators = self.all_product_rules().filter_map(|(_, rule)| rule.accumulator);
+        accumulators.any(|accumulator| matches!(accumulator.adder, Adder::Integer { .. }))
     }
 
     pub fn cast_operands<'a>(&self, layers: &[ProductLayer<'a>]) -> Vec<CastOperand<'a>> {

@@ -68,6 +68,27 @@ pub struct Options {
     pub preface: String,
 }
 
+impl Options {
+    /// With differences from the format, preset or variant of this name, which a run must then have, or else from float32.
+    pub fn against(name: Option<&str>) -> Self {
+        let baseline = name.map_or_else(Baseline::default, Baseline::named);
+        Self { baseline, needs_baseline: name.is_some(), ..Self::default() }
+    }
+
+    /// For a report on these runs, once they have been made. The baseline is looked for among them now.
+    pub fn for_members(self, members: &[Member]) -> Result<Self> {
+        if self.needs_baseline {
+            self.baseline.check_members(members)?;
+        }
+        Ok(Self { needs_baseline: false, ..self })
+    }
+}
+
+/// Where a report on these folders goes, if it is given no place.
+pub fn usual_folder(folders: &[PathBuf]) -> PathBuf {
+    if let [only] = folders { only.join("plots") } else { "plots".into() }
+}
+
 /// Writes a figure as SVG, PNG and PDF.
 fn write_figure(out: &Path, Figure { name, canvas }: &Figure) -> Result<()> {
     outputs::write_sealed(&out.join(format!("{name}.svg")), &canvas.svg())?;

@@ -221,7 +221,7 @@ impl Table {
         if has_sums {
             column("Sum overflows", &|_, index| overflow_cell(sums[index]));
         }
-        if !experiment.is_evaluation() {
+        if !experiment.is_evaluation() && !experiment.runs()[0].is_foreign() {
             column(
                 if experiment.runs()[0].is_language_model() { "Windows/s" } else { "Images/s" },
                 &|group, _| speed(group),

@@ -78,11 +78,13 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn of(error: anyhow::Error) -> Self {
+    #[doc(hidden)]
+    pub fn of(error: anyhow::Error) -> Self {
         let kind = match Stop::within(&error) {
             Some(Stop::Usage(_)) => Self::Usage,
             Some(Stop::Diverged(_)) => Self::Diverged,
             Some(Stop::Interrupted(_)) => Self::Interrupted,
+            None if matches!(error.downcast_ref(), Some(Self::Io(_))) => Self::Io,
             None if error.chain().any(|cause| cause.is::<std::io::Error>()) => Self::Io,
             None => Self::Failed,
         };

@@ -9,6 +9,7 @@ pub mod divergence;
 mod dump;
 pub mod evaluate;
 mod folder;
+pub mod foreign;
 pub mod inheritance;
 mod length;
 mod logs;
@@ -26,7 +27,9 @@ pub mod tasks;
 #[cfg(test)]
 mod tests;
 pub mod trainer;
+mod workplace;
 
 pub use folder::{Existing, stored_config};
 pub use run::{Job, run};
 pub use runtime::{engine, on_threads};
+pub use workplace::Workplace;

@@ -28,7 +28,7 @@ fn host_engine(config: &Config) -> Result<Box<dyn Engine>> {
 }
 
 #[cfg(feature = "cuda")]
-fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
+pub(super) fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
     use crate::engine::gpu::Gpu;
 
     let cache = crate::data::cache_dir().ok().map(|folder| folder.join("kernels"));
@@ -38,7 +38,7 @@ fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
 }
 
 #[cfg(not(feature = "cuda"))]
-fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
+pub(super) fn gpu_engine(device: Device) -> Result<Box<dyn Engine>> {
     Err(usage(format!(
         "`device` is {device}, and this flextrain was built without the GPU engine; install it again with \
          `cargo install --locked --path . --features cuda`, or give --device cpu"

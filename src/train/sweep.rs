@@ -192,10 +192,8 @@ pub fn run_all(
             let folder = &sweep.join(&member.folder);
             let existing = existing.in_folder(folder);
             let parent_copy = config.from.as_deref().and_then(|from| pins.copy_of(from));
-            attend(
-                &Job { config: &config, folder, existing, is_in_sweep: true, parent_copy, label, draw },
-                &failures,
-            );
+            let job = Job { config: &config, folder, existing, is_in_sweep: true, parent_copy, label, draw };
+            monitor.for_member(&member.folder).during(|| attend(&job, &failures));
         }
     };
     std::thread::scope(|scope| (0..jobs).for_each(|_| drop(scope.spawn(work))));

@@ -97,6 +97,7 @@ impl Graph {
 pub enum Work {
     Upload { device: u64, host: usize, len: usize },
     Download { device: u64, host: usize, len: usize },
+    Copy { to: u64, from: u64, len: usize },
     Fill { device: u64, byte: u8, len: usize },
     Calls(Arc<[Call]>),
 }
@@ -140,6 +141,9 @@ impl Context {
                 require(self.is_pinned(host, len), CUDA_ERROR_INVALID_VALUE)?;
                 self.device_bytes(device, len).map(drop)?;
             }
+            Work::Copy { to, from, len } => {
+                [to, from].into_iter().try_for_each(|address| self.device_bytes(address, len).map(drop))?
+            }
             Work::Fill { device, len, .. } => self.device_bytes(device, len).map(drop)?,
             Work::Calls(ref calls) => {
                 calls.iter().try_for_each(|call| self.modules.get(call.module).map(drop))?
@@ -178,6 +182,10 @@ impl Context {
                 // SAFETY: As above. The caller may not touch the bytes before it has waited for the copy.
                 let host = unsafe { std::slice::from_raw_parts_mut(host as *mut u8, len) };
                 host.copy_from_slice(self.device_bytes(device, len)?);
+            }
+            Work::Copy { to, from, len } => {
+                let bytes = self.device_bytes(from, len)?.to_vec();
+                self.device_bytes(to, len)?.copy_from_slice(&bytes);
             }
             Work::Fill { device, byte, len } => self.device_bytes(device, len)?.fill(byte),
             Work::Calls(calls) => calls.iter().try_for_each(|call| self.run(call))?,

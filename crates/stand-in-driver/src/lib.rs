@@ -224,6 +224,11 @@ extern "C" fn cuMemcpyDtoHAsync_v2(host: usize, device: u64, len: usize, stream:
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, len: usize, stream: Handle) -> CUresult {
+    with_context(|context| context.enqueue(stream, Work::Copy { to, from, len }))
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn cuMemsetD8Async(device: u64, byte: u8, len: usize, stream: Handle) -> CUresult {
     with_context(|context| context.enqueue(stream, Work::Fill { device, byte, len }))
 }

@@ -81,8 +81,13 @@ impl Drop for Page {
 }
 
 enum Owner {
-    Itself { bin: Bin, ends_as_zeros: AtomicBool },
+    Itself {
+        bin: Bin,
+        ends_as_zeros: AtomicBool,
+    },
     Page(Arc<Page>),
+    /// The caller, whose memory kernels only read.
+    Caller,
 }
 
 pub struct Region {
@@ -97,6 +102,10 @@ pub struct Region {
 impl Region {
     fn new(address: u64, len: usize, owner: Owner) -> Self {
         Self { span: Span { address, len }, written_at: 0.into(), variable: 0.into(), owner }
+    }
+
+    pub fn foreign(span: Span) -> Self {
+        Self::new(span.address, span.len, Owner::Caller)
     }
 
     /// Some of its bytes, if it lies in a page.
@@ -135,7 +144,7 @@ impl Region {
     /// Where its page begins, or else where it does itself.
     pub fn allocation(&self) -> u64 {
         match &self.owner {
-            Owner::Itself { .. } => self.span.address,
+            Owner::Itself { .. } | Owner::Caller => self.span.address,
             Owner::Page(page) => page.span.address,
         }
     }

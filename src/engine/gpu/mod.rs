@@ -9,6 +9,7 @@
 mod check;
 mod compile;
 mod device;
+mod guest;
 mod kernels;
 mod launcher;
 mod memory;
@@ -38,7 +39,7 @@ use self::programs::MOST_FUSED_JOBS;
 use self::queue::Queue;
 use self::results::{DeviceSums, Measurement, Received, contents, decode_tensor};
 use super::output::Awaited;
-use super::{Call, DeviceActivity, Engine, HostTensor, Output, Pending, QTensor, Reading, Recorder};
+use super::{Call, DeviceActivity, Engine, Guest, HostTensor, Output, Pending, QTensor, Reading, Recorder};
 use crate::quant::StoreRequest;
 
 /// The simulator cuts jobs as a chip of this size would. More blocks would only be slower.
@@ -166,6 +167,10 @@ impl Engine for Gpu {
     }
 
     fn recorder(&self) -> Option<&dyn Recorder> {
+        Some(self)
+    }
+
+    fn guest(&self) -> Option<&dyn Guest> {
         Some(self)
     }
 

@@ -152,20 +152,53 @@ pub struct ConvMultiplier {
 }
 
 impl ConvMultiplier {
-    /// The call that takes one of the layer's products, when its input is `x`.
-    fn call(self, product: ProductKind, x: &QTensor, filter: &QTensor) -> Result<ConvCall> {
+    /// The call that takes one of the layer's products, when its input and its filter have these shapes.
+    fn call(self, product: ProductKind, [x, filter]: [[usize; 4]; 2]) -> ConvCall {
         let kernel = match (product, self.is_transposed) {
             (ProductKind::Forward, false) | (ProductKind::InputGradient, true) => ConvKernel::Output,
             (ProductKind::Forward, true) | (ProductKind::InputGradient, false) => ConvKernel::InputGradient,
             (ProductKind::WeightGradient, _) => ConvKernel::FilterGradient,
         };
-        let [.., filter_inputs, outputs] = filter.shape();
-        let mut input_shape @ [images, height, width, _] = x.shape();
+        let [.., filter_inputs, outputs] = filter;
+        let mut input_shape @ [images, height, width, _] = x;
         if self.is_transposed {
             let [height, width] = self.window.input([height, width]);
-            input_shape = [images, height, width, filter_inputs];
+            input_shape = [images, height, width, filter_inputs * self.window.groups];
         }
-        Ok(ConvCall { kernel, window: self.window, input_shape, outputs, is_linear: self.is_linear })
+        ConvCall { kernel, window: self.window, input_shape, outputs, is_linear: self.is_linear }
+    }
+
+    /// Whether the kernel takes the product's operands in the reverse of their usual order.
+    fn is_reversed(self, product: ProductKind) -> bool {
+        self.is_transposed && product == ProductKind::WeightGradient
+    }
+
+    /// One of a product's operands, as the multiplier gets it. `shapes` are those of the layer's input and filter.
+    pub fn operand(
+        self,
+        multiplier: Multiplier,
+        product: ProductKind,
+        shapes: [[usize; 4]; 2],
+        factor: Factor,
+    ) -> Result<QTensor> {
+        let side = usize::from((product.operands()[1] == factor.kind) != self.is_reversed(product));
+        let axis = self.call(product, shapes).contraction()?.sides[side].axis;
+        Ok(multiplier.operand(&multiplier.plan(product), factor, axis, false)?.values)
+    }
+
+    /// A product's sums, in float32. The `operands` are in their usual order.
+    pub fn sums(
+        self,
+        multiplier: Multiplier,
+        product: ProductKind,
+        shapes: [[usize; 4]; 2],
+        operands: [&QTensor; 2],
+    ) -> Result<QTensor> {
+        let mut factors = [0, 1].map(|side| Factor::batch(product.operands()[side], operands[side]));
+        if self.is_reversed(product) {
+            factors.reverse();
+        }
+        self.call(product, shapes).multiply(multiplier, product, factors, None)
     }
 
     /// `operands` are the left and the right one of `call`. Holding a tensor shares its codes.
@@ -201,7 +234,7 @@ impl ConvMultiplier {
     ) -> Result<Kernel<'a>> {
         let product = ProductKind::Forward;
         let operands = [(OperandKind::Input, x), (OperandKind::Weight, filter)];
-        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+        Ok(self.kernel(multiplier, product, self.call(product, [x.shape(), filter.shape()]), operands))
     }
 
     /// The delta of the input `x`, of which only the shape is read.
@@ -214,7 +247,7 @@ impl ConvMultiplier {
     ) -> Result<Kernel<'a>> {
         let product = ProductKind::InputGradient;
         let operands = [(OperandKind::Delta, delta), (OperandKind::Weight, filter)];
-        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+        Ok(self.kernel(multiplier, product, self.call(product, [x.shape(), filter.shape()]), operands))
     }
 
     /// This rank's part of the filter's gradient, if the ranks can add that up later with others.
@@ -241,10 +274,10 @@ impl ConvMultiplier {
     ) -> Result<Kernel<'a>> {
         let product = ProductKind::WeightGradient;
         let mut operands = [(OperandKind::Input, x), (OperandKind::Delta, delta)];
-        if self.is_transposed {
+        if self.is_reversed(product) {
             operands.reverse();
         }
-        Ok(self.kernel(multiplier, product, self.call(product, x, filter)?, operands))
+        Ok(self.kernel(multiplier, product, self.call(product, [x.shape(), filter.shape()]), operands))
     }
 }
 
@@ -260,5 +293,10 @@ pub fn matrix_product(
     let linear = ConvMultiplier { window: Window::POINT, is_transposed: false, is_linear: true };
     let multiplier = Multiplier { pass, layer, layer_kind: LayerKind::Inner };
     let factors = [Factor::batch(OperandKind::Input, a), Factor::batch(OperandKind::Weight, b)];
-    linear.call(ProductKind::Forward, a, b)?.multiply(multiplier, ProductKind::Forward, factors, start)
+    linear.call(ProductKind::Forward, [a.shape(), b.shape()]).multiply(
+        multiplier,
+        ProductKind::Forward,
+        factors,
+        start,
+    )
 }

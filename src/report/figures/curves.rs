@@ -116,7 +116,7 @@ impl<'a> Curves<'a> {
         let epochs = self.experiment.runs().iter().map(|run| run.last_progress()).fold(0.0, f64::max);
         let x = match self.metric {
             Metric::Wasserstein => Axis::new("Generator step", Scale::Whole),
-            _ if self.experiment.runs()[0].is_language_model() => Axis::new("Step", Scale::Whole),
+            _ if self.experiment.runs()[0].counts_steps() => Axis::new("Step", Scale::Whole),
             _ => Axis::new("Epoch", if epochs >= 3.0 { Scale::Whole } else { Scale::Linear }),
         };
         let linear = matches!(self.metric, Metric::Top1 | Metric::Top5 | Metric::Wasserstein);

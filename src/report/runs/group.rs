@@ -6,6 +6,7 @@ use super::baseline::Baseline;
 use super::identity::{differing, file_name, identities, obstacles};
 use super::metric::{Metric, Spread};
 use super::run::{Run, Settings};
+use crate::config::FOREIGN_MODEL;
 use crate::report::chart::Pen;
 use crate::report::style;
 use crate::train::record::Status;
@@ -111,14 +112,15 @@ impl<'a> Experiment<'a> {
             ("wgan", _) => "WGAN".to_owned(),
             ("mlp", _) => "Perceptron".to_owned(),
             ("gpt", _) => "GPT".to_owned(),
-            ("onnx", _) => self.file_names(),
+            ("onnx", _) => self.names_in("onnx.file"),
+            (FOREIGN_MODEL, _) => self.names_in("class"),
             (other, _) => other.to_owned(),
         }
     }
 
-    /// The networks' files, without their folders.
-    fn file_names(&self) -> String {
-        let names = self.runs().into_iter().map(|run| file_name(run.setting("onnx.file")));
+    /// The runs' values of a setting, without the folders of any paths.
+    fn names_in(&self, key: &str) -> String {
+        let names = self.runs().into_iter().map(|run| file_name(run.setting(key)));
         Vec::from_iter(BTreeSet::from_iter(names)).join(", ")
     }
 
@@ -132,10 +134,11 @@ impl<'a> Experiment<'a> {
         Vec::from_iter(self.runs().iter().filter_map(describe).collect::<BTreeSet<_>>()).join("; ")
     }
 
-    /// The metrics of the table: those of quality, or for a WGAN without any, its own estimate.
+    /// The metrics of the table: those of quality, or without any, what training itself measures.
     pub fn metrics(&self) -> Vec<Metric> {
         let metrics = Metric::of_quality(&self.runs());
-        if metrics.is_empty() { vec![Metric::Wasserstein] } else { metrics }
+        let own = if self.runs()[0].is_foreign() { Metric::TrainingLoss } else { Metric::Wasserstein };
+        if metrics.is_empty() { vec![own] } else { metrics }
     }
 
     /// The settings that differ among the groups.

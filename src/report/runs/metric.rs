@@ -1,8 +1,10 @@
 //! The quantities that runs are compared by.
 
 use super::run::{Evaluation, Run};
+use crate::config::FOREIGN_MODEL;
 use crate::metrics::wasserstein::WINDOW;
 use crate::report::chart::Point;
+use crate::train::divergence::last_loss;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Metric {
@@ -60,6 +62,10 @@ impl Metric {
                     metrics.push(Self::RandomFeatures);
                 }
             }
+            Some(FOREIGN_MODEL) => {
+                metrics = vec![Self::Top1, Self::Top5, Self::ValidationLoss, Self::Perplexity];
+                metrics.retain(|metric| rows().any(|row| metric.at(row).is_some()));
+            }
             Some("gpt") => metrics = vec![Self::ValidationLoss, Self::Perplexity],
             Some("alexnet") if rows().any(|row| row.top5_error.is_some()) => metrics.push(Self::Top5),
             _ => {}
@@ -106,6 +112,10 @@ impl Metric {
     pub fn last(self, run: &Run) -> Option<f64> {
         match self {
             Self::Wasserstein => run.steps.last()?.wasserstein_median,
+            Self::TrainingLoss if run.is_foreign() => {
+                let losses = Vec::from_iter(run.steps.iter().filter_map(|step| step.loss));
+                (!losses.is_empty()).then(|| last_loss(&losses))
+            }
             _ => self.at(run.evaluations.last()?),
         }
     }

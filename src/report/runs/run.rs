@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use toml::Value;
 
 use super::sheet::{self, Row};
-use crate::config::{Preset, definitions_in, stored_table};
+use crate::config::{FOREIGN_MODEL, Preset, definitions_in, stored_table};
 use crate::format::Definitions;
 use crate::support::text;
 use crate::train::divergence::{blew_up, last_loss};
@@ -127,6 +127,10 @@ impl Run {
         };
         run.steps = run.read_steps()?;
         run.evaluations = run.read_evaluations()?;
+        if run.is_foreign() {
+            // Its settings do not say how long it is, and only runs of one length are compared.
+            run.settings.insert("steps".into(), run.last_step().to_string());
+        }
         if let Some(message) = run.unrecorded_divergence() {
             run.record.status = Status::Diverged;
             run.record.message = Some(message);
@@ -145,7 +149,7 @@ impl Run {
         if let Some(&first) = losses.first() {
             losses.insert(0, first.max(self.untrained_loss().unwrap_or(MOST_UNTRAINED_LOSS)));
         }
-        if self.record.untrained_loss.is_none() && blew_up(&losses) {
+        if self.record.untrained_loss.is_none() && !self.is_foreign() && blew_up(&losses) {
             return Some(format!("diverged: the loss blew up and ends at {:.1}", last_loss(&losses)));
         }
         let step = self.evaluations.last().filter(|last| last.has_diverged)?.step;
@@ -273,9 +277,18 @@ impl Run {
         self.setting("model") == "gpt"
     }
 
+    /// Whether it is the log of a PyTorch model.
+    pub fn is_foreign(&self) -> bool {
+        self.setting("model") == FOREIGN_MODEL
+    }
+
+    pub fn counts_steps(&self) -> bool {
+        self.is_language_model() || self.is_foreign()
+    }
+
     /// How many steps make one unit of progress.
     fn steps_per_unit(&self) -> Option<f64> {
-        if self.is_language_model() {
+        if self.counts_steps() {
             Some(1.0)
         } else {
             self.record.steps_per_epoch.filter(|&steps| steps > 0).map(|steps| steps as f64)

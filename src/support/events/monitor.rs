@@ -20,6 +20,10 @@ type Callback = dyn Fn(&Event) + Send + Sync;
 pub struct Monitor {
     callback: Option<Arc<Callback>>,
     stop_flag: Arc<AtomicBool>,
+    /// Set once nobody waits for the result, so that even a kernel may end half way.
+    is_abandoned: Arc<AtomicBool>,
+    /// The folder of the sweep's run that it serves, if it serves one.
+    member: Option<Arc<str>>,
     /// Those given outside any run, as while settings are read. They concern every run that follows.
     warnings: Arc<Mutex<Vec<String>>>,
 }
@@ -55,6 +59,27 @@ impl Monitor {
         self.stop_flag.load(Ordering::Relaxed)
     }
 
+    /// As [`Self::request_stop`], for work that leaves nothing behind.
+    #[doc(hidden)]
+    pub fn abandon(&self) {
+        self.request_stop();
+        self.is_abandoned.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_abandoned(&self) -> bool {
+        self.is_abandoned.load(Ordering::Relaxed)
+    }
+
+    /// In a callback, the sweep's run that the event comes from.
+    #[doc(hidden)]
+    pub fn current_member() -> Option<String> {
+        Self::current().member.as_deref().map(str::to_owned)
+    }
+
+    pub(crate) fn for_member(&self, folder: &str) -> Self {
+        Self { member: Some(folder.into()), ..self.clone() }
+    }
+
     /// The one that this thread works for.
     pub(crate) fn current() -> Self {
         CURRENT.with_borrow(Clone::clone).or_else(|| FALLBACK.get().cloned()).unwrap_or_default()
@@ -66,7 +91,8 @@ impl Monitor {
     }
 
     /// Makes the caller's thread work for this monitor during `work`.
-    pub(crate) fn during<T>(&self, work: impl FnOnce() -> T) -> T {
+    #[doc(hidden)]
+    pub fn during<T>(&self, work: impl FnOnce() -> T) -> T {
         /// Puts the earlier one back even if `work` panics.
         struct Restore(Option<Monitor>);
         impl Drop for Restore {

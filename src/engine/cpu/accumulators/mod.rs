@@ -14,6 +14,8 @@ use crate::engine::matmul::{HostMatMul, Line};
 use crate::engine::{Contraction, MatMul, MatMulOutput, scale_sum};
 use crate::format::{Summation, power_of_two};
 use crate::quant::SumStatistics;
+use crate::support::error::Stop;
+use crate::support::events::Monitor;
 use crate::support::parallel;
 
 /// A task multiplies its panel by at most this many columns. Gathering the panel then takes a few percent of it.
@@ -124,7 +126,10 @@ pub fn matmul<S: Simd>(simd: S, matmul: MatMul) -> Result<MatMulOutput> {
     let contraction = matmul.contraction;
     let all_columns = matmul.columns();
     let tasks = Task::all(&matmul);
-    let results = parallel::collect(tasks.len(), &|index| tasks[index].run(simd, &all_columns));
+    let monitor = Monitor::current();
+    let run = |index: usize| (!monitor.is_abandoned()).then(|| tasks[index].run(simd, &all_columns));
+    let results: Option<Vec<_>> = parallel::collect(tasks.len(), &run).into_iter().collect();
+    let results = results.ok_or_else(|| Stop::Interrupted("nobody waits for this product".into()))?;
 
     let mut sums = vec![0.0; contraction.shape.iter().product()];
     let mut all_statistics = SumStatistics::default();

@@ -1,7 +1,7 @@
 //! An NVIDIA GPU, through its driver: one stream, and graphs that are chains of launches.
 //!
 //! Every driver call is `unsafe`. All of them rest on the same facts: the context is bound to the thread first, each
-//! handle came from the driver and lives until `drop`, and each pointer is to a local that outlives the call. Kernels keep
+//! handle came from the driver and lives until `drop` (a caller vouches for its stream), and each pointer is to a local that outlives the call. Kernels keep
 //! to their buffers, which the simulator and `compute-sanitizer` check.
 #![allow(unsafe_code)]
 
@@ -32,6 +32,8 @@ const STAGING_BYTES: usize = 4 << 20;
 struct Handles {
     device: sys::CUdevice,
     context: sys::CUcontext,
+    own_stream: sys::CUstream,
+    /// Where work goes: its own stream, or a caller's.
     stream: sys::CUstream,
     modules: Vec<sys::CUmodule>,
     graphs: Vec<sys::CUgraphExec>,
@@ -116,9 +118,18 @@ impl Handles {
         // SAFETY: see the top of this file.
         let context = unsafe { result::primary_ctx::retain(device) }?;
         let (modules, graphs, allocations) = Default::default();
-        let mut handles = Self { device, context, stream: null_mut(), modules, graphs, allocations };
+        let mut handles = Self {
+            device,
+            context,
+            own_stream: null_mut(),
+            stream: null_mut(),
+            modules,
+            graphs,
+            allocations,
+        };
         handles.bind()?;
-        handles.stream = result::stream::create(result::stream::StreamKind::NonBlocking)?;
+        handles.own_stream = result::stream::create(result::stream::StreamKind::NonBlocking)?;
+        handles.stream = handles.own_stream;
         Ok(handles)
     }
 
@@ -138,7 +149,7 @@ impl Drop for Handles {
             self.graphs.iter().for_each(|&graph| _ = sys::cuGraphExecDestroy(graph));
             self.modules.iter().for_each(|&module| _ = sys::cuModuleUnload(module));
             self.allocations.iter().for_each(|&address| _ = sys::cuMemFree_v2(address));
-            sys::cuStreamDestroy_v2(self.stream);
+            sys::cuStreamDestroy_v2(self.own_stream);
             sys::cuDevicePrimaryCtxRelease_v2(self.device);
         }
     }
@@ -301,6 +312,22 @@ impl Device for Cuda {
     fn zero(&mut self, span: Span) -> Result<()> {
         // SAFETY: see the top of this file.
         self.call(|this| unsafe { result::memset_d8_async(span.address, 0, span.len, this.handles.stream) })
+    }
+
+    fn copy(&mut self, from: Span, to: u64) -> Result<()> {
+        // SAFETY: see the top of this file.
+        self.call(|this| unsafe {
+            result::memcpy_dtod_async(to, from.address, from.len, this.handles.stream)
+        })
+    }
+
+    fn use_stream(&mut self, stream: u64) -> Result<()> {
+        let stream = stream as sys::CUstream;
+        if stream != self.handles.stream {
+            self.call(Self::wait)?;
+            self.handles.stream = stream;
+        }
+        Ok(())
     }
 
     fn read(&mut self, spans: &[Span]) -> Result<&[u8]> {

@@ -56,6 +56,13 @@ pub trait Device: Send {
 
     fn zero(&mut self, span: Span) -> Result<()>;
 
+    fn copy(&mut self, from: Span, to: u64) -> Result<()>;
+
+    /// Goes on in a caller's stream, once the work in any other has ended.
+    fn use_stream(&mut self, _stream: u64) -> Result<()> {
+        Ok(())
+    }
+
     /// The bytes of each span in turn.
     fn read(&mut self, spans: &[Span]) -> Result<&[u8]>;
 

@@ -59,6 +59,11 @@ impl Device for Simulator {
         Ok(())
     }
 
+    fn copy(&mut self, from: Span, to: u64) -> Result<()> {
+        let bytes = self.memory.bytes(from.address, from.len)?.to_vec();
+        self.write(to, &bytes)
+    }
+
     fn read(&mut self, spans: &[Span]) -> Result<&[u8]> {
         self.last_read.clear();
         for span in spans {

@@ -17,6 +17,7 @@ use anyhow::Result;
 
 use self::conv::Convolution;
 pub use self::planner::Planner;
+pub use self::planner::{checked_len, floats_in};
 use crate::engine::plain::moves;
 use crate::engine::{Epilogue, Measure, Op, Output, Sums};
 

@@ -51,6 +51,10 @@ impl Device for Idle {
         Ok(())
     }
 
+    fn copy(&mut self, _: Span, _: u64) -> Result<()> {
+        Ok(())
+    }
+
     fn read(&mut self, spans: &[Span]) -> Result<&[u8]> {
         let len: usize = spans.iter().map(|span| span.len).sum();
         self.ones.resize(self.ones.len().max(len.div_ceil(size_of::<f32>())), 1.0);

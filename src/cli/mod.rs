@@ -1,4 +1,6 @@
 //! The command line. Each command is one file, which turns flags into settings and calls the library.
+//!
+//! The binary and the Python package both include this module, and with it its allocator.
 
 mod baseline;
 mod batch;
@@ -22,9 +24,9 @@ mod sweep;
 mod train;
 
 use std::any::TypeId;
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
@@ -139,16 +141,16 @@ fn expanding_home(command: clap::Command) -> clap::Command {
     command.mut_args(expanding).mut_subcommands(expanding_home)
 }
 
-/// Runs the command line of this process and returns its exit status.
-fn main() -> ExitCode {
+/// Runs a command line as all that this process does, and returns its exit status.
+pub fn main(arguments: Vec<OsString>) -> u8 {
     set_fallback_monitor(MONITOR.clone());
-    let matches = expanding_home(Cli::command()).try_get_matches();
+    let matches = expanding_home(Cli::command()).try_get_matches_from(arguments);
     let cli = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli,
         // The message quotes what was typed, so it takes the way of all other messages.
         Err(error) if error.use_stderr() => {
             note(error.render().to_string().trim_end());
-            return ExitCode::from(2);
+            return 2;
         }
         Err(help) => help.exit(),
     };
@@ -162,5 +164,5 @@ fn main() -> ExitCode {
         }
         _ => 0,
     };
-    ExitCode::from(ranks::world().leave(status))
+    ranks::world().leave(status)
 }
