@@ -13,7 +13,7 @@ import flextrain.torch
 NAME = "google/vit-base-patch16-224"
 
 model: Any = AutoModelForImageClassification.from_pretrained(NAME).eval()
-processor: Any = AutoImageProcessor.from_pretrained(NAME)  # type: ignore[no-untyped-call]
+processor: Any = AutoImageProcessor.from_pretrained(NAME)
 files = sorted(Path(sys.argv[1]).rglob("*"))
 images = [
     Image.open(f).convert("RGB") for f in files if f.suffix.lower() in (".jpg", ".jpeg", ".png")

@@ -21,7 +21,7 @@ sizes = {
 for format in ["float32", "flex16+5", "nvfp4"]:
     torch.manual_seed(0)
     config = AutoConfig.for_model("llama", vocab_size=256, **sizes)
-    model: Any = AutoModelForCausalLM.from_config(config)  # type: ignore[no-untyped-call]
+    model: Any = AutoModelForCausalLM.from_config(config)
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3)
     with flextrain.torch.convert(model, format) as simulation:
         simulation.attach(optimizer)

@@ -5,6 +5,8 @@ The library takes contiguous float32 by its address, and trusts the addresses th
 
 from __future__ import annotations
 
+import ctypes
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -53,19 +55,28 @@ def in_float32(x: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
         return x.astype(np.float32, order="C")
 
 
+@functools.cache
+def openmp() -> int | None:
+    """The function with which PyTorch starts its threads, if it has OpenMP's."""
+    function = getattr(ctypes.CDLL(sys.modules["torch"]._C.__file__), "GOMP_parallel", None)
+    return function and ctypes.cast(function, ctypes.c_void_p).value
+
+
 def lend(x: Array) -> Loan:
     """The values of an array that is not empty, copied only if the library cannot read them so."""
     if isinstance(x, np.ndarray):
         x = in_float32(x)
-        return x, x.ctypes.data, x.size, None
+        return x, x.ctypes.data, x.size, None, None
+    torch = sys.modules["torch"]
     x = x.detach().resolve_neg().float().contiguous()
     if not x.is_cuda:
-        x = x.cpu().numpy()
-        return lend(x)
+        address = openmp()
+        threads = (address, torch.get_num_threads()) if address else None
+        return *lend(x.cpu().numpy())[:4], threads
     if x.data_ptr() % CUDA_ALIGNMENT:
         x = x.clone()
-    stream = sys.modules["torch"].cuda.current_stream(x.device).cuda_stream
-    return x, x.data_ptr(), x.numel(), (x.device.index, stream)
+    stream = torch.cuda.current_stream(x.device).cuda_stream
+    return x, x.data_ptr(), x.numel(), (x.device.index, stream), None
 
 
 def like(x: Array, values: np.ndarray[Any, Any]) -> Array:

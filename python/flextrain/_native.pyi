@@ -2,7 +2,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-Loan: TypeAlias = tuple[object, int, int, tuple[int, int] | None]
+Loan: TypeAlias = tuple[object, int, int, tuple[int, int] | None, tuple[int, int] | None]
 Axis: TypeAlias = tuple[Sequence[int], int, bool]
 Matrix: TypeAlias = tuple[Loan, Sequence[int]]
 Listener: TypeAlias = Callable[[str, Any], None]

@@ -7,14 +7,16 @@ use flextrain::internal::engine::{CudaMemory, Foreign, Stream};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-/// A contiguous, aligned array of float32 that is not empty: its owner, address and length, and for one on a GPU that
-/// device's number and PyTorch's current stream there.
+use crate::team::{OpenMp, Team};
+
+/// A contiguous, aligned array of float32 that is not empty: its owner, address and length; for one on a GPU, that
+/// device's number and PyTorch's current stream there; and for PyTorch's on the host, its threads.
 #[derive(FromPyObject)]
-pub struct Loan(Py<PyAny>, u64, usize, Option<(usize, u64)>);
+pub struct Loan(Py<PyAny>, u64, usize, Option<(usize, u64)>, Option<OpenMp>);
 
 impl AsRef<[f32]> for Loan {
     fn as_ref(&self) -> &[f32] {
-        let Self(_owner, address, len, None) = self else { return &[] };
+        let Self(_owner, address, len, None, _) = self else { return &[] };
         // SAFETY: the owner keeps these values alive. As with NumPy's own functions, no other thread may write them meanwhile.
         unsafe { std::slice::from_raw_parts(*address as *const f32, *len) }
     }
@@ -25,8 +27,14 @@ impl Loan {
         self.2
     }
 
+    /// For work that costs as much as so many `passes` over these values.
+    pub fn team(&self, passes: usize) -> Team {
+        let work = if self.on_gpu().is_some() { 0 } else { self.len().saturating_mul(passes) };
+        Team { openmp: self.4, work }
+    }
+
     pub fn on_gpu(&self) -> Option<CudaMemory> {
-        let &Self(_, address, len, place) = self;
+        let &Self(_, address, len, place, _) = self;
         let (device, handle) = place?;
         // SAFETY: PyTorch never destroys its streams, and rounds its allocations up to 512 bytes. The caller holds the
         // tensor during the call, and PyTorch gives its memory only to work that comes later in the stream.
@@ -36,6 +44,11 @@ impl Loan {
     pub fn into_values(self) -> Foreign {
         self.on_gpu().map_or_else(|| Foreign::Host(Arc::new(self)), Foreign::Cuda)
     }
+}
+
+/// A product with so many columns costs about as much as this many passes over its left operand.
+pub fn passes_of_product(columns: usize) -> usize {
+    1 + columns / 16
 }
 
 /// Where a result on a GPU goes.

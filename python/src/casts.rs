@@ -1,15 +1,15 @@
 //! `cast`, `Site` and `matmul`.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use flextrain::internal::engine::SummedAxis;
 use flextrain::{IntegerSums, Scales, Stored};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arrays::{Floats, Loan, room_in};
+use crate::arrays::{Floats, Loan, passes_of_product, room_in};
 use crate::settings::{from_json, named};
-use crate::threads::{OnException, briefly, patiently};
+use crate::threads::{OnException, Shared, briefly, patiently};
 
 /// A product of fewer multiply-adds is over before anyone presses Ctrl-C.
 const BRIEF_PRODUCT: usize = 1 << 22;
@@ -47,13 +47,7 @@ fn details(py: Python<'_>, stored: Stored) -> PyResult<Bound<'_, PyDict>> {
 }
 
 #[pyclass(frozen)]
-pub struct Site(Mutex<flextrain::Site>);
-
-impl Site {
-    fn lock(&self) -> MutexGuard<'_, flextrain::Site> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
+pub struct Site(Shared<flextrain::Site>);
 
 #[pymethods]
 impl Site {
@@ -72,19 +66,21 @@ impl Site {
     }
 
     fn afresh(&self, py: Python, seed: u64) -> PyResult<Self> {
-        briefly(py, || Ok(Self(self.lock().afresh(seed)?.into())))
+        briefly(py, || Ok(Self(self.0.lock().afresh(seed)?.into())))
     }
 
     fn format(&self, py: Python) -> String {
-        py.detach(|| self.lock().format().to_string())
+        py.detach(|| self.0.lock().format().to_string())
     }
 
     fn store(&self, py: Python, x: Loan, axis: Axis, room: Option<Loan>) -> PyResult<Floats> {
-        briefly(py, || Ok(self.lock().store_values(&x.into_values(), axis.into(), room_in(&room))?.into()))
+        let (site, team, x, room) = (self.0.clone(), x.team(1), x.into_values(), room_in(&room));
+        team.compute(py, move || Ok(site.lock().store_values(&x, axis.into(), room)?.into()))
     }
 
     fn store_in_detail<'py>(&self, py: Python<'py>, x: Loan, axis: Axis) -> PyResult<Bound<'py, PyDict>> {
-        details(py, briefly(py, || Ok(self.lock().store_in_detail(&x.into_values(), axis.into())?))?)
+        let (site, team, x) = (self.0.clone(), x.team(1), x.into_values());
+        details(py, team.compute(py, move || Ok(site.lock().store_in_detail(&x, axis.into())?))?)
     }
 }
 
@@ -114,11 +110,12 @@ impl Multiplier {
         let room = room_in(&room);
         // A GPU's work is only queued, and must be while the caller holds its tensors.
         let is_brief = room.is_some() || left.0.len().saturating_mul(right.1[1]) < BRIEF_PRODUCT;
+        let team = left.0.team(passes_of_product(right.1[1]));
         let lend = |(loan, shape): Matrix| (loan.into_values(), shape);
         let (multiplier, left, right, start) = (self.0.clone(), lend(left), lend(right), start.map(lend));
         let work = move || Ok(multiplier.multiply_foreign([&left, &right], start.as_ref(), room)?);
         let (values, sums) = match is_brief {
-            true => briefly(py, work)?,
+            true => team.compute(py, work)?,
             false => patiently(py, OnException::Abandon, |_, _| Ok(()), move |_| work())?,
         };
         let fields = |sums: IntegerSums| (sums.sums, sums.overflows, sums.running_bits, sums.final_bits);
@@ -127,6 +124,7 @@ impl Multiplier {
 
     fn operand<'py>(&self, py: Python<'py>, matrix: Matrix, is_left: bool) -> PyResult<Bound<'py, PyDict>> {
         let (loan, shape) = matrix;
-        details(py, briefly(py, || Ok(self.0.operand(&(loan.into_values(), shape), is_left)?))?)
+        let (multiplier, team, values) = (self.0.clone(), loan.team(1), loan.into_values());
+        details(py, team.compute(py, move || Ok(multiplier.operand(&(values, shape), is_left)?))?)
     }
 }

@@ -8,6 +8,7 @@ mod errors;
 mod runs;
 mod settings;
 mod simulation;
+mod team;
 mod threads;
 
 use std::ffi::OsString;

@@ -1,7 +1,6 @@
 //! The sites of a converted PyTorch model.
 
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
 use flextrain::internal::config::ForeignLayer;
@@ -10,9 +9,10 @@ use flextrain::internal::quant::{PastWrite, SiteName};
 use flextrain::internal::train::foreign::{self, Geometry, Logged, ProductCall, ProductOperand, Turn};
 use pyo3::prelude::*;
 
-use crate::arrays::{Floats, Loan, room_in};
+use crate::arrays::{Floats, Loan, passes_of_product, room_in};
 use crate::settings::{from_json, named};
-use crate::threads::briefly;
+use crate::team::Team;
+use crate::threads::{Shared, briefly};
 
 /// A shift, and the number of the write.
 type Write = (i32, u64);
@@ -93,7 +93,7 @@ impl Operand {
 }
 
 #[pyclass(frozen)]
-pub struct Simulation(Mutex<foreign::Simulation>);
+pub struct Simulation(Shared<foreign::Simulation>);
 
 impl Simulation {
     fn with<T: Send>(
@@ -101,7 +101,17 @@ impl Simulation {
         py: Python,
         work: impl FnOnce(&mut foreign::Simulation) -> Result<T> + Send,
     ) -> PyResult<T> {
-        briefly(py, || work(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner)))
+        briefly(py, || work(&mut self.0.lock()))
+    }
+
+    fn compute<T: Send + 'static>(
+        &self,
+        py: Python,
+        team: Team,
+        work: impl FnOnce(&mut foreign::Simulation) -> Result<T> + Send + 'static,
+    ) -> PyResult<T> {
+        let simulation = self.0.clone();
+        team.compute(py, move || work(&mut simulation.lock()))
     }
 }
 
@@ -161,7 +171,7 @@ impl Simulation {
         x: Loan,
         room: Option<Loan>,
     ) -> PyResult<(Floats, Write)> {
-        self.with(py, |simulation| {
+        self.compute(py, x.team(1), move |simulation| {
             let len = x.len();
             let (values, write) =
                 simulation.store(key.name()?, turn.into(), (&x.into_values(), len), room_in(&room))?;
@@ -176,7 +186,7 @@ impl Simulation {
         operand: Operand,
         room: Option<Loan>,
     ) -> PyResult<(Floats, Write)> {
-        self.with(py, |simulation| {
+        self.compute(py, operand.1.team(1), move |simulation| {
             let operand = operand.resolve(simulation)?;
             let (values, write) = simulation.cast(call.call()?, &operand, room_in(&room))?;
             Ok((values.into(), write_of(write)))
@@ -191,7 +201,8 @@ impl Simulation {
         right: Operand,
         room: Option<Loan>,
     ) -> PyResult<(Floats, [Write; 2])> {
-        self.with(py, |simulation| {
+        let larger = if left.1.len() > right.1.len() { &left.1 } else { &right.1 };
+        self.compute(py, larger.team(passes_of_product(right.2[3])), move |simulation| {
             let operands = [left.resolve(simulation)?, right.resolve(simulation)?];
             let (values, writes) = simulation.multiply(call.call()?, &operands, room_in(&room))?;
             Ok((values.into(), writes.map(write_of)))

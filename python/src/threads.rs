@@ -1,13 +1,13 @@
 //! Working without the interpreter's lock, and so that Ctrl-C is heard.
 
-use std::cell::OnceCell;
 use std::sync::mpsc::{RecvTimeoutError, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
 use flextrain::{Event, Monitor};
 use pyo3::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPoolBuilder;
 
 use crate::errors::exception;
 
@@ -15,24 +15,30 @@ const STACK_BYTES: usize = 16 << 20;
 /// How often Python is asked whether a signal has come.
 const PATIENCE: Duration = Duration::from_millis(50);
 
-/// Makes this thread one of a pool of its own.
-///
-/// A small tensor then waits for no other thread. After a fork, which leaves only this thread, it does all the work itself.
-fn join_pool() {
-    thread_local! {
-        static POOL: OnceCell<Option<ThreadPool>> = const { OnceCell::new() };
+/// A library's object that Python's threads take turns with. Lock it only without the interpreter's lock.
+pub struct Shared<T>(Arc<Mutex<T>>);
+
+impl<T> Shared<T> {
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
-    let build = || ThreadPoolBuilder::new().stack_size(STACK_BYTES).use_current_thread().build().ok();
-    POOL.with(|pool| _ = pool.get_or_init(build));
 }
 
-/// Does `work` that is soon over.
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> From<T> for Shared<T> {
+    fn from(object: T) -> Self {
+        Self(Arc::new(Mutex::new(object)))
+    }
+}
+
+/// Does `work` that computes no tensor, and is soon over.
 pub fn briefly<T: Send>(py: Python, work: impl FnOnce() -> Result<T> + Send) -> PyResult<T> {
-    let outcome = py.detach(|| {
-        join_pool();
-        work()
-    });
-    outcome.map_err(exception)
+    py.detach(work).map_err(exception)
 }
 
 /// What an exception does to long work.
@@ -65,9 +71,15 @@ pub fn patiently<T: Send + 'static>(
         }
     });
     let of_worker = monitor.clone();
-    let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
-        join_pool();
-        let _ = sender.send(Message::Done(of_worker.during(|| work(&of_worker))));
+    let worker = std::thread::Builder::new().spawn(move || {
+        // Rayon's global pool would have no threads after a fork.
+        let in_pool = || {
+            ThreadPoolBuilder::new()
+                .stack_size(STACK_BYTES)
+                .build()?
+                .install(|| of_worker.during(|| work(&of_worker)))
+        };
+        let _ = sender.send(Message::Done(in_pool()));
     })?;
     let mut raised = None;
     loop {

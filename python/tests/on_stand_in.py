@@ -37,7 +37,7 @@ class OnDevice:
         self.address = made("cuMemAlloc_v2", self.bytes)
         self.pinned = c_void_p(made("cuMemHostAlloc", self.bytes, 0).value)
         ctypes.memmove(self.pinned, x.tobytes(), x.nbytes)
-        self.loan = self, self.address.value, x.size, (0, stream.value)
+        self.loan = self, self.address.value, x.size, (0, stream.value), None
 
     def send(self):
         call("cuMemcpyHtoDAsync_v2", self.address, self.pinned, self.bytes, self.stream)

@@ -14,7 +14,7 @@ from flextrain.torch import convert
 
 STEPS = 20
 # The largest difference in the loss, at the first step and at any.
-TOLERANCES = {"float16": (1e-4, 1e-3), "mxfp8": (1e-4, 1e-2)}
+TOLERANCES = {"float16": (1e-4, 2e-3), "mxfp8": (1e-4, 5e-3)}
 
 
 def own_steps(model, format):

@@ -11,6 +11,7 @@ from torch import nn
 import flextrain
 from flextrain import cast
 from flextrain.torch import convert
+from flextrain.torch._products import Products
 
 
 class Conv1D(nn.Module):
@@ -56,9 +57,12 @@ def assert_near(found, expected):
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-5 * float(expected.abs().max()))
 
 
-@pytest.mark.parametrize("accumulator", [None, "float32"])
+@pytest.mark.parametrize("way", ["engine", "accumulator", "as on a GPU"])
 @pytest.mark.parametrize("name", LAYERS)
-def test_each_product_casts_both_operands_along_its_sum(name, accumulator):
+def test_each_product_casts_both_operands_along_its_sum(name, way, monkeypatch):
+    accumulator = "float32" if way == "accumulator" else None
+    if way == "as on a GPU":
+        monkeypatch.setattr(Products, "suits_engine", lambda *_: False)
     make, shape = LAYERS[name]
     plain, x = make(), torch.randn(shape)
     layer, format = copy.deepcopy(plain), "float4_e2m1fn:2:e8m0"
@@ -93,6 +97,14 @@ def test_each_product_casts_both_operands_along_its_sum(name, accumulator):
     assert_near(weight_gradient, three_products(plain, over_batch(x), over_batch(delta))[2])
 
 
+def test_a_wrong_shape_gets_pytorchs_error_and_an_empty_batch_passes():
+    layer = nn.Linear(40, 36)
+    convert(layer, "flex16+5")
+    assert layer(torch.ones(0, 40)).shape == (0, 36)
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        layer(torch.ones(3, 80))
+
+
 def test_an_accumulator_gives_matmuls_bits():
     layer, x = nn.Linear(64, 8, bias=False), torch.randn(32, 64)
     weight = layer.weight.detach()
@@ -115,7 +127,6 @@ def test_an_integer_accumulator_sums_stored_mantissas():
         simulation.log(str(accumulator), step=1, overwrite=True)
         return model[0].weight.grad
 
-    # float32 sums such short products exactly.
     assert torch.equal(train("int32"), train(None))
     assert not torch.equal(train("int12"), train(None))
     with open("int12/accumulators.csv") as file:

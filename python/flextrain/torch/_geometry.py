@@ -20,6 +20,9 @@ ONES = (1, 1)
 
 
 class Geometry(Protocol):
+    def fits(self, x: Tensor) -> bool:
+        """Whether the module takes an input of this shape."""
+
     def forward(self, multiply: Multiply, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """All that the module does, with `multiply` for its product of input and weight."""
 
@@ -45,6 +48,10 @@ class Matrix:
     def __init__(self, module: Any, is_transposed: bool) -> None:
         self.module = module
         self.is_transposed = is_transposed
+
+    def fits(self, x: Tensor) -> bool:
+        weight = self.module.weight
+        return bool(weight.numel()) and x.shape[-1:] == (weight.shape[self.is_transposed],)
 
     def forward(self, multiply: Multiply, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         y = multiply(x.reshape(-1, x.shape[-1]), self.module.weight)
@@ -92,6 +99,10 @@ class Convolution:
         self.module = module
         self.rank = len(module.kernel_size)
 
+    def fits(self, x: Tensor) -> bool:
+        has_rank = x.ndim - self.rank in (1, 2) and self.module.weight.numel()
+        return bool(has_rank and x.shape[-self.rank - 1] == self.module.in_channels)
+
     def forward(self, multiply: Multiply, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         module = self.module
         if x.ndim == self.rank + 1:
@@ -135,8 +146,15 @@ class Convolution:
         return x.reshape(shape).contiguous()
 
     def output_shape(self, tensors: Tensors) -> Sequence[int]:
-        shapes = {kind: torch.empty(x.shape, device="meta") for kind, x in tensors.items()}
-        return self.product("forward", shapes).shape
+        m, (images, _, *sizes) = self.module, tensors["input"].shape
+        spans = [
+            (taps - 1) * step + 1 for taps, step in zip(m.kernel_size, m.dilation, strict=True)
+        ]
+        outputs = [
+            (size - 1) * stride + span if m.transposed else (size - span) // stride + 1
+            for size, span, stride in zip(sizes, spans, m.stride, strict=True)
+        ]
+        return images, m.out_channels, *outputs
 
     def for_sums(self, tensors: Tensors) -> tuple[object, ...]:
         m = self.module

@@ -79,7 +79,8 @@ class Layer:
         self, products: Products, call: Call, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         x, *others = args or [kwargs.pop("input" if "input" in kwargs else "x")]
-        if not is_rounded(x):
+        if not (is_rounded(x) and products.geometry.fits(x)):
+            # There is nothing to multiply, or PyTorch has an error to raise.
             return self.original(x, *others, **kwargs)
         if self.weight and not call.is_repeated:
             call.stored_as["weight"] = self.weight.stored_as()

@@ -6,9 +6,11 @@ import functools
 import itertools
 import json
 import re
+import sys
 import warnings
 from collections import Counter
 from contextvars import ContextVar
+from traceback import walk_stack
 from typing import Any
 
 import torch
@@ -36,6 +38,15 @@ def abridged(names: list[str]) -> list[str]:
     counts = Counter(patterns)
     pairs = zip(names, patterns, strict=True)
     return list(dict.fromkeys(pattern if counts[pattern] > 1 else name for name, pattern in pairs))
+
+
+def depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside this package and PyTorch."""
+    packages = (
+        frame.f_globals.get("__name__", "").split(".")[0]
+        for frame, _ in walk_stack(sys._getframe(1))
+    )
+    return 1 + len(list(itertools.takewhile(("flextrain", "torch").__contains__, packages)))
 
 
 def is_leaf(module: nn.Module) -> bool:
@@ -151,7 +162,7 @@ class Network:
             warnings.warn(
                 "flextrain cannot reach these products, so PyTorch takes them as it always does: "
                 + "; ".join(abridged(new)),
-                stacklevel=4,
+                stacklevel=depth_of_caller(),
             )
 
     def see_product(self, function: str) -> None:

@@ -48,9 +48,10 @@ class Products:
         treatments = {name: sites.native.treatment(layer, kind, name) for name in PRODUCTS}
         # What each of a product's operands is cast to, if anything.
         self.casts = {name: casts for name, (casts, _) in treatments.items()}
-        # Of the products that the engine sums.
+        # Of the products that only the engine can sum.
         self.accumulators = {name: sums for name, (_, sums) in treatments.items() if sums}
-        if self.accumulators and isinstance(geometry, Convolution) and geometry.rank > 2:
+        self.is_volume = isinstance(geometry, Convolution) and geometry.rank > 2
+        if self.accumulators and self.is_volume:
             raise UsageError(
                 f"`accumulator` cannot sum {layer}, a convolution in three dimensions; "
                 f'give layers={{"{layer}": {{"products": {{"accumulator": "auto"}}}}}}'
@@ -75,8 +76,13 @@ class Products:
     def take(self, name: str, tensors: Tensors, call: Call) -> Tensor:
         """The sums of the product of this name, in float32."""
         tensors = {kind: x.float() for kind, x in tensors.items()}
-        take = self.sum_in_engine if name in self.accumulators else self.sum_in_pytorch
-        return take(name, tensors, call)
+        if name in self.accumulators or self.suits_engine(tensors["input"]):
+            return self.sum_in_engine(name, tensors, call)
+        return self.sum_in_pytorch(name, tensors, call)
+
+    def suits_engine(self, x: Tensor) -> bool:
+        """On the host it is the faster, and gives the same bytes on every processor."""
+        return x.is_cpu and not self.is_volume
 
     def sum_in_pytorch(self, name: str, tensors: Tensors, call: Call) -> Tensor:
         cast = dict(tensors)

@@ -1,4 +1,4 @@
-//! The products of another program's layers. It multiplies the cast operands itself, unless an accumulator sums them.
+//! The products of another program's layers. The engine takes them whole, or only casts their operands.
 
 use anyhow::{Result, anyhow};
 
@@ -45,7 +45,7 @@ pub struct ProductOperand {
 pub struct Treatment {
     /// For each of its operands, what it is cast to, if it is cast or transformed.
     pub casts: [Option<String>; 2],
-    /// Present if the engine takes its sums.
+    /// Present if only the engine can take its sums.
     pub accumulator: Option<Accumulator>,
 }
 
@@ -77,10 +77,11 @@ impl ProductCall<'_> {
 }
 
 impl ProductOperand {
-    /// With the codes that it was stored with, which an accumulator needs.
-    fn as_stored(&self, pass: &Pass) -> Result<QTensor> {
+    /// With the codes that it was stored with, which the sums need unless it `is_cast`.
+    fn as_stored(&self, pass: &Pass, is_cast: bool) -> Result<QTensor> {
         let x = pass.engine.borrow_values(&self.values, self.shape)?;
         match self.stored {
+            _ if is_cast => Ok(x),
             (Format::FLOAT32, _) => Ok(x),
             (format, shift) => {
                 pass.engine.copy(&x, &Epilogue::only(StoreRequest::nearest(format, shift)))?.tensor()
@@ -146,7 +147,8 @@ impl Simulation {
             let pass = &pass.with_usage(call.usage);
             let sites = [call.site(pass, left, this.steps)?, call.site(pass, right, this.steps)?];
             let multiplier = Multiplier { pass, layer: call.layer, layer_kind: call.layer_kind };
-            let stored = [&left.as_stored(pass)?, &right.as_stored(pass)?];
+            let stored =
+                [&left.as_stored(pass, sites[0].is_some())?, &right.as_stored(pass, sites[1].is_some())?];
             let sums = call.multiplier().sums(multiplier, call.product, call.shapes(), stored)?;
             Ok((pass.engine.hand_over(sums, room)?, sites.map(last_write)))
         })
