@@ -35,6 +35,10 @@ pub mod models {
     pub use crate::models::{Flag, KINDS, ModelKind, Pretrained, inception};
 }
 
+pub mod narrowing {
+    pub use crate::narrowing::{Narrowing, Request, Waiting};
+}
+
 pub mod nn {
     pub use crate::nn::Architecture;
 }
@@ -47,9 +51,10 @@ pub mod quant {
 }
 
 pub mod report {
+    pub use crate::report::narrowing::check_narrowing_folder;
     pub use crate::report::{
-        Baseline, Options, check_diagnosis_folder, check_sweep_folder, usual_folder, write_curves,
-        write_diagnosis, write_report, write_summary,
+        Baseline, Options, check_diagnosis_folder, check_sweep_folder, describe_counts, usual_folder,
+        write_counts, write_curves, write_diagnosis, write_report, write_summary,
     };
 }
 
@@ -72,5 +77,5 @@ pub mod tensor_files {
 
 pub mod train {
     pub use crate::train::inheritance::settings_for_branch;
-    pub use crate::train::{cost, engine, evaluate, foreign, on_threads, pins, sweep};
+    pub use crate::train::{cost, counts, engine, evaluate, foreign, on_threads, pins, sweep, vectors};
 }

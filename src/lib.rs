@@ -25,6 +25,8 @@ mod api;
 
 mod batch;
 
+mod narrowing;
+
 mod selftest;
 
 mod report;
@@ -56,8 +58,8 @@ mod format;
 mod support;
 
 pub use api::{
-    BenchOptions, Format, IntegerSums, Matrix, Multiplier, Product, Result, Role, Run, Scales, Settings,
-    Site, Stored, Trainer, bench, cast,
+    BenchOptions, Format, IntegerSums, Mantissas, Matrix, Multiplier, Product, Result, Role, Run, Scales,
+    Settings, Site, Stored, Trainer, bench, cast,
 };
 pub use support::error::{Cause, Error};
 pub use support::events::{EvaluationMetrics, Event, Monitor, Number, StepMetrics};

@@ -35,8 +35,9 @@ class Product:
     """The sums of a product, and its two operands as the multiplier got them."""
 
     values: Array
-    a: Stored
-    b: Stored
+    a: Stored | None
+    """None for mantissas, which are their own codes."""
+    b: Stored | None
     integer_sums: IntegerSums | None
 
 
@@ -75,6 +76,27 @@ def one_product(
     return values, None if sums is None else IntegerSums(*sums)
 
 
+def holds_integers(x: Any) -> bool:
+    is_array = is_tensor(x) or isinstance(x, np.ndarray)
+    return is_array and "int" in str(x.dtype)
+
+
+def product_of_mantissas(given: dict[str, Any], settings: str) -> Product:
+    matrices = {}
+    for name, x in given.items():
+        if not holds_integers(x) or x.ndim != 2:
+            raise UsageError(f"`{name}` must be a matrix of integers, since `a` holds mantissas")
+        matrices[name] = x.reshape(-1).tolist(), tuple(x.shape)
+    multiplier = _native.Multiplier.for_mantissas(settings)
+    values, sums = multiplier.multiply_mantissas(
+        matrices["a"], matrices["b"], matrices.get("start")
+    )
+    a = given["a"]
+    return Product(
+        like(a, np.array(values, np.int64).reshape(len(a), -1)), None, None, IntegerSums(*sums)
+    )
+
+
 @overload
 def matmul(
     a: Any,
@@ -103,11 +125,17 @@ def matmul(
     Shapes are as for NumPy's `matmul`. If `b` is a stack of matrices, each product is cast by
     itself. The result has no gradient. With `details` it is a `Product`, with the operands' codes.
 
+    Matrices of integers are unscaled mantissas, and give the accumulator's own integers in int64.
+
     Other keywords are config keys, or `accumulator` and `scale_rule`. Under `products`, `a` is the
     `input` and `b` the `weight`.
     """
-    multiplier = multiplier_for(encode({"format": format, **settings}))
+    encoded = encode({"format": format, **settings})
     given = {"a": a, "b": b} | ({} if start is None else {"start": start})
+    if holds_integers(a):
+        product = product_of_mantissas(given, encoded)
+        return product if details else product.values
+    multiplier = multiplier_for(encoded)
     arrays = {name: floats(x, name) for name, x in given.items()}
     model = next(filter(is_tensor, arrays.values()), arrays["a"])
     for name, x in arrays.items():

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use flextrain::internal::engine::SummedAxis;
-use flextrain::{IntegerSums, Scales, Stored};
+use flextrain::{IntegerSums, Mantissas, Scales, Stored};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -85,9 +85,14 @@ impl Site {
 }
 
 type Matrix = (Loan, [usize; 2]);
+type Integers = (Vec<i64>, [usize; 2]);
 
 /// How many sums there were, how many overflowed, and the bits that they needed on the way and at the end.
 type Sums = (u64, u64, u8, u8);
+
+fn fields(sums: IntegerSums) -> Sums {
+    (sums.sums, sums.overflows, sums.running_bits, sums.final_bits)
+}
 
 #[pyclass(frozen)]
 pub struct Multiplier(Arc<flextrain::Multiplier>);
@@ -118,8 +123,30 @@ impl Multiplier {
             true => team.compute(py, work)?,
             false => patiently(py, OnException::Abandon, |_, _| Ok(()), move |_| work())?,
         };
-        let fields = |sums: IntegerSums| (sums.sums, sums.overflows, sums.running_bits, sums.final_bits);
         Ok((values.into(), sums.map(fields)))
+    }
+
+    #[staticmethod]
+    fn for_mantissas(py: Python, settings: &str) -> PyResult<Self> {
+        briefly(py, || Ok(Self(flextrain::Multiplier::for_mantissas(from_json(settings)?.into())?.into())))
+    }
+
+    fn multiply_mantissas(
+        &self,
+        py: Python,
+        left: Integers,
+        right: Integers,
+        start: Option<Integers>,
+    ) -> PyResult<(Vec<i64>, Sums)> {
+        fn lend((values, shape): &Integers) -> Mantissas<'_> {
+            Mantissas { shape: *shape, values }
+        }
+        let multiplier = self.0.clone();
+        let work = move |_: &_| {
+            Ok(multiplier.multiply_mantissas(lend(&left), lend(&right), start.as_ref().map(lend))?)
+        };
+        let (values, sums) = patiently(py, OnException::Abandon, |_, _| Ok(()), work)?;
+        Ok((values, fields(sums)))
     }
 
     fn operand<'py>(&self, py: Python<'py>, matrix: Matrix, is_left: bool) -> PyResult<Bound<'py, PyDict>> {

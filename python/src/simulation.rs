@@ -133,6 +133,14 @@ impl Simulation {
         })
     }
 
+    /// Whether a layer's deltas stop at a largest value, and so hide an overflow.
+    fn saturates_deltas(&self, py: Python, layer: &str) -> PyResult<bool> {
+        self.with(py, |simulation| {
+            let choice = simulation.choice(layer, named("role", "delta")?);
+            Ok(choice.is_rounded() && choice.format.grid().overflow.is_none())
+        })
+    }
+
     /// What each operand is cast to, and the accumulator if the engine takes the sums.
     fn treatment(
         &self,
@@ -237,8 +245,8 @@ impl Simulation {
         self.with(py, |simulation| simulation.log(&path, &logged, may_overwrite))
     }
 
-    fn close_log(&self, py: Python) -> PyResult<()> {
-        self.with(py, foreign::Simulation::close_log)
+    fn close_log(&self, py: Python, failure: Option<String>) -> PyResult<()> {
+        self.with(py, |simulation| simulation.close_log(failure))
     }
 
     fn save(&self, py: Python) -> PyResult<String> {

@@ -194,3 +194,14 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.map(total, [0])[0], "torch" in sys.modules)
 """
     assert python(script) == "2097152.0 False\n"
+
+
+def test_integers_are_mantissas_with_exact_sums():
+    a, b = np.random.default_rng(0).integers(-32768, 32768, (2, 40, 40))
+    sums = flextrain.matmul(a.astype(np.int16), b, "flex16+5")
+    assert sums.dtype == np.int64 and (sums == a @ b).all()
+    assert (
+        flextrain.matmul(a, b, "flex16+5", accumulator="int32-wrap") == (a @ b).astype(np.int32)
+    ).all()
+    with pytest.raises(flextrain.UsageError, match="`b` must be a matrix of integers"):
+        flextrain.matmul(a, b * 1.0, "flex16+5")

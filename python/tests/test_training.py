@@ -233,3 +233,51 @@ def test_a_log_replaces_nothing_unasked():
     assert (
         flextrain.Run("a").train["step"].tolist() == [7] and flextrain.Run("a").status == "diverged"
     )
+
+
+def small_model():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Sequential(nn.Linear(32, 32), nn.ReLU()), nn.Linear(32, 4))
+
+
+@pytest.mark.parametrize(
+    ("layers", "advice"),
+    [
+        ({"0": {"products": {"format": "none"}}}, r'"0\.\*" matches'),
+        ({"1": {"format": "float32"}}, "leave the products uncast"),
+    ],
+)
+def test_an_exemption_that_would_change_nothing_is_refused(layers, advice):
+    with pytest.raises(flextrain.UsageError, match=advice):
+        convert(small_model(), "mxfp4", layers=layers)
+
+
+def test_a_grad_scaler_is_refused_only_where_deltas_saturate():
+    def step(format, is_enabled):
+        model, scaler = small_model(), torch.amp.GradScaler("cpu", 4.0, enabled=is_enabled)
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        convert(model, format).attach(optimizer)
+        scaler.scale(model(torch.ones(2, 32)).sum()).backward()
+        scaler.step(optimizer)
+
+    step("float16", True)
+    step("flex16+5", False)
+    with pytest.raises(flextrain.UsageError, match="GradScaler"):
+        step("flex16+5", True)
+
+
+def test_a_run_that_an_exception_ends_has_failed(tmp_path):
+    with pytest.raises(KeyError), convert(small_model()) as simulation:
+        simulation.log(tmp_path, step=1, loss=1)
+        raise KeyError
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (record["status"], record["parameters"]) == ("failed", 33 * 36)
+
+
+def test_a_frozen_weight_keeps_its_digits_through_a_resume():
+    saved, resumed = (small_model().requires_grad_(False) for _ in range(2))
+    state = convert(saved, "flex8+5").state_dict()
+    with convert(resumed, "flex8+5") as simulation:
+        resumed.load_state_dict(saved.state_dict())
+        simulation.load_state_dict(state)
+    assert torch.equal(resumed[1].weight, small_model()[1].weight)

@@ -3,6 +3,7 @@
 
 mod bench;
 mod format;
+mod mantissas;
 mod multiplier;
 mod run;
 mod settings;
@@ -12,6 +13,7 @@ mod trainer;
 
 pub use bench::{BenchOptions, bench};
 pub use format::Format;
+pub use mantissas::Mantissas;
 pub use multiplier::{IntegerSums, Matrix, Multiplier, Product};
 pub use run::Run;
 pub use settings::Settings;

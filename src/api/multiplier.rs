@@ -9,8 +9,8 @@ use crate::config::{self, Config, Purpose};
 use crate::engine::{CudaMemory, Engine, Foreign, SummedAxis};
 use crate::nn::{Pass, Sites, matrix_product};
 use crate::quant::{
-    LayerKind, LogOptions, OperandId, OperandKind, ProductKind, ProductRule, Quantizer, Role, Scaling,
-    SumStatistics,
+    LayerKind, LogOptions, OperandId, OperandKind, ProductKind, ProductPlan, ProductRule, Quantizer, Role,
+    Scaling, SumStatistics,
 };
 use crate::support::error::usage;
 use crate::support::memory;
@@ -78,7 +78,7 @@ pub struct IntegerSums {
 }
 
 impl IntegerSums {
-    fn of(SumStatistics { sums, overflows, running_bits, final_bits }: SumStatistics) -> Self {
+    pub(super) fn of(SumStatistics { sums, overflows, running_bits, final_bits }: SumStatistics) -> Self {
         Self { sums, overflows, running_bits, final_bits }
     }
 }
@@ -138,8 +138,27 @@ impl Multiplier {
         })
     }
 
-    fn check(&self, [left, right]: [&ForeignMatrix; 2], start: Option<&ForeignMatrix>) -> anyhow::Result<()> {
-        let ([rows, terms], [right_rows, columns]) = (left.1, right.1);
+    /// As [`Self::new`], for [`Self::multiply_mantissas`], whose operands need no `format`.
+    pub fn for_mantissas(settings: Settings) -> Result<Self> {
+        attempt(|| {
+            let scales = settings.has("scaling") || settings.has("products.scaling");
+            ensure!(!scales, usage("integers are taken unscaled, so leave out `scaling`"));
+            let names_format = settings.has("format") || settings.has("products.format");
+            Ok(Self::new(if names_format { settings } else { settings.with("format", "flex24+5") })?)
+        })
+    }
+
+    pub(super) fn plan(&self) -> ProductPlan {
+        self.config.rules().plan_product(LAYER, LayerKind::Inner, ProductKind::Forward)
+    }
+
+    /// Refuses operands of these shapes, and a start of that one, unless they make a product that there is room for.
+    pub(super) fn check(
+        &self,
+        [[rows, terms], [right_rows, columns]]: [[usize; 2]; 2],
+        start: Option<[usize; 2]>,
+        is_on_host: bool,
+    ) -> anyhow::Result<()> {
         ensure!(
             terms == right_rows,
             usage(format!(
@@ -147,13 +166,13 @@ impl Multiplier {
             ))
         );
         ensure!(
-            start.is_none_or(|start| start.1 == [rows, columns]),
+            start.is_none_or(|start| start == [rows, columns]),
             usage(format!("the sums must start from a matrix of {rows} × {columns}, as the product is"))
         );
         // The result is held by the engine and by the caller, and each operand once more when it is cast.
         let values = 2.0 * rows as f64 * columns as f64 + (rows + columns) as f64 * terms as f64;
         let shortage = memory::shortage(values * size_of::<f32>() as f64, self.config.threads_among(1));
-        match shortage.filter(|_| left.0.stream().is_none()) {
+        match shortage.filter(|_| is_on_host) {
             Some(shortage) => Err(usage(format!(
                 "a product of {rows} × {columns} needs {shortage}; give fewer rows at a time"
             ))),
@@ -185,7 +204,7 @@ impl Multiplier {
         room: Option<CudaMemory>,
     ) -> Result<(Vec<f32>, Option<IntegerSums>)> {
         attempt(|| {
-            self.check([left, right], start)?;
+            self.check([left.1, right.1], start.map(|start| start.1), left.0.stream().is_none())?;
             let sites = self.fresh_sites();
             let values = self.workplace.run(left.0.stream(), |engine| {
                 // A linear layer's input has an image for each row.
@@ -223,7 +242,7 @@ impl Multiplier {
         let describe = |engine: &dyn Engine| {
             let pass = Pass::new(engine, &sites);
             let mut x = engine.borrow_values(values, [1, 1, *rows, *columns])?;
-            if sites.rules().plan_product(LAYER, id.layer_kind, id.product).hadamard {
+            if self.plan().hadamard {
                 x = pass.hadamard(&x, axis)?;
             }
             let tensor = id.tensor_name();

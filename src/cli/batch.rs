@@ -1,6 +1,7 @@
-//! What `sweep` and `diagnose` share: running many runs in one folder.
+//! What `sweep`, `diagnose` and `narrow` share: running many runs in one folder.
 
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Result, bail};
 use flextrain::Existing;
@@ -57,7 +58,13 @@ pub struct Outcome {
 }
 
 impl Batch {
-    fn existing(&self) -> Existing {
+    /// For several rounds in one folder. `--overwrite` then spares what an earlier one of them made.
+    pub fn overwriting_once(self) -> Self {
+        let own_job = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        Self { overwrite_once: self.overwrite_once.or(self.overwrite.then_some(own_job)), ..self }
+    }
+
+    pub fn existing(&self) -> Existing {
         match self.overwrite_once {
             Some(job) => Existing::OverwriteOnce(job),
             None if self.overwrite => Existing::Overwrite,
@@ -116,6 +123,11 @@ impl Batch {
             note(format_args!("warning: {error:#}"));
         }
         note(written);
+        self.check(&outcome)
+    }
+
+    /// It is an error if any run failed.
+    pub fn check(&self, outcome: &Outcome) -> Result<()> {
         let Some(first) = outcome.failures.first() else { return Ok(()) };
         bail!(
             "{} of {} runs failed, and {} tries them again once the cause is fixed. The first: {first}",

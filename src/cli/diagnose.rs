@@ -5,20 +5,19 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use flextrain::Existing;
 use flextrain::internal::batch::with_spare_copies;
-use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind, settle_sweep};
+use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind};
 use flextrain::internal::config::sweep::{Member, folder_name};
-use flextrain::internal::config::{Settings, numerics_name, stored_table};
+use flextrain::internal::config::{numerics_name, stored_table};
 use flextrain::internal::report;
 use flextrain::internal::support::error::{Stop, usage};
 use flextrain::internal::support::note;
+use flextrain::internal::train::cost;
 use flextrain::internal::train::sweep::is_over;
-use flextrain::internal::train::{self, cost};
 use indicatif::HumanDuration;
 
 use super::baseline::BaselineFlag;
 use super::batch::Batch;
-use super::flags::{self, Training};
-use super::model::{kind_named, naming};
+use super::subject::Subject;
 
 const EXAMPLES: &str = "\
 It trains the baseline, with the settings as given, with each role or product alone in float32, and with each usual
@@ -35,47 +34,12 @@ The same command again skips the finished runs and resumes the others.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// A model, a TOML file, a run's folder, or the name of a built-in config
-    #[arg(value_name = "MODEL|CONFIG")]
-    config: String,
-
-    /// The network's file, for onnx
-    file: Option<PathBuf>,
-
-    /// onnx: start from new weights, not from the file's
-    #[arg(long)]
-    from_scratch: bool,
-
-    /// gpt: start from this GPT-2
-    #[arg(long, value_name = "GPT2")]
-    weights: Option<PathBuf>,
-
+    #[command(flatten)]
+    subject: Subject,
     #[command(flatten)]
     batch: Batch,
     #[command(flatten)]
     baseline: BaselineFlag,
-    #[command(flatten)]
-    training: Training,
-}
-
-/// The config of the run to diagnose, and the flags on top of it.
-fn given_settings(args: &Args) -> Result<(Settings, Settings)> {
-    let mut flags = flags::settings(&[&args.training])?;
-    if args.from_scratch {
-        flags::add(&mut flags, "onnx.from_scratch", true)?;
-    }
-    if let Some(weights) = &args.weights {
-        flags::add(&mut flags, "gpt.weights", flags::path_text(weights)?)?;
-    }
-    let mut file = match (kind_named(&args.config), &args.file) {
-        (Some(kind), Some(file)) => naming(kind, Some(file))?,
-        (None, Some(file)) => {
-            return Err(usage(format!("only `diagnose onnx` takes a file; leave out {}", file.display())));
-        }
-        (_, None) => Settings::load_or_model(&args.config)?,
-    };
-    settle_sweep(&mut file, &flags)?;
-    Ok((train::settings_for_branch(file, &flags)?, flags))
 }
 
 fn default_folder(diagnosis: &Diagnosis) -> PathBuf {
@@ -118,9 +82,8 @@ fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> 
 }
 
 pub fn run(mut args: Args) -> Result<()> {
-    let devices = args.training.take_device_list()?;
-    let (file, flags) = given_settings(&args)?;
-    let mut settings = file.under(flags.clone());
+    let devices = args.subject.training.take_device_list()?;
+    let (mut settings, flags) = args.subject.settings()?;
     if let Some(out) = &args.batch.out {
         settings = with_spare_copies(settings, out);
     }

@@ -68,7 +68,7 @@ pub struct Products {
 
 #[derive(clap::Args)]
 pub struct Summing {
-    /// What sums a product: a float, intK, intK-wrap, v100, a100, ada or h100, with /N for chunks of N terms
+    /// What sums a product: a float, intK, intK-wrap, v100, a100, ada, h100 or core:L:F:P, with /N for chunks of N terms
     /// [default: auto, which is exact for flex and float32 for others]
     #[arg(long, value_name = "A", value_parser = spelling::<Accumulator>, value_delimiter = ',', action = Set)]
     accumulator: Vec<String>,
@@ -182,8 +182,11 @@ pub struct Training {
     /// Write every tensor of this step to dump-N.safetensors, as test vectors
     #[arg(long, value_name = "N")]
     dump_step: Option<i64>,
+    /// Limit the dump to the layers that match, such as 'stage2.*', and to what their products read; may be repeated
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
+    dump_layers: Vec<String>,
 
-    /// Write the bits that each integer product's exact sums need to accumulators.csv, which is slow
+    /// Write the bits that the exact sums of each product of integers or small floats need to accumulators.csv, which is slow
     #[arg(long)]
     accumulator_bits: bool,
 
@@ -366,6 +369,7 @@ impl Flags for Training {
         );
         put(settings, "eval_every", self.eval_every);
         put(settings, "log.dump_step", self.dump_step);
+        put(settings, "log.dump_layers", (!self.dump_layers.is_empty()).then(|| self.dump_layers.clone()));
         put(settings, "log.accumulator_bits", self.accumulator_bits.then_some(true));
         put(settings, "log.trace", (!self.trace.is_empty()).then(|| self.trace.clone()));
         Ok(())

@@ -27,7 +27,7 @@ Also: NAME:SHAPE, such as nvfp4:16x16, and ELEMENT:SHAPE:SCALE, such as int8:64:
 small float or a table, as in nf4:64:float32. A scale is e8m0, float32 or a small float, such as e4m3 or ue5m3.
 intN alone has one scale for the tensor. Only a product's operands take these formats.
 
-Accumulators: auto, a float, intK, intK-wrap, v100, a100, ada, h100. NAME/N sums in chunks of N terms.
+Accumulators: auto, a float, intK, intK-wrap, v100, a100, ada, h100, core:L:F:P. NAME/N sums in chunks of N terms.
 ";
 
 #[derive(clap::Args)]

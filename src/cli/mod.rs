@@ -7,6 +7,7 @@ mod batch;
 mod bench;
 mod completions;
 mod configs;
+mod cost;
 mod data;
 mod diagnose;
 mod eval;
@@ -16,12 +17,15 @@ mod formats;
 mod layers;
 mod matmul;
 mod model;
+mod narrow;
 mod plot;
 mod process;
 mod quantize;
 mod selftest;
+mod subject;
 mod sweep;
 mod train;
+mod vectors;
 
 use std::any::TypeId;
 use std::ffi::OsString;
@@ -64,6 +68,12 @@ enum Command {
     Sweep(sweep::Args),
     /// Find why a format fails and what fixes it, by trying each role in float32 and the usual remedies
     Diagnose(diagnose::Args),
+    /// Find the narrowest formats and accumulator that train as well as the baseline
+    Narrow(narrow::Args),
+    /// Count a step's multiply-adds, and the bits that it moves and holds
+    Cost(cost::Args),
+    /// Write a layer's products from a dump as test vectors for $readmemh
+    Vectors(vectors::Args),
     /// Evaluate a run's network, an ONNX file or a GPT-2, in its own format or another
     Eval(eval::Args),
     /// Draw figures and a report from the folders of runs or sweeps
@@ -101,6 +111,9 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Run(args) => train::run_config(args),
         Command::Sweep(args) => sweep::run(args),
         Command::Diagnose(args) => diagnose::run(args),
+        Command::Narrow(args) => narrow::run(args),
+        Command::Cost(args) => cost::run(args),
+        Command::Vectors(args) => vectors::run(args),
         Command::Eval(args) => eval::run(args),
         Command::Plot(args) => plot::run(args),
         Command::Fid(args) => fid::run(args),

@@ -34,6 +34,9 @@ pub struct Log {
     pub histograms: Option<Vec<String>>,
     /// The step whose tensors all go to dump-N.safetensors.
     pub dump_step: Option<u64>,
+    /// Patterns of the layers that the dump is limited to.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub dump_layers: Vec<String>,
     /// Whether accumulators.csv also has the integer products that have no integer accumulator.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub accumulator_bits: bool,
@@ -47,6 +50,7 @@ impl Default for Log {
             trace: Vec::new(),
             histograms: None,
             dump_step: None,
+            dump_layers: Vec::new(),
             accumulator_bits: false,
         }
     }

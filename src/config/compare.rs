@@ -9,7 +9,7 @@ use super::tables::leaves;
 
 /// Settings that leave a run's numbers alone, up to where it ends. The data, its classes and the Inception
 /// weights are compared by what they turn out to be instead.
-const FREE: [&str; 15] = [
+const FREE: [&str; 16] = [
     "keep_checkpoints",
     "epochs",
     "max_steps",
@@ -18,6 +18,7 @@ const FREE: [&str; 15] = [
     "device",
     "checkpoint_minutes",
     "log.dump_step",
+    "log.dump_layers",
     "name",
     "variant",
     "data",

@@ -40,7 +40,7 @@ pub fn suits_foreign_network(key: &str) -> bool {
 }
 
 /// The keys that only a run with a folder uses.
-const OF_A_RUN: [&str; 9] = [
+const OF_A_RUN: [&str; 10] = [
     "log.statistics_every",
     "name",
     "epochs",
@@ -50,6 +50,7 @@ const OF_A_RUN: [&str; 9] = [
     "keep_checkpoints",
     "from",
     "log.dump_step",
+    "log.dump_layers",
 ];
 const OF_FIRST_WEIGHTS: [&str; 5] = [
     "mlp.weight_range",
@@ -202,7 +203,11 @@ impl Config {
                     .map(|(key, _)| key)
                     .filter(|key| !suits_foreign_network(key));
                 let reason = "your own code trains this model, so only the settings for numbers apply";
-                idle.add_if(true, others.chain(["log.dump_step".into()]), reason);
+                idle.add_if(
+                    true,
+                    others.chain(["log.dump_step", "log.dump_layers"].map(String::from)),
+                    reason,
+                );
                 self.add_of_loss_scaling(idle);
             }
             Purpose::Site { .. } | Purpose::Product { .. } => {
@@ -255,8 +260,26 @@ impl Config {
         if let Some((last, dumped)) = self.max_steps.zip(log.dump_step) {
             idle.add_if(dumped > last, ["log.dump_step"], &format!("the run ends with step {last}"));
         }
+        idle.add_if(log.dump_step.is_none(), ["log.dump_layers"], "no step is dumped without --dump-step");
+        let layers = Vec::from_iter(self.sites(architectures).into_iter().map(|list| list.layer));
+        for pattern in log
+            .dump_layers
+            .iter()
+            .filter(|pattern| !layers.iter().any(|layer| LogOptions::matches(pattern, layer)))
+        {
+            let hint = suggestion(pattern, &layers);
+            idle.add_if(
+                true,
+                ["log.dump_layers"],
+                &format!("`{pattern}` matches no layer (`--layers` lists them){hint}"),
+            );
+        }
         let lacks_integers = log.accumulator_bits && !self.logs_integer_sums(architectures)?;
-        idle.add_if(lacks_integers, ["log.accumulator_bits"], "no product has two integer operands");
+        idle.add_if(
+            lacks_integers,
+            ["log.accumulator_bits"],
+            "no product has two integer operands, nor two of FP8, FP6 or FP4",
+        );
         let histograms = log.histograms.as_deref().unwrap_or_default();
         let is_uncounted = log.count_every == 0 && !histograms.is_empty();
         idle.add_if(is_uncounted, ["log.histograms"], "`log.count_every` is 0, so no values are counted");

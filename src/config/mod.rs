@@ -27,6 +27,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod validate;
+pub mod widths;
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -108,6 +109,17 @@ impl Config {
     /// As config.toml holds it.
     pub fn to_toml(&self) -> Result<String> {
         Ok(format!("{} = {}\n{}", stored::VERSION_KEY, stored::VERSION, toml::to_string(&self.to_table()?)?))
+    }
+
+    /// The same for a new run, which has its own variant's name, and may be on another machine.
+    pub fn to_portable_toml(&self) -> Result<String> {
+        let mut table = Table::from_iter([(stored::VERSION_KEY.into(), stored::VERSION.into())]);
+        table.extend(
+            self.to_table()?
+                .into_iter()
+                .filter(|(key, _)| !["variant", "threads", "device"].contains(&&**key)),
+        );
+        Ok(toml::to_string(&table)?)
     }
 
     /// As config.toml holds it for a PyTorch model of this class, with so many parameters.

@@ -34,7 +34,7 @@ const TEXT_KEYS: [&str; 12] = [
     "from",
 ];
 /// Keys whose values are lists, for which one value will do.
-pub(super) const LIST_KEYS: [&str; 12] = [
+pub(super) const LIST_KEYS: [&str; 13] = [
     "values",
     "mean",
     "divisor",
@@ -45,6 +45,7 @@ pub(super) const LIST_KEYS: [&str; 12] = [
     "drop_steps",
     "trace",
     "histograms",
+    "dump_layers",
     "roles",
     "keep_checkpoints",
 ];

@@ -21,6 +21,7 @@ mod extremes;
 mod foreign;
 #[cfg(feature = "cuda")]
 pub mod gpu;
+pub mod hollow;
 mod interface;
 mod layer_norm;
 mod matmul;
@@ -43,12 +44,15 @@ pub use batch_norm::{BatchNorm, ChannelVector, Moments};
 pub use elementwise::{Affine, Elementwise};
 pub use epilogue::Epilogue;
 use epilogue::KernelOutput;
-pub use foreign::{CudaMemory, Foreign, Guest, Stream};
+#[cfg(feature = "cuda")]
+pub use foreign::Guest;
+pub use foreign::{CudaMemory, Foreign, Stream};
 pub use interface::{Call, DeviceActivity, Engine};
 pub use layer_norm::LayerNorm;
 use layer_norm::LayerNormGradients;
 pub use matmul::{
-    BlockCast, Blocks, Contraction, Direction, HADAMARD_LENGTH, HADAMARD_SIGNS, MatMul, Operand, SummedAxis,
+    BlockCast, Blocks, Contraction, Direction, Factors, HADAMARD_LENGTH, HADAMARD_SIGNS, HostMatMul, Line,
+    MatMul, Operand, SummedAxis, integer_sum,
 };
 use matmul::{CastOutput, MatMulOutput};
 pub use op::{Measure, Op, Pooling};

@@ -45,6 +45,10 @@ impl Pending {
         if let Awaited::OnDevice(handle) = &self.0 { Some(handle) } else { None }
     }
 
+    pub(super) fn tensor(&self) -> Option<&QTensor> {
+        if let Awaited::Tensor(tensor) = &self.0 { Some(tensor) } else { None }
+    }
+
     /// For a result that lies on the host.
     pub(super) fn into_reading(self) -> Result<Reading> {
         match self.0 {

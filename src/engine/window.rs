@@ -1,9 +1,10 @@
 //! The geometry of a convolution or a pooling.
 
 use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
 
 /// Pairs are `[vertical, horizontal]`.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Window {
     /// The number of taps. A tap is one of the pixels that a window reads.
     pub size: [usize; 2],

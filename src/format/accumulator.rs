@@ -14,7 +14,19 @@ pub enum TensorCore {
     A100,
     Ada,
     H100,
+    /// With any L, F and P, for any floats.
+    Given {
+        terms: u16,
+        alignment_bits: u8,
+        result_bits: u8,
+    },
 }
+
+/// With these limits, the aligned terms of an instruction add up exactly in float64.
+const MOST_TERMS: u16 = 1024;
+const MOST_ALIGNMENT_BITS: u8 = 40;
+/// A float of up to eight bits is summed as an integer if it spans no more steps than E5M2 can.
+const MOST_STEPS: f64 = (1u64 << 33) as f64;
 
 const TENSOR_CORES: [(&str, TensorCore); 4] = [
     ("v100", TensorCore::V100),
@@ -80,6 +92,9 @@ impl TensorCore {
             Self::H100 if is_16_bit => (16, 25, 23),
             Self::Ada if is_fp8 => (16, 13, 13),
             Self::H100 if is_fp8 => (32, 13, 13),
+            Self::Given { terms, alignment_bits, result_bits } => {
+                (terms.into(), alignment_bits.into(), result_bits.into())
+            }
             _ => return None,
         };
         let least_exponents = floats.map(Float::least_exponent);
@@ -89,12 +104,35 @@ impl TensorCore {
     fn operands_in_words(self) -> &'static str {
         match self {
             Self::V100 => "two float16 operands",
+            Self::Given { .. } => "two floats",
             Self::A100 => "two float16 or two bfloat16 operands",
             Self::Ada | Self::H100 => {
                 "two float16, two bfloat16 or two FP8 operands (float8_e4m3fn, float8_e5m2)"
             }
         }
     }
+}
+
+/// Whether an integer accumulator takes codes of this format. It counts a float's in its [steps](Format::step).
+fn counts_in_steps(format: Format) -> bool {
+    let is_small_float = matches!(format, Format::Float(_)) && format.bits_and_precision().0 <= 8;
+    format.is_flex() || (is_small_float && format.grid().largest() / format.step() < MOST_STEPS)
+}
+
+/// From the `L:F:P` after `core:`.
+fn parse_core(numbers: &str) -> Option<TensorCore> {
+    let [terms, alignment_bits, result_bits] = Vec::from_iter(numbers.split(':'))[..] else { return None };
+    Some(TensorCore::Given {
+        terms: terms.parse().ok().filter(|terms| (1..=MOST_TERMS).contains(terms))?,
+        alignment_bits: alignment_bits
+            .parse()
+            .ok()
+            .filter(|bits| (1..=MOST_ALIGNMENT_BITS).contains(bits))?,
+        result_bits: result_bits
+            .parse()
+            .ok()
+            .filter(|bits| (1..=Float::FLOAT32.mantissa_bits).contains(bits))?,
+    })
 }
 
 impl Accumulator {
@@ -115,11 +153,11 @@ impl Accumulator {
         match self.adder {
             Adder::Auto => Ok(Summation::Float(Float::FLOAT32)),
             Adder::Float(float) => Ok(Summation::Float(float)),
-            Adder::Integer { bits, wraps } if codes.iter().all(|format| format.is_flex()) => {
+            Adder::Integer { bits, wraps } if codes.into_iter().all(counts_in_steps) => {
                 Ok(Summation::Integer { bits, wraps })
             }
             Adder::Integer { .. } => {
-                Err(refusal("integer operands (a flex format, or blocks such as mxint8)"))
+                Err(refusal("integer operands (a flex format, or blocks such as mxint8), or FP8, FP6 or FP4"))
             }
             Adder::TensorCore(core) => core
                 .instruction(codes)
@@ -135,6 +173,11 @@ fn parse_adder(name: &str) -> Result<Adder, String> {
     }
     if let Some(&(_, core)) = TENSOR_CORES.iter().find(|(known, _)| *known == name) {
         return Ok(Adder::TensorCore(core));
+    }
+    if let Some(numbers) = name.strip_prefix("core:") {
+        return parse_core(numbers).map(Adder::TensorCore).ok_or(format!(
+            "core:L:F:P needs L from 1 to {MOST_TERMS}, F from 1 to {MOST_ALIGNMENT_BITS} and P from 1 to 23, as in core:32:13:13"
+        ));
     }
     if let Some(width) = name.strip_prefix("int").filter(|width| !width.starts_with(char::is_alphabetic)) {
         let bits = width.strip_suffix("_wrap").unwrap_or(width).parse().ok();
@@ -154,7 +197,7 @@ fn parse_adder(name: &str) -> Result<Adder, String> {
             let known =
                 TENSOR_CORES.iter().map(|(name, _)| *name).chain(["auto", "float32", "float16", "bfloat16"]);
             Err(format!(
-                "name auto, a float such as float16 or e6m9, intK, intK-wrap, v100, a100, ada or h100{}",
+                "name auto, a float such as float16 or e6m9, intK, intK-wrap, v100, a100, ada, h100 or core:L:F:P{}",
                 suggestion(name, known)
             ))
         }
@@ -186,6 +229,9 @@ impl fmt::Display for Accumulator {
             Adder::Auto => out.write_str("auto"),
             Adder::Float(float) => Format::Float(float).fmt(out),
             Adder::Integer { bits, wraps } => write!(out, "int{bits}{}", if wraps { "-wrap" } else { "" }),
+            Adder::TensorCore(TensorCore::Given { terms, alignment_bits, result_bits }) => {
+                write!(out, "core:{terms}:{alignment_bits}:{result_bits}")
+            }
             Adder::TensorCore(core) => TENSOR_CORES
                 .iter()
                 .filter(|(_, known)| *known == core)

@@ -169,6 +169,12 @@ impl BlockFormat {
         }
     }
 
+    /// The bits of a block's `scale` as hardware holds it, and how many they are.
+    pub fn scale_pattern(self, scale: f32, tensor_scale: f32) -> (u32, u8) {
+        let is_coded = self.is_two_level() && !scale.is_nan();
+        self.scale.encode(if is_coded { self.scale_codes().nearest(scale / tensor_scale) } else { scale })
+    }
+
     /// `tensor_maximum` is called only if the format [needs it](Self::needs_tensor_maximum).
     pub fn scaler(self, tensor_maximum: impl FnOnce() -> f32) -> BlockScaler {
         let codes = self.scale_codes();

@@ -111,6 +111,19 @@ impl Format {
         }
     }
 
+    /// The largest power of two of which every code is a multiple.
+    pub fn step(self) -> f64 {
+        let last_bit = |value: &f32| {
+            let mut powers = (-149..=127).rev().map(power_of_two);
+            powers.find(|power| (f64::from(*value) / power).fract() == 0.0)
+        };
+        match self {
+            Self::Flex(_) => 1.0,
+            Self::Float(float) => power_of_two(float.least_exponent() - i32::from(float.mantissa_bits)),
+            Self::Table(table) => table.values.iter().filter_map(last_bit).fold(f64::INFINITY, f64::min),
+        }
+    }
+
     /// The codes that this format can hold.
     pub fn grid(self) -> Grid {
         match self {

@@ -1,16 +1,10 @@
-//! Keeping every tensor that one step stores.
+//! Keeping every tensor that one step stores, and every product that it takes.
 
-use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::engine::QTensor;
-use crate::quant::{Role, SiteName};
-
-/// A tensor that a site stored.
-pub struct Dumped {
-    pub tensor: QTensor,
-    pub layout: DumpLayout,
-}
+use crate::engine::{Activation, Blocks, Factors, QTensor, SummedAxis};
+use crate::format::{Accumulator, AnyFormat};
+use crate::quant::{Choice, OperandKind, ProductKind, Role, StoreRequest};
 
 pub enum DumpLayout {
     /// That of an activation or a delta.
@@ -21,36 +15,90 @@ pub enum DumpLayout {
     Rank(usize),
 }
 
+/// What a cast to a block format adds to its values.
+pub struct DumpedBlocks {
+    pub blocks: Blocks,
+    /// In this rank's share.
+    pub axis: SummedAxis,
+    pub input: QTensor,
+}
+
+/// A tensor that a site stored.
+pub struct DumpedWrite {
+    pub site: String,
+    pub layer: String,
+    pub role: Role,
+    pub choice: Choice,
+    pub tensor: QTensor,
+    pub layout: DumpLayout,
+    pub blocks: Option<DumpedBlocks>,
+}
+
+pub struct DumpedOperand {
+    pub kind: OperandKind,
+    pub format: AnyFormat,
+    pub tensor: QTensor,
+    /// As the product takes it. A linear layer over an image takes that flat.
+    pub shape: [usize; 4],
+    pub filter_rank: Option<usize>,
+    /// Its place among the writes, if it was cast.
+    pub write: Option<usize>,
+}
+
+/// What happens to a product's sums on their way to a site, in this order.
+#[derive(Default)]
+pub struct Afterwards {
+    pub bias: Option<QTensor>,
+    pub add: Option<QTensor>,
+    pub derivative: Option<(Activation, QTensor)>,
+    pub activation: Activation,
+}
+
+pub struct DumpedProduct {
+    pub layer: String,
+    pub product: ProductKind,
+    pub usage: String,
+    pub factors: Factors,
+    pub operands: [DumpedOperand; 2],
+    pub accumulator: Accumulator,
+    /// Attention multiplies its sums by this first.
+    pub factor: f32,
+    pub afterwards: Afterwards,
+    /// The place among the writes at which its sums were stored, and how.
+    pub result: Option<(usize, StoreRequest)>,
+}
+
+impl DumpedProduct {
+    /// Its name within its layer.
+    pub fn title(&self) -> String {
+        format!("{}{}{}", self.product.name(), if self.usage.is_empty() { "" } else { "@" }, self.usage)
+    }
+}
+
+/// Both are in the order of the step.
+#[derive(Default)]
+pub struct Dumped {
+    pub writes: Vec<DumpedWrite>,
+    pub products: Vec<DumpedProduct>,
+}
+
+impl Dumped {
+    /// The products of the kernel that is under way.
+    pub(super) fn unstored(&mut self) -> impl Iterator<Item = &mut DumpedProduct> {
+        self.products.iter_mut().rev().take_while(|product| product.result.is_none())
+    }
+}
+
 /// Tensors are never changed once stored, so keeping one copies nothing and changes no result.
 #[derive(Default)]
-pub struct Dump(Mutex<BTreeMap<String, Dumped>>);
+pub struct Dump(Mutex<Dumped>);
 
 impl Dump {
-    pub(super) fn keep(&self, site: SiteName, tensor: &QTensor) {
-        let layout = match site.role {
-            Role::Activation | Role::Delta => DumpLayout::Batch,
-            _ => DumpLayout::Parameter(format!("{}.{}", site.layer, site.tensor)),
-        };
-        self.insert(site, Dumped { tensor: tensor.clone(), layout });
+    pub(super) fn lock(&self) -> MutexGuard<'_, Dumped> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn keep_operand(&self, site: SiteName, values: QTensor, filter_rank: Option<usize>) {
-        self.insert(
-            site,
-            Dumped { tensor: values, layout: filter_rank.map_or(DumpLayout::Batch, DumpLayout::Rank) },
-        );
-    }
-
-    /// Keeps a write under its site's name. A WGAN's generator runs for the critic and again for itself,
-    /// so the first of two writes to one site moves to `NAME.earlier`.
-    fn insert(&self, site: SiteName, dumped: Dumped) {
-        let mut tensors = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(earlier) = tensors.insert(site.text(), dumped) {
-            tensors.insert(format!("{}.earlier", site.text()), earlier);
-        }
-    }
-
-    pub fn into_tensors(self) -> BTreeMap<String, Dumped> {
+    pub fn into_contents(self) -> Dumped {
         self.0.into_inner().unwrap_or_else(PoisonError::into_inner)
     }
 }

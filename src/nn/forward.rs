@@ -83,7 +83,9 @@ impl Network {
 
             for tensor in layer.reads() {
                 let is_done_with = self.architecture.readers[tensor].last() == Some(&index);
-                if is_done_with && (!keeps_tensors || self.architecture.is_recomputed(tensor, images)) {
+                // A dump holds the tensor anyway.
+                let is_recomputed = pass.dump.is_none() && self.architecture.is_recomputed(tensor, images);
+                if is_done_with && (!keeps_tensors || is_recomputed) {
                     tensors[tensor] = None;
                 }
             }

@@ -14,6 +14,7 @@ mod architecture;
 mod backward;
 mod division;
 mod dump;
+mod dumping;
 mod float32;
 mod forward;
 mod fusion;
@@ -44,7 +45,7 @@ mod tests;
 
 pub use architecture::Architecture;
 pub use backward::Wanted;
-pub use dump::{Dump, DumpLayout};
+pub use dump::{Dump, DumpLayout, Dumped, DumpedBlocks, DumpedProduct, DumpedWrite};
 pub use float32::Float32Network;
 pub use forward::{Mode, Tape};
 pub use graph::{Graph, GraphBuilder, ValueId};

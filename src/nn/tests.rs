@@ -349,5 +349,15 @@ fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
     };
     recomputation.restore(1, &mut tape.tensors, &network.store).unwrap();
     let restored = tape.tensors[1].take().unwrap().tensor;
-    assert!(restored.peek() == dump.into_tensors()["norm.output"].tensor.peek());
+    assert!(
+        restored.peek()
+            == dump
+                .into_contents()
+                .writes
+                .iter()
+                .find(|write| write.site == "norm.output")
+                .unwrap()
+                .tensor
+                .peek()
+    );
 }

@@ -65,6 +65,11 @@ impl ProductPlan {
         })
     }
 
+    /// Whatever the operands are.
+    pub fn named_accumulator(&self) -> Accumulator {
+        self.accumulator
+    }
+
     /// The accumulator for operands of these formats, or why there is none.
     pub fn accumulator(&self, formats: [AnyFormat; 2]) -> Result<Accumulator, String> {
         match self.accumulator.summation(formats) {

@@ -28,18 +28,42 @@ const COUNTS: [&str; 4] = ["writes", "overflows", "sums", "sum_overflows"];
 const SITE_COLUMNS: [&str; 7] = ["group", "synthetic", "site", "role", "format", "writes", "overflows"];
 pub const DIAGNOSIS_COLUMNS: [&str; 7] = ["trial", "kind", "role", "flags", "status", "metric", "recovered"];
 
-/// Whether a CSV's first line is that of a summary, a list of sites or a diagnosis, with no column added at its end.
+pub const COUNT_COLUMNS: [&str; 19] = [
+    "kind",
+    "name",
+    "layer",
+    "role",
+    "times",
+    "multiply_adds",
+    "masked",
+    "terms",
+    "a_format",
+    "b_format",
+    "a_bits",
+    "b_bits",
+    "accumulator",
+    "format",
+    "values",
+    "bits",
+    "bits_written",
+    "bits_read",
+    "bits_held",
+];
+pub const NARROWING_COLUMNS: [&str; 11] =
+    ["trial", "stage", "part", "format", "bits", "seeds", "metric", "gap", "passes", "bits_moved", "flags"];
+
+/// Whether a CSV's first line is that of one of these, with no column added at its end.
 pub fn is_own_header(line: &str) -> bool {
     let columns = Vec::from_iter(line.split(','));
     let last = columns[columns.len() - 1];
     let ends_sites = last == "thinned" || Measure::ALL.map(Measure::column).contains(&last);
     (columns[0] == "run" && columns[1..].starts_with(&SETTINGS) && COUNTS.contains(&last))
         || (columns.starts_with(&SITE_COLUMNS) && ends_sites)
-        || columns == DIAGNOSIS_COLUMNS
+        || [&DIAGNOSIS_COLUMNS[..], &COUNT_COLUMNS, &NARROWING_COLUMNS].contains(&&columns[..])
 }
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula.
-fn defuse(cell: &str) -> String {
+pub fn defuse(cell: &str) -> String {
     let formula = cell.trim_start().starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
     if formula || cell.starts_with(['\t', '\r']) { format!("'{cell}") } else { cell.to_owned() }
 }
@@ -57,7 +81,7 @@ pub fn write_verbatim(path: &Path, header: &[impl AsRef<[u8]>], rows: &[Vec<Stri
     })
 }
 
-fn write(path: &Path, header: &[&str], rows: &[Vec<String>]) -> Result<()> {
+pub fn write(path: &Path, header: &[&str], rows: &[Vec<String>]) -> Result<()> {
     let rows = Vec::from_iter(rows.iter().map(|row| row.iter().map(|cell| defuse(cell)).collect()));
     write_verbatim(path, &Vec::from_iter(header.iter().map(|name| defuse(name))), &rows)
 }

@@ -48,11 +48,18 @@ fn table<'a>(header: &[String], rows: impl Iterator<Item = (&'a Group<'a>, Vec<S
 }
 
 /// Text that keeps its lines and spaces.
-pub fn preformatted(text: &str) -> String {
+fn preformatted(text: &str) -> String {
     format!("<pre>{}</pre>\n", Vec::from_iter(text.lines().map(escape)).join("\n"))
 }
 
-pub fn figures(figures: &[Figure]) -> String {
+/// What opens the report of a diagnosis or a search.
+pub fn findings(heading: &str, sentences: &[String], table: &str, shown: &[Figure]) -> String {
+    let paragraphs: String =
+        sentences.iter().map(|sentence| format!("<p>{}</p>\n", escape(sentence))).collect();
+    format!("<h2>{heading}</h2>\n{paragraphs}{}{}", preformatted(table), figures(shown))
+}
+
+fn figures(figures: &[Figure]) -> String {
     let figure = |Figure { name, canvas }: &Figure| {
         let name = escape(name);
         format!("<figure>{}<figcaption>{name}.svg, .png, .pdf</figcaption></figure>\n", canvas.svg())

@@ -1,11 +1,13 @@
 //! Run folders in, plots and tables out. Nothing here needs more than the files of a run.
 
 mod chart;
+mod counts;
 mod diagnosis;
 mod exports;
 mod figures;
 mod html;
 mod latex;
+pub mod narrowing;
 mod outputs;
 mod runs;
 mod style;
@@ -22,6 +24,7 @@ use rayon::prelude::*;
 
 use crate::config::sweep::Member;
 use crate::support::files;
+pub use counts::{describe_counts, write_counts};
 pub use diagnosis::{check_diagnosis_folder, write_diagnosis};
 use figures::{Figure, SiteChoice};
 use html::Section;
@@ -146,6 +149,8 @@ fn section<'a>(
     let mut results = figures::curves::figures(experiment);
     results.extend(figures::gap::figure(experiment));
     results.extend(figures::widths::figures(experiment));
+    results.extend(figures::sizing::bits_moved(experiment));
+    results.extend(figures::sizing::accumulator_bits(experiment)?);
     results.extend(figures::samples::figure(experiment)?);
     let mut health = figures::health::figures(experiment, &sites);
     let mut tensors = figures::autoflex::figures(experiment, choice)?;

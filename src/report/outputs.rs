@@ -15,6 +15,7 @@ pub const CURVES: &str = "curves.svg";
 pub const SUMMARY: &str = "summary.csv";
 pub const REPORT: &str = "report.html";
 pub const TABLE: &str = "table.tex";
+pub const NARROWEST_HEADING: &str = "# Written by flextrain narrow. `flextrain run` trains it.\n";
 pub const FIGURE_FORMS: [&str; 3] = ["svg", "png", "pdf"];
 
 /// Each kind of file says so within its first so many bytes.
@@ -39,7 +40,7 @@ fn is_own_pdf(path: &Path) -> bool {
     text.contains("\n      /opacity255 <<\n") && text.matches("%%EOF").count() == 1
 }
 
-/// Begins the comment that ends an SVG, a page or a LaTeX file, and holds the checksum of all that stands before it.
+/// Begins the comment that ends an SVG, a page, a config or a LaTeX file, and holds the checksum of all that stands before it.
 const SEAL: &str = "<!-- flextrain checksum ";
 
 fn seal_of(markup: &str) -> String {
@@ -66,6 +67,7 @@ fn is_own(path: &Path) -> bool {
         Some("png") => is_own_png(&head),
         Some("pdf") => is_own_pdf(path),
         Some("html") => text.contains(": flextrain report</title>\n<style>") && !has_broken_seal(path),
+        Some("toml") => text.starts_with(NARROWEST_HEADING.trim_end()) && !has_broken_seal(path),
         Some("tex") => text.starts_with(latex::HEADING.trim_end()) && !has_broken_seal(path),
         _ => exports::is_own_header(text.lines().next().unwrap_or_default()),
     }

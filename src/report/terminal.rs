@@ -44,6 +44,12 @@ fn blocks(header: &[String], widths: &[usize]) -> Vec<Range<usize>> {
     blocks
 }
 
+/// What a diagnosis or a search ends with.
+pub fn findings(heading: &str, sentences: &[String], table: &str) -> String {
+    let text: String = sentences.iter().map(|sentence| paragraph(sentence)).collect();
+    format!("{}\n{text}\n{table}", paragraph(heading))
+}
+
 /// Aligned columns, the first of which names the rows. A table that is too wide goes on below, with the names again.
 pub fn table(header: &[String], rows: &[Vec<String>]) -> String {
     let all_rows = || std::iter::once(header).chain(rows.iter().map(Vec::as_slice));

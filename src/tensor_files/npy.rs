@@ -17,32 +17,47 @@ const OUR_PADDING: &[u8] = b"\t \t\t\n";
 const OUR_HEADER_BYTES: usize = 128;
 pub(super) const DAMAGED: &str = "it is cut off or damaged; make or fetch it again";
 
-/// An array of floats or of int64, with its values as float64.
+/// An array, with its values in a type that holds them.
 #[derive(Debug, PartialEq)]
-pub struct Array {
+pub struct Array<T = f64> {
     pub shape: Vec<usize>,
     /// In row-major order, whatever the file's order is.
-    pub values: Vec<f64>,
+    pub values: Vec<T>,
 }
 
 /// Reads the bytes of a `.npy` file. Errors call the array `name`.
 pub fn parse(name: &str, bytes: &[u8]) -> Result<Array> {
-    let file = has_plain_header(bytes).then(|| NpyFile::new(bytes).ok()).flatten();
-    let file = file.with_context(|| format!("`{name}` is not a numpy array"))?;
-    let shape = Vec::from_iter(file.shape().iter().map(|&len| len as usize));
-    let order = file.order();
+    let file = open(name, bytes)?;
     let descr = file.dtype().descr();
-    let values = match descr.trim_matches(['\'', '<', '>']) {
+    match descr.trim_matches(['\'', '<', '>']) {
         "f8" => widen(file, |value: f64| value),
         "f4" => widen(file, |value: f32| value.into()),
         "f2" => widen(file, half::f16::to_f64),
         "i8" => widen(file, |value: i64| value as f64),
         _ => bail!("`{name}` has the type {descr}; save it as float64 or float32"),
-    }?;
-    let count = shape.iter().try_fold(1, |count, &len| len.checked_mul(count));
-    ensure!(count == Some(values.len()), DAMAGED);
-    let values = if order == Order::Fortran { to_row_major(&values, &shape) } else { values };
-    Ok(Array { shape, values })
+    }
+}
+
+/// As [`parse`], if the array holds integers.
+pub fn parse_integers(name: &str, bytes: &[u8]) -> Result<Option<Array<i128>>> {
+    let file = open(name, bytes)?;
+    let array = match file.dtype().descr().trim_matches(['\'', '<', '>', '|']) {
+        "i1" => widen::<i8, _>(file, i128::from),
+        "i2" => widen::<i16, _>(file, i128::from),
+        "i4" => widen::<i32, _>(file, i128::from),
+        "i8" => widen::<i64, _>(file, i128::from),
+        "u1" => widen::<u8, _>(file, i128::from),
+        "u2" => widen::<u16, _>(file, i128::from),
+        "u4" => widen::<u32, _>(file, i128::from),
+        "u8" => widen::<u64, _>(file, i128::from),
+        _ => return Ok(None),
+    };
+    array.map(Some)
+}
+
+fn open<'a>(name: &str, bytes: &'a [u8]) -> Result<NpyFile<&'a [u8]>> {
+    let file = has_plain_header(bytes).then(|| NpyFile::new(bytes).ok()).flatten();
+    file.with_context(|| format!("`{name}` is not a numpy array"))
 }
 
 /// Whether npyz can read the header in little time and memory.
@@ -57,11 +72,18 @@ fn has_plain_header(bytes: &[u8]) -> bool {
     header.is_some_and(|header| header.iter().filter(|byte| b"([{".contains(byte)).count() <= MAX_BRACKETS)
 }
 
-fn widen<T: Deserialize>(file: NpyFile<&[u8]>, to_f64: fn(T) -> f64) -> Result<Vec<f64>> {
-    file.data()?.map(|value| value.map(to_f64)).collect::<Result<_, _>>().ok().context(DAMAGED)
+fn widen<T: Deserialize, U: Copy>(file: NpyFile<&[u8]>, wider: fn(T) -> U) -> Result<Array<U>> {
+    let shape = Vec::from_iter(file.shape().iter().map(|&len| len as usize));
+    let order = file.order();
+    let values: Vec<U> =
+        file.data()?.map(|value| value.map(wider)).collect::<Result<_, _>>().ok().context(DAMAGED)?;
+    let count = shape.iter().try_fold(1, |count, &len| len.checked_mul(count));
+    ensure!(count == Some(values.len()), DAMAGED);
+    let values = if order == Order::Fortran { to_row_major(&values, &shape) } else { values };
+    Ok(Array { shape, values })
 }
 
-fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
+fn to_row_major<T: Copy>(column_major: &[T], shape: &[usize]) -> Vec<T> {
     // Axes of length 1 move nothing, and a header may list thousands of them.
     let axes: Vec<usize> = shape.iter().copied().filter(|&len| len > 1).collect();
     let value_at = |mut row_major_index: usize| {

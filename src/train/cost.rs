@@ -19,6 +19,11 @@ pub fn usual_steps(device: Device) -> (usize, usize) {
     if let Device::Cuda(_) = device { (20, 200) } else { (2, 5) }
 }
 
+/// The classes, or the kinds of token, of a run's data.
+pub fn classes_in_data(config: &Config) -> Result<usize> {
+    Ok(TaskData::open(config, Opening::default())?.classes())
+}
+
 /// About how long a run takes on this machine, from the speed of a few of its steps.
 pub fn estimate(config: &Config) -> Result<Duration> {
     let images = runtime::on_threads(config, || {

@@ -5,6 +5,7 @@ mod arithmetic;
 pub mod bench;
 pub mod checkpoint;
 pub mod cost;
+pub mod counts;
 pub mod divergence;
 mod dump;
 pub mod evaluate;
@@ -27,6 +28,7 @@ pub mod tasks;
 #[cfg(test)]
 mod tests;
 pub mod trainer;
+pub mod vectors;
 mod workplace;
 
 pub use folder::{Existing, stored_config};

@@ -124,6 +124,9 @@ pub struct Record {
     pub machine: Machine,
     pub data: Option<Data>,
     pub parameters: u64,
+    /// What a step reads and writes, as `flextrain cost` counts it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bits_moved: Option<u64>,
     pub step: u64,
     pub steps_per_epoch: Option<u64>,
     /// Steps that dynamic loss scaling skipped.

@@ -19,6 +19,7 @@ mod ranks;
 mod resume;
 mod scripts;
 mod settings;
+mod sizing;
 mod sweeps;
 mod system;
 mod vectors;

@@ -4,10 +4,14 @@ use super::*;
 
 impl Desk {
     fn write_matrix(&self, name: &str, shape: &str, values: &[f32]) {
-        let header = format!("{{'descr': '<f4', 'fortran_order': False, 'shape': ({shape}), }}\n");
+        self.write_array(name, "<f4", shape, values.iter().flat_map(|value| value.to_le_bytes()));
+    }
+
+    fn write_array(&self, name: &str, kind: &str, shape: &str, data: impl Iterator<Item = u8>) {
+        let header = format!("{{'descr': '{kind}', 'fortran_order': False, 'shape': ({shape}), }}\n");
         let mut bytes =
             [b"\x93NUMPY\x01\x00", &(header.len() as u16).to_le_bytes()[..], header.as_bytes()].concat();
-        bytes.extend(values.iter().flat_map(|value| value.to_le_bytes()));
+        bytes.extend(data);
         self.write(name, bytes);
     }
 
@@ -62,6 +66,36 @@ fn matmul_casts_both_operands_along_the_sum() {
     ] {
         desk.expect(&format!("matmul {arguments} --out c.npy"), 2, reason);
     }
+}
+
+#[test]
+fn integers_are_mantissas_and_give_the_accumulators_own_sums() {
+    let desk = Desk::new();
+    let mantissas = [32767i16, 32767, 32767, -3];
+    desk.write_array("a.npy", "<i2", "1, 4", mantissas.into_iter().flat_map(i16::to_le_bytes));
+    desk.write_array("b.npy", "<i2", "4, 1", mantissas.into_iter().flat_map(i16::to_le_bytes));
+    let sum = |flags: &str| {
+        desk.run(&format!("matmul a.npy b.npy --out c.npy {flags}"));
+        i64::from_le_bytes(*fs::read(desk.path("c.npy")).unwrap().last_chunk().unwrap())
+    };
+    let exact = 3 * 32767 * 32767 + 9;
+    assert_eq!(sum("--format flex16+5"), exact);
+    assert_eq!(sum("--format flex16+5 --accumulator int32"), i64::from(i32::MAX));
+    assert_eq!(sum("--format flex16+5 --accumulator int32-wrap"), exact - (1 << 32));
+    desk.expect("matmul a.npy b.npy --out c.npy --format flex8+5", 2, "32767");
+    desk.write_matrix("b.npy", "4, 1", &[1.0; 4]);
+    desk.expect("matmul a.npy b.npy --out c.npy --format flex16+5", 2, "save all as one kind");
+}
+
+#[test]
+fn a_tensor_core_takes_any_widths() {
+    let desk = Desk::new();
+    desk.write_matrix("a.npy", "1, 4096", &[1.875; 4096]);
+    desk.write_matrix("b.npy", "4096, 1", &[1.875; 4096]);
+    let sum =
+        |accumulator: &str| desk.matmul(&format!("--format float8_e4m3fn --accumulator {accumulator}"))[0];
+    assert_eq!([sum("h100"), sum("core:32:13:13"), sum("core:32:25:23")], [13473.0, 13473.0, 14400.0]);
+    desk.expect("matmul a.npy b.npy --out c.npy --accumulator core:32:13", 2, "core:L:F:P needs");
 }
 
 #[test]

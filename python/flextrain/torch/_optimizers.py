@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
+from traceback import walk_stack
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._native import UsageError
 from ._sites import Sites
 from ._weights import Weight
 
@@ -19,6 +22,13 @@ def is_finite(gradient: Tensor | None) -> bool:
     if gradient is None:
         return True
     return bool((gradient.coalesce().values() if gradient.is_sparse else gradient).isfinite().all())
+
+
+def is_under_grad_scaler() -> bool:
+    """Whether a `GradScaler` that scales the loss has called the step."""
+    frames = (frame for frame, _ in walk_stack(sys._getframe()))
+    of_scalers = (f for f in frames if f.f_globals.get("__name__") == "torch.amp.grad_scaler")
+    return any(frame.f_locals["self"].is_enabled() for frame in of_scalers)
 
 
 class Attachment:
@@ -43,6 +53,12 @@ class Attachment:
 
     def before_step(self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
         self.moving = []
+        saturates = self.sites.native.saturates_deltas
+        if is_under_grad_scaler() and any(saturates(weight.key.layer) for weight in self.weights):
+            raise UsageError(
+                "a GradScaler waits for infinite gradients, and these deltas saturate, so it would "
+                "clip them unnoticed. Leave it out, or give it enabled=False"
+            )
         closure: Callable[[], Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
         if closure is None:
             self.take_gradients()

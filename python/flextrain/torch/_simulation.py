@@ -168,6 +168,8 @@ class Simulation:
         for name in ("top1_error", "top5_error"):
             if not 0 <= (numbers[name] or 0) <= 1:
                 raise UsageError(f"`{name}` is {numbers[name]}, but must be a fraction from 0 to 1")
+        if loss is None and learning_rate is not None:
+            raise UsageError("`learning_rate` is logged beside `loss`, so give both in one call")
         arguments = path_of(folder, "folder"), whole(step, "step"), whole(epoch, "epoch")
         sites = self._network.sites
         with sites.reading():
@@ -200,17 +202,19 @@ class Simulation:
         network.sites.load(state["sites"])
         for name, weight in rounded.items():
             shift, number = state["writes"][name]
-            weight.write, weight.exact, weight.stamp = (
-                (shift, number),
-                state["masters"].get(name),
-                None,
-            )
+            weight.write, weight.stamp = (shift, number), None
+            # A frozen weight keeps the digits that it had before its rounding.
+            unrounded = None if weight.parameter.requires_grad else weight.exact
+            weight.exact = state["masters"].get(name, unrounded)
 
     def remove(self) -> None:
         """Makes the model and its optimizers plain again, and completes the log.
 
         Weights get back the digits that were rounded off, unless they were trained without masters.
         """
+        self._remove(None)
+
+    def _remove(self, failure: str | None) -> None:
         if self._is_removed:
             return
         self._is_removed = True
@@ -222,13 +226,13 @@ class Simulation:
         for weight in network.weights:
             weight.unround()
         with network.sites.reading():
-            network.sites.native.close_log()
+            network.sites.native.close_log(failure)
 
     def __enter__(self) -> Simulation:  # noqa: PYI034, since Python 3.10 has no Self
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.remove()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._remove(f"the program stopped with {kind.__name__}" if kind else None)
 
 
 def convert(model: nn.Module, format: Any = None, **settings: Any) -> Simulation:
@@ -242,7 +246,12 @@ def convert(model: nn.Module, format: Any = None, **settings: Any) -> Simulation
     if not isinstance(model, nn.Module):
         raise TypeError(f"`model` must be a torch.nn.Module, and is {type(model).__name__}")
     if any(isinstance(vars(module).get("forward"), Forward) for module in model.modules()):
-        raise UsageError("`model` is converted already; call that simulation's `remove` first")
+        raise UsageError(
+            "`model` is converted already, or is a copy of one that was: call that simulation's "
+            "`remove` first, and copy a model while it is plain"
+        )
+    if "second_moment" in settings:
+        raise UsageError("`second_moment` is a keyword of the simulation's `attach`")
     if any(nn.parameter.is_lazy(p) or p.is_meta for p in model.parameters()):
         raise UsageError("`model` has parameters without values; load it, or run it once, first")
     try:
@@ -251,7 +260,10 @@ def convert(model: nn.Module, format: Any = None, **settings: Any) -> Simulation
         raise UsageError(str(error).replace("`--layers`", "`named_modules()`")) from None
     tensors = itertools.chain(model.parameters(), model.buffers())
     if network.rounds_stored_tensors() and any(x.dtype in NARROW_TYPES for x in tensors):
-        warnings.warn("the model is now float32, which holds any format's values", stacklevel=2)
+        text = (
+            "the model is now float32, which holds any format's values, and `remove` leaves it so"
+        )
+        warnings.warn(text, stacklevel=2)
         model.float()
     simulation = Simulation(network)
     try:

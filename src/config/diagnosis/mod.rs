@@ -6,17 +6,17 @@ mod trials;
 use anyhow::{Context, Result, ensure};
 use toml::Value;
 
-use self::changes::Changes;
+pub(super) use self::changes::Changes;
 pub use self::trials::TrialKind;
 use self::trials::{Candidate, Subject};
 use super::sweep::{MAX_RUNS, Member, folder_name};
 use super::tables::{dotted, leaves};
 use super::{Config, PRESETS, Purpose, Settings};
-use crate::format::{AnyFormat, Format};
+use crate::format::AnyFormat;
 use crate::support::error::usage;
 
 /// The baseline runs with at least this many seeds, whose spread tells a difference from noise.
-const NOISE_SEEDS: usize = 3;
+pub const NOISE_SEEDS: usize = 3;
 
 pub struct Trial {
     pub name: String,
@@ -48,7 +48,7 @@ pub fn settle_sweep(file: &mut Settings, flags: &Settings) -> Result<()> {
             Some([only]) if path[0] != "variants" => file.set(&key, only.clone()),
             _ => {
                 return Err(usage(format!(
-                    "a diagnosis is of one run, and the config's [sweep] has several for `{}`: choose one with a flag, \
+                    "this command is of one run, and the config's [sweep] has several for `{}`: choose one with a flag, \
                      or give the folder of one of the sweep's runs",
                     if path[0] == "variants" { "variants" } else { &key }
                 )));
@@ -59,13 +59,38 @@ pub fn settle_sweep(file: &mut Settings, flags: &Settings) -> Result<()> {
 }
 
 /// The seeds that the settings list, of which they keep the first.
-fn take_seeds(settings: &mut Settings) -> Vec<Value> {
+pub(super) fn take_seeds(settings: &mut Settings) -> Vec<Value> {
     let seeds = match settings.remove("seed") {
         Some(Value::Array(seeds)) if !seeds.is_empty() => seeds,
         seed => vec![seed.unwrap_or(0.into())],
     };
     settings.set("seed", seeds[0].clone());
     seeds
+}
+
+/// The `given` settings with nothing of their own numerics, in the format or the preset of this `name`, and the change that
+/// names that.
+pub(super) fn as_baseline(given: &Settings, name: &str) -> Result<(Changes, Settings)> {
+    let name = name.trim().to_lowercase();
+    let preset =
+        PRESETS.iter().find(|preset| [preset.name, &preset.label()].contains(&&*name.replace('_', "-")));
+    let changes = match (given.definitions()?.scope(|| name.parse::<AnyFormat>()), preset) {
+        (Ok(format), _) => Changes::default().with("format", &format.to_string()),
+        (_, Some(preset)) => Changes::default().with("preset", preset.name),
+        (Err(cause), None) => {
+            return Err(usage(format!("--baseline takes a format or a preset here: {cause}")));
+        }
+    };
+    let mut bare = given.clone();
+    bare.set_numerics_aside();
+    bare.remove("master_weights");
+    let settings = changes.applied_to(&bare);
+    Ok((changes, settings))
+}
+
+/// The run of the `given` settings in the format or the preset of this `name` alone.
+pub fn baseline_config(given: &Settings, name: &str) -> Result<Config> {
+    as_baseline(given, name)?.1.define(Purpose::Training)
 }
 
 impl Trial {
@@ -82,30 +107,16 @@ impl Trial {
         })
     }
 
-    /// The `given` settings with nothing of their own numerics, in the format or the preset of this `name`. It is `None`
-    /// for float32.
+    /// It is `None` for float32.
     fn of_baseline(name: &str, given: &Settings) -> Result<Option<Self>> {
-        let name = name.trim().to_lowercase();
-        let preset =
-            PRESETS.iter().find(|preset| [preset.name, &preset.label()].contains(&&*name.replace('_', "-")));
-        let changes = match (given.definitions()?.scope(|| name.parse()), preset) {
-            (Ok(AnyFormat::Tensor(Format::FLOAT32)), _) => return Ok(None),
-            (Ok(format), _) => Changes::default().with("format", &format.to_string()),
-            (_, Some(preset)) => Changes::default().with("preset", preset.name),
-            (Err(cause), None) => {
-                return Err(usage(format!("--baseline takes a format or a preset here: {cause}")));
-            }
-        };
-        let mut bare = given.clone();
-        bare.set_numerics_aside();
-        bare.remove("master_weights");
-        let settings = changes.applied_to(&bare);
+        let (changes, settings) = as_baseline(given, name)?;
         let keys = leaves(&given.table).into_iter().map(|(path, _)| dotted(&path));
         let flags = changes.as_flags_without(Vec::from_iter(keys.filter(|key| !settings.has(key))));
         let mut config = settings.define(Purpose::Training)?;
         let name = config.numerics_name();
         config.variant = Some(name.clone());
-        Ok(Some(Self { name, kind: TrialKind::Baseline, role: None, flags, config, runs: Vec::new() }))
+        let trial = Self { name, kind: TrialKind::Baseline, role: None, flags, config, runs: Vec::new() };
+        Ok(Some(trial).filter(|trial| trial.name != "float32"))
     }
 
     /// The trial by the first of the candidate's ways that the settings allow.

@@ -40,25 +40,27 @@ struct HostOperand {
     block_scales: Option<Vec<f32>>,
     /// The scale that all values share.
     scale: f64,
+    /// Whether it has NaN or infinity, which an integer accumulator cannot add.
+    spoils_sums: bool,
 }
 
 impl HostOperand {
-    fn new(operand: &Operand, summation: Summation) -> Result<Self> {
-        let Some(blocks) = &operand.blocks else {
-            return Ok(Self {
-                codes: operand.values.codes_to_vec(),
-                block_scales: None,
-                scale: operand.values.scale(),
-            });
+    fn new(operand: &Operand, summation: Summation) -> Self {
+        let (mut codes, mut scale) = match &operand.blocks {
+            Some(blocks) => (blocks.elements.codes_to_vec(), 1.0),
+            None => (operand.values.codes_to_vec(), operand.values.scale()),
         };
-        let mut codes = blocks.elements.codes_to_vec();
-        let mut scale = 1.0;
-        if let Summation::Integer { .. } = summation {
-            // An integer accumulator counts in the elements' steps. A NaN block is marked by its scale alone.
-            (_, scale) = blocks.format.element.code_format();
-            codes.iter_mut().for_each(|code| *code = if code.is_nan() { 0.0 } else { *code / scale as f32 });
+        let step = operand.step_under(summation);
+        if let Some(step) = step {
+            codes.iter_mut().for_each(|code| *code /= step as f32);
+            scale *= step;
         }
-        Ok(Self { codes, block_scales: Some(blocks.scales.codes_to_vec()), scale })
+        Self {
+            spoils_sums: step.is_some() && codes.iter().any(|code| !code.is_finite()),
+            codes,
+            block_scales: operand.blocks.as_ref().map(|blocks| blocks.scales.codes_to_vec()),
+            scale,
+        }
     }
 }
 
@@ -121,7 +123,7 @@ impl<'a> HostMatMul<'a> {
             contraction,
             summation,
             chunks: chunks(&matmul),
-            operands: [HostOperand::new(left, summation)?, HostOperand::new(right, summation)?],
+            operands: [left, right].map(|operand| HostOperand::new(operand, summation)),
             start: start.map(QTensor::to_vec),
         })
     }
@@ -143,7 +145,12 @@ impl<'a> HostMatMul<'a> {
             Some(scales[firsts[term / run_length]? + term % run_length * stride])
         };
         let scale = |chunk: &Range<usize>| f64::from(block_scale(chunk.start).unwrap_or(1.0)) * operand.scale;
-        Line { codes, scales: self.chunks.iter().map(scale).collect() }
+        let mut scales = Vec::from_iter(self.chunks.iter().map(scale));
+        // Such a code counts as zero, and makes every sum of its line NaN.
+        for code in codes.iter_mut().take_while(|_| operand.spoils_sums).filter(|code| !code.is_finite()) {
+            (*code, scales[0]) = (0.0, f64::NAN);
+        }
+        Line { codes, scales }
     }
 
     pub fn row(&self, batch: usize, row: usize) -> Line {
@@ -160,12 +167,13 @@ impl<'a> HostMatMul<'a> {
         self.start.is_some()
     }
 
-    /// The largest magnitude that a sum of codes can reach.
-    pub fn largest_sum(&self) -> f64 {
-        let largest =
-            |operand: &HostOperand| operand.codes.iter().fold(0.0, |most, code| code.abs().max(most));
+    /// The largest magnitudes that a product of finite codes, and a sum of those, can reach.
+    pub fn largest_product_and_sum(&self) -> (f64, f64) {
+        let largest = |operand: &HostOperand| {
+            operand.codes.iter().filter(|code| code.is_finite()).fold(0.0, |most, code| code.abs().max(most))
+        };
         let largest_product: f64 = self.operands.iter().map(largest).map(f64::from).product();
-        largest_product * self.chunks.iter().map(Range::len).max().unwrap_or(0) as f64
+        (largest_product, largest_product * self.chunks.iter().map(Range::len).max().unwrap_or(0) as f64)
     }
 
     /// What the accumulator and the float32 total start from, for the sum at `position` whose first chunk has this

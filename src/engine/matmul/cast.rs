@@ -2,7 +2,7 @@
 
 use super::SummedAxis;
 use crate::engine::QTensor;
-use crate::format::{AnyFormat, BlockFormat, Rounding};
+use crate::format::{AnyFormat, BlockFormat, Rounding, Summation};
 use crate::quant::CastReport;
 
 /// The Hadamard transform mixes runs of this many values.
@@ -53,6 +53,16 @@ impl Operand {
         self.blocks
             .as_ref()
             .map_or(AnyFormat::Tensor(self.values.format), |blocks| AnyFormat::Block(blocks.format))
+    }
+
+    /// What its codes or elements are divided by to make integers, if this `summation` needs that.
+    pub fn step_under(&self, summation: Summation) -> Option<f64> {
+        let (format, unit) = self
+            .blocks
+            .as_ref()
+            .map_or((self.values.format, 1.0), |blocks| blocks.format.element.code_format());
+        let is_whole = format.is_flex() && self.blocks.is_none();
+        (matches!(summation, Summation::Integer { .. }) && !is_whole).then(|| format.step() * unit)
     }
 
     /// The values, and then any elements and scales.

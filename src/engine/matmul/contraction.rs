@@ -6,7 +6,7 @@
 
 use anyhow::Result;
 
-use super::SummedAxis;
+use super::{Factors, SummedAxis};
 use crate::engine::Window;
 
 /// Where a run begins in its tensor, given the batch, the line and the run. Over padding it is `None`, and the
@@ -25,16 +25,6 @@ impl Side {
     ) -> Self {
         Self { axis, locate: Box::new(locate) }
     }
-}
-
-/// Which product a contraction is, as its constructor was told. A GPU finds its runs from this.
-#[derive(Clone, Copy)]
-pub enum Factors {
-    Conv { x: [usize; 4], outputs: usize, window: Window },
-    InputGradient { x: [usize; 4], outputs: usize, window: Window },
-    FilterGradient { x: [usize; 4], outputs: usize, window: Window },
-    Scores { tokens: [usize; 4], heads: usize },
-    WeightedSum { values: [usize; 4], heads: usize, is_transposed: bool },
 }
 
 pub struct Contraction {
@@ -122,6 +112,18 @@ impl ConvSizes {
 }
 
 impl Contraction {
+    pub fn of(factors: Factors) -> Result<Self> {
+        match factors {
+            Factors::Conv { x, outputs, window } => Self::conv(x, outputs, window),
+            Factors::InputGradient { x, outputs, window } => Self::conv_input_gradient(x, outputs, window),
+            Factors::FilterGradient { x, outputs, window } => Self::conv_filter_gradient(x, outputs, window),
+            Factors::Scores { tokens, heads } => Ok(Self::attention_scores(tokens, heads)),
+            Factors::WeightedSum { values, heads, is_transposed } => {
+                Ok(Self::attention_sum(values, heads, is_transposed))
+            }
+        }
+    }
+
     /// The terms of each sum.
     pub fn terms(&self) -> usize {
         self.runs * self.sides[0].axis.length()

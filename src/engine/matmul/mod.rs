@@ -12,11 +12,13 @@
 mod axis;
 mod call;
 mod cast;
-pub(super) mod contraction;
+mod contraction;
+mod factors;
 pub(super) mod sums;
 
 pub use axis::{Direction, SummedAxis};
-pub(super) use call::{HostMatMul, Line};
-pub use call::{MatMul, MatMulOutput};
+pub use call::{HostMatMul, Line, MatMul, MatMulOutput};
 pub use cast::{BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand};
 pub use contraction::Contraction;
+pub use factors::Factors;
+pub use sums::integer_sum;

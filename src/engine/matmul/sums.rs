@@ -34,7 +34,10 @@ pub fn sum(
     let products = left.iter().zip(right).map(|(&a, &b)| f64::from(a) * f64::from(b));
     let sum = match summation {
         Summation::Float(float) => float_sum(float, first, products) as f32,
-        Summation::Integer { bits, wraps } => integer_sum(bits, wraps, first, products, statistics) as f32,
+        Summation::Integer { bits, wraps } => {
+            integer_sum(bits, wraps, first as i128, products.map(|product| product as i128), statistics)
+                as f32
+        }
         Summation::TensorCore(instruction) => {
             let groups = left.chunks(instruction.terms).zip(right.chunks(instruction.terms));
             groups.fold(first, |sum, (left, right)| tensor_core_step(instruction, sum, left, right)) as f32
@@ -69,11 +72,12 @@ fn signed_bits(value: i128) -> u8 {
     (i128::BITS - magnitude.leading_zeros() + 1) as u8
 }
 
-fn integer_sum(
+/// What an accumulator of so many `bits` holds in the end.
+pub fn integer_sum(
     bits: u8,
     wraps: bool,
-    first: f64,
-    products: impl Iterator<Item = f64>,
+    first: i128,
+    products: impl Iterator<Item = i128>,
     statistics: &mut SumStatistics,
 ) -> i128 {
     let half_range = 1i128 << (bits - 1);
@@ -81,12 +85,12 @@ fn integer_sum(
         true => (sum + half_range).rem_euclid(2 * half_range) - half_range,
         false => sum.clamp(-half_range, half_range - 1),
     };
-    let mut exact = first as i128;
+    let mut exact = first;
     let mut held = fit(exact);
     let mut running_bits = signed_bits(exact);
     for product in products {
-        exact += product as i128;
-        held = fit(held + product as i128);
+        exact += product;
+        held = fit(held + product);
         running_bits = running_bits.max(signed_bits(exact));
     }
     let final_bits = signed_bits(exact);

@@ -177,11 +177,11 @@ const PAIRS: [(&str, &[&str]); 8] = [
     ("float32", &["float32", "float16", "e6m9/5", "float8_e4m3fn", "float4_e2m1fn", "e8m1"]),
     ("float16", &["v100", "a100/12", "h100", "float16"]),
     ("bfloat16", &["ada", "h100/20", "bfloat16"]),
-    ("float8_e5m2", &["ada", "h100/40"]),
+    ("float8_e5m2", &["ada", "h100/40", "int50", "core:7:11:9"]),
     ("flex16+5", &["int30", "int28-wrap", "int64", "int8/3", "float32"]),
     ("mxint8:8", &["int12", "int13-wrap/3", "float16"]),
-    ("mxfp8", &["h100", "bfloat16/7"]),
-    ("nvfp4", &["e5m4"]),
+    ("mxfp8", &["h100", "bfloat16/7", "int32-wrap"]),
+    ("nvfp4", &["e5m4", "int9"]),
 ];
 
 proptest! {

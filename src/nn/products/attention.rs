@@ -20,6 +20,7 @@ impl Multiplier<'_> {
     }
 
     fn times(&self, sums: QTensor, factor: f32) -> Result<QTensor> {
+        self.pass.dump_factor(factor);
         if factor == 1.0 {
             return Ok(sums);
         }

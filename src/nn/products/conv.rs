@@ -41,7 +41,37 @@ fn unflatten(pass: &Pass, x: &QTensor, shape: [usize; 4], axes: [usize; 4]) -> R
     pass.engine.run_exact(Op::Permute { x: &x.reshaped(shape)?, axes })?.tensor()
 }
 
+/// A weight is a filter of this `rank`.
+fn factors_of(operands: &[(OperandKind, QTensor); 2], rank: usize) -> [Factor<'_>; 2] {
+    operands.each_ref().map(|(kind, tensor)| Factor {
+        kind: *kind,
+        tensor,
+        filter_rank: (*kind == OperandKind::Weight).then_some(rank),
+    })
+}
+
 impl ConvCall {
+    fn is_over_images(self) -> bool {
+        self.is_linear && self.window.taps() > 1
+    }
+
+    /// The same for a linear layer whose images have been flattened.
+    fn flat(self) -> Self {
+        let [images, height, width, channels] = self.input_shape;
+        Self { window: Window::POINT, input_shape: [images, 1, 1, height * width * channels], ..self }
+    }
+
+    /// Tells the dump of a plain product.
+    fn dump(self, multiplier: Multiplier, product: ProductKind, factors: [Factor; 2]) -> Result<()> {
+        let call = if self.is_over_images() { self.flat() } else { self };
+        let shapes = factors.map(|factor| match factor.kind {
+            OperandKind::Input if self.is_over_images() => call.input_shape,
+            OperandKind::Weight if self.is_over_images() => [1, 1, call.input_shape[3], self.outputs],
+            _ => factor.tensor.shape(),
+        });
+        multiplier.dump(&multiplier.plan(product), call.contraction()?.factors, factors, shapes)
+    }
+
     fn run(self, pass: &Pass, left: &QTensor, right: &QTensor, epilogue: &Epilogue) -> Result<Output> {
         let engine = pass.engine;
         let [_, height, width, _] = self.input_shape;
@@ -94,7 +124,7 @@ impl ConvCall {
         factors: [Factor; 2],
         start: Option<&QTensor>,
     ) -> Result<QTensor> {
-        if self.is_linear && self.window.taps() > 1 {
+        if self.is_over_images() {
             return self.multiply_flattened(multiplier, product, factors);
         }
         multiplier.multiply(Multiplication {
@@ -127,8 +157,7 @@ impl ConvCall {
         let [left, right] = factors;
         let flat_factors =
             [Factor { tensor: &flat(left)?, ..left }, Factor { tensor: &flat(right)?, ..right }];
-        let flat_call = Self { window: Window::POINT, input_shape: [images, 1, 1, features], ..self };
-        let sums = flat_call.multiply(multiplier, product, flat_factors, None)?;
+        let sums = self.flat().multiply(multiplier, product, flat_factors, None)?;
         match self.kernel {
             ConvKernel::Output => Ok(sums),
             ConvKernel::InputGradient => {
@@ -210,18 +239,18 @@ impl ConvMultiplier {
         operands: [(OperandKind, &QTensor); 2],
     ) -> Kernel<'a> {
         let operands = operands.map(|(kind, tensor)| (kind, tensor.clone()));
-        if multiplier.is_plain(product) {
-            let [(_, left), (_, right)] = operands;
-            return Box::new(move |epilogue| call.run(multiplier.pass, &left, &right, epilogue));
-        }
         let rank = if self.is_linear { 2 } else { 4 };
-        multiplier.kernel(move || {
-            let factors = operands.each_ref().map(|(kind, tensor)| Factor {
-                kind: *kind,
-                tensor,
-                filter_rank: (*kind == OperandKind::Weight).then_some(rank),
-            });
-            call.multiply(multiplier, product, factors, None)
+        if !multiplier.is_plain(product) {
+            return multiplier
+                .kernel(move || call.multiply(multiplier, product, factors_of(&operands, rank), None));
+        }
+        Box::new(move |epilogue| {
+            let factors @ [left, right] = factors_of(&operands, rank);
+            if multiplier.pass.dump.is_some() {
+                call.dump(multiplier, product, factors)?;
+                multiplier.pass.dump_epilogue(epilogue)?;
+            }
+            call.run(multiplier.pass, left.tensor, right.tensor, epilogue)
         })
     }
 
@@ -257,7 +286,10 @@ impl ConvMultiplier {
         x: &QTensor,
         delta: &QTensor,
     ) -> Result<Option<GradientShare>> {
-        if multiplier.pass.ranks.is_alone() || !multiplier.is_plain(ProductKind::WeightGradient) {
+        if multiplier.pass.ranks.is_alone()
+            || multiplier.pass.dump.is_some()
+            || !multiplier.is_plain(ProductKind::WeightGradient)
+        {
             return Ok(None);
         }
         let (x, delta) = if self.is_transposed { (delta, x) } else { (x, delta) };

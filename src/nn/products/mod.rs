@@ -12,10 +12,11 @@ use std::cell::OnceCell;
 use anyhow::{Context, Result};
 
 pub use self::conv::{ConvMultiplier, matrix_product};
+use super::dump::{DumpedOperand, DumpedProduct};
 use super::pass::Pass;
 use super::sites::Observation;
 use super::store::Kernel;
-use crate::engine::{Contraction, Epilogue, MatMul, Op, Operand, Output, QTensor};
+use crate::engine::{Contraction, Epilogue, Factors, MatMul, Op, Operand, Output, QTensor};
 use crate::format::{Accumulator, Adder};
 use crate::quant::{LayerKind, OperandKind, ProductKind, ProductPlan, Role};
 use crate::support::error::usage;
@@ -66,8 +67,45 @@ impl<'a> Multiplier<'a> {
 
     pub fn is_plain(&self, product: ProductKind) -> bool {
         let sites = self.pass.sites;
-        !sites.measures_accumulator_bits()
+        // A dump needs attention's operands as tensors of their own. The other way gives the same bits.
+        let is_taken_apart = self.pass.dump.is_some() && self.layer_kind == LayerKind::Attention;
+        !is_taken_apart
+            && !sites.measures_accumulator_bits()
             && (!sites.rules().has_product_rules() || self.plan(product).is_plain())
+    }
+
+    /// Tells the dump of a product, whose `operands` have been cast and are taken in these `shapes`.
+    fn dump(
+        &self,
+        plan: &ProductPlan,
+        factors: Factors,
+        operands: [Factor; 2],
+        shapes: [[usize; 4]; 2],
+    ) -> Result<()> {
+        let formats = plan.formats(operands.map(|operand| (operand.kind, operand.tensor.format)));
+        let operand = |side: usize| {
+            let Factor { kind, tensor, filter_rank } = operands[side];
+            DumpedOperand {
+                kind,
+                format: formats[side],
+                tensor: tensor.clone(),
+                shape: shapes[side],
+                filter_rank,
+                write: None,
+            }
+        };
+        let product = DumpedProduct {
+            layer: self.layer.to_owned(),
+            product: plan.product,
+            usage: self.pass.usage.to_owned(),
+            factors,
+            operands: [0, 1].map(operand),
+            accumulator: plan.accumulator(formats).unwrap_or_default(),
+            factor: 1.0,
+            afterwards: Default::default(),
+            result: None,
+        };
+        self.pass.dump_product(product, operands.map(|operand| plan.cast(operand.kind).is_some()))
     }
 
     /// The product's sums, in float32.
@@ -80,9 +118,14 @@ impl<'a> Multiplier<'a> {
         let is_measured =
             self.pass.sites.measures_accumulator_bits() && Accumulator::INT64.summation(formats).is_ok();
 
-        let keeps_blocks = !is_auto || is_measured;
+        let keeps_blocks = !is_auto || is_measured || self.pass.dump.is_some();
         let left = self.operand(&plan, factors[0], contraction.sides[0].axis, keeps_blocks)?;
         let right = self.operand(&plan, factors[1], contraction.sides[1].axis, keeps_blocks)?;
+        if self.pass.dump.is_some() {
+            let tensors = [&left.values, &right.values];
+            let cast = [0, 1].map(|side| Factor { tensor: tensors[side], ..factors[side] });
+            self.dump(&plan, contraction.factors, cast, tensors.map(QTensor::shape))?;
+        }
         let sum_in = |model: Accumulator, operands: [&Operand; 2]| {
             let matmul = MatMul { contraction: &contraction, operands, accumulator: model, start };
             let mut output = self.pass.engine.run_exact(Op::MatMul(matmul))?;
@@ -122,6 +165,7 @@ impl<'a> Multiplier<'a> {
                 Some(sums) => sums,
                 None => compute().map(|sums| computed.get_or_init(|| sums))?,
             };
+            self.pass.dump_epilogue(epilogue)?;
             self.pass.engine.copy(sums, epilogue)
         })
     }

@@ -66,11 +66,8 @@ impl Multiplier<'_> {
         let tensor_name = id.tensor_name();
         let name = pass.site(self.layer, &tensor_name, Role::Operand);
         let site = pass.sites.operand_site(name, id);
-        let operand = pass.cast((name, &site), x, axis, keeps_blocks)?;
-        if let Some(dump) = pass.dump {
-            let values = pass.engine.run_exact(Op::Copy(&pass.whole(&operand.values)?))?.tensor()?;
-            dump.keep_operand(name, values, factor.filter_rank);
-        }
+        let operand = pass.cast((name, &site), x.clone(), axis, keeps_blocks)?;
+        pass.dump_cast(name, &operand, (&x, axis), factor.filter_rank)?;
         Ok(operand)
     }
 }

@@ -8,9 +8,9 @@ use std::path::Path;
 use anyhow::Result;
 
 use self::results::{Results, TrialResult};
-use super::chart::{Axis, Colour, Key, Marker, Pen, Ranking, RankingRow, Scale, escape};
+use super::chart::{Axis, Colour, Key, Marker, Pen, Ranking, RankingRow, Scale};
 use super::figures::{self, Figure, NARROW};
-use super::runs::{Baseline, Experiment, Metric, experiments, find_runs};
+use super::runs::{Baseline, Experiment, experiments, find_runs};
 use super::{Options, exports, html, outputs, terminal, write_figure, write_report};
 use crate::config::diagnosis::{Diagnosis, TrialKind};
 use crate::support::name_of;
@@ -23,9 +23,6 @@ const KINDS: [(TrialKind, &str, Colour); 3] = [
 const NOISE_BAND: Colour = Colour(0xdcdcdc);
 
 fn write_csv(path: &Path, results: &Results) -> Result<()> {
-    // As in every CSV, an error is a fraction.
-    let unit = if matches!(results.metric, Metric::Top1 | Metric::Top5) { 100.0 } else { 1.0 };
-    let cell = |value: Option<f64>| value.map_or(String::new(), |value| (value as f32 + 0.0).to_string());
     let row = |result: &&TrialResult| {
         vec![
             result.trial.name.clone(),
@@ -33,8 +30,8 @@ fn write_csv(path: &Path, results: &Results) -> Result<()> {
             result.trial.role.clone().unwrap_or_default(),
             result.trial.flags.clone(),
             result.status.name().to_owned(),
-            cell(result.value().map(|value| value / unit)),
-            cell(results.recovered(result)),
+            results.metric.cell(result.value()),
+            results.recovered(result).map_or(String::new(), |share| (share as f32 + 0.0).to_string()),
         ]
     };
     // A cell of flags must stay as it is to be pasted, so this file is not defused for spreadsheets.
@@ -126,14 +123,11 @@ pub fn write_diagnosis(out: &Path, diagnosis: &Diagnosis) -> Result<String> {
     write_figure(out, &figure)?;
 
     let table = table(&results);
-    let paragraphs: String =
-        sentences.iter().map(|sentence| format!("<p>{}</p>\n", escape(sentence))).collect();
-    let preface =
-        format!("<h2>Diagnosis</h2>\n{paragraphs}{}{}", html::preformatted(&table), html::figures(&[figure]));
+    let preface = html::findings("Diagnosis", &sentences, &table, &[figure]);
     write_report(&folders, out, &Options { preface, baseline, ..Options::default() })?;
-
-    let heading =
-        terminal::paragraph(&format!("{} in {subject}, on {}", experiment.title(), experiment.data()));
-    let text: String = sentences.iter().map(|sentence| terminal::paragraph(sentence)).collect();
-    Ok(format!("{heading}\n{text}\n{table}"))
+    Ok(terminal::findings(
+        &format!("{} in {subject}, on {}", experiment.title(), experiment.data()),
+        &sentences,
+        &table,
+    ))
 }

@@ -1,16 +1,9 @@
 //! Each trial's result, and the noise that it is compared with.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
 use crate::config::diagnosis::{Diagnosis, Trial};
-use crate::report::runs::{Metric, Run, Spread, Status, identities, obstacles, student_t};
-use crate::report::table::number;
-
-/// That a difference beyond the noise is real, on one side.
-const CONFIDENCE: f64 = 0.95;
-/// Three seeds can agree closely by chance. So the noise is never taken to be less than this share of a loss or a
-/// distance.
-const LEAST_RELATIVE_NOISE: f64 = 0.003;
+use crate::report::runs::{Metric, Run, Spread, Status, check_comparable};
 
 pub struct TrialResult<'a> {
     pub trial: &'a Trial,
@@ -42,36 +35,6 @@ pub struct Results<'a> {
     pub noise: f64,
 }
 
-fn spread_of(runs: &[&Run], metric: Metric) -> Option<Spread> {
-    Spread::of(runs.iter().filter(|run| run.status() == Status::Finished).filter_map(|run| metric.last(run)))
-}
-
-/// The least standard deviation between runs. An error rate has about that of counting the validation images.
-fn least_deviation(metric: Metric, mean: f64, run: &Run) -> f64 {
-    let images = run.record.data.as_ref().and_then(|data| data.val_images).unwrap_or(u64::MAX) as f64;
-    match metric {
-        Metric::Top1 | Metric::Top5 => 0.5 * (mean * (100.0 - mean) / images).sqrt().max(100.0 / images),
-        _ => LEAST_RELATIVE_NOISE * mean.abs() / student_t(CONFIDENCE, 2),
-    }
-}
-
-/// Refuses trials that differ in more than their numerics, as when the data changed between two sittings.
-fn check_comparable(runs: &[Run]) -> Result<()> {
-    let mut begun = runs.iter().zip(identities(runs)).filter(|(run, _)| run.has_begun());
-    let Some((first, first_identity)) = begun.next() else { return Ok(()) };
-    for (run, identity) in begun {
-        let keys = obstacles(&first_identity, &identity).join(", ");
-        if !keys.is_empty() {
-            bail!(
-                "{} and {} differ in {keys}, so the trials cannot be compared; make them all again with --overwrite",
-                first.name,
-                run.name
-            );
-        }
-    }
-    Ok(())
-}
-
 impl<'a> Results<'a> {
     pub fn new(diagnosis: &'a Diagnosis, runs: &'a [Run]) -> Result<Self> {
         check_comparable(runs)?;
@@ -84,22 +47,17 @@ impl<'a> Results<'a> {
                 .collect::<Result<Vec<_>>>()
         };
         let of_baseline = runs_of(&diagnosis.trials[0])?;
-        let metrics = Metric::of_quality(&Vec::from_iter(runs));
-        let metric =
-            metrics.iter().copied().find(|&metric| metric != Metric::Top5).unwrap_or(Metric::RandomFeatures);
+        let metric = Metric::deciding(runs);
         let mut trials = Vec::new();
         for trial in &diagnosis.trials {
             let mut runs = runs_of(trial)?;
             runs.truncate(diagnosis.seeds);
             let status = runs.iter().map(|run| run.status()).max().unwrap_or_default();
-            trials.push(TrialResult { trial, status, spread: spread_of(&runs, metric), runs });
+            trials.push(TrialResult { trial, status, spread: metric.spread(&runs), runs });
         }
 
-        let baseline_spread = spread_of(&of_baseline, metric);
-        let noise = baseline_spread.map_or(0.0, |Spread { count, mean, deviation, .. }| {
-            let deviation = deviation.unwrap_or(0.0).max(least_deviation(metric, mean, of_baseline[0]));
-            student_t(CONFIDENCE, (count - 1).max(1)) * deviation * (2.0 / diagnosis.seeds as f64).sqrt()
-        });
+        let baseline_spread = metric.spread(&of_baseline);
+        let noise = metric.noise(&of_baseline, diagnosis.seeds);
         Ok(Self { metric, seeds: diagnosis.seeds, trials, baseline_spread, noise })
     }
 
@@ -118,14 +76,10 @@ impl<'a> Results<'a> {
     /// The result of a network that has learnt nothing.
     pub fn untrained(&self) -> f64 {
         let worst = self.trials.iter().filter_map(TrialResult::value).fold(0.0, f64::max);
-        match (self.metric, self.baseline().runs[0].untrained_loss()) {
-            // That loss is ln of the classes, and a guess is right for one of them.
-            (Metric::Top1 | Metric::Top5, Some(loss)) => 100.0 * (1.0 - (-loss).exp()),
-            (Metric::Top1 | Metric::Top5, None) => 100.0,
-            (_, Some(loss)) => loss,
-            // A distance has no such bound, so the worst trial stands for it, unless all are close to the baseline.
-            (_, None) => worst.max(2.0 * self.baseline().value().unwrap_or(0.0)),
-        }
+        // For a distance the worst trial stands for it, unless all are close to the baseline.
+        self.metric
+            .untrained(self.baseline().runs[0])
+            .unwrap_or(worst.max(2.0 * self.baseline().value().unwrap_or(0.0)))
     }
 
     /// How far a trial ends ahead of an untrained network. That is 0 if it ends behind one, or diverged.
@@ -178,19 +132,14 @@ impl<'a> Results<'a> {
         ranked
     }
 
-    /// A value of the metric, or a difference of two, without its unit.
-    pub fn digits(&self, value: f64) -> String {
-        let size = self.baseline().value().unwrap_or(1.0);
-        let decimals = match self.metric {
-            Metric::Top1 | Metric::Top5 => 1,
-            _ => (3.0 - size.log10().floor()).clamp(1.0, 8.0) as usize,
-        };
-        number(value, decimals, false)
+    /// That of a usual result, which decides the digits of all.
+    pub fn size(&self) -> f64 {
+        self.baseline().value().unwrap_or(1.0)
     }
 
     /// A trial's result, or else how it ended.
     pub fn figure_of(&self, result: &TrialResult) -> String {
         let ending = if result.status == Status::Finished { "no result" } else { result.status.name() };
-        result.value().map_or(ending.to_owned(), |value| self.digits(value))
+        result.value().map_or(ending.to_owned(), |value| self.metric.digits(value, self.size()))
     }
 }

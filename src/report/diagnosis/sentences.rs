@@ -4,29 +4,18 @@ use anyhow::Result;
 
 use super::results::{Results, TrialResult};
 use crate::config::diagnosis::TrialKind;
-use crate::report::runs::{Measure, Metric, ROLES, Site, Sites, Spread, Status};
+use crate::report::runs::{Measure, ROLES, Site, Sites, Spread, Status};
 
 /// A trial that closes less of the gap than this is only a part of the answer.
 const MAIN_SHARE: f64 = 0.5;
 
 impl Results<'_> {
-    fn is_error_rate(&self) -> bool {
-        matches!(self.metric, Metric::Top1 | Metric::Top5)
-    }
-
     fn value_in_words(&self, value: f64) -> String {
-        format!("{}{}", self.digits(value), if self.is_error_rate() { "%" } else { "" })
+        self.metric.value_in_words(value, self.size())
     }
 
     fn difference_in_words(&self, difference: f64) -> String {
-        format!("{}{}", self.digits(difference), if self.is_error_rate() { " points" } else { "" })
-    }
-
-    fn metric_in_words(&self) -> String {
-        match self.metric {
-            Metric::Fid(_) => self.metric.name(),
-            _ => self.metric.name().replace(" (%)", "").to_lowercase(),
-        }
+        self.metric.difference_in_words(difference, self.size())
     }
 
     /// The trials of one kind that are ahead of the settings as given by more than noise, the best first.
@@ -145,7 +134,7 @@ pub fn findings(results: &Results) -> Result<Vec<String>> {
             ending_of(results.baseline())
         )]);
     };
-    let metric = results.metric_in_words();
+    let metric = results.metric.in_words();
     let baseline_text = results.value_in_words(of_baseline);
     let given = results.given();
     let verdict = match given.value() {

@@ -7,6 +7,7 @@ pub mod health;
 pub mod histograms;
 pub mod samples;
 mod selection;
+pub mod sizing;
 pub mod widths;
 
 pub use selection::SiteChoice;
@@ -37,7 +38,17 @@ pub fn is_subject(name: &str) -> bool {
         [Metric::Top1, Metric::Top5, Metric::RandomFeatures, Metric::ValidationLoss, Metric::Perplexity];
     metrics.iter().any(|metric| metric.slug() == name)
         || name.trim_end_matches(|c: char| c.is_ascii_digit()) == "fid"
-        || ["loss", "gap", "wasserstein", "samples", "mantissa-width", "exponent-width"].contains(&name)
+        || [
+            "loss",
+            "gap",
+            "wasserstein",
+            "samples",
+            "mantissa-width",
+            "exponent-width",
+            "bits-moved",
+            "accumulator-bits",
+        ]
+        .contains(&name)
         || health::OVERVIEWS.iter().any(|overview| overview.name == name)
         || ["autoflex-", "histograms-"].iter().any(|kind| name.starts_with(kind))
 }

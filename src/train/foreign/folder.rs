@@ -45,6 +45,7 @@ struct Open {
 
 pub(super) struct LogFolder {
     config_text: String,
+    parameters: u64,
     open: Option<Open>,
     /// How much of each CSV a state that was loaded vouches for.
     marks: BTreeMap<String, LogPosition>,
@@ -84,8 +85,9 @@ fn clear(path: &Path, may_overwrite: bool) -> Result<()> {
 }
 
 impl LogFolder {
-    pub fn new(config_toml: String) -> Self {
+    pub fn new(config_toml: String, parameters: u64) -> Self {
         Self {
+            parameters,
             config_text: HEADING.to_owned() + &config_toml,
             open: None,
             marks: BTreeMap::new(),
@@ -121,6 +123,7 @@ impl LogFolder {
         let mut record =
             Record { status: Status::Finished, arithmetic: Arithmetic::current(), ..Record::default() };
         record.engine = "PyTorch".into();
+        record.parameters = self.parameters;
         record.write(path)?;
         self.open = Some(Open { path: path.clone(), logs, record, epoch: 1 });
         Ok(())
@@ -169,6 +172,16 @@ impl LogFolder {
         let every = config.log.statistics_every.unwrap_or(STATISTICS_EVERY);
         let is_due = self.last_statistics.is_none_or(|last| step / every > last / every);
         if is_due || is_evaluated { self.append_statistics(sites, scaler) } else { Ok(()) }
+    }
+
+    /// It is written with the next statistics. A run that diverged stays so.
+    pub fn record_failure(&mut self, failure: Option<String>) {
+        if let Some(Open { record, .. }) = &mut self.open
+            && failure.is_some()
+            && record.status == Status::Finished
+        {
+            (record.status, record.message) = (Status::Failed, failure);
+        }
     }
 
     /// Those of training, or of evaluation for a model that has not trained.

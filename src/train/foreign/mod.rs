@@ -16,10 +16,11 @@ use super::Workplace;
 use super::logs::LogPosition;
 use crate::config::{Config, ForeignLayer, Purpose, Settings};
 use crate::engine::{CudaMemory, Foreign, Op, Stream};
+use crate::format::Format;
 use crate::nn::{LossScaler, LossScalingMode, Pass, Sites};
 use crate::quant::{
-    Choice, LayerKind, LogOptions, PastWrite, ProductKind, ProductTallies, QuantRules, Quantizer, Role,
-    SavedSite, SharedSite, SiteName,
+    Choice, LayerKind, LayerRule, LogOptions, OperandId, OperandKind, PastWrite, ProductKind, ProductTallies,
+    QuantRules, Quantizer, Role, SavedSite, SharedSite, SiteName,
 };
 use crate::support::error::usage;
 
@@ -89,20 +90,46 @@ fn demands_products(rules: &QuantRules, layer: &str) -> bool {
         .any(|product| rules.plan_product(layer, LayerKind::Attention, product).is_demanded())
 }
 
-/// Refuses a rule that asks for products, and matches none of the layers that are `reached`.
+/// Refuses a layer rule that seems to be about some products, and changes none. Only the layers that are `reached` have any.
 fn check_reach(rules: &QuantRules, layers: &[ForeignLayer], reached: &[&str]) -> Result<()> {
-    for rule in rules.layers.iter().filter(|rule| rule.rule.products.is_some()) {
-        let is_asked_for =
-            |layer: &&ForeignLayer| rule.matches(&layer.name) && demands_products(rules, &layer.name);
-        if let Some(ForeignLayer { name, .. }) = layers.iter().find(is_asked_for)
-            && !reached.iter().any(|layer| rule.matches(layer))
+    for (place, layer_rule @ LayerRule { pattern, rule }) in rules.layers.iter().enumerate() {
+        let mut others = rules.clone();
+        others.layers.remove(place);
+        let matched = || layers.iter().filter(|layer| layer_rule.matches(&layer.name));
+        let reaches_any = matched().any(|layer| reached.contains(&&*layer.name));
+        // A rule may exempt a module from what a wider pattern asks for.
+        let is_exemption = |layer: &ForeignLayer| {
+            demands_products(&others, &layer.name) && !demands_products(rules, &layer.name)
+        };
+        if let Some(ForeignLayer { name, .. }) = matched().next()
+            && rule.products.is_some()
+            && !reaches_any
+            && !matched().any(is_exemption)
         {
             return Err(usage(format!(
-                "`layers.\"{}\".products` asks for the products of {name}, which flextrain cannot reach: it converts only \
-                 the modules of linear layers and convolutions, so the pattern must match one of those",
-                rule.pattern
+                "`layers.\"{pattern}\".products` is about the products of {name}, which flextrain cannot reach: it converts only \
+                 the modules of linear layers and convolutions, so the pattern must match one of those. \"{name}.*\" matches \
+                 the modules inside it"
             )));
         }
+        let was_float32 = |layer: &ForeignLayer| {
+            layer.roles.iter().all(|&role| others.choose(&layer.name, role).format == Format::FLOAT32)
+        };
+        let weight = OperandId {
+            product: ProductKind::Forward,
+            operand: OperandKind::Weight,
+            layer_kind: LayerKind::Inner,
+        };
+        let is_cast = |layer: &ForeignLayer| {
+            reached.contains(&&*layer.name) && rules.choose_operand(&layer.name, weight).is_some()
+        };
+        ensure!(
+            rule.format != Some(Format::FLOAT32) || !matched().all(was_float32) || !matched().any(is_cast),
+            usage(format!(
+                "`layers.\"{pattern}\".format` would have no effect: it is about stored tensors, which are float32 already. To \
+                 leave the products uncast, write {{\"products\": {{\"format\": \"none\"}}}}"
+            ))
+        );
     }
     Ok(())
 }
@@ -126,7 +153,7 @@ impl Simulation {
             stream: None,
             loss_scaler: LossScaler::default(),
             steps: 0,
-            folder: LogFolder::new(config.to_foreign_toml(class, parameters)?),
+            folder: LogFolder::new(config.to_foreign_toml(class, parameters)?, parameters),
             config,
         })
     }
@@ -234,8 +261,9 @@ impl Simulation {
         self.folder.append(logged, &self.config, [&self.training, &self.evaluation], &self.loss_scaler)
     }
 
-    /// Writes the statistics that the log does not yet have.
-    pub fn close_log(&mut self) -> Result<()> {
+    /// Writes the statistics that the log does not yet have. A `failure` is what cut the run short.
+    pub fn close_log(&mut self, failure: Option<String>) -> Result<()> {
+        self.folder.record_failure(failure);
         self.flush()?;
         self.folder.append_statistics([&self.training, &self.evaluation], &self.loss_scaler)
     }

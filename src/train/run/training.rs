@@ -17,6 +17,7 @@ use crate::support::error::Stop;
 use crate::support::events::{EvaluationMetrics, Event, Monitor};
 use crate::support::progress::Progress;
 use crate::support::{counted, interrupt};
+use crate::train::counts::Counts;
 use crate::train::divergence::{Trouble, blow_up_of};
 use crate::train::dump::{self, StepDump};
 use crate::train::length::length;
@@ -115,6 +116,8 @@ impl Run<'_> {
         let start = format!("batch {batches} with a loss sum of {loss_sum}");
         agreement::check(self.ranks, &[("the start".to_owned(), start)].into())?;
         let mut logs = self.open_logs(marks)?;
+        self.record.bits_moved =
+            Some(Counts::of(self.job.config, self.trainer.data.classes())?.totals().bits_moved());
         self.say(self.trainer.data.summary());
         let ranks =
             if self.ranks.is_alone() { String::new() } else { format!("{} ranks of ", self.ranks.count()) };

@@ -17,7 +17,7 @@ use super::runtime;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::models::Objective;
-use crate::nn::{Architecture, Network, Pass, Sites};
+use crate::nn::{Architecture, Init, Network, Pass, Sites};
 use crate::quant::Quantizer;
 use classifier::Classifier;
 use gan::Gan;
@@ -40,6 +40,18 @@ pub fn build_for_checkpoint(
     runtime::check_room(config, engine, classes, false)?;
     let mut architectures = config.architectures(classes)?;
     architectures.iter_mut().for_each(Architecture::forget_given_values);
+    assemble(config, engine, architectures)
+}
+
+/// As [`build`], for an engine whose tensors have no values.
+pub fn build_without_values(
+    config: &Config,
+    engine: &dyn Engine,
+    classes: usize,
+) -> Result<(Box<dyn Task>, Sites)> {
+    let mut architectures = config.architectures(classes)?;
+    let parameters = architectures.iter_mut().flat_map(|architecture| &mut architecture.parameters);
+    parameters.for_each(|parameter| parameter.init = Init::Constant(0.0));
     assemble(config, engine, architectures)
 }
 

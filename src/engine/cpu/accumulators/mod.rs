@@ -22,6 +22,8 @@ use crate::support::parallel;
 const TASK_COLUMNS: usize = 128;
 /// Lanes of 64 bits hold an integer sum up to this, with room to add one more product.
 const LARGEST_LANE_SUM: f64 = power_of_two(62);
+/// They take a product up to this from a float64's low bits.
+const LARGEST_LANE_PRODUCT: f64 = power_of_two(50);
 
 /// Some rows of the left matrix, side by side. Lanes without a row hold zeros.
 struct Panel {
@@ -119,7 +121,11 @@ impl<'a> Task<'a> {
 pub fn matmul<S: Simd>(simd: S, matmul: MatMul) -> Result<MatMulOutput> {
     let matmul = HostMatMul::new(matmul)?;
     let is_integer = matches!(matmul.summation, Summation::Integer { .. });
-    if is_integer && (matmul.has_start() || matmul.largest_sum() > LARGEST_LANE_SUM) {
+    let fits_lanes = || {
+        let (product, sum) = matmul.largest_product_and_sum();
+        product <= LARGEST_LANE_PRODUCT && sum <= LARGEST_LANE_SUM
+    };
+    if is_integer && (matmul.has_start() || !fits_lanes()) {
         // These sums may need the specification's 128 bits.
         return matmul.run_plainly();
     }

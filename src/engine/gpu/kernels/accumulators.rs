@@ -21,6 +21,11 @@ pub const OVERFLOWS: usize = 1;
 /// Below the exponent of any term.
 const NO_EXPONENT: i32 = -10_000;
 
+const QUIET_NAN: u32 = f32::NAN.to_bits();
+const LARGEST_PART: f64 = (1u64 << 62) as f64;
+const PARTS: u32 = 16;
+const PART_SHARE: f64 = 1.0 / PARTS as f64;
+
 tags!(FLOAT, INTEGER, TENSOR_CORE);
 
 record! {
@@ -42,8 +47,9 @@ record! {
             stride: u32,
             /// The terms of a block. Without blocks, those of the whole sum.
             block_len: u32,
-            /// Whether the codes are elements that an integer accumulator counts in steps of `scale`.
+            /// Whether an integer accumulator counts the codes in steps of `step`.
             counts_steps: bool,
+            step: f32,
         }
     }
 }
@@ -55,12 +61,20 @@ struct Line {
     index: u32,
     run: u32,
     run_start: u32,
+    /// Whether an integer accumulator has met NaN or infinity in it.
+    is_spoilt: bool,
 }
 
 #[cube]
 impl Side {
     fn line(&self, batch: u32, index: u32) -> Line {
-        Line { start: self.patches.start_of(batch), index, run: NOWHERE, run_start: NOWHERE }
+        Line {
+            start: self.patches.start_of(batch),
+            index,
+            run: NOWHERE,
+            run_start: NOWHERE,
+            is_spoilt: false,
+        }
     }
 
     fn position(&self, line: &mut Line, run: u32, place: u32) -> u32 {
@@ -80,7 +94,9 @@ impl Side {
             code = self.codes.code(position);
         }
         if self.counts_steps {
-            code = select(is_nan(code), 0.0f32, over(code, self.scale as f32));
+            let is_number = is_finite64(code as f64);
+            line.is_spoilt |= !is_number;
+            code = select(is_number, over(code, self.step), 0.0f32);
         }
         code as f64
     }
@@ -178,7 +194,15 @@ impl MatMul {
             self.integer.start(select(is_held_back, times_sign_of64(LARGEST_INTEGER_START, whole), whole));
         let mut term = start;
         while term < end {
-            self.integer.add(&mut sum, self.factors(lines, term).product() as i64);
+            // Two codes of E5M2 can have a product beyond 64 bits. Adding it in equal parts comes to the same.
+            let product = self.factors(lines, term).product();
+            let is_large = magnitude64(product) > LARGEST_PART;
+            let part = times64(product, select(is_large, PART_SHARE, 1.0f64)) as i64;
+            let mut parts = select(is_large, PARTS, 1u32);
+            while parts > 0 {
+                self.integer.add(&mut sum, part);
+                parts -= 1;
+            }
             term += 1;
         }
         let final_bits = sum.exact.signed_bits();
@@ -257,7 +281,7 @@ impl MatMul {
             total = plus(select(takes_start, 0.0f32, total), scale_sum(plus(sum, 0.0f32), scale));
             start = end;
         }
-        total
+        select(lines.row.is_spoilt | lines.column.is_spoilt, from_bits(QUIET_NAN), total)
     }
 
     pub fn run(&self, block: &Block) {

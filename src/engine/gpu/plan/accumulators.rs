@@ -9,9 +9,8 @@ use crate::engine::gpu::kernels::accumulators::{self, Side};
 use crate::engine::gpu::kernels::adders::{FloatAdder, IntegerAdder, TensorCore};
 use crate::engine::gpu::kernels::patches::{NOWHERE, Patches};
 use crate::engine::gpu::results::{Meaning, Measurement};
-use crate::engine::matmul::contraction::Factors;
 use crate::engine::matmul::sums::LEAST_SUM_EXPONENT;
-use crate::engine::{MatMul, Operand, Output, SummedAxis};
+use crate::engine::{Factors, MatMul, Operand, Output, SummedAxis};
 use crate::format::{Grid, Summation};
 
 /// A side whose lines are the pixels of `patches`, and whose runs begin so many features apart.
@@ -101,18 +100,34 @@ fn adder(summation: Summation) -> accumulators::MatMul {
 }
 
 impl Planner {
-    fn side(&mut self, side: Side, axis: SummedAxis, operand: &Operand, is_integer: bool) -> Result<Side> {
-        let side = Side { stride: axis.stride() as u32, block_len: NOWHERE, ..side };
-        let Some(blocks) = &operand.blocks else {
-            return Ok(Side { codes: self.source(&operand.values)?, scale: operand.values.scale(), ..side });
+    fn side(
+        &mut self,
+        side: Side,
+        axis: SummedAxis,
+        operand: &Operand,
+        summation: Summation,
+    ) -> Result<Side> {
+        let step = operand.step_under(summation);
+        let (counts_steps, step) = (step.is_some(), step.unwrap_or(1.0));
+        let side = Side {
+            stride: axis.stride() as u32,
+            block_len: NOWHERE,
+            counts_steps,
+            step: step as f32,
+            ..side
         };
-        let (_, step) = blocks.format.element.code_format();
+        let Some(blocks) = &operand.blocks else {
+            return Ok(Side {
+                codes: self.source(&operand.values)?,
+                scale: operand.values.scale() * step,
+                ..side
+            });
+        };
         Ok(Side {
             codes: self.source(&blocks.elements)?,
             block_scales: self.source(&blocks.scales)?,
-            scale: if is_integer { step } else { 1.0 },
+            scale: step,
             block_len: blocks.format.length as u32,
-            counts_steps: is_integer,
             ..side
         })
     }
@@ -126,8 +141,8 @@ impl Planner {
         let sums = self.allocate_floats(len)?;
         let report = self.allocate_report()?;
         let job = accumulators::MatMul {
-            left: self.side(left, contraction.sides[0].axis, operands[0], is_integer)?,
-            right: self.side(right, contraction.sides[1].axis, operands[1], is_integer)?,
+            left: self.side(left, contraction.sides[0].axis, operands[0], summation)?,
+            right: self.side(right, contraction.sides[1].axis, operands[1], summation)?,
             start: self.optional(start)?,
             output: sums.address(),
             report: report.address(),

@@ -1,0 +1,55 @@
+//! The one run that `diagnose`, `narrow` and `cost` are about.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use flextrain::internal::config::Settings;
+use flextrain::internal::config::diagnosis::settle_sweep;
+use flextrain::internal::support::error::usage;
+use flextrain::internal::train;
+
+use super::flags::{self, Training};
+use super::model::{kind_named, naming};
+
+#[derive(clap::Args)]
+pub struct Subject {
+    /// A model, a TOML file, a run's folder, or the name of a built-in config
+    #[arg(value_name = "MODEL|CONFIG")]
+    config: String,
+
+    /// The network's file, for onnx
+    file: Option<PathBuf>,
+
+    /// onnx: start from new weights, not from the file's
+    #[arg(long)]
+    from_scratch: bool,
+
+    /// gpt: start from this GPT-2
+    #[arg(long, value_name = "GPT2")]
+    weights: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub training: Training,
+}
+
+impl Subject {
+    /// The run's settings, and those of them that came as flags.
+    pub fn settings(&self) -> Result<(Settings, Settings)> {
+        let mut flags = flags::settings(&[&self.training])?;
+        if self.from_scratch {
+            flags::add(&mut flags, "onnx.from_scratch", true)?;
+        }
+        if let Some(weights) = &self.weights {
+            flags::add(&mut flags, "gpt.weights", flags::path_text(weights)?)?;
+        }
+        let mut file = match (kind_named(&self.config), &self.file) {
+            (Some(kind), Some(file)) => naming(kind, Some(file))?,
+            (None, Some(file)) => {
+                return Err(usage(format!("only the model onnx takes a file; leave out {}", file.display())));
+            }
+            (_, None) => Settings::load_or_model(&self.config)?,
+        };
+        settle_sweep(&mut file, &flags)?;
+        Ok((train::settings_for_branch(file, &flags)?.under(flags.clone()), flags))
+    }
+}
