@@ -1,15 +1,16 @@
 // A multiply-accumulator for flex mantissas, or for the E2M1 elements of MXFP4.
 // Each clock adds one product to the sum, exactly.
 module mac #(
-    parameter integer CODE_BITS = 16,
+    parameter integer A_BITS = 16,
+    parameter integer B_BITS = 16,
     parameter integer SUM_BITS = 48,
     parameter IS_E2M1 = 0
 ) (
     input clock,
     // Whether this term starts a new sum.
     input is_first,
-    input [CODE_BITS-1:0] a,
-    input [CODE_BITS-1:0] b,
+    input [A_BITS-1:0] a,
+    input [B_BITS-1:0] b,
     output reg signed [SUM_BITS-1:0] sum
 );
     // E2M1's values are whole numbers of halves: 0, 1, 2, 3, 4, 6, 8 and 12.
@@ -21,11 +22,9 @@ module mac #(
         end
     endfunction
 
-    function signed [SUM_BITS-1:0] integer_of(input [CODE_BITS-1:0] code);
-        integer_of = IS_E2M1 ? halves_of(code[3:0]) : $signed(code);
-    endfunction
-
-    wire signed [SUM_BITS-1:0] product = integer_of(a) * integer_of(b);
+    wire signed [SUM_BITS-1:0] left = IS_E2M1 ? halves_of(a[3:0]) : $signed(a);
+    wire signed [SUM_BITS-1:0] right = IS_E2M1 ? halves_of(b[3:0]) : $signed(b);
+    wire signed [SUM_BITS-1:0] product = left * right;
 
     always @(posedge clock) sum <= is_first ? product : sum + product;
 endmodule

@@ -16,9 +16,10 @@ module testbench;
     reg [OUT_BITS-1:0] out[0:ROWS*COLUMNS-1];
 
     reg clock = 0, is_first;
-    reg [A_BITS-1:0] a_code, b_code;
+    reg [A_BITS-1:0] a_code;
+    reg [B_BITS-1:0] b_code;
     wire signed [SUM_BITS-1:0] sum;
-    mac #(A_BITS, SUM_BITS, IS_MXFP4) unit (clock, is_first, a_code, b_code, sum);
+    mac #(A_BITS, B_BITS, SUM_BITS, IS_MXFP4) unit (clock, is_first, a_code, b_code, sum);
 
     // To the nearest float32, ties to even. A real has 29 more bits, and no value here is subnormal.
     function real rounded_to_float32(input real x);

@@ -7,6 +7,10 @@ fn listed(seeds: &[u64]) -> String {
     format!("{} {numbers}", if seeds.len() == 1 { "seed" } else { "seeds" })
 }
 
+fn more_bits(count: usize) -> String {
+    format!("{count} more {}", if count == 1 { "bit" } else { "bits" })
+}
+
 impl Findings {
     fn value_in_words(&self, value: f64) -> String {
         self.yardstick.metric.value_in_words(value, self.yardstick.spread.mean)
@@ -40,20 +44,24 @@ impl Findings {
 
     fn check_in_words(&self, margin: u8) -> Option<String> {
         let check = self.rows.last().filter(|row| row.stage == Stage::Check)?;
-        let widening = match margin {
-            0 => "The narrowest formats that passed the search also hold together".to_owned(),
-            1 => "The search's own widths failed on new seeds, so the table's have a bit more. They hold"
-                .to_owned(),
-            _ => format!(
-                "The search's own widths failed on new seeds, so the table's have {margin} bits more. They hold"
-            ),
+        let failed_together =
+            self.rows.iter().filter(|row| row.stage == Stage::Together && !row.comparison.passes);
+        let together = match failed_together.count() {
+            0 => String::new(),
+            count => {
+                format!("The widths that passed alone failed together, until they had {}. ", more_bits(count))
+            }
+        };
+        let checked = match margin {
+            0 => String::new(),
+            _ => format!("On new seeds, the search's widths needed {}. ", more_bits(margin.into())),
         };
         let Comparison { bits_moved, baseline_bits_moved, .. } = check.comparison;
         let saving = bits_moved.zip(baseline_bits_moved).map_or(String::new(), |(own, other)| {
             format!(" A step moves {:.0}% of {}'s bits.", 100.0 * own as f64 / other as f64, self.baseline)
         });
         Some(format!(
-            "{widening} on {}, which the search did not use: they {}.{saving}",
+            "{together}{checked}The table's formats hold on {}, which the search did not use: they {}.{saving}",
             listed(&check.seeds),
             self.ending_in_words(&check.comparison)
         ))
