@@ -330,16 +330,21 @@ fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
     let engine = crate::engine::tests::tuned().remove(0);
     let mut rules = QuantRules::uniform(Format::flex(8, 5));
     rules.run.rounding = Some(crate::format::Rounding::Stochastic);
-    let sites = Sites::from(Quantizer::new(rules, 0, LogOptions::default()));
-    let dump = Dump::default();
-    let pass = Pass::new(&*engine, &sites).with_dump(Some(&dump));
-    let mut graph = GraphBuilder::new(Shape::new([64, 64], 16));
-    let normalized = graph.batch_norm("norm", GraphBuilder::INPUT, 1e-5).unwrap();
-    let activated = graph.activation("relu", normalized, Activation::Relu).unwrap();
-    let output = graph.conv("conv", activated, Window::POINT, 2, INIT).unwrap();
-    let network = Network::new(Architecture::new(graph.finish(output).unwrap()), &pass, 1, false).unwrap();
+    let sites = [(); 2].map(|()| Sites::from(Quantizer::new(rules.clone(), 0, LogOptions::default())));
+    let forward = |pass: &Pass| {
+        let mut graph = GraphBuilder::new(Shape::new([64, 64], 16));
+        let normalized = graph.batch_norm("norm", GraphBuilder::INPUT, 1e-5).unwrap();
+        let activated = graph.activation("relu", normalized, Activation::Relu).unwrap();
+        let output = graph.conv("conv", activated, Window::POINT, 2, INIT).unwrap();
+        let network = Network::new(Architecture::new(graph.finish(output).unwrap()), pass, 1, false).unwrap();
+        let tape = network.forward(pass, random("x", [16, 64, 64, 16]), TRAIN).unwrap();
+        (network, tape)
+    };
+    // A pass that is dumped drops nothing.
+    let (_, mut whole) = forward(&Pass::new(&*engine, &sites[0]).with_dump(Some(&Dump::default())));
 
-    let mut tape = network.forward(&pass, random("x", [16, 64, 64, 16]), TRAIN).unwrap();
+    let pass = Pass::new(&*engine, &sites[1]);
+    let (network, mut tape) = forward(&pass);
     assert!(tape.tensors[1].is_none());
     let recomputation = recomputation::Recomputation {
         architecture: &network.architecture,
@@ -348,16 +353,5 @@ fn a_dropped_batch_norm_output_is_made_again_to_the_bit() {
         requests: &tape.requests,
     };
     recomputation.restore(1, &mut tape.tensors, &network.store).unwrap();
-    let restored = tape.tensors[1].take().unwrap().tensor;
-    assert!(
-        restored.peek()
-            == dump
-                .into_contents()
-                .writes
-                .iter()
-                .find(|write| write.site == "norm.output")
-                .unwrap()
-                .tensor
-                .peek()
-    );
+    assert!(tape.tensors[1].take().unwrap().tensor.peek() == whole.tensors[1].take().unwrap().tensor.peek());
 }
