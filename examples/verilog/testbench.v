@@ -4,7 +4,6 @@ module testbench;
     `include `SIZES
     // Here, block scales mean MXFP4, whose results are stored in float32. Anything else is flex.
     localparam IS_MXFP4 = A_SCALE_BITS > 0;
-    localparam IS_BARE = BIAS_BITS + ADD_BITS + ACTIVATED_BITS == 0 && OUT_BITS > 0;
     localparam integer E8M0_BIAS = 127;
 
     reg [A_BITS-1:0] a[0:ROWS*TERMS-1];
@@ -59,7 +58,7 @@ module testbench;
         $readmemh({`PRODUCT, ".b.hex"}, b);
         $readmemh({`PRODUCT, ".chunk.hex"}, chunk_terms);
         $readmemh({`PRODUCT, ".sum.hex"}, sums);
-        if (IS_BARE) $readmemh({`PRODUCT, ".out.hex"}, out);
+        if (OUT_IS_NEAREST) $readmemh({`PRODUCT, ".out.hex"}, out);
         if (IS_MXFP4) begin
             $readmemh({`PRODUCT, ".a_scale.hex"}, a_scale);
             $readmemh({`PRODUCT, ".b_scale.hex"}, b_scale);
@@ -85,10 +84,11 @@ module testbench;
                     total = rounded_to_float32(total + rounded_to_float32(sum) * 2.0 ** shift);
                 end
                 code = IS_MXFP4 ? float32_code(total) : flex_code(total);
-                if (IS_BARE && code !== out[place])
-                    $fatal(1, "row %0d, column %0d: the code is %h, not %h", row, column, code, out[place]);
+                if (OUT_IS_NEAREST && code !== out[place])
+                    $fatal(1, "row %0d, column %0d: the code is %h, not %h; did the run's accumulator hold the sum?", row, column, code, out[place]);
             end
         end
-        $display("%s: %0d sums and %0d stored codes agree", `PRODUCT, ROWS * COLUMNS * CHUNKS, IS_BARE * ROWS * COLUMNS);
+        if (OUT_IS_NEAREST) $display("%s: %0d sums and %0d stored codes agree", `PRODUCT, ROWS * COLUMNS * CHUNKS, ROWS * COLUMNS);
+        else $display("%s: %0d sums agree; its stored codes take more steps, and are not checked", `PRODUCT, ROWS * COLUMNS * CHUNKS);
     end
 endmodule

@@ -23,7 +23,7 @@ It starts from the formats that you give, and bisects the width of each role and
 found on seeds that the search did not use.
 
 Examples:
-  flextrain narrow resnet --depth 20 --epochs 2 --format flex16+5
+  flextrain narrow resnet --depth 20 --epochs 2 --format flex16+5 --search roles
   flextrain narrow gpt --format bfloat16 --max-steps 500 --tolerance 0.02 --jobs 4
   flextrain narrow mlp --search weight,accumulator --dry-run      only the cost and the next round's runs
   flextrain narrow resnet --from runs/a/checkpoint-82.safetensors --epochs 84

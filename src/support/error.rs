@@ -21,7 +21,9 @@ pub enum Stop {
 impl Stop {
     /// The one that `error` comes from, even if it has passed through the public API since.
     pub fn within(error: &anyhow::Error) -> Option<&Self> {
-        error.downcast_ref::<Error>().map_or(error, |public| &public.cause().0).downcast_ref()
+        error
+            .downcast_ref::<Error>()
+            .map_or_else(|| error.downcast_ref(), |public| Self::within(&public.cause().0))
     }
 
     /// The inverse of [`exit_status`].

@@ -11,16 +11,18 @@ const ABSENT: &str = "cuda:4096";
 fn every_command_that_computes_opens_its_device_before_it_writes() {
     let desk = Desk::new();
     desk.run(&format!("{MLP} --out made"));
+    desk.write_matrix("a.npy", "1, 1", &[1.0]);
     let commands = [
         format!("{MLP} --out new"),
         format!("run {MLP} --out new"),
         format!("sweep {MLP} --out new"),
         format!("diagnose {MLP} --format flex8+5 --out new"),
         format!("{MLP} --out made --resume"),
+        format!("narrow {MLP} --format flex8+5 --out new"),
         "eval made".into(),
         "bench mlp".into(),
         "fid a b".into(),
-        "matmul a.npy b.npy --out new".into(),
+        "matmul a.npy a.npy --out new".into(),
         "quantize".into(),
     ];
     let before = desk.read("made/config.toml");

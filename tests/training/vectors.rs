@@ -3,7 +3,7 @@
 use super::*;
 
 impl Desk {
-    fn write_matrix(&self, name: &str, shape: &str, values: &[f32]) {
+    pub fn write_matrix(&self, name: &str, shape: &str, values: &[f32]) {
         self.write_array(name, "<f4", shape, values.iter().flat_map(|value| value.to_le_bytes()));
     }
 

@@ -57,11 +57,12 @@ pub fn bits_moved(experiment: &Experiment) -> Option<Figure> {
 fn needed_bits(group: &Group) -> Result<BTreeMap<String, BTreeMap<String, f64>>> {
     let mut kinds = BTreeMap::<String, BTreeMap<String, f64>>::new();
     for run in &group.runs {
-        run.rows("accumulators.csv", &["product", "running_bits"], |row| {
+        run.rows("accumulators.csv", &["sums", "overflows"], |row| {
+            let Some(bits) = row.number("running_bits")? else { return Ok(()) };
             let name = row.text("product");
             let (layer, kind) = name.split('@').next().unwrap_or(name).rsplit_once('.').unwrap_or_default();
             let most = kinds.entry(kind.to_owned()).or_default().entry(layer.to_owned()).or_default();
-            *most = most.max(row.count("running_bits")?);
+            *most = most.max(bits);
             Ok(())
         })?;
     }

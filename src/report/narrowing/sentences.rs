@@ -1,6 +1,6 @@
 //! What a search found, in plain words.
 
-use super::{Comparison, Ending, Findings, NARROWEST, Stage};
+use super::{Comparison, Ending, Findings, NARROWEST, Stage, Yardstick};
 
 fn listed(seeds: &[u64]) -> String {
     let numbers = Vec::from_iter(seeds.iter().map(u64::to_string)).join(", ");
@@ -27,9 +27,23 @@ impl Findings {
         })
     }
 
+    /// Whether a network that has learnt nothing would have passed any of the trials.
+    fn could_pass_untrained(&self) -> bool {
+        let Yardstick { untrained, tolerance, .. } = self.yardstick;
+        untrained.is_some_and(|untrained| {
+            self.rows.iter().any(|row| untrained - row.comparison.baseline <= tolerance)
+        })
+    }
+
     fn tolerance_in_words(&self) -> String {
         let Self { yardstick, baseline, .. } = self;
-        let allowed = yardstick.metric.difference_in_words(yardstick.tolerance, yardstick.spread.mean);
+        let allowed = match yardstick.is_noise {
+            true => yardstick.metric.difference_in_words(yardstick.tolerance, yardstick.spread.mean),
+            false => {
+                yardstick.tolerance.to_string()
+                    + if yardstick.metric.is_error_rate() { " points" } else { "" }
+            }
+        };
         let rule = format!("A trial passes if it ends at most {allowed} behind {baseline}");
         let [least, most] =
             [yardstick.spread.least, yardstick.spread.most].map(|value| self.value_in_words(value));
@@ -93,7 +107,7 @@ impl Findings {
         );
         let has_answer = self.ending != Ending::GivenFails;
         [
-            (!yardstick.has_learnt).then_some(idle),
+            self.could_pass_untrained().then_some(idle),
             verdict,
             Some(self.tolerance_in_words()),
             has_answer.then_some(caveat),

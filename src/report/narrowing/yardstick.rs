@@ -15,7 +15,8 @@ pub struct Yardstick {
     pub(super) is_noise: bool,
     /// Of the baseline's results.
     pub(super) spread: Spread,
-    pub(super) has_learnt: bool,
+    /// The result of a network that has learnt nothing.
+    pub(super) untrained: Option<f64>,
     pub(super) steps: u64,
 }
 
@@ -60,13 +61,12 @@ impl Yardstick {
         let runs = read(out, baseline)?;
         let metric = Metric::deciding(&runs);
         let spread = spread_of_baseline(metric, &runs)?;
-        let allowed = tolerance.unwrap_or_else(|| metric.noise(&Vec::from_iter(&runs), NOISE_SEEDS));
         Ok(Self {
             metric,
-            tolerance: allowed,
+            tolerance: tolerance.unwrap_or_else(|| metric.noise(&Vec::from_iter(&runs), NOISE_SEEDS)),
             is_noise: tolerance.is_none(),
             spread,
-            has_learnt: metric.untrained(&runs[0]).is_none_or(|untrained| spread.mean + allowed < untrained),
+            untrained: metric.untrained(&runs[0]),
             steps: runs[0].record.step.saturating_sub(runs[0].start_step() as u64),
         })
     }

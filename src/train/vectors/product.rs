@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::exact::ExactAdder;
 use crate::engine::candle::Candle;
 use crate::engine::{Blocks, Contraction, Engine, HostMatMul, Line, MatMul, Operand};
-use crate::format::{Accumulator, AnyFormat, BlockFormat, Format};
+use crate::format::{Accumulator, AnyFormat, BlockFormat, Format, Rounding};
 use crate::support::error::usage;
 use crate::train::dump::{Description, DumpFile, ProductRecord, Reference};
 
@@ -274,6 +274,8 @@ pub fn vectors(
         };
         writer.codes(part, &tensor, places.iter().flat_map(row_of).copied(), &shape(&[rows, columns]));
     }
+    let is_only_rounded = steps_after(record).is_empty() && record.rounding == Rounding::Nearest;
+    writer.parameters.push(("out_is_nearest".into(), (record.result.is_some() && is_only_rounded).into()));
     if record.result.is_some() {
         writer.description["out"]["rounding"] = json!(record.rounding);
         writer.description["out"]["noise_key"] = format!("{:016x}", record.noise_key).into();
