@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -42,3 +43,9 @@ def command():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_interrupts():
+    """A shell starts a background job with SIGINT ignored, and Python leaves it so."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
