@@ -65,7 +65,7 @@ pub enum Attention<'a> {
     /// A batch of tokens with this many channels. The sums fill disjoint ranges of them, and the other channels
     /// are zero until the epilogue.
     WeightedSums { sums: &'a [WeightedSum<'a>], channels: usize },
-    /// Over the keys j ≤ i.
+    /// Over the keys j ≤ i. If there is only one query, it is the last token's, and sees every key.
     Softmax { scores: &'a QTensor },
     /// p · (delta − Σ p · delta), over the keys j ≤ i.
     SoftmaxBackward { probabilities: &'a QTensor, delta: &'a QTensor },
@@ -94,6 +94,7 @@ impl<'a> Attention<'a> {
                 Ok(shape)
             }
             Self::WeightedSums { sums, channels } => weighted_sums_shape(sums, channels),
+            Self::Softmax { scores } if scores.shape()[2] == 1 && scores.len() > 0 => Ok(scores.shape()),
             Self::Softmax { scores } => square_shape(scores),
             Self::SoftmaxBackward { probabilities, delta } => {
                 let shape = square_shape(probabilities)?;

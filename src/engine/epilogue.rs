@@ -22,6 +22,8 @@ pub struct Epilogue<'a> {
     pub store: StoreRequest,
     /// Sums to take for each channel, over the values as they were stored.
     pub reduction: Option<Reduction<'a>>,
+    /// If only pointwise convolutions will read the result, their output channels in all. It changes no bit.
+    pub pointwise_outputs: Option<usize>,
 }
 
 impl<'a> Epilogue<'a> {
@@ -34,6 +36,7 @@ impl<'a> Epilogue<'a> {
             activation: Activation::Identity,
             store,
             reduction: None,
+            pointwise_outputs: None,
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::Result;
 
 use super::{Call, Engine, Epilogue, HostTensor, Measure, Op, Output, Pending, QTensor, Reading, Sums};
+use crate::engine::CastForm;
 use crate::format::Format;
 use crate::quant::{CastReport, Counts, StoreReport, SumStatistics};
 
@@ -91,7 +92,7 @@ impl Ledger {
         let (count, format, shift) = match op {
             Op::Permute { x, .. } | Op::Repeat { x, .. } => (1, x.format, x.shift),
             Op::LayerNormParameterGradients { .. } => (2, Format::FLOAT32, 0),
-            Op::Cast(cast) if cast.keeps_blocks => (3, Format::FLOAT32, 0),
+            Op::Cast(cast) if cast.form == CastForm::WithBlocks => (3, Format::FLOAT32, 0),
             _ if !op.has_epilogue() => (1, Format::FLOAT32, 0),
             _ => (usize::from(!epilogue.store.measure_only), epilogue.store.format, epilogue.store.shift),
         };

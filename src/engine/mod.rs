@@ -51,8 +51,8 @@ pub use interface::{Call, DeviceActivity, Engine};
 pub use layer_norm::LayerNorm;
 use layer_norm::LayerNormGradients;
 pub use matmul::{
-    BlockCast, Blocks, Contraction, Direction, Factors, HADAMARD_LENGTH, HADAMARD_SIGNS, HostMatMul, Line,
-    MatMul, Operand, SummedAxis, integer_sum,
+    BlockCast, Blocks, CastForm, Contraction, Direction, Factors, HADAMARD_LENGTH, HADAMARD_SIGNS,
+    HostMatMul, Line, MatMul, Operand, SummedAxis, integer_sum,
 };
 use matmul::{CastOutput, MatMulOutput};
 pub use op::{Measure, Op, Pooling};

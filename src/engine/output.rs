@@ -98,7 +98,14 @@ kinds! {
 
 impl From<&QTensor> for Pending {
     fn from(tensor: &QTensor) -> Self {
-        Self(Awaited::Tensor(tensor.clone()))
+        tensor.clone().into()
+    }
+}
+
+/// If nothing else holds the tensor, its reader can take the codes without a copy.
+impl From<QTensor> for Pending {
+    fn from(tensor: QTensor) -> Self {
+        Self(Awaited::Tensor(tensor))
     }
 }
 

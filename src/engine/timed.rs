@@ -73,7 +73,8 @@ impl Engine for Timed<'_> {
         let total = costs.entry(row_name(calls)).or_default();
         total.seconds += seconds;
         total.shared_seconds += (parallel::shared_time() - shared_before).as_secs_f64();
-        for (op, epilogue) in calls {
+        let is_deferred = |output: &Output| output.tensors.iter().any(|tensor| tensor.recipe().is_some());
+        for ((op, epilogue), _) in calls.iter().zip(&outputs).filter(|(_, output)| !is_deferred(output)) {
             let has_mantissas = op.operands().iter().all(|operand| operand.format.has_exact_sums());
             let is_integer = has_mantissas && !matches!(op, Op::MatMul(_));
             total.multiply_adds[usize::from(is_integer)] += op.multiply_adds()? as f64;

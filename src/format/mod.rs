@@ -24,7 +24,7 @@ pub mod tests;
 use std::ops::RangeInclusive;
 
 pub use accumulator::{Accumulator, Adder, Instruction, Summation};
-pub use block::{BlockFormat, BlockScaler, Element, ScaleKind, ScaleRule};
+pub use block::{BlockFormat, BlockScaler, Element, MAX_E8M0_EXPONENT, ScaleKind, ScaleRule};
 pub use block_names::{AnyFormat, NAMED_BLOCKS};
 pub use definitions::Definitions;
 pub use float::{Float, Specials};

@@ -1,6 +1,7 @@
 //! Loss and error rates over a validation set.
 
 use anyhow::Result;
+use rayon::prelude::*;
 
 use crate::nn::{Scores, total_loss};
 use crate::support::ranks::Ranks;
@@ -19,13 +20,17 @@ impl Errors {
     ///
     /// `scores` and `labels` are this rank's share of a batch, and all of that batch is added.
     pub fn add(&mut self, ranks: &Ranks, scores: &Scores, labels: &[u32]) -> Result<()> {
-        let classes_ahead = |(row, &label): (&Vec<f32>, &u32)| {
+        let classes_ahead = |(row, &label): (&[f32], &u32)| {
             let own = row[label as usize];
-            let is_ahead = |&(&score, class): &(&f32, u32)| score > own || (score == own && class < label);
-            if own.is_nan() { u32::MAX } else { row.iter().zip(0..).filter(is_ahead).count() as u32 }
+            let (lower, higher) = row.split_at(label as usize);
+            let lower_ahead: u32 = lower.iter().map(|&score| u32::from(score >= own)).sum();
+            let higher_ahead: u32 = higher.iter().map(|&score| u32::from(score > own)).sum();
+            if own.is_nan() { u32::MAX } else { lower_ahead + higher_ahead }
         };
+        let own_ahead: Vec<u32> =
+            scores.values.par_chunks(scores.classes).zip(labels).map(classes_ahead).collect();
         self.loss += total_loss(&ranks.gather(&scores.losses(labels))?);
-        for ahead in ranks.gather(&Vec::from_iter(scores.0.iter().zip(labels).map(classes_ahead)))? {
+        for ahead in ranks.gather(&own_ahead)? {
             self.images += 1;
             for (misses, top) in self.misses.iter_mut().zip([1, 5]) {
                 *misses += u64::from(ahead >= top);
@@ -47,7 +52,10 @@ fn ties_and_nan_are_not_counted_as_hits() {
     errors
         .add(
             &crate::support::ranks::ALONE,
-            &Scores(vec![ranked.clone(), ranked.clone(), ranked, vec![0.0; 8], vec![f32::NAN; 8]]),
+            &Scores {
+                values: [ranked.clone(), ranked.clone(), ranked, vec![0.0; 8], vec![f32::NAN; 8]].concat(),
+                classes: 8,
+            },
             &[0, 4, 5, 7, 0],
         )
         .unwrap();

@@ -6,6 +6,7 @@ use super::fusion::{Layer, TensorIndex};
 use super::network::Network;
 use super::operation::{Forward, ForwardCall, Normalization};
 use super::pass::{Pass, Reduced};
+use super::past::Past;
 use crate::engine::{Epilogue, Moments, QTensor, Reduction};
 use crate::quant::{Role, StoreRequest};
 use crate::support::seed;
@@ -18,6 +19,8 @@ pub enum Mode<'a> {
     Sample,
     /// Uses running statistics, or else these, one for each layer. Keeps only the output.
     Evaluate(&'a [Option<Moments>]),
+    /// Evaluates one token of a text, after those that each layer's past has seen.
+    Continue(&'a [Past]),
 }
 
 /// What a forward pass leaves behind.
@@ -54,6 +57,7 @@ impl Network {
                 Mode::Evaluate(calibrated) => {
                     Normalization::Fixed(calibrated.get(index).and_then(Option::as_ref))
                 }
+                Mode::Continue(_) => Normalization::Fixed(None),
                 Mode::Train { .. } | Mode::Sample => Normalization::Batch,
             };
             let call = ForwardCall {
@@ -63,6 +67,7 @@ impl Network {
                 store: &self.store,
                 normalization,
                 noise_key: noise_key(noise, layer),
+                past: if let Mode::Continue(pasts) = mode { pasts.get(index) } else { None },
             };
             let Forward { kernel, statistics } = layer.operation.forward(call)?;
 
@@ -72,6 +77,7 @@ impl Network {
                 add: shortcut.map(|shortcut| &shortcut.tensor),
                 activation: layer.activation,
                 reduction: is_reduced.then_some(Reduction::Squares),
+                pointwise_outputs: self.pointwise_outputs(index + 1),
                 ..Epilogue::default()
             };
             let site = pass.site(&layer.name, "output", Role::Activation);
@@ -83,8 +89,10 @@ impl Network {
 
             for tensor in layer.reads() {
                 let is_done_with = self.architecture.readers[tensor].last() == Some(&index);
-                // A dump holds the tensor anyway.
-                let is_recomputed = pass.dump.is_none() && self.architecture.is_recomputed(tensor, images);
+                // A dump holds the tensor anyway, and a deferred one takes no memory.
+                let is_free =
+                    pass.dump.is_some() || kept(&tensors, tensor).is_ok_and(|own| own.tensor.is_deferred());
+                let is_recomputed = !is_free && self.architecture.is_recomputed(tensor, images);
                 if is_done_with && (!keeps_tensors || is_recomputed) {
                     tensors[tensor] = None;
                 }
@@ -92,6 +100,15 @@ impl Network {
         }
         let output = tensors.pop().flatten().context("a network has no output")?.tensor;
         Ok(Tape { output, statistics: all_statistics, tensors, requests, noise })
+    }
+
+    /// As [`Epilogue::pointwise_outputs`].
+    fn pointwise_outputs(&self, tensor: TensorIndex) -> Option<usize> {
+        let outputs = self.architecture.readers[tensor].iter().map(|&reader| {
+            let reader = &self.architecture.layers[reader];
+            reader.operation.pointwise_outputs().filter(|_| reader.shortcut != Some(tensor))
+        });
+        outputs.sum::<Option<usize>>().filter(|&outputs| outputs > 0)
     }
 
     /// Whether some layer needs this tensor's sums.

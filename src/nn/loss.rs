@@ -11,18 +11,22 @@ use crate::engine::{Activation, Epilogue, Op, QTensor};
 use crate::quant::Role;
 
 /// The log-probabilities of a batch, a row for each image or token.
-pub struct Scores(pub Vec<Vec<f32>>);
+pub struct Scores {
+    pub values: Vec<f32>,
+    pub classes: usize,
+}
 
 impl Scores {
     /// Waits for them, as an evaluation may.
     pub fn read(pass: &Pass, logits: &QTensor) -> Result<Self> {
-        let values = pass.read_values(&pass.engine.run_exact(Op::LogSoftmax(logits))?.tensor()?)?;
-        Ok(Self(values.chunks(logits.shape()[3]).map(<[f32]>::to_vec).collect()))
+        let log_probabilities = pass.engine.run_exact(Op::LogSoftmax(logits))?.tensor()?;
+        let values = pass.read(vec![log_probabilities.into()])?.remove(0).tensor()?.into_values();
+        Ok(Self { values, classes: logits.shape()[3] })
     }
 
     /// Each row's loss.
     pub fn losses(&self, labels: &[u32]) -> Vec<f32> {
-        self.0.iter().zip(labels).map(|(row, &label)| -row[label as usize]).collect()
+        self.values.chunks(self.classes).zip(labels).map(|(row, &label)| -row[label as usize]).collect()
     }
 }
 

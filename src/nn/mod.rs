@@ -30,6 +30,7 @@ mod optimizer;
 mod parameter;
 mod parameter_spec;
 mod pass;
+mod past;
 mod product_layers;
 mod products;
 mod reads;
@@ -61,6 +62,7 @@ pub use optimizer::{
 pub use parameter::Parameter;
 pub use parameter_spec::{Init, ParameterId, ParameterSpec};
 pub use pass::Pass;
+pub use past::Past;
 pub use products::{ConvMultiplier, Factor, Multiplier, matrix_product};
 pub use shape::Shape;
 pub use sites::Sites;

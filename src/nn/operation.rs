@@ -8,6 +8,7 @@ use anyhow::Result;
 use super::parameter::ParameterStore;
 use super::parameter_spec::ParameterId;
 use super::pass::{Pass, Reduced};
+use super::past::Past;
 use super::products::Multiplier;
 use super::shape::Shape;
 use super::statistics::reduce;
@@ -62,6 +63,11 @@ pub trait Operation: Send + Sync {
         Multiplies::Nothing
     }
 
+    /// Its output channels, if it multiplies each pixel of its input by one matrix.
+    fn pointwise_outputs(&self) -> Option<usize> {
+        None
+    }
+
     fn fusible(&self) -> Fusible {
         Fusible::No
     }
@@ -107,6 +113,8 @@ pub struct ForwardCall<'a> {
     pub normalization: Normalization<'a>,
     /// Seeds this layer's random choices. There are none outside training.
     pub noise_key: Option<u64>,
+    /// Present if the input is one token that continues a text.
+    pub past: Option<&'a Past>,
 }
 
 impl<'a> ForwardCall<'a> {

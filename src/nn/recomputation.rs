@@ -71,6 +71,7 @@ impl Recomputation<'_> {
             store,
             normalization: Normalization::Repeat(statistics),
             noise_key: None,
+            past: None,
         };
         let request = StoreRequest { count: false, ..self.requests[index] };
         let epilogue = Epilogue { activation: layer.activation, ..Epilogue::only(request) };

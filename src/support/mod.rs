@@ -26,6 +26,9 @@ pub use warnings::warn;
 /// `text` with its control characters spelt out, so that a terminal shows them and does not obey them.
 /// Line breaks and tabs stay. The spelling is JSON's, so JSON keeps its meaning.
 pub fn printable(text: &str) -> String {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\n')) {
+        return text.to_owned();
+    }
     let mut shown = String::with_capacity(text.len());
     for letter in text.chars() {
         let turns_direction = matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');

@@ -15,6 +15,11 @@ pub struct NumberReader {
 
 /// Whether `cell` could be a number whose thousands are set off by `mark`, as in "1,234" or "1.234.567,5".
 pub fn looks_grouped(cell: &str, mark: char) -> bool {
+    // Most cells have no mark with three digits after it, and a million of them must not wait for the rest.
+    let is_group = |bytes: &[u8]| !bytes[0].is_ascii_digit() && bytes[1..].iter().all(u8::is_ascii_digit);
+    if !cell.as_bytes().windows(4).any(is_group) || !cell.contains(mark) {
+        return false;
+    }
     let is_digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
     let unsigned = cell.trim_start_matches(['-', '−', '+']);
     let decimal_point = |c: char| matches!(c, '.' | ',') && c != mark;

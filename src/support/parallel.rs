@@ -1,5 +1,5 @@
-//! Dividing work among threads. How work is cut and how partial sums are joined depend on shapes
-//! alone, so the thread count never changes a bit of the result.
+//! Dividing work among threads. The thread count never changes a bit of a result: a sum is either exact, or cut where
+//! `engine::order` says.
 
 use std::ops::Range;
 use std::sync::Mutex;
@@ -8,8 +8,14 @@ use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
-/// A kernel is cut into about this many tasks: two each for 32 cores.
-pub const TASKS: usize = 64;
+/// A kernel is cut into at most about this many tasks: two each for 32 cores.
+pub const MOST_TASKS: usize = 64;
+
+/// How many tasks to cut a kernel into. Each has a cost of its own, and a few for each thread let all finish together.
+pub fn tasks() -> usize {
+    const TASKS_PER_THREAD: usize = 8;
+    (TASKS_PER_THREAD * rayon::current_num_threads()).min(MOST_TASKS)
+}
 
 static SHARED_NANOSECONDS: AtomicU64 = AtomicU64::new(0);
 static DEPTH: AtomicU64 = AtomicU64::new(0);

@@ -55,6 +55,9 @@ pub fn run(kernel: Attention) -> Result<Tensor> {
             }
             Ok(output)
         }
+        Attention::Softmax { scores } if scores.shape()[2] == 1 => {
+            Ok(candle_nn::ops::softmax(&scores.values()?, D::Minus1)?)
+        }
         Attention::Softmax { scores } => {
             let scores = mask(&scores.values()?, f64::NEG_INFINITY)?;
             mask(&candle_nn::ops::softmax(&scores, D::Minus1)?, 0.0)

@@ -4,6 +4,7 @@
 use anyhow::Result;
 use candle_core::{Device, Tensor};
 
+use crate::engine::CastForm;
 use crate::engine::{
     BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand, QTensor, SummedAxis,
 };
@@ -62,7 +63,10 @@ pub fn cast(cast: BlockCast) -> Result<CastOutput> {
     let tensor = |values| QTensor::from_values(values, cast.x.shape());
     let blocks = Blocks { format, elements: tensor(elements), scales: tensor(scales) };
     Ok(CastOutput {
-        operand: Operand { values: tensor(values), blocks: cast.keeps_blocks.then_some(blocks) },
+        operand: Operand {
+            values: tensor(values),
+            blocks: (cast.form == CastForm::WithBlocks).then_some(blocks),
+        },
         report,
     })
 }

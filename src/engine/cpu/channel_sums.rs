@@ -6,8 +6,9 @@
 //!
 //! The steps of a block that share their slots make a *column*, whose sums stay in registers.
 
+use super::block::{Column, Places};
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
-use super::source::{ChannelCursor, Codes, streamed_mantissas};
+use super::source::{Codes, streamed_mantissas};
 use crate::engine::{ExactSums, Reduction};
 use crate::quant::StoreRequest;
 
@@ -63,22 +64,17 @@ impl<'a> RunningSums<'a> {
         Self { factor, channels, slots, steps: 0, totals: vec![0; 2 * channels] }
     }
 
-    /// Empties the slots if they could not take this many more values.
-    pub fn make_room(&mut self, values: usize) {
-        if self.steps + values.div_ceil(MAX_WIDE_LANES) > MOST_STEPS {
+    /// Adds a block's mantissas, which are padded with zeros to whole steps.
+    pub fn add<S: Simd>(&mut self, simd: S, mantissas: &[i16], places: Places) {
+        if self.steps + mantissas.len() / MAX_WIDE_LANES > MOST_STEPS {
             self.empty_full_slots();
         }
-    }
-
-    /// Adds the mantissas from the position `start` on. They are integers, padded with zeros to whole steps.
-    pub fn add<S: Simd>(&mut self, simd: S, mantissas: &[f32], start: usize) {
-        self.make_room(mantissas.len());
         self.steps += mantissas.len() / MAX_WIDE_LANES;
         let channels = self.channels;
         let row_len = channels + MAX_WIDE_LANES;
         let (values, rest) = self.slots.split_at_mut(row_len);
         let (products, high_products) = rest.split_at_mut(row_len);
-        let slots = Slots { channels, values, products, high_products };
+        let slots = Slots { values, products, high_products };
         let factor = self.factor;
         simd.vectorize(
             #[inline(always)]
@@ -86,14 +82,14 @@ impl<'a> RunningSums<'a> {
                 None => slots.add(
                     simd,
                     mantissas,
-                    start,
+                    places,
                     #[inline(always)]
                     |terms, _| terms,
                 ),
                 Some(factor) => slots.add(
                     simd,
                     mantissas,
-                    start,
+                    places,
                     #[inline(always)]
                     |_, at| streamed_mantissas(simd, factor, at),
                 ),
@@ -144,7 +140,6 @@ fn unwrap_sum(wrapped: u32, high: i32) -> i64 {
 
 /// Rows of running sums. Their 32 bits hold integers.
 struct Slots<'a> {
-    channels: usize,
     values: &'a mut [f32],
     products: &'a mut [f32],
     high_products: &'a mut [f32],
@@ -154,28 +149,30 @@ impl Slots<'_> {
     /// Adds a block's codes, column after column. `factor` gives the other factor of the products, given some
     /// codes and their position.
     #[inline(always)]
-    fn add<S: Simd>(self, simd: S, codes: &[f32], start: usize, factor: impl Fn(Wide<S>, usize) -> Wide<S>) {
-        let Self { channels, values, products, high_products } = self;
-        // With other numbers of channels, the slots of different steps overlap in part. Each step is then a column
-        // of its own.
-        let has_columns = channels.is_multiple_of(MAX_WIDE_LANES) || channels.is_power_of_two();
-        let period = if has_columns { channels.max(MAX_WIDE_LANES) } else { codes.len() };
-        let mut cursor = ChannelCursor::new(start, MAX_WIDE_LANES, channels);
-        for step in (0..period.min(codes.len())).step_by(MAX_WIDE_LANES) {
-            let first_slot = cursor.advance();
+    fn add<S: Simd>(
+        self,
+        simd: S,
+        codes: &[i16],
+        places: Places,
+        factor: impl Fn(Wide<S>, usize) -> Wide<S>,
+    ) {
+        let Self { values, products, high_products } = self;
+        for Column { channel, offset, period, position, pitch } in places.columns(codes.len()) {
             for part in (0..MAX_WIDE_LANES).step_by(Wide::<S>::LANES) {
-                let slot = first_slot + part;
+                let slot = channel + part;
                 let mut value_sums = Wide::load(simd, &values[slot..]);
                 let mut product_sums = Wide::load(simd, &products[slot..]);
                 let mut high_sums = Wide::load(simd, &high_products[slot..]);
-                let mut offset = step + part;
+                let mut offset = offset + part;
+                let mut position = position + part;
                 while let Some(lanes) = codes.get(offset..offset + Wide::<S>::LANES) {
-                    let terms = Wide::load(simd, lanes);
-                    let product = terms.mul_int(factor(terms, start + offset));
+                    let terms = Wide::load_i16(simd, lanes);
+                    let product = terms.mul_int(factor(terms, position));
                     value_sums = value_sums.add_int(terms);
                     product_sums = product_sums.add_int(product);
                     high_sums = high_sums.add_int(product.shift_right_signed(Wide::bits(simd, HIGH_SHIFT)));
                     offset += period;
+                    position += pitch;
                 }
                 value_sums.store(&mut values[slot..]);
                 product_sums.store(&mut products[slot..]);

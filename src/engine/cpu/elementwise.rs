@@ -9,7 +9,7 @@ use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink::{self, Sink};
 use super::source::PerChannel;
 use crate::engine::{Affine, Elementwise, Epilogue, KernelOutput, QTensor};
-use crate::support::parallel::{self, TASKS};
+use crate::support::parallel;
 
 /// Fewer values than this take less time than handing them to another thread.
 const SHORTEST_TASK: usize = 1 << 14;
@@ -18,7 +18,7 @@ const LONGEST_TASK: usize = 1 << 18;
 
 /// How many of a tensor's `len` values each task takes. The last task takes what is left.
 pub fn task_len(len: usize) -> usize {
-    len.div_ceil(TASKS).clamp(SHORTEST_TASK, LONGEST_TASK).next_multiple_of(MAX_WIDE_LANES)
+    len.div_ceil(parallel::tasks()).clamp(SHORTEST_TASK, LONGEST_TASK).next_multiple_of(MAX_WIDE_LANES)
 }
 
 /// An [`Affine`] that vectors can read.

@@ -2,26 +2,49 @@
 
 use anyhow::Result;
 
+use super::batch_norm::{Normalized, may_defer};
+use super::channel_ranges::ChannelRanges;
 use super::channel_sums::ExactTotals;
 use super::float_sums::Forest;
 use super::round::{Path, Rounder};
 use super::source::{Codes, PerChannel, Source};
 use crate::engine::extremes::ExtremeBits;
-use crate::engine::{Activation, Epilogue, QTensor};
+use crate::engine::{Activation, Epilogue, QTensor, Reduction};
 use crate::format::{Carrier, Rounding};
 use crate::quant::{Counts, StoreReport, StoreRequest};
+
+/// What tells an activation's derivative.
+#[derive(Clone, Copy)]
+pub enum Derivative<'a> {
+    /// The activation, and its output.
+    Stored(Activation, Source<'a>),
+    /// ReLU after a deferred batch norm, and the codes of that norm's input.
+    Deferred(&'a Normalized, Codes<'a>),
+}
+
+impl<'a> Derivative<'a> {
+    fn new((activation, output): (Activation, &'a QTensor), channels: usize) -> Self {
+        match output.normalized() {
+            Some(norm) if activation == Activation::Relu && output.shape()[3] == channels => {
+                Self::Deferred(norm, norm.input())
+            }
+            _ => Self::Stored(activation, output.source()),
+        }
+    }
+}
 
 /// An [`Epilogue`] in the terms of vector instructions, which all tasks share.
 pub struct PreparedEpilogue<'a> {
     pub bias: Option<PerChannel>,
     pub addend: Option<Source<'a>>,
-    /// An activation, and its output.
-    pub derivative: Option<(Activation, Source<'a>)>,
+    pub derivative: Option<Derivative<'a>>,
     pub activation: Activation,
     pub rounder: Rounder,
     pub takes_counts: bool,
     /// Whether exact channel sums are taken as the codes are made. Float ones are taken afterwards.
     pub takes_exact_sums: bool,
+    /// Whether to find each channel's range, for the batch norm that the sums may be for.
+    pub takes_ranges: bool,
     /// The second factor of the reduction's products.
     pub factor: Option<Codes<'a>>,
     pub channels: usize,
@@ -35,11 +58,14 @@ impl<'a> PreparedEpilogue<'a> {
         Ok(Self {
             bias: epilogue.bias.map(PerChannel::new),
             addend: epilogue.add.map(QTensor::source),
-            derivative: epilogue.derivative.map(|(activation, output)| (activation, output.source())),
+            derivative: epilogue
+                .derivative
+                .map(|(activation, output)| Derivative::new((activation, output), channels)),
             activation: epilogue.activation,
             rounder: Rounder::new(store, len),
             takes_counts: store.count,
             takes_exact_sums: epilogue.reduction.is_some_and(|reduction| reduction.is_exact(store.format)),
+            takes_ranges: matches!(epilogue.reduction, Some(Reduction::Squares)) && may_defer(shape),
             factor: epilogue.reduction_factor().map(QTensor::codes),
             channels,
         })
@@ -51,11 +77,12 @@ impl<'a> PreparedEpilogue<'a> {
 
     /// The codes of the reduction's other factor, of the addend, and of the activation's output.
     pub fn operand_codes(&self) -> [Option<Codes<'a>>; 3] {
-        [
-            self.factor,
-            self.addend.map(|addend| addend.codes),
-            self.derivative.map(|(_, activated)| activated.codes),
-        ]
+        let activated = self.derivative.and_then(|derivative| match derivative {
+            Derivative::Stored(_, output) => Some(output.codes),
+            // The norm's input is also the other factor of its gradient's sums.
+            Derivative::Deferred(_, input) => self.factor.is_none().then_some(input),
+        });
+        [self.factor, self.addend.map(|addend| addend.codes), activated]
     }
 }
 
@@ -67,6 +94,7 @@ pub struct TaskReport {
     pub counts: Counts,
     pub exact_sums: Option<ExactTotals>,
     pub float_sums: Forest,
+    pub ranges: Option<ChannelRanges>,
 }
 
 impl TaskReport {
@@ -76,6 +104,9 @@ impl TaskReport {
         self.counts += other.counts;
         if let (Some(sums), Some(more)) = (&mut self.exact_sums, other.exact_sums) {
             sums.add(more);
+        }
+        if let (Some(ranges), Some(more)) = (&mut self.ranges, other.ranges) {
+            ranges.add(more);
         }
         self.float_sums.extend(other.float_sums);
         self

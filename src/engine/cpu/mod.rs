@@ -12,7 +12,10 @@
 mod accumulators;
 mod activation;
 mod attention;
+mod batch_norm;
+mod block;
 mod blocks;
+mod channel_ranges;
 mod channel_sums;
 mod concat;
 mod conv;
@@ -22,6 +25,7 @@ mod float_sums;
 mod grouped;
 mod halves;
 mod layer_norm;
+mod loss;
 mod memory;
 mod output;
 mod partition;
@@ -39,7 +43,7 @@ use anyhow::{Context, Result};
 
 pub use self::simd::Isa;
 use self::simd::{Portable, Simd};
-use super::plain::{batch_norm, embedding, loss, moves, statistics};
+use super::plain::{self, embedding, moves, statistics};
 use super::{
     Call, ChannelSums, Elementwise, Engine, Epilogue, KernelOutput, Measure, Op, Output, QTensor, Reading,
     Reduction,
@@ -120,23 +124,21 @@ fn run<S: Simd>(simd: S, op: Op, epilogue: &Epilogue) -> Result<Output> {
         Op::LayerNormGradient { norm, delta } => {
             layer_norm::input_gradient(simd, norm, delta, epilogue)?.into()
         }
-        Op::BatchNorm(norm) => {
-            map(Elementwise::Normalize { x: norm.x, affine: &batch_norm::forward(norm) })?.into()
-        }
+        Op::BatchNorm(norm) => batch_norm::forward(simd, norm, epilogue)?.into(),
         Op::BatchNormGradient { norm, delta, sums } => {
-            let (gain, affine) = &batch_norm::backward(norm, sums)?;
+            let (gain, affine) = &plain::batch_norm::backward(norm, sums)?;
             map(Elementwise::NormalizeBackward { delta, gain, x: norm.x, affine })?.into()
         }
-        Op::PerChannel(vectors) => store(&batch_norm::add_vectors(vectors)?)?.into(),
+        Op::PerChannel(vectors) => store(&plain::batch_norm::add_vectors(vectors)?)?.into(),
         Op::Embedding { ids, tokens, positions } => {
             store(&embedding::look_up(ids, tokens, positions)?)?.into()
         }
         Op::EmbeddingGradient { ids, delta, entries } => {
             store(&embedding::table_gradient(ids, delta, entries)?)?.into()
         }
-        Op::LogSoftmax(logits) => store(&loss::log_softmax(logits))?.into(),
+        Op::LogSoftmax(logits) => loss::log_softmax(simd, logits, epilogue)?.into(),
         Op::CrossEntropyGradient { log_probabilities, labels, scale } => {
-            store(&loss::gradient(log_probabilities, labels, scale)?)?.into()
+            loss::gradient(simd, log_probabilities, labels, scale, epilogue)?.into()
         }
         Op::Hadamard { x, axis } => blocks::hadamard(simd, x, axis, epilogue)?.into(),
 

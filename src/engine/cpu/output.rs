@@ -164,15 +164,6 @@ impl Span<'_> {
         self.positions.clone()
     }
 
-    /// Where the next code goes, for prefetching.
-    #[inline(always)]
-    pub fn address(&self) -> usize {
-        match &self.unwritten {
-            Some(bytes) => bytes.as_ptr() as usize,
-            None => 0,
-        }
-    }
-
     /// Writes the next codes. Panics if they do not fit.
     #[inline(always)]
     pub fn append<T: Pod>(&mut self, codes: &[T]) {

@@ -12,7 +12,7 @@ use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
 use super::source::Codes;
 use crate::engine::{Epilogue, KernelOutput, Pooling, QTensor, Window};
-use crate::support::parallel::{self, TASKS};
+use crate::support::parallel;
 
 /// Along one axis, the taps of one window that lie inside the image.
 #[derive(Clone, Copy)]
@@ -139,7 +139,7 @@ pub fn forward<S: Simd>(
     let row_len = columns * channels;
     let x = x.source();
 
-    let tasks = TASKS.min(images * rows);
+    let tasks = parallel::tasks().min(images * rows);
     let band_heights = (0..tasks).map(|task| parallel::share(task, tasks, images * rows).len());
     let partition = Partition::rows(band_heights, row_len);
     sink::run(simd, [images, rows, columns, channels], epilogue, &partition, &|sink| {

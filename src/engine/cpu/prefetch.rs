@@ -10,16 +10,16 @@ use super::simd::{Simd, Wide};
 
 const CACHE_LINE_BYTES: usize = 64;
 
-/// How far ahead of its position a streaming kernel prefetches. At 20 GB/s it takes 100 ns to read this far,
-/// which is about the latency of main memory.
-const STREAM_DISTANCE_BYTES: usize = 2048;
+/// How far ahead of its position a streaming kernel prefetches. That is two of the epilogue's blocks in 16 bits, so that the
+/// lines have all of one block's stages in which to arrive.
+const STREAM_DISTANCE_BYTES: usize = 4096;
 
 /// The most cache lines that are prefetched of one footprint: 2048 × 64 B = 128 KiB, a quarter of a 512 KiB
 /// L2 cache. More would evict the data that the kernel is still using.
 const MAX_FOOTPRINT_LINES: usize = 2048;
 
-/// A convolution prefetches at most its source, its output and the three tensors that an epilogue can read.
-const MAX_FOOTPRINTS: usize = 5;
+/// A filter gradient prefetches at most four images of each operand.
+const MAX_FOOTPRINTS: usize = 8;
 
 /// A prefetcher's rate is counted in cache lines for this many vector multiply instructions.
 const RATE_PERIOD: usize = 1024;
@@ -31,9 +31,26 @@ const MAX_RATE: usize = RATE_PERIOD / 4;
 /// at the address `start`, and the kernel has reached the position `at`.
 #[inline(always)]
 pub fn fetch_ahead<S: Simd, T>(simd: S, start: usize, at: usize) {
-    for line in 0..(Wide::<S>::LANES * size_of::<T>()).div_ceil(CACHE_LINE_BYTES) {
-        simd.prefetch(start + at * size_of::<T>() + STREAM_DISTANCE_BYTES + line * CACHE_LINE_BYTES);
-    }
+    lines_ahead::<S, T>(start, at).for_each(
+        #[inline(always)]
+        |address| simd.prefetch(address),
+    );
+}
+
+/// The same for a kernel that writes those values.
+#[inline(always)]
+pub fn fetch_ahead_to_write<S: Simd, T>(simd: S, start: usize, at: usize) {
+    lines_ahead::<S, T>(start, at).for_each(
+        #[inline(always)]
+        |address| simd.prefetch_to_write(address),
+    );
+}
+
+#[inline(always)]
+fn lines_ahead<S: Simd, T>(start: usize, at: usize) -> impl Iterator<Item = usize> {
+    let first = start + at * size_of::<T>() + STREAM_DISTANCE_BYTES;
+    (0..(Wide::<S>::LANES * size_of::<T>()).div_ceil(CACHE_LINE_BYTES))
+        .map(move |line| first + line * CACHE_LINE_BYTES)
 }
 
 /// A part of a tensor, when the tensor is seen as a row-major matrix with `width` columns.
@@ -114,24 +131,72 @@ impl Prefetcher {
         prefetcher
     }
 
-    /// Prefetches the lines that are due during the next `multiplies` vector multiply instructions.
+    /// The cache lines that are due during the next `multiplies` vector multiply instructions.
     #[inline(always)]
-    pub fn advance<S: Simd>(&mut self, simd: S, multiplies: usize) {
-        let mut lines_due = (multiplies * self.rate).div_ceil(RATE_PERIOD);
-        while lines_due > 0 && self.pending > 0 {
-            let footprint = &mut self.footprints[self.pending - 1];
-            let lines = lines_due.min(footprint.lines_per_segment - self.lines_done);
-            for line in self.lines_done..self.lines_done + lines {
-                simd.prefetch(footprint.start + line * CACHE_LINE_BYTES);
+    pub fn lines_due(&self, multiplies: usize) -> usize {
+        if self.pending > 0 { (multiplies * self.rate).div_ceil(RATE_PERIOD) } else { 0 }
+    }
+
+    /// Takes at most `wanted` consecutive lines, and gives the first one's address and their number.
+    #[inline(always)]
+    fn take(&mut self, wanted: usize) -> Option<(usize, usize)> {
+        let footprint = self.footprints.get_mut(self.pending.wrapping_sub(1)).filter(|_| wanted > 0)?;
+        let address = footprint.start + self.lines_done * CACHE_LINE_BYTES;
+        let lines = wanted.min(footprint.lines_per_segment - self.lines_done);
+        self.lines_done += lines;
+        if self.lines_done == footprint.lines_per_segment {
+            self.lines_done = 0;
+            footprint.start += footprint.pitch;
+            footprint.segments -= 1;
+            self.pending -= usize::from(footprint.segments == 0);
+        }
+        Some((address, lines))
+    }
+
+    /// Prefetches so many lines at once.
+    #[inline(always)]
+    pub fn fetch<S: Simd>(&mut self, simd: S, mut wanted: usize) {
+        while let Some((address, lines)) = self.take(wanted) {
+            for line in 0..lines {
+                simd.prefetch(address + line * CACHE_LINE_BYTES);
             }
-            lines_due -= lines;
-            self.lines_done += lines;
-            if self.lines_done == footprint.lines_per_segment {
-                self.lines_done = 0;
-                footprint.start += footprint.pitch;
-                footprint.segments -= 1;
-                self.pending -= usize::from(footprint.segments == 0);
-            }
+            wanted -= lines;
+        }
+    }
+
+    /// Takes as many of the `wanted` lines as a trickle of so many steps can fetch.
+    #[inline(always)]
+    pub fn trickle(&mut self, wanted: &mut usize, steps: usize) -> Option<Trickle> {
+        let (address, lines) = self.take(steps.min(*wanted))?;
+        *wanted -= lines;
+        Some(Trickle {
+            address,
+            step: (lines as u32 * CACHE_LINE_BYTES as u32).div_ceil(steps as u32) as usize,
+        })
+    }
+}
+
+/// Consecutive lines that a loop prefetches as it goes. More than a few dozen requests at once would stall the core.
+#[derive(Clone, Copy)]
+pub struct Trickle {
+    address: usize,
+    /// In bytes.
+    step: usize,
+}
+
+impl Trickle {
+    /// One that only ever asks for the start of `cached`.
+    #[inline(always)]
+    pub fn at_rest(cached: &[u32]) -> Self {
+        Self { address: cached.as_ptr() as usize, step: 0 }
+    }
+
+    /// Takes so many steps.
+    #[inline(always)]
+    pub fn advance<S: Simd>(&mut self, simd: S, steps: usize) {
+        for _ in 0..if S::PREFETCHES_AS_IT_MULTIPLIES { steps } else { 0 } {
+            simd.prefetch(self.address);
+            self.address += self.step;
         }
     }
 }

@@ -95,6 +95,16 @@ impl<S: Simd> Extremes<S> {
         self.greatest = simd.max_signed(self.greatest, greatest);
     }
 
+    /// Takes in those of some other floats, once each is multiplied by a positive `factor` and raised to `floor`.
+    #[inline(always)]
+    pub fn include_scaled(&mut self, simd: S, other: Self, factor: f32, floor: f32) {
+        let factor = simd.splat(factor.to_bits());
+        let least = simd.max(simd.splat(floor.to_bits()), simd.mul(other.least, factor));
+        let greatest = simd.mul(other.greatest, factor);
+        // Multiplying a NaN can change its sign, so either may now belong to the other end.
+        self.include(Wide { simd, parts: [least, greatest, least, greatest] });
+    }
+
     /// The extremes of all lanes.
     #[inline(always)]
     pub fn bits(self, simd: S) -> ExtremeBits {
@@ -143,8 +153,8 @@ pub struct Rounder {
     pub inverse_scale: f32,
     pub rounding: Rounding,
     /// The least and the greatest finite code.
-    lowest: f32,
-    highest: f32,
+    pub lowest: f32,
+    pub highest: f32,
     /// `Grid::range`.
     range: [f32; 2],
     noise_key: u64,

@@ -1,4 +1,4 @@
-//! What the kernels share that work along one row at a time: softmax and layer norm.
+//! What the kernels share that work along one row at a time: softmax, the loss and layer norm.
 
 use anyhow::Result;
 use bytemuck::cast_slice_mut;
@@ -8,6 +8,7 @@ use super::memory::{RESULT_SCRATCH, Scratch};
 use super::partition::Partition;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
 use super::sink;
+use super::source::Source;
 use crate::engine::order::PARTIAL_SUMS;
 use crate::engine::{Epilogue, KernelOutput};
 
@@ -42,7 +43,7 @@ impl<S: Simd> RowSum<S> {
 
 /// Joins the first `count` lanes, a power of two, by folding their upper half onto the lower until one is left.
 #[inline(always)]
-pub fn fold_lanes<S: Simd>(values: Wide<S>, count: usize, join: impl Fn(f32, f32) -> f32) -> f32 {
+fn fold_lanes<S: Simd>(values: Wide<S>, count: usize, join: impl Fn(f32, f32) -> f32) -> f32 {
     let mut lanes = [0.0; MAX_WIDE_LANES];
     values.store(&mut lanes);
     for level in (0..count.ilog2()).rev() {
@@ -58,6 +59,28 @@ pub fn fold_lanes<S: Simd>(values: Wide<S>, count: usize, join: impl Fn(f32, f32
 #[inline(always)]
 pub fn within_row<S: Simd>(values: Wide<S>, left: usize) -> Wide<S> {
     if left < Wide::<S>::LANES { values.first(left) } else { values }
+}
+
+/// Puts the `len` values from `start` on into `row`, with −∞ in the rest of the last [`Wide`], and gives the largest. That
+/// passes over any NaN.
+#[inline(always)]
+pub fn load_and_find_largest<S: Simd>(
+    simd: S,
+    source: Source,
+    start: usize,
+    len: usize,
+    row: &mut [f32],
+) -> f32 {
+    let lowest = Wide::splat(simd, f32::NEG_INFINITY);
+    let lane_numbers = Wide::lane_numbers(simd).to_float();
+    let mut largest = lowest;
+    for at in (0..len).step_by(Wide::<S>::LANES) {
+        let is_within = lane_numbers.less(Wide::splat(simd, (len - at) as f32));
+        let values = is_within.select(source.streamed(simd, start + at), lowest);
+        values.store(&mut row[at..]);
+        largest = values.max(largest);
+    }
+    fold_lanes(largest, Wide::<S>::LANES, |a, b| if a > b { a } else { b })
 }
 
 /// Makes a tensor of `shape`, whose last axis is a row. `compute` is given a row's index, and fills the front

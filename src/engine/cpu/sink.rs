@@ -4,17 +4,20 @@
 //! its float32 results there. The sink takes them through the epilogue (`stages.rs`) and into the task's
 //! region of the output (`output.rs`).
 
+use std::ops::Range;
+
 use anyhow::Result;
 use bytemuck::cast_slice_mut;
 
+use super::block::{BLOCK_VALUES, Block, BlockBuffer, Places};
 use super::epilogue::{PreparedEpilogue, TaskReport};
 use super::float_sums::{self, Forest, Summed};
-use super::output::{OutputBuffer, RegionWriter};
+use super::output::{OutputBuffer, RegionWriter, Span};
 use super::partition::{Partition, Region};
 use super::prefetch::Footprint;
 use super::simd::{MAX_WIDE_LANES, Simd, Wide};
-use super::source::ChannelCursor;
-use super::stages::{BLOCK_VALUES, Block, BlockBuffer, TaskEpilogue};
+use super::source::{ChannelCursor, Codes};
+use super::stages::TaskEpilogue;
 use crate::engine::{ChannelSums, Epilogue, KernelOutput, QTensor, scale_sum};
 use crate::format::Carrier;
 use crate::support::parallel;
@@ -38,7 +41,7 @@ pub fn run<S: Simd>(
     let run_task = |index| {
         let epilogue = simd.vectorize(
             #[inline(always)]
-            || TaskEpilogue::new(simd, &prepared),
+            || TaskEpilogue::new(simd, &prepared, output.address().unwrap_or(0)),
         );
         let float_sums = takes_float_sums.then(Forest::default);
         let writer = output.writer(index);
@@ -58,7 +61,8 @@ pub fn run<S: Simd>(
     let joined = parallel::reduce(partition.tasks(), &run_task, TaskReport::join);
     let report = joined.store_report(&store, &prepared);
     let new_tensor = |buffer| QTensor::new(buffer, shape, store.format, store.shift, report.max_mantissa);
-    let stored = output.into_buffer()?.map(new_tensor);
+    let ranges = joined.ranges.map(|ranges| ranges.into_buffer(prepared.carrier()));
+    let stored = output.into_buffer()?.map(|buffer| new_tensor(buffer).with_channel_ranges(ranges));
 
     let sums = epilogue.reduction.and_then(|reduction| match joined.exact_sums {
         Some(totals) => Some(ChannelSums::Exact(totals.into_sums(reduction, &store))),
@@ -87,6 +91,15 @@ fn close_gaps<S: Simd>(simd: S, values: &mut [u32], [rows, width, pitch]: [usize
             }
         },
     );
+}
+
+/// Writes some of a block's codes.
+#[inline(always)]
+fn append(span: &mut Span, codes: Codes, part: Range<usize>) {
+    match codes {
+        Codes::I16(codes) | Codes::F16(codes) | Codes::BF16(codes) => span.append(&codes[part]),
+        Codes::F32(codes) => span.append(&codes[part]),
+    }
 }
 
 /// One task's way into the output. It can write nothing but its own region, and that only once.
@@ -132,7 +145,16 @@ impl<S: Simd> Sink<'_, S> {
         }
         let part = self.region().peek(rows);
         let width = part.width;
-        if part.columns.len() < width {
+        let columns = part.columns.len();
+        if columns < width {
+            let has_whole_steps = columns == pitch && columns.is_multiple_of(MAX_WIDE_LANES);
+            if has_whole_steps && columns <= BLOCK_VALUES && width == self.prepared.channels {
+                return self.write_some_channels(
+                    cast_slice_mut(&mut values[..rows * pitch]),
+                    columns,
+                    factor,
+                );
+            }
             for row in 0..rows {
                 self.write_span(1, &mut values[row * pitch..], factor);
             }
@@ -163,7 +185,6 @@ impl<S: Simd> Sink<'_, S> {
         let rows = self.region().rows().len();
         let channels = self.prepared.channels;
         let mut span = self.writer.next_span(rows);
-        self.epilogue.begin(&span);
         let positions = span.positions();
         let mut buffer = BlockBuffer([0.0; BLOCK_VALUES]);
         for start in positions.clone().step_by(BLOCK_VALUES) {
@@ -179,13 +200,54 @@ impl<S: Simd> Sink<'_, S> {
                     }
                 },
             );
-            self.epilogue.write(&mut span, Block { values, count, start, factor: 1.0 });
+            let places = Places { start, channels, width: None };
+            append(&mut span, self.epilogue.run(Block { values, count, places, factor: 1.0 }), 0..count);
         }
         span.finish();
     }
 
     /// Writes the next `rows` rows, which are one span, from the front of `values`, times `factor`.
     fn write_span(&mut self, rows: usize, values: &mut [u32], factor: f32) {
-        self.epilogue.write_all(self.writer.next_span(rows), cast_slice_mut(values), factor);
+        let mut span = self.writer.next_span(rows);
+        let positions = span.positions();
+        let tail_len = positions.len() % MAX_WIDE_LANES;
+        let (whole_steps, rest) = cast_slice_mut(values).split_at_mut(positions.len() - tail_len);
+        let mut places = Places { start: positions.start, channels: self.prepared.channels, width: None };
+        for values in whole_steps.chunks_mut(BLOCK_VALUES) {
+            let count = values.len();
+            append(&mut span, self.epilogue.run(Block { values, count, places, factor }), 0..count);
+            places.start += count;
+        }
+        if tail_len > 0 {
+            // What follows the tail in `values` may be another span's, so it cannot serve as padding.
+            let values = &mut [0.0; MAX_WIDE_LANES];
+            values[..tail_len].copy_from_slice(&rest[..tail_len]);
+            append(
+                &mut span,
+                self.epilogue.run(Block { values, count: tail_len, places, factor }),
+                0..tail_len,
+            );
+        }
+        span.finish();
+    }
+
+    /// Writes `width` channels of each of the next pixels, with as many pixels to a block as fit.
+    fn write_some_channels(&mut self, values: &mut [f32], width: usize, factor: f32) {
+        let channels = self.prepared.channels;
+        for values in values.chunks_mut(BLOCK_VALUES / width * width) {
+            let count = values.len();
+            let next = self.region().peek(1);
+            let places = Places {
+                start: next.rows.start * channels + next.columns.start,
+                channels,
+                width: Some(width),
+            };
+            let codes = self.epilogue.run(Block { values, count, places, factor });
+            for first in (0..count).step_by(width) {
+                let mut span = self.writer.next_span(1);
+                append(&mut span, codes, first..first + width);
+                span.finish();
+            }
+        }
     }
 }

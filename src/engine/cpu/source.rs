@@ -76,6 +76,18 @@ pub fn integers<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
     load_padded!(codes, at, S::LANES, from => simd.load_i16(from))
 }
 
+/// The int16 from `at` on, two to a lane. Zeros follow the end.
+#[inline(always)]
+pub fn pairs<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
+    load_padded!(codes, at, 2 * S::LANES, from => simd.load_pairs(from))
+}
+
+/// The same for mantissas that fit int8, four to a lane.
+#[inline(always)]
+pub fn quads<S: Simd>(simd: S, codes: &[i16], at: usize) -> S::Vector {
+    load_padded!(codes, at, 4 * S::LANES, from => simd.load_quads(from))
+}
+
 /// The mantissas at `at` as integers. It also prefetches those that a sequential pass reads next.
 #[inline(always)]
 pub fn streamed_mantissas<S: Simd>(simd: S, mantissas: &[i16], at: usize) -> Wide<S> {
@@ -179,11 +191,16 @@ pub struct PerChannel(Vec<f32>);
 
 impl PerChannel {
     pub fn new(vector: &QTensor) -> Self {
+        Self::scaled(vector, 1.0)
+    }
+
+    /// With each number multiplied by `factor`.
+    pub fn scaled(vector: &QTensor, factor: f32) -> Self {
         let channels = vector.len();
         assert!(channels > 0, "a tensor has no channels");
         let Source { codes, scale } = vector.source();
         let mut repeated = Vec::with_capacity(channels + MAX_WIDE_LANES);
-        repeated.extend((0..channels).map(|channel| codes.at(channel) * scale));
+        repeated.extend((0..channels).map(|channel| codes.at(channel) * scale * factor));
         while repeated.len() < channels + MAX_WIDE_LANES {
             repeated.extend_from_within(..repeated.len().min(channels + MAX_WIDE_LANES - repeated.len()));
         }
@@ -194,6 +211,12 @@ impl PerChannel {
     #[inline(always)]
     pub fn wide<S: Simd>(&self, simd: S, channel: usize) -> Wide<S> {
         Wide::load(simd, &self.0[channel..])
+    }
+
+    /// As [`Self::wide`], but one vector.
+    #[inline(always)]
+    pub fn vector<S: Simd>(&self, simd: S, channel: usize) -> S::Vector {
+        simd.load(cast_slice(&self.0[channel..]))
     }
 }
 

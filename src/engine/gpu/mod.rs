@@ -143,8 +143,13 @@ impl Engine for Gpu {
         planner.upload_pixels(bytes, shape)
     }
 
-    fn read(&self, results: Vec<Pending>) -> Result<Vec<Reading>> {
+    fn read(&self, mut results: Vec<Pending>) -> Result<Vec<Reading>> {
         let mut planner = self.planner();
+        for result in &mut results {
+            if let Awaited::Tensor(tensor) = &mut result.0 {
+                *tensor = planner.write_out(tensor)?;
+            }
+        }
         // The device is still busy now, and will not be once this read returns.
         planner.last_results.clear();
         let checks = std::mem::take(&mut planner.index_checks);

@@ -17,7 +17,9 @@ use super::memory::Region;
 use super::variables::Scales;
 use crate::engine::extremes::ExtremeBits;
 use crate::engine::order::{self, PARTIAL_SUMS};
-use crate::engine::{ChannelSums, ExactSums, FloatSums, Handle, HostTensor, Pending, QTensor, Reading};
+use crate::engine::{
+    Activation, ChannelSums, ExactSums, FloatSums, Handle, HostTensor, Pending, QTensor, Reading,
+};
 use crate::format::{Format, Rounding};
 use crate::quant::{CastReport, Counts, StoreReport, StoreRequest, SumStatistics};
 
@@ -48,6 +50,15 @@ pub fn decode_tensor(tensor: &QTensor, codes: &Region, received: &Received) -> R
     let read =
         HostTensor::from_bytes(bytes, tensor.shape(), tensor.format, tensor.shift, tensor.max_mantissa)?;
     Ok(if tensor.max_mantissa == UNKNOWN_MAXIMUM { read.with_own_max_mantissa() } else { read })
+}
+
+/// A batch norm's output that is not written.
+pub struct DeferredNorm {
+    pub x: QTensor,
+    /// Each channel's function.
+    pub table: Arc<Region>,
+    pub activation: Activation,
+    pub request: StoreRequest,
 }
 
 /// Channel sums: 64 bits for each channel's values, and then for its products.

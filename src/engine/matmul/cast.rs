@@ -12,6 +12,17 @@ pub const HADAMARD_LENGTH: usize = 16;
 pub const HADAMARD_SIGNS: [f64; HADAMARD_LENGTH] =
     [1.0, 1.0, 1.0, -1.0, 1.0, -1.0, -1.0, -1.0, -1.0, -1.0, -1.0, 1.0, -1.0, 1.0, -1.0, -1.0];
 
+/// How a cast gives its result.
+#[derive(Clone, Copy, PartialEq)]
+pub enum CastForm {
+    /// The values, in float32.
+    Values,
+    /// The same, or in bfloat16 if the engine finds that this holds them exactly.
+    Narrowest,
+    /// The values and their [`Blocks`], which a model of an accumulator needs.
+    WithBlocks,
+}
+
 /// A request to round `x` to a block format.
 #[derive(Clone, Copy)]
 pub struct BlockCast<'a> {
@@ -21,8 +32,7 @@ pub struct BlockCast<'a> {
     pub rounding: Rounding,
     /// Stochastic rounding's noise depends on this and on a value's row-major position.
     pub noise_key: u64,
-    /// Whether the operand is to have its [`Blocks`], which a model of an accumulator needs.
-    pub keeps_blocks: bool,
+    pub form: CastForm,
     /// The largest magnitude in the whole tensor, if `x` is only a part of one.
     pub whole_maximum: Option<f32>,
 }
@@ -37,7 +47,7 @@ pub struct Blocks {
 
 #[derive(Clone, Debug)]
 pub struct Operand {
-    /// In float32 after a cast to a block format, and otherwise as they were cast or stored.
+    /// In the [`CastForm`] of a cast to a block format, and otherwise as they were cast or stored.
     pub values: QTensor,
     pub blocks: Option<Blocks>,
 }

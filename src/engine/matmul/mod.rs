@@ -18,7 +18,7 @@ pub(super) mod sums;
 
 pub use axis::{Direction, SummedAxis};
 pub use call::{HostMatMul, Line, MatMul, MatMulOutput};
-pub use cast::{BlockCast, Blocks, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand};
+pub use cast::{BlockCast, Blocks, CastForm, CastOutput, HADAMARD_LENGTH, HADAMARD_SIGNS, Operand};
 pub use contraction::Contraction;
 pub use factors::Factors;
 pub use sums::integer_sum;

@@ -2,6 +2,5 @@
 
 pub mod batch_norm;
 pub mod embedding;
-pub mod loss;
 pub mod moves;
 pub mod statistics;

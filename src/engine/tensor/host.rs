@@ -40,8 +40,7 @@ impl HostTensor {
     pub fn lent(values: HostValues, shape: [usize; 4]) -> Result<Self> {
         let len = (*values).as_ref().len();
         ensure!(len == shape.iter().product::<usize>(), "{len} values do not fill {shape:?}");
-        let (place, max_mantissa) = (Place::Lent(Lent(values)), f32::MAX.into());
-        Ok(Self(QTensor { format: Format::FLOAT32, shift: 0, shape, place, start: 0, max_mantissa }))
+        Ok(Self(QTensor::at(Place::Lent(Lent(values)), shape, Format::FLOAT32, 0, f32::MAX.into())))
     }
 
     /// Bytes as the integers that they are.

@@ -4,7 +4,8 @@ mod host;
 
 use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, ensure};
 use half::{bf16, f16};
@@ -35,11 +36,39 @@ impl fmt::Debug for Lent {
     }
 }
 
+/// Codes that an engine on the host has put off computing, since its kernels can work them out as they load them.
+struct Deferred {
+    /// What those kernels need for that. Only the engine knows what.
+    recipe: Box<dyn Any + Send + Sync>,
+    /// Gives the whole tensor, for any other reader.
+    compute: Box<dyn Fn() -> QTensor + Send + Sync>,
+    computed: OnceLock<QTensor>,
+}
+
+impl Deferred {
+    fn computed(&self) -> &QTensor {
+        self.computed.get().unwrap_or_else(|| {
+            // A thread that waits for its kernel takes other tasks, which may ask for this tensor too. So it holds no lock.
+            let tensor = (self.compute)();
+            self.computed.get_or_init(|| tensor)
+        })
+    }
+}
+
+impl fmt::Debug for Deferred {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.computed().fmt(out)
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Place {
+    Deferred(Arc<Deferred>),
     Host(Arc<Buffer>),
     Lent(Lent),
     Device(Handle),
+    /// What a device's kernels work the codes out from.
+    DeferredOnDevice(Handle),
 }
 
 /// Some of a [`Buffer`].
@@ -53,7 +82,7 @@ pub enum Codes<'a> {
 
 impl Codes<'_> {
     /// One code, widened to float32.
-    #[inline]
+    #[inline(always)]
     pub(super) fn at(self, position: usize) -> f32 {
         match self {
             Self::I16(codes) => codes[position].into(),
@@ -79,6 +108,8 @@ pub struct QTensor {
     start: usize,
     /// Γ. No code is larger in magnitude, which is what keeps the tuned engine's integer sums from overflowing.
     pub(super) max_mantissa: f64,
+    /// Each channel's least code and then each one's greatest, if the kernel that stored the tensor found them.
+    channel_ranges: Option<Arc<Buffer>>,
 }
 
 impl QTensor {
@@ -107,7 +138,7 @@ impl QTensor {
             "a tensor of {:?} cannot become {shape:?}",
             self.shape
         );
-        Ok(Self { shape, ..self.clone() })
+        Ok(Self { shape, channel_ranges: None, ..self.clone() })
     }
 
     pub(super) fn new(
@@ -117,7 +148,39 @@ impl QTensor {
         shift: i32,
         max_mantissa: f64,
     ) -> Self {
-        Self { format, shift, shape, place: Place::Host(Arc::new(buffer)), start: 0, max_mantissa }
+        Self::at(Place::Host(Arc::new(buffer)), shape, format, shift, max_mantissa)
+    }
+
+    fn at(place: Place, shape: [usize; 4], format: Format, shift: i32, max_mantissa: f64) -> Self {
+        Self { format, shift, shape, place, start: 0, max_mantissa, channel_ranges: None }
+    }
+
+    pub(super) fn with_channel_ranges(self, ranges: Option<Buffer>) -> Self {
+        Self { channel_ranges: ranges.map(Arc::new), ..self }
+    }
+
+    /// Two pixels: each channel's least value, and its greatest.
+    pub(super) fn channel_ranges(&self) -> Option<Self> {
+        let place = Place::Host(self.channel_ranges.clone()?);
+        Some(Self::at(place, [1, 1, 2, self.shape[3]], self.format, self.shift, self.max_mantissa))
+    }
+
+    /// A tensor of `shape` with this one's format, scale and Γ, whose codes are computed only if they are asked for.
+    pub(super) fn deferred(
+        &self,
+        shape: [usize; 4],
+        recipe: impl Any + Send + Sync,
+        compute: impl Fn() -> Self + Send + Sync + 'static,
+    ) -> Self {
+        let deferred =
+            Deferred { recipe: Box::new(recipe), compute: Box::new(compute), computed: OnceLock::new() };
+        Self::at(Place::Deferred(Arc::new(deferred)), shape, self.format, self.shift, self.max_mantissa)
+    }
+
+    /// What a deferred tensor follows from, until its codes have been computed.
+    pub(super) fn recipe(&self) -> Option<&(dyn Any + Send + Sync)> {
+        let Place::Deferred(deferred) = &self.place else { return None };
+        (self.start == 0 && deferred.computed.get().is_none()).then_some(&*deferred.recipe)
     }
 
     pub fn on_device(
@@ -127,12 +190,26 @@ impl QTensor {
         shift: i32,
         max_mantissa: f64,
     ) -> Self {
-        Self { format, shift, shape, place: Place::Device(handle), start: 0, max_mantissa }
+        Self::at(Place::Device(handle), shape, format, shift, max_mantissa)
     }
 
     /// Present if the codes lie on a device.
     pub fn handle(&self) -> Option<&Handle> {
-        if let Place::Device(handle) = &self.place { Some(handle) } else { None }
+        if let Place::Device(handle) | Place::DeferredOnDevice(handle) = &self.place {
+            Some(handle)
+        } else {
+            None
+        }
+    }
+
+    /// Says of a tensor on a device that its handle holds no codes.
+    pub fn marked_as_deferred(self) -> Self {
+        Self { place: self.handle().cloned().map_or(self.place, Place::DeferredOnDevice), ..self }
+    }
+
+    /// Whether its readers work its codes out from another tensor, so that keeping it takes no memory.
+    pub fn is_deferred(&self) -> bool {
+        matches!(self.place, Place::DeferredOnDevice(_)) || self.recipe().is_some()
     }
 
     /// Whether both are the very same codes on a device.
@@ -173,7 +250,7 @@ impl QTensor {
     /// The codes of `shape` from the position `start` on. It shares them.
     pub(super) fn part(&self, start: usize, shape: [usize; 4]) -> Self {
         assert!(start + shape.iter().product::<usize>() <= self.len(), "a part lies beyond its tensor");
-        Self { shape, start: self.start + start, ..self.clone() }
+        Self { shape, start: self.start + start, channel_ranges: None, ..self.clone() }
     }
 
     /// A tensor of `shape` with this one's codes from `positions`. An absent position gives zero.
@@ -199,11 +276,17 @@ impl QTensor {
     }
 
     pub(super) fn codes(&self) -> Codes<'_> {
-        let range = self.start..self.start + self.len();
+        self.codes_in(self.start..self.start + self.len())
+    }
+
+    fn codes_in(&self, range: Range<usize>) -> Codes<'_> {
         let buffer = match &self.place {
+            Place::Deferred(deferred) => return deferred.computed().codes_in(range),
             Place::Host(buffer) => buffer,
             Place::Lent(Lent(values)) => return Codes::F32(&(**values).as_ref()[range]),
-            Place::Device(_) => unreachable!("an engine on the host was given a device's tensor"),
+            Place::Device(_) | Place::DeferredOnDevice(_) => {
+                unreachable!("an engine on the host was given a device's tensor")
+            }
         };
         match &**buffer {
             Buffer::I16(codes) => Codes::I16(&codes[range]),

@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use rand::Rng;
 
 use super::{all_engines, oracle, random, stored, tuned, values};
+use crate::engine::CastForm;
 use crate::engine::compared::Compared;
 use crate::engine::*;
 use crate::format::{Accumulator, AnyFormat, Format, Rounding, power_of_two};
@@ -108,7 +109,7 @@ fn a_chunk_never_spans_two_blocks() {
                 format,
                 rounding: Rounding::Nearest,
                 noise_key: 0,
-                keeps_blocks: true,
+                form: CastForm::WithBlocks,
                 whole_maximum: None,
             })
             .unwrap()
@@ -218,7 +219,7 @@ proptest! {
             let x = tensor(shapes[side], format.stored());
             let Some(format) = format.block() else { return x.into() };
             let axis = contraction.sides[side].axis;
-            let cast = BlockCast { x: &x, axis, format, rounding: Rounding::Nearest, noise_key, keeps_blocks: true, whole_maximum: None };
+            let cast = BlockCast { x: &x, axis, format, rounding: Rounding::Nearest, noise_key, form: CastForm::WithBlocks, whole_maximum: None };
             tuned()[0].cast(cast).unwrap().operand
         });
         let start = has_start.then(|| tensor(contraction.shape, Format::FLOAT32));

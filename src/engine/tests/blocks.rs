@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use rand::Rng;
 
 use super::{all_engines, oracle, stored, tuned};
+use crate::engine::CastForm;
 use crate::engine::compared::Compared;
 use crate::engine::*;
 use crate::format::tests::{magnitudes, probes};
@@ -19,7 +20,15 @@ fn cast_row(engine: &dyn Engine, format: BlockFormat, rounding: Rounding, values
     let x = &QTensor::from_values(values.to_vec(), [1, 1, 1, values.len()]);
     let axis = SummedAxis::along_row([1, 1, values.len()], values.len());
     engine
-        .cast(BlockCast { x, axis, format, rounding, noise_key: 7, keeps_blocks: true, whole_maximum: None })
+        .cast(BlockCast {
+            x,
+            axis,
+            format,
+            rounding,
+            noise_key: 7,
+            form: CastForm::WithBlocks,
+            whole_maximum: None,
+        })
         .unwrap()
 }
 
@@ -99,6 +108,69 @@ fn a_cast_counts_what_it_clips_and_loses() {
     }
 }
 
+/// The tuned engine takes a quick way at moderate scales.
+#[test]
+fn a_cast_gives_the_same_values_and_report_in_every_form() {
+    let names = ["mxfp4", "mxfp6_e2m3", "mxfp8_e4m3", "mxfp8_e5m2", "mxint8"];
+    for format in names
+        .into_iter()
+        .flat_map(|name| [ScaleRule::Floor, ScaleRule::Rceil].map(|rule| block_format(name, rule)))
+    {
+        let probes = probe_blocks(format);
+        for (first, is_moderate) in [(probes.len() / 4, true), (0, false)] {
+            let mut along = probes[first..].to_vec();
+            along.resize((along.len() + 1).next_multiple_of(64 * format.length), -0.0);
+            let blocks = along.len() / format.length;
+            let down =
+                Vec::from_iter((0..along.len()).map(|at| along[at % blocks * format.length + at / blocks]));
+            let cases = [
+                (
+                    &along[..along.len() - format.length],
+                    SummedAxis::along_row([1, blocks - 1, format.length], format.length),
+                ),
+                (
+                    &down[..along.len() - blocks],
+                    SummedAxis::down_column([1, format.length - 1, blocks], blocks),
+                ),
+            ];
+            for (values, axis) in cases {
+                let x = &QTensor::from_values(values.to_vec(), [1, 1, 1, values.len()]);
+                let outcome = |engine: &dyn Engine, form| {
+                    let cast = BlockCast {
+                        x,
+                        axis,
+                        format,
+                        rounding: Rounding::Nearest,
+                        noise_key: 0,
+                        form,
+                        whole_maximum: None,
+                    };
+                    let CastOutput { operand, report } = engine.cast(cast).unwrap();
+                    let bits = |x: &QTensor| Vec::from_iter(x.to_vec().into_iter().map(f32::to_bits));
+                    (
+                        operand.values.format,
+                        format!("{report:?}"),
+                        Vec::from_iter(operand.tensors().into_iter().map(bits)),
+                    )
+                };
+                let (_, expected_report, expected) = outcome(&*oracle(), CastForm::WithBlocks);
+                for engine in cpu::Isa::ALL.into_iter().filter_map(cpu::engine) {
+                    for form in [CastForm::WithBlocks, CastForm::Values, CastForm::Narrowest] {
+                        let (carrier, report, tensors) = outcome(&*engine, form);
+                        assert_eq!(report, expected_report, "{format} {axis:?}");
+                        assert!(expected.starts_with(&tensors), "{format} {axis:?} on {}", engine.describe());
+                        assert_eq!(
+                            carrier == Format::BFLOAT16,
+                            is_moderate && form == CastForm::Narrowest,
+                            "{format}"
+                        );
+                    }
+                }
+            }
+        }
+    }
+}
+
 #[test]
 fn stochastic_elements_are_right_on_average() {
     let values = Vec::from_iter((0..32_000).map(|index| if index % 32 == 0 { 6.0 } else { 2.25 }));
@@ -121,7 +193,7 @@ fn blocks_stay_inside_planes_and_segments() {
             format,
             rounding: Rounding::Nearest,
             noise_key: 0,
-            keeps_blocks: false,
+            form: CastForm::Values,
             whole_maximum: None,
         };
         let values = oracle().cast(cast).unwrap().operand.values.to_vec();
@@ -194,7 +266,7 @@ proptest! {
         for engine in tuned() {
             let compared: &dyn Engine = &Compared::new(&*plain, &*engine);
             let format = block_format(name, scale_rule);
-            compared.cast(BlockCast { x, axis, format, rounding, noise_key, keeps_blocks: true, whole_maximum: None }).unwrap();
+            compared.cast(BlockCast { x, axis, format, rounding, noise_key, form: CastForm::WithBlocks, whole_maximum: None }).unwrap();
             compared.kernel(Op::Hadamard { x, axis }, &Epilogue::default()).unwrap();
         }
     }

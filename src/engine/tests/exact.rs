@@ -179,6 +179,7 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
         add: Some(&shortcut.stored),
         activation: if has_relu { Activation::Relu } else { Activation::Identity },
         store,
+        pointwise_outputs: None,
         reduction: Some(if takes_squares {
             Reduction::Squares
         } else {
@@ -199,7 +200,7 @@ fn check(rng: &mut ChaCha8Rng, sums: &[i64], scale: f64, shape: [usize; 4], kern
     }
 }
 
-fn check_products(rng: &mut ChaCha8Rng, operands: &ConvOperands) {
+pub fn check_products(rng: &mut ChaCha8Rng, operands: &ConvOperands) {
     let ConvSums { output, input_gradient, filter_gradient } = operands.plain_sums();
     let x = &operands.x.stored;
     let filter = &operands.filter.stored;

@@ -152,6 +152,7 @@ impl Convolution {
             activation: Activation::Relu,
             store: StoreRequest::nearest(Format::FLEX16, -10),
             reduction: Some(Reduction::Squares),
+            ..Epilogue::default()
         };
         let engine = tuned().remove(0);
         let actual = self.run(kernel, &*engine, &epilogue).unwrap();

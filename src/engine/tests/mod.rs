@@ -11,11 +11,13 @@ pub mod faulty;
 mod grouped;
 mod kernels;
 mod layer_norm;
+mod on_load;
 mod oracle_conv;
 mod order;
 mod pools;
 mod stores;
 mod windows;
+mod words;
 
 use anyhow::Result;
 use rand::Rng;

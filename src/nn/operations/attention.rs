@@ -7,13 +7,18 @@
 //!
 //! `qkv` has each token's queries, then its keys, then its values, and each of the three is cut into heads of d
 //! channels. S and P are heads × queries × keys, and hold zero where the key comes after the query.
+//!
+//! A token that continues a text has one row of S and of P in each head. Its products are linear layers whose weights are the
+//! keys and the values of its [`Past`].
 
 use anyhow::{Context, Result, ensure};
 
-use crate::engine::{Attention, Heads, Op, QTensor, WeightedSum};
+use crate::engine::{Attention, Elementwise, Heads, Op, QTensor, WeightedSum, Window};
 use crate::nn::graph::{GraphBuilder, ValueId};
 use crate::nn::operation::{BackwardCall, Forward, ForwardCall, InputDelta, Multiplies, Operation};
 use crate::nn::parameter::ParameterStore;
+use crate::nn::pass::Pass;
+use crate::nn::past::Past;
 use crate::nn::products::Multiplier;
 use crate::nn::shape::Shape;
 use crate::nn::store::Kernel;
@@ -53,6 +58,55 @@ impl HeadLayout {
     /// All of a tensor that has only one part.
     fn whole(self, tensor: &QTensor) -> Heads<'_> {
         self.part(tensor, 0)
+    }
+
+    /// One part of a lone token's `qkv`, in float32.
+    fn take(self, pass: &Pass, qkv: &QTensor, part: usize) -> Result<QTensor> {
+        pass.engine
+            .run_exact(Op::Slice { x: qkv, first: part * self.channels(), count: self.channels() })?
+            .tensor()
+    }
+
+    /// `rows` has a row for each head. This leaves each only its own head's channels, times `factor`.
+    fn own_channels(self, pass: &Pass, rows: &QTensor, factor: f32) -> Result<QTensor> {
+        let mut mask = vec![0.0; self.count * self.channels()];
+        for (head, row) in mask.chunks_exact_mut(self.channels()).enumerate() {
+            row[head * self.width..][..self.width].fill(factor);
+        }
+        let mask = &pass.engine.upload_values(mask, rows.shape())?;
+        pass.engine.run_exact(Op::Elementwise(Elementwise::Product { a: rows, b: mask }))?.tensor()
+    }
+
+    /// The scores of a lone token, as `[1, heads, 1, keys]`.
+    fn next_scores<'a>(self, pass: &'a Pass, past: &Past, qkv: &QTensor, factor: f32) -> Result<Kernel<'a>> {
+        let keys = past.push(pass, &self.take(pass, qkv, KEYS)?)?;
+        let size = [self.count, 1];
+        let repeated =
+            pass.engine.run_exact(Op::Repeat { x: &self.take(pass, qkv, QUERIES)?, size })?.tensor()?;
+        let queries = self.own_channels(pass, &repeated, factor)?;
+        Ok(Box::new(move |epilogue| {
+            pass.engine.run(
+                Op::ConvInputGradient { delta: &queries, filter: &keys, window: Window::POINT, size },
+                epilogue,
+            )
+        }))
+    }
+
+    /// The weighted values of a lone token. Each head's probabilities weigh all channels, and it keeps its own.
+    fn next_values<'a>(
+        self,
+        pass: &'a Pass,
+        past: &Past,
+        probabilities: &QTensor,
+        qkv: &QTensor,
+    ) -> Result<Kernel<'a>> {
+        let values = &past.push(pass, &self.take(pass, qkv, VALUES)?)?;
+        let window = Window::POINT;
+        let weighted =
+            pass.engine.run_exact(Op::Conv { x: probabilities, filter: values, window })?.tensor()?;
+        let own = self.own_channels(pass, &weighted, 1.0)?.reshaped([1, 1, self.count, self.channels()])?;
+        let ones = pass.engine.upload_values(vec![1.0; self.count], [1, 1, 1, self.count])?;
+        Ok(Box::new(move |epilogue| pass.engine.run(Op::Conv { x: &ones, filter: &own, window }, epilogue)))
     }
 }
 
@@ -139,6 +193,9 @@ impl Operation for Scores {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
+        if let Some(past) = call.past {
+            return Ok(Forward::by(self.0.next_scores(call.pass, past, call.input(0), self.factor())?));
+        }
         let queries = self.0.part(call.input(0), QUERIES);
         let keys = self.0.part(call.input(0), KEYS);
         Ok(Forward::by(scores_kernel(call.multiplier, ProductKind::Forward, queries, keys, self.factor())))
@@ -202,6 +259,9 @@ impl Operation for WeighValues {
     }
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
+        if let Some(past) = call.past {
+            return Ok(Forward::by(self.0.next_values(call.pass, past, call.input(0), call.input(1))?));
+        }
         let sum = WeightedSum {
             weights: call.input(0),
             is_transposed: false,

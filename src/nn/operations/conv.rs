@@ -139,6 +139,10 @@ impl Operation for Conv {
         Multiplies::Filter(self.filter)
     }
 
+    fn pointwise_outputs(&self) -> Option<usize> {
+        (self.products.window == Window::POINT).then_some(self.filter_shape[3])
+    }
+
     fn has_parameters(&self) -> bool {
         true
     }

@@ -57,8 +57,17 @@ impl Operation for Embedding {
 
     fn forward<'a>(&'a self, call: ForwardCall<'a>) -> Result<Forward<'a>> {
         let [tokens, positions] = [self.tokens, self.positions].map(|id| &call.store[id].value);
-        let embedding = Op::Embedding { ids: call.input(0), tokens, positions };
-        Ok(Forward::by(move |epilogue| call.pass.engine.run(embedding, epilogue)))
+        let engine = call.pass.engine;
+        let positions = match call.past {
+            Some(past) => {
+                engine.run_exact(Op::Slice { x: positions, first: past.tokens(), count: 1 })?.tensor()?
+            }
+            None => positions.clone(),
+        };
+        let ids = call.input(0);
+        Ok(Forward::by(move |epilogue| {
+            engine.run(Op::Embedding { ids, tokens, positions: &positions }, epilogue)
+        }))
     }
 
     /// Tokens have no delta, so there is no answer for the input.

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::{Factor, Multiplication, Multiplier};
-use crate::engine::{Contraction, Epilogue, Op, Output, QTensor, Window};
+use super::{Factor, Multiplication, Multiplier, OrdinaryKernel, Prepared};
+use crate::engine::{CastForm, Contraction, Epilogue, Op, Output, QTensor, Window};
 use crate::nn::division::GradientShare;
 use crate::nn::pass::Pass;
 use crate::nn::store::Kernel;
-use crate::quant::{LayerKind, OperandKind, ProductKind};
+use crate::quant::{LayerKind, OperandKind, ProductKind, ProductPlan};
 
 /// The engines' kernels of a convolution from an `input` to an `output`.
 #[derive(Clone, Copy, PartialEq)]
@@ -127,12 +127,36 @@ impl ConvCall {
         if self.is_over_images() {
             return self.multiply_flattened(multiplier, product, factors);
         }
+        let ordinary: OrdinaryKernel =
+            &|left, right, epilogue| self.run(multiplier.pass, left, right, epilogue);
         multiplier.multiply(Multiplication {
-            plan: multiplier.plan(product),
+            start,
+            ..self.multiplication(multiplier.plan(product), factors, ordinary)?
+        })
+    }
+
+    /// As [`Self::multiply`], but leaves to the caller what [`Self::run`] can sum.
+    fn prepare(self, multiplier: Multiplier, product: ProductKind, factors: [Factor; 2]) -> Result<Prepared> {
+        if self.is_over_images() {
+            return self.multiply_flattened(multiplier, product, factors).map(Prepared::Sums);
+        }
+        let ordinary: OrdinaryKernel =
+            &|left, right, epilogue| self.run(multiplier.pass, left, right, epilogue);
+        multiplier.prepare(self.multiplication(multiplier.plan(product), factors, ordinary)?)
+    }
+
+    fn multiplication<'a>(
+        self,
+        plan: ProductPlan,
+        factors: [Factor<'a>; 2],
+        ordinary: OrdinaryKernel<'a>,
+    ) -> Result<Multiplication<'a>> {
+        Ok(Multiplication {
+            plan,
             factors,
             contraction: self.contraction()?,
-            ordinary: Some(&|left, right, epilogue| self.run(multiplier.pass, left, right, epilogue)),
-            start,
+            ordinary: Some(ordinary),
+            start: None,
         })
     }
 
@@ -212,7 +236,7 @@ impl ConvMultiplier {
     ) -> Result<QTensor> {
         let side = usize::from((product.operands()[1] == factor.kind) != self.is_reversed(product));
         let axis = self.call(product, shapes).contraction()?.sides[side].axis;
-        Ok(multiplier.operand(&multiplier.plan(product), factor, axis, false)?.values)
+        Ok(multiplier.operand(&multiplier.plan(product), factor, axis, CastForm::Values)?.values)
     }
 
     /// A product's sums, in float32. The `operands` are in their usual order.
@@ -241,8 +265,10 @@ impl ConvMultiplier {
         let operands = operands.map(|(kind, tensor)| (kind, tensor.clone()));
         let rank = if self.is_linear { 2 } else { 4 };
         if !multiplier.is_plain(product) {
-            return multiplier
-                .kernel(move || call.multiply(multiplier, product, factors_of(&operands, rank), None));
+            return multiplier.fused_kernel(
+                move || call.prepare(multiplier, product, factors_of(&operands, rank)),
+                move |left, right, epilogue| call.run(multiplier.pass, left, right, epilogue),
+            );
         }
         Box::new(move |epilogue| {
             let factors @ [left, right] = factors_of(&operands, rank);

@@ -1,7 +1,7 @@
 //! Where a layer's products meet the rules for them. Every product reaches the engine through here.
 //!
 //! A *plain* product hands its stored tensors to an ordinary kernel, with the epilogue fused. Any other product
-//! transforms and casts each operand, sums them to a float32 tensor, and takes that through the epilogue afterwards.
+//! transforms and casts each operand, and gives those to the same kernel, or to a model of an accumulator.
 
 mod attention;
 mod conv;
@@ -9,14 +9,14 @@ mod operand;
 
 use std::cell::OnceCell;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 pub use self::conv::{ConvMultiplier, matrix_product};
 use super::dump::{DumpedOperand, DumpedProduct};
 use super::pass::Pass;
 use super::sites::Observation;
 use super::store::Kernel;
-use crate::engine::{Contraction, Epilogue, Factors, MatMul, Op, Operand, Output, QTensor};
+use crate::engine::{CastForm, Contraction, Epilogue, Factors, MatMul, Op, Operand, Output, QTensor};
 use crate::format::{Accumulator, Adder};
 use crate::quant::{LayerKind, OperandKind, ProductKind, ProductPlan, Role};
 use crate::support::error::usage;
@@ -50,6 +50,14 @@ pub struct Multiplication<'a> {
     pub ordinary: Option<OrdinaryKernel<'a>>,
     /// What the sums start from.
     pub start: Option<&'a QTensor>,
+}
+
+/// A product as far as it can be taken before its epilogue is known.
+pub enum Prepared {
+    /// In float32.
+    Sums(QTensor),
+    /// For its ordinary kernel.
+    Operands([QTensor; 2]),
 }
 
 /// Takes one layer's products in one pass.
@@ -110,6 +118,18 @@ impl<'a> Multiplier<'a> {
 
     /// The product's sums, in float32.
     pub fn multiply(&self, multiplication: Multiplication) -> Result<QTensor> {
+        let Multiplication { ordinary, start, .. } = multiplication;
+        match self.prepare(multiplication)? {
+            Prepared::Sums(sums) => Ok(sums),
+            Prepared::Operands([left, right]) => {
+                let kernel = ordinary.context("a product has no kernel")?;
+                kernel(&left, &right, &Epilogue { add: start, ..Epilogue::default() })?.tensor()
+            }
+        }
+    }
+
+    /// Casts the operands, and sums them unless the ordinary kernel can.
+    fn prepare(&self, multiplication: Multiplication) -> Result<Prepared> {
         let Multiplication { plan, factors, contraction, ordinary, start } = multiplication;
         let formats = plan.formats(factors.map(|factor| (factor.kind, factor.tensor.format)));
         let name = self.pass.site(self.layer, plan.product.name(), Role::Operand).text();
@@ -118,9 +138,14 @@ impl<'a> Multiplier<'a> {
         let is_measured =
             self.pass.sites.measures_accumulator_bits() && Accumulator::INT64.summation(formats).is_ok();
 
-        let keeps_blocks = !is_auto || is_measured || self.pass.dump.is_some();
-        let left = self.operand(&plan, factors[0], contraction.sides[0].axis, keeps_blocks)?;
-        let right = self.operand(&plan, factors[1], contraction.sides[1].axis, keeps_blocks)?;
+        let form = match self.pass.ranks.is_alone() {
+            _ if !is_auto || is_measured || self.pass.dump.is_some() => CastForm::WithBlocks,
+            true => CastForm::Narrowest,
+            // Ranks exchange operands as bytes, so all must have one format.
+            false => CastForm::Values,
+        };
+        let left = self.operand(&plan, factors[0], contraction.sides[0].axis, form)?;
+        let right = self.operand(&plan, factors[1], contraction.sides[1].axis, form)?;
         if self.pass.dump.is_some() {
             let tensors = [&left.values, &right.values];
             let cast = [0, 1].map(|side| Factor { tensor: tensors[side], ..factors[side] });
@@ -140,33 +165,41 @@ impl<'a> Multiplier<'a> {
             sum_in(Accumulator { adder: Accumulator::INT64.adder, ..accumulator }, [&left, &right])?;
         }
         if !is_auto {
-            return sum_in(accumulator, [&left, &right]);
+            return sum_in(accumulator, [&left, &right]).map(Prepared::Sums);
         }
-        match ordinary {
-            Some(kernel) => {
-                kernel(&left.values, &right.values, &Epilogue { add: start, ..Epilogue::default() })?.tensor()
-            }
-            None => {
-                let is_exact = left.values.format.has_exact_sums() && right.values.format.has_exact_sums();
-                let model = if is_exact { Accumulator::INT64 } else { Accumulator::FLOAT32 };
-                let operands = [&left.values.into(), &right.values.into()];
-                let matmul = MatMul { contraction: &contraction, operands, accumulator: model, start };
-                self.pass.engine.run_exact(Op::MatMul(matmul))?.tensor()
-            }
+        if ordinary.is_some() {
+            return Ok(Prepared::Operands([left.values, right.values]));
         }
+        let is_exact = left.values.format.has_exact_sums() && right.values.format.has_exact_sums();
+        let model = if is_exact { Accumulator::INT64 } else { Accumulator::FLOAT32 };
+        let operands = [&left.values.into(), &right.values.into()];
+        let matmul = MatMul { contraction: &contraction, operands, accumulator: model, start };
+        self.pass.engine.run_exact(Op::MatMul(matmul))?.tensor().map(Prepared::Sums)
     }
 
     /// A kernel that takes the result of `compute` through its epilogue. However often the kernel runs, `compute`
     /// runs once, so each operand's site is written once.
     pub fn kernel(self, compute: impl Fn() -> Result<QTensor> + 'a) -> Kernel<'a> {
-        let computed = OnceCell::new();
+        self.fused_kernel(move || compute().map(Prepared::Sums), |_, _, _| bail!("a product has no kernel"))
+    }
+
+    /// As [`Self::kernel`], where operands that `prepare` leaves unsummed go to the `ordinary` kernel with the epilogue.
+    fn fused_kernel(
+        self,
+        prepare: impl Fn() -> Result<Prepared> + 'a,
+        ordinary: impl Fn(&QTensor, &QTensor, &Epilogue) -> Result<Output> + 'a,
+    ) -> Kernel<'a> {
+        let kept = OnceCell::new();
         Box::new(move |epilogue| {
-            let sums = match computed.get() {
-                Some(sums) => sums,
-                None => compute().map(|sums| computed.get_or_init(|| sums))?,
+            let prepared = match kept.get() {
+                Some(prepared) => prepared,
+                None => prepare().map(|prepared| kept.get_or_init(|| prepared))?,
             };
             self.pass.dump_epilogue(epilogue)?;
-            self.pass.engine.copy(sums, epilogue)
+            match prepared {
+                Prepared::Sums(sums) => self.pass.engine.copy(sums, epilogue),
+                Prepared::Operands([left, right]) => ordinary(left, right, epilogue),
+            }
         })
     }
 }

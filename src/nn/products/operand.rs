@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::{Factor, Multiplier};
-use crate::engine::{BlockCast, Epilogue, Op, Operand, QTensor, SummedAxis};
+use crate::engine::{BlockCast, CastForm, Epilogue, Op, Operand, QTensor, SummedAxis};
 use crate::format::{Format, noise_key_from};
 use crate::nn::pass::Pass;
 use crate::nn::sites::Observation;
@@ -28,7 +28,7 @@ impl Pass<'_> {
         (name, site): (SiteName, &SharedSite),
         x: QTensor,
         axis: SummedAxis,
-        keeps_blocks: bool,
+        form: CastForm,
     ) -> Result<Operand> {
         let Some(format) = site.with(|site| site.choice.block) else {
             return Ok(self.with_dump(None).store_op(name, Op::Copy(&x))?.into());
@@ -38,7 +38,7 @@ impl Pass<'_> {
         let noise_key = noise_key_from(noise_key, self.ranks.index() * x.len());
         let needs_all_ranks = format.needs_tensor_maximum() && !self.ranks.is_alone();
         let whole_maximum = needs_all_ranks.then(|| whole_maximum(self, &x)).transpose()?;
-        let cast = BlockCast { x: &x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum };
+        let cast = BlockCast { x: &x, axis, format, rounding, noise_key, form, whole_maximum };
         let mut output = self.engine.run_exact(Op::Cast(cast))?;
         self.observe(Observation::Cast { site: site.clone(), request }, output.take_measured()?);
         let operand = output.operand(format)?;
@@ -54,7 +54,7 @@ impl Multiplier<'_> {
         plan: &ProductPlan,
         factor: Factor,
         axis: SummedAxis,
-        keeps_blocks: bool,
+        form: CastForm,
     ) -> Result<Operand> {
         let pass = if factor.filter_rank.is_some() { self.pass.undivided() } else { *self.pass };
         let x = if plan.hadamard { pass.hadamard(factor.tensor, axis)? } else { factor.tensor.clone() };
@@ -66,7 +66,7 @@ impl Multiplier<'_> {
         let tensor_name = id.tensor_name();
         let name = pass.site(self.layer, &tensor_name, Role::Operand);
         let site = pass.sites.operand_site(name, id);
-        let operand = pass.cast((name, &site), x.clone(), axis, keeps_blocks)?;
+        let operand = pass.cast((name, &site), x.clone(), axis, form)?;
         pass.dump_cast(name, &operand, (&x, axis), factor.filter_rank)?;
         Ok(operand)
     }

@@ -57,7 +57,7 @@ fn assert_evaluates_alike(export: &str) {
         // That network ends with a log-softmax, which the import leaves out.
         if export.starts_with("assorted") {
             let rows = QTensor::given(logits, [4, 1, 1, 5]);
-            logits = Scores::read(&runner.pass(), &rows).unwrap().0.concat();
+            logits = Scores::read(&runner.pass(), &rows).unwrap().values;
         }
         assert_close(&logits, &recorded.take("logits").unwrap(), TOLERANCE, export);
     }

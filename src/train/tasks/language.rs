@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::engine::{Op, QTensor};
 use crate::metrics::errors::Errors;
 use crate::models::Sampling;
-use crate::nn::{Mode, Network, Pass, Scores, Shape, Tape};
+use crate::nn::{Mode, Network, Pass, Past, Scores, Shape, Tape};
 use crate::support::events::{EvaluationMetrics, StepMetrics};
 use crate::support::progress::Progress;
 use crate::support::{interrupt, seed};
@@ -51,6 +51,19 @@ fn upload_windows(pass: &Pass, tokens: &[u32], length: usize) -> Result<QTensor>
 impl LanguageModel {
     fn forward(&self, pass: &Pass, tokens: &[u32], length: usize, mode: Mode) -> Result<Tape> {
         self.network.forward(pass, upload_windows(pass, tokens, length)?, mode)
+    }
+
+    /// The logits of the token that follows these, which continue the text of `pasts`.
+    fn continue_with(&self, pass: &Pass, tokens: &[u32], pasts: &[Past]) -> Result<Vec<f32>> {
+        let mut logits = Vec::new();
+        for &token in tokens {
+            logits = pass.read_values(&self.network.continue_text(
+                pass,
+                upload_windows(pass, &[token], 1)?,
+                pasts,
+            )?)?;
+        }
+        Ok(logits)
     }
 
     /// The logits of the token that follows `text`, of which the network sees as much as its context holds.
@@ -136,11 +149,22 @@ impl Task for LanguageModel {
         let corpus = data.text()?;
         let sites = pass.sites.afresh();
         let pass = pass.with_sites(&sites).undivided().with_usage("sample");
+        // A lone token's tensors have other scales than a window's.
+        let token_sites = sites.afresh();
+        let token_pass = pass.with_sites(&token_sites);
         let key = seed::key(self.config.seed, "sample text", 0);
         let mut text = corpus.prompt();
+        let context = self.network.architecture.input.width;
+        let pasts = self.network.begin_text(&token_pass);
+        let mut seen = 0;
         for position in 0..self.sampling.tokens {
             interrupt::check()?;
-            let mut logits = self.next_logits(&pass, &text)?;
+            // Once the window slides, every token's position changes, so nothing that was kept holds.
+            let mut logits = match pasts.as_deref().filter(|_| text.len() <= context) {
+                Some(pasts) => self.continue_with(&token_pass, &text[seen..], pasts)?,
+                None => self.next_logits(&pass, &text)?,
+            };
+            seen = text.len();
             // The network's table may have room for tokens that do not exist.
             logits.truncate(corpus.vocabulary.size());
             let [uniform, _] = seed::uniforms(key, position);

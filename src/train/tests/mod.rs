@@ -3,6 +3,7 @@ mod pytorch;
 mod ranks;
 mod reads;
 mod sites;
+mod texts;
 
 use super::tasks::{self, Counters, Task, TaskBatch};
 use crate::config::{Config, Settings};

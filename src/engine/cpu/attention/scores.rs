@@ -4,18 +4,18 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::staging::{HeadLayout, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
+use super::staging::{HeadLayout, RUN_CHECK_INTERVAL, keep_words, row_table, scale_sums};
 use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::microkernel::{LeftMatrix, PassOutput, multiply_by_panel};
 use crate::engine::cpu::conv::operands::Operands;
-use crate::engine::cpu::conv::panels::{PanelMut, Panels, WIDEST_PANEL};
+use crate::engine::cpu::conv::panels::{PanelMut, Panels};
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::{Epilogue, Heads, KernelOutput};
 
-/// The most queries in a task. Each task transposes the keys again, a word at a time, so it needs many
+/// The most queries in a task. Each task transposes the keys again, so it needs many
 /// queries to share that cost.
 const BAND_QUERIES: usize = 256;
 
@@ -74,9 +74,8 @@ impl Scores<'_> {
         let band_start = band.start % tokens;
         let band_end = band_start + band.len();
 
-        let mut staged =
-            Scratch::new(&OPERAND_SCRATCH, WIDEST_PANEL.max(CHUNK_QUERIES) * depth + MAX_WIDE_LANES);
-        let keys = self.pack_keys(simd, window, head, band_end, &mut staged.buffer);
+        let mut staged = Scratch::new(&OPERAND_SCRATCH, CHUNK_QUERIES * depth + MAX_WIDE_LANES);
+        let keys = self.pack_keys(simd, window, head, band_end);
         let pitch = keys.columns();
         let sums_len = CHUNK_QUERIES * pitch;
         let mut scratch = Scratch::new(&RESULT_SCRATCH, sums_len + CHUNK_QUERIES * tokens);
@@ -89,7 +88,7 @@ impl Scores<'_> {
         for first in (band_start..band_end).step_by(CHUNK_QUERIES) {
             let chunk = first..band_end.min(first + CHUNK_QUERIES);
             let queries = self.queries.patch(window, head, chunk.clone());
-            stage_along_rows(simd, operands.left, queries, &mut staged.buffer, depth);
+            operands.left.copy_along_rows(simd, queries, &mut staged.buffer, depth);
             for panel in keys.iter::<S>().take_while(|panel| panel.first_column < chunk.end) {
                 let masked_rows = panel.first_column.saturating_sub(chunk.start);
                 let left = LeftMatrix {
@@ -109,33 +108,16 @@ impl Scores<'_> {
         }
     }
 
-    /// A head's first `count` keys as the columns of a matrix. `staged` has room for one panel's keys.
-    fn pack_keys<S: Simd>(
-        &self,
-        simd: S,
-        window: usize,
-        head: usize,
-        count: usize,
-        staged: &mut [u32],
-    ) -> Panels {
+    /// A head's first `count` keys as the columns of a matrix.
+    fn pack_keys<S: Simd>(&self, simd: S, window: usize, head: usize, count: usize) -> Panels {
         let depth = self.depth;
         let mut panels = Panels::default();
         panels.reshape::<S>(depth, count);
         for PanelMut { first_column, width, words } in panels.iter_mut::<S>() {
             let keys = self.keys.patch(window, head, first_column..count.min(first_column + width));
-            stage_along_rows(simd, self.operands.right, keys, staged, depth);
-            for (column, key) in staged.chunks_exact(depth).take(keys.rows).enumerate() {
-                for (row, &word) in key.iter().enumerate() {
-                    words[row * width + column] = word;
-                }
-            }
+            self.operands.right.copy_transposed(simd, keys, words, width);
         }
-        if let Some(bound) = self.operands.bound {
-            simd.vectorize(
-                #[inline(always)]
-                || panels.find_runs(simd, bound, RUN_CHECK_INTERVAL),
-            );
-        }
+        panels.finish(simd, self.operands.packing(), self.operands.bound, RUN_CHECK_INTERVAL);
         panels
     }
 
@@ -156,7 +138,7 @@ impl Scores<'_> {
                     // Scaling whole vectors and then masking is quicker than stopping within a vector.
                     let computed = (query + 1).next_multiple_of(S::LANES);
                     scale_sums(&sums[..computed], self.operands.scale, self.factor, results);
-                    results[query + 1..].fill(0);
+                    keep_words(simd, results, query + 1);
                 }
             },
         );

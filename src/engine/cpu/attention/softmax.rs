@@ -4,7 +4,7 @@
 use anyhow::Result;
 
 use crate::engine::cpu::activation::exp_of_negative;
-use crate::engine::cpu::rows::{self, RowSum, fold_lanes, within_row};
+use crate::engine::cpu::rows::{self, RowSum, within_row};
 use crate::engine::cpu::simd::{Simd, Wide};
 use crate::engine::cpu::source::Source;
 use crate::engine::{Epilogue, KernelOutput, QTensor};
@@ -15,10 +15,10 @@ pub fn forward<S: Simd>(
     shape: [usize; 4],
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
-    let [.., tokens] = shape;
+    let [.., queries, tokens] = shape;
     let scores = scores.source();
     rows::run(simd, shape, epilogue, &|index, row| {
-        let visible = index % tokens + 1;
+        let visible = tokens - queries + index % queries + 1;
         simd.vectorize(
             #[inline(always)]
             || softmax(simd, scores, index * tokens, visible, row),
@@ -31,17 +31,8 @@ pub fn forward<S: Simd>(
 #[inline(always)]
 fn softmax<S: Simd>(simd: S, scores: Source, start: usize, visible: usize, row: &mut [f32]) {
     let lanes = Wide::<S>::LANES;
-    let lowest = Wide::splat(simd, f32::NEG_INFINITY);
-    let lane_numbers = Wide::lane_numbers(simd).to_float();
-    let mut largest = lowest;
-    for at in (0..visible).step_by(lanes) {
-        let is_visible = lane_numbers.less(Wide::splat(simd, (visible - at) as f32));
-        let score = is_visible.select(scores.wide(simd, start + at), lowest);
-        score.store(&mut row[at..]);
-        // This passes over a NaN in any lane. The NaN reaches the whole row through the sum instead.
-        largest = score.max(largest);
-    }
-    let largest = Wide::splat(simd, fold_lanes(largest, lanes, |a, b| if a > b { a } else { b }));
+    // A NaN reaches the whole row through the sum.
+    let largest = Wide::splat(simd, rows::load_and_find_largest(simd, scores, start, visible, row));
     let mut sum = RowSum::new(simd);
     for at in (0..visible).step_by(lanes) {
         let power = exp_of_negative(Wide::load(simd, &row[at..]) - largest);

@@ -1,12 +1,13 @@
-//! What attention's products share: finding a head in its tensor, copying it, and scaling the sums.
+//! What attention's products share: finding a head in its tensor, and scaling the sums.
 
 use std::ops::Range;
 
 use anyhow::Result;
 
 use crate::engine::cpu::conv::microkernel::Row;
-use crate::engine::cpu::conv::operands::Words;
-use crate::engine::cpu::simd::Simd;
+use crate::engine::cpu::conv::words::Patch;
+use crate::engine::cpu::prefetch::Rectangle;
+use crate::engine::cpu::simd::{Simd, Wide};
 use crate::engine::{Heads, scale_sum};
 
 /// The words between two checks of whether an integer run must end. Sums here are short and their mantissas
@@ -38,31 +39,17 @@ impl HeadLayout {
             pitch: self.channels,
         }
     }
-}
 
-/// A small matrix within a tensor's codes.
-#[derive(Clone, Copy)]
-pub struct Patch {
-    pub start: usize,
-    pub rows: usize,
-    pub columns: usize,
-    /// The codes from one row to the next.
-    pub pitch: usize,
-}
-
-/// Copies `patch` for a sum along its rows, so an integer word pairs neighbouring columns. The copy's rows are
-/// `pitch` words apart, and a vector may overhang the last.
-#[inline(never)]
-pub fn stage_along_rows<S: Simd>(simd: S, words: Words, patch: Patch, target: &mut [u32], pitch: usize) {
-    simd.vectorize(
-        #[inline(always)]
-        || {
-            for row in 0..patch.rows {
-                let start = patch.start + row * patch.pitch;
-                words.copy_pixels(simd, start, 1, patch.columns, &mut target[row * pitch..]);
-            }
-        },
-    );
+    /// The same, for prefetching.
+    pub fn rectangle(self, window: usize, head: usize, tokens: Range<usize>) -> Rectangle {
+        let first_token = window * self.tokens + tokens.start;
+        let first_channel = self.first_channel + head * self.width;
+        Rectangle {
+            rows: first_token..first_token + tokens.len(),
+            columns: first_channel..first_channel + self.width,
+            width: self.channels,
+        }
+    }
 }
 
 /// The table of `count` rows whose words and sums are these distances apart.
@@ -70,6 +57,23 @@ pub fn row_table(count: usize, words_pitch: usize, sums_pitch: usize) -> Vec<Row
     let row =
         |index| Row { words_start: (index * words_pitch) as u32, sums_start: (index * sums_pitch) as u32 };
     (0..count).map(row).collect()
+}
+
+/// Zeroes all of `row` but its first `kept` words. Rows are short, so this is quicker than calls to fill them.
+#[inline(always)]
+pub fn keep_words<S: Simd>(simd: S, row: &mut [u32], kept: usize) {
+    let whole_len = row.len() - row.len() % S::LANES;
+    let (vectors, rest) = row.split_at_mut(whole_len);
+    let zero = simd.splat(0);
+    let mut numbers = Wide::lane_numbers(simd).parts[0];
+    for words in vectors.chunks_exact_mut(S::LANES) {
+        simd.store(
+            simd.select(simd.less_int(numbers, simd.splat(kept as u32)), simd.load(words), zero),
+            words,
+        );
+        numbers = simd.add_int(numbers, simd.splat(S::LANES as u32));
+    }
+    rest.iter_mut().skip(kept.saturating_sub(whole_len)).for_each(|word| *word = 0);
 }
 
 /// Turns sums of products of codes into results: each is multiplied by `scale`, a power of two, and then by

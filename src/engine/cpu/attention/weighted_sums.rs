@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::staging::{HeadLayout, Patch, RUN_CHECK_INTERVAL, row_table, scale_sums, stage_along_rows};
+use super::staging::{HeadLayout, RUN_CHECK_INTERVAL, keep_words, row_table, scale_sums};
 use crate::engine::cpu::conv::exact;
 use crate::engine::cpu::conv::microkernel::{LeftMatrix, PassOutput, multiply};
-use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy, Words};
+use crate::engine::cpu::conv::operands::Operands;
 use crate::engine::cpu::conv::panels::{PanelMut, Panels};
+use crate::engine::cpu::conv::words::Patch;
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::{Prefetcher, Rectangle};
@@ -20,6 +21,9 @@ use crate::support::parallel;
 /// The halves of an integer word that hold its earlier and its later term.
 const EARLIER_TERM: u32 = 0x0000_ffff;
 const LATER_TERM: u32 = 0xffff_0000;
+
+/// In shorter blocks, staging takes longer than the masked multiplies that they would save.
+const EXACT_BLOCK_TOKENS: usize = 64;
 
 /// One weighted sum, as all tasks share it.
 struct Product<'a> {
@@ -38,8 +42,9 @@ pub fn run<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let [windows, _, tokens, channels] = shape;
-    // Each block of tokens is one pass, and so one chain.
-    let block_tokens = order::attention_chain_tokens(tokens);
+    // Each block of tokens is one pass, and so one chain. Exact sums may be cut anywhere.
+    let are_exact = sums.iter().all(|sum| Operands::new(sum.weights, sum.values.tensor).are_integers());
+    let block_tokens = if are_exact { EXACT_BLOCK_TOKENS } else { order::attention_chain_tokens(tokens) };
     let mut products = Vec::new();
     for sum in sums {
         let operands = Operands::new(sum.weights, sum.values.tensor);
@@ -97,15 +102,22 @@ impl Product<'_> {
                 let depth = terms.len().div_ceil(operands.terms_per_word());
                 self.stage_weights(simd, self.weights_of(plane, block, pass), &mut weights.buffer);
                 if pass == block {
-                    self.mask_weights(depth, row_count, &mut weights.buffer);
+                    simd.vectorize(
+                        #[inline(always)]
+                        || self.mask_weights(simd, depth, row_count, &mut weights.buffer),
+                    );
                 }
                 self.pack_values(simd, self.values.patch(window, head, terms), depth, &mut values);
 
                 let left = LeftMatrix { words: &weights.buffer, rows: &rows, offsets: &offsets[..depth] };
                 let is_last = pass + 1 == passes.end;
-                let next_weights =
-                    (!is_last).then(|| operands.left.footprint(self.weights_of(plane, block, pass + 1)));
-                let mut prefetcher = Prefetcher::new(next_weights, left.multiplies::<S>(pitch));
+                let (next_head, next_pass) =
+                    if is_last { (head + 1, passes.start) } else { (head, pass + 1) };
+                let next_weights = self.weights_of(plane + next_head - head, block, next_pass);
+                let next_values = self.values.rectangle(window, next_head, self.tokens_of(next_pass));
+                let footprints =
+                    [operands.left.footprint(next_weights), operands.right.footprint(next_values)];
+                let mut prefetcher = Prefetcher::new(footprints, left.multiplies::<S>(pitch));
                 let output = PassOutput {
                     sums: &mut sums.buffer,
                     high_parts: &mut high_parts.buffer,
@@ -149,19 +161,20 @@ impl Product<'_> {
             pitch: part.width,
         };
         match self.sum.is_transposed {
-            false => stage_along_rows(simd, self.operands.left, patch, staged, self.block_tokens),
-            true => stage_down_columns(simd, self.operands.left, patch, staged, self.block_tokens),
+            false => self.operands.left.copy_along_rows(simd, patch, staged, self.block_tokens),
+            true => self.operands.left.copy_down_columns(simd, patch, staged, self.block_tokens),
         }
     }
 
     /// Zeroes the masked weights of a staged block on the diagonal, which has `tokens` queries and keys.
-    fn mask_weights(&self, depth: usize, tokens: usize, staged: &mut [u32]) {
+    #[inline(always)]
+    fn mask_weights<S: Simd>(&self, simd: S, depth: usize, tokens: usize, staged: &mut [u32]) {
         let are_pairs = self.operands.are_integers();
         let rows = staged.chunks_exact_mut(self.block_tokens);
         if self.sum.is_transposed {
             for (word, row) in rows.take(depth).enumerate() {
                 let last_query = if are_pairs { 2 * word + 1 } else { word };
-                row[last_query + 1..].fill(0);
+                keep_words(simd, row, last_query + 1);
                 if are_pairs {
                     row[last_query] &= LATER_TERM;
                 }
@@ -169,7 +182,7 @@ impl Product<'_> {
         } else {
             for (query, row) in rows.take(tokens).enumerate() {
                 let last_word = if are_pairs { query / 2 } else { query };
-                row[last_word + 1..depth].fill(0);
+                keep_words(simd, &mut row[..depth], last_word + 1);
                 if are_pairs && query.is_multiple_of(2) {
                     row[last_word] &= EARLIER_TERM;
                 }
@@ -181,42 +194,8 @@ impl Product<'_> {
         panels.reshape::<S>(depth, values.columns);
         for PanelMut { first_column, width, words } in panels.iter_mut::<S>() {
             let patch = Patch { start: values.start + first_column, columns: width, ..values };
-            stage_down_columns(simd, self.operands.right, patch, words, width);
+            self.operands.right.copy_down_columns(simd, patch, words, width);
         }
-        if let Some(bound) = self.operands.bound {
-            simd.vectorize(
-                #[inline(always)]
-                || panels.find_runs(simd, bound, RUN_CHECK_INTERVAL),
-            );
-        }
+        panels.finish(simd, self.operands.packing(), self.operands.bound, RUN_CHECK_INTERVAL);
     }
-}
-
-/// Copies `patch` for a sum down its columns, so an integer word pairs neighbouring rows. The copy's rows are
-/// whole vectors, `pitch` words apart.
-#[inline(never)]
-fn stage_down_columns<S: Simd>(simd: S, words: Words, patch: Patch, target: &mut [u32], pitch: usize) {
-    let terms_per_word = if matches!(words, Words::Pairs(_)) { 2 } else { 1 };
-    let whole = RowCopy {
-        start: patch.start,
-        partner_start: patch.start + patch.pitch,
-        rows: patch.rows / terms_per_word,
-        vectors_per_row: patch.columns.div_ceil(S::LANES),
-        source_pitch: terms_per_word * patch.pitch,
-        target_pitch: pitch,
-    };
-    let unpaired = RowCopy {
-        start: patch.start + whole.rows * whole.source_pitch,
-        partner_start: PAST_THE_END,
-        rows: patch.rows % terms_per_word,
-        ..whole
-    };
-    simd.vectorize(
-        #[inline(always)]
-        || {
-            for (copy, first_row) in [(whole, 0), (unpaired, whole.rows)] {
-                words.copy_rows(simd, copy, &mut target[first_row * pitch..]);
-            }
-        },
-    );
 }

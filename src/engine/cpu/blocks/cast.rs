@@ -11,25 +11,17 @@ use anyhow::Result;
 use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::elements::{ElementRounder, Seen, magnitude_bits};
-use super::{Patch, Stretch, Tiling};
+use super::{Part, Patch, Stretch, Tiling};
 use crate::engine::cpu::elementwise::task_len;
 use crate::engine::cpu::memory::{OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::round::Extremes;
 use crate::engine::cpu::simd::{Simd, Wide};
 use crate::engine::cpu::sink::{self, Sink};
 use crate::engine::cpu::source::Source;
-use crate::engine::{BlockCast, Blocks, CastOutput, Epilogue, Operand, QTensor};
+use crate::engine::{BlockCast, Blocks, CastForm, CastOutput, Epilogue, Operand, QTensor};
 use crate::format::{BlockScaler, Rounding};
 use crate::quant::{CastReport, Counts};
 use crate::support::parallel;
-
-/// Which tensor one pass over the input writes.
-#[derive(Clone, Copy, PartialEq)]
-enum Part {
-    Values,
-    Elements,
-    Scales,
-}
 
 fn tensor_maximum<S: Simd>(simd: S, source: Source, len: usize) -> f32 {
     let task_len = task_len(len);
@@ -263,6 +255,9 @@ impl<S: Simd> Caster<'_, S> {
     }
 
     fn run(&self, part: Part) -> Result<(QTensor, CastReport)> {
+        if let Some(output) = super::mx::cast(self.simd, self.cast, part)? {
+            return Ok(output);
+        }
         let BlockCast { x, axis, format, .. } = self.cast;
         let tiling = Tiling::new(axis, format.length, format.breadth);
         let all_seen = Mutex::new(Seen::default());
@@ -282,7 +277,7 @@ impl<S: Simd> Caster<'_, S> {
 }
 
 pub fn cast<S: Simd>(simd: S, cast: BlockCast) -> Result<CastOutput> {
-    let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum } = cast;
+    let BlockCast { x, axis, format, rounding, noise_key, form, whole_maximum } = cast;
     axis.check(x)?;
     let source = x.source();
     let scaler = format.scaler(|| whole_maximum.unwrap_or_else(|| tensor_maximum(simd, source, x.len())));
@@ -290,7 +285,7 @@ pub fn cast<S: Simd>(simd: S, cast: BlockCast) -> Result<CastOutput> {
     let caster = Caster { simd, cast, source, scaler, rounder };
     let (values, report) = caster.run(Part::Values)?;
     let mut operand = Operand::from(values);
-    if keeps_blocks {
+    if form == CastForm::WithBlocks {
         // Two more passes cost little beside the accumulator that needs them.
         let (elements, _) = caster.run(Part::Elements)?;
         let (scales, _) = caster.run(Part::Scales)?;

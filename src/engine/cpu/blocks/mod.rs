@@ -6,6 +6,7 @@
 mod cast;
 mod elements;
 mod hadamard;
+mod mx;
 
 use std::ops::Range;
 
@@ -21,6 +22,26 @@ use crate::engine::SummedAxis;
 const PATCH_VALUES: usize = 1 << 12;
 /// A patch is at least this wide if the tensor is, so that its rows fill several vectors.
 const NARROWEST_PATCH: usize = 2 * MAX_WIDE_LANES;
+
+/// Which tensor one pass of a cast writes.
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Values,
+    Elements,
+    Scales,
+}
+
+/// Cuts all of a tensor's rows into bands of whole blocks, each of at least `wanted` rows but for the last.
+fn band_heights(axis: SummedAxis, block_height: usize, wanted: usize) -> Vec<usize> {
+    let mut heights = vec![0];
+    for rows in axis.block_rows(0..axis.planes * axis.rows, block_height) {
+        match heights.last_mut() {
+            Some(height) if *height < wanted => *height += rows.len(),
+            _ => heights.push(rows.len()),
+        }
+    }
+    heights
+}
 
 /// How a tensor is cut into blocks.
 #[derive(Clone, Copy)]
@@ -43,14 +64,7 @@ impl Tiling {
         let period = if blocks_are_regular { block_width } else { axis.segment };
         let width =
             (PATCH_VALUES / block_height).max(NARROWEST_PATCH).next_multiple_of(period).min(axis.columns);
-        let mut heights = vec![0];
-        for rows in axis.block_rows(0..axis.planes * axis.rows, block_height) {
-            match heights.last_mut() {
-                Some(height) if *height * width < PATCH_VALUES => *height += rows.len(),
-                _ => heights.push(rows.len()),
-            }
-        }
-        Partition::new(1, heights, axis.columns, width)
+        Partition::new(1, band_heights(axis, block_height, PATCH_VALUES.div_ceil(width)), axis.columns, width)
     }
 
     fn patch(&self, region: &Region) -> Patch {

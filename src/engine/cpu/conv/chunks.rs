@@ -48,6 +48,11 @@ impl Chunks {
         Self { images_per_chunk: chain.images.min(images), rows_per_chunk: chain.rows, images, height, width }
     }
 
+    /// Makes each image, which is one row of pixels, a chunk.
+    pub fn of_rows(images: usize, width: usize) -> Self {
+        Self { images_per_chunk: 1, rows_per_chunk: 1, images, height: 1, width }
+    }
+
     fn chunks_per_image(&self) -> usize {
         self.height.div_ceil(self.rows_per_chunk)
     }

@@ -64,6 +64,23 @@ pub fn carry<S: Simd>(simd: S, low: S::Vector) -> S::Vector {
     simd.shift_right_signed(low, simd.splat(LOW_BITS))
 }
 
+/// The most runs whose carries [`carry_two`] can add up.
+pub const MOST_RUNS: usize = 1 << (i16::BITS + LOW_BITS - u32::BITS);
+
+/// Adds the carries of two sums to their high parts, which are a pair of int16 in `highs`.
+#[inline(always)]
+pub fn carry_two<S: Simd>(simd: S, highs: S::Vector, first: S::Vector, second: S::Vector) -> S::Vector {
+    const { assert!(LOW_BITS + u8::BITS == u32::BITS) };
+    simd.add_highest_bytes(highs, first, second)
+}
+
+/// The first or the second of such high parts, by its `index`.
+#[inline(always)]
+pub fn one_of_two<S: Simd>(simd: S, highs: S::Vector, index: u32) -> S::Vector {
+    let on_top = simd.shift_left(highs, simd.splat(i16::BITS * (1 - index)));
+    simd.shift_right_signed(on_top, simd.splat(i16::BITS))
+}
+
 /// What stays in `low` after its [`carry`].
 #[inline(always)]
 pub fn remainder<S: Simd>(simd: S, low: S::Vector) -> S::Vector {

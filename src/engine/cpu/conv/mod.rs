@@ -11,10 +11,10 @@
 //! | input gradient | an input pixel | an input channel | taps and output channels | [`sliding`] |
 //! | filter gradient | a tap and an input channel | an output channel | output pixels | [`mod@filter_gradient`] |
 //!
-//! The operands are multiplied as *words*. A word is 32 bits: one float32, or two int16 terms of one sum. Those
-//! are neighbouring channels in a sliding convolution, and the same pixel of two images in the filter gradient.
-//! One routine, [`microkernel::multiply`], therefore serves both kinds. The length of a sum in words is its *depth*.
-//! Sums of mantissas are exact (see [`exact`]).
+//! The operands are multiplied as *words*. A word is 32 bits: one float32, or several terms of one sum, namely two
+//! int16, four int8 or two bfloat16. Those are neighbouring channels in a sliding convolution, and the same pixel of
+//! neighbouring images in the filter gradient. One routine, [`microkernel::multiply`], therefore serves every kind. The
+//! length of a sum in words is its *depth*. Sums of mantissas are exact (see [`exact`]).
 //!
 //! # How a convolution is cut up
 //!
@@ -61,6 +61,8 @@ pub(super) mod operands;
 pub(super) mod panels;
 mod peak;
 mod sliding;
+mod tile;
+pub(super) mod words;
 
 pub use filter_gradient::{filter_gradient, filter_gradient_sums};
 pub(super) use geometry::Direction;

@@ -1,14 +1,17 @@
-//! The two operands of a product, and the copies that turn their codes into words.
+//! The two operands of a product, and the choice of their words.
 
 use super::exact::Bound;
+use super::words::Words;
 use crate::engine::QTensor;
-use crate::engine::cpu::prefetch::{Footprint, Rectangle};
-use crate::engine::cpu::simd::Simd;
-use crate::engine::cpu::source::{Codes, integers};
+use crate::engine::cpu::elementwise::task_len;
+use crate::engine::cpu::simd::{Packing, Simd};
+use crate::engine::cpu::source::Codes;
+use crate::format::{Carrier, power_of_two};
+use crate::support::parallel;
 
-/// A position past the end of any tensor, where loads give zeros. When a sum has an odd number of terms, the
-/// second half of its last word is read from here. Adding a real position to it cannot overflow.
-pub const PAST_THE_END: usize = usize::MAX / 2;
+/// A bfloat16 of at least this magnitude is a multiple of 2^−63. Products of such numbers, and their sums, are multiples
+/// of 2^−126, and so are never subnormal.
+const LEAST_PAIRED_BFLOAT: f32 = power_of_two(-56) as f32;
 
 /// The two operands of a product.
 #[derive(Clone, Copy)]
@@ -19,27 +22,84 @@ pub struct Operands<'a> {
     pub right: Words<'a>,
     /// The factor that turns a sum of products of codes into a value.
     pub scale: f64,
-    /// Present if both operands are int16 mantissas, which are multiplied as integers.
+    /// Present if both operands are mantissas, which are multiplied as integers.
     pub bound: Option<Bound>,
 }
 
+/// Whether every code of a bfloat16 tensor is zero or at least [`LEAST_PAIRED_BFLOAT`] in magnitude.
+fn has_no_tiny_codes<S: Simd>(simd: S, x: &QTensor) -> bool {
+    let Codes::BF16(codes) = x.codes() else { return false };
+    // Subtracting one makes zero the greatest.
+    let rank = |code: i16| (code as u16 & !(1 << 15)).wrapping_sub(1);
+    let task_len = task_len(codes.len());
+    let least_rank = |task| {
+        simd.vectorize(
+            #[inline(always)]
+            || {
+                let mut least = u16::MAX;
+                for &code in &codes[parallel::block(task, task_len, codes.len())] {
+                    least = least.min(rank(code));
+                }
+                least
+            },
+        )
+    };
+    let limit = half::bf16::from_f32(LEAST_PAIRED_BFLOAT).to_bits() as i16;
+    parallel::reduce(codes.len().div_ceil(task_len), &least_rank, u16::min) >= rank(limit)
+}
+
+/// Whether every mantissa fits int8, of which 128 itself is the one magnitude that only the format can tell.
+fn fits_int8(x: &QTensor) -> bool {
+    x.max_mantissa <= i8::MAX.into() || x.format.grid().highest <= i8::MAX.into()
+}
+
 impl<'a> Operands<'a> {
+    /// As pairs of mantissas if both have those, and otherwise as floats.
     pub fn new(left: &'a QTensor, right: &'a QTensor) -> Self {
-        let scale = left.scale() * right.scale();
-        match (left.codes(), right.codes()) {
-            (Codes::I16(left_codes), Codes::I16(right_codes)) => Operands {
-                left: Words::Pairs(left_codes),
-                right: Words::Pairs(right_codes),
-                scale,
-                bound: Some(Bound::new(left.max_mantissa, right.max_mantissa)),
-            },
-            (left_codes, right_codes) => Operands {
-                left: Words::Floats(left_codes),
-                right: Words::Floats(right_codes),
-                scale,
-                bound: None,
-            },
+        Self::packed_as(Self::usual_packing(left, right), [left, right], false)
+    }
+
+    /// With as many terms to a word as the codes, the processor and the kernel allow, all of which give the same bits.
+    /// The left operand may be a deferred batch norm's output.
+    pub fn densest<S: Simd>(
+        simd: S,
+        left: &'a QTensor,
+        right: &'a QTensor,
+        kernel_takes: impl Fn(Packing) -> bool,
+    ) -> Self {
+        let both = [left, right];
+        let serves = |packing| simd.multiplies(packing) && kernel_takes(packing);
+        let are_bfloats = both.iter().all(|x| x.format.carrier() == Carrier::BF16);
+        let packing = match Self::usual_packing(left, right) {
+            Packing::Pairs if serves(Packing::Quads) && both.into_iter().all(fits_int8) => Packing::Quads,
+            _ if are_bfloats
+                && serves(Packing::BfloatPairs)
+                && both.iter().all(|x| has_no_tiny_codes(simd, x)) =>
+            {
+                Packing::BfloatPairs
+            }
+            usual => usual,
+        };
+        Self::packed_as(packing, both, packing.is_integer() == (left.format.carrier() == Carrier::I16))
+    }
+
+    fn usual_packing(left: &QTensor, right: &QTensor) -> Packing {
+        let are_mantissas = [left, right].iter().all(|x| x.format.carrier() == Carrier::I16);
+        if are_mantissas { Packing::Pairs } else { Packing::Floats }
+    }
+
+    fn packed_as(packing: Packing, [left, right]: [&'a QTensor; 2], normalizes_on_load: bool) -> Self {
+        let norm = left.normalized().filter(|_| normalizes_on_load);
+        Self {
+            left: Words { packing, codes: norm.map_or_else(|| left.codes(), |norm| norm.input()), norm },
+            right: Words { packing, codes: right.codes(), norm: None },
+            scale: left.scale() * right.scale(),
+            bound: packing.is_integer().then(|| Bound::new(left.max_mantissa, right.max_mantissa)),
         }
+    }
+
+    pub fn packing(&self) -> Packing {
+        self.left.packing
     }
 
     pub fn are_integers(&self) -> bool {
@@ -47,7 +107,17 @@ impl<'a> Operands<'a> {
     }
 
     pub fn terms_per_word(&self) -> usize {
-        if self.are_integers() { 2 } else { 1 }
+        self.packing().terms()
+    }
+
+    /// Readies the left operand's staged words for the multiply instruction.
+    pub fn finish_left<S: Simd>(&self, simd: S, staged: &mut [u32]) {
+        if S::QUAD_BIAS != 0 && self.packing() == Packing::Quads {
+            simd.vectorize(
+                #[inline(always)]
+                || staged.iter_mut().for_each(|word| *word ^= S::QUAD_BIAS),
+            );
+        }
     }
 
     /// Whether the last pass can leave sums of this many terms as float32. If it cannot, they are rounded
@@ -59,113 +129,5 @@ impl<'a> Operands<'a> {
     /// The length of a buffer for the high parts of this many sums. Float sums have no high parts.
     pub fn high_parts_len(&self, sums: usize) -> usize {
         if self.are_integers() { sums } else { 0 }
-    }
-}
-
-/// A tensor's codes, and the way in which they become words.
-#[derive(Clone, Copy)]
-pub enum Words<'a> {
-    /// Two int16 mantissas make a word.
-    Pairs(&'a [i16]),
-    /// Each code is widened to a float32.
-    Floats(Codes<'a>),
-}
-
-/// The rows that [`Words::copy_rows`] copies.
-#[derive(Clone, Copy)]
-pub struct RowCopy {
-    /// The position in the tensor of the first row.
-    pub start: usize,
-    /// The position of the codes that become the second halves of that row's words. Floats ignore it.
-    pub partner_start: usize,
-    pub rows: usize,
-    pub vectors_per_row: usize,
-    /// Codes from one row to the next in the tensor.
-    pub source_pitch: usize,
-    /// Words from one row to the next in the copy.
-    pub target_pitch: usize,
-}
-
-impl<'a> Words<'a> {
-    pub fn footprint(self, part: Rectangle) -> Footprint {
-        match self {
-            Self::Pairs(codes) => Footprint::of(codes, part),
-            Self::Floats(codes) => codes.footprint(part),
-        }
-    }
-
-    /// The tensor itself, if its pixels of `channels` codes are whole words already.
-    pub fn in_place(self, channels: usize) -> Option<&'a [u32]> {
-        match self {
-            Self::Pairs(codes) if channels.is_multiple_of(2) => bytemuck::try_cast_slice(codes).ok(),
-            Self::Floats(Codes::F32(codes)) => Some(bytemuck::cast_slice(codes)),
-            _ => None,
-        }
-    }
-
-    /// Copies `[pixels, channels]` codes from the position `start` on. Integer words pair neighbouring
-    /// channels. Up to a vector of words after the copy may be overwritten.
-    #[inline(always)]
-    pub fn copy_pixels<S: Simd>(
-        self,
-        simd: S,
-        start: usize,
-        pixels: usize,
-        channels: usize,
-        target: &mut [u32],
-    ) {
-        let len = pixels * channels;
-        match self {
-            Self::Floats(codes) => codes.widen(simd, start, len, target),
-            Self::Pairs(codes) => {
-                let source = &codes[start..start + len];
-                let target: &mut [i16] = bytemuck::cast_slice_mut(target);
-                match channels {
-                    _ if channels.is_multiple_of(2) => target[..len].copy_from_slice(source),
-                    // Grey and colour images get copies of the loop in which the length of a pixel is a constant.
-                    1 => copy_odd_pixels(source, 1, target),
-                    3 => copy_odd_pixels(source, 3, target),
-                    _ => copy_odd_pixels(source, channels, target),
-                }
-            }
-        }
-    }
-
-    /// Copies rows of whole vectors. An integer word pairs a code with its partner from elsewhere in the
-    /// tensor.
-    #[inline(always)]
-    pub fn copy_rows<S: Simd>(self, simd: S, copy: RowCopy, target: &mut [u32]) {
-        let RowCopy { start, partner_start, rows, vectors_per_row, source_pitch, target_pitch } = copy;
-        // The macro gives each kind of code its own loops, so that the kind is not tested for every vector.
-        macro_rules! copy_each {
-            (|$at:ident| $vector:expr) => {
-                for row in 0..rows {
-                    for column in (0..vectors_per_row).map(|vector| vector * S::LANES) {
-                        let $at = row * source_pitch + column;
-                        simd.store($vector, &mut target[row * target_pitch + column..]);
-                    }
-                }
-            };
-        }
-        match self {
-            Self::Floats(Codes::F32(codes)) => copy_each!(|at| Codes::F32(codes).vector(simd, start + at)),
-            Self::Floats(Codes::F16(codes)) => copy_each!(|at| Codes::F16(codes).vector(simd, start + at)),
-            Self::Floats(codes) => copy_each!(|at| codes.vector(simd, start + at)),
-            Self::Pairs(codes) => copy_each!(|at| {
-                let first_halves = simd.and(integers(simd, codes, start + at), simd.splat(0xffff));
-                let second_halves =
-                    simd.shift_left(integers(simd, codes, partner_start + at), simd.splat(16));
-                simd.xor(first_halves, second_halves)
-            }),
-        }
-    }
-}
-
-/// Copies pixels that have an odd number of channels, and ends each with a zero to fill its last word.
-#[inline(always)]
-fn copy_odd_pixels(source: &[i16], channels: usize, target: &mut [i16]) {
-    for (pixel, padded) in source.chunks_exact(channels).zip(target.chunks_exact_mut(channels + 1)) {
-        padded[..channels].copy_from_slice(pixel);
-        padded[channels] = 0;
     }
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::exact::Bound;
 use super::microkernel::{LeftMatrix, PassOutput, Row, multiply};
 use super::panels::{PASS_DEPTH, Panels, WIDEST_PANEL};
-use crate::engine::cpu::simd::Simd;
+use crate::engine::cpu::simd::{Packing, Simd};
 
 /// A trial of this many tiles takes about a millisecond.
 const TILES_PER_TRIAL: usize = 2000;
@@ -18,15 +18,13 @@ const TRIALS: usize = 50;
 pub fn peak<S: Simd>(simd: S, integer: bool) -> f64 {
     let mut right = Panels::default();
     right.reshape::<S>(PASS_DEPTH, 2 * S::LANES);
-    if integer {
-        // The operands are all zeros, so the whole pass is one run.
-        right.find_runs(simd, Bound::new(0.0, 0.0), 1);
-    }
+    let packing = if integer { Packing::Pairs } else { Packing::Floats };
+    // The operands are all zeros, so the whole pass is one run.
+    right.finish(simd, packing, Some(Bound::new(0.0, 0.0)), 1);
     let rows = vec![Row { words_start: 0, sums_start: 0 }; TILES_PER_TRIAL * S::INTEGER_TILE_ROWS];
     let offsets = Vec::from_iter(0..PASS_DEPTH as u32);
     let left = LeftMatrix { words: &[0; PASS_DEPTH], rows: &rows, offsets: &offsets };
-    let terms_per_word = if integer { 2 } else { 1 };
-    let multiply_adds = (rows.len() * PASS_DEPTH * right.columns() * terms_per_word) as f64;
+    let multiply_adds = (rows.len() * PASS_DEPTH * right.columns() * packing.terms()) as f64;
     let trial = |_| {
         let started = Instant::now();
         let sums = &mut [0; WIDEST_PANEL];

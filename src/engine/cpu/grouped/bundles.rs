@@ -18,7 +18,7 @@ use super::super::sink;
 use super::shape::GroupedShape;
 use super::staging::WordSource;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window, order};
-use crate::support::parallel::{self, TASKS};
+use crate::support::parallel;
 
 /// Results are joined this many values at a time, which stay in the first cache until the sink reads them.
 const JOINED_VALUES: usize = 1 << 12;
@@ -159,7 +159,7 @@ fn join<S: Simd>(simd: S, parts: &[QTensor], shape: [usize; 4], epilogue: &Epilo
     let sources =
         Vec::from_iter(parts.iter().map(|part| (WordSource::Floats(part.codes()), part.len() / pixels)));
     let step = JOINED_VALUES.div_ceil(channels);
-    let tasks = pixels.div_ceil(step).min(TASKS);
+    let tasks = pixels.div_ceil(step).min(parallel::tasks());
     let bands = (0..tasks).map(|task| parallel::share(task, tasks, pixels).len());
     sink::run(simd, shape, epilogue, &Partition::rows(bands, channels), &|sink| {
         let mut joined = Scratch::new(&RESULT_SCRATCH, step * channels + MAX_WIDE_LANES);

@@ -14,7 +14,7 @@ use super::shape::{GroupedShape, HORIZONTAL, VERTICAL};
 use super::staging::{RowLayout, StagedRows, WordSource};
 use super::tile::{Spaced, Tile, VECTORS, run_terms, spaced, tile_width};
 use crate::engine::{Epilogue, KernelOutput, QTensor};
-use crate::support::parallel::{self, TASKS};
+use crate::support::parallel;
 
 /// The pixels of a tile. Their eight vectors of sums hide the latency of a multiply-add.
 const TILE_PIXELS: usize = 4;
@@ -98,7 +98,7 @@ pub fn slide<S: Simd>(
     };
 
     let rows = images * height;
-    let tasks = (rows * width * channels / LEAST_TASK_VALUES).clamp(1, TASKS.min(rows));
+    let tasks = (rows * width * channels / LEAST_TASK_VALUES).clamp(1, parallel::tasks().min(rows));
     let band_pixels = (0..tasks).map(|task| parallel::share(task, tasks, rows).len() * width);
     sink::run(simd, shape, epilogue, &Partition::rows(band_pixels, channels), &|sink| {
         conv.write_band(simd, sink)

@@ -47,6 +47,7 @@ impl Simd for Avx2 {
         fn load(from: &[u32]) -> V = _mm256_loadu_ps(from[..8].as_ptr().cast());
         fn store(a: V, to: &mut [u32]) -> () = _mm256_storeu_ps(to[..8].as_mut_ptr().cast(), a);
         fn load_i16(from: &[i16]) -> V = float(_mm256_cvtepi16_epi32(_mm_loadu_si128(from[..8].as_ptr().cast())));
+        fn load_pairs(from: &[i16]) -> V = _mm256_loadu_ps(from[..16].as_ptr().cast());
         fn store_i16(a: V, b: V, to: &mut [i16]) -> () = {
             // Packing interleaves `a` and `b` in runs of four lanes, and the permutation undoes that.
             let packed = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi32(int(a), int(b)));
@@ -80,6 +81,15 @@ impl Simd for Avx2 {
         fn shift_right_signed(a: V, b: V) -> V = float(_mm256_srav_epi32(int(a), int(b)));
         fn dot_pairs(a: u32, b: V, c: V) -> V =
             float(_mm256_add_epi32(int(c), _mm256_madd_epi16(_mm256_set1_epi32(a as i32), int(b))));
+        fn add_highest_bytes(sums: V, a: V, b: V) -> V = {
+            let high_halves = _mm256_blend_epi16::<0xaa>(_mm256_srli_epi32::<16>(int(a)), int(b));
+            float(_mm256_add_epi16(int(sums), _mm256_srai_epi16::<8>(high_halves)))
+        };
+        fn zip(a: V, b: V) -> [V; 2] = {
+            let low = _mm256_unpacklo_ps(a, b);
+            let high = _mm256_unpackhi_ps(a, b);
+            [_mm256_permute2f128_ps::<0x20>(low, high), _mm256_permute2f128_ps::<0x31>(low, high)]
+        };
         // Multiplying by the signs widens first, so the magnitude of −32768 does not wrap.
         fn pair_magnitudes(a: V) -> V = float(_mm256_madd_epi16(int(a), _mm256_sign_epi16(_mm256_set1_epi16(1), int(a))));
 

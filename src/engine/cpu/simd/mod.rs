@@ -40,6 +40,37 @@ impl Isa {
     pub const ALL: [Self; 4] = [Self::Avx512, Self::Avx2, Self::Neon, Self::Portable];
 }
 
+/// What the 32-bit *words* of a matrix product hold.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Packing {
+    /// One float32.
+    #[default]
+    Floats,
+    /// Two bfloat16, with the earlier term in the high half.
+    BfloatPairs,
+    /// Two int16, with the earlier term in the low half.
+    Pairs,
+    /// Four int8, from the lowest byte up.
+    Quads,
+}
+
+impl Packing {
+    /// In the order of their numbers, which stand for them as constant parameters.
+    pub const ALL: [Self; 4] = [Self::Floats, Self::BfloatPairs, Self::Pairs, Self::Quads];
+
+    pub const fn is_integer(self) -> bool {
+        matches!(self, Self::Pairs | Self::Quads)
+    }
+
+    pub const fn terms(self) -> usize {
+        match self {
+            Self::Floats => 1,
+            Self::BfloatPairs | Self::Pairs => 2,
+            Self::Quads => 4,
+        }
+    }
+}
+
 /// Operations on vectors of 32-bit lanes. A lane is a float, an integer or a pair of 16-bit
 /// integers, as each operation says. Loads and stores panic if the slice is too short.
 ///
@@ -56,21 +87,48 @@ pub trait Simd: Copy + Send + Sync + 'static {
     const FLOAT_TILE_ROWS: usize = Self::INTEGER_TILE_ROWS;
     /// The width of the widest tile, in vectors: 2, or 4 if the registers hold six rows of four.
     const MAX_TILE_VECTORS: usize = 2;
+    /// Whether a product's inner loop leaves the processor room for a prefetch in each turn.
+    const PREFETCHES_AS_IT_MULTIPLIES: bool = false;
+    /// Whether a tile that is one vector wide waits for its loads, so that it gains by loading two words at a time.
+    const PREFERS_DOUBLE_WORDS: bool = false;
+    /// Whether any processor with these instructions has [`Self::dot_quads`], and [`Self::dot_bfloat_pairs`].
+    const MAY_HAVE_QUADS: bool = false;
+    const MAY_HAVE_BFLOAT_PAIRS: bool = false;
+    /// The bits to flip in a word of int8 before it is the first operand of [`Self::dot_quads`]. Where that takes
+    /// unsigned bytes, flipping their top bits adds 128 to each.
+    const QUAD_BIAS: u32 = 0;
     type Vector: Copy;
     type Mask: Copy;
 
     /// Runs `work` compiled for these instructions. It and all it calls must be `#[inline(always)]`.
     fn vectorize<T>(self, work: impl FnOnce() -> T) -> T;
 
+    /// Whether this processor can multiply such words.
+    fn multiplies(self, packing: Packing) -> bool {
+        matches!(packing, Packing::Floats | Packing::Pairs)
+    }
+
     /// Asks for the cache line at any address, valid or not.
     #[inline(always)]
     fn prefetch(self, _address: usize) {}
+
+    /// The same for a line that is about to be written. Another core's copy of it is then dropped at once.
+    #[inline(always)]
+    fn prefetch_to_write(self, address: usize) {
+        self.prefetch(address)
+    }
 
     fn splat(self, bits: u32) -> Self::Vector;
     fn load(self, from: &[u32]) -> Self::Vector;
     fn store(self, a: Self::Vector, to: &mut [u32]);
     /// Widens int16 to integers.
     fn load_i16(self, from: &[i16]) -> Self::Vector;
+    /// Two neighbouring int16 in each lane.
+    fn load_pairs(self, from: &[i16]) -> Self::Vector;
+    /// Four neighbouring int16, which must fit int8, in each lane. It is needed only with [`Self::dot_quads`].
+    fn load_quads(self, _from: &[i16]) -> Self::Vector {
+        unreachable!("this processor does not multiply int8")
+    }
     /// Narrows two vectors of integers, which must fit, to int16.
     fn store_i16(self, a: Self::Vector, b: Self::Vector, to: &mut [i16]);
     /// Widens the bits of float16 to floats.
@@ -108,6 +166,31 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn shift_right_signed(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// c + a₀·b₀ + a₁·b₁ over pairs of int16, wrapping. All lanes share the one pair `a`.
     fn dot_pairs(self, a: u32, b: Self::Vector, c: Self::Vector) -> Self::Vector;
+    /// c + Σ aᵢ·bᵢ over four bytes. All lanes share `a`, whose bytes are unsigned if there is a [`Self::QUAD_BIAS`].
+    fn dot_quads(self, _a: u32, _b: Self::Vector, _c: Self::Vector) -> Self::Vector {
+        unreachable!("this processor does not multiply int8")
+    }
+    /// Two fused multiply-adds onto `c`: of the high halves' bfloat16, and then of the low halves'. Unlike
+    /// [`Self::mul_add`], it takes every subnormal as zero.
+    fn dot_bfloat_pairs(self, _a: u32, _b: Self::Vector, _c: Self::Vector) -> Self::Vector {
+        unreachable!("this processor does not multiply bfloat16")
+    }
+    /// Adds the highest byte of `a`, with its sign, to the low int16 of each lane of `sums`, and that of `b` to the high one.
+    fn add_highest_bytes(self, sums: Self::Vector, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// Two words by turns in all lanes. It is needed only if the processor [`Self::PREFERS_DOUBLE_WORDS`].
+    fn splat_double(self, _words: u64) -> Self::Vector {
+        unreachable!("this processor takes one word at a time")
+    }
+    /// The same as [`Self::dot_pairs`], with a pair of its own in each lane of `a`. It is needed only then too.
+    fn dot_lanes(self, _a: Self::Vector, _b: Self::Vector, _c: Self::Vector) -> Self::Vector {
+        unreachable!("this processor takes one word at a time")
+    }
+    /// a₀ + a₁, a₂ + a₃, … and then the same of `b`, in integers. It is needed only then too.
+    fn add_neighbours(self, _a: Self::Vector, _b: Self::Vector) -> Self::Vector {
+        unreachable!("this processor takes one word at a time")
+    }
+    /// The lanes of `a` and `b` by turns: a₀ b₀ a₁ b₁ …
+    fn zip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
     /// |a₀| + |a₁| over pairs of int16.
     fn pair_magnitudes(self, a: Self::Vector) -> Self::Vector;
 
@@ -121,6 +204,19 @@ pub trait Simd: Copy + Send + Sync + 'static {
     fn select(self, mask: Self::Mask, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// The number of lanes where the mask is true.
     fn count(self, mask: Self::Mask) -> u32;
+}
+
+/// Transposes the square whose rows are the first [`Simd::LANES`] of these vectors.
+#[inline(always)]
+pub fn transpose<S: Simd>(simd: S, mut rows: [S::Vector; MAX_LANES]) -> [S::Vector; MAX_LANES] {
+    let half = S::LANES / 2;
+    for _ in 0..S::LANES.ilog2() {
+        let before = rows;
+        for row in 0..half {
+            [rows[2 * row], rows[2 * row + 1]] = simd.zip(before[row], before[row + half]);
+        }
+    }
+    rows
 }
 
 /// Defines methods of [`Simd`] whose bodies are intrinsics.

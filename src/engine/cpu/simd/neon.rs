@@ -1,4 +1,5 @@
 //! 64-bit Arm's NEON. `smlal` makes four int16 multiply-adds at once, as many as `fmla` makes in float32.
+//! `sdot`, which most processors since 2018 have, makes sixteen in int8.
 #![allow(unsafe_code)]
 
 use std::arch::aarch64::{
@@ -7,14 +8,17 @@ use std::arch::aarch64::{
 };
 use std::arch::{asm, is_aarch64_feature_detected};
 
-use super::{Isa, Simd, intrinsics};
+use super::{Isa, Packing, Simd, intrinsics};
 
 #[derive(Clone, Copy)]
-pub struct Neon(());
+pub struct Neon {
+    has_quads: bool,
+}
 
 impl Neon {
     pub fn detect() -> Option<Self> {
-        is_aarch64_feature_detected!("neon").then_some(Self(()))
+        is_aarch64_feature_detected!("neon")
+            .then_some(Self { has_quads: is_aarch64_feature_detected!("dotprod") })
     }
 }
 
@@ -30,6 +34,7 @@ impl Simd for Neon {
     const ISA: Isa = Isa::Neon;
     const LANES: usize = 4;
     const INTEGER_TILE_ROWS: usize = 8;
+    const MAY_HAVE_QUADS: bool = true;
     type Vector = V;
     type Mask = V;
 
@@ -37,6 +42,26 @@ impl Simd for Neon {
     fn vectorize<T>(self, work: impl FnOnce() -> T) -> T {
         // SAFETY: `self` proves that the processor has the feature.
         unsafe { enabled(work) }
+    }
+
+    #[inline(always)]
+    fn multiplies(self, packing: Packing) -> bool {
+        packing != Packing::BfloatPairs && (packing != Packing::Quads || self.has_quads)
+    }
+
+    #[inline(always)]
+    fn dot_quads(self, a: u32, b: V, mut c: V) -> V {
+        assert!(self.has_quads, "this processor does not multiply int8");
+        // SAFETY: that flag is set only if the processor has the instruction, which touches nothing but its registers.
+        unsafe {
+            asm!(
+                ".arch_extension dotprod",
+                "sdot {:v}.4s, {:v}.16b, {:v}.16b",
+                inout(vreg) c, in(vreg) self.splat(a), in(vreg) b,
+                options(pure, nomem, nostack, preserves_flags),
+            )
+        };
+        c
     }
 
     // Prefetching and float16 are written in assembly, because Rust 1.89 has no stable intrinsics for
@@ -48,6 +73,11 @@ impl Simd for Neon {
         fn load(from: &[u32]) -> V = vld1q_u32(from[..4].as_ptr());
         fn store(a: V, to: &mut [u32]) -> () = vst1q_u32(to[..4].as_mut_ptr(), a);
         fn load_i16(from: &[i16]) -> V = from_int(vmovl_s16(vld1_s16(from[..4].as_ptr())));
+        fn load_pairs(from: &[i16]) -> V = vreinterpretq_u32_s16(vld1q_s16(from[..8].as_ptr()));
+        fn load_quads(from: &[i16]) -> V = vreinterpretq_u32_s8(vmovn_high_s16(
+            vmovn_s16(vld1q_s16(from[..8].as_ptr())),
+            vld1q_s16(from[8..16].as_ptr()),
+        ));
         fn store_i16(a: V, b: V, to: &mut [i16]) -> () =
             vst1q_s16(to[..8].as_mut_ptr(), vuzp1q_s16(vreinterpretq_s16_u32(a), vreinterpretq_s16_u32(b)));
         fn load_f16(from: &[i16]) -> V = {
@@ -92,6 +122,11 @@ impl Simd for Neon {
             let seconds = vshrn_n_s32::<16>(int(b));
             from_int(vmlal_lane_s16::<1>(vmlal_lane_s16::<0>(int(c), firsts, pair), seconds, pair))
         };
+        fn add_highest_bytes(sums: V, a: V, b: V) -> V = {
+            let high_halves = vtrn2q_s16(vreinterpretq_s16_u32(a), vreinterpretq_s16_u32(b));
+            vreinterpretq_u32_s16(vsraq_n_s16::<8>(vreinterpretq_s16_u32(sums), high_halves))
+        };
+        fn zip(a: V, b: V) -> [V; 2] = [vzip1q_u32(a, b), vzip2q_u32(a, b)];
         // The magnitude of −32768 wraps to itself, which is right when read as unsigned.
         fn pair_magnitudes(a: V) -> V = vpaddlq_u16(vreinterpretq_u16_s16(vabsq_s16(vreinterpretq_s16_u32(a))));
 

@@ -85,6 +85,16 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
+    fn load_pairs(self, from: &[i16]) -> V {
+        bytemuck::pod_read_unaligned(bytemuck::cast_slice(&from[..8]))
+    }
+
+    #[inline(always)]
+    fn zip(self, a: V, b: V) -> [V; 2] {
+        [[a[0], b[0], a[1], b[1]], [a[2], b[2], a[3], b[3]]]
+    }
+
+    #[inline(always)]
     fn store_i16(self, a: V, b: V, to: &mut [i16]) {
         to[..8].copy_from_slice([a.map(|x| x as i16), b.map(|x| x as i16)].as_flattened());
     }
@@ -120,6 +130,8 @@ impl Simd for Portable {
         fn shift_left<u32>(a, b) -> u32 = a << b;
         fn shift_right<u32>(a, b) -> u32 = a >> b;
         fn shift_right_signed<i32>(a, b) -> i32 = a >> b;
+        fn add_highest_bytes<i32>(sums, a, b) -> i32 =
+            (sums.wrapping_add(a >> 24) & 0xffff) | (sums >> 16).wrapping_add(b >> 24) << 16;
         fn pair_magnitudes<i32>(a) -> i32 = (a << 16 >> 16).abs() + (a >> 16).abs();
 
         fn less<f32>(a, b) -> i32 = -i32::from(a < b);

@@ -174,6 +174,7 @@ impl<S: Simd> Wide<S> {
         pub fn to_float() = to_float;
         pub fn add_int(other) = add_int;
         pub fn mul_int(other) = mul_int;
+        pub fn max_signed(other) = max_signed;
         pub fn shift_left(bits) = shift_left;
         pub fn shift_right(bits) = shift_right;
         pub fn shift_right_signed(bits) = shift_right_signed;
@@ -182,6 +183,12 @@ impl<S: Simd> Wide<S> {
     #[inline(always)]
     pub fn less(self, other: Self) -> Mask<S> {
         Mask { simd: self.simd, parts: four!(i => self.simd.less(self.parts[i], other.parts[i])) }
+    }
+
+    /// Compares signed integers, or the bits of magnitudes.
+    #[inline(always)]
+    pub fn less_int(self, other: Self) -> Mask<S> {
+        Mask { simd: self.simd, parts: four!(i => self.simd.less_int(self.parts[i], other.parts[i])) }
     }
 
     #[inline(always)]

@@ -17,7 +17,7 @@ use super::report::REPORT_BYTES;
 use super::{
     Kind, accumulators, block_formats, channels, float_product, float_sums, grouped, integer_product,
 };
-use super::{map, measures, moves, normalize, pool, rows, tokens, totals};
+use super::{map, measures, moves, normalize, on_load, pool, rows, tokens, totals};
 
 pub const HEADER_WORDS: usize = 4;
 const HEADER_BYTES: u64 = 4 * HEADER_WORDS as u64;
@@ -165,6 +165,7 @@ impl Entry<'_> {
             Kind::GroupedFilterGradient => run!(grouped::GroupedFilterGradient),
             Kind::FloatSums(count) => run!(float_sums::FloatSums, count),
             Kind::ChannelVector => run!(channels::ChannelVector),
+            Kind::NormFunctions => run!(on_load::NormFunctions),
             Kind::Rows => run!(rows::Rows),
             Kind::NormGradients => run!(rows::NormGradients),
             Kind::Lookup => run!(tokens::Lookup),

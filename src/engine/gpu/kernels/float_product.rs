@@ -317,7 +317,7 @@ impl FloatProduct {
                 sync_cube();
                 sums.share(block.shared);
                 sync_cube();
-                drain.write(product, &share, index, block.shared);
+                drain.write(product, &share, index, block.shared, false);
             }
             index += 1;
         }

@@ -7,12 +7,10 @@ use cubecl::prelude::*;
 
 use super::block::Block;
 use super::exact::bits;
-use super::patches::NOWHERE;
-use super::product::{Drain, Operand, Product, Share, Tile, read_again};
+use super::product::{Drain, LEFT_OPERAND, Product, Share, Tile, read_again};
 use super::ptx::*;
-use super::record::{is_known, record};
-use super::sink::paired;
-use super::source::{OCTET, empty_words};
+use super::record::{is, is_known, record};
+use super::staging::{load_terms, normalize_left, row_bytes, stage};
 
 /// The most terms in a slice.
 pub const MOST_TERMS: usize = 1 << 15;
@@ -22,12 +20,12 @@ const MMA_TERMS: u32 = 32;
 const LOW_BYTES: u32 = 0x6420;
 const HIGH_BYTES: u32 = 0x7531;
 
-/// A staged row of so many mantissas, with padding that keeps eight rows out of each other's banks.
-fn row_bytes(mantissas: u32) -> u32 {
-    2 * mantissas + 16
-}
-
 impl Tile {
+    /// A larger tile's sums leave no registers for a batch norm of the left operand.
+    pub fn can_normalize(self) -> bool {
+        self.height * self.width <= 4096
+    }
+
     /// The warps' parts of a tile are as square as can be.
     fn warps_across(self) -> u32 {
         let fits = |&across: &u32| self.width >= 8 * across && self.height >= 16 * (WARPS / across);
@@ -78,74 +76,6 @@ record! {
             /// Those of each tile of each slice.
             steps: u32,
         }
-    }
-}
-
-/// Where a line's term lies in a staged operand.
-#[cube]
-fn staged_offset(
-    operand: &Operand,
-    line: u32,
-    term: u32,
-    #[comptime] lines: u32,
-    #[comptime] depth: u32,
-) -> u32 {
-    select(
-        operand.lines_are_pixels,
-        line * comptime!(row_bytes(depth)) + term * 2,
-        term * comptime!(row_bytes(lines)) + line * 2,
-    )
-}
-
-/// Starts copying one step of an operand to shared memory.
-#[cube]
-fn stage(
-    operand: &Operand,
-    start: u32,
-    first_line: u32,
-    first_term: u32,
-    staged: u32,
-    #[comptime] lines: u32,
-    #[comptime] depth: u32,
-) {
-    let octets = comptime!(lines * depth / 8);
-    for turn in 0..comptime!(octets.div_ceil(THREADS)) {
-        let index = turn * THREADS + UNIT_POS_X;
-        if comptime!(octets % THREADS == 0) | (index < octets) {
-            let octet = operand.octet(index, first_line, first_term, lines, depth);
-            let target = staged + staged_offset(operand, octet.line, octet.term, lines, depth);
-            if operand.patches.has_octets {
-                let position = operand.patches.locate(start, octet.pixel, octet.feature);
-                let count =
-                    select(position == NOWHERE, 0u32, operand.patches.unmasked(octet.pixel, octet.feature));
-                let source =
-                    element(operand.source.address, select(position == NOWHERE, 0u32, position), 2u64);
-                start_copy(target, source, 2 * count);
-            } else {
-                let mut mantissas = empty_words(OCTET);
-                operand.gather(start, &octet, &mut mantissas);
-                let pairs = paired(&mantissas);
-                share_words(target, pairs[0usize], pairs[1usize], pairs[2usize], pairs[3usize]);
-            }
-        }
-    }
-}
-
-/// This thread's 8 of the 32 terms from `term` on, in the line `line + lane / 4`.
-#[cube]
-fn load_terms(
-    operand: &Operand,
-    staged: u32,
-    line: u32,
-    term: u32,
-    #[comptime] lines: u32,
-    #[comptime] depth: u32,
-) -> Words {
-    let lane = warp_lane();
-    if operand.lines_are_pixels {
-        load_matrices(staged + staged_offset(operand, line + lane % 8, term + lane / 8 * 8, lines, depth))
-    } else {
-        load_transposed(staged + staged_offset(operand, line, term + lane, lines, depth))
     }
 }
 
@@ -293,11 +223,15 @@ impl IntegerProduct {
         first + step % comptime!(tile.stages()) * comptime!(tile.stage_bytes())
     }
 
+    fn first_term(&self, share: &Share, step: u32, #[comptime] tile: Tile) -> u32 {
+        (share.slice * self.steps + step) * tile.depth
+    }
+
     /// Starts copying a step of the block's `index`th tile.
     fn stage(&self, block: &Block, share: &Share, index: u32, step: u32, #[comptime] tile: Tile) {
         let product = &self.product;
         let first_row = product.first_row(share, index);
-        let first_term = (share.slice * self.steps + step) * tile.depth;
+        let first_term = self.first_term(share, step, tile);
         let left = self.staged(block, index * self.steps + step, tile);
         let right = left + comptime!(tile.operand_bytes(tile.height));
         stage(&product.left, share.left_start, first_row, first_term, left, tile.height, tile.depth);
@@ -320,11 +254,27 @@ impl IntegerProduct {
         commit_copies();
     }
 
-    fn multiply(&self, block: &Block, sums: &mut WarpSums, step: u32, #[comptime] tile: Tile) {
+    /// Takes the left operand of a step that has arrived through its batch norm, if it has one.
+    fn normalize(&self, block: &Block, share: &Share, index: u32, step: u32, #[comptime] tile: Tile) {
+        if is(self.product.normalizes, LEFT_OPERAND) {
+            let first_row = self.product.first_row(share, index);
+            let first_term = self.first_term(share, step, tile);
+            let staged = self.staged(block, index * self.steps + step, tile);
+            normalize_left(&read_again(&self.product, block.record), first_row, first_term, staged, tile);
+        }
+    }
+
+    /// Adds a step of the block's `index`th tile to the sums.
+    fn multiply(&self, block: &Block, share: &Share, sums: &mut WarpSums, index: u32, step: u32) {
+        let tile = comptime!(sums.tile);
+        let staged = self.staged(block, index * self.steps + step, tile);
         wait_for_copies(comptime!(tile.stages() - 2));
+        if comptime!(tile.can_normalize()) {
+            self.normalize(block, share, index, step, tile);
+        }
         sync_cube();
         for part in 0..comptime!(tile.depth / MMA_TERMS) {
-            sums.include(&self.product, self.staged(block, step, tile), part * MMA_TERMS);
+            sums.include(&self.product, staged, part * MMA_TERMS);
         }
     }
 
@@ -346,14 +296,14 @@ impl IntegerProduct {
             // A general kernel has no registers to spare for those.
             if is_known(self.steps) {
                 while step + lead < self.steps {
-                    self.multiply(block, &mut sums, index * self.steps + step, tile);
+                    self.multiply(block, &share, &mut sums, index, step);
                     self.stage(block, &share, index, step + lead, tile);
                     commit_copies();
                     step += 1;
                 }
             }
             while step < self.steps {
-                self.multiply(block, &mut sums, index * self.steps + step, tile);
+                self.multiply(block, &share, &mut sums, index, step);
                 self.stage_any(block, &share, index * self.steps + step + lead, tile);
                 step += 1;
             }
@@ -365,7 +315,7 @@ impl IntegerProduct {
             sums.hand_over(product, &share, index, block.shared);
             if !product.is_partial {
                 sync_cube();
-                drain.write(product, &share, index, block.shared);
+                drain.write(product, &share, index, block.shared, true);
             }
             index += 1;
         }

@@ -29,6 +29,7 @@ pub mod map;
 pub mod measures;
 pub mod moves;
 pub mod normalize;
+pub mod on_load;
 pub mod patches;
 pub mod pool;
 pub mod product;
@@ -40,6 +41,7 @@ pub mod rows;
 pub mod scaler;
 pub mod sink;
 pub mod source;
+mod staging;
 pub mod tokens;
 pub mod totals;
 mod wide;
@@ -61,6 +63,7 @@ pub enum Kind {
     /// With so many nodes for each thread.
     FloatSums(usize),
     ChannelVector,
+    NormFunctions,
     Rows,
     NormGradients,
     Lookup,

@@ -8,9 +8,10 @@ use cubecl::prelude::*;
 
 use super::block::Block;
 use super::exact::*;
+use super::on_load::OnLoad;
 use super::patches::{NOWHERE, Patches};
 use super::ptx::{THREADS, by_value, element, shared_f32, shared_words};
-use super::record::{Field, Reader, record};
+use super::record::{Field, Reader, is, record, tags};
 use super::sink::{Sink, Store};
 use super::source::{OCTET, Source};
 
@@ -151,6 +152,14 @@ impl Scale {
     }
 }
 
+tags!(
+    /// What a product takes through a batch norm as it loads it.
+    NOTHING,
+    LEFT_OPERAND,
+    /// The output of the ReLU whose derivative is applied.
+    MASK,
+);
+
 record! {
     Product {
         varying {
@@ -162,8 +171,10 @@ record! {
             partial_sums: u64,
             scale: Scale,
             store: Store,
+            on_load: OnLoad,
         }
         fixed {
+            normalizes: u32,
             terms: u32,
             slices: u32,
             /// If set, the sums go to `partial_sums`, and not through the epilogue.
@@ -309,8 +320,21 @@ impl Drain {
         sums
     }
 
+    fn normalize_mask(&mut self, product: &Product, column: u32) {
+        if is(product.normalizes, MASK) {
+            product.on_load.apply(&mut self.sink.current.activated, column);
+        }
+    }
+
     /// Writes the block's `index`th tile, whose sums lie in shared memory at `sums`.
-    pub fn write(&mut self, product: &Product, share: &Share, index: u32, sums: u32) {
+    pub fn write(
+        &mut self,
+        product: &Product,
+        share: &Share,
+        index: u32,
+        sums: u32,
+        #[comptime] is_exact: bool,
+    ) {
         let lanes = comptime!(self.tile.lanes);
         let turns = comptime!(self.tile.turns());
         let mut turn = 0u32;
@@ -320,10 +344,13 @@ impl Drain {
             self.fetch(product, share, index * turns + turn + 1);
             if position != NOWHERE {
                 let row = self.own_row(turn);
+                let column = share.first_column + self.own_column();
+                if comptime!(is_exact && lanes == OCTET) {
+                    self.normalize_mask(product, column);
+                }
                 let mut values =
                     self.read_sums(sums + row * comptime!(self.tile.sums_pitch()) + self.own_column() * 4);
                 product.scale.apply(&mut values, lanes);
-                let column = share.first_column + self.own_column();
                 let unmasked = product.result.unmasked(product.first_row(share, index) + row, column);
                 for lane in 0..lanes {
                     values[lane] = select((lane as u32) < unmasked, values[lane], 0.0f32);

@@ -134,10 +134,11 @@ impl Rounder {
     pub fn saturated(&self, x: f32, position: u32) -> f32 {
         plus(self.round_unbounded(lesser(self.highest, greater(self.lowest, x)), position), self.zero)
     }
+}
 
-    /// The two's complement of the mantissa that is nearest to `x`, for a flex format of up to 16 bits.
-    pub fn nearest_mantissa(&self, x: f32) -> u32 {
-        let clamped = lesser_number(greater_number(x, self.lowest), self.highest);
-        bits(plus(clamped, ROUNDING_BIAS)) - ROUNDING_BIAS_BITS
-    }
+/// The two's complement of the mantissa that is nearest to `x`, for a flex format of up to 16 bits.
+#[cube]
+pub fn nearest_between(x: f32, lowest: f32, highest: f32) -> u32 {
+    let clamped = lesser_number(greater_number(x, lowest), highest);
+    bits(plus(clamped, ROUNDING_BIAS)) - ROUNDING_BIAS_BITS
 }

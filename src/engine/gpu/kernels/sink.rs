@@ -8,7 +8,7 @@ use super::exact::*;
 use super::ptx::*;
 use super::record::{is, record, tags};
 use super::report::{CLIPPED, COUNTS, IN_TOP_BIT, NONZERO, OVERFLOWED, Seen, ZEROED, one_if};
-use super::round::{Rounder, STOCHASTIC};
+use super::round::{Rounder, STOCHASTIC, nearest_between};
 use super::source::{BF16, F16, F32, I16, OCTET, Source, empty_words, mantissa};
 
 /// The places of a store's maxima. As unsigned integers negative floats are greatest, and as signed ones positive floats
@@ -70,9 +70,9 @@ record! {
 
 /// The words of the epilogue's tensors at one position.
 #[derive(CubeType)]
-struct Operands {
+pub struct Operands {
     addend: Array<u32>,
-    activated: Array<u32>,
+    pub activated: Array<u32>,
     factor: Array<u32>,
 }
 
@@ -86,7 +86,7 @@ impl Operands {
 /// A thread that takes channel sums must keep its channels.
 #[derive(CubeType)]
 pub struct Sink {
-    current: Operands,
+    pub current: Operands,
     next: Operands,
     seen: Seen,
     value_sums: Array<i32>,
@@ -192,7 +192,8 @@ impl Sink {
         let mut codes = Array::<u32>::new(self.lanes);
         if is(store.path, TO_MANTISSA) {
             for lane in 0..self.lanes {
-                codes[lane] = store.rounder.nearest_mantissa(times(values[lane], store.inverse_scale));
+                let unrounded = times(values[lane], store.inverse_scale);
+                codes[lane] = nearest_between(unrounded, store.rounder.lowest, store.rounder.highest);
             }
         } else if is(store.path, TO_GRID) {
             for lane in 0..self.lanes {

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::planner::{Codes, Planner, stored_in};
+use crate::engine::CastForm;
 use crate::engine::gpu::kernels::Kind;
 use crate::engine::gpu::kernels::block_formats::{
     BlockMaxima, Cast, Cuts, Hadamard, LARGEST_INPUT, Raises, Tiling,
@@ -82,7 +83,8 @@ impl Planner {
     }
 
     pub(super) fn cast(&mut self, cast: BlockCast) -> Result<Output> {
-        let BlockCast { x, axis, format, rounding, noise_key, keeps_blocks, whole_maximum } = cast;
+        let BlockCast { x, axis, format, rounding, noise_key, form, whole_maximum } = cast;
+        let keeps_blocks = form == CastForm::WithBlocks;
         axis.check(x)?;
         let source = self.source(x)?;
         let size = axis.block_size(format.length, format.breadth);

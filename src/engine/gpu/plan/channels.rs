@@ -145,12 +145,17 @@ impl Planner {
         })
     }
 
-    fn vector(&mut self, vector: &QTensor, channels: usize) -> Result<Source> {
+    pub(super) fn vector(&mut self, vector: &QTensor, channels: usize) -> Result<Source> {
         ensure!(vector.len() == channels, "a vector does not have one value for each of {channels} channels");
         self.source(vector)
     }
 
-    fn moments(&mut self, moments: &Moments, epsilon: f32, channels: usize) -> Result<records::Moments> {
+    pub(super) fn moments(
+        &mut self,
+        moments: &Moments,
+        epsilon: f32,
+        channels: usize,
+    ) -> Result<records::Moments> {
         let record = records::Moments { epsilon, ..Default::default() };
         Ok(match moments {
             Moments::OfBatch { sums, count } => {

@@ -6,6 +6,7 @@ mod channels;
 mod conv;
 mod maps;
 mod measures;
+mod on_load;
 mod planner;
 mod products;
 mod store;
@@ -72,6 +73,7 @@ impl Planner {
             Op::Attention(kernel) => self.attention(kernel, epilogue),
             Op::LayerNorm(norm) => self.layer_norm(norm, None, epilogue),
             Op::LayerNormGradient { norm, delta } => self.layer_norm(norm, Some(delta), epilogue),
+            Op::BatchNorm(norm) if on_load::may_defer(norm.x, epilogue) => self.defer(norm, epilogue),
             Op::BatchNorm(norm) => self.batch_norm(norm, None, epilogue),
             Op::BatchNormGradient { norm, delta, sums } => {
                 self.batch_norm(norm, Some((delta, sums)), epilogue)

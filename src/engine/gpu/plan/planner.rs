@@ -15,7 +15,7 @@ use crate::engine::gpu::kernels::round::Rounder;
 use crate::engine::gpu::kernels::source::{self, Source};
 use crate::engine::gpu::memory::{Purpose, Region};
 use crate::engine::gpu::queue::Queue;
-use crate::engine::gpu::results::{IndexCheck, Report, UNKNOWN_MAXIMUM, contents};
+use crate::engine::gpu::results::{DeferredNorm, IndexCheck, Report, UNKNOWN_MAXIMUM, contents};
 use crate::engine::gpu::schedule::Work;
 use crate::engine::gpu::variables::{Follows, Scales, Variable};
 use crate::engine::{Handle, HostTensor, Pending, QTensor, Reduction};
@@ -80,7 +80,11 @@ pub fn checked_len(shape: [usize; 4]) -> Result<usize> {
 }
 
 pub fn variable_of(tensor: &QTensor) -> Variable {
-    tensor.handle().and_then(|handle| handle.downcast_ref()).map_or(0, Region::variable)
+    let Some(handle) = tensor.handle() else { return 0 };
+    match handle.downcast_ref::<DeferredNorm>() {
+        Some(norm) => norm.request.variable,
+        None => handle.downcast_ref().map_or(0, Region::variable),
+    }
 }
 
 pub fn scale_of(tensor: &QTensor) -> Scales {
@@ -187,12 +191,16 @@ impl Planner {
         Ok(self.input(region))
     }
 
-    /// The same for a tensor. One that lies on the host is uploaded first.
+    /// The same for a tensor. One that lies on the host is uploaded first, and a deferred one is written.
     pub(super) fn source(&mut self, tensor: &QTensor) -> Result<Source> {
         let Some(handle) = tensor.handle() else {
             let uploaded = self.upload(&HostTensor(tensor.clone()))?;
             return self.source(&uploaded);
         };
+        if tensor.is_deferred() {
+            let written = self.written(tensor)?;
+            return self.source(&written);
+        }
         let region = contents(handle)?;
         Ok(Source {
             address: self.result(handle, region)?,

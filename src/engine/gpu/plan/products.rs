@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
+use super::on_load::deferred_under;
 use super::planner::{MOST_TURNS, Planner, scale_of};
 use super::store::{Channels, Storing};
 use super::tiles::{Extent, Tiling};
@@ -13,15 +14,16 @@ use crate::engine::gpu::kernels::chains::Chains;
 use crate::engine::gpu::kernels::float_product::FloatProduct;
 use crate::engine::gpu::kernels::integer_product::{IntegerProduct, MOST_TERMS};
 use crate::engine::gpu::kernels::patches::Patches;
-use crate::engine::gpu::kernels::product::{Operand, Product, Scale, Tile};
+use crate::engine::gpu::kernels::product::{LEFT_OPERAND, MASK, Operand, Product, Scale, Tile};
 use crate::engine::gpu::kernels::ptx::{THREADS, WARPS};
 use crate::engine::gpu::kernels::report::REPORT_BYTES;
 use crate::engine::gpu::kernels::source::OCTET;
 use crate::engine::gpu::kernels::totals::{self, Totals};
 use crate::engine::gpu::memory::{Purpose, Region};
+use crate::engine::gpu::results::DeferredNorm;
 use crate::engine::gpu::schedule::Work;
 use crate::engine::gpu::variables::{Follows, Scales, narrow};
-use crate::engine::{Epilogue, Output, QTensor};
+use crate::engine::{Activation, Epilogue, Output, QTensor};
 
 /// Each chain of a float sum may be a slice of its own, while their partial sums are at most so many.
 const MOST_PARTIAL_SUMS: usize = 1 << 23;
@@ -83,6 +85,19 @@ impl Part<'_> {
         self.factors[0].terms()
     }
 
+    /// What the left operand follows from, if the kernel can normalize that as it loads it.
+    fn left_norm(&self) -> Option<&DeferredNorm> {
+        let (Factor::ByPixel(tensor, patches) | Factor::ByFeature(tensor, patches)) = self.factors[0];
+        deferred_under(tensor, patches).filter(|_| self.is_exact() && self.matrices == 1)
+    }
+
+    /// The same for the epilogue's mask. A kernel normalizes only one tensor.
+    fn mask_norm<'a>(&self, epilogue: &Epilogue<'a>) -> Option<&'a DeferredNorm> {
+        let Some((Activation::Relu, output)) = epilogue.derivative else { return None };
+        let is_free = self.is_exact() && self.matrices == 1 && self.left_norm().is_none();
+        deferred_under(output, self.result).filter(|_| is_free)
+    }
+
     fn scale(&self) -> Scale {
         let [left, right] = self.factors.map(|factor| scale_of(factor.tensor()));
         Scale::new(left.times(right), self.factor)
@@ -118,6 +133,7 @@ impl Planner {
             lanes: if result.has_octets && allows_octets { OCTET } else { 1 },
             is_exact: part.is_exact(),
             may_slice: part.factor.is_none(),
+            normalizes: parts.iter().any(|part| part.left_norm().is_some()),
         };
         let mut float_slices = 1;
         if !extent.is_exact && part.splits > 1 {
@@ -130,11 +146,12 @@ impl Planner {
         Tiling { slices: tiling.slices * float_slices, ..tiling }
     }
 
-    fn operand(&mut self, factor: Factor) -> Result<Operand> {
+    /// With a `norm`, it reads that one's input.
+    fn operand(&mut self, factor: Factor, norm: Option<&DeferredNorm>) -> Result<Operand> {
         let (Factor::ByPixel(tensor, patches) | Factor::ByFeature(tensor, patches)) = factor;
         let (bits, _) = tensor.format.bits_and_precision();
         Ok(Operand {
-            source: self.source(tensor)?,
+            source: self.source(norm.map_or(tensor, |norm| &norm.x))?,
             patches: patches.checked_for_octets(),
             lines_are_pixels: matches!(factor, Factor::ByPixel(..)),
             is_wide: bits > 8,
@@ -159,9 +176,9 @@ impl Planner {
         let most_tiles = MOST_TURNS / tile.height as usize;
         let tiles = tiles_down.div_ceil((wanted_blocks / (columns_of_tiles * parts)).max(1)).min(most_tiles);
         let blocks_down = tiles_down.div_ceil(tiles);
-        let product = Product {
-            left: self.operand(part.factors[0])?,
-            right: self.operand(part.factors[1])?,
+        let mut product = Product {
+            left: self.operand(part.factors[0], part.left_norm())?,
+            right: self.operand(part.factors[1], None)?,
             result: part.result.checked_for_octets(),
             scale: part.scale(),
             terms: part.terms() as u32,
@@ -171,6 +188,9 @@ impl Planner {
             tiles: tiles as u32,
             ..Product::default()
         };
+        if let Some(norm) = part.left_norm() {
+            (product.normalizes, product.on_load) = (LEFT_OPERAND, self.on_load(norm)?);
+        }
         Ok((product, columns_of_tiles * blocks_down))
     }
 
@@ -239,14 +259,20 @@ impl Planner {
             let slices = self.add_slices(parts, tiling, len)?;
             return self.add_up(&slices, longest.scale(), shape, epilogue);
         }
-        let storing = self.begin_store(shape, epilogue, Channels::Kept)?;
+        let mask_norm =
+            longest.mask_norm(epilogue).filter(|_| parts.len() == 1 && tiling.tile.lanes == OCTET);
+        let derivative = mask_norm.map(|norm| (Activation::Relu, &norm.x)).or(epilogue.derivative);
+        let storing = self.begin_store(shape, &Epilogue { derivative, ..*epilogue }, Channels::Kept)?;
         for part in parts {
             ensure!(
                 !part.is_exact() || part.terms() <= MOST_TERMS,
                 "a GPU takes attention over at most {MOST_TERMS} terms"
             );
             let tiling = Tiling { slices: 1, ..self.tiling(parts, part, allows_octets, len) };
-            let (product, blocks) = self.product(part, tiling, parts.len())?;
+            let (mut product, blocks) = self.product(part, tiling, parts.len())?;
+            if let Some(norm) = mask_norm {
+                (product.normalizes, product.on_load) = (MASK, self.on_load(norm)?);
+            }
             self.add_product(
                 part,
                 Product { store: storing.record, ..product },

@@ -29,6 +29,8 @@ pub struct Extent {
     pub lanes: usize,
     pub is_exact: bool,
     pub may_slice: bool,
+    /// Whether the left operand goes through a batch norm as it is loaded.
+    pub normalizes: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -54,7 +56,7 @@ impl Extent {
             _ => 8192,
         };
         let tile = Tile { height: height as u32, width: width as u32, depth, lanes: self.lanes };
-        (height <= 128 && area <= largest).then_some(tile)
+        (height <= 128 && area <= largest && (tile.can_normalize() || !self.normalizes)).then_some(tile)
     }
 
     pub fn tiles(self, tile: Tile) -> usize {

@@ -70,7 +70,7 @@ fn one_each(kind: Kind, items: usize) -> Work {
 impl Planner {
     pub(super) fn attention(&mut self, kernel: Attention, epilogue: &Epilogue) -> Result<Output> {
         let shape @ [windows, heads, tokens, _] = kernel.shape()?;
-        let causal = Rows { is_causal: true, ..Rows::default() };
+        let causal = Rows { is_causal: tokens > 1, ..Rows::default() };
         match kernel {
             Attention::Scores { queries, keys, factor } => {
                 let part = Part {

@@ -2,6 +2,7 @@
 
 mod budgets;
 mod idle;
+mod on_load;
 mod runs;
 mod twin;
 

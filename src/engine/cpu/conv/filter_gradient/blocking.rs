@@ -9,12 +9,13 @@ use crate::engine::cpu::conv::panels::WIDEST_PANEL;
 use crate::engine::cpu::partition::{Partition, Region};
 use crate::engine::cpu::simd::Simd;
 use crate::engine::order;
-use crate::support::parallel::{self, TASKS};
+use crate::support::parallel::{self, MOST_TASKS};
 
 /// The most rows and columns of a block, where a row is a tap of one input channel.
 ///
 /// Every pass adds to all of a block's sums, so they should stay in the L2 cache. Within that limit a block
 /// should be large, because each block stages its inputs and packs its deltas anew.
+#[derive(Clone, Copy)]
 struct BlockLimits {
     rows: usize,
     columns: usize,
@@ -33,10 +34,13 @@ const INPUT_CHANNEL_STEP: usize = 16;
 
 /// The number of tasks to aim for. It is half of the usual number, because each split has sums of its own to
 /// write out and add up.
-const TARGET_TASKS: usize = TASKS / 2;
+const TARGET_TASKS: usize = MOST_TASKS / 2;
 
 /// Exact sums may be cut in any way, so they are cut no finer than keeps every thread busy.
 const EXACT_TASKS_PER_THREAD: usize = 4;
+
+/// A sum of at most this many terms is *short*: splits would cost it more than narrow blocks do.
+const SHORT_SUM_TERMS: usize = 2048;
 
 /// Fewer multiply-adds than this take less time than adding up another split.
 const MULTIPLY_ADDS_PER_TASK: usize = 1 << 20;
@@ -58,6 +62,8 @@ pub struct FilterBlocking {
     pub block_inputs: usize,
     /// A whole number of vectors.
     pub block_outputs: usize,
+    /// Whether each task takes all of the batch.
+    is_unsplit: bool,
 }
 
 /// The size of the parts when `len` is cut evenly into the fewest parts of at most `limit`.
@@ -69,6 +75,9 @@ impl FilterBlocking {
     /// The blocks for a batch of `chunks` chunks. Where its splits would leave threads idle, they are narrower.
     pub fn new<S: Simd>(shape: ConvShape, operands: &Operands, chunks: usize) -> Self {
         let mut limits = if shape.window.taps() == 1 { POINTWISE_LIMITS } else { WINDOW_LIMITS };
+        if let Some(blocking) = Self::unsplit::<S>(shape, limits, operands, chunks) {
+            return blocking;
+        }
         let wanted_tasks = TARGET_TASKS.min(rayon::current_num_threads());
         loop {
             let blocking = Self::within::<S>(shape, &limits);
@@ -80,6 +89,32 @@ impl FilterBlocking {
         }
     }
 
+    /// Blocks that give each thread two tasks without splits, if the sum is short and the filter large enough.
+    fn unsplit<S: Simd>(
+        shape: ConvShape,
+        mut limits: BlockLimits,
+        operands: &Operands,
+        chunks: usize,
+    ) -> Option<Self> {
+        let mut blocking = Self::within::<S>(shape, &limits);
+        // If each split of floats is one chain, adding the chains in order is the same sum.
+        let may_join_splits = operands.are_integers() || blocking.splits(operands, chunks).len() == chunks;
+        if blocking.terms() > SHORT_SUM_TERMS || !may_join_splits {
+            return None;
+        }
+        while blocking.blocks() < 2 * rayon::current_num_threads() {
+            limits.rows = limits.rows.min(shape.window.taps() * blocking.block_inputs);
+            limits.columns = limits.columns.min(blocking.block_outputs);
+            let longer = if limits.rows >= limits.columns { &mut limits.rows } else { &mut limits.columns };
+            if *longer <= WIDEST_PANEL {
+                return None;
+            }
+            *longer /= 2;
+            blocking = Self::within::<S>(shape, &limits);
+        }
+        Some(Self { is_unsplit: true, ..blocking })
+    }
+
     fn within<S: Simd>(shape: ConvShape, limits: &BlockLimits) -> Self {
         let taps = shape.window.taps();
         let block_inputs = even_part(shape.input_channels, limits.rows / taps)
@@ -88,7 +123,7 @@ impl FilterBlocking {
         let block_outputs = even_part(shape.output_channels, limits.columns)
             .next_multiple_of(WIDEST_PANEL)
             .min(shape.output_channels.next_multiple_of(S::LANES));
-        Self { shape, block_inputs, block_outputs }
+        Self { shape, block_inputs, block_outputs, is_unsplit: false }
     }
 
     fn input_blocks(&self) -> usize {
@@ -138,6 +173,9 @@ impl FilterBlocking {
 
     /// The chunks in each split, for a batch of `chunks` chunks.
     pub fn splits(&self, operands: &Operands, chunks: usize) -> Vec<Range<usize>> {
+        if self.is_unsplit {
+            return Vec::from_iter(std::iter::once(0..chunks));
+        }
         if !operands.are_integers() {
             return order::filter_gradient_splits(self.shape.filter().iter().product(), chunks);
         }

@@ -19,7 +19,7 @@ use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCR
 use crate::engine::cpu::prefetch::Prefetcher;
 use crate::engine::cpu::simd::Simd;
 use crate::engine::cpu::sink::{self, Sink};
-use crate::engine::{Epilogue, KernelOutput};
+use crate::engine::{Epilogue, KernelOutput, QTensor};
 use crate::support::parallel;
 
 thread_local! {
@@ -36,9 +36,9 @@ pub struct FilterGradientKernel<'a> {
 }
 
 impl<'a> FilterGradientKernel<'a> {
-    /// The left operand is the layer's input, and the right one is the delta.
-    pub fn new<S: Simd>(operands: Operands<'a>, shape: ConvShape) -> Self {
+    pub fn new<S: Simd>(simd: S, [x, delta]: [&'a QTensor; 2], shape: ConvShape) -> Self {
         let shape = shape.flatten_linear();
+        let operands = Operands::densest(simd, x, delta, |packing| BatchStager::takes(packing, &shape));
         let stager = BatchStager::new::<S>(operands, shape);
         let blocking = FilterBlocking::new::<S>(shape, &operands, stager.chunks.count());
         Self { operands, blocking, stager, taps: shape.window.taps() }
@@ -167,13 +167,8 @@ impl<'a> FilterGradientKernel<'a> {
         let panels = &mut Scratch::take(&DELTA_PANELS).buffer;
         for chunk_index in chunks.clone() {
             let chunk = self.stager.chunks.get(chunk_index);
-            simd.vectorize(
-                #[inline(always)]
-                || {
-                    self.stager.stage_input(simd, &chunk, &block, staged);
-                    self.stager.pack_deltas(simd, &chunk, &block, panels);
-                },
-            );
+            self.stager.stage_input(simd, &chunk, &block, staged);
+            self.stager.pack_deltas(simd, &chunk, &block, panels);
             let left = LeftMatrix { words: staged, rows: &rows, offsets: self.stager.offsets(&chunk) };
             let is_last = chunk_index + 1 == chunks.end;
             let mut prefetcher = if is_last {

@@ -1,7 +1,7 @@
 //! The gradient of a convolution's filter.
 //!
 //! The left operand is the layer's input and the right one is the delta. The sum runs over the output pixels
-//! of the whole batch, one chunk to a pass. An integer word pairs the same pixel of two neighbouring images.
+//! of the whole batch, one chunk to a pass. An integer word holds the same pixel of neighbouring images.
 //!
 //! A task takes one *block* of the filter: all taps, for some input channels and some output channels. Most
 //! filters have too few blocks to keep every thread busy. The batch is then cut into *splits* as well
@@ -28,7 +28,6 @@ use anyhow::{Result, ensure};
 
 use self::kernel::FilterGradientKernel;
 use super::geometry::ConvShape;
-use super::operands::Operands;
 use crate::engine::cpu::simd::Simd;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
 
@@ -42,8 +41,7 @@ pub fn filter_gradient<S: Simd>(
     epilogue: &Epilogue,
 ) -> Result<KernelOutput> {
     let shape = checked_shape(x, delta, window)?;
-    let operands = Operands::new(x, delta);
-    FilterGradientKernel::new::<S>(operands, shape).run(simd, shape.filter(), epilogue)
+    FilterGradientKernel::new(simd, [x, delta], shape).run(simd, shape.filter(), epilogue)
 }
 
 /// As [`filter_gradient`], but the exact sums of the mantissas' products.
@@ -54,8 +52,7 @@ pub fn filter_gradient_sums<S: Simd>(
     window: Window,
 ) -> Result<Vec<i64>> {
     let shape = checked_shape(x, delta, window)?;
-    let operands = Operands::new(x, delta);
-    FilterGradientKernel::new::<S>(operands, shape).exact_sums(simd)
+    FilterGradientKernel::new(simd, [x, delta], shape).exact_sums(simd)
 }
 
 fn checked_shape(x: &QTensor, delta: &QTensor, window: Window) -> Result<ConvShape> {

@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use super::phases::Pass;
 use crate::engine::cpu::conv::geometry::{ConvShape, Direction};
-use crate::engine::cpu::conv::operands::{Operands, PAST_THE_END, RowCopy};
-use crate::engine::cpu::conv::panels::{PASS_DEPTH, PanelMut, Panels};
+use crate::engine::cpu::conv::operands::Operands;
+use crate::engine::cpu::conv::panels::{PanelMut, Panels};
+use crate::engine::cpu::conv::words::Patch;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
-use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
+use crate::engine::cpu::simd::Simd;
 
-/// A packed filter serves many rows, so it pays to find its longest runs by checking after every word.
-const RUN_CHECK_INTERVAL: usize = 1;
+/// A processor's own prefetcher follows about so many rows side by side.
+const ROWS_AT_ONCE: usize = 16;
 
 /// Packs a filter of `[taps, input channels, output channels]`.
 pub struct FilterPacker<'a> {
@@ -18,18 +19,6 @@ pub struct FilterPacker<'a> {
     input_channels: usize,
     output_channels: usize,
     direction: Direction,
-}
-
-/// The part of a panel that comes from one tap.
-struct TapPart<'a> {
-    tap: usize,
-    /// Which of the tap's words the part holds, one to a row.
-    words: Range<usize>,
-    /// Which of the result's channels the part holds, one to a column. They may not fill the width.
-    channels: Range<usize>,
-    width: usize,
-    /// `[words, width]`.
-    target: &'a mut [u32],
 }
 
 impl<'a> FilterPacker<'a> {
@@ -84,91 +73,50 @@ impl<'a> FilterPacker<'a> {
     }
 
     /// Fills `panels` with the words of one pass, for some of the result's channels.
-    #[inline(never)]
     pub fn pack<S: Simd>(&self, simd: S, pass: &Pass, channels: Range<usize>, panels: &mut Panels) {
         panels.reshape::<S>(pass.words.len(), channels.len());
         let words_per_tap = self.words_per_tap();
-        simd.vectorize(
-            #[inline(always)]
-            || {
-                // A pass can begin and end in the middle of a tap.
-                for tap_number in pass.words.start / words_per_tap..pass.words.end.div_ceil(words_per_tap) {
-                    let tap_start = tap_number * words_per_tap;
-                    let start = pass.words.start.max(tap_start);
-                    let end = pass.words.end.min(tap_start + words_per_tap);
-                    for PanelMut { first_column, width, words } in panels.iter_mut::<S>() {
-                        let first_channel = channels.start + first_column;
-                        let part = TapPart {
-                            tap: pass.phase.taps[tap_number],
-                            words: start - tap_start..end - tap_start,
-                            channels: first_channel..channels.end.min(first_channel + width),
-                            width,
-                            target: &mut words
-                                [(start - pass.words.start) * width..(end - pass.words.start) * width],
-                        };
-                        match self.direction {
-                            Direction::Forward => self.pack_forward(simd, part),
-                            Direction::Transposed => self.pack_transposed(simd, part),
-                        }
-                    }
-                }
-                if let Some(bound) = self.operands.bound {
-                    panels.find_runs(simd, bound, RUN_CHECK_INTERVAL);
-                }
-            },
-        );
-    }
-
-    /// The position in the filter of one weight.
-    #[inline(always)]
-    fn position(&self, tap: usize, input: usize, output: usize) -> usize {
-        (tap * self.input_channels + input) * self.output_channels + output
-    }
-
-    /// Going forward, the columns are output channels, so the panel's rows are contiguous in the filter.
-    /// Columns beyond the last channel get whatever follows in the filter, and their sums never reach the output.
-    #[inline(always)]
-    fn pack_forward<S: Simd>(&self, simd: S, part: TapPart) {
-        let TapPart { tap, words, channels, width, target } = part;
         let terms_per_word = self.operands.terms_per_word();
-        let start = self.position(tap, words.start * terms_per_word, channels.start);
-        let full_words = RowCopy {
-            start,
-            partner_start: start + self.output_channels,
-            rows: words.end.min(self.input_channels / terms_per_word) - words.start,
-            vectors_per_row: width / S::LANES,
-            source_pitch: terms_per_word * self.output_channels,
-            target_pitch: width,
-        };
-        self.operands.right.copy_rows(simd, full_words, target);
-
-        // With an odd number of input channels, the last one shares its word with a zero.
-        let half_word = RowCopy {
-            start: start + full_words.rows * full_words.source_pitch,
-            partner_start: PAST_THE_END,
-            rows: words.len() - full_words.rows,
-            ..full_words
-        };
-        self.operands.right.copy_rows(simd, half_word, &mut target[full_words.rows * width..]);
-    }
-
-    /// In the transposed direction, the sum runs over output channels, so the panel's columns are contiguous
-    /// in the filter. Each is made into words and then spread over the rows.
-    #[inline(always)]
-    fn pack_transposed<S: Simd>(&self, simd: S, part: TapPart) {
-        let TapPart { tap, words, channels, width, target } = part;
-        let terms_per_word = self.operands.terms_per_word();
-        let outputs = words.start * terms_per_word..self.output_channels.min(words.end * terms_per_word);
-        if channels.len() < width {
-            target.fill(0);
-        }
-        let mut column_words = [0; PASS_DEPTH + MAX_WIDE_LANES];
-        for (column, input) in channels.enumerate() {
-            let start = self.position(tap, input, outputs.start);
-            self.operands.right.copy_pixels(simd, start, 1, outputs.len(), &mut column_words);
-            for (row, &word) in target.chunks_exact_mut(width).zip(&column_words) {
-                row[column] = word;
+        let filter = self.operands.right;
+        let pitch = self.output_channels;
+        // Going forward, all panels take a few rows at a time, so that the filter is read in long stretches.
+        let most_words =
+            if self.direction == Direction::Forward { ROWS_AT_ONCE / terms_per_word } else { usize::MAX };
+        let mut word = pass.words.start;
+        while word < pass.words.end {
+            // A pass can begin and end in the middle of a tap.
+            let tap = pass.phase.taps[word / words_per_tap];
+            let words = most_words.min(pass.words.end - word).min(words_per_tap - word % words_per_tap);
+            let first_term = word % words_per_tap * terms_per_word;
+            let terms = (words * terms_per_word).min(self.source_channels() - first_term);
+            let position = |input, output| (tap * self.input_channels + input) * pitch + output;
+            for PanelMut { first_column, width, words: panel } in panels.iter_mut::<S>() {
+                let target = &mut panel[(word - pass.words.start) * width..];
+                let first_channel = channels.start + first_column;
+                if self.direction == Direction::Forward {
+                    // Columns beyond the last channel get whatever follows in the filter, and their sums never reach the output.
+                    let patch = Patch {
+                        start: position(first_term, first_channel),
+                        rows: terms,
+                        columns: width,
+                        pitch,
+                    };
+                    filter.copy_down_columns(simd, patch, target, width);
+                } else {
+                    let rows = width.min(channels.end - first_channel);
+                    let patch =
+                        Patch { start: position(first_channel, first_term), rows, columns: terms, pitch };
+                    filter.copy_transposed(simd, patch, target, width);
+                }
             }
+            word += words;
+        }
+        let has_neighbours = words_per_tap.is_multiple_of(2) && pass.words.start.is_multiple_of(2);
+        let doubles = S::PREFERS_DOUBLE_WORDS && has_neighbours && channels.len() <= S::LANES;
+        // A packed filter serves many rows, so it pays to find its longest runs by checking as often as they can end.
+        panels.finish(simd, filter.packing, self.operands.bound, if doubles { 2 } else { 1 });
+        if doubles {
+            panels.double_words(simd);
         }
     }
 }

@@ -16,9 +16,9 @@ use crate::engine::cpu::conv::panels::Panels;
 use crate::engine::cpu::memory::{HIGH_PARTS_SCRATCH, OPERAND_SCRATCH, RESULT_SCRATCH, Scratch};
 use crate::engine::cpu::partition::Partition;
 use crate::engine::cpu::prefetch::Prefetcher;
-use crate::engine::cpu::simd::Simd;
+use crate::engine::cpu::simd::{Packing, Simd};
 use crate::engine::cpu::sink::{self, Sink};
-use crate::engine::{Epilogue, KernelOutput};
+use crate::engine::{Epilogue, KernelOutput, QTensor, order};
 use crate::support::parallel;
 
 /// One convolution or input gradient, with everything that its tasks share.
@@ -42,16 +42,30 @@ struct Task<'a> {
     packed: Option<&'a [Panels]>,
 }
 
+/// Whether no pair of neighbouring channels lies across two taps or two chains, and the product has enough rows to repay
+/// a look at its codes.
+fn has_paired_terms(shape: &ConvShape, map: &PixelMap, direction: Direction) -> bool {
+    const FEWEST_ROWS: usize = 16;
+    let channels = if direction == Direction::Forward { shape.input_channels } else { shape.output_channels };
+    map.phases() == 1
+        && shape.images * map.result_pixels() >= FEWEST_ROWS
+        && channels.is_multiple_of(2)
+        && order::convolution_chains(shape.window.taps() * channels)
+            .all(|chain| chain.len().is_multiple_of(2))
+}
+
 impl<'a> SlidingKernel<'a> {
-    /// The left operand is the source, and the right one is the filter.
     pub fn new<S: Simd>(
-        operands: Operands<'a>,
+        simd: S,
+        [source, filter]: [&'a QTensor; 2],
         shape: ConvShape,
         direction: Direction,
         epilogue: &'a Epilogue<'a>,
     ) -> Self {
         let shape = shape.flatten_linear().flatten_pointwise();
         let map = PixelMap::new(&shape, direction);
+        let takes = |packing| packing != Packing::BfloatPairs || has_paired_terms(&shape, &map, direction);
+        let operands = Operands::densest(simd, source, filter, takes);
         let filter = FilterPacker::new(operands, &shape, direction);
         let filter_words = shape.window.taps() * filter.words_per_tap() * filter.result_channels();
         let takes_sums = epilogue.reduction.is_some();
@@ -75,7 +89,8 @@ impl<'a> SlidingKernel<'a> {
             exact::check_terms(self.terms())?;
         }
         let ResultBlocking { chunks, channels, block_width, .. } = self.blocking;
-        let passes = Vec::from_iter(self.phases.iter().flat_map(Phase::passes));
+        let passes =
+            Vec::from_iter(self.phases.iter().flat_map(|phase| phase.passes(self.operands.packing())));
         // A filter that several chunks need is packed once. With a single chunk, each panel is used once, so
         // it is packed just before its use and never leaves the cache.
         let packed = (chunks.count() > 1).then(|| self.pack_filter(simd, &passes));
@@ -127,7 +142,9 @@ impl<'a> SlidingKernel<'a> {
 
             // The epilogue's tensors and the next chunk's source are prefetched during this chunk's products.
             let next_source = self.source.footprint(&chunks.get(chunk_index + 1));
-            let footprints = std::iter::once(next_source).chain(sink.footprints(pixels));
+            // Where a task has whole pixels, the epilogue streams, and so prefetches for itself.
+            let of_epilogue = (self.blocking.blocks() > 1).then(|| sink.footprints(pixels));
+            let footprints = std::iter::once(next_source).chain(of_epilogue.into_iter().flatten());
             let mut tensor_prefetcher = Prefetcher::new(footprints, sums_len / S::LANES * self.depth);
 
             let words = self.source.stage(simd, &chunk, staging_buffer);

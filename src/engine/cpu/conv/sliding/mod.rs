@@ -14,7 +14,6 @@ use anyhow::{Result, ensure};
 
 use self::kernel::SlidingKernel;
 use super::geometry::{ConvShape, Direction};
-use super::operands::Operands;
 use crate::engine::cpu::simd::Simd;
 use crate::engine::{Epilogue, KernelOutput, QTensor, Window};
 
@@ -30,8 +29,7 @@ pub fn forward<S: Simd>(
     let [.., output_channels] = filter.shape();
     let shape = ConvShape::new(x.shape(), output_channels, window)?;
     ensure!(filter.shape() == shape.filter(), "a filter does not fit its input");
-    let operands = Operands::new(x, filter);
-    SlidingKernel::new::<S>(operands, shape, Direction::Forward, epilogue).run(simd, shape.output())
+    SlidingKernel::new(simd, [x, filter], shape, Direction::Forward, epilogue).run(simd, shape.output())
 }
 
 /// Sends `delta`, `[images, output height, output width, outputs]`, back through `filter`. The result is
@@ -50,6 +48,5 @@ pub fn input_gradient<S: Simd>(
     let shape = ConvShape::new([images, height, width, input_channels], output_channels, window)?;
     ensure!(filter.shape() == shape.filter(), "a filter does not fit its delta");
     ensure!(delta.shape() == shape.output(), "a delta does not fit its input");
-    let operands = Operands::new(delta, filter);
-    SlidingKernel::new::<S>(operands, shape, Direction::Transposed, epilogue).run(simd, shape.input())
+    SlidingKernel::new(simd, [delta, filter], shape, Direction::Transposed, epilogue).run(simd, shape.input())
 }

@@ -6,6 +6,7 @@ use super::blocking::ResultBlocking;
 use super::staging::Pitch;
 use crate::engine::cpu::conv::geometry::{AxisMap, PixelMap};
 use crate::engine::cpu::conv::microkernel::Row;
+use crate::engine::cpu::simd::Packing;
 use crate::engine::order;
 
 /// The pixels of a chunk that share their taps, and so make one matrix product. [`AxisMap`] explains phases.
@@ -83,12 +84,20 @@ impl Phase {
 
     /// The rows of a chunk that has `sums_len` sums. A chunk that is not full has only the first rows.
     pub fn rows(&self, sums_len: usize) -> &[Row] {
-        &self.rows[..self.rows.partition_point(|row| (row.sums_start as usize) < sums_len)]
+        let is_within = |row: &Row| (row.sums_start as usize) < sums_len;
+        if self.rows.last().is_some_and(is_within) {
+            &self.rows
+        } else {
+            &self.rows[..self.rows.partition_point(is_within)]
+        }
     }
 
     /// Cuts the sum into one pass for each chain. A phase without taps has none.
-    pub fn passes(&self) -> impl Iterator<Item = Pass<'_>> {
-        order::convolution_chains(self.depth()).map(move |words| Pass { phase: self, words })
+    pub fn passes(&self, packing: Packing) -> impl Iterator<Item = Pass<'_>> {
+        // Exact sums may be cut anywhere, so their chains are counted in words.
+        let terms = if packing.is_integer() { 1 } else { packing.terms() };
+        let chains = order::convolution_chains(self.depth() * terms);
+        chains.map(move |chain| Pass { phase: self, words: chain.start / terms..chain.end / terms })
     }
 }
 

@@ -2,7 +2,8 @@
 
 use crate::engine::cpu::conv::chunks::{Chunk, Chunks};
 use crate::engine::cpu::conv::geometry::PixelMap;
-use crate::engine::cpu::conv::operands::{Operands, Words};
+use crate::engine::cpu::conv::operands::Operands;
+use crate::engine::cpu::conv::words::Patch;
 use crate::engine::cpu::prefetch::{Footprint, Rectangle};
 use crate::engine::cpu::simd::{MAX_WIDE_LANES, Simd};
 
@@ -16,7 +17,7 @@ pub struct Pitch {
 
 /// Presents each chunk's part of the source as `[images, rows, columns, words of a pixel]`, padding included.
 pub struct SourceStager<'a> {
-    source: Words<'a>,
+    operands: Operands<'a>,
     channels: usize,
     map: PixelMap,
     /// The whole source, if it needs neither padding nor conversion. Nothing is copied then.
@@ -40,7 +41,7 @@ impl<'a> SourceStager<'a> {
         // A copy can overrun its end by up to a vector.
         let buffer_len =
             if in_place.is_some() { 0 } else { chunks.images_per_chunk * pitch.image + MAX_WIDE_LANES };
-        Self { source: operands.left, channels, map, in_place, pitch, buffer_len }
+        Self { operands: *operands, channels, map, in_place, pitch, buffer_len }
     }
 
     /// The words that `chunk` reads, starting at the origin of its first pixel.
@@ -51,28 +52,23 @@ impl<'a> SourceStager<'a> {
             return &words
                 [chunk.images.start * self.pitch.image + row * self.pitch.row + column * self.pitch.pixel..];
         }
-        simd.vectorize(
-            #[inline(always)]
-            || self.copy(simd, chunk, buffer),
-        );
+        self.copy(simd, chunk, buffer);
+        self.operands.finish_left(simd, &mut buffer[..chunk.images.len() * self.pitch.image]);
         buffer
     }
 
     /// Copies what `chunk` reads into `buffer`, with zeros for padding.
-    #[inline(always)]
     fn copy<S: Simd>(&self, simd: S, chunk: &Chunk, buffer: &mut [u32]) {
-        let Self { source, channels, map, pitch, .. } = *self;
+        let Self { channels, map, pitch, .. } = *self;
+        let copy_pixels = |first: usize, pixels, target: &mut [u32]| {
+            let patch = Patch { start: first * channels, rows: pixels, columns: channels, pitch: channels };
+            self.operands.left.copy_along_rows(simd, patch, target, pitch.pixel);
+        };
         let PixelMap { vertical, horizontal } = map;
         if map.source_pixels() == 1 && !map.reads_padding() {
             // Images of one pixel follow one another in the buffer as in the tensor, so one copy takes them
             // all.
-            return source.copy_pixels(
-                simd,
-                chunk.images.start * channels,
-                chunk.images.len(),
-                channels,
-                buffer,
-            );
+            return copy_pixels(chunk.images.start, chunk.images.len(), buffer);
         }
         let columns = horizontal.clip(horizontal.whole_span());
         let pixels_start = horizontal.leading_padding() * pitch.pixel;
@@ -87,13 +83,7 @@ impl<'a> SourceStager<'a> {
                 let first_pixel =
                     (image * vertical.source_len + row as usize) * horizontal.source_len + columns.start;
                 target[..pixels_start].fill(0);
-                source.copy_pixels(
-                    simd,
-                    first_pixel * channels,
-                    columns.len(),
-                    channels,
-                    &mut target[pixels_start..],
-                );
+                copy_pixels(first_pixel, columns.len(), &mut target[pixels_start..]);
                 target[pixels_end..pitch.row].fill(0);
             }
         }
@@ -106,6 +96,10 @@ impl<'a> SourceStager<'a> {
         let first_row = chunk.images.start * vertical.source_len + rows.start;
         let row_count = chunk.images.len().saturating_sub(1) * vertical.source_len + rows.len();
         let width = horizontal.source_len * self.channels;
-        self.source.footprint(Rectangle { rows: first_row..first_row + row_count, columns: 0..width, width })
+        self.operands.left.footprint(Rectangle {
+            rows: first_row..first_row + row_count,
+            columns: 0..width,
+            width,
+        })
     }
 }
