@@ -14,7 +14,7 @@ use crate::quant::{
 };
 use crate::support::error::usage;
 use crate::support::memory;
-use crate::train::{self, Workplace};
+use crate::train::Workplace;
 
 /// What messages call the product.
 const LAYER: &str = "matmul";
@@ -186,8 +186,7 @@ impl Multiplier {
     pub fn multiply(&self, left: Matrix, right: Matrix, start: Option<Matrix>) -> Result<Product> {
         let [rows, columns] = [left.rows, right.columns];
         let (left, right, start) = (left.lend(), right.lend(), start.map(Matrix::lend));
-        let multiply = || Ok(self.multiply_foreign([&left, &right], start.as_ref(), None)?);
-        let (values, integer_sums) = attempt(|| train::on_threads(&self.config, multiply))?;
+        let (values, integer_sums) = self.multiply_foreign([&left, &right], start.as_ref(), None)?;
         Ok(Product { matrix: Matrix { rows, columns, values }, integer_sums })
     }
 
@@ -195,7 +194,7 @@ impl Multiplier {
         Quantizer::new(self.config.rules(), self.config.seed, LogOptions::default()).into()
     }
 
-    /// As [`Self::multiply`], in rayon's current pool. The sums are returned, or put in the `room`.
+    /// As [`Self::multiply`], for matrices that may lie on a GPU. The sums are returned, or put in the `room`.
     #[doc(hidden)]
     pub fn multiply_foreign(
         &self,

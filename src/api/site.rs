@@ -1,5 +1,6 @@
 //! Storing tensors in a format.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use anyhow::ensure;
@@ -10,6 +11,7 @@ use super::settings::Settings;
 use super::stored::Stored;
 use super::{Result, attempt};
 use crate::config::{self, Purpose};
+use crate::engine::CastForm;
 use crate::engine::{CudaMemory, Engine, Foreign, QTensor, SummedAxis};
 use crate::nn::{Pass, Sites};
 use crate::quant::{
@@ -229,7 +231,7 @@ impl Site {
         room: Option<CudaMemory>,
     ) -> Result<Vec<f32>> {
         self.with_values(values, axis, |pass, x| {
-            pass.engine.hand_over(pass.cast((self.name, &self.site), x, axis, false)?.values, room)
+            pass.engine.hand_over(pass.cast((self.name, &self.site), x, axis, CastForm::Values)?.values, room)
         })
     }
 }
@@ -238,10 +240,22 @@ impl Site {
 ///
 /// For any other rounding or scaling, use a [`Site`].
 pub fn cast(values: &[f32], format: Format) -> Result<Stored> {
-    let mut settings = Settings::new().with("format", format.to_string());
-    let definitions = format.0.definitions();
-    if !definitions.is_empty() {
-        settings = settings.with("formats", attempt(|| Ok(toml::Value::try_from(definitions)?))?);
+    thread_local! {
+        /// Working out the settings takes far longer than a small cast, so the last format's are kept.
+        static LAST: Cell<Option<(Format, Site)>> = const { Cell::new(None) };
     }
-    Site::for_one_cast(settings)?.store(values)
+    let mut site = match LAST.take().filter(|(last, _)| *last == format) {
+        Some((_, site)) => site.afresh(0)?,
+        None => {
+            let mut settings = Settings::new().with("format", format.to_string());
+            let definitions = format.0.definitions();
+            if !definitions.is_empty() {
+                settings = settings.with("formats", attempt(|| Ok(toml::Value::try_from(definitions)?))?);
+            }
+            Site::for_one_cast(settings)?
+        }
+    };
+    let stored = site.store(values);
+    LAST.set(Some((format, site)));
+    stored
 }

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::format::Format;
+use crate::engine::{Blocks, CastForm, Operand};
 use crate::engine::{QTensor, SummedAxis};
 use crate::format::BlockFormat;
 use crate::nn::Pass;
@@ -49,26 +50,22 @@ pub enum Scales {
 
 /// It is NaN if any value is.
 fn largest_magnitude(values: &[f32]) -> f32 {
-    values.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0)
+    // As integers, the bits of magnitudes have their order, with NaN above infinity.
+    f32::from_bits(values.iter().fold(0, |largest, value| value.abs().to_bits().max(largest)))
 }
 
 impl Scales {
-    /// Those that a cast along the `axis` gives these `values`, row of blocks after row of blocks.
-    fn of_blocks(format: BlockFormat, values: &[f32], axis: SummedAxis) -> Self {
-        let scaler = format.scaler(|| largest_magnitude(values));
+    /// Those of a cast along the `axis`, row of blocks after row of blocks, from the scale at each of its `places`.
+    fn of_blocks(format: BlockFormat, places: &[f32], tensor_scale: Option<f32>, axis: SummedAxis) -> Self {
         let [height, width] = axis.block_size(format.length, format.breadth);
         let mut scales = Vec::new();
         for rows in axis.block_rows(0..axis.planes * axis.rows, height) {
-            for columns in axis.block_columns(0..axis.columns, width) {
-                let block = rows.clone().flat_map(|row| &values[row * axis.columns..][columns.clone()]);
-                scales.push(scaler.scale_of(&Vec::from_iter(block.copied())));
-            }
+            let row = &places[rows.start * axis.columns..];
+            scales.extend(axis.block_columns(0..axis.columns, width).map(|columns| row[columns.start]));
         }
-        Self::Blocks {
-            scales: scales.iter().map(|scale| scale.scale).collect(),
-            patterns: scales.iter().map(|scale| format.scale.encode(scale.code).0).collect(),
-            tensor_scale: format.is_two_level().then(|| scaler.tensor_scale()),
-        }
+        let patterns =
+            scales.iter().map(|&scale| format.scale_pattern(scale, tensor_scale.unwrap_or(1.0)).0).collect();
+        Self::Blocks { scales, patterns, tensor_scale }
     }
 }
 
@@ -84,9 +81,9 @@ impl Stored {
             site.state.tally = Default::default();
             site.choice
         });
-        let operand = pass.cast((name, site), x.clone(), axis, true)?;
-        let read = |tensor: &QTensor| pass.read(vec![tensor.into()])?.remove(0).tensor();
-        let stored = read(&operand.values)?;
+        let Operand { values, blocks } = pass.cast((name, site), x.clone(), axis, CastForm::WithBlocks)?;
+        let read = |tensor: QTensor| pass.read(vec![tensor.into()])?.remove(0).tensor();
+        let stored = read(values)?;
         let (codes, scales, gamma) = match choice.block {
             None => {
                 let shift = stored.shift();
@@ -94,18 +91,26 @@ impl Stored {
                 (stored.codes(), Scales::Tensor { shift, exponent }, stored.max_mantissa())
             }
             Some(format) => {
-                let elements = read(&operand.blocks.context("the cast kept no elements")?.elements)?.values();
-                let (_, step) = format.element.code_format();
+                let Blocks { elements, scales, .. } = blocks.context("the cast kept no elements")?;
+                let mut codes = read(elements)?.into_values();
+                let gamma = largest_magnitude(&codes).into();
+                let step = format.element.code_format().1 as f32;
                 // A block's scale marks it as NaN. Its elements may have no such code.
-                let code = |element: &f32| if element.is_nan() { 0.0 } else { element / step as f32 };
-                let scales = Scales::of_blocks(format, &read(&x)?.values(), axis);
-                (elements.iter().map(code).collect(), scales, largest_magnitude(&elements).into())
+                codes
+                    .iter_mut()
+                    .for_each(|element| *element = if element.is_nan() { 0.0 } else { *element / step });
+                let mut tensor_scale = None;
+                if format.is_two_level() {
+                    let maximum = largest_magnitude(&read(x)?.into_values());
+                    tensor_scale = Some(format.scaler(|| maximum).tensor_scale());
+                }
+                (codes, Scales::of_blocks(format, &read(scales)?.into_values(), tensor_scale, axis), gamma)
             }
         };
         let has_overflowed = site.with(|site| site.state.tally.overflows > 0);
         Ok(Self {
             format: Format(choice.named_format()),
-            values: stored.values(),
+            values: stored.into_values(),
             codes,
             scales,
             gamma,

@@ -87,6 +87,12 @@ impl Given {
             let values = values.map_err(|_| usage(format!("{name} holds a number beyond int64")))?;
             return Ok(Self::Integers(matrix_shape(&name, &shape)?, values));
         }
+        if let Some(npy::Array { shape, values }) =
+            npy::parse_float32(&name, &bytes).with_context(unusable)?
+        {
+            let [rows, columns] = matrix_shape(&name, &shape)?;
+            return Ok(Self::Floats(Matrix::new(rows, columns, values)?));
+        }
         let npy::Array { shape, values: wide } = npy::parse(&name, &bytes).with_context(unusable)?;
         let [rows, columns] = matrix_shape(&name, &shape)?;
         let values = Vec::from_iter(wide.iter().map(|&value| value as f32));

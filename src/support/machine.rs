@@ -1,6 +1,7 @@
 //! What the operating system says about this machine and process.
 
 use std::fs;
+use std::sync::LazyLock;
 
 use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
 
@@ -75,7 +76,8 @@ fn installed_and_cgroup_memory() -> Option<[u64; 2]> {
 pub fn memory_limits() -> Vec<MemoryLimit> {
     let resident = |bytes, source| MemoryLimit { bytes, source, counts_address_space: false };
     let reserved = |(bytes, source)| MemoryLimit { bytes, source, counts_address_space: true };
-    let [installed, of_group] = installed_and_cgroup_memory().unwrap_or([u64::MAX; 2]);
+    static MEMORY: LazyLock<Option<[u64; 2]>> = LazyLock::new(installed_and_cgroup_memory);
+    let [installed, of_group] = MEMORY.unwrap_or([u64::MAX; 2]);
     let mut limits =
         vec![resident(installed, "the machine"), resident(of_group, "the job's or container's cgroup")];
     limits.extend(system::memory_ulimits().into_iter().map(reserved));

@@ -30,26 +30,34 @@ pub fn parse(name: &str, bytes: &[u8]) -> Result<Array> {
     let file = open(name, bytes)?;
     let descr = file.dtype().descr();
     match descr.trim_matches(['\'', '<', '>']) {
-        "f8" => widen(file, |value: f64| value),
-        "f4" => widen(file, |value: f32| value.into()),
-        "f2" => widen(file, half::f16::to_f64),
-        "i8" => widen(file, |value: i64| value as f64),
+        "f8" => widen(file, bytes, |value: f64| value),
+        "f4" => widen(file, bytes, |value: f32| value.into()),
+        "f2" => widen(file, bytes, half::f16::to_f64),
+        "i8" => widen(file, bytes, |value: i64| value as f64),
         _ => bail!("`{name}` has the type {descr}; save it as float64 or float32"),
     }
+}
+
+/// As [`parse`], if the array holds float32.
+pub fn parse_float32(name: &str, bytes: &[u8]) -> Result<Option<Array<f32>>> {
+    let file = open(name, bytes)?;
+    (file.dtype().descr().trim_matches(['\'', '<', '>']) == "f4")
+        .then(|| widen(file, bytes, |value: f32| value))
+        .transpose()
 }
 
 /// As [`parse`], if the array holds integers.
 pub fn parse_integers(name: &str, bytes: &[u8]) -> Result<Option<Array<i128>>> {
     let file = open(name, bytes)?;
     let array = match file.dtype().descr().trim_matches(['\'', '<', '>', '|']) {
-        "i1" => widen::<i8, _>(file, i128::from),
-        "i2" => widen::<i16, _>(file, i128::from),
-        "i4" => widen::<i32, _>(file, i128::from),
-        "i8" => widen::<i64, _>(file, i128::from),
-        "u1" => widen::<u8, _>(file, i128::from),
-        "u2" => widen::<u16, _>(file, i128::from),
-        "u4" => widen::<u32, _>(file, i128::from),
-        "u8" => widen::<u64, _>(file, i128::from),
+        "i1" => widen::<i8, _>(file, bytes, i128::from),
+        "i2" => widen::<i16, _>(file, bytes, i128::from),
+        "i4" => widen::<i32, _>(file, bytes, i128::from),
+        "i8" => widen::<i64, _>(file, bytes, i128::from),
+        "u1" => widen::<u8, _>(file, bytes, i128::from),
+        "u2" => widen::<u16, _>(file, bytes, i128::from),
+        "u4" => widen::<u32, _>(file, bytes, i128::from),
+        "u8" => widen::<u64, _>(file, bytes, i128::from),
         _ => return Ok(None),
     };
     array.map(Some)
@@ -72,11 +80,18 @@ fn has_plain_header(bytes: &[u8]) -> bool {
     header.is_some_and(|header| header.iter().filter(|byte| b"([{".contains(byte)).count() <= MAX_BRACKETS)
 }
 
-fn widen<T: Deserialize, U: Copy>(file: NpyFile<&[u8]>, wider: fn(T) -> U) -> Result<Array<U>> {
+fn widen<T: Deserialize, U: Copy>(
+    file: NpyFile<&[u8]>,
+    bytes: &[u8],
+    wider: impl Fn(T) -> U,
+) -> Result<Array<U>> {
     let shape = Vec::from_iter(file.shape().iter().map(|&len| len as usize));
     let order = file.order();
-    let values: Vec<U> =
-        file.data()?.map(|value| value.map(wider)).collect::<Result<_, _>>().ok().context(DAMAGED)?;
+    // A damaged header may claim any length, but a value takes at least a byte.
+    let mut values = Vec::with_capacity(bytes.len().min(file.len() as usize));
+    for value in file.data()? {
+        values.push(wider(value.ok().context(DAMAGED)?));
+    }
     let count = shape.iter().try_fold(1, |count, &len| len.checked_mul(count));
     ensure!(count == Some(values.len()), DAMAGED);
     let values = if order == Order::Fortran { to_row_major(&values, &shape) } else { values };
@@ -101,7 +116,7 @@ fn to_row_major<T: Copy>(column_major: &[T], shape: &[usize]) -> Vec<T> {
 pub fn encode<T: AutoSerialize + Copy>(shape: &[usize], values: &[T]) -> Vec<u8> {
     assert!(shape.len() <= 2, "only a short header has room for the padding");
     let shape = Vec::from_iter(shape.iter().map(|&len| len as u64));
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(OUR_HEADER_BYTES + size_of_val(values));
     let mut write = || {
         let mut writer = WriteOptions::new().default_dtype().shape(&shape).writer(&mut bytes).begin_nd()?;
         writer.extend(values.iter().copied())?;

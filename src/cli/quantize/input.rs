@@ -61,6 +61,11 @@ impl LineReader {
 
     /// The values of a line. A blank line or a comment has none.
     pub fn read(&mut self, line: &str) -> Result<Vec<f32>> {
+        // Plain numbers between spaces, as programs write them, leave nothing in doubt.
+        if line.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b'-' | b'+' | b'e' | b' ')) {
+            let read = |(word, place)| self.numbers.read(format_args!("value {place}"), word, false);
+            return line.split_ascii_whitespace().zip(1..).map(read).collect();
+        }
         // `numpy.savetxt` writes its header so. The space keeps a spreadsheet's `#DIV/0!` an error.
         if line.split_whitespace().next() == Some("#") {
             return Ok(Vec::new());

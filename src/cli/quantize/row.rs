@@ -1,5 +1,7 @@
 //! One write of `flextrain quantize`, as the cells of its row.
 
+use std::fmt::{self, Display, Write};
+
 use anyhow::{Result, ensure};
 use flextrain::internal::format::power_of_two;
 use flextrain::internal::support::error::usage;
@@ -56,20 +58,32 @@ impl Columns {
     }
 }
 
-/// Exact as a double, and so as a float32 too.
-fn exact(value: f64) -> String {
-    if value == 0.0 || (1e-5..1e16).contains(&value.abs()) { value.to_string() } else { format!("{value:e}") }
+/// Prints exactly as a double, and so as a float32 too.
+struct Exact(f64);
+
+impl Display for Exact {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self(value) = self;
+        if *value == 0.0 || (1e-5..1e16).contains(&value.abs()) {
+            value.fmt(out)
+        } else {
+            write!(out, "{value:e}")
+        }
+    }
 }
 
-fn list(words: impl Iterator<Item = String>) -> String {
-    Vec::from_iter(words).join(" ")
+fn list(words: impl Iterator<Item = impl Display>) -> String {
+    let mut text = String::new();
+    words.for_each(|word| write!(text, "{word} ").expect("a string takes any text"));
+    text.pop();
+    text
 }
 
 /// Each of the numbers, which come from codes of `format`, times `scale`.
 fn number_list(numbers: &[f32], format: Format, scale: f64) -> String {
     // An integer has no negative zero.
     let zero = if format.has_integer_codes() { 0.0 } else { -0.0 };
-    list(numbers.iter().map(|&number| exact(f64::from(number) * scale + zero)))
+    list(numbers.iter().map(|&number| Exact(f64::from(number) * scale + zero)))
 }
 
 /// Patterns of so many bits, in hexadecimal.
@@ -82,7 +96,7 @@ fn pattern_list(patterns: &[u32], bits: u8) -> String {
 fn cell(column: &str, stored: &Stored) -> Option<String> {
     let format = stored.format;
     Some(match (column, &stored.scales) {
-        ("gamma", _) => exact(stored.gamma),
+        ("gamma", _) => Exact(stored.gamma).to_string(),
         ("overflow", _) => u8::from(stored.has_overflowed).to_string(),
         ("mantissas", _) => number_list(&stored.codes, format, 1.0),
         ("bits", _) => pattern_list(&stored.patterns(), format.code_bits()),
@@ -90,9 +104,9 @@ fn cell(column: &str, stored: &Stored) -> Option<String> {
         ("shift", Scales::Tensor { shift, .. }) => shift.to_string(),
         ("values", &Scales::Tensor { shift, .. }) => number_list(&stored.codes, format, power_of_two(shift)),
         ("values", Scales::Blocks { .. }) => number_list(&stored.values, format, 1.0),
-        ("scales", Scales::Blocks { scales, .. }) => list(scales.iter().map(|&scale| exact(scale.into()))),
+        ("scales", Scales::Blocks { scales, .. }) => list(scales.iter().map(|&scale| Exact(scale.into()))),
         ("scale_bits", Scales::Blocks { patterns, .. }) => pattern_list(patterns, format.scale_bits()?),
-        ("tensor_scale", &Scales::Blocks { tensor_scale, .. }) => exact(tensor_scale?.into()),
+        ("tensor_scale", &Scales::Blocks { tensor_scale, .. }) => Exact(tensor_scale?.into()).to_string(),
         _ => return None,
     })
 }
