@@ -2,14 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use flextrain::Existing;
-use flextrain::internal::batch::with_spare_copies;
 use flextrain::internal::config::diagnosis::{Diagnosis, TrialKind};
 use flextrain::internal::config::sweep::{Member, folder_name};
 use flextrain::internal::config::{numerics_name, stored_table};
 use flextrain::internal::report;
-use flextrain::internal::support::error::{Stop, usage};
+use flextrain::internal::support::error::Stop;
 use flextrain::internal::support::note;
 use flextrain::internal::train::cost;
 use flextrain::internal::train::sweep::is_over;
@@ -17,7 +16,7 @@ use indicatif::HumanDuration;
 
 use super::baseline::BaselineFlag;
 use super::batch::Batch;
-use super::subject::Subject;
+use super::subject::{Subject, Trials};
 
 const EXAMPLES: &str = "\
 It trains the baseline, with the settings as given, with each role or product alone in float32, and with each usual
@@ -82,17 +81,8 @@ fn say_cost(diagnosis: &Diagnosis, runs: usize, runs_left: usize) -> Result<()> 
 }
 
 pub fn run(mut args: Args) -> Result<()> {
-    let devices = args.subject.training.take_device_list()?;
-    let (mut settings, flags) = args.subject.settings()?;
-    if let Some(out) = &args.batch.out {
-        settings = with_spare_copies(settings, out);
-    }
+    let Trials { settings, flags, devices } = args.subject.trials(args.batch.out.as_deref())?;
     let diagnosis = Diagnosis::plan(settings, &flags, args.baseline.name.as_deref())?;
-    let given = diagnosis.given();
-    ensure!(
-        given.fid.as_ref().is_none_or(|fid| fid.enabled),
-        usage("a diagnosis compares a WGAN's samples with real images, so leave out --no-fid")
-    );
     let out = args.batch.out.clone().unwrap_or_else(|| default_folder(&diagnosis));
 
     let members: Vec<Member> = diagnosis.members();

@@ -4,7 +4,6 @@ use std::path::Path;
 
 use anyhow::Result;
 use flextrain::Existing;
-use flextrain::internal::batch::with_spare_copies;
 use flextrain::internal::config::sweep::{Member, folder_name};
 use flextrain::internal::narrowing::{Narrowing, Request, Waiting};
 use flextrain::internal::report;
@@ -16,7 +15,7 @@ use indicatif::HumanDuration;
 use super::baseline::BaselineFlag;
 use super::batch::Batch;
 use super::print;
-use super::subject::Subject;
+use super::subject::{Subject, Trials};
 
 const EXAMPLES: &str = "\
 It starts from the formats that you give, and bisects the width of each role and then the accumulator's. It checks what it
@@ -68,11 +67,7 @@ fn say_cost(narrowing: &Narrowing) -> Result<()> {
 }
 
 pub fn run(mut args: Args) -> Result<()> {
-    let devices = args.subject.training.take_device_list()?;
-    let (mut settings, flags) = args.subject.settings()?;
-    if let Some(out) = &args.batch.out {
-        settings = with_spare_copies(settings, out);
-    }
+    let Trials { settings, flags, devices } = args.subject.trials(args.batch.out.as_deref())?;
     let request = Request {
         baseline: args.baseline.name,
         tolerance: args.tolerance,

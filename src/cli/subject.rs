@@ -1,10 +1,11 @@
 //! The one run that `diagnose`, `narrow` and `cost` are about.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use flextrain::internal::config::Settings;
+use flextrain::internal::batch::with_spare_copies;
 use flextrain::internal::config::diagnosis::settle_sweep;
+use flextrain::internal::config::{Device, Settings};
 use flextrain::internal::support::error::usage;
 use flextrain::internal::train;
 
@@ -32,7 +33,25 @@ pub struct Subject {
     pub training: Training,
 }
 
+/// What the runs of a diagnosis or a search start from.
+pub struct Trials {
+    pub settings: Settings,
+    /// Those of the settings that came as flags.
+    pub flags: Settings,
+    pub devices: Vec<Device>,
+}
+
 impl Subject {
+    /// For runs in the folder `out`, if one is given.
+    pub fn trials(&mut self, out: Option<&Path>) -> Result<Trials> {
+        let devices = self.training.take_device_list()?;
+        let (mut settings, flags) = self.settings()?;
+        if let Some(out) = out {
+            settings = with_spare_copies(settings, out);
+        }
+        Ok(Trials { settings, flags, devices })
+    }
+
     /// The run's settings, and those of them that came as flags.
     pub fn settings(&self) -> Result<(Settings, Settings)> {
         let mut flags = flags::settings(&[&self.training])?;

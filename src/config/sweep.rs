@@ -20,6 +20,14 @@ pub struct Member {
     pub config: Config,
 }
 
+impl Member {
+    /// One seed's run of the trial with this name.
+    pub fn of_trial(name: &str, mut config: Config, seed: u64) -> Self {
+        config.seed = seed;
+        Self { folder: folder_name(&format!("{}_seed{seed}", name.replace(' ', "-"))), config }
+    }
+}
+
 /// One setting and the values that it takes.
 struct Dimension {
     path: KeyPath,

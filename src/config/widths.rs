@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use toml::Value;
 
 use super::diagnosis::{Changes, as_baseline, take_seeds};
-use super::sweep::{Member, folder_name};
+use super::sweep::Member;
 use super::{Config, Purpose, Settings};
 use crate::format::{Accumulator, Adder, Float, Format};
 use crate::nn::Architecture;
@@ -94,13 +94,9 @@ impl Dimension {
 
 impl Variant {
     pub fn members(&self, seeds: &[u64]) -> Vec<Member> {
-        let member = |&seed: &u64| {
-            let mut config = self.config.clone();
-            config.seed = seed;
-            config.variant = Some(self.name.clone());
-            Member { folder: folder_name(&format!("{}_seed{seed}", self.name.replace(' ', "-"))), config }
-        };
-        seeds.iter().map(member).collect()
+        let mut config = self.config.clone();
+        config.variant = Some(self.name.clone());
+        seeds.iter().map(|&seed| Member::of_trial(&self.name, config.clone(), seed)).collect()
     }
 }
 

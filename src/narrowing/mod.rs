@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use self::search::{Judge, Proposal, most_trials, search};
-use crate::config::diagnosis::NOISE_SEEDS;
+use crate::config::diagnosis::{NOISE_SEEDS, new_seeds};
 use crate::config::sweep::Member;
-use crate::config::widths::{Part, Space, Variant};
+use crate::config::widths::{Field, Part, Space, Variant};
 use crate::config::{Config, Settings};
 use crate::report::narrowing::{Choice, Findings, Row, Stage, Yardstick, write_narrowing};
 use crate::report::write_summary;
@@ -67,11 +67,6 @@ struct Trainings<'a> {
     last_check: Vec<Member>,
 }
 
-/// The first `count` seeds that are not among the `used` ones.
-fn new_seeds(used: &[u64], count: usize) -> Vec<u64> {
-    (0..).filter(|seed| !used.contains(seed)).take(count).collect()
-}
-
 impl Judge for Trainings<'_> {
     fn judge(&mut self, stage: Stage, proposals: &[Proposal]) -> Result<Vec<bool>> {
         let Narrowing { space, baseline, .. } = self.narrowing;
@@ -102,6 +97,9 @@ impl Judge for Trainings<'_> {
                 trial: variant.name,
                 stage,
                 width: dimension.zip(*at).map(|(dimension, at)| (dimension.name(), widths[at])),
+                part: dimension
+                    .filter(|dimension| dimension.field != Field::Exponent)
+                    .map(|dimension| dimension.part.name()),
                 format: dimension.and_then(|dimension| space.format_of(&dimension.part, widths)),
                 seeds: seeds.clone(),
                 comparison,
@@ -126,10 +124,7 @@ impl Narrowing {
         let space = Space::new(given, typed, &request.only, request.is_by_layer)?;
         let baseline = space.baseline(request.baseline.as_deref().unwrap_or("float32"))?;
         let given = space.variant(&space.as_given())?;
-        ensure!(
-            given.config.fid.as_ref().is_none_or(|fid| fid.enabled),
-            usage("the search compares a WGAN's samples with real images, so leave out --no-fid")
-        );
+        given.config.check_has_result()?;
         Ok(Self { space, baseline, given, tolerance: request.tolerance })
     }
 
@@ -178,11 +173,13 @@ impl Narrowing {
         let of_baseline = baseline.members(&used_seeds);
         let first_round = [of_baseline.clone(), given.members(&space.seeds)].concat();
         run(&first_round)?;
+        let yardstick = Yardstick::new(out, &of_baseline, *tolerance)?;
+        yardstick.check_learning(&baseline.name)?;
         let mut trainings = Trainings {
             narrowing: self,
             out,
             run,
-            yardstick: Yardstick::new(out, &of_baseline, *tolerance)?,
+            yardstick,
             used_seeds,
             rows: Vec::new(),
             members: first_round.clone(),

@@ -73,9 +73,14 @@ fn narrow_finds_a_planted_width() {
 #[test]
 fn a_search_shards_resumes_and_ends_in_a_config_that_runs() {
     let desk = Desk::new();
-    let line = format!(
-        "narrow {MLP} --max-steps 24 --format flex8+5 --search weight,accumulator --by-layer --tolerance 10 --out found"
+    let search =
+        format!("narrow {MLP} --max-steps 24 --format flex8+5 --search weight,accumulator --by-layer");
+    desk.expect(
+        &format!("{search} --tolerance 90 --out idle"),
+        2,
+        "within the tolerance of an untrained network",
     );
+    let line = format!("{search} --lr 0.01 --eval-split train --tolerance 10 --out found");
     desk.expect(&format!("{line} --dry-run"), 0, "runs, where a grid has");
     assert!(!desk.path("found").exists());
     desk.expect(&format!("{line} --shard 1/2"), 0, "not all over");

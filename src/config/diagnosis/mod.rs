@@ -9,7 +9,7 @@ use toml::Value;
 pub(super) use self::changes::Changes;
 pub use self::trials::TrialKind;
 use self::trials::{Candidate, Subject};
-use super::sweep::{MAX_RUNS, Member, folder_name};
+use super::sweep::{MAX_RUNS, Member};
 use super::tables::{dotted, leaves};
 use super::{Config, PRESETS, Purpose, Settings};
 use crate::format::AnyFormat;
@@ -127,12 +127,25 @@ impl Trial {
     }
 
     fn repeat_for(&mut self, seeds: &[u64]) {
-        for &seed in seeds {
-            let mut config = self.config.clone();
-            config.seed = seed;
-            let folder = folder_name(&format!("{}_seed{seed}", self.name.replace(' ', "-")));
-            self.runs.push(Member { folder, config });
-        }
+        self.runs.extend(seeds.iter().map(|&seed| Member::of_trial(&self.name, self.config.clone(), seed)));
+    }
+}
+
+/// The first `count` seeds that are not among the `used` ones.
+pub fn new_seeds(used: &[u64], count: usize) -> Vec<u64> {
+    (0..).filter(|seed| !used.contains(seed)).take(count).collect()
+}
+
+impl Config {
+    /// Refuses a run that leaves nothing to compare trials by.
+    pub fn check_has_result(&self) -> Result<()> {
+        ensure!(
+            self.fid.as_ref().is_none_or(|fid| fid.enabled),
+            usage(
+                "a WGAN's trials are compared by their samples' distance to real images, so leave out --no-fid"
+            )
+        );
+        Ok(())
     }
 }
 
@@ -172,11 +185,11 @@ impl Diagnosis {
             let seed = given.clone().resolve()?.seed;
             seeds.extend(Some(seed).filter(|seed| !seeds.contains(seed)));
         }
-        let unused = (0..).filter(|seed| !seeds.contains(seed));
         let noise_seeds =
-            Vec::from_iter(seeds.iter().copied().chain(unused).take(NOISE_SEEDS.max(seeds.len())));
+            [seeds.clone(), new_seeds(&seeds, NOISE_SEEDS.saturating_sub(seeds.len()))].concat();
         trials[0].repeat_for(&noise_seeds);
         trials[1..].iter_mut().for_each(|trial| trial.repeat_for(&seeds));
+        trials[1].config.check_has_result()?;
         Ok(Self { trials, seeds: seeds.len() })
     }
 

@@ -53,6 +53,8 @@ pub struct Row {
     pub stage: Stage,
     /// The name and the bits of the one width that is on trial.
     pub width: Option<(String, u8)>,
+    /// The part whose precision that width is. An exponent's width has none.
+    pub part: Option<String>,
     /// What that width makes of its part's format.
     pub format: Option<String>,
     pub seeds: Vec<u64>,
@@ -110,10 +112,9 @@ impl Findings {
 
     /// The widest trial of a part that failed, and how.
     fn widest_failure(&self, part: &str) -> String {
-        let is_of_part = |name: &str| name == part || name.strip_suffix(" mantissa") == Some(part);
-        let failed = self.rows.iter().filter(|row| !row.comparison.passes);
-        let of_part =
-            failed.filter_map(|row| Some((row.width.as_ref().filter(|width| is_of_part(&width.0))?.1, row)));
+        let failed =
+            self.rows.iter().filter(|row| !row.comparison.passes && row.part.as_deref() == Some(part));
+        let of_part = failed.filter_map(|row| Some((row.width.as_ref()?.1, row)));
         let Some((_, row)) = of_part.max_by_key(|&(bits, _)| bits) else { return "-".into() };
         let Yardstick { metric, spread, .. } = self.yardstick;
         let ending = row

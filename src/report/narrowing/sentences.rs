@@ -1,6 +1,6 @@
 //! What a search found, in plain words.
 
-use super::{Comparison, Ending, Findings, NARROWEST, Stage, Yardstick};
+use super::{Comparison, Ending, Findings, NARROWEST, Stage, TRIALS};
 
 fn listed(seeds: &[u64]) -> String {
     let numbers = Vec::from_iter(seeds.iter().map(u64::to_string)).join(", ");
@@ -24,14 +24,6 @@ impl Findings {
                 self.value_in_words(value),
                 self.baseline
             )
-        })
-    }
-
-    /// Whether a network that has learnt nothing would have passed any of the trials.
-    fn could_pass_untrained(&self) -> bool {
-        let Yardstick { untrained, tolerance, .. } = self.yardstick;
-        untrained.is_some_and(|untrained| {
-            self.rows.iter().any(|row| untrained - row.comparison.baseline <= tolerance)
         })
     }
 
@@ -82,11 +74,7 @@ impl Findings {
     }
 
     pub(super) fn sentences(&self) -> Vec<String> {
-        let Self { yardstick, baseline, given, .. } = self;
-        let idle = format!(
-            "{baseline} itself ends within the tolerance of an untrained network, so almost any width passes, and this search \
-             shows nothing. Train for longer, or give a smaller --tolerance."
-        );
+        let Self { yardstick, given, .. } = self;
         let verdict = match self.ending {
             Ending::GivenFails => Some(format!(
                 "There is nothing to narrow: {given} itself {}. Start from a wider format, or ask `flextrain diagnose` why.",
@@ -101,19 +89,14 @@ impl Findings {
         };
         let caveat = format!(
             "Each run took {} steps. That says nothing of a longer schedule: a smaller gradient or learning rate makes updates that \
-             a narrow weight rounds away, and rare large sums need a wider accumulator. Run {NARROWEST} at full length before you \
-             build on it.",
+             a narrow weight rounds away, and rare large sums need a wider accumulator. Train with these formats at full length before \
+             you build on them; {TRIALS} has their flags.",
             yardstick.steps
         );
         let has_answer = self.ending != Ending::GivenFails;
-        [
-            self.could_pass_untrained().then_some(idle),
-            verdict,
-            Some(self.tolerance_in_words()),
-            has_answer.then_some(caveat),
-        ]
-        .into_iter()
-        .flatten()
-        .collect()
+        [verdict, Some(self.tolerance_in_words()), has_answer.then_some(caveat)]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::config::diagnosis::NOISE_SEEDS;
 use crate::config::sweep::Member;
 use crate::report::runs::{Metric, Run, Spread, check_comparable};
+use crate::support::error::usage;
 
 pub struct Yardstick {
     pub(super) metric: Metric,
@@ -16,7 +17,7 @@ pub struct Yardstick {
     /// Of the baseline's results.
     pub(super) spread: Spread,
     /// The result of a network that has learnt nothing.
-    pub(super) untrained: Option<f64>,
+    untrained: Option<f64>,
     pub(super) steps: u64,
 }
 
@@ -69,6 +70,18 @@ impl Yardstick {
             untrained: metric.untrained(&runs[0]),
             steps: runs[0].record.step.saturating_sub(runs[0].start_step() as u64),
         })
+    }
+
+    /// Refuses a search that could show nothing, since a network that has learnt nothing would pass.
+    pub fn check_learning(&self, baseline: &str) -> Result<()> {
+        ensure!(
+            self.untrained.is_none_or(|untrained| untrained - self.spread.mean > self.tolerance),
+            usage(format!(
+                "{baseline} itself ends within the tolerance of an untrained network, so almost any width would pass. Train for \
+                 longer, or give a smaller --tolerance"
+            ))
+        );
+        Ok(())
     }
 
     pub fn compare(&self, out: &Path, trial: &[Member], baseline: &[Member]) -> Result<Comparison> {
