@@ -2,12 +2,17 @@
 """Time flextrain against PyTorch, taking turns, and print a table of medians.
 
     benchmark.py [--models resnet wgan] [--formats flex16+5] [--rounds 3] [--avx2] [-- BENCH FLAGS]
+    benchmark.py --features [sampling plot] [--rounds 3]
 
 A model is one of the paper's, gpt, or one of torchvision's, such as resnet18, by way of ONNX.
 PyTorch runs in float32, or with `--against autocast` or `--against torchao` in low precision.
 With `--device cuda` it replays a CUDA graph, its float32 is TF32, and memory is the GPU's.
 Needs PyTorch, and flextrain on the PATH, in $FLEXTRAIN or built in this checkout. Use a quiet
-machine, and trust the ratios rather than the speeds.
+machine, and trust the ratios rather than the speeds. `--against-build FILE` takes another build of
+flextrain as the peer.
+
+`--features` times everything else, through each interface that has it. That also needs the Python
+package, `cargo build --release --example time_library`, and scripts/benchmarks/requirements.txt.
 """
 
 import argparse
@@ -18,8 +23,11 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from statistics import median
+
+from benchmarks.race import HEADER, Bench
 
 HERE = Path(__file__).resolve().parent
 # Training images in each of the paper's runs.
@@ -29,6 +37,19 @@ PEERS = {
     "float32": ("PyTorch float32", []),
     "autocast": ("PyTorch bfloat16 autocast", ["--bf16"]),
     "torchao": ("PyTorch with torchao's MXFP8", ["--mx"]),
+}
+# Each feature's module in `benchmarks`, which has a function of its name.
+FEATURES = {
+    "casts": "numbers",
+    "products": "numbers",
+    "evaluation": "language",
+    "sampling": "language",
+    "fine_tuning": "language",
+    "data": "images",
+    "onnx_evaluation": "images",
+    "fid": "images",
+    "plot": "reports",
+    "searches": "reports",
 }
 HELD_TO_AVX2 = {
     "ONEDNN_MAX_CPU_ISA": "AVX2",
@@ -80,6 +101,16 @@ def bench_arguments(model: str, folder: str) -> list[str]:
     return ["onnx", path]
 
 
+def time_features(names: list[str], binary: str, rounds: int) -> None:
+    example = os.environ.get("TIME_LIBRARY", HERE.parent / "target/release/examples/time_library")
+    print(HEADER)
+    for name in names:
+        races = getattr(import_module(f"benchmarks.{FEATURES[name]}"), name)
+        with tempfile.TemporaryDirectory() as scratch:
+            for race in races(Bench(binary, str(example), Path(scratch))):
+                print(race.row(rounds), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -87,6 +118,10 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=list(PAPER_IMAGES))
     parser.add_argument("--formats", nargs="+", default=["flex16+5", "float16", "float32"])
     parser.add_argument("--against", choices=PEERS, default="float32")
+    parser.add_argument(
+        "--against-build", metavar="FILE", help="the peer is this build, in flex16+5"
+    )
+    parser.add_argument("--features", nargs="*", choices=FEATURES, help="all, if none is named")
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=5)
@@ -103,6 +138,9 @@ def main() -> None:
 
     built = HERE.parent / "target/release/flextrain"
     binary = os.environ.get("FLEXTRAIN", str(built) if built.exists() else "flextrain")
+    if args.features is not None:
+        time_features(args.features or list(FEATURES), binary, args.rounds)
+        return
     length = ["--steps", str(args.steps), "--warmup", str(args.warmup)]
     length += ["--device", args.device] if args.device != "cpu" else []
     flags = ["--json", "--threads", str(args.threads), *length, *args.flags]
@@ -115,13 +153,16 @@ def main() -> None:
     for model in args.models:
         bench = [binary, "bench", *bench_arguments(model, exports.name)]
         commands = {peer: [*shlex.split(args.peer), model, *peer_flags, *length]}
+        if args.against_build:
+            peer = Path(args.against_build).name
+            commands = {peer: [args.against_build, *bench[1:], "--format", "flex16+5", *flags]}
         commands |= {f: [*bench, "--format", f, *flags] for f in args.formats}
         timings: dict[str, list[Timing]] = {name: [] for name in commands}
         for _ in range(args.rounds):
             for name, command in commands.items():
                 timings[name].append(measure(command, environment))
         rows += [row(model, name, own, timings[peer]) for name, own in timings.items()]
-    print("| Model | Format | Images/s | Against PyTorch | Peak MiB | Paper's run, hours |")
+    print("| Model | Format | Images/s | Against the peer | Peak MiB | Paper's run, hours |")
     print("| --- " * 6 + "|", *rows, sep="\n")
 
 

@@ -1,16 +1,13 @@
 """Compare `flextrain fid` with pytorch-fid at 2048 features, with the same generated weights in both.
 
 Run: python tests/oracles/compare_fid.py target/release/flextrain FOLDER_A FOLDER_B
-Each folder holds PNG images of one size. Without FOLDER_B, both tools are timed on FOLDER_A.
+Each folder holds PNG images of one size.
 """
 
 import argparse
 import json
-import statistics
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -61,45 +58,14 @@ def compare(binary: Path, folders: list[Path], scratch: Path) -> None:
     print("pytorch-fid:", fid_score.calculate_frechet_distance(*a, *b))
 
 
-def race(binary: Path, folder: Path, scratch: Path, rounds: int) -> None:
-    """Our time is the whole process; pytorch-fid's is its feature extraction alone."""
-    network, weights = random_inception((DIMS,))
-    torch.save(weights, scratch / "weights.pth")
-    ours = (
-        folder,
-        "--other-weights",
-        "--inception",
-        scratch / "weights.pth",
-        "--save",
-        scratch / "ours.npz",
-    )
-    tools: dict[str, Callable[[], object]] = {
-        "flextrain": lambda: flextrain(binary, *ours, "--threads", torch.get_num_threads()),
-        "pytorch-fid": lambda: features(network, folder),
-    }
-    seconds: dict[str, list[float]] = {name: [] for name in tools}
-    for _ in range(rounds):
-        for name, run in tools.items():
-            start = time.perf_counter()
-            run()
-            seconds[name].append(time.perf_counter() - start)
-    count = len(list(folder.glob("*.png")))
-    for name, times in seconds.items():
-        print(f"{name}: {count / statistics.median(times):.1f} images/s")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("a", type=Path)
-    parser.add_argument("b", type=Path, nargs="?")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("b", type=Path)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        if args.b:
-            compare(args.binary, [args.a, args.b], Path(scratch))
-        else:
-            race(args.binary, args.a, Path(scratch), args.rounds)
+        compare(args.binary, [args.a, args.b], Path(scratch))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The races of `benchmark.py --features`. Each module yields those of a few features."""
