@@ -108,6 +108,29 @@ fn runs_of_another_arithmetic_or_order_of_rules_are_no_seeds() {
 }
 
 #[test]
+fn a_run_all_in_narrow_flex_is_compared_across_versions_1_and_2() {
+    let table = |format: &str, more: &str, [own, baseline]: [u32; 2]| {
+        let sweep = Sweep::new();
+        sweep.run("a", "float32", 0, "", "finished", 0.1);
+        sweep.run("b", format, 0, more, "finished", 0.2);
+        sweep.record("a", json!({"arithmetic_version": baseline}));
+        sweep.record("b", json!({"arithmetic_version": own}));
+        sweep.table()
+    };
+    for versions in [[1, 1], [1, 2], [2, 1]] {
+        assert_has(&table("flex16+5", "", versions), &["flex16+5|1|20.00|+10.00"]);
+    }
+    for (format, more, versions) in [
+        ("flex16+5", "", [0, 2]),
+        ("flex24+5", "", [1, 2]),
+        ("flex16+5", "roles.delta.format = 'float16'\n", [1, 2]),
+        ("flex16+5", "master_weights = true\n", [1, 2]),
+    ] {
+        assert!(!table(format, more, versions).contains("+10.00"), "{format} {more}");
+    }
+}
+
+#[test]
 fn a_group_is_named_for_all_that_it_rounds() {
     let sweep = Sweep::new();
     sweep.run("a", "float32", 1, "roles.weight.format = 'flex4+5'", "finished", 0.1);

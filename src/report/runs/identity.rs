@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::run::{LAYER_ORDER, Run, Settings};
+use crate::format::Format;
 use crate::onnx::OnnxFile;
 
 /// The settings and tables that say how numbers are stored and summed, or that only name a run.
@@ -133,23 +134,41 @@ fn has_swept_device(run: &Run) -> bool {
     run.folder.file_name().is_some_and(|name| name.to_string_lossy().contains("_device="))
 }
 
+/// Whether the run has the same bytes in arithmetic versions 1 and 2, which differ only in sums that it takes exactly.
+fn is_alike_in_versions_1_and_2(run: &Run) -> bool {
+    let is_exact = |name: &str| name.parse().is_ok_and(Format::has_exact_sums);
+    let names_a_format = |key: &str| key.ends_with("format") || key.ends_with("first_and_last");
+    let mut formats = run.settings.iter().filter(|(key, _)| names_a_format(key));
+    formats.all(|(_, name)| is_exact(name))
+        && run.setting("master_weights") != "true"
+        && ["1", "2"].contains(&run.record.arithmetic.to_string().as_str())
+}
+
+/// Each run's arithmetic version. One that belongs to both 1 and 2 takes that of the others, so that it is compared with them.
+fn arithmetic_versions(runs: &[Run]) -> Vec<String> {
+    let own = |run: &Run| run.record.arithmetic.to_string();
+    let others = BTreeSet::from_iter(runs.iter().filter(|run| !is_alike_in_versions_1_and_2(run)).map(own));
+    let shared = if others.contains("1") && !others.contains("2") { "1" } else { "2" };
+    runs.iter().map(|run| if is_alike_in_versions_1_and_2(run) { shared.into() } else { own(run) }).collect()
+}
+
 /// For each run, all that can change its result but its seed. Runs are seeds of one group if these are equal.
 pub fn identities(runs: &[Run]) -> Vec<Settings> {
     let orders = BTreeSet::from_iter(runs.iter().map(|run| run.setting(LAYER_ORDER)));
     let patterns = |order| BTreeSet::from_iter(str::split(order, " then "));
     let is_reordered =
         orders.iter().map(|order| patterns(order)).collect::<BTreeSet<_>>().len() < orders.len();
-    let identity = |run: &Run| {
+    let identity = |(run, version): (&Run, String)| {
         let mut settings = run.settings.clone();
         settings
             .retain(|key, _| !INCIDENTAL.contains(&table_of(key)) && (is_reordered || key != LAYER_ORDER));
         if !has_swept_device(run) {
             settings.remove("device");
         }
-        settings.insert("arithmetic_version".to_owned(), run.record.arithmetic.to_string());
+        settings.insert("arithmetic_version".to_owned(), version);
         settings
     };
-    let mut identities = Vec::from_iter(runs.iter().map(identity));
+    let mut identities = Vec::from_iter(runs.iter().zip(arithmetic_versions(runs)).map(identity));
     if runs.len() > 1 {
         SOURCES.iter().for_each(|key| name_by_content(key, runs, &mut identities));
     }
