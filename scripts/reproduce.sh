@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs the experiment results/NAME.toml, or goes on with it, and replaces results/NAME by what is worth keeping.
+# A run that is kept there stays, if it was not made again.
 # A NAME that begins with "diagnose-" is diagnosed, and any other is swept.
 # The whole runs stay in $RUNS/NAME (by default ./runs/NAME), and $RESULTS stands for results/.
 #
@@ -44,7 +45,7 @@ foreign_files() {
 
 foreign=$(foreign_files || true)
 if [[ -n $foreign ]]; then
-    printf '%s\n' "$kept is replaced as a whole, so move these files out of it:" "$foreign" >&2
+    printf '%s\n' "$kept is written anew, so move these files out of it:" "$foreign" >&2
     exit 2
 fi
 
@@ -107,6 +108,19 @@ keep_run() {
     fi
 }
 
+# Adds a run that was kept before to the new copy of the experiment, with its row of the summary.
+carry_over() {
+    local run=$1 copy=$2 summary=$kept/summary.csv
+    cp -r "$run" "$copy"
+    [[ -f $summary ]] || return 0
+    [[ -f $copy/summary.csv ]] || head -n 1 "$summary" >"$copy/summary.csv"
+    if [[ $(head -n 1 "$summary") != "$(head -n 1 "$copy/summary.csv")" ]]; then
+        echo "$run was kept from a sweep over other settings: make it again, or remove it" >&2
+        exit 2
+    fi
+    awk -F, -v run="${run##*/}" '$1 == run' "$summary" >>"$copy/summary.csv"
+}
+
 command=sweep
 [[ $name != diagnose-* ]] || command=diagnose
 if [[ ${2:-} != --keep-only ]]; then
@@ -135,6 +149,10 @@ for config in "$runs"/*/config.toml; do
         # The paper says that a network trained in float32 runs unchanged in Flexpoint.
         "$FLEXTRAIN" eval "$run" --format flex16+5 >"$draft/${run##*/}/eval-in-flex16+5.csv"
     fi
+done
+for record in "$kept"/*/run.json; do
+    run=${record%/*}
+    [[ ! -f $record || -d $draft/${run##*/} || $command == diagnose ]] || carry_over "$run" "$draft"
 done
 
 # Drawn from the copy, so that `flextrain plot` makes the same figures from what is kept.

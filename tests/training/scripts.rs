@@ -1,6 +1,7 @@
 //! scripts/, from another working directory.
 #![cfg(unix)]
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::sweeps::SWEEP;
@@ -155,6 +156,11 @@ fn an_experiment_is_kept_once_whole_and_without_its_checkpoints() {
     assert_eq!(desk.column("kept/grid/float32_seed1/eval-in-flex16+5.csv", "format"), ["flex16+5"]);
     assert!(desk.path("runs/grid/float32_seed1/checkpoint.safetensors").exists());
     assert!(!desk.path("kept/grid/float32_seed1/checkpoint.safetensors").exists());
+
+    let rows = || BTreeSet::from_iter(desk.read("kept/grid/summary.csv").lines().map(str::to_owned));
+    let (rows_before, log_before) = (rows(), desk.read("kept/grid/float32_seed1/eval.csv"));
+    reproduce("elsewhere", &["grid", "--seed", "0"], 0);
+    assert_eq!((rows(), desk.read("kept/grid/float32_seed1/eval.csv")), (rows_before, log_before));
 }
 
 #[test]
