@@ -21,9 +21,9 @@ const LOW_BYTES: u32 = 0x6420;
 const HIGH_BYTES: u32 = 0x7531;
 
 impl Tile {
-    /// A larger tile's sums leave no registers for a batch norm of the left operand.
+    /// A larger tile leaves no registers for a batch norm on load.
     pub fn can_normalize(self) -> bool {
-        self.height * self.width <= 4096
+        self.height * self.width <= 4096 && (self.height + self.width) * self.depth <= 6144
     }
 
     /// The warps' parts of a tile are as square as can be.
@@ -315,7 +315,7 @@ impl IntegerProduct {
             sums.hand_over(product, &share, index, block.shared);
             if !product.is_partial {
                 sync_cube();
-                drain.write(product, &share, index, block.shared, true);
+                drain.write(product, &share, index, block.shared, comptime!(tile.can_normalize()));
             }
             index += 1;
         }

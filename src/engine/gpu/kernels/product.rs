@@ -333,7 +333,7 @@ impl Drain {
         share: &Share,
         index: u32,
         sums: u32,
-        #[comptime] is_exact: bool,
+        #[comptime] may_normalize: bool,
     ) {
         let lanes = comptime!(self.tile.lanes);
         let turns = comptime!(self.tile.turns());
@@ -345,7 +345,7 @@ impl Drain {
             if position != NOWHERE {
                 let row = self.own_row(turn);
                 let column = share.first_column + self.own_column();
-                if comptime!(is_exact && lanes == OCTET) {
+                if comptime!(may_normalize && lanes == OCTET) {
                     self.normalize_mask(product, column);
                 }
                 let mut values =

@@ -259,8 +259,8 @@ impl Planner {
             let slices = self.add_slices(parts, tiling, len)?;
             return self.add_up(&slices, longest.scale(), shape, epilogue);
         }
-        let mask_norm =
-            longest.mask_norm(epilogue).filter(|_| parts.len() == 1 && tiling.tile.lanes == OCTET);
+        let takes_mask = parts.len() == 1 && tiling.tile.lanes == OCTET && tiling.tile.can_normalize();
+        let mask_norm = longest.mask_norm(epilogue).filter(|_| takes_mask);
         let derivative = mask_norm.map(|norm| (Activation::Relu, &norm.x)).or(epilogue.derivative);
         let storing = self.begin_store(shape, &Epilogue { derivative, ..*epilogue }, Channels::Kept)?;
         for part in parts {

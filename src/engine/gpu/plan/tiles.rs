@@ -44,8 +44,9 @@ impl Extent {
         // At most a warp of the epilogue's threads lie side by side.
         let width = self.columns.next_power_of_two().clamp(16, if self.lanes == OCTET { 64 } else { 32 });
         let height = area / width;
+        let is_deep = height + width <= 96 || (self.terms >= LONG_SUM && !self.normalizes);
         let depth = match self.is_exact {
-            true if self.terms > 32 && (height + width <= 96 || self.terms >= LONG_SUM) => 64,
+            true if self.terms > 32 && is_deep => 64,
             false if self.terms <= 16 => 16,
             _ => 32,
         };

@@ -46,7 +46,7 @@ fn resnet_110_keeps_to_its_launches_traffic_and_memory() {
     println!(
         "on average {launches} launches, {planned_ops} planned ops and {bytes} bytes; at most {peak_mib} MiB"
     );
-    assert!(launches <= 600 && planned_ops <= 150 && bytes <= 4_500_000_000 && peak_mib <= 420);
+    assert!(launches <= 600 && planned_ops <= 150 && bytes <= 3_700_000_000 && peak_mib <= 400);
 }
 
 #[test]
