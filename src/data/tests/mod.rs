@@ -56,7 +56,7 @@ fn assert_refused(request: &Request, parts: &[&str]) {
     assert!(parts.iter().all(|part| message.contains(part)), "{message}");
 }
 
-/// Prints the loader's figures for docs/data.md, which has the command.
+/// Prints the loader's figures for docs/batches.md, which has the command.
 #[test]
 #[ignore = "a measurement, on the data set in FLEXTRAIN_TEST_DATA"]
 fn measure() -> Result<()> {

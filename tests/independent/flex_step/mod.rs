@@ -1,4 +1,4 @@
-//! Whole steps of a ResNet in flex16+5, in plain scalar code that follows the rules of docs/numerics.md.
+//! Whole steps of a ResNet in flex16+5, in plain scalar code that follows the rules of docs/sites.md and docs/scaling.md.
 //!
 //! Every exponent must be flextrain's. So must every mantissa of a convolution, a pool or a weight, whose arithmetic
 //! the rules fix. Batch norm, the loss and the velocity only have to be as precise as float32, so they are computed in
