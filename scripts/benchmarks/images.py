@@ -174,7 +174,7 @@ def onnx_evaluation(bench: Bench) -> Iterator[Race]:
         example = (torch.randn(2, 3, 224, 224),)
         torch.onnx.export(model, example, network, dynamic_shapes=[{0: "images"}], verbose=False)
         write_folders(root, photographs(count))
-        settings = f"model = 'onnx'\nonnx.file = '{network}'\ndata = '{root}'\nformat = 'float32'\nonnx.as_exported = true"
+        settings = f"model = 'onnx'\nonnx.file = '{network}'\ndata = '{root}'\nformat = 'float32'\nonnx.as_exported = true\neval_split = 'train'"
         own = {
             COMMAND: bench.command("eval", network, "--data", root, "--format", "float32"),
             RUST: bench.library("evaluate", settings),

@@ -75,25 +75,20 @@ def runs(bench: Bench, given: str) -> dict[str, Timed]:
     }
 
 
-def difference(longer: Timed, shorter: Timed) -> float:
-    return longer() - shorter()
+def time_to_sample(run: Timed, folder: Path) -> float:
+    """From the log of a run's only step to its sample. That includes evaluating one window."""
+    run()
+    (sample,) = (folder / "samples").iterdir()
+    return sample.stat().st_mtime - (folder / "train.csv").stat().st_mtime
 
 
 def sampling(bench: Bench) -> Iterator[Race]:
-    """Only a run samples, so its time without a sample is taken off."""
     model: Any = AutoModelForCausalLM.from_pretrained(weights())
     for tokens in [100, 600]:
-        with_sample, without = (
-            runs(
-                bench,
-                settings(
-                    bench, tokens + 20, tokens + 21, f"max_steps = 1\ngpt.sample_tokens = {count}"
-                ),
-            )
-            for count in (tokens, 0)
-        )
+        more = f"max_steps = 1\ngpt.sample_tokens = {tokens}"
         own: dict[str, Timed] = {
-            name: partial(difference, with_sample[name], without[name]) for name in without
+            name: partial(time_to_sample, run, bench.scratch / "run")
+            for name, run in runs(bench, settings(bench, tokens + 20, tokens + 21, more)).items()
         }
         lengths = {"min_new_tokens": tokens, "max_new_tokens": tokens}
         generate = partial(
