@@ -19,7 +19,7 @@ It trains each model for a few steps in several formats, takes large products, r
 each kind of format and decodes images. It needs no data and writes no files.
 
 Examples:
-  flextrain selftest                    every instruction set that this processor has, bit for bit
+  flextrain selftest                    each of this processor's instruction sets, bit for bit
   flextrain selftest --device cuda      a GPU, against the same pins
   flextrain selftest --engine candle    each kernel and format against the tuned engine";
 
@@ -52,9 +52,14 @@ fn report<T>(subject: &str, outcomes: &[Outcome<T>], success: &str) -> Result<us
 fn check_pins(config: &Config, chosen: &dyn Engine) -> Result<()> {
     print(format!("arithmetic version {ARITHMETIC_VERSION}; runs here use {}\n", chosen.describe()))?;
     let cases = selftest::engine_cases();
+    let has_vectors = |isa| isa != Isa::Portable && cpu::engine(isa).is_some();
+    let skips_portable = config.isa == Isa::Auto && Isa::ALL.into_iter().any(has_vectors);
     let mut failures = 0;
     for isa in Isa::ALL.into_iter().filter(|&isa| config.isa == Isa::Auto || config.isa == isa) {
         match cpu::engine(isa) {
+            Some(_) if isa == Isa::Portable && skips_portable => print(
+                "portable: skipped, since it is slow and runs here do not use it; --isa portable checks it\n",
+            )?,
             Some(engine) => {
                 failures += report(&name_of(&isa), &selftest::check_pins(&cases, &*engine), SUCCESS)?
             }

@@ -57,7 +57,7 @@ fn selftest_passes_says_what_it_skipped_and_writes_nothing() {
     let printed = desk.run("selftest");
     let lacking = if cfg!(target_arch = "aarch64") { "avx2" } else { "neon" };
     assert!(printed.contains(&format!("{lacking}: skipped")) && printed.ends_with("passed\n"), "{printed}");
-    assert!(printed.contains("portable: 77 of 77 cases"), "{printed}");
+    assert!(printed.contains(": 77 of 77 cases"), "{printed}");
     desk.expect(&format!("selftest --isa {lacking}"), 2, "this processor lacks");
     assert_eq!(fs::read_dir(desk.path("")).unwrap().count(), 0);
 }
