@@ -76,10 +76,10 @@ def runs(bench: Bench, given: str) -> dict[str, Timed]:
 
 
 def time_to_sample(run: Timed, folder: Path) -> float:
-    """From the log of a run's only step to its sample. That includes evaluating one window."""
+    """From the checkpoint after a run's only step to its sample. That includes evaluating one window."""
     run()
     (sample,) = (folder / "samples").iterdir()
-    return sample.stat().st_mtime - (folder / "train.csv").stat().st_mtime
+    return sample.stat().st_mtime - (folder / "checkpoint.safetensors").stat().st_mtime
 
 
 def sampling(bench: Bench) -> Iterator[Race]:
