@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Runs the experiment results/NAME.toml, or goes on with it, and replaces results/NAME by what is worth keeping.
 # A run that is kept there stays, if it was not made again.
-# A NAME that begins with "diagnose-" is diagnosed, and any other is swept.
+# A NAME that begins with "diagnose-" or "narrow-" goes to that command, and any other is swept.
 # The whole runs stay in $RUNS/NAME (by default ./runs/NAME), and $RESULTS stands for results/.
 #
-#   reproduce.sh resnet20 --data cifar-10-batches-bin --jobs 2
+#   reproduce.sh resnet110-full --data cifar-10-batches-bin --jobs 2
 #   reproduce.sh wgan --inception FILE
 #   reproduce.sh resnet20-full --keep-only    trains nothing, and keeps the runs as far as they have come
 set -euo pipefail
@@ -36,7 +36,7 @@ foreign_files() {
         case ${file#"$kept"/} in
         */samples/step-*.png | */config.toml | */run.json | */eval-in-flex16+5.csv) ;;
         */train.csv | */eval.csv | */tensors.csv | */histograms.csv | */trace.csv | */accumulators.csv) ;;
-        summary.csv | diagnosis.csv) ;;
+        summary.csv | diagnosis.csv | narrow.csv | narrowest.toml) ;;
         *.svg) head -n 1 "$file" | grep --quiet '^<svg xmlns=.*DejaVu Sans Condensed' || echo "$file" ;;
         *) echo "$file" ;;
         esac
@@ -81,6 +81,10 @@ histograms_are_shown() {
     is_shown "${1##*/}/histograms.csv" || grep --quiet "($name/[^/)]*-histograms-" "${pages[@]}"
 }
 
+without_paths() {
+    sed -E 's#^(data|from|inception|statistics) = "/.*/#\1 = "#' "$1"
+}
+
 # Copies a run without its checkpoint, its earlier sample grids or this machine's paths.
 keep_run() {
     local run=$1 copy=$2 log record grids=("$1"/samples/*.png)
@@ -91,7 +95,7 @@ keep_run() {
     # The message of an interrupted run names its folder.
     record=$(<"$run/run.json")
     printf '%s\n' "${record//"$run"/${run##*/}}" >"$copy/run.json"
-    sed -E 's#^(data|from|inception|statistics) = "/.*/#\1 = "#' "$run/config.toml" >"$copy/config.toml"
+    without_paths "$run/config.toml" >"$copy/config.toml"
     thin_epochs "$run/tensors.csv" >"$copy/tensors.csv"
     if histograms_are_shown "$run"; then
         thin_epochs "$run/histograms.csv" >"$copy/histograms.csv"
@@ -121,10 +125,48 @@ carry_over() {
     awk -F, -v run="${run##*/}" '$1 == run' "$summary" >>"$copy/summary.csv"
 }
 
+# A search has dozens of runs, so only its table, its figure and its answer are kept.
+keep_search() {
+    cp "$runs/narrow.csv" "$runs/narrow.svg" "$draft"
+    without_paths "$runs/narrowest.toml" >"$draft/narrowest.toml"
+}
+
+keep_runs() {
+    local table config record run
+    # The summary counts the overflows of every epoch, and the report takes them from it for a thinned run.
+    for table in summary.csv diagnosis.csv; do
+        [[ ! -f $runs/$table ]] || cp "$runs/$table" "$draft"
+    done
+    for config in "$runs"/*/config.toml; do
+        run=${config%/*}
+        keep_run "$run" "$draft/${run##*/}"
+        if [[ ${run##*/} == float32_seed* ]] && grep -q '"status": "finished"' "$run/run.json"; then
+            # The paper says that a network trained in float32 runs unchanged in Flexpoint.
+            "$FLEXTRAIN" eval "$run" --format flex16+5 >"$draft/${run##*/}/eval-in-flex16+5.csv"
+        fi
+    done
+    for record in "$kept"/*/run.json; do
+        run=${record%/*}
+        [[ ! -f $record || -d $draft/${run##*/} || $command == diagnose ]] || carry_over "$run" "$draft"
+    done
+}
+
+# They are drawn from the copy, so that `flextrain plot` makes the same ones from what is kept.
+keep_figures() {
+    local figure
+    "$FLEXTRAIN" plot "$draft" --out "$work/figures" >/dev/null 2>"$work/log" || { cat "$work/log" >&2 && exit 1; }
+    rm -f "$work"/figures/*-samples.svg # It would hold the sample grids a second time.
+    for figure in "$work"/figures/*.svg; do
+        if is_shown "${figure##*/}"; then
+            cp "$figure" "$draft"
+        fi
+    done
+}
+
 command=sweep
-[[ $name != diagnose-* ]] || command=diagnose
+[[ $name != diagnose-* && $name != narrow-* ]] || command=${name%%-*}
 if [[ ${2:-} != --keep-only ]]; then
-    "$FLEXTRAIN" $command "$kept.toml" --out "$runs" "${@:2}"
+    "$FLEXTRAIN" "$command" "$kept.toml" --out "$runs" "${@:2}"
 elif ! compgen -G "$runs/*/run.json" >/dev/null; then
     echo "$runs holds no run to keep: set RUNS to the folder that holds $name, or leave out --keep-only" >&2
     exit 2
@@ -138,31 +180,12 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 draft=$work/$name
 mkdir "$draft"
-# The summary counts the overflows of every epoch, and the report takes them from it for a thinned run.
-for table in summary.csv diagnosis.csv; do
-    [[ ! -f $runs/$table ]] || cp "$runs/$table" "$draft"
-done
-for config in "$runs"/*/config.toml; do
-    run=${config%/*}
-    keep_run "$run" "$draft/${run##*/}"
-    if [[ ${run##*/} == float32_seed* ]] && grep -q '"status": "finished"' "$run/run.json"; then
-        # The paper says that a network trained in float32 runs unchanged in Flexpoint.
-        "$FLEXTRAIN" eval "$run" --format flex16+5 >"$draft/${run##*/}/eval-in-flex16+5.csv"
-    fi
-done
-for record in "$kept"/*/run.json; do
-    run=${record%/*}
-    [[ ! -f $record || -d $draft/${run##*/} || $command == diagnose ]] || carry_over "$run" "$draft"
-done
-
-# Drawn from the copy, so that `flextrain plot` makes the same figures from what is kept.
-"$FLEXTRAIN" plot "$draft" --out "$work/figures" >/dev/null 2>"$work/log" || { cat "$work/log" >&2 && exit 1; }
-rm -f "$work"/figures/*-samples.svg # It would hold the sample grids a second time.
-for figure in "$work"/figures/*.svg; do
-    if is_shown "${figure##*/}"; then
-        cp "$figure" "$draft"
-    fi
-done
+if [[ $command == narrow ]]; then
+    keep_search
+else
+    keep_runs
+    keep_figures
+fi
 
 rm -rf "$kept"
 mv "$draft" "$kept"

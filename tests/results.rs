@@ -51,27 +51,61 @@ fn every_experiment_has_a_config_and_is_redrawn_from_its_files() {
     assert!(!experiments.is_empty());
     for experiment in experiments {
         let out = tempfile::tempdir().unwrap();
+        let is_search = experiment.join("narrow.csv").exists();
         let flextrain = |arguments: [&Path; 2], flags: &[&str]| {
             let mut command = Command::new(env!("CARGO_BIN_EXE_flextrain"));
             command.env("FLEXTRAIN_OFFLINE", "1").args(arguments).args(flags).arg("--out").arg(out.path());
             let output = command.output().unwrap();
             assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
         };
-        flextrain(["sweep".as_ref(), &experiment.with_extension("toml")], &["--dry-run"]);
-        flextrain(["plot".as_ref(), &experiment], &[]);
-        assert!(figures(out.path()).is_superset(&figures(&experiment)), "{experiment:?}");
+        let command = if is_search { "narrow" } else { "sweep" };
+        flextrain([command.as_ref(), &experiment.with_extension("toml")], &["--dry-run"]);
+        if !is_search {
+            flextrain(["plot".as_ref(), &experiment], &[]);
+            assert!(figures(out.path()).is_superset(&figures(&experiment)), "{experiment:?}");
+        }
+    }
+}
+
+fn pages(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    entries(folder).into_iter().filter(|path| path.extension() == Some("md".as_ref()))
+}
+
+/// The files of this repository that a page links, each with the anchor, if the link has one.
+fn links(page: &Path) -> Vec<(PathBuf, String)> {
+    let text = fs::read_to_string(page).unwrap();
+    let targets = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+    let resolve = |target: &str| {
+        let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
+        (if file.is_empty() { page.to_owned() } else { page.with_file_name(file) }, anchor.to_owned())
+    };
+    targets.filter(|target| !target.starts_with("https://")).map(resolve).collect()
+}
+
+fn anchors(page: &Path) -> Vec<String> {
+    let anchor = |heading: &str| {
+        let kept = heading.replace(|symbol: char| !symbol.is_alphanumeric() && !" -_".contains(symbol), "");
+        kept.trim().to_lowercase().replace(' ', "-")
+    };
+    fs::read_to_string(page).unwrap().lines().filter(|line| line.starts_with('#')).map(anchor).collect()
+}
+
+#[test]
+fn no_page_links_a_missing_file_or_heading() {
+    for page in ["", "docs", "results"].into_iter().flat_map(|folder| pages(&in_repository(folder))) {
+        for (file, anchor) in links(&page) {
+            assert!(file.exists(), "{page:?} links {file:?}");
+            assert!(
+                anchor.is_empty() || anchors(&file).contains(&anchor),
+                "{page:?} links {file:?}#{anchor}"
+            );
+        }
     }
 }
 
 #[test]
-fn the_pages_link_every_figure_and_nothing_that_is_missing() {
-    let pages = entries(&results()).into_iter().filter(|path| path.extension() == Some("md".as_ref()));
-    let page: String = pages.map(|path| fs::read_to_string(path).unwrap()).collect();
-    let targets = page.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap());
-    let links: BTreeSet<PathBuf> = targets.map(|target| results().join(target)).collect();
-    for link in &links {
-        assert!(link.exists(), "{link:?}");
-    }
+fn the_results_pages_link_every_figure() {
+    let links = BTreeSet::from_iter(pages(&results()).flat_map(|page| links(&page)).map(|(file, _)| file));
     for file in files(&results()) {
         match file.extension().unwrap().to_str().unwrap() {
             "svg" => assert!(links.contains(&file), "{file:?}"),
@@ -82,10 +116,9 @@ fn the_pages_link_every_figure_and_nothing_that_is_missing() {
 }
 
 /// How each row of results in README.md begins, its experiment, its column of eval.csv, and the seeds of each format.
-const RESULT_ROWS: [(&str, &str, &str, usize); 4] = [
+const RESULT_ROWS: [(&str, &str, &str, usize); 3] = [
     ("ResNet-110's", "resnet110-full", "top1_error", 1),
     ("ResNet-20's, likewise", "resnet20-full", "top1_error", 1),
-    ("ResNet-20's after six epochs", "resnet20", "top1_error", 3),
     ("The GPT's", "gpt", "val_loss", 3),
 ];
 
@@ -106,15 +139,18 @@ fn tables(page: &str) -> Vec<Vec<Vec<String>>> {
         .collect()
 }
 
-/// The last value of a column of eval.csv, for each seed that has run.
+/// The last value of a column of eval.csv, for each seed that has finished.
 fn final_values(experiment: &str, format: &str, column: &str) -> Vec<f64> {
     let logs = (0..).map(|seed| in_repository(&format!("results/{experiment}/{format}_seed{seed}/eval.csv")));
+    let has_finished = |log: &PathBuf| {
+        fs::read_to_string(log.with_file_name("run.json")).is_ok_and(|record| record.contains("\"finished\""))
+    };
     let last_value = |log: PathBuf| {
         let row: BTreeMap<String, String> =
             csv::Reader::from_path(log).unwrap().deserialize().last().unwrap().unwrap();
         row[column].parse().unwrap()
     };
-    logs.take_while(|log| log.exists()).map(last_value).collect()
+    logs.take_while(has_finished).map(last_value).collect()
 }
 
 /// The mean of some values, and the standard deviation of several, written as `cell` writes its own.
@@ -126,7 +162,7 @@ fn written_like(cell: &str, values: &[f64]) -> String {
     let mean = values.iter().sum::<f64>() / count;
     let deviation = (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0)).sqrt();
     match values.len() {
-        0 => "not run".into(),
+        0 => "unfinished".into(),
         1 => format!("{:.decimals$}{unit}", factor * mean),
         _ => format!("{:.decimals$} ± {:.decimals$}{unit}", factor * mean, factor * deviation),
     }

@@ -239,6 +239,21 @@ fn an_experiment_named_for_a_diagnosis_is_diagnosed() {
 }
 
 #[test]
+fn of_a_search_only_the_findings_are_kept() {
+    let config = "model = 'mlp'\ndata = 'synthetic'\nmlp.hidden = 16\nbatch_size = 8\ntrain_limit = 64\neval_limit = 64\n\
+                  eval_split = 'train'\nmax_steps = 24\nformat = 'flex8+5'\noptimizer.learning_rate = 0.01";
+    let desk = desk_with_experiment("narrow-mlp", config);
+    for _ in 0..2 {
+        Desk::finish(
+            reproduction(&desk, "runs", &["narrow-mlp", "--search", "weight", "--tolerance", "10"]),
+            0,
+        );
+    }
+    assert_eq!(desk.read("kept/narrow-mlp/narrow.csv"), desk.read("runs/narrow-mlp/narrow.csv"));
+    assert_eq!(fs::read_dir(desk.path("kept/narrow-mlp")).unwrap().count(), 3);
+}
+
+#[test]
 fn a_branch_is_kept_without_the_path_to_its_parent() {
     let desk = desk_with_experiment("grid", SWEEP);
     desk.run("sweep kept/grid.toml --seed 0 --max-steps 1 --out parent");
